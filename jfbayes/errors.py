@@ -1,0 +1,64 @@
+"""What jfbayes raises and warns with, and the wording that its messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class DataError(ValueError):
+    """The data are impossible, ambiguous, or cannot support the model."""
+
+
+class ModelError(ValueError):
+    """The specification or the request is not valid."""
+
+
+class JfbayesWarning(UserWarning):
+    """Something that may change how a result should be read."""
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep in the package the cause was found."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JfbayesWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, and a count of the rest."""
+    everything = list(items)
+    shown = ", ".join(repr(str(item)) if isinstance(item, str) else str(item) for item in everything[:most])
+    return shown + (f" and {len(everything) - most:,} more" if len(everything) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def subjects(ids: Iterable[Any]) -> str:
+    distinct = list(dict.fromkeys(ids))
+    return f"subject {listing(distinct)}" if len(distinct) == 1 else f"{len(distinct):,} subjects ({listing(distinct)})"
+
+
+def suggestion(wrong: Any, choices: Iterable[Any]) -> str:
+    """The nearest match to a misspelt name, if there is one, and the choices."""
+    names = [str(choice) for choice in choices]
+    folded = {name.casefold(): name for name in names}
+    near = difflib.get_close_matches(str(wrong).casefold(), folded, n=1, cutoff=0.5)
+    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return f"{guess}The choices are: {listing(names, 25) or 'none'}."
+
+
+def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    choices = list(choices)
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise ModelError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def require_count(argument: str, value: Any, least: int, most: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= most:
+        raise ModelError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")

@@ -1,0 +1,96 @@
+"""One body of numerical code for JAX and NumPy.
+
+Fitting traces it with JAX. Predictions and simulations, whose shapes change at every call, run it on
+NumPy arrays and so compile nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+Array: TypeAlias = Any
+Values: TypeAlias = Mapping[str, Array]
+T = TypeVar("T")
+
+BLOCK = 144 # Subjects integrated together: few enough for the processor's cache, and a multiple of its vectors.
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that shapes the compiled code, so that a new value compiles anew."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose arrays reach compiled code as arguments."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_jax(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if is_jax(*trees) else np
+
+
+def special(*trees: Any) -> Any:
+    return jax.scipy.special if is_jax(*trees) else scipy.special
+
+
+def constant(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.lax.stop_gradient(tree) if is_jax(tree) else tree
+
+
+def take(table: Array, index: Array) -> Array:
+    """Rows of a table at indices that are known to be in range."""
+    if is_jax(table, index):
+        return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return table[index]
+
+
+def sum_by(values: Array, group: Array, size: int) -> Array:
+    if is_jax(values, group):
+        return jnp.zeros(size).at[group].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return np.bincount(group, values, size).astype(float)
+
+
+def iterate(step: Callable[[Array], tuple[Array, Array]], start: Array, most: int) -> Array:
+    """Apply `step`, which returns the next value and whether to go on, until it stops."""
+    if is_jax(start):
+        return jax.lax.while_loop(
+            lambda state: state[1] & (state[2] < most),
+            lambda state: (*step(state[0]), state[2] + 1),
+            (start, jnp.array(True), 0),
+        )[0]
+    for _ in range(most):
+        start, unfinished = step(start)
+        if not unfinished:
+            break
+    return start
+
+
+def padded_size(size: int) -> int:
+    """The next of a few standard sizes, so that similar data sets share compiled code."""
+    blocks = max(1, -(-size // BLOCK))
+    step = 1 << (blocks - 1).bit_length()
+    if blocks > 64:  # Here memory matters more than a compilation.
+        step //= 16
+    return BLOCK * step * -(-blocks // step)
+
+
+def pad(tree: T, size: int) -> T:
+    """Lengthen every array with copies of its last row, which are as safe to compute on as real rows."""
+
+    def lengthen(array: np.ndarray) -> np.ndarray:
+        widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return np.pad(array, widths, mode="edge" if len(array) else "constant")
+
+    return jax.tree.map(lengthen, tree)

@@ -1,0 +1,143 @@
+"""What every baseline provides, and the pieces that several share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jfbayes import limits
+from jfbayes.errors import ModelError, listing, require_count
+from jfbayes.likelihood.arrays import Array, Values
+from jfbayes.likelihood.parameters import REAL, Parameter, part
+
+LEVEL_SD = 5.0
+WIGGLE_SD = 2.5
+
+
+class Exposure(NamedTuple):
+    """What a baseline may learn from the data, on the process's own clock."""
+
+    process: str
+    start: float
+    end: float
+    event_times: np.ndarray
+    log_crude_rate: float
+    mean_time: float  # Mean and standard deviation of the time at risk.
+    sd_time: float
+    links: dict[str, np.ndarray]  # Carry a log rate from the mean covariates to covariates of zero.
+
+
+class Curve(ABC):
+    """A baseline placed on a time axis. `p` holds its parameters, without the process's prefix."""
+
+    level: ClassVar[str] = "log_rate"  # Adding c to this parameter multiplies the rate by exp(c).
+    discrete: ClassVar[bool] = False
+    singular_at_zero: ClassVar[bool] = False
+
+    @abstractmethod
+    def parameters(self, exposure: Exposure) -> list[Parameter]: ...
+
+    def locate(self, times: np.ndarray) -> Any:
+        """Whatever about these times can be worked out before the parameters are known."""
+        return times
+
+    @abstractmethod
+    def log_rate(self, p: Values, at: Any) -> Array: ...
+
+    @abstractmethod
+    def cumulative(self, p: Values, at: Any) -> Array:
+        """The integrated rate, from any fixed time: only differences are used."""
+
+    @abstractmethod
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        """When `cumulative` is reached."""
+
+    def breaks(self) -> np.ndarray:
+        """Times at which the rate is not continuous."""
+        return np.empty(0)
+
+
+class Baseline(ABC):
+    """The choice of a baseline, before it has seen data."""
+
+    @abstractmethod
+    def place(self, exposure: Exposure) -> Curve: ...
+
+    @abstractmethod
+    def prior_rules(self) -> dict[str, str]:
+        """Each parameter's default prior, in words that need no data."""
+
+
+LEVEL_RULE = f"Normal(log crude rate, {LEVEL_SD:g}) at the mean covariates"
+LEVELS_RULE = f"a common level, {LEVEL_RULE}, plus Normal(0, {WIGGLE_SD:g}) each"
+
+
+def level(exposure: Exposure, offset: float = 0.0, where: str = "", **links: float) -> Parameter:
+    """The single log rate of a parametric baseline."""
+    name = f"{exposure.process}_log_rate"
+    leaning = exposure.links | {f"{exposure.process}_{key}": np.array([weight]) for key, weight in links.items()}
+    piece = part(name, REAL, "Normal", 0.0, LEVEL_SD, offset=exposure.log_crude_rate + offset, links=leaning)
+    text = f"Normal({exposure.log_crude_rate:.3g}, {LEVEL_SD:g}) at the mean covariates{where}"
+    return Parameter(name, None, (piece,), (text,), nuisance=True)
+
+
+def levels(exposure: Exposure, labels: Sequence[str]) -> Parameter:
+    """Log rates that share a level, so that more of them do not tighten its prior."""
+    name, size = f"{exposure.process}_log_rate", len(labels)
+    widths = np.full(size, WIGGLE_SD)
+    widths[0] = np.sqrt(WIGGLE_SD**2 + size * LEVEL_SD**2)
+    basis = scipy.linalg.helmert(size, full=True).T
+    piece = part(name, REAL, "Normal", 0.0, widths, offset=exposure.log_crude_rate, links=exposure.links, basis=basis)
+    text = LEVELS_RULE.replace("log crude rate", f"{exposure.log_crude_rate:.3g}")
+    return Parameter(name, tuple(labels), (piece,), (text,), nuisance=True)
+
+
+def checked_knots(knots: Any, intervals: int | None) -> tuple[float, ...] | None:
+    if intervals is not None:
+        require_count("intervals", intervals, 1, limits.KNOTS + 1)
+    if knots is None:
+        return None
+    if intervals is not None:
+        raise ModelError("Give knots or intervals, not both.")
+    try:
+        times = np.asarray(knots, dtype=float)
+    except (TypeError, ValueError):
+        times = np.array(np.nan)
+    if times.ndim != 1 or not np.isfinite(times).all():
+        raise ModelError(f"knots must be a list of times, not {knots!r}. To ask for a number of them, use intervals=.")
+    if len(times) > limits.KNOTS:
+        raise ModelError(f"{len(times):,} knots are more than the limit of {limits.KNOTS}. Use fewer, or Breslow().")
+    if (np.diff(times) <= 0).any():
+        raise ModelError(f"knots must increase, with no repeats: {listing(times, 12)}.")
+    return tuple(times.tolist())
+
+
+def edges(exposure: Exposure, knots: Sequence[float] | None, intervals: int) -> np.ndarray:
+    """The ends of the data's range with the interior knots between them."""
+    if knots is None:
+        events = np.sort(exposure.event_times)
+        if intervals > 1 and not len(events):
+            raise ModelError(f"The {exposure.process} baseline has no event times to place knots by. Give its knots.")
+        inner = np.quantile(events, np.arange(1, intervals) / intervals) if intervals > 1 else np.empty(0)
+        inner = inner[inner > exposure.start]
+        # Ties can leave an interval empty; such a knot is left out.
+        before, first = np.unique(np.searchsorted(events, inner, side="right"), return_index=True)
+        knots = inner[first][before < len(events)].tolist()
+    outside = [knot for knot in knots if not exposure.start < knot < exposure.end]
+    if outside:
+        raise ModelError(
+            f"The {exposure.process} baseline's knots {listing(outside)} are not inside the data's range, "
+            f"{exposure.start:g} to {exposure.end:g}. Give interior knots only, in the unit of the data's time."
+        )
+    return np.array([exposure.start, *knots, exposure.end])
+
+
+def time_labels(times: np.ndarray) -> list[str]:
+    """The shortest spellings that tell these times apart."""
+    for digits in range(4, 18):
+        labels = [np.format_float_positional(t, digits, fractional=False, trim="-") for t in times]
+        if len(set(labels)) == len(labels):
+            break
+    return labels

@@ -1,0 +1,32 @@
+import numpy as np
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.baselines.base import LEVEL_RULE, Baseline, Curve, Exposure, level
+from jfbayes.likelihood.parameters import Parameter
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Exponential(Baseline):
+    """A constant rate, exp(log_rate)."""
+
+    def place(self, exposure: Exposure) -> Curve:
+        return _Constant()
+
+    def prior_rules(self) -> dict[str, str]:
+        return {"log_rate": LEVEL_RULE}
+
+
+@pytree
+class _Constant(Curve):
+    def parameters(self, exposure: Exposure) -> list[Parameter]:
+        return [level(exposure)]
+
+    def log_rate(self, p: Values, at: Array) -> Array:
+        return p["log_rate"] + 0 * at
+
+    def cumulative(self, p: Values, at: Array) -> Array:
+        return namespace(p).exp(p["log_rate"]) * at
+
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        return cumulative * np.exp(-p["log_rate"])

@@ -1,0 +1,47 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.baselines.base import LEVEL_RULE, Baseline, Curve, Exposure, level
+from jfbayes.likelihood.parameters import REAL, Parameter, scalar
+
+
+@dataclass(frozen=True)
+class Gompertz(Baseline):
+    """The rate is exp(log_rate + slope * t)."""
+
+    def place(self, exposure: Exposure) -> Curve:
+        return _Growth(np.float64(exposure.start))
+
+    def prior_rules(self) -> dict[str, str]:
+        return {"slope": "Normal(0, 2.5 / sd of the time at risk)", "log_rate": f"{LEVEL_RULE} and mean time at risk"}
+
+
+@pytree
+class _Growth(Curve):
+    start: Array  # Integrating from here, and not from 0, keeps calendar years from overflowing.
+
+    def parameters(self, exposure: Exposure) -> list[Parameter]:
+        pace = 1 / exposure.sd_time
+        return [
+            scalar(f"{exposure.process}_slope", REAL, "Normal", 0.0, 2.5 * pace, scale=pace, nuisance=True),
+            level(exposure, where=f" and time {exposure.mean_time:.3g}", slope=-exposure.mean_time),
+        ]
+
+    def log_rate(self, p: Values, at: Array) -> Array:
+        return p["log_rate"] + p["slope"] * at
+
+    def cumulative(self, p: Values, at: Array) -> Array:
+        xp = namespace(p)
+        growth = p["slope"] * (at - self.start)
+        small = xp.abs(growth) < 1e-4
+        safe = xp.where(small, 1.0, growth)
+        ratio = xp.where(small, 1 + growth / 2 + growth**2 / 6, xp.expm1(safe) / safe)
+        return xp.exp(self.log_rate(p, self.start)) * (at - self.start) * ratio
+
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        steady = cumulative * np.exp(-self.log_rate(p, self.start))
+        if p["slope"] == 0:
+            return self.start + steady
+        return self.start + np.log1p(np.maximum(p["slope"] * steady, -1 + 1e-16)) / p["slope"]

@@ -1,0 +1,63 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, take
+from jfbayes.likelihood.baselines import base
+from jfbayes.likelihood.parameters import Parameter
+
+
+@dataclass(frozen=True)
+class Piecewise(base.Baseline):
+    """A constant rate in each interval. Intervals are closed on the right.
+
+    Args:
+        knots: The interior cut points.
+        intervals: Instead of `knots`, cut at quantiles of the event times into this many (default 10).
+    """
+
+    knots: Sequence[float] | None = None
+    intervals: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "knots", base.checked_knots(self.knots, self.intervals))
+
+    def place(self, exposure: base.Exposure) -> base.Curve:
+        return _Steps(base.edges(exposure, self.knots, self.intervals or 10))
+
+    def prior_rules(self) -> dict[str, str]:
+        return {"log_rate": base.LEVELS_RULE}
+
+
+@pytree
+class _Steps(base.Curve):
+    edges: Array
+
+    def parameters(self, exposure: base.Exposure) -> list[Parameter]:
+        return [base.levels(exposure, [f"{a} to {b}" for a, b in pairwise(base.time_labels(self.edges))])]
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        interval = np.searchsorted(self.breaks(), times, side="left").astype(np.int32)
+        return interval, times - self.edges[interval]
+
+    def log_rate(self, p: Values, at: tuple[Array, Array]) -> Array:
+        return take(p["log_rate"], at[0])
+
+    def _before(self, rate: Array) -> Array:
+        xp = namespace(rate)
+        return xp.concatenate([np.zeros(1), xp.cumsum(rate * xp.diff(self.edges))[:-1]])
+
+    def cumulative(self, p: Values, at: tuple[Array, Array]) -> Array:
+        rate = namespace(p).exp(p["log_rate"])
+        return take(self._before(rate), at[0]) + take(rate, at[0]) * at[1]
+
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        rate = np.exp(p["log_rate"])
+        before = self._before(rate)
+        interval = np.searchsorted(before[1:], cumulative, side="left")
+        return self.edges[interval] + (cumulative - before[interval]) / rate[interval]
+
+    def breaks(self) -> np.ndarray:
+        return self.edges[1:-1]

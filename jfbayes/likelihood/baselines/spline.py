@@ -1,0 +1,156 @@
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jfbayes.errors import ModelError, require_choice, require_count
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, take
+from jfbayes.likelihood.baselines import base
+from jfbayes.likelihood.parameters import REAL, SD, Parameter, Part, part, scalar
+
+_CELLS = 16  # Cells between two knots. Three Gauss-Legendre points integrate the rate over a cell.
+_POINTS, _WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0]), np.array([5.0, 8.0, 5.0]) / 18
+_ROUGHNESS_SD = 1.0
+_WALK_RULE = f"a second-order random walk with sd roughness, around a line whose level is {base.LEVEL_RULE}"
+
+
+@dataclass(frozen=True)
+class Spline(base.Baseline):
+    """A B-spline on the log rate. Past the end of the data the rate stays at its last value.
+
+    Args:
+        knots: The interior knots.
+        degree: The degree of the polynomial pieces.
+        intervals: Instead of `knots`, cut at quantiles of the event times into this many (default 3, or 8 if smooth).
+        smooth: Give the coefficients a second-order random-walk prior, whose `roughness` is learned from the data.
+    """
+
+    knots: Sequence[float] | None = None
+    degree: int = 3
+    intervals: int | None = None
+    smooth: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "knots", base.checked_knots(self.knots, self.intervals))
+        require_count("degree", self.degree, 1, 5)
+        require_choice("smooth", self.smooth, (True, False))
+
+    def place(self, exposure: base.Exposure) -> base.Curve:
+        from scipy.interpolate import BSpline  # Slow to import, and other baselines do without it.
+
+        edges = base.edges(exposure, self.knots, self.intervals or (8 if self.smooth else 3))
+        size = len(edges) + self.degree - 1
+        if self.smooth and size < 3:
+            raise ModelError("A smooth spline needs three coefficients or more. Add a knot, or raise the degree.")
+        basis = BSpline(np.pad(edges, self.degree, mode="edge"), np.eye(size), self.degree)
+        cells = np.append(np.linspace(edges[:-1], edges[1:], _CELLS, endpoint=False).T, edges[-1])
+        taylor = np.stack([basis(cells, order) / math.factorial(order) for order in range(self.degree + 1)])
+        taylor[1:, -1] = 0.0
+        return _Polynomials(cells, taylor, self.smooth)
+
+    def prior_rules(self) -> dict[str, str]:
+        if self.smooth:
+            return {"roughness": f"HalfNormal({_ROUGHNESS_SD:g})", "log_rate": _WALK_RULE}
+        return {"log_rate": base.LEVELS_RULE}
+
+
+@pytree
+class _Polynomials(base.Curve):
+    """The spline as one polynomial in each small cell, so that a time needs a cell and an offset and no basis."""
+
+    cells: Array
+    taylor: Array  # (power, cell, coefficient)
+    smooth: bool = static()
+
+    def parameters(self, exposure: base.Exposure) -> list[Parameter]:
+        labels = tuple(map(str, range(self.taylor.shape[-1])))
+        return _random_walk(exposure, labels) if self.smooth else [base.levels(exposure, labels)]
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
+        return cell, times - self.cells[cell]
+
+    def log_rate(self, p: Values, at: tuple[Array, Array]) -> Array:
+        return _horner(take((self.taylor @ p["log_rate"]).T, at[0]), at[1])
+
+    def _table(self, p: Values) -> Array:
+        """For each cell, its polynomial and then the integral up to its start."""
+        xp = namespace(p)
+        polynomials = (self.taylor @ p["log_rate"]).T
+        whole = _integral(polynomials[:-1], xp.diff(self.cells))
+        return xp.column_stack([polynomials, xp.concatenate([np.zeros(1), xp.cumsum(whole)])])
+
+    def cumulative(self, p: Values, at: tuple[Array, Array]) -> Array:
+        rows = take(self._table(p), at[0])
+        return rows[..., -1] + _integral(rows[..., :-1], at[1])
+
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        table = self._table(p)
+        cell = np.searchsorted(table[1:, -1], cumulative, side="left")
+        polynomial, wanted = table[cell, :-1], cumulative - table[cell, -1]
+        width = np.append(np.diff(self.cells), np.inf)[cell]
+        offset = np.clip(wanted * np.exp(-polynomial[..., 0]), 0, width)
+        for _ in range(6):
+            offset -= (_integral(polynomial, offset) - wanted) * np.exp(-_horner(polynomial, offset))
+            offset = np.clip(offset, 0, width)
+        return self.cells[cell] + offset
+
+
+def _horner(polynomial: Array, x: Array) -> Array:
+    value = polynomial[..., -1]
+    for power in range(polynomial.shape[-1] - 2, -1, -1):
+        value = value * x + polynomial[..., power]
+    return value
+
+
+def _integral(polynomial: Array, width: Array) -> Array:
+    xp = namespace(polynomial)
+    return width * sum(w * xp.exp(_horner(polynomial, x * width)) for x, w in zip(_POINTS, _WEIGHTS, strict=True))
+
+
+@pytree
+class _Walk(Part):
+    """The walk along the eigenvectors of its penalty: level, trend, then ever finer wiggles."""
+
+    def _widths(self, values: Values) -> Array:
+        _, steady, wiggly = self.arguments
+        return steady + wiggly * values[self.name.replace("log_rate", "roughness")]
+
+    def default(self, values: Values) -> dist.Distribution:
+        return dist.Normal(0.0, self._widths(values))
+
+    def spread(self, values: Values) -> Array:
+        # Non-centred where the prior rules and centred where the data do, so that neither makes a funnel.
+        return (self._widths(values) ** -2 + self.scale**-2) ** -0.5
+
+    def subset(self, elements: Sequence[int]) -> Part:
+        if len(elements) < self.size:
+            raise ModelError(f"The random walk ties the elements of {self.name} together. Use Spline(smooth=False).")
+        return self
+
+
+def _random_walk(exposure: base.Exposure, labels: tuple[str, ...]) -> list[Parameter]:
+    name, size = f"{exposure.process}_log_rate", len(labels)
+    _, strengths, wiggles = np.linalg.svd(np.diff(np.eye(size), 2, axis=0), full_matrices=False)
+    line = np.linalg.qr(np.vander(np.arange(size), 2, increasing=True))[0]
+    steady = np.sqrt(size) * np.pad([base.LEVEL_SD, base.WIGGLE_SD], (0, size - 2))
+    walk = part(
+        name,
+        REAL,
+        "Normal",
+        0.0,
+        steady,
+        np.pad(1 / strengths[::-1], (2, 0)),
+        kind=_Walk,
+        scale=np.sqrt(size / (len(exposure.event_times) + 1)) * np.linspace(1, 5, size),
+        offset=exposure.log_crude_rate,
+        links=exposure.links,
+        basis=np.column_stack([line, wiggles[::-1].T]),
+    )
+    text = _WALK_RULE.replace("log crude rate", f"{exposure.log_crude_rate:.3g}")
+    return [
+        scalar(f"{exposure.process}_roughness", SD, "HalfNormal", _ROUGHNESS_SD, scale=0.3, nuisance=True),
+        Parameter(name, labels, (walk,), (text,), nuisance=True),
+    ]

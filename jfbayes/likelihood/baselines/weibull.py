@@ -1,0 +1,44 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.baselines.base import LEVEL_RULE, Baseline, Curve, Exposure, level
+from jfbayes.likelihood.parameters import POSITIVE, Parameter, scalar
+
+_LOG_ZERO = -1e6  # Finite, so that the derivative in the shape is 0 and not NaN at time 0.
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
+    """The cumulative rate is exp(log_rate) * t**shape."""
+
+    def place(self, exposure: Exposure) -> Curve:
+        return _Power()
+
+    def prior_rules(self) -> dict[str, str]:
+        return {"shape": "LogNormal(0, 1)", "log_rate": f"{LEVEL_RULE}, averaged up to the mean time at risk"}
+
+
+@pytree
+class _Power(Curve):
+    singular_at_zero = True
+
+    def parameters(self, exposure: Exposure) -> list[Parameter]:
+        log_time = np.log(exposure.mean_time)
+        return [
+            scalar(f"{exposure.process}_shape", POSITIVE, "LogNormal", 0.0, 1.0, nuisance=True),
+            level(exposure, log_time, f", averaged up to time {exposure.mean_time:.3g}", shape=-log_time),
+        ]
+
+    def locate(self, times: np.ndarray) -> np.ndarray:
+        return np.log(times, out=np.full(np.shape(times), _LOG_ZERO), where=times > 0)
+
+    def log_rate(self, p: Values, at: Array) -> Array:
+        return p["log_rate"] + namespace(p).log(p["shape"]) + (p["shape"] - 1) * at
+
+    def cumulative(self, p: Values, at: Array) -> Array:
+        return namespace(p).exp(p["log_rate"] + p["shape"] * at)
+
+    def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
+        return np.exp((self.locate(cumulative) - p["log_rate"]) / p["shape"])

@@ -1,0 +1,46 @@
+import numpy as np
+
+from jfbayes.likelihood import rejection
+from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, History, variance
+from jfbayes.likelihood.frailties.lognormal import LogNormalFrailty
+from jfbayes.likelihood.integrand import Integrand
+from jfbayes.likelihood.parameters import CORRELATION, Parameter, scalar
+
+
+class CorrelatedFrailty(LogNormalFrailty):
+    """log u and log v are bivariate normal, written as log v = gamma * log u + independent noise.
+
+    The noise is integrated out in a table that all subjects share, which leaves one integral a subject and
+    stays accurate as rho tends to 1.
+    """
+
+    dimensions = 2
+
+    @classmethod
+    def parameters(cls, joint: bool) -> list[Parameter]:
+        return [variance("theta"), variance("theta_terminal"), scalar("rho", CORRELATION, "Uniform", -1.0, 1.0)]
+
+    @property
+    def gamma(self) -> Array:
+        ratio = (self.values["theta_terminal"] + SMALLEST_VARIANCE) / self.theta
+        return self.values["rho"] * namespace(ratio).sqrt(ratio)
+
+    @property
+    def spread(self) -> Array:
+        return self.values["theta_terminal"] * (1 - self.values["rho"] ** 2) + SMALLEST_VARIANCE
+
+    def integrand(self, history: History) -> tuple[Integrand, Array]:
+        # The factor v**deaths tilts the noise, which only moves its mean.
+        f, constant = super().integrand(history)
+        return f._replace(hazard=f.hazard + history.deaths * self.spread), constant + history.deaths**2 * self.spread / 2
+
+    def draw(self, rng: np.random.Generator, history: History) -> tuple[np.ndarray, np.ndarray]:
+        w, shared = super().draw(rng, history)
+        noise = Integrand(history.deaths, 1 / self.spread, 0.0, history.log_hazard + shared, 1.0)
+        return w, shared + rejection.draw(rng, noise, None)
+
+    def latent(self, noise: Array, history: History) -> tuple[Array, Array, Array]:
+        w, shared, log_density = super().latent(noise, history)
+        own = namespace(noise).sqrt(self.spread) * noise[1]
+        return w, shared + own, log_density - (noise[1] ** 2 + np.log(2 * np.pi)) / 2

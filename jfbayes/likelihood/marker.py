@@ -1,0 +1,185 @@
+"""A marker and a transformed survival time that are jointly normal, from each subject's cross-products."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, special, static
+from jfbayes.likelihood.parameters import Part
+from jfbayes.likelihood.quadrature import STANDARD, Rule
+
+Matrix = list[list[Array]]  # Small matrices are lists: batched LAPACK calls can hang JAX on few cores.
+_LOG_2PI = np.log(2 * np.pi)
+
+
+def pairs(effects: int) -> list[tuple[int, int]]:
+    """The order of the correlations between random effects."""
+    return [(i, j) for i in range(effects) for j in range(i)]
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor, from the lower triangle."""
+    factor: Matrix = []
+    for i, row in enumerate(matrix):
+        factor.append([])
+        for j in range(i + 1):
+            rest = row[j] - sum(factor[i][k] * factor[j][k] for k in range(j))
+            factor[i].append(rest / factor[j][j] if j < i else namespace(rest).sqrt(rest))
+    return factor
+
+
+def solve_lower(factor: Matrix, vector: list[Array]) -> list[Array]:
+    solution: list[Array] = []
+    for row, entry in zip(factor, vector, strict=True):
+        solution.append((entry - sum(a * b for a, b in zip(row, solution, strict=False))) / row[-1])
+    return solution
+
+
+def solve_upper(factor: Matrix, vector: list[Array]) -> list[Array]:
+    """Solve with the factor's transpose."""
+    solution = list(vector)
+    for i in reversed(range(len(vector))):
+        solution[i] = (vector[i] - sum(factor[k][i] * solution[k] for k in range(i + 1, len(vector)))) / factor[i][i]
+    return solution
+
+
+def _correlations(values: Values, effects: int) -> Matrix:
+    """The lower triangle of the correlation matrix, with survival first."""
+    matrix: Matrix = [[1.0]] + [[values["rho"][..., i]] for i in range(effects)]
+    for position, (i, _) in enumerate(pairs(effects)):
+        matrix[i + 1].append(values["correlation"][..., position])
+    return [matrix[0], *([*row, 1.0] for row in matrix[1:])]
+
+
+@pytree
+class Correlation(Part):
+    """One correlation, within the range that those before it leave open.
+
+    With survival first, the position in that range is a partial correlation. Independent symmetric beta
+    priors on these are the LKJ prior, and each correlation with survival can be fixed on its own.
+    """
+
+    def interval(self, values: Values) -> tuple[Array, Array]:
+        if self.name == "rho":
+            return super().interval(values)
+        assert self.index is not None
+        effects = values["rho"].shape[-1]
+        i, j = pairs(effects)[self.index[0]]
+        matrix = _correlations(values, effects)
+        factor = cholesky(matrix[: j + 2])
+        known = solve_lower(factor[: j + 1], matrix[i + 1][: j + 1])
+        middle = sum(a * b for a, b in zip(known, factor[j + 1], strict=False))
+        reach = factor[j + 1][j + 1] * namespace(values).sqrt(1 - sum(a**2 for a in known))
+        return (middle - reach)[..., None], (middle + reach)[..., None]
+
+    def default(self, values: Values) -> dist.Distribution:
+        lower, upper = self.interval(values)
+        stretch = dist.transforms.AffineTransform(lower, upper - lower, domain=dist.constraints.unit_interval)
+        return dist.TransformedDistribution(dist.Beta(*self.arguments), stretch)
+
+    def with_concentration(self, change: float) -> "Correlation":
+        return dataclasses.replace(self, arguments=tuple(argument + change for argument in self.arguments))
+
+
+def loadings(values: Values) -> Array:
+    """The random effects as a matrix times standard normals, the last of which is standardised survival."""
+    xp, effects = namespace(values), len(values["sigma_random"])
+    rows = [[*row[1:], *[0.0] * (effects + 1 - len(row)), row[0]] for row in cholesky(_correlations(values, effects))[1:]]
+    return values["sigma_random"][:, None] * xp.array(rows)
+
+
+class Conditional(NamedTuple):
+    """The standard normals given the measurements: precision factor @ factor.T, and mean factor.T \\ solved."""
+
+    log_density: Array
+    factor: Matrix
+    solved: list[Array]
+
+    @property
+    def survival(self) -> tuple[Array, Array]:
+        """The mean and standard deviation of standardised survival."""
+        return self.solved[-1] / self.factor[-1][-1], 1 / self.factor[-1][-1]
+
+
+@pytree
+class MarkerLikelihood:
+    """Cross-products are of y less a least-squares fit, `pilot`, which keeps their differences accurate."""
+
+    truncated: bool = static()
+    pilot: Array
+    real: Array
+    visits: Array
+    yy: Array
+    xy: Array
+    xx: Array
+    zy: Array
+    zx: Array
+    zz: Array
+    survival: Array
+    deaths: Array
+    exit: Array  # On the transformed scale, as is entry.
+    log_jacobian: Array
+    entry: Array
+    late: Array
+
+    def _residuals(self, values: Values) -> tuple[Array, Array]:
+        """r'r and Z'r, for r = y - X beta."""
+        change = values["marker"] - self.pilot
+        outer = (change[:, None] * change).ravel()
+        squares = self.yy - 2 * self.xy @ change + self.xx.reshape(len(self.xx), -1) @ outer
+        return squares, self.zy - self.zx @ change
+
+    def conditional(self, values: Values) -> Conditional:
+        xp, noise = namespace(values), values["sigma_marker"]
+        load = loadings(values) / noise
+        size = load.shape[1]
+        squares, products = self._residuals(values)
+        precision = xp.kron(load, load).T @ self.zz.reshape(len(self.zz), -1).T
+        factor = cholesky([[precision[i * size + j] + (i == j) for j in range(i + 1)] for i in range(size)])
+        solved = solve_lower(factor, list(load.T @ products.T / noise))
+        distance = squares / noise**2 - sum(entry**2 for entry in solved)
+        log_determinant = self.visits * xp.log(noise) + sum(xp.log(row[-1]) for row in factor)
+        return Conditional(-(self.visits * _LOG_2PI + distance) / 2 - log_determinant, factor, solved)
+
+    def standardised(self, values: Values, time: Array) -> Array:
+        return (time - self.survival @ values["survival"]) / values["sigma_survival"]
+
+    def _outcome(self, values: Values, mean: Array, sd: Array) -> Array:
+        """The log probability of the exit, when standardised survival has this mean and sd, given entry."""
+        xp, log_ndtr = namespace(values), special(values).log_ndtr
+        score = (self.standardised(values, self.exit) - mean) / sd
+        density = self.log_jacobian - (score**2 + _LOG_2PI) / 2 - xp.log(sd * values["sigma_survival"])
+        if not self.truncated:
+            return xp.where(self.deaths > 0, density, log_ndtr(-score))
+        alive, entered = log_ndtr(-xp.stack([score, self.standardised(values, self.entry)]))
+        return xp.where(self.deaths > 0, density, alive) - xp.where(self.late, entered, 0.0)
+
+    def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
+        given = self.conditional(values)
+        return namespace(values).where(self.real, given.log_density + self._outcome(values, *given.survival), 0.0)
+
+    @property
+    def latent_dimensions(self) -> int:
+        return self.zy.shape[1]
+
+    def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
+        """Each subject's log density jointly with `noise` (effects, subjects), and the random effects it stands for."""
+        xp, sigma, size = namespace(values), values["sigma_marker"], self.latent_dimensions
+        load = loadings(values)
+        root = cholesky([list(row) for row in load @ load.T])
+        lower = xp.array([[*row, *[0.0] * (size - len(row))] for row in root])
+        squares, products = self._residuals(values)
+        # Placed by the measurements alone, the noise is nearly independent of the parameters.
+        precision = xp.einsum("ia,nij,jb->abn", lower, self.zz, lower) / sigma**2
+        factor = cholesky([[precision[i, j] + (i == j) for j in range(i + 1)] for i in range(size)])
+        solved = solve_lower(factor, list(lower.T @ products.T / sigma**2))
+        standard = xp.stack(solve_upper(factor, list(xp.stack(solved) + noise)))
+        effects = lower @ standard
+        squares += xp.einsum("in,nij,jn->n", effects, self.zz, effects) - 2 * (effects * products.T).sum(axis=0)
+        measured = -self.visits * (xp.log(sigma) + _LOG_2PI / 2) - squares / sigma**2 / 2
+        prior = -((standard**2).sum(axis=0) + size * _LOG_2PI) / 2 - sum(xp.log(row[-1]) for row in factor)
+        slopes = xp.stack(solve_lower(root, list(load[:, -1])))
+        outcome = self._outcome(values, slopes @ standard, xp.sqrt(1 - slopes @ slopes))
+        return xp.where(self.real, measured + prior + outcome, 0.0), effects

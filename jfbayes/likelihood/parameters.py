@@ -1,0 +1,156 @@
+"""Parameters: their default priors, and the well-scaled coordinates in which they are fitted.
+
+Values are always in the user's units. Coordinates are unconstrained, centred and of order one.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import transforms
+
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
+
+REAL, POSITIVE, SD, VARIANCE, CORRELATION = "real", "positive", "sd", "variance", "correlation"
+BELOW, INTERVAL = "below", "interval"  # Supports that only a user's prior brings.
+_KNEE = 0.1
+
+
+def _log_gamma(shape: Array, rate: Array) -> dist.Distribution:
+    return dist.TransformedDistribution(dist.Gamma(shape, rate), transforms.ExpTransform().inv)
+
+
+@pytree
+class Part:
+    """Elements of one parameter that share a prior. Every array has one entry an element.
+
+    A real value is shift + basis @ (scale * coordinate), where the shift may lean on parameters declared
+    earlier. The default prior, `family(*arguments)`, is for scale * coordinate: so an intercept's prior
+    holds at the mean of the covariates. A user's prior, `custom`, is for the value itself.
+    """
+
+    name: str = static()
+    support: str = static()
+    family: str = static()
+    arguments: tuple[Array, ...]
+    scale: Array
+    offset: Array
+    links: dict[str, Array]
+    basis: Array | None = None  # Orthonormal.
+    index: tuple[int, ...] | None = static(default=None)  # None is the whole parameter.
+    custom: dist.Distribution | None = None
+    bounds: tuple[Array, Array] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.scale)
+
+    def shift(self, values: Values) -> Array:
+        return self.offset + sum((values[name] @ weights)[..., None] for name, weights in self.links.items())
+
+    def spread(self, values: Values) -> Array:
+        return self.scale
+
+    def interval(self, values: Values) -> tuple[Array, Array]:
+        return self.bounds or (-1.0 if self.support == CORRELATION else 0.0, 1.0)
+
+    def default(self, values: Values) -> dist.Distribution:
+        return _log_gamma(*self.arguments) if self.family == "LogGamma" else getattr(dist, self.family)(*self.arguments)
+
+    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+        """The value at coordinates z, and the log Jacobian of each element.
+
+        A standard deviation is exp(z), or if `gentle` a softplus of z. Near zero, the likelihood is flat
+        in log sd and then falls like exp(-exp(4 z)), a wall on which NUTS diverges.
+        """
+        xp = namespace(self, z)
+        scale, (lower, upper) = self.spread(values), self.interval(values)
+        if self.support == REAL:
+            deviation = scale * z if self.basis is None else (scale * z) @ self.basis.T
+            return self.shift(values) + deviation, xp.log(scale) + 0 * z
+        if self.support in (CORRELATION, INTERVAL):
+            log_up, log_down = -xp.logaddexp(0.0, -2 * z), -xp.logaddexp(0.0, 2 * z)
+            return lower + (upper - lower) * xp.exp(log_up), xp.log(2 * (upper - lower)) + log_up + log_down
+        log_size, log_slope = z, 0.0
+        if gentle and self.support in (SD, VARIANCE):
+            soft = xp.logaddexp(0.0, z / _KNEE + 1 / _KNEE)
+            log_size, log_slope = xp.log(_KNEE * soft), (z + 1) / _KNEE - soft - xp.log(_KNEE * soft)
+        if self.support == VARIANCE:
+            log_size, log_slope = 2 * log_size, log_slope + np.log(2.0)
+        size = scale * xp.exp(log_size)
+        return (upper - size if self.support == BELOW else lower + size), xp.log(scale) + log_size + log_slope
+
+    def log_prior(self, value: Array, values: Values) -> Array:
+        if self.custom is not None:
+            return jnp.sum(self.custom.log_prob(value))
+        if self.support == REAL:
+            value = value - self.shift(values)
+            value = value if self.basis is None else value @ self.basis
+        return jnp.sum(self.default(values).log_prob(value))
+
+    def site(self, values: Values) -> dist.Distribution:
+        """The prior to sample: of the coordinates if the support is real, and else of the value."""
+        prior = self.default(values) if self.custom is None else self.custom
+        prior = prior if prior.event_shape else prior.expand((self.size,)).to_event(1)
+        if self.support != REAL:
+            return prior
+        shift, scale = 0.0 if self.custom is None else self.shift(values), self.spread(values)
+        return dist.TransformedDistribution(prior, transforms.AffineTransform(-shift / scale, 1 / scale))
+
+    def subset(self, elements: Sequence[int]) -> "Part":
+        """Some of the elements, each with its own marginal prior."""
+        if len(elements) == self.size:
+            return self
+        arguments, scale, chosen = self.arguments, self.scale, list(elements)
+        if self.basis is not None:
+            arguments = (arguments[0], np.sqrt(self.basis**2 @ arguments[1] ** 2))
+        return dataclasses.replace(
+            self,
+            arguments=tuple(argument[chosen] for argument in arguments),
+            scale=scale[chosen],
+            offset=self.offset[chosen],
+            basis=None,
+            index=tuple(chosen if self.index is None else [self.index[i] for i in chosen]),
+        )
+
+
+class Parameter(NamedTuple):
+    """A named scalar (`labels` is None) or vector, in parts, with its default prior in words."""
+
+    name: str
+    labels: tuple[str, ...] | None
+    parts: tuple[Part, ...]
+    default: tuple[str, ...]  # One text for the whole parameter, or one an element.
+    nuisance: bool = False  # Baselines come last in a summary, and have no Wald test.
+
+    @property
+    def row_labels(self) -> list[str]:
+        return [self.name] if self.labels is None else [f"{self.name}[{label}]" for label in self.labels]
+
+
+def part(name: str, support: str, family: str, *arguments: Any, kind: type[Part] = Part, **options: Any) -> Part:
+    """A `Part` whose numbers are broadcast to a common length."""
+    numbers = np.broadcast_arrays(*map(np.atleast_1d, (options.pop("scale", 1.0), options.pop("offset", 0.0), *arguments)))
+    scale, offset, *rest = (np.array(number, dtype=float) for number in numbers)
+    return kind(name, support, family, tuple(rest), scale, offset, options.pop("links", {}), **options)
+
+
+def scalar(name: str, support: str, family: str, *arguments: float, nuisance: bool = False, **options: Any) -> Parameter:
+    text = f"{family}({', '.join(f'{argument:.3g}' for argument in arguments)})"
+    return Parameter(name, None, (part(name, support, family, *arguments, **options),), (text,), nuisance)
+
+
+def coefficients(
+    name: str, labels: Sequence[str], widths: np.ndarray, scales: np.ndarray, intercept: Part | None = None
+) -> Parameter:
+    """Regression coefficients with normal priors of these widths. An intercept is the first label."""
+    texts = [f"Normal(0, {width:.3g})" for width in widths]
+    index = None if intercept is None else tuple(range(1, len(labels)))
+    parts = [part(name, REAL, "Normal", 0.0, widths, scale=scales, index=index)] if len(widths) else []
+    if intercept is not None:
+        parts.append(dataclasses.replace(intercept, index=(0,)))
+        texts.insert(0, f"Normal({intercept.offset[0]:.3g}, {intercept.arguments[1][0]:.3g}) at the mean covariates")
+    return Parameter(name, tuple(labels), tuple(parts), tuple(texts))

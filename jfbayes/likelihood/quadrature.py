@@ -1,0 +1,145 @@
+"""The log of the integral of exp(f), by a trapezoid rule on a sinh-mapped grid. See docs/methods.md."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.likelihood.arrays import BLOCK, Array, constant, namespace
+from jfbayes.likelihood.integrand import Integrand, Table
+
+
+class Rule(NamedTuple):
+    nodes: int
+    drop: float  # The grid ends where the log integrand has fallen by this much.
+
+    def finer(self) -> "Rule":
+        return Rule(3 * self.nodes, self.drop + 10.0)
+
+
+STANDARD = Rule(24, 17.0)
+_HOST_SIZE = 16 * BLOCK
+
+
+def grid(f: Integrand, rule: Rule, table: Table | None) -> tuple[Array, Array, Array]:
+    """Nodes and their widths, both (nodes, subjects), and the peak of f. None carries a derivative."""
+    f, table = constant((f, table))
+    xp = namespace(f, table)
+    mode = f.mode(table)
+    far_left, left, right, far_right = f.fallen(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
+    # Nodes crowd on the steeper side, and spread out along the long tail.
+    centre = xp.where(left - far_left < far_right - right, left, right)
+    scale = 2 * xp.minimum(left - far_left, far_right - right)
+    lower, upper = _asinh((centre - far_left) / scale), _asinh((far_right - centre) / scale)
+    step = (lower + upper) / (rule.nodes - 1)
+    rising = xp.exp(np.arange(rule.nodes, dtype=float)[:, None] * step - lower)
+    falling = 1 / rising
+    return centre + scale / 2 * (rising - falling), step * scale / 2 * (rising + falling), f.terms(mode, table)[0]
+
+
+def _asinh(x: Array) -> Array:
+    xp = namespace(x)
+    return xp.log(x + xp.sqrt(1 + x * x))
+
+
+def tabulate(spread: Array, rule: Rule) -> Table:
+    """The death term averaged over a normal of variance `spread`: one table then serves every subject."""
+    xp = namespace(spread)
+    spread = spread + 1e-10
+    sd = xp.sqrt(spread)
+    cells = min(5 * rule.nodes, 240) - 1
+    start, step = -20.0 - 6 * sd, (27.0 + 18 * sd) / cells
+    x = start + step * np.arange(cells + 1)
+    f = Integrand(0.0, 1 / spread, 0.0, x, 1.0)
+    w, width, peak = grid(f, Rule(rule.nodes + 16, 24.0), None)
+    log_density, _, (death, _, _) = f.terms(w, None)
+    weight = width * xp.exp(log_density - peak)
+    total = weight.sum(axis=0)
+    mean = (weight * death).sum(axis=0) / total
+    variance = (weight * (death - mean) ** 2).sum(axis=0) / total
+    value = peak + xp.log(total / (sd * np.sqrt(2 * np.pi)))
+    slope, bend = step * mean, step**2 * (mean + variance)
+    ends = xp.stack([value[:-1], slope[:-1], bend[:-1], value[1:], slope[1:], bend[1:]], axis=1)
+    return Table(start, step, ends @ _QUINTIC)
+
+
+# From the value, slope and curvature at both ends of a unit cell to the quintic that has them.
+_QUINTIC = np.linalg.inv(
+    [[np.polynomial.Polynomial.basis(k).deriv(order)(end) for end in (0, 1) for order in range(3)] for k in range(6)]
+)
+
+
+def _with_scores(f: Integrand, rule: Rule, table: Table | None) -> tuple[Array, ...]:
+    """The log integral, then its derivatives in each field of f and in the spread: means over the same nodes."""
+    xp = namespace(f, table)
+    w, width, peak = grid(f, rule, table)
+    log_density, frailty, (_, slope, bend) = f.terms(w, table)
+    weight = width * xp.exp(log_density - peak)
+    scores = [w, -w * w / 2, 1 - frailty, slope, slope * w]
+    if table is not None:
+        scores.append((bend + slope**2) / 2)  # The heat equation.
+    ones = np.ones(rule.nodes)  # XLA multiplies by a vector faster than it sums an axis.
+    total = ones @ weight
+    return peak + xp.log(total), *(ones @ (weight * score) / total for score in scores)
+
+
+def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
+    """`_with_scores` a block at a time, so that memory stays flat and padding costs nothing."""
+    table = None if spread is None else tabulate(spread, rule)
+    skipped = np.zeros((6 if table is None else 7, BLOCK))
+
+    def block(arguments: tuple[Integrand, Array]) -> Array:
+        part, wanted = arguments
+        return jax.lax.cond(wanted, lambda: jnp.stack(_with_scores(part, rule, table)), lambda: skipped)
+
+    blocks = jax.tree.map(lambda field: field.reshape(-1, BLOCK), f)
+    results = jax.lax.map(block, (blocks, needed.reshape(-1, BLOCK).any(axis=1)))
+    return results.transpose(1, 0, 2).reshape(len(skipped), -1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _traced(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
+    return _in_blocks(f, spread, needed, rule)[0]
+
+
+@_traced.defjvp
+def _traced_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, *scores = _in_blocks(*primals, rule)
+    changes = jax.tree.leaves(tangents[:2])
+    return value, sum(score * change for score, change in zip(scores, changes, strict=True))
+
+
+_compiled = jax.jit(_traced, static_argnums=3)
+
+
+def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array | None = None) -> Array:
+    """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish."""
+    xp = namespace(f, spread)
+    fields = xp.broadcast_arrays(*(xp.asarray(field, dtype=float) for field in f))
+    shape, size = fields[0].shape, fields[0].size
+    f = Integrand(*(field.ravel() for field in fields))
+    if xp is np and rule != STANDARD:  # A rare call on a few draws is not worth a compilation.
+        table = None if spread is None else tabulate(spread, rule)
+        pieces = [Integrand(*(field[i : i + 4096] for field in f)) for i in range(0, size, 4096)]
+        return np.concatenate([_with_scores(piece, rule, table)[0] for piece in pieces]).reshape(shape)
+    needed = np.ones(size, bool) if needed is None else needed
+    if xp is np:
+        return _on_host(f, spread, np.ravel(needed)).reshape(shape)
+    extra = (0, -size % BLOCK)
+    f = Integrand(*(jnp.pad(field, extra, mode="edge") for field in f)) if extra[1] else f
+    return _traced(f, spread, jnp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
+
+
+def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
+    """Serve NumPy arrays of any length with one compiled size."""
+    result = np.empty(len(needed))
+    spread = None if spread is None else np.float64(spread)
+    for i in range(0, len(needed), _HOST_SIZE):
+        size = len(needed[i : i + _HOST_SIZE])
+        fields, wanted = np.empty((len(f), _HOST_SIZE)), np.zeros(_HOST_SIZE, bool)
+        fields[:, :size], wanted[:size] = [field[i : i + size] for field in f], needed[i : i + size]
+        fields[:, size:] = fields[:, :1]
+        result[i : i + size] = np.asarray(_compiled(Integrand(*fields), spread, wanted, STANDARD))[:size]
+    return result

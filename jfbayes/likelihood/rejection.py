@@ -1,0 +1,30 @@
+"""Exact draws from a log-concave frailty distribution, however unlikely the history it is conditioned on."""
+
+import numpy as np
+
+from jfbayes.likelihood.integrand import Integrand, Table
+
+
+def draw(rng: np.random.Generator, f: Integrand, table: Table | None) -> np.ndarray:
+    """Rejection under a flat top and two tangents, which accepts about four draws in five."""
+    f = Integrand(*np.broadcast_arrays(*(np.asarray(field, dtype=float) for field in f)))
+    mode = f.mode(table)
+    peak = f.terms(mode, table)[0] + 1e-3  # The mode is approximate.
+    touch = f.fallen(mode, np.array([-1.0, 1.0]), table)
+    height, slope, _, _ = f.shape(touch, table)
+    corner = touch + (peak - height) / slope
+    result, waiting = np.full(len(mode), np.nan), np.flatnonzero(np.isfinite(corner).all(axis=0))
+    for _ in range(200):
+        if not len(waiting):
+            break
+        (left, right), (rise, fall) = corner[:, waiting], slope[:, waiting]
+        position = rng.uniform(left - 1 / rise, right - 1 / fall)
+        depth = rng.exponential(size=len(waiting)) * ((position < left) | (position > right))
+        w = np.clip(position, left, right) - depth / np.where(position < left, rise, fall)
+        value = Integrand(*(field[waiting] for field in f)).terms(w, table)[0]
+        accepted = peak[waiting] - depth - value < rng.exponential(size=len(waiting))
+        result[waiting[accepted]] = w[accepted]
+        waiting = waiting[~accepted]
+    if np.isnan(result).any():
+        raise FloatingPointError("Frailties cannot be drawn at these parameter values, which are too extreme.")
+    return result

@@ -1,0 +1,13 @@
+"""Sizes past which jfbayes refuses at once, instead of exhausting memory. docs/data.md lists them."""
+
+ROWS = 50_000_000
+DESIGN_COLUMNS = 500
+DESIGN_CELLS = 500_000_000
+FORMULA_CHARACTERS = 10_000
+KNOTS = 200
+BRESLOW_JUMPS = 10_000
+RANDOM_EFFECTS = 10
+CHAINS = 256
+DRAWS = 1_000_000
+CELLS_ON_REQUEST = 500_000_000  # Draws times subjects, parameters or points of a curve.
+CELLS_BY_DEFAULT = 20_000_000
