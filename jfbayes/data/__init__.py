@@ -1,0 +1,1 @@
+"""Files and frames to validated tables; formulas; life tables; bundled data sets."""

@@ -1,0 +1,226 @@
+"""The expressions inside a formula, such as log(bili) or I(day / 365.25).
+
+Formulaic would hand them to `eval`. A formula may come from someone else's file, so they are checked against
+a list of what is allowed and then interpreted here, with floats for numbers so that no power can run away.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from jfbayes import limits
+from jfbayes.errors import ModelError, suggestion
+
+FUNCTIONS: dict[str, Any] = {
+    "I": np.positive,
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceil")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "minimum", "maximum")},
+}
+# Transforms that learn from the data, with their arguments in order.
+LEARNED = {
+    "center": (),
+    "scale": ("center", "scale"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
+    "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+_DEEPEST = 60
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+
+
+@dataclass(frozen=True)
+class Equals:
+    """Whether a column has a given level."""
+
+    name: str
+    level: str
+
+
+@dataclass(frozen=True)
+class Category:
+    name: "Node"
+    reference: Any = None
+    levels: tuple[Any, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Apply:
+    function: Callable[..., Any]
+    arguments: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Learned:
+    transform: str
+    argument: "Node"
+    options: tuple[tuple[str, Any], ...]
+
+
+Node = Column | Equals | Category | Apply | Learned | float
+
+
+def column_names(node: Node) -> list[str]:
+    if isinstance(node, Column | Equals):
+        return [node.name]
+    if isinstance(node, Apply):
+        return [name for argument in node.arguments for name in column_names(argument)]
+    if isinstance(node, Category):
+        return column_names(node.name)
+    return column_names(node.argument) if isinstance(node, Learned) else []
+
+
+@lru_cache(maxsize=512)
+def parse_expression(text: str) -> Node:
+    """The checked form of an expression. Anything that is not listed raises a ModelError."""
+    quoted: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        quoted[alias := f"_quoted_{len(quoted)}_"] = match[2]
+        return alias
+
+    try:
+        tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ModelError(f"{text[:80]!r} is not an expression. Put unusual column names in `backticks`.") from None
+    node = _Checker(quoted).node(tree, 0)
+    if not column_names(node):
+        raise ModelError(f"{text[:80]!r} uses no column.")
+    return node
+
+
+@dataclass(frozen=True)
+class _Checker:
+    quoted: dict[str, str]
+
+    def name(self, tree: ast.expr) -> str | None:
+        """A name with its dots, which are never attribute access: t.start is a column."""
+        parts = []
+        while isinstance(tree, ast.Attribute):
+            parts.append(tree.attr)
+            tree = tree.value
+        if not isinstance(tree, ast.Name) or any(part.startswith("__") for part in [tree.id, *parts]):
+            return None
+        return ".".join([self.quoted.get(tree.id, tree.id), *parts[::-1]])
+
+    def node(self, tree: ast.expr, depth: int) -> Node:
+        if depth > _DEEPEST:
+            raise ModelError("An expression is nested too deeply. Compute it as a column of the data.")
+        if name := self.name(tree):
+            return Column(name)
+        match tree:
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
+                return float(value)
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return self.apply(_OPERATORS[type(op)], [left, right], depth)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return self.apply(_OPERATORS[type(op)], [operand], depth)
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as test], [ast.Constant(value=str() as level)]):
+                if name := self.name(left):
+                    equals = Equals(name, level)
+                    return equals if isinstance(test, ast.Eq) else Apply(np.logical_not, (equals,))
+            case ast.Compare(left, [test], [right]) if type(test) in _OPERATORS:
+                return self.apply(_OPERATORS[type(test)], [left, right], depth)
+            case ast.Call(function) if name := self.name(function):
+                return self.call(name, tree, depth)
+        raise ModelError(
+            "Only column names, numbers, arithmetic, single comparisons and the listed transforms are allowed, "
+            f"and this has {type(tree).__name__.lower()} syntax that is none of them."
+        )
+
+    def apply(self, function: Callable[..., Any], trees: list[ast.expr], depth: int) -> Node:
+        arguments = tuple(self.node(tree, depth + 1) for tree in trees)
+        if not all(isinstance(argument, float) for argument in arguments):
+            return Apply(function, arguments)
+        with np.errstate(all="ignore"):
+            value = float(function(*arguments))
+        if not np.isfinite(value):
+            raise ModelError("Some of its arithmetic on plain numbers is too large or undefined.")
+        return value
+
+    def call(self, name: str, tree: ast.Call, depth: int) -> Node:
+        if function := FUNCTIONS.get(name.removeprefix("np.")):
+            if tree.keywords or len(tree.args) != function.nin:
+                raise ModelError(f"{name}() takes exactly {function.nin} unnamed argument(s).")
+            return self.apply(function, tree.args, depth)
+        if name == "Q" and len(tree.args) == 1 and isinstance(column := _literal(tree.args[0]), str):
+            return Column(column)
+        if name != "C" and name not in LEARNED:
+            raise ModelError(f"{name}() is not an allowed transform. {suggestion(name, ['C', *LEARNED, *FUNCTIONS])}")
+        if depth and name not in ("center", "scale"):
+            raise ModelError(f"{name}() makes several columns, so it cannot be used inside another expression.")
+        allowed = ("contrasts", "ref", "levels") if name == "C" else LEARNED[name]
+        given = dict(zip(allowed, tree.args[1:], strict=False)) | {str(k.arg): k.value for k in tree.keywords}
+        if not set(given) <= set(allowed) or len(given) != len(tree.args) - 1 + len(tree.keywords) or not tree.args:
+            raise ModelError(f"{name}() takes a column, and then these arguments: {', '.join(allowed) or 'none'}.")
+        argument = self.node(tree.args[0], depth + 1)
+        if name == "C":
+            return self.category(argument, given)
+        options = {key: _literal(value) for key, value in given.items()}
+        for key, most in (("degree", limits.POLYNOMIAL_DEGREE), ("df", limits.KNOTS)):
+            if key in options and not (type(options[key]) is int and 1 <= options[key] <= most):
+                raise ModelError(f"The {key} of {name}() must be a whole number from 1 to {most}.")
+        if name == "cr":  # Otherwise its columns add up to 1, which a baseline or an intercept already supplies.
+            options.setdefault("constraints", "center")
+        return Learned(name, argument, tuple(options.items()))
+
+    def category(self, argument: Node, given: dict[str, ast.expr]) -> Category:
+        reference = given.get("ref")
+        match given.get("contrasts"):
+            case None:
+                pass
+            case ast.Call(function, args, keywords) if (
+                self.name(function) in ("contr.treatment", "Treatment")
+                and len(args) + len(keywords) + (reference is not None) <= 1
+                and all(keyword.arg in ("base", "reference") for keyword in keywords)
+            ):
+                reference = next(iter([*args, *(keyword.value for keyword in keywords)]), reference)
+            case other if self.name(other) not in ("contr.treatment", "Treatment"):
+                raise ModelError('C() allows only treatment coding. Choose the reference as in C(x, ref="B").')
+        levels = _literal(given["levels"]) if "levels" in given else None
+        if levels is not None and not isinstance(levels, tuple):
+            raise ModelError('The levels of C() must be a list, as in C(x, levels=["low", "high"]).')
+        return Category(argument, None if reference is None else _literal(reference), levels)
+
+
+def _literal(tree: ast.expr, *, nested: bool = False) -> Any:
+    match tree:
+        case ast.Constant(value=str() | int() | float() as value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float() as number)):
+            return -number
+        case ast.List(items) | ast.Tuple(items) if not nested and len(items) <= limits.KNOTS:
+            return tuple(_literal(item, nested=True) for item in items)
+    raise ModelError(f"A transform's options must be numbers, quoted text, or lists of up to {limits.KNOTS} of them.")

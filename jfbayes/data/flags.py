@@ -1,0 +1,94 @@
+"""Which rows end in a recurrence or a death."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.cells import code_key, distinct, is_blank, label, spread
+from jfbayes.data.columns import Ids, where
+from jfbayes.errors import DataError, counted, listing
+
+Flag = str | tuple[str, Any] | list[Any]
+
+_YES = {1.0, "yes", "y", "t"}
+_NO = {0.0, "no", "n", "f"}
+_CENSORING = {0.0, "no", "none", "alive", "cens", "censor", "censored", "censoring", "no event"}
+
+
+def split_flag(flag: Flag, role: str) -> tuple[str, list[Any] | None]:
+    """A flag's column, and its codes if it is a status column."""
+    if isinstance(flag, str):
+        return flag, None
+    if isinstance(flag, tuple | list) and len(flag) == 2 and isinstance(flag[0], str) and (codes := _listed(flag[1])):
+        return flag[0], codes
+    raise DataError(
+        f'{role} must name a 0/1 column, or be a column and its codes such as ("status", 1) or ("status", [2, 3]), '
+        f"not {str(flag)[:60]}."
+    )
+
+
+def _listed(codes: Any) -> list[Any]:
+    return [] if codes is None else list(codes) if pd.api.types.is_list_like(codes) else [codes]
+
+
+def read_flags(
+    frame: pd.DataFrame, flags: dict[str, tuple[str, list[Any] | None]], censored: Any, ids: Ids
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """A mask for each role, and warnings about the status codes that no role accounts for."""
+    masks, doubts = {}, []
+    declared = {code_key(code) for code in _listed(censored)}
+    for name in dict.fromkeys(column for column, _ in flags.values()):
+        roles = {role: codes for role, (column, codes) in flags.items() if column == name}
+        rows, values = distinct(frame[name])
+        texts, keys = [label(value) for value in values], [code_key(value) for value in values]
+        if (missing := spread(map(is_blank, texts), rows, True, bool)).any():
+            raise DataError(
+                f"Column {name!r} ({' and '.join(roles)}) is missing in {where(missing, ids)}. "
+                "Fill it in, with 0 or the censoring code where nothing happened."
+            )
+        used: set[float | str] = set()
+        for role, codes in roles.items():
+            if codes is None:
+                _require_binary(name, role, keys, texts, rows, ids)
+                wanted = _YES & set(keys)
+                used |= set(keys)
+            else:
+                wanted = {code_key(code) for code in codes}
+                if wanted.isdisjoint(keys) and {type(key) for key in wanted}.isdisjoint(map(type, keys)):
+                    raise DataError(
+                        f"Column {name!r} never has {role}'s code {listing(codes)}: its values are "
+                        f"{listing(sorted(texts), 10)}. Give the code as the column spells it."
+                    )
+                if both := wanted & declared:
+                    raise DataError(f"Code {listing(map(label, both))} is given both for {role} and as censored.")
+            masks[role] = spread([key in wanted for key in keys], rows, False, bool)
+            used |= wanted
+        left = set(keys) - used
+        # Something has to mean censoring, so a lone leftover is plain, unless a code that was asked for is absent.
+        if len(left) == 1 and not declared and used <= set(keys):
+            continue
+        if unknown := left - declared - _CENSORING:
+            shown = sorted({text for text, key in zip(texts, keys, strict=True) if key in unknown})
+            count = int(spread([key in unknown for key in keys], rows, False, bool).sum())
+            doubts.append(
+                f"In column {name!r}, code {listing(shown)} ({counted(count, 'row')}) is not accounted for, and counts "
+                "as censoring. If that is right, list it in censored=; if not, add it to the event or terminal codes."
+            )
+    return masks, doubts
+
+
+def _require_binary(name: str, role: str, keys: list[Any], texts: list[str], rows: np.ndarray, ids: Ids) -> None:
+    if set(keys) <= _YES | _NO:
+        return
+    if set(keys) <= {1.0, 2.0}:
+        raise DataError(
+            f"Column {name!r} ({role}) is coded 1/2, and either code could mean that it happened. "
+            f"Say which: {role}=({name!r}, 2) or {role}=({name!r}, 1)."
+        )
+    odd = [key not in _YES | _NO for key in keys]
+    shown = sorted(text for text, bad in zip(texts, odd, strict=True) if bad)
+    raise DataError(
+        f"Column {name!r} ({role}) must be 0/1, true/false or yes/no, but has {listing(shown)} in "
+        f"{where(spread(odd, rows, False, bool), ids)}. For a status column, give its codes: {role}=({name!r}, code)."
+    )

@@ -1,0 +1,104 @@
+"""What event tables and marker tables have in common."""
+
+from dataclasses import dataclass, fields, replace
+from html import escape
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.errors import DataError, listing
+
+
+def run_starts(codes: np.ndarray) -> np.ndarray:
+    """The first row of each run of equal codes."""
+    return np.flatnonzero(np.diff(codes, prepend=-1))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SubjectData:
+    """Validated rows, sorted by subject. `subject` indexes `ids`, `entry`, `exit` and `died`."""
+
+    frame: pd.DataFrame
+    subject: np.ndarray
+    ids: np.ndarray
+    entry: np.ndarray
+    exit: np.ndarray
+    died: np.ndarray
+    roles: dict[str, str]
+    time_unit: str | None = None
+    notes: tuple[str, ...] = ()
+
+    _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        # A saved fit brings back lists for tuples, and fixed-width text for objects.
+        object.__setattr__(self, "notes", tuple(self.notes))
+        object.__setattr__(self, "ids", np.asarray(self.ids, dtype=object))
+        for item in fields(self):
+            if isinstance(value := getattr(self, item.name), np.ndarray):
+                view = value.view()
+                view.flags.writeable = False
+                object.__setattr__(self, item.name, view)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.ids)
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """The index of each subject's first row."""
+        return run_starts(self.subject)
+
+    def subset(self, keep: Any, note: str | None = None) -> Self:
+        """The subjects picked by a mask or by increasing indices."""
+        keep = np.asarray(keep)
+        if keep.dtype != bool and keep.ndim == 1 and (keep.dtype.kind in "iu" or not keep.size):
+            chosen = keep.astype(np.int64)
+            if (np.diff(chosen, prepend=-1, append=self.n_subjects) > 0).all():
+                keep = np.bincount(chosen, minlength=self.n_subjects) > 0
+        if keep.dtype != bool or keep.shape != (self.n_subjects,):
+            raise DataError(f"keep must be a mask over the {self.n_subjects:,} subjects, or their increasing indices.")
+        rows = np.flatnonzero(keep[self.subject])
+        return replace(
+            self,
+            frame=self.frame.take(rows).reset_index(drop=True),
+            subject=(np.cumsum(keep) - 1)[self.subject[rows]],
+            notes=(*self.notes, note) if note else self.notes,
+            **{name: getattr(self, name)[keep] for name in ("ids", "entry", "exit", "died")},
+            **{name: getattr(self, name)[rows] for name in self._ROW_ARRAYS},
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the table, with times as numbers, that can be saved and read again."""
+        return self.frame.copy()
+
+    def counts(self) -> dict[str, float]:
+        """The sizes that describe the data, by label."""
+        raise NotImplementedError
+
+    def _late_entries(self) -> int:
+        return int((self.entry > 0).sum())
+
+    def _lines(self) -> dict[str, str]:
+        lines = {
+            name: f"{number:,}" if isinstance(number, int) else f"{number:,.{0 if number >= 1000 else 2}f}"
+            for name, number in self.counts().items()
+        }
+        if self.time_unit:
+            lines["time at risk"] += f" {self.time_unit}"
+        lines["columns"] = ", ".join(f"{role}={name!r}" for role, name in self.roles.items())
+        if others := [name for name in self.frame.columns if name not in self.roles.values()]:
+            lines["covariates"] = listing(others, 12)
+        return lines
+
+    def __repr__(self) -> str:
+        lines = [f"  {name:<14}{text}" for name, text in self._lines().items()]
+        return "\n".join([type(self).__name__, *lines, *(f"  Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{name}</th><td style="text-align:left">{escape(text)}</td></tr>'
+            for name, text in [*self._lines().items(), *(("note", note) for note in self.notes)]
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
