@@ -96,7 +96,10 @@ def tidy_columns(
             continue
         codes, values = distinct(frame[name])
         kind = pd.api.types.infer_dtype(values)
-        if kind in ("date", "datetime", "timedelta", "time"):
+        if kind in ("date", "datetime", "time"):
+            continue
+        if kind == "timedelta":
+            columns[name] = pd.to_timedelta(frame[name]).to_numpy()
             continue
         texts = [label(value) for value in values]
         absent = {""} if typed else MISSING

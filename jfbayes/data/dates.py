@@ -44,6 +44,8 @@ def holds_dates(column: pd.Series) -> bool:
 def read_dates(columns: Sequence[pd.Series], order: str | None) -> list[np.ndarray]:
     """Each column as days since 1970, NaN where missing. One order of day and month must fit all the columns."""
     parts = [distinct(column) for column in columns]
+    for column, (_, values) in zip(columns, parts, strict=True):
+        _refuse_half_converted(column, values)
     readings: dict[str, list[list[float]]] = {}
     failures = []
     for candidate in [order] if order else ["dmy", "mdy"]:
@@ -74,6 +76,18 @@ def read_dates(columns: Sequence[pd.Series], order: str | None) -> list[np.ndarr
                     'Pass date_order="dmy" or date_order="mdy".'
                 )
     return [spread(days, codes, np.nan, float) for (codes, _), days in zip(parts, first, strict=True)]
+
+
+def _refuse_half_converted(column: pd.Series, values: list[Any]) -> None:
+    """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest as text."""
+    found = [match for value in values if (match := _NUMERIC.fullmatch(label(value)))]
+    converted = [int(match[3]) <= 12 for match in found if len(match[1]) == 4]
+    left = [max(int(match[1]), int(match[2])) > 12 for match in found if len(match[1]) < 4]
+    if converted and left and all(converted) and all(left):
+        raise DataError(
+            f"Column {column.name!r} mixes two styles of date, as when a spreadsheet has swapped day and month in "
+            "some rows. Go back to the original, and write every date in one style."
+        )
 
 
 def _days(value: Any, order: str) -> float | None:

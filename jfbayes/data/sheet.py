@@ -120,7 +120,6 @@ def read_sheet(
             raise DataError(f"Column {roles[one]!r} is given both as {one} and as {other}. They must differ.")
 
     sheet = Sheet(frame.copy(deep=False), roles, *read_ids(frame[roles["id"]], "id"))
-    sheet.notes += sheet.frame.attrs.pop("notes", [])
     if "unit" in roles:
         sheet.values["unit"] = read_ids(frame[roles["unit"]], "unit")[0]
     masks, doubts = read_flags(

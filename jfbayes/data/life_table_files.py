@@ -1,0 +1,181 @@
+"""From the layouts that life tables come in to a complete grid of rates."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes import limits
+from jfbayes.data.cells import code_key, distinct, label, spread
+from jfbayes.data.columns import find_column, floats, fold, where
+from jfbayes.errors import DataError, counted, listing, warn
+
+_GROUP = re.compile(r"(\d+(?:\.\d+)?) ?(?:(?:-|–|to) ?(\d+)|(\+|and over|or more))?(?: years?)?")
+_WIDE = re.compile(r"(?:x|y|year|age)?[_ ]?(\d+(?:[-–]\d+|\+)?)")  # R puts an X before a number.
+_KNOWN = {"rate": ("rate", "hazard", "mx", "nmx"), "probability": ("probability", "qx", "nqx")}
+
+
+def to_long(
+    frame: pd.DataFrame, age: str, year: str | None, given: dict[str, Any], values: str | None, across: str
+) -> tuple[pd.DataFrame, str, str]:
+    """The table with one row a cell, its column of values, and whether they are rates or probabilities."""
+    names = {fold(name): name for name in frame.columns}
+    if not given:
+        wide = {name: match[1] for name in frame.columns if (match := _WIDE.fullmatch(fold(name)))}
+        absent = [name for name in (age, year) if name and fold(name) not in names]
+        if wide and len(absent) == 1:
+            if values is None:
+                raise DataError('Say what the cells of this wide table are: values="rate" or values="probability".')
+            return _melt(frame, wide, absent[0]), "(value)", values
+        if list(names) == ["year", "age", "female", "male", "total"]:  # The Human Mortality Database's Mx files.
+            given = {values or "rate": list(frame.columns[2:])}
+        else:
+            known = [(kind, names[name]) for kind, some in _KNOWN.items() for name in some if name in names]
+            given = dict([pair for pair in known if values in (None, pair[0])][:1])
+        if not given:
+            raise DataError(
+                "Say which column of the life table to use: rate= for hazards per year, or probability= for "
+                f"probabilities of death. Its columns are {listing(frame.columns, 15)}."
+            )
+    ((kind, columns),) = given.items()
+    if not isinstance(columns, list | tuple):
+        return frame, find_column(frame, columns, kind), kind
+    return _melt(frame, {find_column(frame, name, kind): fold(name) for name in columns}, across), "(value)", kind
+
+
+def _melt(frame: pd.DataFrame, levels: dict[str, str], name: str) -> pd.DataFrame:
+    rest = frame.drop(columns=list(levels))
+    parts = [
+        rest.assign(**{name: level, "(value)": floats(frame[find_column(frame, column, "rates")], "life table")})
+        for column, level in levels.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _axis(column: pd.Series, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's group, and the groups' edges, the end of the last one included."""
+    codes, values = distinct(column)
+    if (codes < 0).any():
+        raise DataError(f"The life table's {kind} is missing in {where(codes < 0, None)}. Remove notes and totals.")
+    lows, ends = [], {}
+    for value in values:
+        text = re.sub(r"^(<|under) ?1( year)?$", "0", fold(value))
+        if not (match := _GROUP.fullmatch(text)):
+            raise DataError(f"The life table has the {kind} {label(value)!r}. Write it like 60, 60-64 or 110+.")
+        lows.append(float(match[1]))
+        if match[2] or (match[3] and kind == "age"):
+            ends[lows[-1]] = float(match[2]) + 1 if match[2] else np.inf
+    edges, groups = np.unique(lows, return_inverse=True)
+    if edges[-1] > 150 if kind == "age" else not 1500 <= edges[0] <= edges[-1] <= 2500:
+        raise DataError(f"The life table's {kind}s run from {edges[0]:g} to {edges[-1]:g}, which cannot be {kind}s.")
+    steps = np.diff(edges)
+    for place, (low, step) in enumerate(zip(edges, steps, strict=False)):
+        around = [*steps[max(place - 1, 0) : place], *steps[place + 1 : place + 2]]
+        # Groups may widen with age, or narrow in recent years. One wide step among narrow ones is a lost row.
+        lost = bool(around) and step > max(around) and (len(around) == 2 or step == 2 * around[0])
+        if low + step not in (ends[low], ends[low] - 1) if low in ends else lost:
+            raise DataError(
+                f"The life table's {kind}s have a gap or an overlap between {low:g} and {low + step:g}. "
+                f"Add what is missing, or if the group is meant, write it as {low:g}-{low + step - 1:g}."
+            )
+    last = ends.get(edges[-1], edges[-1] + (steps[-1] if len(steps) else 1))
+    return groups[codes], np.append(edges, last)
+
+
+def _default_strata(frame: pd.DataFrame, used: list[str], cell: np.ndarray, ages: int) -> list[str]:
+    """The columns that tell apart the rows of one age and year, and so cannot be counts or other functions of age."""
+    rest = [name for name in frame.columns if name not in used]
+    few = [name for name in rest if frame[name].dtype.kind != "f" and frame[name].nunique() * ages <= len(frame)]
+    return [name for name in few if frame[name].groupby(cell).nunique().max() > 1 or frame[name].dtype.kind == "O"]
+
+
+def to_grid(
+    frame: pd.DataFrame, age: str, year: str | None, value: str, kind: str, strata: Sequence[str] | None, per: float
+) -> dict[str, Any]:
+    """The fields of a LifeTable."""
+    age = find_column(frame, age, "the life table's age")
+    if year is None:
+        year_of, years = np.zeros(len(frame), dtype=int), np.array([-np.inf, np.inf])
+    else:
+        year = find_column(frame, year, "the life table's year; pass year=None if it has none")
+        # Where a country's borders changed, HMD has the year twice: before (1959-) and after (1959+).
+        codes, labels = distinct(frame[year])
+        frame = frame[~spread([label(item).endswith("-") for item in labels], codes, False, bool)]
+        year_of, years = _axis(frame[year], "year")
+    age_of, ages = _axis(frame[age], "age")
+    cell = age_of * (len(years) - 1) + year_of
+    if strata is None:
+        strata = _default_strata(frame, [age, year or age, value], cell, len(ages) - 1)
+    strata = [find_column(frame, name, "a stratum") for name in strata]
+    group_of, groups = combinations([frame[name] for name in strata], len(frame))
+    shape = (len(groups), len(ages) - 1, len(years) - 1)
+    if np.prod(shape) > limits.LIFE_TABLE_CELLS:
+        raise DataError(f"The life table would have more than {limits.LIFE_TABLE_CELLS:,} cells. Check strata=.")
+    place = group_of * shape[1] * shape[2] + cell
+
+    def describe(bad: np.ndarray) -> str:
+        group, row, column = np.argwhere(bad)[0]
+        parts = [f"{name} {level}" for name, level in zip(strata, groups[group], strict=True)]
+        parts += [f"age {ages[row]:g}", *([f"year {years[column]:g}"] if year else [])]
+        return f"{counted(int(bad.sum()), 'cell')}, starting with {', '.join(parts)}"
+
+    count = np.bincount(place, minlength=int(np.prod(shape))).reshape(shape)
+    if (count > 1).any():
+        raise DataError(
+            f"The life table has more than one row for {describe(count > 1)}. "
+            "Remove the repeats, or name the columns that tell them apart in strata=."
+        )
+    if (count == 0).any():
+        raise DataError(f"The life table has no row for {describe(count == 0)}. Give every age, year and stratum.")
+    rates = np.empty(shape)
+    rates.flat[place] = floats(frame[value], "life table") / per
+    if (bad := (rates < 0) | (rates > (1 if kind == "probability" else 20))).any():
+        raise DataError(
+            f"The life table has an impossible {kind} in {describe(bad)}. If it is per 1,000 people, pass per=1000."
+        )
+    if kind == "probability":
+        widths = np.diff(ages)
+        widths[np.isinf(widths)] = 1
+        rates = -np.log1p(-np.where(rates == 1, np.nan, rates)) / widths[:, None]
+    unknown = np.isnan(rates)
+    oldest = np.logical_and.accumulate(unknown[:, ::-1], axis=1)[:, ::-1] & (ages[:-1, None] >= 80)
+    oldest[:, 0] = False
+    if (holes := unknown & ~oldest).any():
+        raise DataError(f"The life table has no usable {kind} in {describe(holes)}. Fill it in.")
+    if oldest.any():
+        warn(
+            f"The life table has no finite rate at the oldest ages, in {describe(oldest)}. The last one is carried on."
+        )
+        for row in range(1, shape[1]):
+            rates[:, row] = np.where(oldest[:, row], rates[:, row - 1], rates[:, row])
+    _require_yearly(rates, ages)
+    return {"ages": ages, "years": years, "strata": tuple(strata), "groups": tuple(groups), "rates": rates}
+
+
+def _require_yearly(rates: np.ndarray, ages: np.ndarray) -> None:
+    """Catch the slips of unit that are off by a factor of hundreds."""
+    old, working = rates[:, ages[:-1] >= 80], rates[:, (ages[:-1] >= 5) & (ages[:-1] < 70)]
+    if old.size and 0 < old.max() < 0.005:
+        raise DataError("The life table's rates are far too low to be yearly. If they are daily, pass per=1/365.25.")
+    if working.size and np.median(working) > 0.5:
+        raise DataError("The life table's rates are far too high. If they are per 100 or 1,000 people, pass per=.")
+
+
+def combinations(columns: Sequence[pd.Series], rows: int) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """A code for each row's combination of strata, and the sorted combinations."""
+    group = np.zeros(rows, dtype=np.int64)
+    spelt = []
+    for column in columns:
+        codes, values = distinct(column)
+        if (codes < 0).any():
+            raise DataError(f"The life table's column {column.name!r} is missing in {where(codes < 0, None)}.")
+        texts = [label(value) for value in values]
+        if len(set(map(code_key, texts))) < len(texts):
+            raise DataError(f"The life table spells one {column.name!r} in several ways: {listing(sorted(texts), 10)}.")
+        levels, ranks = np.unique(texts, return_inverse=True)
+        group = np.unique(group * len(levels) + ranks[codes], return_inverse=True)[1]
+        spelt.append((texts, codes))
+    first = np.unique(group, return_index=True)[1]
+    return group, [tuple(texts[codes[row]] for texts, codes in spelt) for row in first]
