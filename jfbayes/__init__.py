@@ -1,0 +1,75 @@
+"""Bayesian joint frailty models for recurrent events and death, and a joint model of a marker and survival."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from jfbayes._version import __version__
+from jfbayes.errors import DataError, JfbayesWarning, ModelError
+
+if _TYPE_CHECKING:
+    from jfbayes import plot
+    from jfbayes.analysis.replicates import replicate
+    from jfbayes.data.datasets import dataset
+    from jfbayes.data.events import read_events
+    from jfbayes.data.life_tables import LifeTable
+    from jfbayes.data.markers import read_markers
+    from jfbayes.fits import Estimate, Posterior, compare
+    from jfbayes.likelihood.baselines import Breslow, Exponential, Gompertz, Piecewise, Spline, Weibull
+    from jfbayes.loading import load
+    from jfbayes.model.frailty_spec import AtLeastOneEvent, Hazard, NoEventBefore
+    from jfbayes.models import FrailtyModel, MarkerModel
+
+__all__ = [
+    "AtLeastOneEvent",
+    "Breslow",
+    "DataError",
+    "Estimate",
+    "Exponential",
+    "FrailtyModel",
+    "Gompertz",
+    "Hazard",
+    "JfbayesWarning",
+    "LifeTable",
+    "MarkerModel",
+    "ModelError",
+    "NoEventBefore",
+    "Piecewise",
+    "Posterior",
+    "Spline",
+    "Weibull",
+    "__version__",
+    "compare",
+    "dataset",
+    "load",
+    "plot",
+    "read_events",
+    "read_markers",
+    "replicate",
+]
+
+# Names load on first use, so that the command line's help does not wait for JAX.
+_HOMES = {
+    "analysis.replicates": "replicate",
+    "data.datasets": "dataset",
+    "data.events": "read_events",
+    "data.life_tables": "LifeTable",
+    "data.markers": "read_markers",
+    "fits": "Estimate Posterior compare",
+    "likelihood.baselines": "Breslow Exponential Gompertz Piecewise Spline Weibull",
+    "loading": "load",
+    "model.frailty_spec": "AtLeastOneEvent Hazard NoEventBefore",
+    "models": "FrailtyModel MarkerModel",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":
+        return _import_module("jfbayes.plot")
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(_import_module(f"jfbayes.{module}"), name)
+    raise AttributeError(f"module 'jfbayes' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

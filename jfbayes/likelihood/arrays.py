@@ -18,7 +18,7 @@ Array: TypeAlias = Any
 Values: TypeAlias = Mapping[str, Array]
 T = TypeVar("T")
 
-BLOCK = 144 # Subjects integrated together: few enough for the processor's cache, and a multiple of its vectors.
+BLOCK = 144  # Subjects integrated together: few enough for the processor's cache, and a multiple of its vectors.
 
 
 def static(**options: Any) -> Any:

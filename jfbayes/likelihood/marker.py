@@ -86,7 +86,9 @@ class Correlation(Part):
 def loadings(values: Values) -> Array:
     """The random effects as a matrix times standard normals, the last of which is standardised survival."""
     xp, effects = namespace(values), len(values["sigma_random"])
-    rows = [[*row[1:], *[0.0] * (effects + 1 - len(row)), row[0]] for row in cholesky(_correlations(values, effects))[1:]]
+    rows = [
+        [*row[1:], *[0.0] * (effects + 1 - len(row)), row[0]] for row in cholesky(_correlations(values, effects))[1:]
+    ]
     return values["sigma_random"][:, None] * xp.array(rows)
 
 

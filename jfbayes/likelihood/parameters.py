@@ -133,12 +133,16 @@ class Parameter(NamedTuple):
 
 def part(name: str, support: str, family: str, *arguments: Any, kind: type[Part] = Part, **options: Any) -> Part:
     """A `Part` whose numbers are broadcast to a common length."""
-    numbers = np.broadcast_arrays(*map(np.atleast_1d, (options.pop("scale", 1.0), options.pop("offset", 0.0), *arguments)))
+    numbers = np.broadcast_arrays(
+        *map(np.atleast_1d, (options.pop("scale", 1.0), options.pop("offset", 0.0), *arguments))
+    )
     scale, offset, *rest = (np.array(number, dtype=float) for number in numbers)
     return kind(name, support, family, tuple(rest), scale, offset, options.pop("links", {}), **options)
 
 
-def scalar(name: str, support: str, family: str, *arguments: float, nuisance: bool = False, **options: Any) -> Parameter:
+def scalar(
+    name: str, support: str, family: str, *arguments: float, nuisance: bool = False, **options: Any
+) -> Parameter:
     text = f"{family}({', '.join(f'{argument:.3g}' for argument in arguments)})"
     return Parameter(name, None, (part(name, support, family, *arguments, **options),), (text,), nuisance)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfbayes.likelihood.arrays import BLOCK, Array, constant, namespace
+from jfbayes.likelihood.arrays import BLOCK, Array, constant, iterate, namespace
 from jfbayes.likelihood.integrand import Integrand, Table
 
 
@@ -23,20 +23,38 @@ STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
 
 
-def grid(f: Integrand, rule: Rule, table: Table | None) -> tuple[Array, Array, Array]:
-    """Nodes and their widths, both (nodes, subjects), and the peak of f. None carries a derivative."""
+class Grid(NamedTuple):
+    """Nodes at w = centre + scale * sinh(first + step * j). It carries no derivative."""
+
+    centre: Array
+    scale: Array
+    first: Array
+    step: Array
+    peak: Array  # The largest value of f.
+    passes: Array  # How many interleaved copies of the grid the accuracy calls for.
+
+    def nodes(self, count: int, shift: Array = 0.0) -> tuple[Array, Array]:
+        """Nodes and their widths, both (nodes, subjects)."""
+        rising = namespace(self).exp((np.arange(count, dtype=float)[:, None] + shift) * self.step + self.first)
+        falling = 1 / rising
+        return self.centre + self.scale / 2 * (rising - falling), self.step * self.scale / 2 * (rising + falling)
+
+
+def grid(f: Integrand, rule: Rule, table: Table | None) -> Grid:
     f, table = constant((f, table))
     xp = namespace(f, table)
     mode = f.mode(table)
     far_left, left, right, far_right = f.fallen(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
-    # Nodes crowd on the steeper side, and spread out along the long tail.
+    # Nodes crowd on the steeper side and spread out along the long tail, unless both sides are steep.
+    steep, gentle = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
     centre = xp.where(left - far_left < far_right - right, left, right)
-    scale = 2 * xp.minimum(left - far_left, far_right - right)
+    scale = 2 * steep + (right - left) * (steep / gentle) ** 2
     lower, upper = _asinh((centre - far_left) / scale), _asinh((far_right - centre) / scale)
     step = (lower + upper) / (rule.nodes - 1)
-    rising = xp.exp(np.arange(rule.nodes, dtype=float)[:, None] * step - lower)
-    falling = 1 / rising
-    return centre + scale / 2 * (rising - falling), step * scale / 2 * (rising + falling), f.terms(mode, table)[0]
+    # A power near or below 0 can put an exponential wall far from the crowd, where it would fall between nodes.
+    spacing = step * xp.maximum(-f.power * (scale + centre - far_left), scale + far_right - centre)
+    passes = xp.clip(xp.nan_to_num(xp.ceil(xp.max(spacing / xp.where(f.power < 0, 1.3, 2.2)))), 1, 6)
+    return Grid(centre, scale, -lower, step, f.terms(mode, table)[0], passes)
 
 
 def _asinh(x: Array) -> Array:
@@ -53,7 +71,8 @@ def tabulate(spread: Array, rule: Rule) -> Table:
     start, step = -20.0 - 6 * sd, (27.0 + 18 * sd) / cells
     x = start + step * np.arange(cells + 1)
     f = Integrand(0.0, 1 / spread, 0.0, x, 1.0)
-    w, width, peak = grid(f, Rule(rule.nodes + 16, 24.0), None)
+    placed = grid(f, Rule(rule.nodes + 16, 24.0), None)
+    (w, width), peak = placed.nodes(rule.nodes + 16), placed.peak
     log_density, _, (death, _, _) = f.terms(w, None)
     weight = width * xp.exp(log_density - peak)
     total = weight.sum(axis=0)
@@ -71,18 +90,23 @@ _QUINTIC = np.linalg.inv(
 )
 
 
-def _with_scores(f: Integrand, rule: Rule, table: Table | None) -> tuple[Array, ...]:
+def _with_scores(f: Integrand, rule: Rule, table: Table | None) -> Array:
     """The log integral, then its derivatives in each field of f and in the spread: means over the same nodes."""
-    xp = namespace(f, table)
-    w, width, peak = grid(f, rule, table)
-    log_density, frailty, (_, slope, bend) = f.terms(w, table)
-    weight = width * xp.exp(log_density - peak)
-    scores = [w, -w * w / 2, 1 - frailty, slope, slope * w]
-    if table is not None:
-        scores.append((bend + slope**2) / 2)  # The heat equation.
+    xp, placed = namespace(f, table), grid(f, rule, table)
     ones = np.ones(rule.nodes)  # XLA multiplies by a vector faster than it sums an axis.
-    total = ones @ weight
-    return peak + xp.log(total), *(ones @ (weight * score) / total for score in scores)
+
+    def add_pass(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        done, sums = state
+        w, width = placed.nodes(rule.nodes, done / placed.passes)
+        log_density, frailty, (_, slope, bend) = f.terms(w, table)
+        weight = width * xp.exp(log_density - placed.peak)
+        scores = [1.0, w, -w * w / 2, 1 - frailty, slope, slope * w]
+        if table is not None:
+            scores.append((bend + slope**2) / 2)  # The heat equation.
+        return (done + 1, sums + xp.stack([ones @ (weight * score) for score in scores])), done + 1 < placed.passes
+
+    _, sums = iterate(add_pass, (xp.zeros(()), xp.zeros((6 if table is None else 7, len(placed.peak)))), 6)
+    return xp.concatenate([placed.peak + xp.log(sums[:1] / placed.passes), sums[1:] / sums[0]])
 
 
 def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
@@ -92,7 +116,7 @@ def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) ->
 
     def block(arguments: tuple[Integrand, Array]) -> Array:
         part, wanted = arguments
-        return jax.lax.cond(wanted, lambda: jnp.stack(_with_scores(part, rule, table)), lambda: skipped)
+        return jax.lax.cond(wanted, lambda: _with_scores(part, rule, table), lambda: skipped)
 
     blocks = jax.tree.map(lambda field: field.reshape(-1, BLOCK), f)
     results = jax.lax.map(block, (blocks, needed.reshape(-1, BLOCK).any(axis=1)))

@@ -54,6 +54,9 @@ class Curve(ABC):
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
         """When `cumulative` is reached."""
 
+    def knots(self) -> np.ndarray:
+        return np.empty(0)
+
     def breaks(self) -> np.ndarray:
         """Times at which the rate is not continuous."""
         return np.empty(0)

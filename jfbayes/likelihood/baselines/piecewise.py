@@ -61,3 +61,5 @@ class _Steps(base.Curve):
 
     def breaks(self) -> np.ndarray:
         return self.edges[1:-1]
+
+    knots = breaks

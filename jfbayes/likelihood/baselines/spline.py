@@ -68,6 +68,9 @@ class _Polynomials(base.Curve):
         labels = tuple(map(str, range(self.taylor.shape[-1])))
         return _random_walk(exposure, labels) if self.smooth else [base.levels(exposure, labels)]
 
+    def knots(self) -> np.ndarray:
+        return self.cells[_CELLS:-1:_CELLS]
+
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
         return cell, times - self.cells[cell]

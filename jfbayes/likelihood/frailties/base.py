@@ -10,7 +10,7 @@ import numpy as np
 from jfbayes.likelihood import quadrature, rejection
 from jfbayes.likelihood.arrays import Array, Values, namespace
 from jfbayes.likelihood.integrand import TINY, Integrand, Table
-from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, scalar
+from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, scalar
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 SMALLEST_VARIANCE = 1e-10  # Added to a variance: below it, rounding error would swamp the integrand.
@@ -31,9 +31,9 @@ class History(NamedTuple):
         return xp.where(self.hazard > 0, xp.log(self.hazard + TINY), _LOG_ZERO)
 
 
-def variance(name: str) -> Parameter:
+def variance(name: str, kind: type[Part] = Part) -> Parameter:
     """Gamma(1/2, 1/8) on a variance is HalfNormal(2) on its square root."""
-    parameter = scalar(name, VARIANCE, "Gamma", 0.5, 0.125, scale=0.7)
+    parameter = scalar(name, VARIANCE, "Gamma", 0.5, 0.125, scale=0.7, kind=kind)
     return parameter._replace(default=("Gamma(0.5, 0.125), which is HalfNormal(2) on its square root",))
 
 
@@ -85,7 +85,8 @@ class Frailty(ABC):
     def _weighted_nodes(self, history: History, rule: Rule) -> tuple[Array, Array]:
         f, constant = self.integrand(history)
         table = self._table(rule)
-        w, width, _ = quadrature.grid(f, Rule(3 * rule.nodes, rule.drop + 19), table)
+        wide = Rule(4 * rule.nodes, rule.drop + 15)  # Callers weight the right tail more than the integrand does.
+        w, width = quadrature.grid(f, wide, table).nodes(wide.nodes)
         return w, constant + f.terms(w, table)[0] + namespace(width).log(width)
 
     def mixture(self, history: History) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:

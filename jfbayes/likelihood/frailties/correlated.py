@@ -1,11 +1,19 @@
 import numpy as np
 
 from jfbayes.likelihood import rejection
-from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
 from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, History, variance
 from jfbayes.likelihood.frailties.lognormal import LogNormalFrailty
 from jfbayes.likelihood.integrand import Integrand
-from jfbayes.likelihood.parameters import CORRELATION, Parameter, scalar
+from jfbayes.likelihood.parameters import CORRELATION, Parameter, Part, scalar
+
+
+@pytree
+class _AlongRidge(Part):
+    """The data fix rho * sqrt(theta_terminal) far better than either factor, so that is the coordinate."""
+
+    def spread(self, values: Values) -> Array:
+        return self.scale * 0.3 / (0.2 + values["rho"] ** 2)
 
 
 class CorrelatedFrailty(LogNormalFrailty):
@@ -19,7 +27,8 @@ class CorrelatedFrailty(LogNormalFrailty):
 
     @classmethod
     def parameters(cls, joint: bool) -> list[Parameter]:
-        return [variance("theta"), variance("theta_terminal"), scalar("rho", CORRELATION, "Uniform", -1.0, 1.0)]
+        rho = scalar("rho", CORRELATION, "Uniform", -1.0, 1.0)
+        return [variance("theta"), rho, variance("theta_terminal", _AlongRidge)]
 
     @property
     def gamma(self) -> Array:
@@ -33,7 +42,9 @@ class CorrelatedFrailty(LogNormalFrailty):
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         # The factor v**deaths tilts the noise, which only moves its mean.
         f, constant = super().integrand(history)
-        return f._replace(hazard=f.hazard + history.deaths * self.spread), constant + history.deaths**2 * self.spread / 2
+        return f._replace(
+            hazard=f.hazard + history.deaths * self.spread
+        ), constant + history.deaths**2 * self.spread / 2
 
     def draw(self, rng: np.random.Generator, history: History) -> tuple[np.ndarray, np.ndarray]:
         w, shared = super().draw(rng, history)

@@ -1,0 +1,3 @@
+from jfbayes.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""What is done with draws: predictions, checks, sensitivity, comparison, and replicated studies."""

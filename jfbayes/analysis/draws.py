@@ -1,0 +1,85 @@
+"""Parameter draws, and intervals for any function of them. One set of code serves posteriors and estimates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jfbayes import limits
+from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.likelihood.arrays import Values
+
+Quantity = Callable[[Values], np.ndarray]
+
+
+def tails(level: float) -> tuple[float, float]:
+    if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def require_cells(count: int, what: str, remedy: str) -> None:
+    if count > limits.CELLS_ON_REQUEST:
+        raise ModelError(
+            f"{what} would hold {count:,} numbers, over the limit of {limits.CELLS_ON_REQUEST:,}. {remedy}"
+        )
+
+
+@dataclass(frozen=True)
+class Draws:
+    study: Any
+    stack: dict[str, np.ndarray]  # The first axis is the draw.
+    point: Values | None = None  # An estimate, which then stands in place of the mean over draws.
+
+    def __len__(self) -> int:
+        return len(next(iter(self.stack.values())))
+
+    def __iter__(self) -> Iterator[Values]:
+        return ({name: array[i] for name, array in self.stack.items()} for i in range(len(self)))
+
+    def thinned(self, wanted: int | None, cost: float = 1.0) -> "Draws":
+        """Evenly spaced draws: by default 1,000, or as few as 200 where each costs many integrals."""
+        if wanted is None:
+            wanted = int(np.clip(2e7 / max(cost, 1.0), 200, 1000))
+        require_count("draws", wanted, 2, limits.DRAWS)
+        chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
+        return Draws(self.study, {name: array[chosen] for name, array in self.stack.items()}, self.point)
+
+    def evaluate(self, quantity: Quantity) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            first = quantity(next(iter(self)))
+            require_cells(first.size * len(self), "This prediction", "Ask for fewer rows, times or draws.")
+            results = np.empty((len(self), *first.shape))
+            for i, values in enumerate(self):
+                results[i] = quantity(values) if i else first
+        return results
+
+    def mean(self, quantity: Quantity) -> np.ndarray:
+        """At the estimate, or averaged without holding the draws."""
+        with np.errstate(all="ignore"):
+            return quantity(self.point) if self.point is not None else sum(map(quantity, self)) / len(self)  # type: ignore[return-value]
+
+    def summarise(self, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
+        probabilities, results = tails(level), self.evaluate(quantity)
+        undefined = np.isnan(results).any(axis=0)
+        if undefined.any():
+            warn(f"{undefined.sum():,} of the values are undefined for some draws (such as a ratio 0/0), and are NaN.")
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(results).all()
+            lower, upper = np.quantile(results, probabilities, axis=0, method="linear" if finite else "nearest")
+            return {
+                "estimate": results.mean(axis=0) if self.point is None else self.mean(quantity),
+                "lower": lower,
+                "upper": upper,
+            }
+
+
+def chunks(data: Any, draws: int) -> Iterator[Any]:
+    """The subjects in groups small enough to hold a number for every draw."""
+    size = max(1, limits.CELLS_BY_DEFAULT // 4 // draws)
+    if data.n_subjects <= size:
+        yield data
+        return
+    for start in range(0, data.n_subjects, size):
+        yield data.subset(np.arange(start, min(start + size, data.n_subjects)))

@@ -1,0 +1,86 @@
+"""What a frailty fit says about each of its subjects: frailty, cure, and residuals."""
+
+import numpy as np
+
+from jfbayes.data.events import EventData
+from jfbayes.errors import ModelError, warn
+from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.frailties import History
+from jfbayes.model import population, selection
+from jfbayes.model.frailty_study import FrailtyStudy
+
+
+class FrailtySubjects:
+    """Functions of the parameters, with one row a subject."""
+
+    def __init__(self, study: FrailtyStudy, data: EventData) -> None:
+        self.study, self.data, self.count = study, data, data.n_subjects
+        self.likelihood = study.likelihood if data is study.data else study.likelihood_for(data)
+
+    def _history(self, values: Values) -> History:
+        return History(*(column[: self.count] for column in self.likelihood.sums(values).history))
+
+    def _routes(self, values: Values) -> dict[str, np.ndarray]:
+        if self.likelihood.cure is None and self.likelihood.log_population is None:
+            return {"disease": np.ones(self.count)}
+        return {name: chance[: self.count] for name, chance in self.likelihood.route_probabilities(values).items()}
+
+    def _other_cause(self, values: Values) -> np.ndarray:
+        """The chance that a death was not the disease's, for one who was not cured."""
+        routes = self._routes(values)
+        other = routes.get("other", np.zeros(self.count))
+        return other / np.maximum(other + routes["disease"], 1e-300)
+
+    def cured(self, values: Values) -> np.ndarray:
+        return self._routes(values).get("cured", np.zeros(self.count))
+
+    def _means(self, values: Values) -> np.ndarray:
+        """E[u] and E[v] given the record, for one who is not cured."""
+        history, frailty, other = self._history(values), self.likelihood.frailty(values), self._other_cause(values)
+        extra, means = np.array([[0, 0], [1, 0], [0, 1]])[..., None], np.zeros((2, self.count))
+        for deaths, chance in ((history.deaths, 1 - other), (0 * history.deaths, other)):
+            if chance.any():
+                log_k = frailty.log_k(
+                    history._replace(events=history.events + extra[:, 0], deaths=deaths + extra[:, 1])
+                )
+                means += chance * np.exp(log_k[1:] - log_k[0])
+        return means
+
+    def effect_means(self, values: Values) -> np.ndarray:
+        if not self.likelihood.latent_dimensions:
+            raise ModelError("This model has no frailty.")
+        return self._means(values)[: self.likelihood.latent_dimensions].T
+
+    def draw_effects(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        history = self._history(values)
+        history = history._replace(deaths=history.deaths * (rng.random(self.count) >= self._other_cause(values)))
+        return np.exp(self.likelihood.frailty(values).draw(rng, history))[: self.likelihood.latent_dimensions].T
+
+    def observed(self) -> dict[str, np.ndarray]:
+        """Events to be explained. Those inside an ascertainment window were selected on, and are left out."""
+        data, spec, found = self.data, self.study.spec, {}
+        if spec.recurrent is not None:
+            counted, window = data.event, selection.windows(spec, data)
+            if window is not None:
+                counted = counted & (
+                    (data.stop <= window.start[data.subject]) | (data.stop > window.stop[data.subject])
+                )
+            found["recurrent"] = np.bincount(data.subject[counted], minlength=self.count).astype(float)
+        if spec.terminal is not None:
+            found["terminal"] = data.died.astype(float)
+        return found
+
+    def background(self) -> dict[str, np.ndarray]:
+        """The part of what is expected that has no parameters."""
+        if self.study.spec.population is None:
+            return {}
+        if isinstance(self.study.spec.population, str):
+            warn(population.CONSTANT_RATE)
+        paths = self.study.population_paths(self.data)
+        return {"terminal": paths.cumulative(self.data.exit) - paths.cumulative(self.data.entry)}
+
+    def expected(self, values: Values) -> np.ndarray:
+        sums = self.likelihood.sums(values)
+        exposure = np.array([sums.history.rate - sums.window, sums.history.hazard - sums.before_entry])[:, : self.count]
+        both = self._means(values) * exposure * (1 - self.cured(values))
+        return both[[name in self.study.processes for name in ("recurrent", "terminal")]].T

@@ -1,0 +1,87 @@
+"""The command line. It imports the library only once a command runs, so that help is instant."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jfbayes._version import __version__
+from jfbayes.cli import running
+
+app = typer.Typer(
+    help="Bayesian joint frailty models for recurrent events and death.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Method(StrEnum):
+    nuts = "nuts"
+    map = "map"
+    mle = "mle"
+    laplace = "laplace"
+
+
+Folder = Annotated[Path, typer.Option("--out", help="The folder for the results.")]
+Seed = Annotated[int | None, typer.Option(help="The random seed, instead of the spec's.")]
+SpecPath = Annotated[Path, typer.Argument(help="A TOML spec.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"jfbayes {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(out: Folder) -> None:
+    """Fit the bundled bladder cancer trial, and write a summary, figures and a report."""
+    running.run("demo", out)
+
+
+@app.command()
+def fit(
+    spec: SpecPath,
+    out: Folder,
+    data: Annotated[Path | None, typer.Argument(help="A data file, instead of the spec's.")] = None,
+    method: Annotated[Method | None, typer.Option(help="Instead of the spec's, which is nuts by default.")] = None,
+    seed: Seed = None,
+) -> None:
+    """Fit a spec, and write the summary, the saved fit and a report."""
+    running.run("fit", spec, data, out, method and method.value, seed)
+
+
+@app.command()
+def report(
+    fit: Annotated[Path, typer.Argument(help="A saved fit.")],
+    out: Annotated[Path | None, typer.Option(help="The HTML file. By default, the fit's name with .html.")] = None,
+) -> None:
+    """Write the HTML report of a saved fit."""
+    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"))
+
+
+@app.command()
+def simulate(
+    spec: SpecPath,
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    subjects: Annotated[int | None, typer.Option(help="How many, instead of the spec's.")] = None,
+    seed: Seed = None,
+) -> None:
+    """Simulate data from a spec's model and its [simulate] table."""
+    running.run("simulate", spec, out, subjects, seed)
+
+
+def main() -> None:
+    app(prog_name="jfbayes")

@@ -1,0 +1,71 @@
+"""What each command does."""
+
+from pathlib import Path
+
+from jfbayes.cli.running import staged
+from jfbayes.data.writing import write_csv
+from jfbayes.errors import ModelError
+from jfbayes.loading import load
+from jfbayes.models import FrailtyModel
+from jfbayes.output.plots import fit_checks, predictions, style
+from jfbayes.spec_file import SpecFile
+
+_DEMO = {
+    "title": "Tumour recurrence and death in Byar's bladder cancer trial",
+    "data": {
+        "dataset": "bladder1",
+        "id": "id",
+        "start": "start",
+        "stop": "stop",
+        "event": ["status", 1],
+        "terminal": ["status", [2, 3]],
+        "time_unit": "months",
+    },
+    "model": {"recurrent": "treatment + number", "terminal": "treatment"},
+    "fit": {"seed": 1},
+}
+
+
+def _analyse(spec: SpecFile, data: Path | None, out: Path, method: str | None, seed: int | None) -> None:
+    with staged(out) as stage:
+        result = spec.fit(spec.data(data), method, seed)
+        print(result, flush=True)
+        write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
+        (stage / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
+        result.save(stage / "fit.nc")
+        result.report(stage / "report.html", title=spec.title)
+        with style.off_screen():
+            if isinstance(spec.model, FrailtyModel):
+                predictions.baselines(result)[0].figure.savefig(stage / "baselines.png", dpi=150)
+            else:
+                fit_checks.kaplan_meier(result).figure.savefig(stage / "survival.png", dpi=150)
+        names = sorted(file.name for file in stage.iterdir())
+    print(f"\nWrote {', '.join(names)} to {out}")
+
+
+def demo(out: Path) -> None:
+    _analyse(SpecFile(_DEMO, Path()), None, out, None, None)
+
+
+def fit(spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None) -> None:
+    _analyse(SpecFile.read(spec), data, out, method, seed)
+
+
+def _require_other(source: Path, out: Path) -> None:
+    if out.resolve() == source.resolve():
+        raise ModelError(f"--out would overwrite {source}. Choose another file.")
+
+
+def report(saved: Path, out: Path) -> None:
+    _require_other(saved, out)
+    with staged(out.parent) as stage:
+        load(saved).report(stage / out.name)
+    print(f"Wrote {out}")
+
+
+def simulate(spec: Path, out: Path, subjects: int | None, seed: int | None) -> None:
+    _require_other(spec, out)
+    with staged(out.parent) as stage:
+        table = SpecFile.read(spec).simulate(seed, subjects)
+        write_csv(table, stage / out.name)
+    print(f"Wrote {len(table):,} rows for {table['id'].nunique():,} subjects to {out}")

@@ -1,0 +1,139 @@
+"""A fit's predictions, for covariate settings and for subjects."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal, TypedDict, Unpack
+
+import pandas as pd
+
+from jfbayes.analysis import curves, forecasts, subjects
+from jfbayes.analysis.draws import Draws
+from jfbayes.errors import suggestion
+
+
+class CurveOptions(TypedDict, total=False):
+    alive_at: float | None
+    average: bool
+    versus: Any
+    contrast: Literal["difference", "ratio"]
+    frailty: float | tuple[float, float] | None
+    net: bool
+    level: float
+    draws: int | None
+
+
+class Predictions(ABC):
+    @property
+    @abstractmethod
+    def _draws(self) -> Draws: ...
+
+    def _curve(self, kind: str, newdata: Any, times: Any, options: CurveOptions, **own: Any) -> pd.DataFrame:
+        for name in options.keys() - CurveOptions.__annotations__.keys():
+            raise TypeError(f"There is no option {name!r}. {suggestion(name, CurveOptions.__annotations__)}")
+        given: dict[str, Any] = dict(options)
+        level, draws = given.pop("level", 0.95), given.pop("draws", None)
+        return curves.predict(self._draws, curves.Request(kind, newdata, times, **given, **own), level, draws)
+
+    def survival(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+        """The probability of being alive, as a table with the columns `row time estimate lower upper`.
+
+        In a model without a terminal event, it is the probability of no recurrence.
+
+        Args:
+            newdata: One row of covariates for each curve. Left out, the curve is standardised over the fit's subjects.
+            times: On the data's own clock. By default, a grid to the end of the data.
+            alive_at: Condition on being alive at this time, and start there. By default, the model's origin.
+            average: Standardise: one curve, for the rows of `newdata` as a cohort.
+            versus: Other covariates to contrast with: one row, or one for each of `newdata`'s.
+            contrast: "difference" or "ratio".
+            frailty: Predict for someone not cured whose frailty is this, instead of averaging over frailties.
+            net: Under excess hazard, False adds the population's mortality, whose columns `newdata` must then have.
+            level: The intervals' coverage.
+            draws: How many draws to use. By default 1,000, or as few as 200 for a large request.
+        """
+        return self._curve("survival", newdata, times, options)
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        process: Literal["recurrent", "terminal"] | None = None,
+        **options: Unpack[CurveOptions],
+    ) -> pd.DataFrame:
+        """The hazard of death, or the recurrence rate, among the living. Options are as for `survival`.
+
+        `process` is by default "terminal", if the model has one. On the gap clock, the rate is that of a first recurrence.
+        """
+        return self._curve("hazard", newdata, times, options, process=process)
+
+    def mean_events(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+        """The expected number of recurrences in one unit, allowing for death. Options are as for `survival`."""
+        return self._curve("mean_events", newdata, times, options)
+
+    def restricted_mean(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+        """The expected time alive between the start and each of `times`. Options are as for `survival`."""
+        return self._curve("restricted_mean", newdata, times, options)
+
+    def median_survival(self, newdata: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+        """A marker model's median time of death for each row; with `average`, the mean of those medians."""
+        return self._curve("median", newdata, None, options)
+
+    def trajectory(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        among: Literal["population", "survivors"] = "population",
+        **options: Unpack[CurveOptions],
+    ) -> pd.DataFrame:
+        """A marker model's mean marker: in the population as if nobody died, or among those alive at each time."""
+        return self._curve("trajectory", newdata, times, options, among=among)
+
+    def baselines(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each process's rate at the mean covariates and a frailty of 1. For Breslow, it is the cumulative rate."""
+        return curves.baselines(self._draws, level)
+
+    def _subjects(self, data: Any, ids: Any) -> Any:
+        return forecasts.chosen(self._draws.study, data, ids)
+
+    def forecast(
+        self,
+        data: Any = None,
+        *,
+        horizon: Any,
+        landmark: float | None = None,
+        ids: Any = None,
+        net: bool = False,
+        level: float = 0.95,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's probability of death and expected recurrences, given their record up to a landmark.
+
+        Args:
+            data: Records from `read_events` or `read_markers`. By default, the fit's own.
+            horizon: How long after the landmark: one length of time, or several.
+            landmark: A time on the data's clock. By default, the end of each subject's record.
+            ids: Only these subjects.
+            net: Under excess hazard, True leaves out death from other causes.
+            level: The intervals' coverage.
+            draws: How many draws to use.
+        """
+        return forecasts.forecast(self._draws, self._subjects(data, ids), horizon, landmark, net, level, draws)
+
+    def frailties(self, *, ids: Any = None, level: float = 0.95, draws: int | None = None) -> pd.DataFrame:
+        """Each subject's frailty given their record and that they are not cured; or their random effects."""
+        return subjects.effects(self._draws, self._subjects(None, ids), level, draws)
+
+    def cure_probabilities(self, *, ids: Any = None, level: float = 0.95, draws: int | None = None) -> pd.DataFrame:
+        """Each subject's probability of being cured, given their record."""
+        return subjects.cure(self._draws, self._subjects(None, ids), level, draws)
+
+    def subject_trajectories(
+        self, times: Any = None, *, ids: Any = None, level: float = 0.95, draws: int | None = None
+    ) -> pd.DataFrame:
+        """Each subject's own mean marker, given their record. By default, from their entry to their exit."""
+        return subjects.trajectories(self._draws, self._subjects(None, ids), times, level, draws)
+
+    def residuals(self, *, draws: int | None = None) -> pd.DataFrame:
+        """Martingale residuals: for each subject and process, the events observed less those expected."""
+        return subjects.residuals(self._draws, draws)

@@ -1,0 +1,71 @@
+"""Results that print as a table and plot themselves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jfbayes.analysis.checks import THRESHOLD, CheckResult
+from jfbayes.output import display
+
+
+@dataclass(frozen=True, repr=False)
+class Check(CheckResult):
+    """A predictive check.
+
+    Attributes:
+        table: A tail probability for each statistic and group; those under 0.01 are `flagged`.
+        curves: The observed curves, with the replicates' median and band.
+    """
+
+    @property
+    def ok(self) -> bool:
+        return not self.table["flagged"].any()
+
+    def plot(self, ax: Any = None) -> Any:
+        """One panel for each statistic and group. Returns the array of axes."""
+        from jfbayes.output.plots import fit_checks
+
+        return fit_checks.check(self, ax)
+
+    def _parts(self) -> tuple[str, display.Sections]:
+        verdict = "No statistic stands out" if self.ok else "The model does not reproduce the flagged statistics"
+        heading = f"{verdict} (tail probability under {THRESHOLD})"
+        return f"{self.kind} predictive check, {self.replicates} replicates", {
+            heading: self.table.set_index(["statistic", "group"])
+        }
+
+    def __repr__(self) -> str:
+        return display.text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        return display.html(*self._parts())
+
+
+@dataclass(frozen=True, repr=False)
+class PriorComparison:
+    """Refits under other priors.
+
+    Attributes:
+        table: For each prior and parameter: the posterior, its `shift` from the original in original sds, and
+            whether that fit's verdict was `ok`.
+    """
+
+    table: pd.DataFrame
+
+    def plot(self, ax: Any = None) -> Any:
+        """A forest plot with one colour for each prior."""
+        from jfbayes.output.plots import parameters
+
+        return parameters.prior_comparison(self.table, ax)
+
+    def _parts(self) -> tuple[str, display.Sections]:
+        return "Refits under other priors", {"Posteriors (95% intervals)": self.table.set_index(["parameter", "prior"])}
+
+    def __repr__(self) -> str:
+        return display.text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        return display.html(*self._parts())

@@ -1,0 +1,1 @@
+"""Optimising and sampling a target. Nothing here knows which model it is."""

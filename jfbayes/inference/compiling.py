@@ -1,0 +1,71 @@
+"""Compiled functions of a target, shared between similar data sets and between processes."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfbayes.likelihood.arrays import Array
+from jfbayes.model.target import Target
+
+# LLVM's first level halves the compilation, and the code is as fast.
+_OPTIONS = {"xla_backend_optimization_level": 1}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def use_disk_cache() -> None:
+    """Keep compiled code on disk, unless JAX already has a cache or JFBAYES_CACHE is set to nothing."""
+    chosen = os.environ.get("JFBAYES_CACHE")
+    if chosen == "" or (chosen is None and jax.config.values["jax_compilation_cache_dir"]):
+        return
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jfbayes")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # With no home to write in, fits only start more slowly.
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def compile_for(function: Callable[..., Any]) -> Any:
+    """Compile a function whose first argument is a target's structure, and whose second is its arrays."""
+    return jax.jit(function, static_argnums=0, compiler_options=_OPTIONS)
+
+
+def _evaluate(structure: Any, arrays: list[Array], z: Array) -> tuple[tuple[Array, Array], Array]:
+    return jax.value_and_grad(structure.unflatten(arrays).potential, has_aux=True)(z)
+
+
+traced = jax.jit(_evaluate, static_argnums=0)  # The optimiser and the sampler then trace the model only once.
+_compiled = compile_for(traced)
+
+
+class Objective:
+    """A target's potential and gradient as a function of NumPy coordinates."""
+
+    def __init__(self, target: Target) -> None:
+        use_disk_cache()
+        self.target = target
+        arrays, self.structure = jax.tree.flatten(target)
+        self.arrays = jax.device_put([np.asarray(array) for array in arrays])
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Where the model cannot be evaluated, the potential is infinite."""
+        (value, _), gradient = _compiled(self.structure, self.arrays, z)
+        value, gradient = float(np.asarray(value)), np.asarray(gradient)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
+
+    def pointwise(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(_compiled(self.structure, self.arrays, z)[0][1])
+
+    def trace(self) -> None:
+        traced.trace(self.structure, self.arrays, np.zeros(self.target.layout.size + self.target.latent_size))

@@ -1,0 +1,45 @@
+"""The Laplace approximation, corrected by Pareto-smoothed importance sampling."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jfbayes.inference import compiling, diagnostics, sampler
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.progress import Progress
+from jfbayes.inference.sampler import Sample
+from jfbayes.model.study import Study
+
+
+def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised weights with their tail smoothed, and the tail's Pareto k."""
+    from arviz_stats.base import array_stats
+
+    # ArviZ's routine is written for leave-one-out, and takes the negative of a log weight.
+    smoothed, pareto_k = array_stats.psislw(-np.maximum(log_weights - log_weights.max(), -700.0))
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(pareto_k)
+
+
+def approximate(study: Study, draws: int, seed: int, progress: Progress) -> Sample:
+    objective, rng = Objective(study.target("marginal")), np.random.default_rng(seed)
+    progress.begin("Compiling, and finding the mode")
+    centre, root = sampler.laplace(objective, study.data.n_subjects)
+    normal = rng.standard_normal((draws, len(centre)))
+    z, potentials = centre + normal @ root.T, []
+    progress.begin("Weighting draws", draws)
+    with ThreadPoolExecutor(compiling.cores()) as pool:
+        for potential, _ in pool.map(objective, z):
+            potentials.append(potential)
+            progress.advance(1)
+    weights, pareto_k = smooth((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    # Systematic resampling repeats as few draws as the weights allow.
+    chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(draws)) / draws))
+    settings = {
+        "algorithm": "laplace",
+        "seed": seed,
+        "pareto_k": pareto_k,
+        "ess": float(1 / (weights**2).sum()),
+        "quadrature_error": diagnostics.quadrature_error(study, objective, z[chosen[:2]]),
+    }
+    return Sample(objective.target.forward(z[None, chosen])[0], {"lp": -np.array(potentials)[None, chosen]}, settings)

@@ -1,0 +1,102 @@
+"""Users' NumPyro distributions: their supports, their names, and their form in specs and saved fits."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import transforms
+
+from jfbayes.errors import ModelError, suggestion
+
+_TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
+# Only these can be named in a file, so a file cannot reach any other code.
+_KINDS: dict[str, Any] = {
+    name: getattr(module, name)
+    for module, names in {
+        dist: "AsymmetricLaplace Beta Cauchy Chi2 Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
+        "Kumaraswamy LKJ LKJCholesky Laplace LogNormal LogUniform Logistic MultivariateNormal MultivariateStudentT "
+        "Normal Pareto SoftLaplace StudentT TruncatedCauchy TruncatedNormal Uniform Weibull TruncatedDistribution "
+        "FoldedDistribution TransformedDistribution",
+        transforms: "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform",
+    }.items()
+    for name in names.split()
+}
+_SKIPPED = {"self", "validate_args", "domain", "covariance_matrix", "precision_matrix", "sample_method"}
+
+
+def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
+    support = prior.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
+        getattr(support, "upper_bound", np.inf), float
+    )
+
+
+def to_dict(prior: Any) -> Any:
+    if isinstance(prior, list | tuple):
+        return [to_dict(item) for item in prior]
+    if not isinstance(prior, dist.Distribution | transforms.Transform):
+        return np.asarray(prior).tolist()
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        return to_dict(prior.base_dist)
+    kind = "TruncatedDistribution" if isinstance(prior, _TRUNCATED) else type(prior).__name__
+    if kind not in _KINDS or not isinstance(prior, _TRUNCATED) and type(prior) is not _KINDS[kind]:
+        raise ModelError(f"A {kind} prior cannot be written to a file. {suggestion(kind, _KINDS)}")
+    names = [name for name in inspect.signature(type(prior).__init__).parameters if name not in _SKIPPED]
+    # NumPyro stores two arguments under other names.
+    renamed = {"base_distribution": "base_dist"} if kind == "TransformedDistribution" else {}
+    found = {name: getattr(prior, renamed.get(name, name), None) for name in names}
+    return {"kind": kind} | {name: to_dict(value) for name, value in found.items() if value is not None}
+
+
+def from_dict(table: Any, where: str) -> Any:
+    if not isinstance(table, Mapping):
+        raise ModelError(f'{where} must be a table such as {{ kind = "Normal", loc = 0, scale = 1 }}, not {table!r}.')
+    arguments = dict(table)
+    kind = arguments.pop("kind", None)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ModelError(f"{where} has the unknown kind {kind!r}. {suggestion(kind, _KINDS)}")
+    known = [name for name in inspect.signature(_KINDS[kind]).parameters if name != "validate_args"]
+    try:
+        for name, value in arguments.items():
+            if name not in known:
+                raise ModelError(f"{kind} has no argument {name!r}. {suggestion(name, known)}")
+            if name == "transforms":
+                arguments[name] = [from_dict(item, where) for item in value]
+            elif name != "dimension":
+                arguments[name] = (
+                    from_dict(value, where) if isinstance(value, Mapping) else np.asarray(value, float)[()]
+                )
+        return _KINDS[kind](**arguments)
+    except (TypeError, ValueError, AssertionError) as error:
+        raise ModelError(f"{where} is not a valid {kind}: {error}") from None
+
+
+def describe(prior: dist.Distribution) -> str:
+    def text(item: Any) -> str:
+        if isinstance(item, dict):
+            return f"{item['kind']}({', '.join(f'{k}={text(v)}' for k, v in item.items() if k != 'kind')})"
+        return f"[{', '.join(map(text, item))}]" if isinstance(item, list) else f"{item:.4g}"
+
+    try:
+        return text(to_dict(prior))
+    except ModelError:
+        return type(prior).__name__
+
+
+def check(label: str, prior: Any) -> None:
+    if not isinstance(prior, dist.Distribution):
+        raise ModelError(
+            f"The prior for {label!r} must be a NumPyro distribution, such as dist.Normal(0, 1), not {prior!r}. "
+            "To hold a parameter at a value, use fixed=."
+        )
+    if prior.support.is_discrete:
+        raise ModelError(f"The prior for {label!r} is discrete, but the parameter is continuous.")
+    for name, constraint in prior.arg_constraints.items():
+        if name in vars(prior) and not dist.constraints.is_dependent(constraint):
+            value = np.asarray(getattr(prior, name))
+            if not np.all(constraint(value)):
+                raise ModelError(f"The prior for {label!r} has {name}={value.tolist()}, which it does not allow.")

@@ -1,0 +1,1 @@
+"""Printing, plots, the report, and saved fits."""

@@ -1,0 +1,65 @@
+"""Titled sections as plain text or as HTML. Users' text is always escaped."""
+
+import textwrap
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+Sections = dict[str, dict[str, str] | list[str] | pd.DataFrame]
+
+
+def _cell(column: str, value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    if column.startswith("ess"):
+        return f"{value:.0f}"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    if column == "p_value":
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: [_cell(str(name), value) for value in table[name]] for name in table}, table.index)
+
+
+def text(title: str, sections: Sections) -> str:
+    lines = [title]
+    for heading, content in sections.items():
+        if isinstance(content, pd.DataFrame):
+            with pd.option_context("display.max_colwidth", None):
+                body = textwrap.indent(rounded(content).to_string(), "  ").splitlines() if len(content) else ["  none"]
+        elif isinstance(content, dict):
+            width = max(map(len, content), default=0)
+            body = [_wrapped(value, f"  {key:<{width}}  ", " " * (width + 4)) for key, value in content.items()]
+        else:
+            body = [_wrapped(item, "  ", "    ") for item in content]
+        lines += ["", heading, *body]
+    return "\n".join(lines)
+
+
+def _wrapped(line: str, first: str, rest: str) -> str:
+    return textwrap.fill(line, max(110, len(first) + 50), initial_indent=first, subsequent_indent=rest)
+
+
+def html_body(content: dict[str, str] | list[str] | pd.DataFrame) -> str:
+    if isinstance(content, pd.DataFrame):
+        with pd.option_context("display.max_colwidth", None):
+            return rounded(content).to_html(border=0, escape=True)
+    if isinstance(content, dict):
+        left = 'style="text-align:left"'
+        rows = [
+            f"<tr><th {left}>{escape(key)}</th><td {left}>{escape(value)}</td></tr>" for key, value in content.items()
+        ]
+        return f"<table>{''.join(rows)}</table>"
+    return "".join(f"<p>{escape(item)}</p>" for item in content)
+
+
+def html(title: str, sections: Sections) -> str:
+    parts = [f"<h4>{escape(heading)}</h4>{html_body(content)}" for heading, content in sections.items()]
+    # The classes keep a notebook from typesetting what lies between two dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><h3>{escape(title)}</h3>{"".join(parts)}</div>'

@@ -1,0 +1,1 @@
+"""Matplotlib figures. `jfbayes.plot` is their public face."""

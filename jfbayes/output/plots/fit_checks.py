@@ -1,0 +1,105 @@
+"""Plots that set a fit against its data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis import checks, curves, risk_sets
+from jfbayes.errors import ModelError
+from jfbayes.model import nonparametric
+from jfbayes.output.plots import style
+
+
+def check(result: Any, ax: Any = None) -> np.ndarray:
+    """A predictive check: one row of panels for each group, and one column for each statistic."""
+    statistics, groups = list(result.curves["statistic"].unique()), list(result.curves["group"].unique())
+    axes = style.panels(ax, len(groups), len(statistics), size=(4.0, 3.1))
+    tails, blue = result.table.set_index(["statistic", "group"])["p_value"], style.COLOURS[0]
+    band = f"replicates: median, {result.level:.0%} band"
+    for (statistic, group), own in result.curves.groupby(["statistic", "group"], sort=False):
+        panel, x = axes[groups.index(group), statistics.index(statistic)], own["x"]
+        if statistic in ("counts", "marker"):
+            errors = [own["median"] - own["lower"], own["upper"] - own["median"]]
+            panel.errorbar(
+                x,
+                own["median"],
+                errors,
+                fmt="_",
+                color=blue,
+                ecolor=(blue, 0.3),
+                elinewidth=7,
+                markersize=7,
+                label=band,
+            )
+            panel.plot(x, own["observed"], "o", color="black", markersize=4, zorder=3, label="observed")
+        else:
+            panel.fill_between(x, own["lower"], own["upper"], color=blue, alpha=0.25, linewidth=0)
+            panel.plot(x, own["median"], "--", color=blue, label=band)
+            panel.plot(x, own["observed"], color="black", label="observed")
+        if statistic == "counts":
+            ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
+            panel.set_xticks(ticks, [f"{tick:.0f}" + "+" * (tick == ticks[-1]) for tick in ticks])
+        style.label(panel, *result.labels[statistic], f"{group}: tail probability {tails[statistic, group]:.2g}")
+    style.legend(axes[0, 0])
+    return axes
+
+
+def kaplan_meier(fit: Any, ax: Any = None, *, alive_at: float | None = None) -> Any:
+    """Fitted survival over the left-truncated Kaplan-Meier curve, both from when enough are at risk.
+
+    The fitted curve accumulates the mean hazard of those at risk at each time, which is what Kaplan-Meier estimates.
+    """
+    study, data = fit._study, fit.data
+    if getattr(study.spec, "terminal", "") is None:
+        raise ModelError("This model has no terminal event. Use check().plot().")
+    grid = checks.observed_range(data.entry, data.exit)
+    grid = grid if alive_at is None else np.linspace(alive_at, grid[-1], len(grid))
+    fitted, ax = risk_sets.survival(fit._draws, grid), style.panels(ax).item()
+    style.band(ax, grid, fitted["estimate"], fitted["lower"], fitted["upper"], name="fitted, 95% band")
+    steps = np.unique(np.append(np.linspace(grid[0], grid[-1], 1000), grid))
+    observed = nonparametric.kaplan_meier(data.entry, data.exit, data.died, steps, grid[0])
+    ax.step(steps, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
+    given = f", given alive at {grid[0]:.3g}" if grid[0] > 0 else ""
+    style.label(ax, curves.time_label(data), f"Survival{given}")
+    ax.set_ylim(0, 1.02)
+    style.legend(ax)
+    return ax
+
+
+def residuals(fit: Any, against: str | None = None, ax: Any = None) -> np.ndarray:
+    """Martingale residuals against a covariate's first value, by default the one with most values.
+
+    Their means in groups should stay near 0. A bend suggests that the covariate needs a transform.
+    """
+    table, data = fit.residuals(), fit.data
+    if against is not None:
+        name, x = against, checks.first_values(data, against)
+    elif columns := [
+        c for design in fit._study.designs.values() for c in design.columns if c != data.roles.get("time")
+    ]:
+        name = max(columns, key=lambda column: data.frame[column].nunique())
+        x = checks.first_values(data, name)
+    else:
+        name, x = "Subject, in order of id", pd.Series(np.arange(data.n_subjects))
+    numeric = pd.api.types.is_numeric_dtype(x) and x.nunique() > 8
+    codes, levels = pd.factorize(pd.qcut(x, 8, duplicates="drop") if numeric else x, sort=True)
+    position = x.to_numpy(float) if numeric else codes.astype(float)
+    jitter = 0.0 if numeric else np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
+    axes = style.panels(ax, 1, table["process"].nunique(), size=(4.8, 3.5))[0]
+    for panel, (process, own) in zip(axes, table.groupby("process", sort=False), strict=True):
+        points = pd.DataFrame({"x": position, "y": own["residual"].to_numpy()})
+        panel.plot(
+            position + jitter, points["y"], ".", color=style.COLOURS[0], alpha=0.35, markersize=4, rasterized=True
+        )
+        grouped = points[codes >= 0].groupby(codes[codes >= 0])
+        spread = 1.96 * grouped["y"].sem()
+        panel.errorbar(
+            *grouped.mean().to_numpy().T, spread, fmt="s", color="black", markersize=4, label="mean, 95% interval"
+        )
+        panel.axhline(0, color=style.GREY, linewidth=0.8)
+        if not numeric:
+            panel.set_xticks(range(len(levels)), [style.literal(level) for level in levels])
+        style.label(panel, name, "Observed less expected " + ("deaths" if process == "terminal" else "recurrences"))
+    style.legend(axes[0])
+    return axes

@@ -1,0 +1,50 @@
+"""Plots of the data alone."""
+
+from typing import Any
+
+import numpy as np
+
+from jfbayes.analysis.curves import time_label
+from jfbayes.data.events import EventData
+from jfbayes.errors import require_count
+from jfbayes.model import nonparametric
+from jfbayes.output.plots import style
+
+
+def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
+    """A line for each subject, with their recurrences or visits and their death. `subjects` are spread over the sample."""
+    require_count("subjects", subjects, 1, 1000)
+    order = np.lexsort((data.exit, data.entry))
+    shown = order[np.unique(np.linspace(0, len(order) - 1, subjects).astype(int))]
+    height = np.full(data.n_subjects, np.nan)
+    height[shown] = np.arange(len(shown))
+    rows, ax = ~np.isnan(height[data.subject]), style.panels(ax, size=(6.5, 1.6 + 0.11 * min(len(shown), 80))).item()
+    if isinstance(data, EventData):
+        ax.hlines(
+            height[data.subject[rows]], data.start[rows], data.stop[rows], color="#999999", linewidth=1, label="at risk"
+        )
+        marked, times, name = rows & data.event, data.stop, "recurrence"
+    else:
+        ax.hlines(height[shown], data.entry[shown], data.exit[shown], color="#999999", linewidth=1, label="followed")
+        marked, times, name = rows, data.time, "visit"
+    dead, late = shown[data.died[shown]], shown[data.entry[shown] > data.entry.min()]
+    for x, y, marker, colour, word in (
+        (data.entry[late], height[late], "|", "black", "entry"),
+        (times[marked], height[data.subject[marked]], "o", style.COLOURS[0], name),
+        (data.exit[dead], height[dead], "X", style.COLOURS[1], "death"),
+    ):
+        if len(x):
+            ax.plot(x, y, marker, color=colour, markersize=3.5 if marker == "o" else 6, label=word)
+    ax.set_yticks([])
+    style.label(ax, time_label(data), f"{len(shown)} of {data.n_subjects:,} subjects, by entry and exit")
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    return ax
+
+
+def at_risk(data: Any, ax: Any = None) -> Any:
+    """How many subjects are under observation at each time."""
+    times, ax = np.linspace(data.entry.min(), data.exit.max(), 501)[1:], style.panels(ax).item()
+    ax.step(times, nonparametric.at_risk(data.entry, data.exit, times), where="pre", color=style.COLOURS[0])
+    ax.set_ylim(bottom=0)
+    style.label(ax, time_label(data), "Subjects at risk")
+    return ax

@@ -1,0 +1,76 @@
+"""Axes, colours and text that all plots share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jfbayes.errors import ModelError
+
+# Okabe and Ito's palette, which stays distinct under colour blindness. Lines and markers repeat the distinction.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+GREY = "#666666"
+
+_detached = ContextVar("detached", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """New figures stay out of pyplot, so that a report neither shows them nor needs a display."""
+    token = _detached.set(True)
+    try:
+        yield
+    finally:
+        _detached.reset(token)
+
+
+def panels(ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.6, 3.8)) -> np.ndarray:
+    """The user's axes or new ones, as a grid."""
+    if ax is not None:
+        given = np.array(ax, dtype=object)
+        if given.size != rows * columns:
+            raise ModelError(f"This plot has {rows} by {columns} panels, but ax holds {given.size}.")
+        return given.reshape(rows, columns)
+    options: dict[str, Any] = {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
+    if _detached.get():
+        figure = Figure(**options)
+    else:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(**options)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def literal(text: Any) -> str:
+    """Keep Matplotlib from reading a name as mathematics, or from hiding it in a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def label(ax: Any, x: str, y: str, title: str = "") -> None:
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if title:
+        ax.set_title(literal(title), fontsize="medium", loc="left")
+
+
+def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, series: int = 0, name: str | None = None) -> None:
+    colour = COLOURS[series % len(COLOURS)]
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=colour)
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
+    marker = MARKERS[series % len(MARKERS)] if len(x) < 8 else None
+    ax.plot(
+        x, middle, color=colour, linestyle=DASHES[series % len(DASHES)], marker=marker, label=name and literal(name)
+    )
+
+
+def legend(ax: Any, **options: Any) -> None:
+    ax.legend(frameon=False, fontsize="small", **options)
