@@ -238,7 +238,7 @@ def baselines(draws: Draws, level: float) -> pd.DataFrame:
         start, end = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max()
         breaks = curve.breaks()[(curve.breaks() > start) & (curve.breaks() < end)]
         times = np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))
-        at = curve.locate(times)
+        at = curve.locate(times) if curve.discrete else curve.locate_rate(times)
 
         def quantity(values: Values, process: Any = process, at: Any = at) -> np.ndarray:
             p = process.baseline(values)

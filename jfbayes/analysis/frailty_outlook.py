@@ -117,7 +117,7 @@ class FrailtyOutlook:
             raise ModelError(
                 "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
             )
-        at, spared = curve.locate(times - self._zero(name)), self._spared(times)
+        at, spared = curve.locate_rate(times - self._zero(name)), self._spared(times)
         other = self.paths.rate(self._across(times)) if self.paths is not None and name == "terminal" else 0.0
 
         def quantity(values: Values) -> np.ndarray:

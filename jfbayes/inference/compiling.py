@@ -12,8 +12,10 @@ import numpy as np
 from jfbayes.likelihood.arrays import Array
 from jfbayes.model.target import Target
 
-# LLVM's first level halves the compilation, and the code is as fast.
-_OPTIONS = {"xla_backend_optimization_level": 1}
+# LLVM's first level halves the compilation, and the code is as fast. So does JAX 0.10's older code generator.
+_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__[:2] == (0, 10):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def cores() -> int:

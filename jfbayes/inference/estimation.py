@@ -52,8 +52,7 @@ def estimate(study: Study, method: Literal["map", "mle"]) -> Optimum:
     for i in range(0, len(labels), 500):
         rows, block = slice(i, i + 500), jacobian[i : i + 500]
         errors[rows] = np.linalg.norm(block @ root, axis=1)
-        size = np.linalg.norm(block, axis=1)
-        loose[rows] = np.linalg.norm(block @ flat, axis=1) >= 0.02 * size
+        loose[rows] = np.linalg.norm(block @ flat, axis=1) / np.sqrt(_FLAT) >= errors[rows]
         moving[rows] = np.abs(block @ (root @ whitened)) / (errors[rows] + 1e-300)
     del jacobian
 

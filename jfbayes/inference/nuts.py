@@ -65,16 +65,17 @@ def _batch(
 ) -> Any:
     """`count` transitions. Random numbers come from the host, which spares compiling their generators."""
 
-    def leapfrog(step_size: Array, _: Array, current: IntegratorState) -> IntegratorState:
-        momentum = current.r - step_size / 2 * current.z_grad
-        position = current.z + step_size * momentum
+    def leapfrog(step_size: Array, _: Array, current: tuple[Array, ...]) -> IntegratorState:
+        position, momentum, _, gradient = current
+        momentum = momentum - step_size / 2 * gradient
+        position = position + step_size * momentum
         (potential, _), gradient = compiling.traced(structure, arrays, metric.colour(position))
         gradient = metric.pull_back(gradient)
         return IntegratorState(position, momentum - step_size / 2 * gradient, potential, gradient)
 
     def transition(i: Array, carried: Any) -> Any:
         (position, potential, gradient, tuning), record = carried
-        step_size, key = jnp.exp(tuning[0]), jax.random.wrap_key_data(keys[i], impl="threefry2x32")
+        step_size, key = jnp.exp(tuning[0]), jax.random.wrap_key_data(keys[i], impl="philox4x32")
         start = IntegratorState(position, momenta[i], potential, gradient)
         unit = jnp.ones_like(position)
         tree = build_tree(leapfrog, euclidean_kinetic_energy, start, unit, step_size, key, max_tree_depth=MAX_DEPTH)

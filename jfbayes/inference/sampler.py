@@ -1,6 +1,6 @@
 """A whole NUTS fit: the mode, a warm-up only as long as the posterior needs, and the draws."""
 
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -47,13 +47,10 @@ def sample(
     generators = np.random.default_rng(seed).spawn(chains)
     progress.begin("Compiling, and finding the mode")
     objective.trace()
-    compiler = threading.Thread(target=nuts.precompile, args=(objective,))
-    compiler.start()
-    try:
+    with ThreadPoolExecutor(1) as compiler:
+        compiler.submit(nuts.precompile, objective)
         marginal = Objective(study.target("marginal")) if latent else objective
         centre, root = laplace(marginal, study.data.n_subjects)
-    finally:
-        compiler.join()
     extra = objective.target.latent_size
     metric = Metric(np.append(centre, np.zeros(extra)), root, np.ones(extra))
     positions = np.stack([_start(objective, metric, rng) for rng in generators])

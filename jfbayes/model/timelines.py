@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jfbayes.data.events import EventData
-from jfbayes.likelihood.arrays import pad, padded_size
+from jfbayes.likelihood.arrays import padded_size
 from jfbayes.likelihood.process import Process, Rows
 
 
@@ -74,7 +75,7 @@ def on_clock(times: np.ndarray, zero: np.ndarray) -> np.ndarray:
 def located(process: Process, spans: Spans, x: np.ndarray, instants: bool = False) -> Rows:
     """Spans on a process's baseline; or with `instants`, their upper ends."""
     lower = None if instants else process.curve.locate(on_clock(spans.lower, spans.zero))
-    upper = process.curve.locate(on_clock(spans.upper, spans.zero))
+    upper = (process.curve.locate_rate if instants else process.curve.locate)(on_clock(spans.upper, spans.zero))
     return Rows(x[spans.row] - process.centre, lower, upper, np.ones(len(spans.row)), spans.subject.astype(np.int32))
 
 
@@ -83,11 +84,14 @@ def padded(process: Process, spans: Spans, x: np.ndarray, size: int, instants: b
     count = len(spans.row)
     if not count:
         return None
-    if (np.diff(spans.subject) > 0).all():  # At most one each, so nothing need be summed.
-        position = np.zeros(size, int)
-        position[spans.subject] = np.arange(count)
-        rows = located(process, spans.select(position), x, instants)
-        return Rows(rows.x, rows.lower, rows.upper, np.isin(np.arange(size), spans.subject).astype(float), None)
-    length = padded_size(max(count, 2 * size if size < 10_000 else 0))
-    rows = pad(located(process, spans, x, instants), length)
-    return Rows(rows.x, rows.lower, rows.upper, (np.arange(length) < count).astype(float), rows.subject)
+    single = (np.diff(spans.subject) > 0).all()  # At most one each, so nothing need be summed.
+    if single:
+        position, weight = np.zeros(size, int), np.zeros(size)
+        position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
+    else:
+        length = padded_size(max(count, 2 * size if size < 10_000 else 0))
+        position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count) * 1.0
+    rows = located(process, spans.select(position), x, instants)
+    common = np.ptp(spans.lower - spans.zero) == 0  # Then the baseline is needed there only once.
+    lower = jax.tree.map(lambda array: array[:1], rows.lower) if common else rows.lower
+    return Rows(rows.x, lower, rows.upper, weight, None if single else rows.subject)

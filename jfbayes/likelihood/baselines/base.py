@@ -43,6 +43,10 @@ class Curve(ABC):
         """Whatever about these times can be worked out before the parameters are known."""
         return times
 
+    def locate_rate(self, times: np.ndarray) -> Any:
+        """The same, for `log_rate`."""
+        return self.locate(times)
+
     @abstractmethod
     def log_rate(self, p: Values, at: Any) -> Array: ...
 

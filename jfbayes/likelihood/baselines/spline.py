@@ -75,8 +75,12 @@ class _Polynomials(base.Curve):
         cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
         return cell, times - self.cells[cell]
 
-    def log_rate(self, p: Values, at: tuple[Array, Array]) -> Array:
-        return _horner(take((self.taylor @ p["log_rate"]).T, at[0]), at[1])
+    def locate_rate(self, times: np.ndarray) -> np.ndarray:
+        cell, offset = self.locate(times)
+        return sum(power[cell] * offset[..., None] ** order for order, power in enumerate(self.taylor))
+
+    def log_rate(self, p: Values, at: Array) -> Array:
+        return at @ p["log_rate"]
 
     def _table(self, p: Values) -> Array:
         """For each cell, its polynomial and then the integral up to its start."""
