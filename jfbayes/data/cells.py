@@ -1,6 +1,7 @@
 """What the text in a cell means: a number, a truth value, a word, or nothing."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -11,12 +12,13 @@ from jfbayes.errors import DataError
 
 # "None" is absent on purpose: it is a common level (no treatment), and in a column of counts it may mean 0.
 MISSING = frozenset(
-    ["", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"]
-    + ["#N/A", "#NA", "#NV", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"]
+    {"", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
+    | {"#N/A", "#NA", "#NV", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"}
 )
 # These could be words, so they are missing only among numbers. ".a" to ".z" and "._" are Stata's and SAS's.
 _MISSING_NUMBER = re.compile(r"\.[a-z_]?|n\.?/?a\.?|nan|null", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# Drops invisible characters, and narrows the full-width forms that East Asian keyboards type.
+_ORDINARY = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")) | {code + 0xFEE0: code for code in range(33, 127)}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPING = {".": ", '’\u00a0\u202f\u2009", ",": ". '’\u00a0\u202f\u2009"}
 _WRITTEN = {
@@ -29,7 +31,7 @@ _TO_PLAIN = {mark: str.maketrans({**dict.fromkeys(groups), mark: ".", "−": "-"
 
 
 def trim(text: str) -> str:
-    return (text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)).strip()
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_ORDINARY))).strip()
 
 
 def label(value: Any) -> str:
@@ -124,7 +126,7 @@ def tidy_columns(
 
     proven = {decimal} if decimal else {mark for *_, marks in numeric.values() if len(marks) == 1 for mark in marks}
     if not decimal and not doubt and any(dtype.kind == "f" for dtype in frame.dtypes):
-        floats = frame.select_dtypes("floating").head(1000).to_numpy(float, na_value=np.nan)
+        floats = frame.select_dtypes("float").head(1000).to_numpy(float, na_value=np.nan)
         if not typed and (np.modf(floats[np.isfinite(floats)])[0] != 0).any():
             proven.add(".")
     for name, (codes, values, written, marks) in numeric.items():

@@ -41,6 +41,13 @@ def holds_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or 2 * sum(map(is_date, first)) > len(first)
 
 
+def look_like_packed_dates(values: np.ndarray) -> bool:
+    first = values[:100]
+    if not ((first > 1900_00_00) & (first < 2100_00_00)).all():
+        return False
+    return bool((np.isin(first % 100, np.arange(1, 32)) & np.isin(first // 100 % 100, np.arange(1, 13))).all())
+
+
 def read_dates(columns: Sequence[pd.Series], order: str | None) -> list[np.ndarray]:
     """Each column as days since 1970, NaN where missing. One order of day and month must fit all the columns."""
     parts = [distinct(column) for column in columns]

@@ -122,8 +122,9 @@ def _parse(body: bytes, layout: _Layout, width: int, mark: str | None, verbatim:
         "na_values": list(MISSING),
         "keep_default_na": False,
         "skipinitialspace": True,
-        "float_precision": "round_trip",
     }
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # Before that, the default loses the last digit.
+        options["float_precision"] = "round_trip"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -135,7 +136,8 @@ def _parse(body: bytes, layout: _Layout, width: int, mark: str | None, verbatim:
     except (ValueError, OverflowError) as error:
         _require_even_rows(body, layout, width, name)
         raise DataError(f"{name} cannot be read as a table, perhaps because a quote is not closed: {error}") from None
-    if total > width or not isinstance(frame.index, pd.RangeIndex) or frame[width - 1].isna().any() or b'"' in body:
+    joined = b'"' in body and len(frame) < body.count(b"\n") + (not body.endswith(b"\n"))
+    if joined or total > width or not isinstance(frame.index, pd.RangeIndex) or frame[width - 1].isna().any():
         _require_even_rows(body, layout, width, name)
     return frame.iloc[:, :width]
 

@@ -69,7 +69,9 @@ class Evaluator:
 
         values = self.numbers(node.argument, text)
         self._require_finite(values, text)
-        options = {key: list(value) if isinstance(value, tuple) else value for key, value in node.options}
+        options: dict[str, Any] = {
+            key: list(value) if isinstance(value, tuple) else value for key, value in node.options
+        }
         width = options.get("df") or len(np.atleast_1d(options.get("knots", []))) + options.get("degree", 1)
         if len(values) * width > limits.DESIGN_CELLS:
             raise DataError(f"{text} would have more than {limits.DESIGN_CELLS:,} values. Use fewer columns.")
@@ -117,7 +119,7 @@ class Evaluator:
             f'data with decimal="." or decimal=",". An id cannot be a covariate. {categories}'
         )
 
-    def _category(self, text: str, node: Column | Category) -> pd.Categorical:
+    def _category(self, text: str, node: Column | Category) -> Any:
         inner = node if isinstance(node, Column) else node.name
         if isinstance(inner, Column):
             column = self.columns[inner.name]
@@ -148,10 +150,10 @@ class Evaluator:
             )
         seen: dict[str, Any] = {}
         for value in values:
-            if (twin := seen.setdefault(fold(value).replace(" ", ""), value)) is not value:
+            if (twin := seen.setdefault(fold(value).replace(" ", "").rstrip(".,;"), value)) is not value:
                 raise DataError(
                     f"Column {name!r} has the levels {twin!r} and {value!r}, which differ only in case, spaces or "
-                    "type. Spell them alike, or give them clearly different names."
+                    "punctuation. Spell them alike, or give them clearly different names."
                 )
         if isinstance(column.dtype, pd.CategoricalDtype):
             used = set(values)

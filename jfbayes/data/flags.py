@@ -11,9 +11,9 @@ from jfbayes.errors import DataError, counted, listing
 
 Flag = str | tuple[str, Any] | list[Any]
 
-_YES = {1.0, "yes", "y", "t"}
-_NO = {0.0, "no", "n", "f"}
-_CENSORING = {0.0, "no", "none", "alive", "cens", "censor", "censored", "censoring", "no event"}
+_YES: set[float | str] = {1.0, "yes", "y", "t"}
+_NO: set[float | str] = {0.0, "no", "n", "f"}
+_CENSORING = _NO | {"none", "alive", "cens", "censor", "censored", "censoring", "no event", "end of follow-up"}
 
 
 def split_flag(flag: Flag, role: str) -> tuple[str, list[Any] | None]:
@@ -65,8 +65,9 @@ def read_flags(
             masks[role] = spread([key in wanted for key in keys], rows, False, bool)
             used |= wanted
         left = set(keys) - used
-        # Something has to mean censoring, so a lone leftover is plain, unless a code that was asked for is absent.
-        if len(left) == 1 and not declared and used <= set(keys):
+        # A lone leftover below every code in use, such as the 1 of a 1/2 status, can only be censoring.
+        numeric = [key for key in keys if isinstance(key, float)]
+        if not declared and used <= set(numeric) and left == set(sorted(numeric)[:1]):
             continue
         if unknown := left - declared - _CENSORING:
             shown = sorted({text for text, key in zip(texts, keys, strict=True) if key in unknown})

@@ -21,12 +21,10 @@ def read_ids(column: pd.Series, role: str) -> tuple[np.ndarray, np.ndarray]:
             f"Column {column.name!r} ({role}) is missing in {where(codes < 0, None)}. Every row needs one; "
             "in a file, NA counts as missing, so rename an id that is spelt that way."
         )
-    if column.dtype.kind in "iu":
-        names, order = np.array(list(map(str, values)), dtype=object), np.argsort(np.array(values, dtype=object))
-        if min(values) < 0:
-            order = _natural_order(names, column, role)
+    if column.dtype.kind == "i" and min(values) >= 0:
+        names, order = np.array(list(map(str, values)), dtype=object), np.argsort(values)
     else:
-        if column.dtype.kind == "f" and np.abs(values).max() >= 2 ** (24 if column.dtype.itemsize == 4 else 53):
+        if column.dtype.kind == "f" and np.abs(values).max() >= 2 ** (24 if column.to_numpy().itemsize == 4 else 53):
             raise _rounded(column, max(values))
         names = np.array([label(value) for value in values], dtype=object)
         if names.tolist() != values:  # 7 and "7" in one column are one subject.

@@ -48,7 +48,7 @@ def to_long(
 def _melt(frame: pd.DataFrame, levels: dict[str, str], name: str) -> pd.DataFrame:
     rest = frame.drop(columns=list(levels))
     parts = [
-        rest.assign(**{name: level, "(value)": floats(frame[find_column(frame, column, "rates")], "life table")})
+        rest.assign(**{name: level}, **{"(value)": floats(frame[find_column(frame, column, "rates")], "life table")})
         for column, level in levels.items()
     ]
     return pd.concat(parts, ignore_index=True)
@@ -87,8 +87,18 @@ def _axis(column: pd.Series, kind: str) -> tuple[np.ndarray, np.ndarray]:
 def _default_strata(frame: pd.DataFrame, used: list[str], cell: np.ndarray, ages: int) -> list[str]:
     """The columns that tell apart the rows of one age and year, and so cannot be counts or other functions of age."""
     rest = [name for name in frame.columns if name not in used]
-    few = [name for name in rest if frame[name].dtype.kind != "f" and frame[name].nunique() * ages <= len(frame)]
-    return [name for name in few if frame[name].groupby(cell).nunique().max() > 1 or frame[name].dtype.kind == "O"]
+    few = [
+        name for name in rest if frame[name].dtype.kind != "f" and len(distinct(frame[name])[1]) * ages <= len(frame)
+    ]
+    strata = []
+    for name in sorted(few, key=lambda name: (fold(name) != "sex", frame[name].dtype.kind != "O")):
+        codes, levels = distinct(frame[name])
+        finer = pd.factorize(cell * (len(levels) + 1) + codes + 1)[0]
+        # A table for one sex keeps the stratum, so that subjects of the other are not matched to it.
+        if finer.max() + 1 > len(np.unique(cell)) or fold(name) == "sex":
+            strata.append(name)
+            cell = finer
+    return strata
 
 
 def to_grid(

@@ -51,7 +51,8 @@ class Population:
         object.__setattr__(self, "strata", self._checked_strata())
 
     def _checked_strata(self) -> dict[str, Any]:
-        known, strata = {fold(name): name for name in self.table.strata}, {}
+        known = {fold(name): name for name in self.table.strata}
+        strata: dict[str, Any] = {}
         for key, value in self.strata.items():
             if fold(key) not in known:
                 raise ModelError(f"The life table has no stratum {key!r}. {suggestion(key, self.table.strata)}")

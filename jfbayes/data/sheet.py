@@ -150,6 +150,11 @@ def _read_times(sheet: Sheet, roles: list[str], origin: Any, unit: str | None, o
         sheet.notes.append(f"Times are {unit} since {origin}.")
     else:
         times = {role: _durations(sheet, role, column, unit) for role, column in columns.items()}
+    if not dated and dates.look_like_packed_dates(times["stop"]):
+        sheet.report(
+            f"Column {sheet.named('stop')} is read as numbers, but looks like dates written as 20210325. "
+            "If they are dates, write them as 2021-03-25 and pass date_origin= and time_unit=."
+        )
     for role, values in times.items():
         require_finite(values, sheet.roles[role], role, sheet.ids_of, allow_missing=role == "time")
         if role != "time":  # A marker may be measured before time 0.

@@ -1,0 +1,170 @@
+import datetime as dt
+import json
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jfbayes import DataError, JfbayesWarning, LifeTable, ModelError
+from jfbayes.data.life_tables import Population
+
+pytestmark = pytest.mark.filterwarnings("error::jfbayes.errors.JfbayesWarning")
+
+LONG = pd.DataFrame(
+    {
+        "sex": ["male"] * 4 + ["female"] * 4,
+        "age": [60, 61] * 4,
+        "year": [2000, 2000, 2001, 2001] * 2,
+        "rate": [0.01, 0.02, 0.03, 0.04, 0.005, 0.006, 0.007, 0.008],
+    }
+)
+MAN = pd.DataFrame({"age": [60.75], "sex": ["Male"], "year": [2000.5]})
+
+
+def matched(**changes):
+    return LifeTable.read(LONG).match(**{"age": "age", "year": "year", "sex": "sex", "time_unit": "years"} | changes)
+
+
+@pytest.mark.parametrize(("unit", "year"), [("years", 1), ("months", 12), ("days", 365.25)])
+def test_a_path_across_a_birthday_and_a_new_year(unit, year):
+    # He turns 61 after a quarter of a year, 2001 begins after half, and the table ends after 1.25.
+    paths = matched(time_unit=unit).paths(MAN)
+    times = np.array([[0, 0.25, 0.4, 1, 3]]) * year
+    totals = [[0, 0.0025, 0.0025 + 0.15 * 0.02, 0.0025 + 0.005 + 0.5 * 0.04, 0.0075 + 2.5 * 0.04]]
+    np.testing.assert_allclose(paths.rate(times) * year, [[0.01, 0.02, 0.02, 0.04, 0.04]])
+    np.testing.assert_allclose(paths.cumulative(times), totals)
+    np.testing.assert_allclose(paths.inverse(totals), times)
+    paths.warn_if_outside([0], [1.25 * year])
+    with pytest.warns(JfbayesWarning, match=r"ages \(60 to 61\) for 1 subject\."):
+        paths.warn_if_outside([0], [1.3 * year])
+
+
+def test_many_paths_agree_with_a_fine_sum():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"age": random.uniform(0, 112, 40), "year": random.uniform(1930, 2020, 40), "sex": "female"})
+    frame[:10] = frame[:10].round()
+    paths = LifeTable.us().match(age="age", year="year", sex="sex", time_unit="years").paths(frame)
+    stop = random.uniform(1, 30, 40)
+    grid = stop[:, None] * (np.arange(20_000) + 0.5) / 20_000
+    np.testing.assert_allclose(paths.cumulative(stop), paths.rate(grid).mean(axis=1) * stop, rtol=1e-3)
+    np.testing.assert_allclose(paths.inverse(paths.cumulative(grid[:, ::10])), grid[:, ::10])
+
+
+def test_a_rate_of_zero_is_never_inverted():
+    paths = LifeTable.read(LONG.assign(rate=0.0)).match(age=60, year=2000, sex="sex", time_unit="days").paths(MAN)
+    assert paths.inverse([[0, 0.1]]).tolist() == [[0, np.inf]]
+    assert paths.cumulative([np.inf]).tolist() == [0]
+
+
+def test_dates_and_recoded_strata():
+    assert matched().paths(MAN.assign(year="2000-07-02")).year.tolist() == [2000.5]
+    assert matched(year=dt.date(2000, 7, 2)).year == 2000.5
+    paths = matched(sex=("sex", {1: "male", 2: "female"})).paths(pd.concat([MAN, MAN]).assign(sex=[2, 1]))
+    assert paths.rate([0, 0]).tolist() == [0.005, 0.01]
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        (LONG[::-1].assign(deaths=range(8), remarks="checked"), {}),
+        (LONG.assign(q=-np.expm1(-LONG["rate"])).drop(columns="rate"), {"probability": "q"}),
+        (LONG.assign(rate=LONG["rate"] * 1000), {"per": 1000}),
+        (LONG.pivot(index=["sex", "age"], columns="year", values="rate"), {"values": "rate"}),
+        (LONG.pivot(index=["sex", "year"], columns="age", values="rate").add_prefix("X"), {"values": "rate"}),
+        (LONG.pivot(index=["age", "year"], columns="sex", values="rate"), {"rate": ["male", "female"]}),
+        ({sex: part.drop(columns="sex") for sex, part in LONG.groupby("sex")}, {}),
+    ],
+)
+def test_layouts(source, options):
+    table = LifeTable.read(source, **options)
+    assert (table.strata, table.groups) == (("sex",), (("female",), ("male",)))
+    np.testing.assert_allclose(table.rates, [[[0.005, 0.007], [0.006, 0.008]], [[0.01, 0.03], [0.02, 0.04]]])
+
+
+def test_human_mortality_database_files():
+    title = "Nowhere, Death rates (period 1x1), \tLast modified: 01 Jan 2020;  Methods Protocol: v6 (2017)\n\n"
+    rates = """  Year   Age   Female   Male   Total
+      2000-  109    0.100    0.100  0.100
+      2000-  110+   0.100    0.100  0.100
+      2000+  109    0.600    0.700  0.650
+      2000+  110+   0.800    .      0.800
+    """
+    with pytest.warns(JfbayesWarning, match="sex male, age 110.*carried on"):
+        table = LifeTable.read(StringIO(title + rates))
+    assert table.rates[:, :, 0].tolist() == [[0.6, 0.8], [0.7, 0.7], [0.65, 0.8]]
+    assert table.ages.tolist() == [109, 110, np.inf]
+    full = "Year Age mx qx ax lx dx Lx Tx ex\n2000 109 0.6 0.46 0.5 9 4 7 12 1.4\n2000 110+ 0.8 1.0 1.2 5 5 6 6 1.2\n"
+    assert LifeTable.read(StringIO(title + full)).rates.tolist() == [[[0.6], [0.8]]]
+
+
+def test_grouped_ages_without_years():
+    table = LifeTable.read({"age": ["<1", "1-4", "5-9"], "qx": [0.01, 0.02, 0.03]}, year=None)
+    paths = table.match(age=0, time_unit="years").paths(MAN)
+    np.testing.assert_allclose(np.exp(-paths.cumulative([10])), 0.99 * 0.98 * 0.97)
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (LONG[1:], "no row for 1 cell, starting with sex male, age 60, year 2000"),
+        (pd.concat([LONG, LONG[:1]]), "more than one row"),
+        (LONG.assign(rate=[None, *LONG["rate"][1:]]), "no usable rate"),
+        (LONG.assign(rate=-LONG["rate"]), "impossible"),
+        (LONG.assign(rate=LONG["rate"] * 100), "per="),
+        (LONG.assign(age=LONG["age"] + 30, rate=LONG["rate"] / 365), "daily"),
+        (pd.DataFrame({"age": [0, 1, 2, 4, 5], "year": 2000, "rate": 0.01}), "between 2 and 4"),
+        (pd.DataFrame({"age": ["0-4", "10-14"], "year": 2000, "rate": 0.01}), "between 0 and 10"),
+        (LONG.rename(columns={"rate": "value"}), "Say which column"),
+        (LONG.pivot(index=["sex", "age"], columns="year", values="rate"), "values="),
+    ],
+)
+def test_bad_tables(frame, message):
+    with pytest.raises(DataError, match=message):
+        LifeTable.read(frame)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [({"sex": "M"}, "'M'.*'female', 'male'"), ({"age": 22_000}, "ages in years"), ({"year": 85}, "years such as")],
+)
+def test_subjects_that_cannot_be_matched(changes, message):
+    with pytest.raises(DataError, match=message):
+        matched().paths(MAN.assign(**changes))
+
+
+def test_two_strata():
+    both = pd.concat([LONG.assign(region=1), LONG[:4].assign(region=2, rate=0.09)])
+    population = LifeTable.read(both).match(age=60, year=2000, sex="sex", region="area", time_unit="years")
+    frame = pd.DataFrame({"sex": ["male", "female", "male"], "area": [2, 1, 1]})
+    assert population.paths(frame).rate([0, 0, 0]).tolist() == [0.09, 0.005, 0.01]
+    with pytest.raises(DataError, match="combination"):
+        population.paths(frame.assign(area=2))
+
+
+def test_the_saved_form_is_stable():
+    table = {"ages": [0.0, 5.0, None], "years": [None, None], "strata": ["sex"], "groups": [["male"]]}
+    saved = {"format": 1, "table": table | {"rates": [[[0.01], [0.02]]]}, "age": "age", "year": 2000.0}
+    saved |= {"time_unit": "days", "strata": {"sex": ["s", {"1": "male"}]}, "date_order": None}
+    assert json.loads(json.dumps(Population.from_dict(saved).to_dict(), allow_nan=False)) == saved
+    assert Population.from_dict(matched().to_dict()) == matched()
+    with pytest.raises(DataError, match="saved life table"):
+        Population.from_dict(saved | {"table": table | {"rates": [1]}})
+
+
+def test_specs(tmp_path):
+    spec = {"table": "us", "age": "age", "sex": "sex", "year": 1985, "time_unit": "days"}
+    population = Population.from_spec(spec, tmp_path)
+    assert (population.to_dict()["table"], population.columns) == ({"bundled": "us"}, ("age", "sex"))
+    LONG.rename(columns={"rate": "h"}).to_csv(tmp_path / "own.csv", index=False)
+    assert Population.from_spec(spec | {"table": "own.csv", "read": {"rate": "h"}}, tmp_path).table == matched().table
+    for changes, message in [
+        ({"time_units": "days"}, "Did you mean 'time_unit'"),
+        ({"time_unit": "day"}, "Did you mean 'days'"),
+        ({"read": {"rates": "h"}}, "Did you mean 'rate'"),
+        ({"year": 85}, "year must"),
+    ]:
+        with pytest.raises(ModelError, match=message):
+            Population.from_spec(spec | changes, tmp_path)
+    with pytest.raises(ModelError, match="differs by sex"):
+        LifeTable.us().match(age="age", year=1985, time_unit="days")
