@@ -1,0 +1,58 @@
+"""Excess hazard: Tables I and B.1 of Belot et al., with the United States life table in place of the French one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import jfbayes as jf
+from benchmarks.studies import fitting, histories, mortality, performance
+from benchmarks.studies.runner import Study
+
+RECURRENCE, EXCESS, YEARS = 0.5, 0.2, 5
+
+
+def population():
+    sex = ("male", {0: "female", 1: "male"})
+    return jf.LifeTable.us().match(age="age", year=mortality.YEAR, sex=sex, time_unit="years")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    gamma: float
+    theta: float
+    youngest: int = 50
+    subjects: int = 500
+
+    def simulate(self, rng, other_causes=mortality.lifetimes):
+        age, male = rng.uniform(self.youngest, 90, self.subjects), rng.integers(2, size=self.subjects)
+        w = rng.normal(0, np.sqrt(self.theta), self.subjects)
+        disease = rng.exponential(1 / (EXCESS * np.exp(male + self.gamma * w)))
+        death = np.minimum(disease, other_causes(rng, age, male, YEARS))
+        stop = np.minimum(death, YEARS)
+        events = histories.poisson_events(rng, RECURRENCE * np.exp(male + w), 0.0, stop)
+        # The paper's standard errors show that it fits age in decades.
+        return histories.event_table(events, 0.0, stop, death == stop, age=age, decades=(age - 70) / 10, male=male)
+
+    def fit(self, table):
+        hazard = jf.Hazard("decades + male", baseline=jf.Spline(knots=[1]))
+        classical = jf.FrailtyModel(hazard, hazard, frailty="lognormal")
+        models = {"excess": classical.replace(population=population()), "classical": classical}
+        truth = {"recurrent[decades]": 0, "recurrent[male]": 1, "terminal[decades]": 0, "terminal[male]": 1}
+        truth |= {"gamma": self.gamma, "theta": self.theta}
+        return fitting.estimates(models, jf.read_events(table, **histories.COLUMNS), truth)
+
+    def __call__(self, rng):
+        return self.fit(self.simulate(rng))
+
+
+SCENARIOS = {
+    "1": Scenario(1.0, 1.0),
+    "2": Scenario(1.0, 1.0, youngest=70),
+    "S1": Scenario(0.0, 1.0),
+    "S2": Scenario(0.5, 1.0),
+    "S3": Scenario(1.0, 2.0),
+}
+STUDY = Study("belot", SCENARIOS, performance.tabulate)
+
+if __name__ == "__main__":
+    STUDY.main()

@@ -1,0 +1,82 @@
+"""Simulation-based calibration of NUTS: a truth drawn from the prior must have a uniform rank in its posterior."""
+
+from functools import partial
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import jfbayes as jf
+from benchmarks.studies import calibration_designs as designs
+from benchmarks.studies import fitting, uniformity
+from benchmarks.studies.runner import Study
+
+# An odd step, because successive draws are negatively correlated.
+KEPT, STEP, BINS = 99, 3, 10
+
+
+def draw_truth(rng, model, priors):
+    truth = {name: rng.normal(*prior) for name, prior in priors.items()}
+    truth = {name: np.exp(value) if name in designs.POSITIVE else value for name, value in truth.items()}
+    # The marker model's default prior on correlations does not depend on the data, so it is the one tested.
+    return truth | (designs.marker_correlations(rng) if isinstance(model, jf.MarkerModel) else {})
+
+
+def by_label(posterior):
+    draws = {}
+    for name, values in posterior.data_vars.items():
+        chain = values.isel(chain=0).to_pandas()
+        draws |= {name: chain} if chain.ndim == 1 else {f"{name}[{label}]": chain[label] for label in chain}
+    return draws
+
+
+def ranks(design, rng):
+    model, priors, simulate = designs.DESIGNS[design]
+    truth = draw_truth(rng, model, priors)
+    data = simulate(rng, truth)
+    laws = {name: (dist.LogNormal if name in designs.POSITIVE else dist.Normal)(*priors[name]) for name in priors}
+    model = model.replace(priors=laws)
+    try:
+        with fitting.quietly():
+            fit = model.sample(data, chains=1, draws=KEPT * STEP, seed=int(rng.integers(2**31)), progress=False)
+    except (jf.DataError, jf.ModelError) as error:
+        return [{"quantity": name, "status": f"refused: {error}"} for name in [*truth, "log_likelihood"]]
+    draws = by_label(fit.idata["posterior"])
+    # The log-likelihood's rank also catches a posterior whose margins alone are right, or that ignores the data.
+    (pointwise,) = fit.idata["log_likelihood"].data_vars.values()
+    draws["log_likelihood"] = pointwise.to_numpy()[0].sum(axis=1)
+    truth["log_likelihood"] = model.log_likelihood(data, truth).sum()
+    shared = {"status": "sampled", "divergences": int(fit.idata["sample_stats"]["diverging"].sum())}
+    return [
+        shared | {"quantity": name, "rank": int((np.asarray(values)[::STEP] < truth[name]).sum())}
+        for name, values in draws.items()
+    ]
+
+
+def measures(rows):
+    """Fits with divergences stay in, since leaving them out would hide the sampler's faults."""
+    found = rows["rank"].dropna().to_numpy(int)
+    counts = np.bincount(found * BINS // (KEPT + 1), minlength=BINS)
+    summary = {
+        "replicates": len(rows),
+        "failed": len(rows) - len(found),
+        "with_divergences": (rows["divergences"] > 0).sum(),
+        "mean_rank": found.mean(),
+        "coverage_90": ((found >= 5) & (found <= KEPT - 5)).mean(),
+        "p_value": uniformity.p_value(found, KEPT),
+    }
+    return pd.Series(summary | {f"bin_{number}": count for number, count in enumerate(counts, 1)})
+
+
+def tabulate(name, rows):
+    table = rows.groupby(["scenario", "quantity"], sort=False).apply(measures, include_groups=False).reset_index()
+    tests = table.groupby("scenario")["quantity"].transform("size")
+    table.insert(table.columns.get_loc("p_value") + 1, "p_bonferroni", np.minimum(1, tests * table["p_value"]))
+    return {name: table}
+
+
+SCENARIOS = {design: partial(ranks, design) for design in designs.DESIGNS}
+STUDY = Study("calibration", SCENARIOS, tabulate, replicates=400)
+
+if __name__ == "__main__":
+    STUDY.main()
