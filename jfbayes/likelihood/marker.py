@@ -77,7 +77,7 @@ class Correlation(Part):
     def default(self, values: Values) -> dist.Distribution:
         lower, upper = self.interval(values)
         stretch = dist.transforms.AffineTransform(lower, upper - lower, domain=dist.constraints.unit_interval)
-        return dist.TransformedDistribution(dist.Beta(*self.arguments), stretch)
+        return dist.TransformedDistribution(dist.Beta(*self.arguments), stretch, validate_args=False)
 
     def with_concentration(self, change: float) -> "Correlation":
         return dataclasses.replace(self, arguments=tuple(argument + change for argument in self.arguments))

@@ -13,7 +13,7 @@ from jfbayes.likelihood.integrand import TINY, Integrand, Table
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, scalar
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
-SMALLEST_VARIANCE = 1e-10  # Added to a variance: below it, rounding error would swamp the integrand.
+SMALLEST_VARIANCE = 1e-10  # A floor: below it, rounding error would swamp the integrand.
 _LOG_ZERO = -1e4
 
 
@@ -51,7 +51,7 @@ class Frailty(ABC):
 
     @property
     def theta(self) -> Array:
-        return self.values["theta"] + SMALLEST_VARIANCE
+        return namespace(self.values).sqrt(self.values["theta"] ** 2 + SMALLEST_VARIANCE**2)
 
     @property
     def gamma(self) -> Array:

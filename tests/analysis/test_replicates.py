@@ -1,0 +1,81 @@
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import jfbayes as jf
+from tests.support import cohort, events
+
+
+def draw(rng):
+    return {"value": rng.normal()}
+
+
+def test_results_do_not_depend_on_the_workers():
+    with ThreadPoolExecutor(3) as pool:
+        parallel = jf.replicate(draw, 12, seed=4, executor=pool)
+    assert parallel.equals(jf.replicate(draw, 12, seed=4))
+    assert parallel["value"].is_unique
+    assert not parallel.equals(jf.replicate(draw, 12, seed=5))
+
+
+def test_an_interrupted_run_resumes(tmp_path):
+    calls = []
+
+    def task(rng):
+        calls.append(1)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return draw(rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        jf.replicate(task, 8, directory=tmp_path)
+    assert jf.replicate(task, 8, directory=tmp_path).equals(jf.replicate(draw, 8))
+    assert len(calls) == 9
+
+
+def test_failures_are_counted_and_summaries_keep_their_labels():
+    def task(rng):
+        if rng.random() < 0.5:
+            raise jf.DataError("no deaths")
+        return pd.DataFrame({"estimate": [1.0]}, ["theta"])
+
+    with pytest.warns(jf.JfbayesWarning, match="of 10 replicates failed"):
+        table = jf.replicate(task, 10)
+    assert table["error"].notna().eq(table["parameter"] != "theta").all()
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, rng):
+    distributed = pytest.importorskip("distributed")
+
+    def slow(rng):
+        time.sleep(0.15)
+        return {"value": rng.normal()}
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options |= {"scheduler_kwargs": {"dashboard": False}, "worker_dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        finished_when_stopped = []
+
+        def stop_a_worker():
+            for _ in range(6000):
+                if len(list(tmp_path.glob("*.json"))) >= 4:
+                    break
+                time.sleep(0.01)
+            finished_when_stopped.append(len(list(tmp_path.glob("*.json"))))
+            cluster.sync(next(iter(cluster.workers.values())).close)
+
+        stopper = threading.Thread(target=stop_a_worker)
+        stopper.start()
+        table = jf.replicate(slow, 30, executor=client.get_executor(), directory=tmp_path)
+        stopper.join()
+        assert 4 <= finished_when_stopped[0] < 30
+        assert len(client.nthreads()) == 1
+        fit = jf.FrailtyModel(jf.Hazard("x", jf.Exponential())).sample(events(cohort(rng, 25)), draws=200, seed=0, progress=False)
+        priors = {"tight": {"recurrent": dist.Normal(0, 0.1)}}
+        remote = fit.compare_priors(priors, executor=client.get_executor())
+    assert table.equals(jf.replicate(draw, 30))
+    pd.testing.assert_frame_equal(remote.table, fit.compare_priors(priors).table)

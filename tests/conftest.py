@@ -1,0 +1,44 @@
+import os
+
+import matplotlib
+import numpy as np
+import pytest
+
+from tests import support
+
+matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    # The tests keep their compiled code with the checkout, and leave the user's cache alone.
+    os.environ.setdefault("JFBAYES_CACHE", str(support.ROOT / ".compiled_cache"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def late_frame():
+    return support.cohort(np.random.default_rng(0), 140, late=3.0)
+
+
+@pytest.fixture(scope="session")
+def late_data(late_frame):
+    return support.events(late_frame)
+
+
+@pytest.fixture(scope="session")
+def posterior(late_data):
+    return support.joint().sample(late_data, seed=0, progress=False)
+
+
+@pytest.fixture(scope="session")
+def marker_data():
+    return support.markers(support.marker_cohort(np.random.default_rng(0), 140))
+
+
+@pytest.fixture(scope="session")
+def marker_posterior(marker_data):
+    return support.marker_model().sample(marker_data, seed=0, progress=False)

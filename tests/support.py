@@ -1,0 +1,158 @@
+"""Oracles that share no code with jfbayes, and small helpers."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jfbayes as jf
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not (SHARED / "data/peers").is_dir(), reason="needs the peers' data in ../shared")
+
+COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "event", "terminal": "death"}
+TRUTH = {
+    "recurrent[x]": 0.5,
+    "terminal[x]": -0.4,
+    "theta": 0.8,
+    "gamma": 0.7,
+    "recurrent_log_rate": -0.2,
+    "recurrent_shape": 0.8,
+    "terminal_log_rate": -1.8,
+    "terminal_shape": 1.4,
+}
+MARKER_TRUTH = {
+    "marker": [10.0, -1.0, 2.0],
+    "survival": [1.4, 0.3],
+    "sigma_marker": 0.8,
+    "sigma_survival": 0.6,
+    "sigma_random": [2.0, 0.5],
+    "rho": [0.3, 0.6],
+    "correlation": [-0.2],
+}
+
+
+def weibull(formula="x", **options):
+    return jf.Hazard(formula, jf.Weibull(), **options)
+
+
+def joint(**options):
+    return jf.FrailtyModel(**{"recurrent": weibull(), "terminal": weibull(), "origin": 0.0} | options)
+
+
+def events(frame, **columns):
+    return jf.read_events(frame, **COLUMNS | columns)
+
+
+def readmission():
+    columns = {"id": "id", "start": "t.start", "stop": "t.stop", "event": "event", "terminal": "death"}
+    return jf.read_events(SHARED / "data/peers/readmission.csv", **columns)
+
+
+def bladder():
+    return events(jf.dataset("bladder1"), event=("status", 1), terminal=("status", [2, 3]))
+
+
+def lives(rng, x, p=TRUTH, family="gamma", *, end=6.0, gap=False, cure=0.0, background=0.0, most=80):
+    """Whole lives from time 0 under Weibull baselines: deaths, and a matrix of recurrence times padded with inf."""
+    n = len(x)
+    if family == "gamma":
+        u = rng.gamma(1 / p["theta"], p["theta"], n)
+    else:
+        u = np.exp(rng.normal(0, np.sqrt(p["theta"]) if family else 0, n))
+    v = u ** p.get("gamma", 0)
+    if family == "correlated":
+        standard = p["rho"] * np.log(u) / np.sqrt(p["theta"]) + np.sqrt(1 - p["rho"] ** 2) * rng.normal(size=n)
+        v = np.exp(np.sqrt(p["theta_terminal"]) * standard)
+    cured = rng.random(n) < cure
+    death = (rng.exponential(size=n) / (v * np.exp(p["terminal_log_rate"] + p["terminal[x]"] * x))) ** (1 / p["terminal_shape"])
+    death[cured] = np.inf
+    if background:
+        death = np.minimum(death, rng.exponential(1 / background, n))
+    waits = rng.exponential(size=(n, most)) / (u * np.exp(p["recurrent_log_rate"] + p["recurrent[x]"] * x))[:, None]
+    power = 1 / p["recurrent_shape"]
+    times = np.cumsum(waits**power, axis=1) if gap else np.cumsum(waits, axis=1) ** power
+    times[cured[:, None] | (times > np.minimum(death, end)[:, None])] = np.inf
+    return death, times
+
+
+def cohort(rng, n, p=TRUTH, family="gamma", *, late=0.0, follow=4.0, window=None, **options):
+    """An event table of `n` subjects, selected forwards from a source population."""
+    size = n * (8 if late or window else 1)
+    x, entry = rng.integers(2, size=size), rng.uniform(0, late, size)
+    death, times = lives(rng, x, p, family, end=late + follow, **options)
+    kept = death > entry
+    if window:
+        kept &= ((times > window[0]) & (times <= window[1])).any(axis=1)
+    rows = []
+    for i in np.flatnonzero(kept)[:n]:
+        stop = min(death[i], entry[i] + follow)
+        cuts = [entry[i], *times[i][(times[i] > entry[i]) & (times[i] < stop)], stop]
+        for k in range(1, len(cuts)):
+            last = k == len(cuts) - 1
+            rows.append((i, cuts[k - 1], cuts[k], int(not last), int(last and stop == death[i]), x[i]))
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "event", "death", "x"])
+
+
+def marker_people(rng, w):
+    """Random intercepts, slopes and times of death under MARKER_TRUTH."""
+    p = MARKER_TRUTH
+    sd = np.array([*p["sigma_random"], p["sigma_survival"]])
+    (r0, r1), (c,) = p["rho"], p["correlation"]
+    draws = rng.multivariate_normal(np.zeros(3), np.outer(sd, sd) * [[1, c, r0], [c, 1, r1], [r0, r1, 1]], len(w))
+    return draws[:, 0], draws[:, 1], np.exp(p["survival"][0] + p["survival"][1] * w + draws[:, 2])
+
+
+def marker_cohort(rng, n, late=3.0):
+    w = rng.normal(size=3 * n)
+    intercept, slope, death = marker_people(rng, w)
+    entry, beta, rows = rng.uniform(0, late, 3 * n) * (rng.random(3 * n) < 0.6), MARKER_TRUTH["marker"], []
+    for i in np.flatnonzero(death > entry)[:n]:
+        stop = min(death[i], entry[i] + 5)
+        for t in np.arange(entry[i], stop, 0.7):
+            y = beta[0] + intercept[i] + (beta[1] + slope[i]) * t + beta[2] * w[i] + rng.normal(0, MARKER_TRUTH["sigma_marker"])
+            rows.append((i, t, y, w[i], entry[i], stop, int(stop == death[i])))
+    return pd.DataFrame(rows, columns=["id", "t", "y", "w", "entry", "stop", "death"])
+
+
+def markers(frame):
+    return jf.read_markers(frame, id="id", time="t", stop="stop", terminal="death", entry="entry")
+
+
+def marker_model(**options):
+    return jf.MarkerModel(**{"marker": "y ~ t + w", "random": "1 + t", "survival": "w"} | options)
+
+
+def known(model, data, parameters):
+    """A fit whose every draw is these values, so that its predictions can be set against the truth."""
+    from jfbayes.inference.estimation import Optimum
+
+    study = model._bind(data)
+    values = study.values(parameters)
+    draws = {name: np.stack([value] * 4) for name, value in values.items()}
+    return jf.Estimate(study, (), Optimum("mle", values, np.ones(len(study.rows)), draws, 0.0, True, (), 0.0))
+
+
+def assert_mean(samples, expected, slack=0.0):
+    """Within 4.5 standard errors, which a right answer misses 7 times in a million."""
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0) / np.sqrt(len(samples))
+    np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), 4.5 * error + slack + 1e-12)
+
+
+def assert_same_posterior(first, second, rows=None):
+    """Means within 4.5 Monte Carlo errors, and sds within 4.5 of theirs."""
+    a, b = (fit.summary() if rows is None else fit.summary().loc[rows] for fit in (first, second))
+    error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
+    np.testing.assert_array_less(np.abs(a["mean"] - b["mean"]), 4.5 * error)
+    np.testing.assert_array_less(np.abs(np.log(a["sd"] / b["sd"])), 4.5 * np.sqrt(1 / a["ess_tail"] + 1 / b["ess_tail"]))
+
+
+def assert_healthy(fit, least_ess=400):
+    table = fit.summary()
+    assert fit.diagnose().metrics["divergences"] == 0
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"][~table.index.str.match("recurrent_|terminal_")].min() >= least_ess
+    assert fit.diagnose().ok, fit.diagnose()
