@@ -73,7 +73,7 @@ class Incomplete:
 
 def tabulate(name, rows):
     samples = rows.drop_duplicates(["scenario", "sample", "replicate"]).groupby(["scenario", "sample"], sort=False)
-    sizes = samples[["subjects", "events"]].mean().join(samples[["subjects", "events"]].sem(), rsuffix="_mcse")
+    sizes = samples[["subjects", "events"]].mean().join(samples[["subjects", "events"]].sem().add_suffix("_mcse"))
     paper = pd.read_csv(performance.PUBLISHED / "balan_sizes.csv", comment="#", index_col=["scenario", "sample"])
     return performance.tabulate(name, rows) | {"balan_sizes": sizes.join(paper.add_prefix("paper_")).reset_index()}
 

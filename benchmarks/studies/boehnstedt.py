@@ -24,6 +24,7 @@ class Scenario:
     ages: tuple[int, int] = (75, 95)
     follow_up: float = 4.0
     naive: bool = False
+    smooth: bool = False
 
     def simulate(self, rng):
         (youngest, oldest), (recurrent_level, death_level), size = self.ages, LEVELS[self.ages], self.population
@@ -53,6 +54,10 @@ class Scenario:
         models = {"adjusted": jf.FrailtyModel(hazard, hazard, origin=self.ages[0])}
         if self.naive:
             models["naive"] = models["adjusted"].replace(delayed_entry="naive")
+        if self.smooth:
+            # Baselines that can follow the true curves, to tell the bias of the steps from that of the likelihood.
+            recurrent, terminal = jf.Hazard("x", jf.Gompertz()), jf.Hazard("x", jf.Spline(intervals=1, degree=2))
+            models["smooth"] = models["adjusted"].replace(recurrent=recurrent, terminal=terminal)
         truth = {"recurrent[x]": EFFECT, "terminal[x]": EFFECT, "gamma": self.gamma, "theta": THETA}
         return fitting.estimates(models, jf.read_events(self.simulate(rng), **histories.COLUMNS), truth)
 
@@ -60,13 +65,15 @@ class Scenario:
 BASE = Scenario(0.5, 10_700, 109, 124)
 SCENARIOS = {
     "positive": replace(BASE, naive=True),
-    "zero": Scenario(0.0, 35_000, 115, 110, naive=True),
-    "negative": Scenario(-0.5, 34_400, 115, 109, naive=True),
+    "zero": Scenario(0.0, 35_000, 115, 110, naive=True, smooth=True),
+    "negative": Scenario(-0.5, 34_400, 115, 109, naive=True, smooth=True),
+    # Not in the paper: four times the subjects, to see which bias is that of a small sample.
+    "negative-large": Scenario(-0.5, 4 * 34_400, 115, 109, smooth=True),
     "follow-up-1": replace(BASE, follow_up=1.0),
     "follow-up-8": replace(BASE, follow_up=8.0),
     "B-75": Scenario(0.5, 12_000, 90, 18),
-    "A-64": Scenario(0.5, 76_500, 120, 225, ages=(64, 105)),
-    "B-64": Scenario(0.5, 47_500, 93, 52, ages=(64, 105)),
+    "A-64": Scenario(0.5, 76_500, 120, 225, ages=(64, 105), smooth=True),
+    "B-64": Scenario(0.5, 47_500, 93, 52, ages=(64, 105), smooth=True),
 }
 STUDY = Study("boehnstedt", SCENARIOS, performance.tabulate)
 

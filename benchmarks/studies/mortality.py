@@ -22,11 +22,11 @@ def rate(age, male, time):
     return _rates()[male, np.floor(age + time).astype(int), np.floor(time).astype(int)]
 
 
-def lifetimes(rng, age, male, years):
+def lifetimes(rng, age, male, years, scale=1.0):
     """Infinite for those who outlive `years`. The rate changes on each birthday and each new year's day."""
     death, birthday = np.full(len(age), np.inf), 1 - age % 1
     for year in range(years):
         for start, stop in [(year, year + birthday), (year + birthday, year + 1)]:
-            time = start + rng.exponential(1 / rate(age, male, (start + stop) / 2))
+            time = start + rng.exponential(1 / (scale * rate(age, male, (start + stop) / 2)))
             death = np.minimum(death, np.where(time < stop, time, np.inf))
     return death
