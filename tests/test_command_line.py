@@ -87,9 +87,10 @@ def test_a_spec_saved_on_windows(spec, encoding):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_a_long_fit_and_leaves_nothing(spec, tmp_path):
     spec.write_text(f"{SPEC}\n[fit]\ndraws = 1_000_000\nchains = 32")
-    command = [sys.executable, "-m", "jfbayes", "fit", spec, tmp_path / "data.csv", "--out", tmp_path / "out"]
     # A test runner in the background ignores SIGINT, and its children would inherit that.
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    program = "import signal, jfbayes.cli; signal.signal(signal.SIGINT, signal.default_int_handler); jfbayes.cli.main()"
+    command = [sys.executable, "-c", program, "fit", spec, tmp_path / "data.csv", "--out", tmp_path / "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert "Compiling" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()

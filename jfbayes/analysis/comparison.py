@@ -1,5 +1,6 @@
 """Leave-one-subject-out cross-validation, and the ranking of fits."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,7 +35,8 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
     data = study.data if size == count else study.data.subset(chosen)
     terms = whole if whole is not None else pointwise.matrix(draws, data)
     group = datatree.dataset({"outcome": terms.reshape(chains, -1, size)}, {"outcome": {"subject": data.ids}})
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="arviz_stats")  # The warning below names the subjects.
         result = arviz_stats.loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency)
     if (unreliable := np.asarray(result.pareto_k) > result.good_k).any():
         warn(

@@ -1,13 +1,30 @@
 """How far each conclusion moves when the prior or the likelihood is raised to a power near 1."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jfbayes.inference import datatree
+from jfbayes.likelihood.parameters import VARIANCE
 
 THRESHOLD = 0.05
+
+
+def _chosen_priors(study: Any, values: dict[str, np.ndarray]) -> np.ndarray:
+    """The log prior to scale. A power of a density depends on its scale, so each is taken as it was stated."""
+    terms = datatree.log_prior(study, values)
+    for part in study.layout.parts:
+        if part.custom is None and (part.family == "LogNormal" or part.support == VARIANCE):
+            # The defaults are for the log of a shape and the root of a variance.
+            terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if part.support == VARIANCE else 1)
+    for parameter in study.parameters:
+        walk = parameter.name.replace("roughness", "log_rate")
+        # Given its roughness, a random walk is part of the model. Scaling it would swamp the other priors.
+        if parameter.name.endswith("_roughness") and walk not in study.spec.priors:
+            terms.pop(walk, None)
+    return sum(terms.values(), np.zeros(next(iter(values.values())).shape[:2]))
 
 
 def power_scale(
@@ -17,24 +34,22 @@ def power_scale(
     import arviz_stats
     import xarray as xr
 
-    # A random walk is part of the model, given its roughness: scaling it would swamp the priors that were chosen.
-    walks = {p.name.replace("roughness", "log_rate") for p in study.parameters if p.name.endswith("_roughness")}
-    priors = [term for name, term in datatree.log_prior(study, values).items() if name not in walks]
     varying = [label for label, draws in quantities.items() if np.ptp(draws) > 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
     stacked = (stacked - stacked.mean(axis=(0, 1))) / stacked.std(axis=(0, 1))
     groups = {
         "posterior": datatree.dataset({"value": stacked}, {"value": {"quantity": varying}}),
-        "log_prior": datatree.dataset({"total": sum(priors)}),
+        "log_prior": datatree.dataset({"total": _chosen_priors(study, values)}),
         "log_likelihood": datatree.dataset({"total": log_likelihood}),
     }
     tree = xr.DataTree.from_dict(groups)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz_stats")  # About its own use of xarray.
         columns = {
             group: np.asarray(arviz_stats.psense(tree, group=group)["value"]) for group in ("prior", "likelihood")
         }
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     return table.assign(
-        diagnosis=np.select([leans & informed, leans], ["prior-data conflict", "strong prior, weak data"], "ok")
+        diagnosis=np.select([leans & informed, leans], ["possible prior-data conflict", "strong prior, weak data"], "ok")
     )

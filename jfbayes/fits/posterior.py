@@ -118,13 +118,14 @@ class Posterior(Fit):
         """Which conclusions lean on the prior, by power-scaling and with no refit.
 
         A `prior` sensitivity above 0.05 is flagged. With `times`, predicted survival and expected recurrences are
-        examined too, for `newdata` or else standardised over the fit's subjects.
+        examined too, for `newdata` or else standardised over the fit's subjects. A flexible baseline is best
+        judged through those: its coefficients are listed only if you gave them a prior.
         """
         study = self._study
         table = study.table(self._sample.values)
-        quantities = {
-            label: table[..., i] for i, (label, (p, _)) in enumerate(study.rows.items()) if "log_jump" not in p.name
-        }
+        own = {key.partition("[")[0] for key in self.model.priors}
+        shown = [not (p.nuisance and p.labels) or p.name in own for p, _ in study.rows.values()]
+        quantities = {label: table[..., i] for i, label in enumerate(study.rows) if shown[i] or not any(shown)}
         if newdata is not None and times is None:
             raise ModelError("Give times as well as newdata.")
         for kind in curves.kinds(study) if times is not None else ():

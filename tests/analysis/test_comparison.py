@@ -65,7 +65,7 @@ def test_sensitivity_flags_a_tight_conflicting_prior_and_not_a_weak_one(posterio
     assert (weak["diagnosis"] == "ok").all(), weak
     tight = joint(priors={"recurrent[x]": dist.Normal(-0.5, 0.15)}).sample(late_data, seed=0, progress=False)
     table = tight.sensitivity({"x": [1]}, [3])
-    assert table.loc[["recurrent[x]", "mean_events(row 0, time 3)"], "diagnosis"].eq("prior-data conflict").all()
+    assert table.loc[["recurrent[x]", "mean_events(row 0, time 3)"], "diagnosis"].eq("possible prior-data conflict").all()
 
 
 def test_refits_under_named_priors(posterior, tmp_path):
