@@ -101,7 +101,8 @@ def _column(name: str, rule: Any, size: int, rng: np.random.Generator) -> np.nda
         if isinstance(rule, list):
             return rng.choice(rule, size)
         ((kind, (first, second)),) = rule.items()
-        return {"normal": rng.normal, "uniform": rng.uniform}[kind](first, second, size)
+        samplers: dict[str, Any] = {"normal": rng.normal, "uniform": rng.uniform}
+        return samplers[kind](first, second, size)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise ModelError(
             f"Column {name!r} must be a list of equally likely values, {{ normal = [mean, sd] }} or "

@@ -67,7 +67,9 @@ def lives(rng, x, p=TRUTH, family="gamma", *, end=6.0, gap=False, cure=0.0, back
         standard = p["rho"] * np.log(u) / np.sqrt(p["theta"]) + np.sqrt(1 - p["rho"] ** 2) * rng.normal(size=n)
         v = np.exp(np.sqrt(p["theta_terminal"]) * standard)
     cured = rng.random(n) < cure
-    death = (rng.exponential(size=n) / (v * np.exp(p["terminal_log_rate"] + p["terminal[x]"] * x))) ** (1 / p["terminal_shape"])
+    death = (rng.exponential(size=n) / (v * np.exp(p["terminal_log_rate"] + p["terminal[x]"] * x))) ** (
+        1 / p["terminal_shape"]
+    )
     death[cured] = np.inf
     if background:
         death = np.minimum(death, rng.exponential(1 / background, n))
@@ -112,7 +114,13 @@ def marker_cohort(rng, n, late=3.0):
     for i in np.flatnonzero(death > entry)[:n]:
         stop = min(death[i], entry[i] + 5)
         for t in np.arange(entry[i], stop, 0.7):
-            y = beta[0] + intercept[i] + (beta[1] + slope[i]) * t + beta[2] * w[i] + rng.normal(0, MARKER_TRUTH["sigma_marker"])
+            y = (
+                beta[0]
+                + intercept[i]
+                + (beta[1] + slope[i]) * t
+                + beta[2] * w[i]
+                + rng.normal(0, MARKER_TRUTH["sigma_marker"])
+            )
             rows.append((i, t, y, w[i], entry[i], stop, int(stop == death[i])))
     return pd.DataFrame(rows, columns=["id", "t", "y", "w", "entry", "stop", "death"])
 
@@ -147,7 +155,9 @@ def assert_same_posterior(first, second, rows=None):
     a, b = (fit.summary() if rows is None else fit.summary().loc[rows] for fit in (first, second))
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     np.testing.assert_array_less(np.abs(a["mean"] - b["mean"]), 4.5 * error)
-    np.testing.assert_array_less(np.abs(np.log(a["sd"] / b["sd"])), 4.5 * np.sqrt(1 / a["ess_tail"] + 1 / b["ess_tail"]))
+    np.testing.assert_array_less(
+        np.abs(np.log(a["sd"] / b["sd"])), 4.5 * np.sqrt(1 / a["ess_tail"] + 1 / b["ess_tail"])
+    )
 
 
 def assert_healthy(fit, least_ess=400):

@@ -45,7 +45,13 @@ def test_simulate_fit_and_report(spec, tmp_path):
     out = tmp_path / "new" / "results"
     result = run("fit", spec, tmp_path / "data.csv", "--out", out, "--method", "mle")
     assert result.exit_code == 0, result.output
-    assert {file.name for file in out.iterdir()} == {"summary.csv", "summary.txt", "fit.nc", "report.html", "baselines.png"}
+    assert {file.name for file in out.iterdir()} == {
+        "summary.csv",
+        "summary.txt",
+        "fit.nc",
+        "report.html",
+        "baselines.png",
+    }
     summary = pd.read_csv(out / "summary.csv", index_col="parameter")
     assert abs(summary.loc["recurrent[x]", "estimate"] - 0.7) < 4.5 * summary.loc["recurrent[x]", "se"]
     pd.testing.assert_frame_equal(summary, jf.load(out / "fit.nc").summary(), check_names=False)
@@ -99,7 +105,9 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_nothing(spec, tmp_path):
 
 
 def test_help_loads_no_jax():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jfbayes", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jfbayes", "--help"], capture_output=True, text=True
+    )
     assert "simulate" in done.stdout
     assert " jax" not in done.stderr and " pandas" not in done.stderr
 

@@ -177,9 +177,7 @@ def check(
     if len(results) < replicates / 2:
         raise ModelError("Most parameter draws are too extreme to simulate from. Use tighter priors.")
     if len(results) < replicates:
-        warn(
-            f"{replicates - len(results)} of {replicates} parameter draws were too extreme to simulate from, and are left out."
-        )
+        warn(f"{replicates - len(results)} of {replicates} draws are left out, as too extreme to simulate.")
     if capped:
         warn(f"In {capped} of {replicates} replicates, some subjects were held to about {MOST_EVENTS:,} recurrences.")
 

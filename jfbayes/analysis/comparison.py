@@ -22,6 +22,11 @@ def require_predictive(study: Any, what: str) -> None:
         )
 
 
+def affordable(draws: int) -> int:
+    """How many subjects' log-likelihoods are held at once."""
+    return max(100, limits.CELLS_BY_DEFAULT // draws)
+
+
 def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | None, efficiency: float) -> Any:
     """ArviZ's PSIS-LOO, on `whole` or else on a subsample corrected by every subject's fit at the posterior mean."""
     import arviz_stats
@@ -30,7 +35,7 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
     study, count = draws.study, draws.study.data.n_subjects
     if subsample is not None:
         require_count("subsample", subsample, 10, limits.ROWS)
-    size = count if whole is not None else min(count, subsample or max(100, limits.CELLS_BY_DEFAULT // len(draws)))
+    size = count if whole is not None else min(count, subsample or affordable(len(draws)))
     chosen = np.sort(np.random.default_rng(0).permutation(count)[:size])  # The same for every fit, so that they pair.
     data = study.data if size == count else study.data.subset(chosen)
     terms = whole if whole is not None else pointwise.matrix(draws, data)

@@ -121,7 +121,7 @@ class Curve:
         return frame.reset_index(drop=True)
 
     def _side(self, frame: pd.DataFrame) -> tuple[Quantity, float]:
-        study, request, times = self.study, self.request, self.times[None]
+        request, times = self.request, self.times[None]
         columns = self._columns(frame)
         # Equal rows are predicted once.
         codes = (
@@ -190,9 +190,10 @@ class Curve:
         mortal = not frail or study.spec.terminal is not None
         net = frail and study.spec.population is not None and request.net
         death = mortal and request.process != "recurrent"
+        rate = "Recurrence rate" if not death else "Excess hazard of death" if net else "Hazard of death"
         name = {
             "survival": "Probability of no recurrence" if not mortal else "Net survival" if net else "Survival",
-            "hazard": f"{('Excess hazard' if net else 'Hazard') + ' of death' if death else 'Recurrence rate'} (per {unit})",
+            "hazard": f"{rate} (per {unit})",
             "mean_events": "Expected recurrences" + " (net)" * net,
             "restricted_mean": f"Restricted mean {'net ' * net}{'survival' if mortal else 'time to first recurrence'}",
             "median": "Median survival",

@@ -97,6 +97,7 @@ def replicate(
     table = pd.DataFrame([{"replicate": number} | row for number, rows in enumerate(results) for row in rows])
     if "error" in table and len(failed := table.dropna(subset="error")):
         warn(
-            f"{failed['replicate'].nunique()} of {replicates} replicates failed; see the error column. First: {failed['error'].iloc[0]}"
+            f"{failed['replicate'].nunique()} of {replicates} replicates failed; see the error column. "
+            f"First: {failed['error'].iloc[0]}"
         )
     return table

@@ -51,5 +51,7 @@ def power_scale(
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     return table.assign(
-        diagnosis=np.select([leans & informed, leans], ["possible prior-data conflict", "strong prior, weak data"], "ok")
+        diagnosis=np.select(
+            [leans & informed, leans], ["possible prior-data conflict", "strong prior, weak data"], "ok"
+        )
     )

@@ -88,7 +88,7 @@ class Posterior(Fit):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The fit as ArviZ's DataTree. Past 20 million draws times subjects it has no `log_likelihood`: see `to_idata`."""
+        """ArviZ's DataTree. Past 20 million draws times subjects it has no `log_likelihood`: see `to_idata`."""
         if self._pointwise is None:
             warn("idata leaves out the pointwise log-likelihood, which is large here. to_idata() includes it.")
         return self.to_idata(log_likelihood=self._pointwise is not None)
@@ -168,7 +168,8 @@ class Posterior(Fit):
         if not self._is_nuts:
             return {"method": f"Laplace approximation with importance sampling; {draws:,} draws; seed {self.seed}"}
         form = "marginal" if self._sample.latent is None else "latent"
-        text = f"NUTS, {form} form; {counted(chains, 'chain')} of {draws:,} after {settings['warmup']} of warm-up; seed {self.seed}"
+        text = f"NUTS, {form} form; {counted(chains, 'chain')} of {draws:,} "
+        text += f"after {settings['warmup']} of warm-up; seed {self.seed}"
         if discarded := settings["discarded_divergences"]:
             text += f"; rerun at target_accept {settings['target_accept']} after {counted(discarded, 'divergence')}"
         return {"method": text}

@@ -62,7 +62,8 @@ class Predictions(ABC):
     ) -> pd.DataFrame:
         """The hazard of death, or the recurrence rate, among the living. Options are as for `survival`.
 
-        `process` is by default "terminal", if the model has one. On the gap clock, the rate is that of a first recurrence.
+        `process` is by default "terminal", if the model has one. On the gap clock, the rate is that of a
+        first recurrence.
         """
         return self._curve("hazard", newdata, times, options, process=process)
 

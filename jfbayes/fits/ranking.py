@@ -3,7 +3,6 @@ from typing import Any
 
 import pandas as pd
 
-from jfbayes import limits
 from jfbayes.analysis import comparison
 from jfbayes.errors import ModelError, listing, warn
 from jfbayes.fits.estimate import Estimate
@@ -24,7 +23,7 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
     if doubtful := [name for name, fit in fits.items() if not fit.diagnose().ok]:
         warn(f"The verdict on {listing(doubtful)} has problems, so the ranking may be wrong. See diagnose().")
     if posteriors:
-        size = max(100, limits.CELLS_BY_DEFAULT // max(len(fit._draws) for fit in fits.values()))
+        size = comparison.affordable(max(len(fit._draws) for fit in fits.values()))
         return comparison.rank_by_loo(
             {name: fit.loo(subsample=size if size < fit.n_subjects else None) for name, fit in fits.items()}
         )

@@ -1,5 +1,6 @@
 """A point estimate with its standard errors, and an honest account of what kind of point it is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -84,7 +85,7 @@ def estimate(study: Study, method: Literal["map", "mle"]) -> Optimum:
     )
 
 
-def _jacobian(function: optimizer.Function, z: np.ndarray) -> np.ndarray:
+def _jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> np.ndarray:
     matrix = np.empty((len(z), len(z)))
     for i in range(0, len(z), 250):
         moves = 1e-5 * np.eye(min(250, len(z) - i), len(z), i)

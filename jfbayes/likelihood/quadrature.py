@@ -130,7 +130,8 @@ def _traced(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Ar
 
 @_traced.defjvp
 def _traced_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, *scores = _in_blocks(*primals, rule)
+    f, spread, needed = primals
+    value, *scores = _in_blocks(f, spread, needed, rule)
     changes = jax.tree.leaves(tangents[:2])
     return value, sum(score * change for score, change in zip(scores, changes, strict=True))
 

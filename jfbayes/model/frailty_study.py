@@ -120,7 +120,7 @@ class FrailtyStudy(Study):
         return population.paths(self.spec.population, data.frame.iloc[data.last_rows], lambda rows: data.ids[rows])
 
     @cached_property
-    def likelihood(self) -> JointLikelihood:  # type: ignore[override]
+    def likelihood(self) -> JointLikelihood:
         return self.likelihood_for(self.data)
 
     def likelihood_for(self, data: EventData, *, selected: bool = True, events: bool = True) -> JointLikelihood:
@@ -159,7 +159,8 @@ class FrailtyStudy(Study):
             terms["cure"] = pad(by_subject(data, x["cure"], self.designs["cure"].names, "the cure formula"), size)
         needs_event = selected and isinstance(spec.ascertainment, AtLeastOneEvent)
         real = np.arange(size) < data.n_subjects
-        return JointLikelihood(FAMILIES[spec.frailty], spec.power, needs_event, real, *counts.values(), **terms)
+        terms |= {"events": counts["recurrent"], "deaths": counts["terminal"]}
+        return JointLikelihood(FAMILIES[spec.frailty], spec.power, needs_event, real, **terms)
 
     def placements(self) -> dict[str, str]:
         lines = {"origin": f"{self.origin:g}"}

@@ -148,7 +148,7 @@ class MarkerStudy(Study):
         return lines
 
     @cached_property
-    def likelihood(self) -> MarkerLikelihood:  # type: ignore[override]
+    def likelihood(self) -> MarkerLikelihood:
         return self.likelihood_for(self.data)
 
     def likelihood_for(self, data: MarkerData, *, until: np.ndarray | None = None) -> MarkerLikelihood:

@@ -43,7 +43,7 @@ def to_dict(prior: Any) -> Any:
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         return to_dict(prior.base_dist)
     kind = "TruncatedDistribution" if isinstance(prior, _TRUNCATED) else type(prior).__name__
-    if kind not in _KINDS or not isinstance(prior, _TRUNCATED) and type(prior) is not _KINDS[kind]:
+    if kind not in _KINDS or (not isinstance(prior, _TRUNCATED) and type(prior) is not _KINDS[kind]):
         raise ModelError(f"A {kind} prior cannot be written to a file. {suggestion(kind, _KINDS)}")
     names = [name for name in inspect.signature(type(prior).__init__).parameters if name not in _SKIPPED]
     # NumPyro stores two arguments under other names.

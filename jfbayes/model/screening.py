@@ -165,7 +165,9 @@ def after_fit(study: FrailtyStudy, values: Values, draws: Values) -> list[str]:
             "cured would still have had no event near its end. The cure fraction rests on the frailty distribution "
             "and the baselines; compare frailty families before you report it."
         )
-    if {"theta", "gamma"} <= study.rows.keys() and np.quantile(draws["theta"], 0.025) < 0.05 * np.median(draws["theta"]):
+    if {"theta", "gamma"} <= study.rows.keys() and np.quantile(draws["theta"], 0.025) < 0.05 * np.median(
+        draws["theta"]
+    ):
         found.append(
             "theta is not clearly above 0, and without frailty gamma means nothing. Do not interpret gamma, and "
             "compare this fit with frailty=None."

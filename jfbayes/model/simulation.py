@@ -67,7 +67,7 @@ class Simulator:
         if self.needs_event:
             logs = _given_an_event(rng, frailty, window, hazard)
         else:
-            logs = frailty.draw(rng, History(0.0, 0.0, window, hazard))
+            logs = np.array(frailty.draw(rng, History(0.0, 0.0, window, hazard)))
         susceptible = rng.random(data.n_subjects) >= expit(self._cure_odds(values) - log_chance)
         u, v = np.exp(np.minimum(logs, 300.0)) * susceptible
 

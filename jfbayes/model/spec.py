@@ -30,6 +30,14 @@ def require_time(argument: str, value: Any, column: bool = False) -> None:
         raise ModelError(f"{argument} must be a time of 0 or more{' or a column' if column else ''}, not {value!r}.")
 
 
+def _numbers(key: str, value: Any) -> Any:
+    try:
+        plain = np.asarray(value, dtype=float).tolist()
+    except (TypeError, ValueError):
+        raise ModelError(f"fixed[{key!r}] must be a number, not {value!r}.") from None
+    return tuple(plain) if isinstance(plain, list) else plain
+
+
 class Spec(ABC):
     fixed: Mapping[str, Any]
     priors: Mapping[str, Any]
@@ -61,12 +69,7 @@ class Spec(ABC):
                     )
         for key, prior in self.priors.items():
             user_priors.check(key, prior)
-        for key, value in self.fixed.items():
-            try:
-                plain = np.asarray(value, dtype=float).tolist()
-            except (TypeError, ValueError):
-                raise ModelError(f"fixed[{key!r}] must be a number, not {value!r}.") from None
-            dict.__setitem__(self.fixed, key, tuple(plain) if isinstance(plain, list) else plain)  # type: ignore[arg-type]
+        object.__setattr__(self, "fixed", FrozenMapping({key: _numbers(key, v) for key, v in self.fixed.items()}))
 
     def prior_outline(self, defaults: Mapping[str, str] | None = None) -> dict[str, str]:
         """The default priors, overlaid with the user's priors and fixed values."""

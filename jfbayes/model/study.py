@@ -127,7 +127,8 @@ def without_missing(data: Any, texts: Iterable[tuple[str, np.ndarray | bool]]) -
     names = listing(dict.fromkeys(columns))
     if lacking.all():
         raise DataError(f"Every subject has a missing value in {names}. Leave those columns out of the model.")
-    note = f"Dropped {subjects(data.ids[lacking])} with missing values in {names}; {counted((~lacking).sum(), 'subject')} left."
+    left = counted((~lacking).sum(), "subject")
+    note = f"Dropped {subjects(data.ids[lacking])} with missing values in {names}; {left} left."
     warn(note)
     return data.subset(~lacking, note)
 

@@ -90,7 +90,7 @@ def padded(process: Process, spans: Spans, x: np.ndarray, size: int, instants: b
         position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
     else:
         length = padded_size(max(count, 2 * size if size < 10_000 else 0))
-        position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count) * 1.0
+        position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count).astype(float)
     rows = located(process, spans.select(position), x, instants)
     common = np.ptp(spans.lower - spans.zero) == 0  # Then the baseline is needed there only once.
     lower = jax.tree.map(lambda array: array[:1], rows.lower) if common else rows.lower

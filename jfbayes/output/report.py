@@ -50,7 +50,7 @@ def _curves(fit: Any) -> list[Markup]:
             ax.set_ylabel(style.literal(f"Mean {fit.model.response}"))
         else:
             predictions.curves(getattr(fit, kind)(cohort, **options), ax)
-    words = f"Averaged over the covariates of {len(cohort):,} of the subjects and over what is not observed, with 95% bands."
+    words = f"Standardised over {len(cohort):,} subjects' covariates, with 95% bands."
     return [_table([words]), _image(axes, "Predicted curves")]
 
 

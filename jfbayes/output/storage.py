@@ -135,9 +135,7 @@ def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
         raise DataError("The saved parameters do not belong to the saved model. The file was altered: refit.")
     total = study.pointwise({name: np.array(value) for name, value in manifest["check"]["values"].items()}).sum()
     if not np.isclose(total, manifest["check"]["total"], rtol=1e-6, atol=1e-3):
-        warn(
-            f"This fit's log-likelihood was {manifest['check']['total']:.4f} when saved, and is {total:.4f} now. Refit it."
-        )
+        warn(f"This fit's log-likelihood was {manifest['check']['total']:.4f}, and is now {total:.4f}. Refit it.")
 
     posterior = dict(groups["posterior"])
     shape, latent = next(iter(posterior.values())).shape[:2], posterior.pop(study.latent_name, None)

@@ -23,14 +23,14 @@ def _pack(column: pd.Series) -> tuple[dict[str, Any], np.ndarray]:
         values = column.to_numpy()
         return {"form": "array", "dtype": dtype.str}, values.view("int64") if dtype.kind in "Mm" else values * 1
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = [_plain(level) for level in dtype.categories]
+        levels: Any = [_plain(level) for level in dtype.categories]
         return {"form": "category", "levels": levels, "ordered": bool(dtype.ordered)}, column.cat.codes.to_numpy(
             "int64"
         )
     # Text, and any other type: each distinct value is written once.
     codes, levels = pd.factorize(
         column.map(lambda cell: str(cell) if isinstance(cell, list | dict | set | np.ndarray) else cell)
-        if dtype == object
+        if pd.api.types.is_object_dtype(dtype)
         else column
     )
     nullable = str(dtype) if pd.api.types.is_numeric_dtype(dtype) or isinstance(dtype, pd.DatetimeTZDtype) else None

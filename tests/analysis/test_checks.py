@@ -29,14 +29,19 @@ def test_ascertainment_is_replicated(rng):
 
 def test_tail_probabilities_are_uniform_at_the_truth(rng):
     """This fails if replicates are censored at the observed deaths, or have the unselected frailty distribution."""
-    tails = [known(joint(), events(cohort(rng, 200, late=5.0)), TRUTH).check(replicates=39, seed=i).table["p_value"] for i in range(40)]
+    tails = [
+        known(joint(), events(cohort(rng, 200, late=5.0)), TRUTH).check(replicates=39, seed=i).table["p_value"]
+        for i in range(40)
+    ]
     for column in np.transpose(tails):
         assert stats.kstest(column - rng.random(40) / 40, "uniform").pvalue > 1e-4
 
 
 def test_a_constant_baseline_is_flagged_on_a_steep_one(rng):
     data = events(cohort(rng, 140, TRUTH | {"terminal_shape": 4.0, "terminal_log_rate": -4.5}))
-    assert "survival" in flagged(jf.FrailtyModel(terminal=jf.Hazard("x", jf.Exponential()), frailty=None).optimize(data).check())
+    assert "survival" in flagged(
+        jf.FrailtyModel(terminal=jf.Hazard("x", jf.Exponential()), frailty=None).optimize(data).check()
+    )
 
 
 def test_no_frailty_is_flagged_on_frail_subjects(late_data):
@@ -52,5 +57,8 @@ def test_the_marker_check_passes_the_fit_and_flags_a_wrong_slope(marker_posterio
 @pytest.mark.parametrize("baseline", [jf.Weibull(), jf.Spline(smooth=True), jf.Breslow()], ids=repr)
 def test_the_prior_check_is_far_wider_than_the_posterior_one(late_data, posterior, baseline):
     prior = joint(recurrent=jf.Hazard("x", baseline)).prior_check(late_data, replicates=40)
-    widths = [check.curves.query("statistic == 'survival'").eval("upper - lower").mean() for check in (prior, posterior.check(replicates=40))]
+    widths = [
+        check.curves.query("statistic == 'survival'").eval("upper - lower").mean()
+        for check in (prior, posterior.check(replicates=40))
+    ]
     assert widths[0] > 2 * widths[1]

@@ -46,7 +46,10 @@ def test_compare_prefers_frailty_for_frail_subjects(posterior, late_data):
 
 def test_compare_refuses_unlike_likelihoods(late_frame):
     data = events(late_frame.assign(rate=0.01))
-    base, recurrences = known(joint(), data, TRUTH), {k: v for k, v in TRUTH.items() if k.startswith(("recurrent", "theta"))}
+    base, recurrences = (
+        known(joint(), data, TRUTH),
+        {k: v for k, v in TRUTH.items() if k.startswith(("recurrent", "theta"))},
+    )
     jumps = {k: v for k, v in TRUTH.items() if not k.startswith("terminal_")} | {"terminal_log_jump": -4}
     for other, reason in [
         (known(joint(population="rate"), data, TRUTH), "population"),
@@ -65,7 +68,9 @@ def test_sensitivity_flags_a_tight_conflicting_prior_and_not_a_weak_one(posterio
     assert (weak["diagnosis"] == "ok").all(), weak
     tight = joint(priors={"recurrent[x]": dist.Normal(-0.5, 0.15)}).sample(late_data, seed=0, progress=False)
     table = tight.sensitivity({"x": [1]}, [3])
-    assert table.loc[["recurrent[x]", "mean_events(row 0, time 3)"], "diagnosis"].eq("possible prior-data conflict").all()
+    assert (
+        table.loc[["recurrent[x]", "mean_events(row 0, time 3)"], "diagnosis"].eq("possible prior-data conflict").all()
+    )
 
 
 def test_refits_under_named_priors(posterior, tmp_path):

@@ -16,7 +16,11 @@ MODELS = {
     "lognormal, negative": ({"frailty": "lognormal"}, TRUTH | {"gamma": -0.8}, {"family": "lognormal"}),
     "correlated": ({"frailty": "correlated"}, CORRELATED, {"family": "correlated"}),
     "gap": ({"recurrent": weibull(clock="gap")}, TRUTH, {"gap": True}),
-    "cure, excess": ({"cure": "1", "population": "rate"}, TRUTH | {"cure": [np.log(3 / 7)]}, {"cure": 0.3, "background": 0.1}),
+    "cure, excess": (
+        {"cure": "1", "population": "rate"},
+        TRUTH | {"cure": [np.log(3 / 7)]},
+        {"cure": 0.3, "background": 0.1},
+    ),
 }
 
 
@@ -65,15 +69,26 @@ def test_forecasts(rng, data, options, parameters, forward):
 
 def test_closed_forms(data):
     constant = jf.Hazard("x", jf.Exponential())
-    parameters = {"recurrent": [0.0], "terminal": [np.log(2)], "recurrent_log_rate": 0, "terminal_log_rate": np.log(0.1), "theta": 0.5, "gamma": 1}
+    parameters = {
+        "recurrent": [0.0],
+        "terminal": [np.log(2)],
+        "recurrent_log_rate": 0,
+        "terminal_log_rate": np.log(0.1),
+        "theta": 0.5,
+        "gamma": 1,
+    }
     fit, t = known(joint(recurrent=constant, terminal=constant), data, parameters), np.array([0, 0.01, 3.0])
     treated, untreated = (1 + 0.1 * t) ** -2, (1 + 0.05 * t) ** -2
     np.testing.assert_allclose(values(fit.survival(ONE, t)), treated, rtol=1e-6)
     np.testing.assert_allclose(values(fit.mean_events(ONE, t)), (1 - treated) / 0.2, rtol=1e-5)
     np.testing.assert_allclose(values(fit.restricted_mean(ONE, t)), t / (1 + 0.1 * t), rtol=1e-5)
     np.testing.assert_allclose(values(fit.survival(ONE, t, frailty=3)), np.exp(-0.6 * t))
-    np.testing.assert_allclose(values(fit.survival(ONE, t, versus={"x": [0]}, contrast="ratio")), treated / untreated, rtol=1e-6)
-    np.testing.assert_allclose(values(fit.survival({"x": [1, 0, 1]}, t, average=True)), (2 * treated + untreated) / 3, rtol=1e-6)
+    np.testing.assert_allclose(
+        values(fit.survival(ONE, t, versus={"x": [0]}, contrast="ratio")), treated / untreated, rtol=1e-6
+    )
+    np.testing.assert_allclose(
+        values(fit.survival({"x": [1, 0, 1]}, t, average=True)), (2 * treated + untreated) / 3, rtol=1e-6
+    )
     mixed = (0.2 * treated**1.5 + 0.1 * untreated**1.5) / (treated + untreated)
     np.testing.assert_allclose(values(fit.hazard({"x": [1, 0]}, t, average=True)), mixed, rtol=1e-5)
     renewing = known(joint(recurrent=jf.Hazard("x", jf.Exponential(), "gap"), terminal=constant), data, parameters)
@@ -84,13 +99,20 @@ def test_breslow_predicts_the_nelson_aalen_curve(data):
     fit = jf.FrailtyModel(jf.Hazard("1", jf.Breslow()), frailty=None).optimize(data, method="mle")
     times = np.sort(data.stop[data.event])
     exposed = ((data.start < times[:, None]) & (data.stop >= times[:, None])).sum(axis=1)
-    np.testing.assert_allclose(values(fit.mean_events(times=times[[0, 9, -1]])), np.cumsum(1 / exposed)[[0, 9, -1]], rtol=1e-4)
+    np.testing.assert_allclose(
+        values(fit.mean_events(times=times[[0, 9, -1]])), np.cumsum(1 / exposed)[[0, 9, -1]], rtol=1e-4
+    )
 
 
 def test_overall_survival_uses_the_life_table(data):
     rates = jf.LifeTable.us().match(age=70, sex="sex", year=1990, time_unit="years")
-    fit, person = known(joint(population=rates), events(data.frame.assign(sex="male")), TRUTH), {"x": [0], "sex": ["male"]}
-    table = pd.read_csv(next((support.ROOT / "jfbayes/data/bundled").glob("us_life*"))).set_index(["sex", "age", "year"])["rate"]
+    fit, person = (
+        known(joint(population=rates), events(data.frame.assign(sex="male")), TRUTH),
+        {"x": [0], "sex": ["male"]},
+    )
+    table = pd.read_csv(next((support.ROOT / "jfbayes/data/bundled").glob("us_life*"))).set_index(
+        ["sex", "age", "year"]
+    )["rate"]
     ratio = values(fit.survival(person, 1.5, net=False)) / values(fit.survival(person, 1.5))
     assert ratio == pytest.approx(np.exp(-table["male", 70, 1990] - table["male", 71, 1991] / 2))
 
@@ -127,7 +149,9 @@ def test_levels_and_limits(data):
 
 def test_a_landmark_at_an_event_counts_that_event(data):
     fit, row = known(joint(), data, TRUTH), np.flatnonzero(data.event)[0]
-    at, before = (fit.forecast(ids=data.ids[data.subject[row]], landmark=data.stop[row] - e, horizon=1) for e in (0, 1e-9))
+    at, before = (
+        fit.forecast(ids=data.ids[data.subject[row]], landmark=data.stop[row] - e, horizon=1) for e in (0, 1e-9)
+    )
     assert (values(at) > 1.1 * values(before)).all()
 
 
@@ -135,7 +159,9 @@ def test_intervals_come_from_the_draws(posterior):
     draws = posterior.idata["posterior"]
     exact = np.exp(-np.exp(draws["terminal_log_rate"]) * 3 ** draws["terminal_shape"]).to_numpy()
     found = posterior.survival({"x": [0]}, 3, frailty=1, level=0.8, draws=4000).iloc[0]
-    assert found[["estimate", "lower", "upper"]].tolist() == pytest.approx([exact.mean(), *np.quantile(exact, [0.1, 0.9])])
+    assert found[["estimate", "lower", "upper"]].tolist() == pytest.approx(
+        [exact.mean(), *np.quantile(exact, [0.1, 0.9])]
+    )
 
 
 def test_marker_curves(rng, marker_data):
@@ -153,5 +179,7 @@ def test_marker_curves(rng, marker_data):
 
     # One measurement of 7 at time 2; the one after the landmark must not count.
     like = alive & (np.abs(marker[:, 0] + rng.normal(0, 0.8, len(death)) - 7) < 0.15)
-    new = support.markers(pd.DataFrame({"id": 1, "t": [2, 3], "y": [7, 50], "w": 0.5, "entry": 0, "stop": 3.5, "death": 1}))
+    new = support.markers(
+        pd.DataFrame({"id": 1, "t": [2, 3], "y": [7, 50], "w": 0.5, "entry": 0, "stop": 3.5, "death": 1})
+    )
     assert_mean(death[like] <= 4, values(fit.forecast(new, landmark=2, horizon=2)))

@@ -74,7 +74,9 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, rng):
         stopper.join()
         assert 4 <= finished_when_stopped[0] < 30
         assert len(client.nthreads()) == 1
-        fit = jf.FrailtyModel(jf.Hazard("x", jf.Exponential())).sample(events(cohort(rng, 25)), draws=200, seed=0, progress=False)
+        fit = jf.FrailtyModel(jf.Hazard("x", jf.Exponential())).sample(
+            events(cohort(rng, 25)), draws=200, seed=0, progress=False
+        )
         priors = {"tight": {"recurrent": dist.Normal(0, 0.1)}}
         remote = fit.compare_priors(priors, executor=client.get_executor())
     assert table.equals(jf.replicate(draw, 30))

@@ -16,7 +16,13 @@ def test_frailties_are_conjugate_for_gamma_one(rng):
     shape = 1.25 + np.bincount(data.subject, data.event) + data.died
     rate = 1.25 + np.exp(-0.2 + 0.5 * x) * data.exit**0.8 + np.exp(-1.8 - 0.4 * x) * data.exit**1.4
     np.testing.assert_allclose(fit.frailties()["estimate"], shape / rate, rtol=1e-5)
-    many = jf.Estimate(fit._study, (), type(fit._optimum)(**vars(fit._optimum) | {"draws": {k: np.repeat(v, 250, 0) for k, v in fit._optimum.draws.items()}}))
+    many = jf.Estimate(
+        fit._study,
+        (),
+        type(fit._optimum)(
+            **vars(fit._optimum) | {"draws": {k: np.repeat(v, 250, 0) for k, v in fit._optimum.draws.items()}}
+        ),
+    )
     assert_mean(stats.gamma.cdf(many.frailties(level=0.5)["upper"], shape, scale=1 / rate), 0.75)
 
 
@@ -24,8 +30,12 @@ def test_cure_probabilities_by_hand():
     frame = pd.DataFrame({"id": [1, 2, 3], "start": 0, "stop": 2, "event": [0, 1, 0], "death": [0, 0, 1], "rate": 0.1})
     constant = jf.Hazard("1", jf.Exponential())
     model = jf.FrailtyModel(constant, constant, frailty=None, cure="1", population="rate")
-    fit = known(model, events(frame), {"cure": [0], "recurrent_log_rate": np.log(0.3), "terminal_log_rate": np.log(0.2)})
-    np.testing.assert_allclose(fit.cure_probabilities()["estimate"], [1 / (1 + np.exp(-1)), 0, 0.1 / (0.1 + 0.3 * np.exp(-1))])
+    fit = known(
+        model, events(frame), {"cure": [0], "recurrent_log_rate": np.log(0.3), "terminal_log_rate": np.log(0.2)}
+    )
+    np.testing.assert_allclose(
+        fit.cure_probabilities()["estimate"], [1 / (1 + np.exp(-1)), 0, 0.1 / (0.1 + 0.3 * np.exp(-1))]
+    )
 
 
 @pytest.mark.parametrize(
@@ -42,7 +52,9 @@ def test_residuals_have_mean_zero_under_the_true_model(rng, options, parameters,
     truth = {k: v for k, v in (TRUTH | parameters).items() if mortal or not k.startswith(("terminal", "gamma"))}
     table = known(joint(**options), data, truth).residuals()
     assert_mean(table.pivot(index="id", columns="process", values="residual"), 0)
-    wrong = known(joint(**options), data, truth | {"recurrent_log_rate": 0.3}).residuals().query("process == 'recurrent'")
+    wrong = (
+        known(joint(**options), data, truth | {"recurrent_log_rate": 0.3}).residuals().query("process == 'recurrent'")
+    )
     assert wrong["residual"].mean() < -5 * wrong["residual"].sem()
 
 
@@ -55,7 +67,9 @@ def test_marker_effects_are_unbiased_and_make_the_trajectories(rng):
     assert_mean(means**2 + sds**2, np.array(MARKER_TRUTH["sigma_random"]) ** 2)
     assert_mean(fit.residuals()["residual"], 0)
     one, w = means.loc[data.ids[0]], data.frame["w"][0]
-    assert fit.subject_trajectories(2, ids=data.ids[0])["estimate"].item() == pytest.approx(10 + one["Intercept"] + 2 * (one["t"] - 1) + 2 * w)
+    assert fit.subject_trajectories(2, ids=data.ids[0])["estimate"].item() == pytest.approx(
+        10 + one["Intercept"] + 2 * (one["t"] - 1) + 2 * w
+    )
 
 
 def test_groups_of_subjects_give_what_the_whole_does(posterior, monkeypatch):

@@ -14,7 +14,9 @@ POISSON = jf.FrailtyModel(CONSTANT, frailty=None)
 
 def test_a_poisson_regression_by_hand(late_frame):
     fit = POISSON.optimize(events(late_frame), method="mle")
-    count, time = (late_frame.assign(t=late_frame["stop"] - late_frame["start"]).groupby("x")[c].sum() for c in ("event", "t"))
+    count, time = (
+        late_frame.assign(t=late_frame["stop"] - late_frame["start"]).groupby("x")[c].sum() for c in ("event", "t")
+    )
     estimate, se = np.log(count[1] / time[1] * time[0] / count[0]), np.sqrt((1 / count).sum())
     expected = [estimate, se, *stats.norm(estimate, se).interval(0.9), 2 * stats.norm.sf(abs(estimate) / se)]
     assert fit.summary(0.9).loc["recurrent[x]"].tolist() == pytest.approx(expected, rel=1e-3)
@@ -44,7 +46,10 @@ def test_the_test_of_no_frailty(late_data):
 @pytest.mark.parametrize("frailty", ["gamma", "lognormal"])
 def test_a_boundary_is_named(frailty):
     # Everyone has exactly two events, which is less variation than even a Poisson process has.
-    frame = pd.DataFrame([(i, t, t + 1, t < 2, 0, i % 2) for i in range(30) for t in range(3)], columns=["id", "start", "stop", "event", "death", "x"])
+    frame = pd.DataFrame(
+        [(i, t, t + 1, t < 2, 0, i % 2) for i in range(30) for t in range(3)],
+        columns=["id", "start", "stop", "event", "death", "x"],
+    )
     with pytest.warns(jf.JfbayesWarning, match="'theta' lies on the boundary"):
         fit = POISSON.replace(frailty=frailty).optimize(events(frame), method="mle")
     assert np.isnan(fit.summary().loc["theta", "se"])

@@ -20,7 +20,9 @@ def test_a_conjugate_posterior(rng):
         fit = getattr(CONSTANT.replace(priors={"recurrent_log_rate": prior}), method)(data, draws=4000, **QUIET)
         row = fit.summary().iloc[0]
         assert abs(row["mean"] - exact.mean()) < 4.5 * exact.std() / np.sqrt(row["ess_bulk"])
-        assert np.abs(exact.cdf(row[["lower", "upper"]].to_numpy()) - [0.025, 0.975]).max() < 4.5 * 0.156 / np.sqrt(row["ess_tail"])
+        assert np.abs(exact.cdf(row[["lower", "upper"]].to_numpy()) - [0.025, 0.975]).max() < 4.5 * 0.156 / np.sqrt(
+            row["ess_tail"]
+        )
 
 
 def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(posterior, late_data, monkeypatch):
@@ -40,7 +42,9 @@ def test_idata(posterior, late_data):
     assert set(arviz_stats.summary(tree).index) == set(posterior.summary().index)
     draw = tree["posterior"].dataset.isel(chain=2, draw=7)
     expected = joint().log_likelihood(late_data, {name: draw[name].to_numpy() for name in draw})
-    np.testing.assert_allclose(tree["log_likelihood"]["outcome"].sel(subject=list(expected.index))[2, 7], expected, atol=1e-6)
+    np.testing.assert_allclose(
+        tree["log_likelihood"]["outcome"].sel(subject=list(expected.index))[2, 7], expected, atol=1e-6
+    )
     assert tree["log_prior"]["gamma"][2, 7] == pytest.approx(stats.norm.logpdf(draw["gamma"], 0, 2))
     assert arviz_stats.psense_summary(tree, var_names=["theta"]).shape[0] == 1
 
@@ -60,7 +64,7 @@ def test_divergences_are_reported(late_data):
 def test_the_verdict_sees_low_energy_and_a_poor_rule(posterior, late_data, rng, monkeypatch):
     statistics = posterior._sample.statistics | {"energy": rng.normal(size=(4, 1000)).cumsum(axis=1)}
     assert "E-BFMI" in diagnostics.judge_chains(posterior.summary(), statistics)[0][0]
-    monkeypatch.setattr(type(diagnostics.STANDARD), "finer", lambda rule: rule._replace(nodes=5))
+    monkeypatch.setattr(type(diagnostics.STANDARD), "finer", lambda rule: rule._replace(drop=3.0))
     assert "frailty integral is off" in joint().optimize(late_data).diagnose().problems[0]
 
 
@@ -76,7 +80,11 @@ def test_latent_and_marginal_agree_under_delayed_entry(posterior, late_data):
     ("options", "truth", "design"),
     [
         ({"terminal": None, "ascertainment": jf.AtLeastOneEvent(1, 2)}, {"terminal_log_rate": -30}, {"window": (1, 2)}),
-        ({"cure": "1", "population": "rate", "fixed": {"gamma": 1}}, {"gamma": 1}, {"cure": 0.3, "late": 2.0, "background": 0.05}),
+        (
+            {"cure": "1", "population": "rate", "fixed": {"gamma": 1}},
+            {"gamma": 1},
+            {"cure": 0.3, "late": 2.0, "background": 0.05},
+        ),
     ],
     ids=["ascertained", "cure and excess"],
 )
@@ -112,7 +120,9 @@ def test_nuts_with_breslow_agrees_with_the_cox_model():
     data = jf.read_events(jf.dataset("cgd"), id="id", start="tstart", stop="tstop", event="status")
     fit = jf.FrailtyModel(jf.Hazard("sex + treat", jf.Breslow()), frailty=None).sample(data, **QUIET)
     assert fit.diagnose().metrics["divergences"] == 0
-    assert fit.summary().loc["recurrent[treat[T.rIFN-g]]", ["mean", "sd"]].tolist() == pytest.approx([-1.088, 0.261], abs=0.03)
+    assert fit.summary().loc["recurrent[treat[T.rIFN-g]]", ["mean", "sd"]].tolist() == pytest.approx(
+        [-1.088, 0.261], abs=0.03
+    )
     with pytest.raises(jf.ModelError, match="Breslow"):
         fit.loo()
 

@@ -22,7 +22,9 @@ CASES = [
 @pytest.mark.parametrize(("baseline", "p", "rate"), CASES, ids=[type(case[0]).__name__ for case in CASES])
 def test_rate_integral_and_inverse(baseline, p, rate):
     curve, times = baseline.place(EXPOSURE), np.array([0.01, 0.5, 1.234, 2.0, 6.0, 7.5])
-    np.testing.assert_allclose(np.exp(curve.log_rate(p, curve.locate_rate(times))), [rate(t) for t in times], rtol=1e-10)
+    np.testing.assert_allclose(
+        np.exp(curve.log_rate(p, curve.locate_rate(times))), [rate(t) for t in times], rtol=1e-10
+    )
     cumulative = curve.cumulative(p, curve.locate(times))
     exact = [quad(rate, 0, t, points=[x for x in (0.5, 2, 6) if x < t] or None)[0] for t in times]
     np.testing.assert_allclose(cumulative, exact, rtol=1e-7)

@@ -41,7 +41,9 @@ def histories(rng, size):
 
 
 @pytest.mark.parametrize("family", ["gamma", "lognormal"])
-@pytest.mark.parametrize(("largest", "powers", "tolerance"), [(2, (-1, 2), 1e-5), (10, (-2, 4), 1e-4)], ids=["usual", "hard"])
+@pytest.mark.parametrize(
+    ("largest", "powers", "tolerance"), [(2, (-1, 2), 1e-5), (10, (-2, 4), 1e-4)], ids=["usual", "hard"]
+)
 def test_accuracy(rng, family, largest, powers, tolerance):
     corners = [(largest, power) for power in (*powers, -0.05, 0.02, 0.3)]
     for theta, gamma in corners + [(rng.uniform(0.01, largest), rng.uniform(*powers)) for _ in range(25)]:
@@ -55,7 +57,9 @@ def test_accuracy(rng, family, largest, powers, tolerance):
 
 def test_against_arbitrary_precision():
     theta, gamma, k = 7.0, 2.9, 1 / mpmath.mpf(7)
-    exact = mpmath.quad(lambda u: u ** (3 + gamma + k - 1) * mpmath.exp(-(0.4 + k) * u - 0.02 * u**gamma), [0, 1, 5, 10, 60])
+    exact = mpmath.quad(
+        lambda u: u ** (3 + gamma + k - 1) * mpmath.exp(-(0.4 + k) * u - 0.02 * u**gamma), [0, 1, 5, 10, 60]
+    )
     found = FAMILIES["gamma"]({"theta": theta, "gamma": gamma}, None).log_k(History(3.0, 1.0, 0.4, 0.02))
     assert found == pytest.approx(float(mpmath.log(exact * k**k / mpmath.gamma(k))), abs=1e-6)
 
@@ -73,7 +77,9 @@ def test_correlated_against_a_double_integral(rho):
     first, second = np.meshgrid(*[np.linspace(-9, 9, 700)] * 2)
     w1, w2 = np.sqrt(2.0) * first, np.sqrt(3.0) * (rho * first + np.sqrt(1 - rho**2) * second)
     base = stats.norm.logpdf(first) + stats.norm.logpdf(second) + 2 * np.log(18 / 699)
-    exact = [logsumexp(base + n * w1 + d * w2 - a * np.exp(w1) - b * np.exp(w2)) for n, d, a, b in zip(*history, strict=True)]
+    exact = [
+        logsumexp(base + n * w1 + d * w2 - a * np.exp(w1) - b * np.exp(w2)) for n, d, a, b in zip(*history, strict=True)
+    ]
     found = FAMILIES["correlated"]({"theta": 2.0, "theta_terminal": 3.0, "rho": rho}, None).log_k(history)
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-5)
 
@@ -82,7 +88,9 @@ def test_correlated_against_a_double_integral(rho):
 def test_gradients_match_finite_differences(family):
     def total(z):
         values = {"theta": z[0], "gamma": z[1], "theta_terminal": z[4], "rho": z[1]}
-        history = History(np.array([0.0, 3, 12]), np.array([1.0, 0, 1]), z[2] * np.array([0.2, 2, 5]), z[3] * np.array([0.1, 1, 0.4]))
+        history = History(
+            np.array([0.0, 3, 12]), np.array([1.0, 0, 1]), z[2] * np.array([0.2, 2, 5]), z[3] * np.array([0.1, 1, 0.4])
+        )
         return FAMILIES[family](values, None).log_k(history).sum()
 
     gradient = jax.jit(jax.grad(total))
@@ -108,7 +116,8 @@ def test_draws_have_the_moments_of_the_integral(rng, family):
 
 
 @pytest.mark.parametrize(
-    ("family", "power", "mean"), [(None, None, 1), ("gamma", 0.0, 1), ("gamma", None, 1), ("lognormal", None, np.exp(2))]
+    ("family", "power", "mean"),
+    [(None, None, 1), ("gamma", 0.0, 1), ("gamma", None, 1), ("lognormal", None, np.exp(2))],
 )
 def test_a_tiny_window_has_the_analytic_limit(family, power, mean):
     window = np.array([1e-6, 1e-12]) / mean

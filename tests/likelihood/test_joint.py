@@ -52,7 +52,9 @@ def test_excess_and_cure_by_hand():
 
 def test_a_population_rate_of_zero_is_the_classical_model(late_frame):
     data = events(late_frame.assign(rate=0.0))
-    np.testing.assert_allclose(joint(population="rate").log_likelihood(data, TRUTH), joint().log_likelihood(data, TRUTH), rtol=1e-12)
+    np.testing.assert_allclose(
+        joint(population="rate").log_likelihood(data, TRUTH), joint().log_likelihood(data, TRUTH), rtol=1e-12
+    )
 
 
 def test_history_before_entry_and_a_window_by_hand():
@@ -74,13 +76,17 @@ def test_units_share_a_frailty_and_keep_their_own_gap_clocks():
 def test_an_event_tied_with_censoring_or_with_another_event():
     frame = pd.DataFrame({"id": 1, "time": [2, 2, 2], "status": [0, 1, 1]})
     data = jf.read_events(frame, id="id", stop="time", event="status")
-    found = jf.FrailtyModel(jf.Hazard("1", jf.Exponential())).log_likelihood(data, {"recurrent_log_rate": 0, "theta": 0.5})
+    found = jf.FrailtyModel(jf.Hazard("1", jf.Exponential())).log_likelihood(
+        data, {"recurrent_log_rate": 0, "theta": 0.5}
+    )
     assert exp(found.item()) == pytest.approx(k(2, 2))
 
 
 def test_lognormal_against_direct_integration():
     def expectation(power, a, b):
-        return integrate.quad(lambda w: exp(power * w - a * exp(w) - b * exp(-0.6 * w)) * stats.norm.pdf(w, 0, 1.5), -30, 30)[0]
+        return integrate.quad(
+            lambda w: exp(power * w - a * exp(w) - b * exp(-0.6 * w)) * stats.norm.pdf(w, 0, 1.5), -30, 30
+        )[0]
 
     found = tiny(RATES | {"theta": 2.25, "gamma": -0.6}, frailty="lognormal", fixed={})
     assert found["b"] == pytest.approx(0.15 * expectation(1.4, 1.5, 0.6) / expectation(0, 0, 0.1), rel=1e-6)
@@ -105,7 +111,12 @@ def test_equivalent_tables_give_the_same_likelihood(seed, unit, shift, as_list):
     rng = np.random.default_rng(seed)
     frame = cohort(rng, 12, late=2.0)
     other = split(frame, rng).sample(frac=1, random_state=seed)
-    other = other.assign(id=[f"p{10**4 - i:05}" for i in other["id"]], x=other["x"] + shift, start=other["start"] * unit, stop=other["stop"] * unit)
+    other = other.assign(
+        id=[f"p{10**4 - i:05}" for i in other["id"]],
+        x=other["x"] + shift,
+        start=other["start"] * unit,
+        stop=other["stop"] * unit,
+    )
     other["entry"] = other.groupby("id")["start"].transform("min")
     data = events(other, start=None, entry="entry") if as_list else events(other)
     moved = {
@@ -117,11 +128,15 @@ def test_equivalent_tables_give_the_same_likelihood(seed, unit, shift, as_list):
     np.testing.assert_allclose(found, joint().log_likelihood(events(frame), TRUTH), atol=1e-7)
 
 
-@pytest.mark.parametrize("baseline", [jf.Weibull(), jf.Gompertz(), jf.Piecewise(intervals=3), jf.Spline(smooth=True), jf.Breslow()], ids=repr)
+@pytest.mark.parametrize(
+    "baseline", [jf.Weibull(), jf.Gompertz(), jf.Piecewise(intervals=3), jf.Spline(smooth=True), jf.Breslow()], ids=repr
+)
 def test_the_posterior_density_under_default_priors_is_invariant(rng, late_frame, baseline):
     """The sampler sees the same function of the same coordinates, up to a constant, so it has the same posterior."""
     other = split(late_frame, rng).sample(frac=1, random_state=0)
-    other = other.assign(id=-other["id"], x=10 * other["x"] + 1950, start=other["start"] * 365.25, stop=other["stop"] * 365.25)
+    other = other.assign(
+        id=-other["id"], x=10 * other["x"] + 1950, start=other["start"] * 365.25, stop=other["stop"] * 365.25
+    )
     model = joint(recurrent=jf.Hazard("x", baseline), cure="x")
     studies = [model._bind(events(frame)) for frame in (late_frame, other)]
     gaps = []

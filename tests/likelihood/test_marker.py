@@ -6,7 +6,11 @@ from scipy import stats
 import jfbayes as jf
 from tests.support import marker_cohort, marker_model, markers
 
-TRANSFORMS = {"log": (np.log, lambda t: 1 / t), "identity": (lambda t: t, lambda t: 1), 0.5: (lambda t: 2 * (t**0.5 - 1), lambda t: t**-0.5)}
+TRANSFORMS = {
+    "log": (np.log, lambda t: 1 / t),
+    "identity": (lambda t: t, lambda t: 1),
+    0.5: (lambda t: 2 * (t**0.5 - 1), lambda t: t**-0.5),
+}
 CORRELATION = np.array([[1, -0.2, 0.1, 0.3], [-0.2, 1, 0.25, 0.5], [0.1, 0.25, 1, -0.1], [0.3, 0.5, -0.1, 1]])
 
 
@@ -23,10 +27,23 @@ def test_against_the_full_multivariate_normal(rng, effects, random, transform):
     (g, slope), expected = TRANSFORMS[transform], []
     for _, rows in frame.groupby("id"):
         first, seen = rows.iloc[0], rows.dropna()
-        z, residual = np.vander(seen["t"], effects, increasing=True), (seen["y"] - 10 + seen["t"] - 2 * seen["w"]).to_numpy()
-        within, link, mean = z @ covariance[:-1, :-1] @ z.T + 0.64 * np.eye(len(z)), z @ covariance[:-1, -1], 1.4 + 0.3 * first["w"]
-        given = stats.norm(mean + link @ np.linalg.solve(within, residual), np.sqrt(0.81 - link @ np.linalg.solve(within, link)))
-        total = given.logpdf(g(first["stop"])) + np.log(slope(first["stop"])) if first["death"] else given.logsf(g(first["stop"]))
+        z, residual = (
+            np.vander(seen["t"], effects, increasing=True),
+            (seen["y"] - 10 + seen["t"] - 2 * seen["w"]).to_numpy(),
+        )
+        within, link, mean = (
+            z @ covariance[:-1, :-1] @ z.T + 0.64 * np.eye(len(z)),
+            z @ covariance[:-1, -1],
+            1.4 + 0.3 * first["w"],
+        )
+        given = stats.norm(
+            mean + link @ np.linalg.solve(within, residual), np.sqrt(0.81 - link @ np.linalg.solve(within, link))
+        )
+        total = (
+            given.logpdf(g(first["stop"])) + np.log(slope(first["stop"]))
+            if first["death"]
+            else given.logsf(g(first["stop"]))
+        )
         total += stats.multivariate_normal(cov=within).logpdf(residual) if len(z) else 0
         expected.append(total - (stats.norm(mean, 0.9).logsf(g(first["entry"])) if first["entry"] else 0))
     found = marker_model(random=random, transform=transform).log_likelihood(markers(frame), parameters)
@@ -48,7 +65,9 @@ def test_the_prior_on_correlations_is_lkj(marker_data, rng, concentration):
 
     from jfbayes.model.target import draw_prior
 
-    study = marker_model(random="1 + t + I(t**2)", priors={"correlation": dist.LKJ(4, concentration)})._bind(marker_data)
+    study = marker_model(random="1 + t + I(t**2)", priors={"correlation": dist.LKJ(4, concentration)})._bind(
+        marker_data
+    )
     draws = draw_prior(study.layout, 5000, rng)
     marginal = stats.beta(concentration + 1, concentration + 1, loc=-1, scale=2)
     for column in np.column_stack([draws["rho"], draws["correlation"]]).T:

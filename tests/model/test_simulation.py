@@ -40,7 +40,9 @@ def test_selection_and_outcomes_match_a_forward_simulation(rng, options, paramet
     inside = ((times > getattr(rule, "start", 0)) & (times <= 1.2)).any(axis=1)
     selected = (death > 2) & (inside if rule is ONE else ~inside if rule is NONE else True)
     early, later = (times <= 2).sum(axis=1), ((times > 2) & (times <= 5)).sum(axis=1)
-    truth = np.column_stack([death <= 5, np.minimum(death, 5), early, later, later == 0, later * (death <= 5)])[selected]
+    truth = np.column_stack([death <= 5, np.minimum(death, 5), early, later, later == 0, later * (death <= 5)])[
+        selected
+    ]
 
     subjects = pd.DataFrame({"x": np.ones(size), "rate": 0.1})
     data = joint(**options).simulate(subjects, parameters, start=0, entry=2, stop=5, unselected="drop", seed=1)
@@ -66,7 +68,9 @@ def test_markers_match_a_forward_simulation(rng):
     size = 30_000
     intercept, slope, death = marker_people(rng, np.zeros(size))
     subjects = pd.DataFrame({"w": np.zeros(size)})
-    data = marker_model().simulate(subjects, MARKER_TRUTH, time="t", visits=[0, 2], entry=3, stop=6, unselected="drop", seed=1)
+    data = marker_model().simulate(
+        subjects, MARKER_TRUTH, time="t", visits=[0, 2], entry=3, stop=6, unselected="drop", seed=1
+    )
     assert_same_means((death > 3) * 1.0, (np.arange(size) < data.n_subjects) * 1.0)
     assert_same_means(np.minimum(death, 6)[death > 3], data.exit)
     assert_same_means((10 + intercept + 5 * (slope - 1))[death > 5], data.frame.query("t == 5")["y"].to_numpy())
@@ -83,4 +87,6 @@ def test_censoring_times_of_the_dead_have_the_right_distribution(rng):
 
 def test_kaplan_meier_with_delayed_entry_by_hand():
     entry, exit, died = np.array([0, 0, 1, 2.0]), np.array([1, 3, 3, 4.0]), np.array([True, True, False, True])
-    np.testing.assert_allclose(nonparametric.kaplan_meier(entry, exit, died, np.array([0.5, 1, 3, 4])), [1, 1 / 2, 1 / 3, 0])
+    np.testing.assert_allclose(
+        nonparametric.kaplan_meier(entry, exit, died, np.array([0.5, 1, 3, 4])), [1, 1 / 2, 1 / 3, 0]
+    )

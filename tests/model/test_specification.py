@@ -71,7 +71,9 @@ def test_a_model_prints_its_priors_and_cannot_change():
 )
 def test_priors_survive_being_written_down(prior):
     point = np.full(prior.shape(), 0.4)
-    assert np.sum(priors.from_dict(priors.to_dict(prior), "").log_prob(point)) == pytest.approx(np.sum(prior.log_prob(point)))
+    assert np.sum(priors.from_dict(priors.to_dict(prior), "").log_prob(point)) == pytest.approx(
+        np.sum(prior.log_prob(point))
+    )
 
 
 def test_log_priors_are_the_documented_densities(late_data):
@@ -85,17 +87,30 @@ def test_log_priors_are_the_documented_densities(late_data):
 
 @pytest.mark.parametrize("gentle", [False, True])
 def test_the_jacobian_of_the_coordinates(late_data, marker_data, rng, gentle):
-    bounded = {"terminal[x]": dist.TruncatedNormal(0, 1, high=0.5), "theta": dist.Uniform(0.1, 3), "cure[x]": dist.HalfNormal(1)}
+    bounded = {
+        "terminal[x]": dist.TruncatedNormal(0, 1, high=0.5),
+        "theta": dist.Uniform(0.1, 3),
+        "cure[x]": dist.HalfNormal(1),
+    }
     frailty = joint(recurrent=jf.Hazard("x", jf.Spline(smooth=True)), frailty="correlated", cure="x", priors=bounded)
     for study in (frailty._bind(late_data), marker_model(random="1 + t + I(t**2)")._bind(marker_data)):
         z = rng.normal(0, 0.7, study.layout.size)
-        ahead, behind = (study.table(study.layout.forward(z + step * np.eye(len(z)), gentle)[0]) for step in (1e-6, -1e-6))
-        assert study.layout.forward(z, gentle)[1] == pytest.approx(np.linalg.slogdet((ahead - behind) / 2e-6)[1], abs=1e-5)
+        ahead, behind = (
+            study.table(study.layout.forward(z + step * np.eye(len(z)), gentle)[0]) for step in (1e-6, -1e-6)
+        )
+        assert study.layout.forward(z, gentle)[1] == pytest.approx(
+            np.linalg.slogdet((ahead - behind) / 2e-6)[1], abs=1e-5
+        )
 
 
 def test_the_numpyro_model_holds_the_likelihood(late_data):
     function = joint(fixed={"terminal_shape": 1.4}).to_numpyro(late_data)
-    trace = jax.jit(lambda key: {k: s["fn"].log_factor if k == "log_likelihood" else s["value"] for k, s in handlers.trace(handlers.seed(function, key)).get_trace().items()})(jax.random.key(3))
+    trace = jax.jit(
+        lambda key: {
+            k: s["fn"].log_factor if k == "log_likelihood" else s["value"]
+            for k, s in handlers.trace(handlers.seed(function, key)).get_trace().items()
+        }
+    )(jax.random.key(3))
     names = ["recurrent", "terminal", "theta", "gamma", "recurrent_shape", "recurrent_log_rate", "terminal_log_rate"]
     expected = joint().log_likelihood(late_data, {name: trace[name] for name in names} | {"terminal_shape": 1.4})
     np.testing.assert_allclose(trace["log_likelihood"], expected, rtol=1e-8)
@@ -106,9 +121,16 @@ def test_plain_numpyro_finds_the_same_posterior(late_data, posterior):
     mcmc.run(jax.random.key(0))
     from numpyro.diagnostics import effective_sample_size
 
-    for name, label in [("theta", "theta"), ("gamma", "gamma"), ("terminal", "terminal[x]"), ("terminal_log_rate",) * 2]:
+    for name, label in [
+        ("theta", "theta"),
+        ("gamma", "gamma"),
+        ("terminal", "terminal[x]"),
+        ("terminal_log_rate",) * 2,
+    ]:
         draws, ours = np.ravel(mcmc.get_samples()[name]), posterior.summary().loc[label]
-        assert abs(draws.mean() - ours["mean"]) < 4.5 * ours["sd"] * np.sqrt(1 / effective_sample_size(draws[None]) + 1 / ours["ess_bulk"])
+        assert abs(draws.mean() - ours["mean"]) < 4.5 * ours["sd"] * np.sqrt(
+            1 / effective_sample_size(draws[None]) + 1 / ours["ess_bulk"]
+        )
 
 
 @pytest.mark.parametrize("kind", ["frailty", "marker"])
@@ -116,11 +138,15 @@ def test_the_latent_numpyro_model_integrates_to_the_marginal_one(late_data, mark
     """Averaging the latent model's factor over its standard normal noise gives the marginal factor."""
     model, data = (joint(), late_data) if kind == "frailty" else (marker_model(), marker_data)
     study = model._bind(data)
-    sites = handlers.trace(handlers.seed(handlers.block(model.to_numpyro(data), hide=["log_likelihood"]), 0)).get_trace()
+    sites = handlers.trace(
+        handlers.seed(handlers.block(model.to_numpyro(data), hide=["log_likelihood"]), 0)
+    ).get_trace()
     point = {name: np.full(np.shape(site["value"]), 0.4) for name, site in sites.items() if site["type"] == "sample"}
     marginal = log_density(model.to_numpyro(data), (), {}, point)[1]["log_likelihood"]["fn"].log_factor
     latent, site = model.to_numpyro(data, frailties="latent"), f"{study.latent_name}_standardized"
     noise = rng.normal(0, 2, (4000, study.likelihood.latent_dimensions, data.n_subjects))
-    factors = jax.jit(jax.vmap(lambda e: log_density(latent, (), {}, point | {site: e})[1]["log_likelihood"]["fn"].log_factor))(noise)
+    factors = jax.jit(
+        jax.vmap(lambda e: log_density(latent, (), {}, point | {site: e})[1]["log_likelihood"]["fn"].log_factor)
+    )(noise)
     ratios = np.exp(factors - marginal + (stats.norm.logpdf(noise) - stats.norm.logpdf(noise, 0, 2)).sum(axis=1))
     assert abs(ratios.mean() - 1) < 4.5 * ratios.std() / np.sqrt(ratios.size)

@@ -20,7 +20,12 @@ def close_figures():
 @pytest.mark.parametrize("which", ["posterior", "marker_posterior"])
 def test_every_plot_draws_with_labelled_axes(request, which):
     fit = request.getfixturevalue(which)
-    drawn = [jf.plot.forest(fit), jf.plot.curves(fit.survival(draws=10)), jf.plot.kaplan_meier(fit), jf.plot.residuals(fit)]
+    drawn = [
+        jf.plot.forest(fit),
+        jf.plot.curves(fit.survival(draws=10)),
+        jf.plot.kaplan_meier(fit),
+        jf.plot.residuals(fit),
+    ]
     drawn += [jf.plot.histories(fit.data), jf.plot.at_risk(fit.data), fit.check(replicates=20).plot()]
     drawn += [jf.plot.baselines(fit), jf.plot.prior_posterior(fit)] if which == "posterior" else []
     for ax in np.concatenate([np.ravel(axes) for axes in drawn]):

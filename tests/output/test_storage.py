@@ -91,7 +91,9 @@ def test_damaged_newer_and_foreign_files_are_refused(posterior, tmp_path):
 def test_fits_saved_by_released_versions_open_whole(path):
     fit = jf.load(path)
     for found, suffix in ((fit.summary().iloc[:, :4], "summary"), (fit.survival(draws=20).iloc[::10], "survival")):
-        np.testing.assert_allclose(found, pd.read_csv(path.with_suffix(f".{suffix}.csv"), index_col=0), rtol=1e-5, atol=1e-9)
+        np.testing.assert_allclose(
+            found, pd.read_csv(path.with_suffix(f".{suffix}.csv"), index_col=0), rtol=1e-5, atol=1e-9
+        )
     assert len(fit.residuals(draws=2)) >= fit.n_subjects
 
 

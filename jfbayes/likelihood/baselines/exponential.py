@@ -1,9 +1,10 @@
+from dataclasses import dataclass
+
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
 from jfbayes.likelihood.baselines.base import LEVEL_RULE, Baseline, Curve, Exposure, level
 from jfbayes.likelihood.parameters import Parameter
-from dataclasses import dataclass
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
         if statistic == "counts":
             ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
             panel.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
-        style.label(panel, *result.labels[statistic], f"{group}: tail probability {tails[statistic, group]:.2g}")
+        across, up = result.labels[statistic]
+        style.label(panel, across, up, f"{group}: tail probability {tails[statistic, group]:.2g}")
     style.legend(axes[0, 0])
     return axes
 

@@ -12,7 +12,7 @@ from jfbayes.output.plots import style
 
 
 def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
-    """A line for each subject, with their recurrences or visits and their death. `subjects` are spread over the sample."""
+    """A line for each of some `subjects`, spread over the sample, with their recurrences or visits and death."""
     require_count("subjects", subjects, 1, 1000)
     order = np.lexsort((data.exit, data.entry))
     shown = order[np.unique(np.linspace(0, len(order) - 1, subjects).astype(int))]

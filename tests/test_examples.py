@@ -1,0 +1,39 @@
+"""The manual's code blocks, the notebooks at a reduced size, and the custom model."""
+
+import re
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+
+pytestmark = pytest.mark.examples
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text("utf-8"))), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs(notebook):
+    done = subprocess.run(
+        [sys.executable, "notebooks/run.py", "--quick", notebook.stem], cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_custom_model_samples():
+    samples = runpy.run_path(str(ROOT / "models/custom_numpyro.py"))["main"](draws=50)
+    assert np.std(samples["theta"]) > 0
