@@ -16,6 +16,7 @@ from jfbayes.data.files import read_table, read_text
 from jfbayes.data.markers import read_markers
 from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.model import codec
+from jfbayes.model.randomness import generator
 from jfbayes.models import FrailtyModel, MarkerModel
 
 METHODS = ("nuts", "map", "mle", "laplace")
@@ -86,11 +87,10 @@ class SpecFile:
             arguments.pop("columns", {}),
         )
         source, seed = source if count is None else count, own if seed is None else seed
-        require_count("seed", seed or 0, 0, 2**63 - 1)
         if not isinstance(source, str):
             require_count("subjects", source, 1, limits.ROWS)
         frame = read_table(self.folder / source) if isinstance(source, str) else pd.DataFrame(index=range(source))
-        rng = np.random.default_rng(seed).spawn(1)[0]
+        rng = generator(seed, "columns")
         for name, rule in codec.check_keys(columns, columns, "[simulate.columns]").items():
             frame[name] = _column(name, rule, len(frame), rng)
         return self.model.simulate(frame, arguments.pop("parameters", {}), **arguments, seed=seed).to_frame()

@@ -150,14 +150,17 @@ def assert_mean(samples, expected, slack=0.0):
     np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), 4.5 * error + slack + 1e-12)
 
 
-def assert_same_posterior(first, second, rows=None):
-    """Means within 4.5 Monte Carlo errors, and sds within 4.5 of theirs."""
-    a, b = (fit.summary() if rows is None else fit.summary().loc[rows] for fit in (first, second))
+def assert_same_posterior(first, second):
+    """Means, and the mass outside a central 80% interval on each side, agree within 4.5 Monte Carlo errors.
+
+    Standard deviations are not compared: their error is unknown where theta has a heavy tail.
+    """
+    a, b = first.summary(0.8), second.summary(0.8)
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     np.testing.assert_array_less(np.abs(a["mean"] - b["mean"]), 4.5 * error)
-    np.testing.assert_array_less(
-        np.abs(np.log(a["sd"] / b["sd"])), 4.5 * np.sqrt(1 / a["ess_tail"] + 1 / b["ess_tail"])
-    )
+    draws, error = second._study.table(second._draws.stack), 0.3 * np.sqrt(1 / a["ess_tail"] + 1 / b["ess_tail"])
+    for outside in (draws < a["lower"].to_numpy(), draws > a["upper"].to_numpy()):
+        np.testing.assert_array_less(np.abs(outside.mean(axis=0) - 0.1), 4.5 * error)
 
 
 def assert_healthy(fit, least_ess=400):

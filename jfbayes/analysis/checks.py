@@ -12,6 +12,7 @@ from jfbayes.data.columns import find_column, numbers
 from jfbayes.errors import DataError, ModelError, require_count, subjects, warn
 from jfbayes.model import marker_simulation, nonparametric, population, timelines
 from jfbayes.model.frailty_study import FrailtyStudy
+from jfbayes.model.randomness import generator
 from jfbayes.model.simulation import MOST_EVENTS, Simulator
 from jfbayes.model.timelines import Spans
 
@@ -160,7 +161,7 @@ def tail_probability(observed: np.ndarray, replicated: np.ndarray) -> float:
 def check(
     draws: Draws, by: str | None, stop: str | None, replicates: int, level: float, seed: int | None, kind: str
 ) -> CheckResult:
-    study, rng, probabilities = draws.study, np.random.default_rng(seed), tails(level)
+    study, rng, probabilities = draws.study, generator(seed, "check"), tails(level)
     require_count("replicates", replicates, 10, 100_000)
     (real, replicate), censoring, results, capped = _replicator(study), _censoring(study, stop), [], 0
     pool = list(draws.thinned(replicates))

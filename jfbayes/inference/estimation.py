@@ -48,19 +48,21 @@ def estimate(study: Study, method: Literal["map", "mle"]) -> Optimum:
     def table(z: np.ndarray) -> np.ndarray:
         return study.table(target.forward(z)[0])
 
-    errors, loose, moving = np.empty(len(labels)), np.empty(len(labels), bool), np.empty(len(labels))
+    errors, looseness, moving = np.empty((3, len(labels)))
     jacobian = _jacobian(table, mode.z)
     for i in range(0, len(labels), 500):
         rows, block = slice(i, i + 500), jacobian[i : i + 500]
         errors[rows] = np.linalg.norm(block @ root, axis=1)
-        loose[rows] = np.linalg.norm(block @ flat, axis=1) / np.sqrt(_FLAT) >= errors[rows]
+        looseness[rows] = np.linalg.norm(block @ flat, axis=1) / np.sqrt(_FLAT) / (errors[rows] + 1e-300)
         moving[rows] = np.abs(block @ (root @ whitened)) / (errors[rows] + 1e-300)
     del jacobian
 
     coordinate = {element: i for i, element in enumerate(target.layout.elements())}
     at_edge = np.array([edge[coordinate[p.name, i]] for p, i in study.rows.values()])
     values = target.forward(mode.z)[0]
-    problems, converged = _verdict(objective, mode, flat, edge, labels[at_edge], labels[loose & ~at_edge])
+    loose = looseness >= 1  # The flat directions would outweigh the rest of its standard error.
+    worst_first = [i for i in np.argsort(-looseness) if loose[i] and not at_edge[i]]
+    problems, converged = _verdict(objective, mode, flat, edge, labels[at_edge], labels[worst_first])
     if not whitened @ whitened < 1e-4:
         converged = False
         problems.insert(

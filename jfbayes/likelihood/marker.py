@@ -133,14 +133,17 @@ class MarkerLikelihood:
         squares = self.yy - 2 * self.xy @ change + self.xx.reshape(len(self.xx), -1) @ outer
         return squares, self.zy - self.zx @ change
 
+    def _given_measurements(self, load: Array, products: Array) -> tuple[Matrix, list[Array]]:
+        """`Conditional`'s two fields, for standard normals that act on y / sigma through Z @ load."""
+        size = load.shape[1]
+        precision = namespace(load).kron(load, load).T @ self.zz.reshape(len(self.zz), -1).T
+        factor = cholesky([[precision[i * size + j] + (i == j) for j in range(i + 1)] for i in range(size)])
+        return factor, solve_lower(factor, list(load.T @ products.T))
+
     def conditional(self, values: Values) -> Conditional:
         xp, noise = namespace(values), values["sigma_marker"]
-        load = loadings(values) / noise
-        size = load.shape[1]
         squares, products = self._residuals(values)
-        precision = xp.kron(load, load).T @ self.zz.reshape(len(self.zz), -1).T
-        factor = cholesky([[precision[i * size + j] + (i == j) for j in range(i + 1)] for i in range(size)])
-        solved = solve_lower(factor, list(load.T @ products.T / noise))
+        factor, solved = self._given_measurements(loadings(values) / noise, products / noise)
         distance = squares / noise**2 - sum(entry**2 for entry in solved)
         log_determinant = self.visits * xp.log(noise) + sum(xp.log(row[-1]) for row in factor)
         return Conditional(-(self.visits * _LOG_2PI + distance) / 2 - log_determinant, factor, solved)
@@ -174,12 +177,10 @@ class MarkerLikelihood:
         lower = xp.array([[*row, *[0.0] * (size - len(row))] for row in root])
         squares, products = self._residuals(values)
         # Placed by the measurements alone, the noise is nearly independent of the parameters.
-        precision = xp.einsum("ia,nij,jb->abn", lower, self.zz, lower) / sigma**2
-        factor = cholesky([[precision[i, j] + (i == j) for j in range(i + 1)] for i in range(size)])
-        solved = solve_lower(factor, list(lower.T @ products.T / sigma**2))
+        factor, solved = self._given_measurements(lower / sigma, products / sigma)
         standard = xp.stack(solve_upper(factor, list(xp.stack(solved) + noise)))
         effects = lower @ standard
-        squares += xp.einsum("in,nij,jn->n", effects, self.zz, effects) - 2 * (effects * products.T).sum(axis=0)
+        squares += (effects[:, None] * effects * self.zz.T).sum(axis=(0, 1)) - 2 * (effects * products.T).sum(axis=0)
         measured = -self.visits * (xp.log(sigma) + _LOG_2PI / 2) - squares / sigma**2 / 2
         prior = -((standard**2).sum(axis=0) + size * _LOG_2PI) / 2 - sum(xp.log(row[-1]) for row in factor)
         slopes = xp.stack(solve_lower(root, list(load[:, -1])))

@@ -16,6 +16,7 @@ from jfbayes.model.frailty_spec import FrailtySpec
 from jfbayes.model.frailty_study import FrailtyStudy
 from jfbayes.model.marker_spec import MarkerSpec
 from jfbayes.model.marker_study import MarkerStudy
+from jfbayes.model.randomness import generator
 from jfbayes.model.simulation import MOST_EVENTS, Outcome, Simulator
 from jfbayes.model.spec import require_time
 
@@ -60,6 +61,7 @@ def events(
     start: Time | None,
     unselected: str,
     seed: int | None,
+    time_unit: str | None,
 ) -> EventData:
     origin = spec.origin or 0.0
     entry = origin if entry is None else entry
@@ -67,7 +69,7 @@ def events(
         start = origin if spec.ascertainment or any(h.clock == "gap" for h in spec.hazards.values()) else entry
     frame = _subjects(subjects, ["event", "death"], entry=entry, start=start, stop=stop).assign(event=0, death=0)
     roles = {"id": "id", "start": "start", "stop": "stop", "event": "event", "terminal": "death", "entry": "entry"}
-    study, rng = FrailtyStudy(spec, read_events(frame, **roles)), np.random.default_rng(seed)
+    study, rng = FrailtyStudy(spec, read_events(frame, **roles)), generator(seed, "simulate")
     simulator, values = Simulator(study, events=False), study.values(parameters)
     kept = _kept(lambda: simulator.selection_probability(values), unselected, study.data.n_subjects, rng)
     outcome = simulator.run(values, study.data.exit, rng)
@@ -75,7 +77,7 @@ def events(
         raise ModelError(
             f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
         )
-    return read_events(_table(study.data, outcome, kept), **roles)
+    return read_events(_table(study.data, outcome, kept), **roles, time_unit=time_unit)
 
 
 def _table(design: EventData, outcome: Outcome, kept: np.ndarray) -> pd.DataFrame:
@@ -101,6 +103,7 @@ def markers(
     entry: Time,
     unselected: str,
     seed: int | None,
+    time_unit: str | None,
 ) -> MarkerData:
     response, offsets = spec.response.strip("` "), np.asarray(visits, dtype=float)
     if not (response.replace(".", "_").isidentifier() or spec.response.startswith("`")):
@@ -112,7 +115,7 @@ def markers(
     planned[time] = planned["entry"] + np.tile(np.append(np.nan, offsets), len(frame))  # NaN keeps the unmeasured.
     planned = planned[~(planned[time] > planned["stop"])].assign(**{response: lambda rows: rows[time], "death": 0})
     roles = {"id": "id", "time": time, "stop": "stop", "terminal": "death", "entry": "entry"}
-    study, rng = MarkerStudy(spec, read_markers(planned, **roles)), np.random.default_rng(seed)
+    study, rng = MarkerStudy(spec, read_markers(planned, **roles)), generator(seed, "simulate")
     data, values, rows = study.data, study.values(parameters), study.measured
     kept = _kept(lambda: marker_simulation.selection_probability(study, values), unselected, data.n_subjects, rng)
     schedule = marker_simulation.Visits(data.subject[rows], data.time[rows], study.x["marker"], study.x["random"])
@@ -124,4 +127,4 @@ def markers(
     table = data.frame.assign(
         **{response: y, "stop": outcome.exit[data.subject], "death": 1 * outcome.died[data.subject]}
     )
-    return read_markers(table[written], **roles)
+    return read_markers(table[written], **roles, time_unit=time_unit)

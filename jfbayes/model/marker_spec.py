@@ -82,7 +82,7 @@ class MarkerSpec(Spec):
             "survival": regression.format("g(T)"),
             "sigma_marker": "HalfNormal(2.5 sd y)",
             "sigma_survival": "HalfNormal(2.5 sd g(T))",
-            "sigma_random": "HalfNormal(2.5 sd y), in each effect's own units",
+            "sigma_random": "HalfNormal(2.5 times the effect that alone would move the marker by sd y)",
             "rho": "LKJ(1), jointly with correlation",
             "correlation": "LKJ(1), jointly with rho",
         }

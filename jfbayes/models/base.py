@@ -17,6 +17,7 @@ from jfbayes.fits.results import Check
 from jfbayes.inference import estimation, importance, sampler
 from jfbayes.inference.progress import Progress
 from jfbayes.model import target
+from jfbayes.model.randomness import generator
 from jfbayes.model.spec import Spec
 from jfbayes.model.study import Study
 from jfbayes.output import display
@@ -133,7 +134,7 @@ class Model(Spec):
         """`Fit.check` with parameters drawn from the priors."""
         require_count("replicates", replicates, 10, 100_000)
         study = self._bind(data)
-        draws = Draws(study, target.draw_prior(study.layout, replicates, np.random.default_rng(seed).spawn(1)[0]))
+        draws = Draws(study, target.draw_prior(study.layout, replicates, generator(seed, "prior")))
         return Check(**vars(checks.check(draws, by, stop, replicates, level, seed, "Prior")))
 
     def _sections(self) -> display.Sections:

@@ -39,6 +39,7 @@ class FrailtyModel(FrailtySpec, Model):
         start: float | str | None = None,
         unselected: Literal["redraw", "drop"] = "redraw",
         seed: int | None = None,
+        time_unit: str | None = None,
     ) -> EventData:
         """Simulate an event table under the model's own selection rule.
 
@@ -52,5 +53,6 @@ class FrailtyModel(FrailtySpec, Model):
             unselected: "redraw" simulates every subject given that they were selected. "drop" takes `subjects`
                 as the source population, and returns only those who were.
             seed: The same seed gives the same data.
+            time_unit: "days", "weeks", "months" or "years", to label the output.
         """
-        return cohorts.events(self, subjects, parameters, stop, entry, start, unselected, seed)
+        return cohorts.events(self, subjects, parameters, stop, entry, start, unselected, seed, time_unit)

@@ -36,10 +36,11 @@ class MarkerModel(MarkerSpec, Model):
         entry: float | str = 0.0,
         unselected: Literal["redraw", "drop"] = "redraw",
         seed: int | None = None,
+        time_unit: str | None = None,
     ) -> MarkerData:
         """Simulate a table of measurements, of subjects who were alive at entry.
 
         `time` is the name that the formulas give to the time of measurement, and `visits` lists the planned times
         since entry. The other arguments are as for `FrailtyModel.simulate`.
         """
-        return cohorts.markers(self, subjects, parameters, time, visits, stop, entry, unselected, seed)
+        return cohorts.markers(self, subjects, parameters, time, visits, stop, entry, unselected, seed, time_unit)

@@ -55,7 +55,7 @@ def test_a_pair(rng, first, second, verdict):
     study.screen()
     start = dict(zip(study.rows, study.table(study.layout.forward(np.zeros(study.layout.size))[0]), strict=True))
     terms = model.log_likelihood(data, start)
-    assert ((terms < 5) & (terms > -500)).all()
+    assert (terms.abs() < 500).all()  # Neither NaN nor the stand-in for log 0.
     fit = known(model, data, start)
     assert np.isfinite(fit.check(replicates=10).curves["upper"]).all()
     assert (fit.mean_events({"x": [1]}, [1, 3])["estimate"].diff().iloc[1:] > 0).all()

@@ -64,6 +64,13 @@ def test_the_same_seed_gives_the_same_table():
     assert not tables[0].equals(tables[2])
 
 
+def test_reusing_the_seed_of_the_covariates_does_no_harm():
+    model = jf.FrailtyModel(jf.Hazard("1", jf.Exponential()))
+    unrelated = np.random.default_rng(1).random(5000)
+    data = model.simulate({"z": unrelated}, {"recurrent_log_rate": 1, "theta": 1}, stop=1, seed=1)
+    assert_mean(np.bincount(data.subject, data.event) * (unrelated - 0.5), 0)
+
+
 def test_markers_match_a_forward_simulation(rng):
     size = 30_000
     intercept, slope, death = marker_people(rng, np.zeros(size))
