@@ -9,7 +9,7 @@ import pandas as pd
 from jfbayes.analysis.draws import Draws, Quantity, require_cells
 from jfbayes.analysis.frailty_outlook import FrailtyOutlook
 from jfbayes.analysis.marker_outlook import MarkerOutlook
-from jfbayes.data.columns import as_frame
+from jfbayes.data.columns import as_frame, find_column
 from jfbayes.errors import DataError, ModelError, require_choice, warn
 from jfbayes.likelihood.arrays import Values
 from jfbayes.model import population
@@ -154,16 +154,15 @@ class Curve:
         return quantity, cost
 
     def _columns(self, frame: pd.DataFrame) -> list[str]:
-        """The columns that may matter. Names are matched as loosely as formulas match them."""
-        used = [column for design in self.study.designs.values() for column in design.columns]
-        if not self.request.net and (rates := getattr(self.study.spec, "population", None)) is not None:
-            used += [rates] if isinstance(rates, str) else list(rates.columns)
-        folded = {name.strip().casefold() for name in used}
-        if not isinstance(self.study, FrailtyStudy):
-            folded -= {self.study.data.roles["time"].casefold()} - {
-                c.casefold() for c in self.study.designs["survival"].columns
-            }
-        return [column for column in frame.columns if str(column).strip().casefold() in folded]
+        """The frame's columns that this curve depends on."""
+        study, request = self.study, self.request
+        roles = study.designs if isinstance(study, FrailtyStudy) or request.kind == "trajectory" else ["survival"]
+        # A trajectory sets the time of measurement itself.
+        own = {(role, study.data.roles.get("time")) for role in ("marker", "random")}
+        used = {c: f"the {role} formula" for role in roles for c in study.designs[role].columns if (role, c) not in own}
+        if not request.net and (rates := getattr(study.spec, "population", None)) is not None:
+            used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
+        return list(dict.fromkeys(find_column(frame, column, role) for column, role in used.items()))
 
     def _outlook(self, frame: pd.DataFrame) -> Any:
         study, request, start = self.study, self.request, np.array([[self.start]])
@@ -226,44 +225,6 @@ def predict(draws: Draws, request: Request, level: float, count: int | None) -> 
         "level": level,
     }
     return table.drop(columns="time") if request.kind == "median" else table
-
-
-def baselines(draws: Draws, level: float) -> pd.DataFrame:
-    """Each process's rate at the mean covariates and a frailty of 1; for Breslow, its cumulative rate."""
-    study, tables, labels = draws.study, [], {}
-    if not isinstance(study, FrailtyStudy):
-        raise ModelError("A marker model has no baselines. Use hazard().")
-    for name, process in study.processes.items():
-        spans, curve = study.spans(name, study.data), process.curve
-        spans = spans.within(study.data.entry) if name == "terminal" else spans
-        start, end = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max()
-        breaks = curve.breaks()[(curve.breaks() > start) & (curve.breaks() < end)]
-        times = np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))
-        at = curve.locate(times) if curve.discrete else curve.locate_rate(times)
-
-        def quantity(values: Values, process: Any = process, at: Any = at) -> np.ndarray:
-            p = process.baseline(values)
-            return process.curve.cumulative(p, at) if process.curve.discrete else np.exp(process.curve.log_rate(p, at))
-
-        tables.append(pd.DataFrame({"process": name, "time": times} | draws.thinned(None).summarise(quantity, level)))
-        noun = (
-            "recurrence rate"
-            if name == "recurrent"
-            else "hazard of death"
-            if study.spec.population is None
-            else "excess hazard"
-        )
-        unit = (study.data.time_unit or "unit of time").removesuffix("s")
-        gap = study.spec.hazards[name].clock == "gap"
-        labels[name] = {
-            "label": f"Cumulative {noun}" if curve.discrete else f"{noun.capitalize()} (per {unit})",
-            "time_label": time_label(study.data).replace(
-                "Time", "Time since the last recurrence" if gap else "Time", 1
-            ),
-        }
-    table = pd.concat(tables, ignore_index=True)
-    table.attrs = {"processes": labels, "level": level}
-    return table
 
 
 def kinds(study: Any) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
-from jfbayes.analysis import curves, forecasts, subjects
+from jfbayes.analysis import baselines, curves, forecasts, subjects
 from jfbayes.analysis.draws import Draws
 from jfbayes.errors import suggestion
 
@@ -92,7 +92,7 @@ class Predictions(ABC):
 
     def baselines(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each process's rate at the mean covariates and a frailty of 1. For Breslow, it is the cumulative rate."""
-        return curves.baselines(self._draws, level)
+        return baselines.table(self._draws, level)
 
     def _subjects(self, data: Any, ids: Any) -> Any:
         return forecasts.chosen(self._draws.study, data, ids)

@@ -1,6 +1,7 @@
 """A whole NUTS fit: the mode, a warm-up only as long as the posterior needs, and the draws."""
 
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,7 @@ def sample(
         compiler.submit(nuts.precompile, objective)
         marginal = Objective(study.target("marginal")) if latent else objective
         centre, root = laplace(marginal, study.data.n_subjects)
+        import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
     extra = objective.target.latent_size
     metric = Metric(np.append(centre, np.zeros(extra)), root, np.ones(extra))
     positions = np.stack([_start(objective, metric, rng) for rng in generators])

@@ -212,9 +212,9 @@ class MarkerStudy(Study):
         if early == 0 or unseen < 0.1:
             return []
         return [
-            f"Few subjects are observed early: only {(data.entry < early).sum()} entered before time {early:.3g}, by when the "
-            f"fit has {unseen:.0%} of the population dead. That left tail rests on the model alone, and so do the "
-            "population's mean trajectory and median survival. Report results conditional on being alive (alive_at=)."
+            f"Few subjects are observed early: only {(data.entry < early).sum()} entered before time {early:.3g}, "
+            f"by when the fit has {unseen:.0%} of the population dead. That left tail rests on the model alone, and so "
+            "do the population's mean trajectory and median survival. Report results among those alive (alive_at=)."
         ]
 
     def latent_labels(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -75,14 +76,14 @@ def _require_units_agree(data: EventData, x: np.ndarray, names: tuple[str, ...])
 def before_fit(study: FrailtyStudy) -> list[str]:
     data, found = study.data, []
     for name, design in study.designs.items():
-        if name == "cure" or study.x[name] is not study.x.get("recurrent") or name == "recurrent":
+        if name != "terminal" or design is not study.designs.get("recurrent"):
             formulas.check_rank(design, study.x[name], name, with_constant=name != "cure")
     for name, hazard in study.spec.hazards.items():
         events = study.occurrences(name, data)
         if not len(events.row):
             column = data.roles["event" if name == "recurrent" else "terminal"]
             raise DataError(f"Column {column!r} has no {NOUNS[name]} at all. Check its codes, or set {name}=None.")
-        found += _empty_levels(data, study.designs[name].columns, events.row, name)
+        found += _empty_levels(data, study.designs[name], events.row, name)
         curve, times = study.processes[name].curve, timelines.on_clock(events.upper, events.zero)
         if isinstance(hazard.baseline, Piecewise):
             counts = np.bincount(curve.locate(times)[0], minlength=len(curve.breaks()) + 1)
@@ -102,13 +103,13 @@ def before_fit(study: FrailtyStudy) -> list[str]:
     return found + _population_mismatch(study) + _thin_frailty(study)
 
 
-def _empty_levels(data: EventData, columns: tuple[str, ...], rows: np.ndarray, name: str) -> list[str]:
+def _empty_levels(data: EventData, design: formulas.Design, rows: np.ndarray, name: str) -> list[str]:
     found = []
-    for column in columns:
+    for column in design.columns:
         series = data.frame[column]
-        few = not pd.api.types.is_numeric_dtype(series) or series.head(1000).nunique() <= 2
-        codes, levels = pd.factorize(series) if few else (None, ())
-        if codes is not None and (len(levels) == 2 or not pd.api.types.is_numeric_dtype(series)):
+        declared = any(re.search(rf"C\(`?{re.escape(column)}\W", label) for label in design.names)
+        codes, levels = pd.factorize(series)
+        if declared or len(levels) == 2 or not pd.api.types.is_numeric_dtype(series):
             empty = levels[np.bincount(codes[rows], minlength=len(levels)) == 0]
             if len(empty):
                 found.append(

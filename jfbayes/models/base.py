@@ -11,7 +11,7 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.analysis import checks
 from jfbayes.analysis.draws import Draws, require_cells
-from jfbayes.errors import ModelError, require_choice, require_count, warn
+from jfbayes.errors import ModelError, require_choice, require_count, subjects, warn
 from jfbayes.fits import Estimate, Posterior
 from jfbayes.fits.results import Check
 from jfbayes.inference import estimation, importance, sampler
@@ -105,7 +105,13 @@ class Model(Spec):
         `parameters` is a dict or Series keyed by summary labels, or by parameter names with a list for each vector.
         """
         study = self._bind(data)
-        terms = study.pointwise(study.values(parameters))
+        with np.errstate(all="ignore"):
+            terms = study.pointwise(study.values(parameters))
+        if np.isnan(terms).any():
+            raise ModelError(
+                f"The likelihood of {subjects(study.data.ids[np.isnan(terms)])} is not defined at these parameters: "
+                "a rate overflows, or the correlations are not those of any distribution."
+            )
         return pd.Series(terms, pd.Index(study.data.ids, name="id"), name="log_likelihood")
 
     def to_numpyro(self, data: Any, *, frailties: Literal["marginal", "latent"] = "marginal") -> Callable[[], dict]:

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
-from tests.support import marker_cohort, marker_model, markers
+from tests.support import MARKER_TRUTH, marker_cohort, marker_model, markers
 
 TRANSFORMS = {
     "log": (np.log, lambda t: 1 / t),
@@ -72,6 +72,11 @@ def test_the_prior_on_correlations_is_lkj(marker_data, rng, concentration):
     marginal = stats.beta(concentration + 1, concentration + 1, loc=-1, scale=2)
     for column in np.column_stack([draws["rho"], draws["correlation"]]).T:
         assert stats.kstest(column, marginal.cdf).pvalue > 1e-4
+
+
+def test_impossible_correlations_are_refused(marker_data):
+    with pytest.raises(jf.ModelError, match="correlations are not those of any distribution"):
+        marker_model().log_likelihood(marker_data, MARKER_TRUTH | {"rho": [0.9, 0.9], "correlation": -0.9})
 
 
 def test_a_survival_covariate_must_not_change(rng):

@@ -44,6 +44,7 @@ def test_an_event_at_time_zero_is_refused_only_by_weibull():
     [
         ({"x": lambda f: np.where(f["death"], "a", "b")}, {}, "'x' has no deaths at level 'b'"),
         ({}, {"terminal": jf.Hazard("x", jf.Piecewise([0.001, 2]))}, "no deaths from 'the start to 0.001'"),
+        ({"x": lambda f: (1 - f["death"]) * (1 + f["x"])}, {"terminal": weibull("C(x)")}, "no deaths at level 1, 2"),
         ({"rate": 40.0}, {"population": "rate"}, "mistake in units"),
         ({}, {"recurrent": None}, "With deaths alone"),
     ],

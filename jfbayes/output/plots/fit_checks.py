@@ -94,7 +94,8 @@ def residuals(fit: Any, against: str | None = None, ax: Any = None) -> np.ndarra
             position + jitter, points["y"], ".", color=style.COLOURS[0], alpha=0.35, markersize=4, rasterized=True
         )
         grouped = points[codes >= 0].groupby(codes[codes >= 0])
-        spread = 1.96 * grouped["y"].sem()
+        # The pooled sd: a small group with no events has almost none of its own.
+        spread = 1.96 * points["y"].std() / np.sqrt(grouped.size())
         panel.errorbar(
             *grouped.mean().to_numpy().T, spread, fmt="s", color="black", markersize=4, label="mean, 95% interval"
         )
