@@ -55,7 +55,8 @@ def _frailty_quantities(
     def past(values: Values) -> History:
         return History(*(column[:count, None] for column in likelihood.sums(values).history))
 
-    start, last = data.exit[:, None], data.last_rows
+    # The latest row, which ends before the landmark if that falls in a gap in risk.
+    start, last = data.exit[:, None], np.lexsort((data.stop, data.subject))[np.cumsum(np.bincount(data.subject)) - 1]
     paths = curves.other_causes(study, net, data.frame.iloc[last], data.exit, times.max(axis=1))
     outlook = FrailtyOutlook(study, {name: matrix[last] for name, matrix in x.items()}, start, paths, past=past)
     quantities: dict[str, Quantity] = {}

@@ -155,6 +155,14 @@ def test_a_landmark_at_an_event_counts_that_event(data):
     assert (values(at) > 1.1 * values(before)).all()
 
 
+def test_a_landmark_in_a_gap_carries_the_subjects_own_covariates_on(data):
+    rows = [("a", 0, 1, 1), ("a", 3, 4, 0), ("b", 0, 4, 0)]
+    new = events(pd.DataFrame(rows, columns=["id", "start", "stop", "x"]).assign(event=0, death=0))
+    plain = {k: v for k, v in TRUTH.items() if k not in ("theta", "gamma")}
+    table = known(joint(frailty=None), data, plain).forecast(new, landmark=2, horizon=1).query("quantity == 'death'")
+    np.testing.assert_allclose(values(table), -np.expm1(-np.exp([-2.2, -1.8]) * (3**1.4 - 2**1.4)))
+
+
 def test_intervals_come_from_the_draws(posterior):
     draws = posterior.idata["posterior"]
     exact = np.exp(-np.exp(draws["terminal_log_rate"]) * 3 ** draws["terminal_shape"]).to_numpy()

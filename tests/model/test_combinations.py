@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
+from jfbayes.inference.compiling import Objective
 from tests.support import ROOT, cohort, events, known
 
 LINES = (ROOT / "docs/models.md").read_text("utf-8").partition("## What combines")[2].splitlines()
@@ -60,3 +61,17 @@ def test_a_pair(rng, first, second, verdict):
     assert np.isfinite(fit.check(replicates=10).curves["upper"]).all()
     assert (fit.mean_events({"x": [1]}, [1, 3])["estimate"].diff().iloc[1:] > 0).all()
     assert fit.forecast(ids=data.ids[~data.died][0], horizon=0.5, landmark=2)["estimate"].between(1e-4, 50).all()
+
+
+@pytest.mark.parametrize(
+    ("features", "purpose"),
+    [
+        ({"correlated", "population", "AtLeastOneEvent", "unit"}, "marginal"),
+        ({"correlated", "Breslow", "gap clock", "cure", "NoEventBefore"}, "latent"),
+    ],
+)
+def test_many_at_once_have_the_right_gradient(rng, features, purpose):
+    objective = Objective(build(features)._bind(table(features, rng)).target(purpose))
+    z, direction = rng.normal(0, 0.2, (2, objective.target.layout.size + objective.target.latent_size))
+    difference = (objective(z + 1e-4 * direction)[0] - objective(z - 1e-4 * direction)[0]) / 2e-4
+    assert objective(z)[1] @ direction == pytest.approx(difference, rel=1e-4)
