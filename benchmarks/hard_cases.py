@@ -4,6 +4,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import arviz_stats
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -96,8 +97,15 @@ def examine(model, data, latent):
     row["estimates"] = "; ".join(f"{name} {r['mean']:.2f} ({r['lower']:.2f} to {r['upper']:.2f})" for name, r in shown)
     if latent:
         other = model.sample(data, seed=1, frailties="latent", progress=False)
+        names = list(dict.fromkeys(label.partition("[")[0] for label in table.index))
         both = [table, other.summary()]
-        error = np.sqrt(sum(t["sd"] ** 2 / t["ess_bulk"] for t in both))
+        error = np.sqrt(
+            sum(
+                arviz_stats.summary(f.to_idata(log_likelihood=False), var_names=names, round_to="none")["mcse_mean"]
+                ** 2
+                for f in (fit, other)
+            )
+        )
         row |= {
             "latent_largest_z": ((both[0]["mean"] - both[1]["mean"]) / error).abs().max(),
             "latent_ok": other.diagnose().ok,

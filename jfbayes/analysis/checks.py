@@ -52,7 +52,8 @@ class _Statistics:
         if frail and study.spec.recurrent is not None:
             assert real.at_risk is not None
             own = real.at_risk.select(members[real.at_risk.subject])
-            self.grids["recurrences"] = observed_range(own.lower, own.upper, members.sum())
+            start, stop = (own.lower, own.upper) if len(own.row) else (self.entry[members], real.exit[members])
+            self.grids["recurrences"] = observed_range(start, stop, members.sum())
             self.grids["counts"] = np.arange(np.clip(np.quantile(self._counts(real), 0.98), 2, 30) + 1).round()
         if real.visits is not None and (times := real.visits[1][members[real.visits[0]]]).size:
             self.edges = np.unique(np.quantile(times, np.linspace(0, 1, 11)[1:-1]))

@@ -175,6 +175,8 @@ class Curve:
                 "Trajectories and median survival are for a MarkerModel. Use survival() or restricted_mean()."
             )
         given = None if request.frailty is None else tuple(time_vector(request.frailty, "frailty"))
+        if given is not None and study.spec.frailty is None and given != (1.0,):
+            raise ModelError("This model has no frailty. Leave out frailty=.")
         if given is not None and (min(given) <= 0 or len(given) > max(1, study.likelihood.latent_dimensions)):
             raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
 

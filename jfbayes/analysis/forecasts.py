@@ -11,7 +11,7 @@ from jfbayes.analysis.draws import Draws, Quantity, chunks
 from jfbayes.analysis.frailty_outlook import FrailtyOutlook
 from jfbayes.analysis.marker_outlook import MarkerOutlook
 from jfbayes.data.events import EventData
-from jfbayes.errors import DataError, ModelError, counted, subjects, suggestion, warn
+from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
 from jfbayes.model import population, timelines
@@ -23,6 +23,8 @@ def chosen(study: Any, data: Any, ids: Any) -> Any:
     """The fit's own subjects or new ones, narrowed to `ids`."""
     data = study.data if data is None else data
     study.require_usable(data)
+    if len(units := {data.time_unit, study.data.time_unit} - {None}) > 1:
+        raise DataError(f"These data and the fit's are in different units, {listing(sorted(units))}. Use the fit's.")
     if ids is None:
         return data
     wanted = [str(one) for one in np.atleast_1d(ids)]
@@ -35,7 +37,8 @@ def _up_to(data: Any, landmark: np.ndarray) -> Any:
     """What was known at each subject's landmark."""
     limit = landmark[data.subject]
     if isinstance(data, EventData):
-        rows = (data.start < limit) | (data.stop <= limit) | np.append(True, np.diff(data.subject) != 0)
+        rows = data.start <= limit
+        rows[data.first_rows[np.bincount(data.subject, rows) == 0]] = True  # Entered, but not yet at risk.
         changed = {"stop": np.minimum(data.stop, limit), "start": np.minimum(data.start, limit), "unit": data.unit}
         changed |= {"event": data.event & (data.stop <= limit), "terminal": np.zeros(len(limit), bool)}
     else:

@@ -17,6 +17,8 @@ from jfbayes.errors import ModelError
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import FAMILIES, Frailty, History
 from jfbayes.model.frailty_study import FrailtyStudy
+from jfbayes.model.simulation import warn_if_gaps_jump
+from jfbayes.model.timelines import on_clock
 
 
 class _State(NamedTuple):
@@ -53,7 +55,7 @@ class FrailtyOutlook:
         """The cumulative rate since the start."""
         if name not in self.study.processes:
             return np.zeros((1, 1))
-        ends = [self._baseline(name, values, t - self._zero(name)) for t in (times, self.start)]
+        ends = [self._baseline(name, values, on_clock(t, np.asarray(self._zero(name)))) for t in (times, self.start)]
         return state.scales[name] * np.maximum(ends[0] - ends[1], 0.0)
 
     def _state(self, values: Values) -> _State:
@@ -165,6 +167,7 @@ class FrailtyOutlook:
         return quantity
 
     def _mean_renewals(self, times: np.ndarray) -> Quantity:
+        warn_if_gaps_jump(self.study)
         lengths = self._across(times - self.start)
         even, fine = integration.renewal_times(max(lengths.max(), 1e-100))
         spared = self._across(self._spared(self.start + even) * np.ones((1, len(even))))
@@ -184,8 +187,11 @@ class FrailtyOutlook:
                 kept = living[:, 0] * (1 + u) > 1e-9
                 events = integration.renewals(u[kept] * scale, first[row] / scale, later, start, fine)
                 cells = (events * (living[kept, 1:] + living[kept, :-1]) / 2).sum(axis=0)
-                # Early on, events follow the cumulative rate, which may be far from linear in time.
-                results[row] = np.interp(wanted[row], first[row], np.append(0.0, np.cumsum(cells)))
+                # Within a cell, events follow the cumulative rate, which early on is far from linear in time.
+                cell = np.minimum((lengths[row] / even[1]).astype(int), len(cells) - 1)
+                growth, steady = np.diff(first[row])[cell], lengths[row] / even[1] - cell
+                share = np.where(growth > 0, (wanted[row] - first[row, cell]) / (growth + 1e-300), steady)
+                results[row] = (np.cumsum(cells) - cells)[cell] + np.clip(share, 0, 1) * cells[cell]
             return results * (1 - state.cured)
 
         return quantity

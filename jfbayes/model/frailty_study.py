@@ -166,7 +166,7 @@ class FrailtyStudy(Study):
         lines = {"origin": f"{self.origin:g}"}
         for name, process in self.processes.items():
             if len(knots := process.curve.knots()):
-                lines[f"{name} knots"] = ", ".join(f"{knot:.4g}" for knot in knots)
+                lines[f"{name} knots"] = ", ".join(f"{knot:.7g}" for knot in knots)
         return lines
 
     def screen(self) -> list[str]:

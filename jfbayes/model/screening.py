@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data import formulas
+from jfbayes.data.columns import find_column
 from jfbayes.data.events import EventData
 from jfbayes.errors import DataError, ModelError, listing, subjects
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Piecewise
 from jfbayes.likelihood.frailties import History
-from jfbayes.model import timelines
+from jfbayes.model import selection, timelines
+from jfbayes.model.study import by_subject
 
 if TYPE_CHECKING:
     from jfbayes.model.frailty_study import FrailtyStudy
@@ -55,13 +57,15 @@ def require_possible(study: FrailtyStudy, data: EventData, x: dict[str, np.ndarr
                     f"for {subjects(data.ids[data.subject[unknown]])}. Add their history as rows before entry=, back "
                     'to the origin or at least to that recurrence, or use clock="calendar".'
                 )
+    for name in getattr(study.spec.population, "columns", ()):
+        codes = pd.factorize(data.frame[find_column(data.frame, name, "the life table")])[0]
+        by_subject(data, codes[:, None], [name], "a life table, which follows age and year on from time 0,")
     if "terminal" in x and data.unit.any():
         _require_units_agree(data, x["terminal"], study.designs["terminal"].names)
 
 
 def _require_units_agree(data: EventData, x: np.ndarray, names: tuple[str, ...]) -> None:
     rows = np.lexsort((data.stop, data.start, data.subject))
-    rows = rows[data.stop[rows] > data.start[rows]]
     reach = pd.Series(data.stop[rows]).groupby(data.subject[rows]).cummax().to_numpy()
     overlaps = (np.diff(data.subject[rows]) == 0) & (data.start[rows][1:] < reach[:-1])
     for name, column in zip(names, x[rows].T, strict=True):
@@ -100,7 +104,7 @@ def before_fit(study: FrailtyStudy) -> list[str]:
                 f"History starts after the origin for {subjects(data.ids[data.subject[partial]])}. The gap clock takes "
                 "each first row to start at a recurrence, and what that recurrence says about frailty is not used."
             )
-    return found + _population_mismatch(study) + _thin_frailty(study)
+    return found + _unseen_windows(study) + _population_mismatch(study) + _thin_frailty(study)
 
 
 def _empty_levels(data: EventData, design: formulas.Design, rows: np.ndarray, name: str) -> list[str]:
@@ -108,7 +112,7 @@ def _empty_levels(data: EventData, design: formulas.Design, rows: np.ndarray, na
     for column in design.columns:
         series = data.frame[column]
         declared = any(re.search(rf"C\(`?{re.escape(column)}\W", label) for label in design.names)
-        codes, levels = pd.factorize(series)
+        codes, levels = pd.factorize(series, sort=declared)
         if declared or len(levels) == 2 or not pd.api.types.is_numeric_dtype(series):
             empty = levels[np.bincount(codes[rows], minlength=len(levels)) == 0]
             if len(empty):
@@ -130,6 +134,19 @@ def _require_risk_sets(study: FrailtyStudy, name: str, events: timelines.Spans, 
             f"Nobody is at risk at the time of the {NOUNS[name]} of {subjects(study.data.ids[events.subject[alone]])}, "
             "so a Breslow jump there is infinite. Start those rows a little earlier, or use another baseline."
         )
+
+
+def _unseen_windows(study: FrailtyStudy) -> list[str]:
+    data, window = study.data, selection.windows(study.spec, study.data)
+    if window is None:
+        return []
+    unseen = (data.start[data.first_rows] >= window.stop) & (window.stop > study.origin)
+    if not unseen.any():
+        return []
+    return [
+        f"No row covers the window of {study.spec.ascertainment} for {subjects(data.ids[unseen])}, so their selection "
+        "is not corrected for. Start their rows at the beginning of the time that is known to be free of events."
+    ]
 
 
 def _population_mismatch(study: FrailtyStudy) -> list[str]:
@@ -176,10 +193,15 @@ def after_fit(study: FrailtyStudy, values: Values, draws: Values) -> list[str]:
     if "rho" in study.rows:
         lower, upper = np.nanquantile(draws["rho"], [0.025, 0.975])
         prior = study.spec.priors.get("rho")
-        if upper - lower > 0.5 or (prior is not None and np.std(draws["rho"]) > 0.8 * _prior_sd(study)):
+        least, most = np.nanquantile(draws["theta_terminal"], [0.025, 0.975])
+        if (
+            upper - lower > 0.5
+            or most > 8 * least
+            or (prior is not None and np.std(draws["rho"]) > 0.8 * _prior_sd(study))
+        ):
             found.append(
                 f"The data barely inform rho (95% interval {lower:.2f} to {upper:.2f}): with one death a subject, it "
-                "trades off against theta_terminal. Expect it to follow its prior; try other priors, or fix it."
+                "trades off against theta_terminal. It leans on both priors: try others, or fix it."
             )
     return found
 

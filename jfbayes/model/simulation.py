@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from jfbayes.errors import ModelError
+from jfbayes.errors import ModelError, warn
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import Frailty, History
 from jfbayes.model import selection, timelines
@@ -24,11 +24,22 @@ class Outcome(NamedTuple):
     capped: bool  # Some subject's rate was lowered to keep to MOST_EVENTS.
 
 
+def warn_if_gaps_jump(study: FrailtyStudy) -> None:
+    recurrent = study.spec.hazards.get("recurrent")
+    if recurrent and recurrent.clock == "gap" and study.processes["recurrent"].curve.discrete:
+        warn(
+            "On the gap clock, a Breslow jump h gives a recurrence with probability 1 - exp(-h), and none can follow "
+            "the longest gap seen. This understates recurrences, badly if many gaps are tied. For predictions and "
+            "checks, prefer Piecewise() or Spline()."
+        )
+
+
 class Simulator:
     """Keeps the table's entry times, covariate histories, gaps in risk and selection rule, and redraws the rest."""
 
     def __init__(self, study: FrailtyStudy, events: bool = True) -> None:
         self.study, data = study, study.data
+        warn_if_gaps_jump(study)
         self.likelihood = study.likelihood if events else study.likelihood_for(data, events=False)
         self.window = selection.windows(study.spec, data)
         self.paths = None if study.spec.population is None else study.population_paths(data)

@@ -47,7 +47,8 @@ class FrailtyModel(FrailtySpec, Model):
             subjects: A table with one row of covariates a subject, or a number of subjects.
             parameters: As for `log_likelihood`.
             stop: When follow-up ends: a time, or a column of `subjects`.
-            entry: When subjects are recruited, alive. By default the model's `origin`, or 0.
+            entry: When subjects are recruited, alive. By default the model's `origin`, or 0. As in a fit, a model
+                with no `origin` takes the earliest entry or start, and nobody is lost before then.
             start: When recurrences start to be recorded. By default `entry`, or the origin if the selection rule
                 or the gap clock needs the earlier history.
             unselected: "redraw" simulates every subject given that they were selected. "drop" takes `subjects`

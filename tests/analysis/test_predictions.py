@@ -163,6 +163,23 @@ def test_a_landmark_in_a_gap_carries_the_subjects_own_covariates_on(data):
     np.testing.assert_allclose(values(table), -np.expm1(-np.exp([-2.2, -1.8]) * (3**1.4 - 2**1.4)))
 
 
+@pytest.mark.parametrize(("landmark", "units"), [(0, 1), (2.9, 1), (3, 2)])
+def test_a_forecast_counts_the_units_that_have_started(landmark, units):
+    frame = pd.DataFrame({"id": 1, "side": ["a", "b"], "start": [3, 0], "stop": 5, "event": 0, "death": 0})
+    model = jf.FrailtyModel(jf.Hazard("1", jf.Exponential()), frailty=None)
+    fit = known(model, events(frame, unit="side", time_unit="years"), {"recurrent_log_rate": 0})
+    assert values(fit.forecast(landmark=landmark, horizon=1)) == pytest.approx(units)
+    with pytest.raises(jf.DataError, match="different units"):
+        fit.forecast(events(frame, unit="side", time_unit="days"), horizon=1)
+
+
+def test_renewals_do_not_depend_on_the_other_times_asked_for(data):
+    parameters = {"recurrent_log_rate": 1, "recurrent_slope": -30}
+    fit = known(jf.FrailtyModel(jf.Hazard("1", jf.Gompertz(), "gap"), frailty=None), data, parameters)
+    chance = -np.expm1(-np.e / 30)  # Of any further event, and it comes at once: the count is geometric.
+    np.testing.assert_allclose(values(fit.mean_events(times=[2, 5])), chance / (1 - chance), rtol=1e-3)
+
+
 def test_intervals_come_from_the_draws(posterior):
     draws = posterior.idata["posterior"]
     exact = np.exp(-np.exp(draws["terminal_log_rate"]) * 3 ** draws["terminal_shape"]).to_numpy()

@@ -81,3 +81,42 @@ def test_short_follow_up_cannot_show_cure(rng, follow, cautioned):
     study = joint(cure="1")._bind(events(cohort(rng, 100, follow=follow, cure=0.3)))
     values = study.values(TRUTH | {"cure": [-0.8]})
     assert any("too short" in text for text in study.cautions(values, {"theta": np.ones(5)})) == cautioned
+
+
+@pytest.mark.parametrize(
+    ("rho_sd", "log_theta_sd", "cautioned"), [(0.05, 0.1, False), (0.3, 0.1, True), (0.05, 0.8, True)]
+)
+def test_a_fit_says_when_rho_is_barely_informed(rng, late_data, rho_sd, log_theta_sd, cautioned):
+    draws = {"rho": rng.normal(0.4, rho_sd, 1000), "theta_terminal": rng.lognormal(0, log_theta_sd, 1000)}
+    found = joint(frailty="correlated")._bind(late_data).cautions({}, draws)
+    assert any("barely inform rho" in text for text in found) == cautioned
+
+
+def test_a_life_table_refuses_current_age(late_frame):
+    rates = jf.LifeTable.us().match(age="age", sex="sex", year=1990, time_unit="years")
+    with pytest.raises(jf.DataError, match="'age' changes within"):
+        joint(population=rates).log_likelihood(
+            events(late_frame.assign(age=60 + late_frame["start"], sex="male")), TRUTH
+        )
+
+
+def test_an_instant_of_one_unit_cannot_set_the_covariates_of_death():
+    frame = pd.DataFrame(
+        {"id": 1, "side": ["l", "r"], "start": [0, 2], "stop": [9, 2], "event": 1, "death": 0, "x": [0, 1]}
+    )
+    with pytest.raises(jf.DataError, match="differs between units"):
+        joint().log_likelihood(events(frame, unit="side"), TRUTH)
+
+
+def test_a_window_that_no_row_covers_gets_a_warning(late_frame):
+    assert "not corrected" in joint(ascertainment=jf.NoEventBefore(1e-3))._bind(events(late_frame)).screen()[0]
+
+
+def test_a_splines_coefficients_are_not_taken_for_anothers(late_data):
+    spline, few = jf.Spline([2.0]), late_data.subset(late_data.exit < 5)
+    model = jf.FrailtyModel(jf.Hazard("1", spline), frailty=None, origin=0)
+    summary = dict(zip(model._bind(late_data).rows, [0, 0, 0, -2, 1], strict=True))
+    with pytest.raises(jf.ModelError, match="not a parameter"):
+        model.log_likelihood(few, summary)
+    pinned = model.replace(recurrent=jf.Hazard("1", jf.Spline([2.0], end=late_data.exit.max())))
+    np.testing.assert_allclose(pinned.log_likelihood(few, summary), model.log_likelihood(late_data, summary)[few.ids])

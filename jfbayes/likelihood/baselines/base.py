@@ -142,9 +142,10 @@ def edges(exposure: Exposure, knots: Sequence[float] | None, intervals: int) -> 
 
 
 def time_labels(times: np.ndarray) -> list[str]:
-    """The shortest spellings that tell these times apart."""
+    """Short spellings that tell these increasing times apart, to a thousandth of their usual spacing."""
+    tolerance = np.median(np.diff(times)) / 1000 if len(times) > 1 else np.inf
     for digits in range(4, 18):
         labels = [np.format_float_positional(t, digits, fractional=False, trim="-") for t in times]
-        if len(set(labels)) == len(labels):
+        if len(set(labels)) == len(labels) and np.abs(np.array(labels, dtype=float) - times).max() <= tolerance:
             break
     return labels

@@ -1,6 +1,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import numpyro.distributions as dist
@@ -18,28 +19,36 @@ _WALK_RULE = f"a second-order random walk with sd roughness, around a line whose
 
 @dataclass(frozen=True)
 class Spline(base.Baseline):
-    """A B-spline on the log rate. Past the end of the data the rate stays at its last value.
+    """A B-spline on the log rate. Past its end the rate stays at its last value.
 
     Args:
         knots: The interior knots.
         degree: The degree of the polynomial pieces.
         intervals: Instead of `knots`, cut at quantiles of the event times into this many (default 3, or 8 if smooth).
         smooth: Give the coefficients a second-order random-walk prior, whose `roughness` is learned from the data.
+        end: Where the spline ends, by default with the data. Give it and `knots` to carry coefficients to other data.
     """
 
     knots: Sequence[float] | None = None
     degree: int = 3
     intervals: int | None = None
     smooth: bool = False
+    end: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", base.checked_knots(self.knots, self.intervals))
         require_count("degree", self.degree, 1, 5)
+        if self.end is not None and not (isinstance(self.end, Real) and 0 < self.end < np.inf):
+            raise ModelError(f"end must be a positive time, not {self.end!r}.")
         require_choice("smooth", self.smooth, (True, False))
 
     def place(self, exposure: base.Exposure) -> base.Curve:
         from scipy.interpolate import BSpline  # Slow to import, and other baselines do without it.
 
+        if self.end is not None:
+            if self.end <= exposure.start:
+                raise ModelError(f"The spline's end must be after its start, {exposure.start:g}.")
+            exposure = exposure._replace(end=float(self.end))
         edges = base.edges(exposure, self.knots, self.intervals or (8 if self.smooth else 3))
         size = len(edges) + self.degree - 1
         if self.smooth and size < 3:
@@ -65,7 +74,10 @@ class _Polynomials(base.Curve):
     smooth: bool = static()
 
     def parameters(self, exposure: base.Exposure) -> list[Parameter]:
-        labels = tuple(map(str, range(self.taylor.shape[-1])))
+        # A coefficient is named by the time that it most affects, so it cannot be mistaken for another spline's.
+        degree = len(self.taylor) - 1
+        centres = np.convolve(np.pad(self.cells[::_CELLS], degree - 1, mode="edge"), np.ones(degree) / degree, "valid")
+        labels = tuple(f"near {time}" for time in base.time_labels(centres))
         return _random_walk(exposure, labels) if self.smooth else [base.levels(exposure, labels)]
 
     def knots(self) -> np.ndarray:

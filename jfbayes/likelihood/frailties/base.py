@@ -31,10 +31,10 @@ class History(NamedTuple):
         return xp.where(self.hazard > 0, xp.log(self.hazard + TINY), _LOG_ZERO)
 
 
-def variance(name: str, kind: type[Part] = Part) -> Parameter:
-    """Gamma(1/2, 1/8) on a variance is HalfNormal(2) on its square root."""
-    parameter = scalar(name, VARIANCE, "Gamma", 0.5, 0.125, scale=0.7, kind=kind)
-    return parameter._replace(default=("Gamma(0.5, 0.125), which is HalfNormal(2) on its square root",))
+def variance(name: str, width: float = 2.0, kind: type[Part] = Part) -> Parameter:
+    """Gamma(1/2, 1 / (2 width**2)) on a variance is HalfNormal(width) on its square root."""
+    parameter = scalar(name, VARIANCE, "Gamma", 0.5, 0.5 / width**2, scale=0.7, kind=kind)
+    return parameter._replace(default=(f"{parameter.default[0]}, which is HalfNormal({width:g}) on its square root",))
 
 
 @dataclass(frozen=True)

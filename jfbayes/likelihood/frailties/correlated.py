@@ -28,7 +28,8 @@ class CorrelatedFrailty(LogNormalFrailty):
     @classmethod
     def parameters(cls, joint: bool) -> list[Parameter]:
         rho = scalar("rho", CORRELATION, "Uniform", -1.0, 1.0)
-        return [variance("theta"), rho, variance("theta_terminal", _AlongRidge)]
+        # One death a subject hardly bounds theta_terminal, and a wider prior would inflate it and so shrink rho.
+        return [variance("theta"), rho, variance("theta_terminal", 1.0, _AlongRidge)]
 
     @property
     def gamma(self) -> Array:
