@@ -1,5 +1,7 @@
 """The command line. It imports the library only once a command runs, so that help is instant."""
 
+import io
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -84,4 +86,6 @@ def simulate(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot show must not lose a fit.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="jfbayes")
