@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis.curves import time_label
+from jfbayes.analysis.curves import rate_unit, time_label
 from jfbayes.analysis.draws import Draws
 from jfbayes.errors import ModelError
 from jfbayes.likelihood.arrays import Values
@@ -37,7 +37,7 @@ def table(draws: Draws, level: float) -> pd.DataFrame:
             if study.spec.population is None
             else "excess hazard"
         )
-        unit = (study.data.time_unit or "unit of time").removesuffix("s")
+        unit = rate_unit(study.data)
         gap = study.spec.hazards[name].clock == "gap"
         labels[name] = {
             "label": f"Cumulative {noun}" if curve.discrete else f"{noun.capitalize()} (per {unit})",

@@ -49,6 +49,10 @@ def other_causes(study: Any, net: bool, frame: pd.DataFrame, start: np.ndarray, 
     return paths
 
 
+def rate_unit(data: Any) -> str:
+    return (data.time_unit or "unit of time").removesuffix("s")
+
+
 def time_label(data: Any) -> str:
     return f"Time ({data.time_unit or 'units of ' + repr(data.roles['stop'])})"
 
@@ -187,7 +191,7 @@ class Curve:
 
     def label(self) -> str:
         request, study = self.request, self.study
-        frail, unit = isinstance(study, FrailtyStudy), (study.data.time_unit or "unit of time").removesuffix("s")
+        frail, unit = isinstance(study, FrailtyStudy), rate_unit(study.data)
         mortal = not frail or study.spec.terminal is not None
         net = frail and study.spec.population is not None and request.net
         death = mortal and request.process != "recurrent"

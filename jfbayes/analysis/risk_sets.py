@@ -4,6 +4,7 @@ import numpy as np
 
 from jfbayes.analysis import curves
 from jfbayes.analysis.draws import Draws
+from jfbayes.data.subjects import evenly_spaced
 from jfbayes.likelihood.arrays import Values
 
 _MOST_SUBJECTS = 500
@@ -15,7 +16,7 @@ def survival(draws: Draws, grid: np.ndarray) -> dict[str, np.ndarray]:
     A plain average of subjects' curves would not do: under delayed entry, who is at risk changes with time.
     """
     study = draws.study
-    data = study.data.subset(np.unique(np.linspace(0, study.data.n_subjects - 1, _MOST_SUBJECTS).astype(int)))
+    data = study.data.subset(evenly_spaced(study.data.n_subjects, _MOST_SUBJECTS))
     request = curves.Request("survival", data.frame.iloc[data.first_rows], grid, alive_at=grid[0], net=False)
     curve = curves.Curve(study, request)
     exposure = np.diff(np.clip(grid, data.entry[:, None], data.exit[:, None]), axis=1) + 1e-12

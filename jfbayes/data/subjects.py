@@ -1,5 +1,6 @@
 """What event tables and marker tables have in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from html import escape
 from typing import Any, ClassVar, Self
@@ -13,6 +14,16 @@ from jfbayes.errors import DataError, listing
 def run_starts(codes: np.ndarray) -> np.ndarray:
     """The first row of each run of equal codes."""
     return np.flatnonzero(np.diff(codes, prepend=-1))
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """Up to `most` increasing indices, spread over range(count)."""
+    return np.arange(count) if count <= most else np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def ids_by_row(data: "SubjectData") -> Callable[[np.ndarray], np.ndarray]:
+    """Names the subjects of some rows, only if a message needs them."""
+    return lambda rows: data.ids[data.subject[rows]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

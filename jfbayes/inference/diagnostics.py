@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.subjects import evenly_spaced
 from jfbayes.errors import counted, listing
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.nuts import MAX_DEPTH
@@ -62,7 +63,7 @@ class Diagnosis:
 def quadrature_error(study: Study, objective: Objective, points: np.ndarray) -> float:
     """The largest error in a subject's log-likelihood at these coordinates, against a rule three times as fine."""
     count, worst = study.data.n_subjects, 0.0
-    chosen = np.unique(np.linspace(0, count - 1, min(count, _CHECKED_SUBJECTS)).astype(int))
+    chosen = evenly_spaced(count, _CHECKED_SUBJECTS)
     likelihood = study.likelihood if len(chosen) == count else study.likelihood_for(study.data.subset(chosen))
     with np.errstate(all="ignore"):
         for z in points:

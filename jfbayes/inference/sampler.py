@@ -11,7 +11,9 @@ from jfbayes.inference import diagnostics, nuts, optimizer
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.nuts import Metric, Run, Stage
 from jfbayes.inference.progress import Progress
+from jfbayes.likelihood.arrays import Array
 from jfbayes.model.study import Study
+from jfbayes.model.target import Target
 
 _FIRST_STAGE = 100
 _WINDOWS = (150, 250, 100)
@@ -102,12 +104,15 @@ def sample(
     )
 
 
+@jax.jit
+def _latent_at(target: Target, z: Array) -> Array:
+    return target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T
+
+
 def _latent(study: Study, objective: Objective, z: np.ndarray) -> np.ndarray:
-    target = objective.target
-    convert = jax.jit(lambda target, z: target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T)
-    on_device = jax.device_put(target)
+    on_device = jax.device_put(objective.target)
     return np.array(
-        [[np.asarray(convert(on_device, point))[: study.data.n_subjects] for point in chain] for chain in z]
+        [[np.asarray(_latent_at(on_device, point))[: study.data.n_subjects] for point in chain] for chain in z]
     )
 
 

@@ -103,9 +103,8 @@ class JointLikelihood:
             selected = xp.logaddexp(selected, self.cure @ values["cure"])
         return xp.where(self.real, total - selected, 0.0)
 
-    def route_probabilities(self, values: Values) -> dict[str, np.ndarray]:
+    def route_probabilities(self, values: Values, sums: Sums) -> dict[str, np.ndarray]:
         """Given each subject's record, the chances that they are cured, died of another cause, or neither."""
-        sums = self.sums(values)
         routes = self._routes(values, sums, self._integrals(values, sums, STANDARD, numerator=True))
         total = np.logaddexp.reduce(list(routes.values()))
         return {name: np.exp(route - total) for name, route in routes.items()}

@@ -7,6 +7,7 @@ import numpy as np
 
 from jfbayes.data import formulas
 from jfbayes.data.events import EventData
+from jfbayes.data.subjects import ids_by_row
 from jfbayes.errors import DataError, ModelError
 from jfbayes.likelihood.arrays import Values, pad, padded_size
 from jfbayes.likelihood.baselines import Exposure
@@ -44,7 +45,7 @@ class FrailtyStudy(Study):
             self.designs[name], self.x[name] = (
                 (self.designs["recurrent"], self.x["recurrent"])
                 if twin
-                else formulas.learn(text, data.frame, role=name, intercept=name == "cure", ids=_ids_of(data))
+                else formulas.learn(text, data.frame, role=name, intercept=name == "cure", ids=ids_by_row(data))
             )
 
         self.processes: dict[str, Process] = {}
@@ -113,7 +114,7 @@ class FrailtyStudy(Study):
     def matrices(self, data: EventData) -> dict[str, np.ndarray]:
         if data is self.data:
             return self.x
-        return {name: design.matrix(data.frame, _ids_of(data)) for name, design in self.designs.items()}
+        return {name: design.matrix(data.frame, ids_by_row(data)) for name, design in self.designs.items()}
 
     def population_paths(self, data: EventData) -> Any:
         assert self.spec.population is not None
@@ -197,10 +198,6 @@ class FrailtyStudy(Study):
             "the treatment of delayed entry": bool(late and spec.delayed_entry == "naive"),
             "the use of a Breslow baseline": jumps,
         }
-
-
-def _ids_of(data: EventData) -> Any:
-    return lambda rows: data.ids[data.subject[rows]]
 
 
 def _row_weights(data: EventData) -> np.ndarray:

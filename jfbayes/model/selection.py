@@ -6,6 +6,7 @@ import numpy as np
 
 from jfbayes.data.columns import numbers
 from jfbayes.data.events import EventData
+from jfbayes.data.subjects import ids_by_row
 from jfbayes.errors import DataError, subjects
 from jfbayes.model.frailty_spec import AtLeastOneEvent, FrailtySpec
 from jfbayes.model.study import by_subject
@@ -14,6 +15,10 @@ from jfbayes.model.study import by_subject
 class Windows(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
+
+    def events_inside(self, data: EventData) -> np.ndarray:
+        """Which rows end in an event within their subject's (start, stop]."""
+        return data.event & (data.stop > self.start[data.subject]) & (data.stop <= self.stop[data.subject])
 
 
 def windows(spec: FrailtySpec, data: EventData) -> Windows | None:
@@ -24,7 +29,7 @@ def windows(spec: FrailtySpec, data: EventData) -> Windows | None:
     def each(given: float | str | None, default: np.ndarray) -> np.ndarray:
         if not isinstance(given, str):
             return default if given is None else np.full(data.n_subjects, float(given))
-        column = numbers(data.frame, given, "the ascertainment window", lambda rows: data.ids[data.subject[rows]])
+        column = numbers(data.frame, given, "the ascertainment window", ids_by_row(data))
         return by_subject(data, column[:, None], [given], "the ascertainment window")[:, 0]
 
     start = each(rule.start if isinstance(rule, AtLeastOneEvent) else None, np.full(data.n_subjects, -np.inf))
@@ -44,8 +49,7 @@ def windows(spec: FrailtySpec, data: EventData) -> Windows | None:
 
 def require_agreement(spec: FrailtySpec, data: EventData, window: Windows, covered: np.ndarray, events: bool) -> None:
     """`covered` says whose rows overlap their window. Without `events` the table is only a design."""
-    inside = data.event & (data.stop > window.start[data.subject]) & (data.stop <= window.stop[data.subject])
-    some = np.bincount(data.subject[inside], minlength=data.n_subjects) > 0
+    some = np.bincount(data.subject[window.events_inside(data)], minlength=data.n_subjects) > 0
     column, rule = data.roles.get("event"), spec.ascertainment
     if not isinstance(rule, AtLeastOneEvent):
         wrong, problem = some, f"column {column!r} has an event inside the window"

@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from jfbayes._version import __version__
 from jfbayes.analysis import curves
+from jfbayes.data.subjects import evenly_spaced
 from jfbayes.data.writing import atomically
 from jfbayes.errors import JfbayesWarning, ModelError
 from jfbayes.output import display
@@ -38,7 +39,7 @@ def _table(content: Any) -> Markup:
 
 def _curves(fit: Any) -> list[Markup]:
     data, kinds = fit.data, curves.kinds(fit._study)
-    cohort = data.frame.iloc[data.first_rows[np.unique(np.linspace(0, data.n_subjects - 1, _SAMPLE).astype(int))]]
+    cohort = data.frame.iloc[data.first_rows[evenly_spaced(data.n_subjects, _SAMPLE)]]
     axes = style.panels(None, 1, len(kinds), size=(4.8, 3.5))[0]
     options = {"average": True, "draws": 200}
     for kind, ax in zip(kinds, axes, strict=True):

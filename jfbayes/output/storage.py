@@ -133,7 +133,8 @@ def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
     manifest, groups, layout = contents.manifest, contents.groups, study.layout
     if manifest["labels"] != list(study.rows):
         raise DataError("The saved parameters do not belong to the saved model. The file was altered: refit.")
-    total = study.pointwise({name: np.array(value) for name, value in manifest["check"]["values"].items()}).sum()
+    point = {name: np.array(value) for name, value in manifest["check"]["values"].items()}
+    total = study.pointwise(point).sum()
     if not np.isclose(total, manifest["check"]["total"], rtol=1e-6, atol=1e-3):
         warn(f"This fit's log-likelihood was {manifest['check']['total']:.4f}, and is now {total:.4f}. Refit it.")
 
@@ -146,7 +147,6 @@ def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
     if manifest["fit"] == "posterior":
         latent = None if latent is None else latent.reshape(*latent.shape[:3], -1)
         return Sample(values, groups["sample_stats"], manifest["settings"], latent)
-    point = {name: np.array(value) for name, value in manifest["check"]["values"].items()}
     settings = manifest["settings"] | {"problems": tuple(manifest["settings"]["problems"])}
     return Optimum(
         values=point, standard_errors=groups["jfbayes"]["standard_errors"], draws=datatree.flatten(values), **settings

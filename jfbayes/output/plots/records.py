@@ -6,6 +6,7 @@ import numpy as np
 
 from jfbayes.analysis.curves import time_label
 from jfbayes.data.events import EventData
+from jfbayes.data.subjects import evenly_spaced
 from jfbayes.errors import require_count
 from jfbayes.model import nonparametric
 from jfbayes.output.plots import style
@@ -15,7 +16,7 @@ def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
     """A line for each of some `subjects`, spread over the sample, with their recurrences or visits and death."""
     require_count("subjects", subjects, 1, 1000)
     order = np.lexsort((data.exit, data.entry))
-    shown = order[np.unique(np.linspace(0, len(order) - 1, subjects).astype(int))]
+    shown = order[evenly_spaced(len(order), subjects)]
     height = np.full(data.n_subjects, np.nan)
     height[shown] = np.arange(len(shown))
     rows, ax = ~np.isnan(height[data.subject]), style.panels(ax, size=(6.5, 1.6 + 0.11 * min(len(shown), 80))).item()
