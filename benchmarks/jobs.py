@@ -133,7 +133,7 @@ def analysis(path, baseline, *steps):
 def _gradient(model, data):
     """At the posterior's mode, in milliseconds. The least of several tries is the least disturbed."""
     from jfbayes.inference.compiling import Objective
-    from jfbayes.inference.sampler import laplace
+    from jfbayes.inference.sampling.sampler import laplace
 
     objective = Objective(model._bind(data).target("marginal"))
     evaluate = partial(objective, laplace(objective, data.n_subjects)[0])

@@ -8,24 +8,24 @@ from jfbayes.errors import DataError, JfbayesWarning, ModelError
 
 if _TYPE_CHECKING:
     from jfbayes import plot
-    from jfbayes.analysis.observed import observed
-    from jfbayes.analysis.replicates import replicate
-    from jfbayes.api.estimate import Estimate
-    from jfbayes.api.frailty_model import FrailtyModel
-    from jfbayes.api.joint_model import JointModel
+    from jfbayes.analysis.observed.curves import observed
+    from jfbayes.analysis.planning.replicates import replicate
+    from jfbayes.api.fits.estimate import Estimate
+    from jfbayes.api.fits.posterior import Posterior
+    from jfbayes.api.fits.ranking import compare
     from jfbayes.api.loading import load
-    from jfbayes.api.marker_model import MarkerModel
-    from jfbayes.api.posterior import Posterior
-    from jfbayes.api.ranking import compare
+    from jfbayes.api.models.frailty_model import FrailtyModel
+    from jfbayes.api.models.joint_model import JointModel
+    from jfbayes.api.models.marker_model import MarkerModel
     from jfbayes.data.datasets import dataset
-    from jfbayes.data.episodes import Episodes
-    from jfbayes.data.events import read_events
     from jfbayes.data.life_tables import LifeTable
-    from jfbayes.data.markers import read_markers
-    from jfbayes.data.wide import read_subjects
-    from jfbayes.families.frailty.hazard import Hazard
-    from jfbayes.families.frailty.rules import AtLeastOneEvent, NoEventBefore
+    from jfbayes.data.readers.episodes import Episodes
+    from jfbayes.data.readers.events import read_events
+    from jfbayes.data.readers.markers import read_markers
+    from jfbayes.data.readers.one_row import read_subjects
+    from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
     from jfbayes.families.linked.marker import Marker
+    from jfbayes.hazards.hazard import Hazard
     from jfbayes.likelihood.baselines import Breslow, Exponential, Gompertz, Piecewise, Spline, Weibull
 
 __all__ = [
@@ -63,25 +63,25 @@ __all__ = [
 
 # Names load on first use, so that the command line's help does not wait for JAX.
 _HOMES = {
-    "analysis.observed": "observed",
-    "analysis.replicates": "replicate",
+    "analysis.observed.curves": "observed",
+    "analysis.planning.replicates": "replicate",
     "data.datasets": "dataset",
-    "data.episodes": "Episodes",
-    "data.wide": "read_subjects",
-    "data.events": "read_events",
+    "data.readers.episodes": "Episodes",
+    "data.readers.one_row": "read_subjects",
+    "data.readers.events": "read_events",
     "data.life_tables": "LifeTable",
-    "data.markers": "read_markers",
-    "api.estimate": "Estimate",
-    "api.posterior": "Posterior",
-    "api.ranking": "compare",
+    "data.readers.markers": "read_markers",
+    "api.fits.estimate": "Estimate",
+    "api.fits.posterior": "Posterior",
+    "api.fits.ranking": "compare",
     "likelihood.baselines": "Breslow Exponential Gompertz Piecewise Spline Weibull",
     "api.loading": "load",
-    "families.frailty.hazard": "Hazard",
-    "families.frailty.rules": "AtLeastOneEvent NoEventBefore",
-    "api.frailty_model": "FrailtyModel",
-    "api.joint_model": "JointModel",
+    "hazards.hazard": "Hazard",
+    "families.frailty.selection_rules": "AtLeastOneEvent NoEventBefore",
+    "api.models.frailty_model": "FrailtyModel",
+    "api.models.joint_model": "JointModel",
     "families.linked.marker": "Marker",
-    "api.marker_model": "MarkerModel",
+    "api.models.marker_model": "MarkerModel",
 }
 
 

@@ -173,7 +173,7 @@ def marker_model(**options):
 
 def known(model, data, parameters):
     """A fit whose every draw is these values, so that its predictions can be set against the truth."""
-    from jfbayes.inference.estimation import Optimum
+    from jfbayes.inference.optimisation.estimation import Optimum
 
     study = model._bind(data)
     values = study.values(parameters)
@@ -250,6 +250,6 @@ def local_cluster(workers):
 
 
 def read_spec(path):
-    from jfbayes.api.spec_file import SpecFile
+    from jfbayes.api.models.spec_file import SpecFile
 
     return SpecFile.read(path)

@@ -4,13 +4,15 @@ import inspect
 from functools import cached_property
 
 import jfbayes as jf
-from jfbayes.api.fit import Fit
-from jfbayes.api.model import Model
-from jfbayes.api.performance import Accuracy, Power
-from jfbayes.api.results import Check, PriorComparison
+from jfbayes.api.fits.fit import Fit
+from jfbayes.api.models.model import Model
+from jfbayes.api.results.accuracy import Accuracy
+from jfbayes.api.results.check import Check
+from jfbayes.api.results.power import Power
+from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.data.events import EventData
 from jfbayes.data.markers import MarkerData
-from jfbayes.data.subjects import SubjectData
+from jfbayes.data.records import SubjectData
 from jfbayes.inference.diagnostics import Diagnosis
 
 BASELINES = [jf.Exponential, jf.Weibull, jf.Gompertz, jf.Piecewise, jf.Spline, jf.Breslow]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.errors import DataError, ModelError, listing, suggestion
-from jfbayes.families.study import Study
+from jfbayes.interface.study import Study
 from jfbayes.tables.cells import code_key
 from jfbayes.tables.cells import label as as_text
 from jfbayes.tables.columns import find_column, fold, numbers

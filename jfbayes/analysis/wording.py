@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jfbayes.data.subjects import RECURRENT, TERMINAL
-from jfbayes.families.study import Study
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.interface.study import Study
 
 
 def rate_unit(data: Any) -> str:

@@ -1,12 +1,12 @@
 import os
 from pathlib import Path
 
-from jfbayes.api.estimate import Estimate
-from jfbayes.api.frailty_model import FrailtyModel
-from jfbayes.api.joint_model import JointModel
-from jfbayes.api.marker_model import MarkerModel
-from jfbayes.api.posterior import Posterior
-from jfbayes.inference.sampler import Sample
+from jfbayes.api.fits.estimate import Estimate
+from jfbayes.api.fits.posterior import Posterior
+from jfbayes.api.models.frailty_model import FrailtyModel
+from jfbayes.api.models.joint_model import JointModel
+from jfbayes.api.models.marker_model import MarkerModel
+from jfbayes.inference.sampling.sampler import Sample
 from jfbayes.storage import codec
 from jfbayes.storage import fits as storage
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from jfbayes.analysis.contrasts import settled
+from jfbayes.analysis.estimands.contrasts import settled
 from jfbayes.api.loading import load
-from jfbayes.api.spec_file import SpecFile
+from jfbayes.api.models.spec_file import SpecFile
 from jfbayes.cli.staging import staged
 from jfbayes.errors import ModelError, quietly
 from jfbayes.output import report as html

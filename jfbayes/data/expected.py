@@ -6,7 +6,7 @@ import numpy as np
 
 from jfbayes.data.life_tables import Population, units
 from jfbayes.data.mortality import ConstantPaths
-from jfbayes.data.subjects import SubjectData
+from jfbayes.data.records import SubjectData
 from jfbayes.errors import ModelError
 
 

@@ -1,1 +1,1 @@
-"""The interface that a model family offers, and a folder for each family."""
+"""A folder for each model family. No family imports another."""

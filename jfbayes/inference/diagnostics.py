@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.subjects import evenly_spaced
+from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import counted, listing
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.nuts import MAX_DEPTH
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Values
 
+MAX_DEPTH = 10  # Of a NUTS tree.
 R_HAT, ESS, E_BFMI, QUADRATURE, PARETO_K = 1.01, 400, 0.3, 1e-3, 0.7
 _CHECKED_SUBJECTS = 2000
 _NO_CHAINS = (

@@ -16,14 +16,36 @@ from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.quadrature import STANDARD
 
 
-class Problem(ABC):
+class Parametrised:
     spec: Any
-    data: Any
     parameters: list[Parameter]  # In the order in which their priors lean on each other.
+    leading: tuple[str, ...] = ()  # The parameters that a summary starts with, in order.
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self._arrange(self.spec.priors)
+
+    def _arrange(self, priors: Mapping[str, Any]) -> Layout:
+        return layout.arrange(self.parameters, self.spec.fixed, priors)
+
+    @cached_property
+    def free(self) -> list[Parameter]:
+        """The parameters that are not wholly fixed, in a summary's order."""
+        names, order = {part.name for part in self.layout.parts}, {name: i for i, name in enumerate(self.leading)}
+        return sorted((p for p in self.parameters if p.name in names), key=lambda p: order.get(p.name, len(order)))
+
+    @cached_property
+    def rows(self) -> dict[str, tuple[Parameter, int]]:
+        """The summary's labels in order, each with its parameter and element. Fixed values have no row."""
+        free, ordered = set(self.layout.elements()), [p for p in self.free if not p.random]
+        return {label: (p, i) for p in ordered for i, label in enumerate(p.row_labels) if (p.name, i) in free}
+
+
+class Problem(Parametrised, ABC):
+    data: Any
     likelihood: Any
     latent_name: ClassVar[str]
     scalar_latent: ClassVar[bool] = False  # Whether one latent effect a subject goes without an axis of its own.
-    leading: tuple[str, ...] = ()  # The parameters that a summary starts with, in order.
 
     @abstractmethod
     def likelihood_for(self, data: Any) -> Likelihood:
@@ -41,13 +63,6 @@ class Problem(ABC):
         """Some subjects' terms as a fit, marginal or `latent`, integrates them; and by a finer rule."""
         likelihood = self.likelihood if data is self.data else self.likelihood_for(data)
         return likelihood.pointwise, lambda values: likelihood.pointwise(values, STANDARD.finer())
-
-    @cached_property
-    def layout(self) -> Layout:
-        return self._arrange(self.spec.priors)
-
-    def _arrange(self, priors: Mapping[str, Any]) -> Layout:
-        return layout.arrange(self.parameters, self.spec.fixed, priors)
 
     def target(self, purpose: Purpose) -> Target:
         chosen = self._arrange({}) if purpose == "mle" and self.spec.priors else self.layout
@@ -73,18 +88,6 @@ class Problem(ABC):
             return None
         given = given / given.max()
         return given * given.sum() / (given**2).sum()
-
-    @cached_property
-    def free(self) -> list[Parameter]:
-        """The parameters that are not wholly fixed, in a summary's order."""
-        names, order = {part.name for part in self.layout.parts}, {name: i for i, name in enumerate(self.leading)}
-        return sorted((p for p in self.parameters if p.name in names), key=lambda p: order.get(p.name, len(order)))
-
-    @cached_property
-    def rows(self) -> dict[str, tuple[Parameter, int]]:
-        """The summary's labels in order, each with its parameter and element. Fixed values have no row."""
-        free, ordered = set(self.layout.elements()), [p for p in self.free if not p.random]
-        return {label: (p, i) for p in ordered for i, label in enumerate(p.row_labels) if (p.name, i) in free}
 
     def table(self, values: Values) -> np.ndarray:
         """Values, or a stack of them, as an array whose last axis is the summary's rows."""

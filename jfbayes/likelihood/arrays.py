@@ -14,6 +14,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+IMPOSSIBLE = -1e30  # log 0, kept finite so that derivatives are.
+
 Array: TypeAlias = Any
 Values: TypeAlias = Mapping[str, Array]
 Quantity: TypeAlias = Callable[[Values], np.ndarray]  # Any function of one draw.

@@ -15,9 +15,10 @@ from markupsafe import Markup
 
 from jfbayes import display
 from jfbayes._version import __version__
-from jfbayes.analysis import contrasts, curves, groups, wording
+from jfbayes.analysis import groups, wording
+from jfbayes.analysis.estimands import contrasts, curves
 from jfbayes.analysis.estimands.trajectory import Trajectory
-from jfbayes.data.subjects import evenly_spaced
+from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import JfbayesWarning, ModelError, quietly
 from jfbayes.output.plots import parameters, predictions, records, style
 from jfbayes.tables.cells import label

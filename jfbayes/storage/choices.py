@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes.errors import DataError
-from jfbayes.families.study import Choices, DefaultPrior
+from jfbayes.interface.study import Choices, DefaultPrior
 from jfbayes.likelihood.defaults import Defaults
 
 # Only these can be named in a file, so a file cannot reach any other code.

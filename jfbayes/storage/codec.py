@@ -7,11 +7,11 @@ from typing import Any
 
 from jfbayes.data.life_tables import Population
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.families.frailty.hazard import Hazard
-from jfbayes.families.frailty.rules import AtLeastOneEvent, NoEventBefore
+from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
 from jfbayes.families.linked.marker import Marker
-from jfbayes.families.spec import Spec
+from jfbayes.hazards.hazard import Hazard
 from jfbayes.inference import priors
+from jfbayes.interface.spec import Spec
 from jfbayes.likelihood import baselines
 
 _RULES = {kind.__name__: kind for kind in (AtLeastOneEvent, NoEventBefore)}

@@ -9,10 +9,10 @@ import numpy as np
 
 from jfbayes._version import __version__
 from jfbayes.errors import DataError, warn
-from jfbayes.families.study import Choices, Study
-from jfbayes.inference import datatree
-from jfbayes.inference.estimation import Optimum
-from jfbayes.inference.samples import Sample
+from jfbayes.inference.optimisation.estimation import Optimum
+from jfbayes.inference.sampling import datatree
+from jfbayes.inference.sampling.samples import Sample
+from jfbayes.interface.study import Choices, Study
 from jfbayes.likelihood.arrays import Values
 from jfbayes.storage import choices, codec, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups

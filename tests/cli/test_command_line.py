@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import jfbayes as jf
-from jfbayes.api.spec_file import SpecFile
+from jfbayes.api.models.spec_file import SpecFile
 from jfbayes.cli import app
 from tests.support import ROOT, SEED, Z
 

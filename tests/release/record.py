@@ -88,7 +88,8 @@ def saved_fit(path):
     }
     if isinstance(fit, jf.Posterior):
         calls["log_prior"] = lambda: fit.idata["log_prior"].dataset.to_dataframe()
-        calls["log_likelihood"] = lambda: fit.idata["log_likelihood"].dataset.to_dataframe()
+        if "log_likelihood" in fit.idata.children:  # A weighted posterior has none.
+            calls["log_likelihood"] = lambda: fit.idata["log_likelihood"].dataset.to_dataframe()
         calls["sensitivity"] = fit.sensitivity
     found = {"labels": list(fit.summary().index), "priors": fit._study.prior_outline()}
     for name, call in calls.items():

@@ -3,7 +3,7 @@
 import pytest
 
 import jfbayes as jf
-from jfbayes.families.study import Choices
+from jfbayes.interface.study import Choices
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 from jfbayes.storage import choices
 from tests.support import ROOT

@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.families.outlook import POPULATION, Outlook
-from jfbayes.families.study import Study
+from jfbayes.interface.curves import POPULATION, Outlook
+from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity
 
 EXCESS = "excess"

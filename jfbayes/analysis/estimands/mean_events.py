@@ -2,7 +2,7 @@ import numpy as np
 
 from jfbayes.analysis.estimands.base import Area, Estimand, Scope
 from jfbayes.errors import ModelError
-from jfbayes.families.outlook import Outlook
+from jfbayes.interface.curves import Outlook
 from jfbayes.likelihood.arrays import Quantity
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.base import EXCESS, AmongTheLiving, Scope
-from jfbayes.data.subjects import RECURRENT, TERMINAL
+from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.families.outlook import POPULATION, Outlook
+from jfbayes.interface.curves import POPULATION, Outlook
 from jfbayes.likelihood.arrays import Quantity
 
 

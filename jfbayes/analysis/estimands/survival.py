@@ -1,7 +1,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.base import Area, Estimand, Scope
-from jfbayes.families.outlook import Outlook
+from jfbayes.interface.curves import Outlook
 from jfbayes.likelihood.arrays import Quantity
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from jfbayes.analysis.estimands.base import AmongTheLiving, Scope
 from jfbayes.errors import ModelError, require_choice, suggestion
-from jfbayes.families.outlook import Outlook
-from jfbayes.families.study import Study
+from jfbayes.interface.curves import Outlook
+from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity
 
 

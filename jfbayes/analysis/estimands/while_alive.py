@@ -9,7 +9,7 @@ from jfbayes.analysis.estimands.base import Estimand, Scope
 from jfbayes.analysis.estimands.mean_events import MeanEvents
 from jfbayes.analysis.estimands.survival import RestrictedMean
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.families.outlook import Outlook
+from jfbayes.interface.curves import Outlook
 from jfbayes.likelihood.arrays import Quantity, Values
 
 

@@ -5,8 +5,8 @@ import numpy as np
 
 from jfbayes.analysis.estimands.base import Estimand, Scope, Side
 from jfbayes.errors import ModelError
-from jfbayes.families.integration import trapezoids
-from jfbayes.families.outlook import Outlook
+from jfbayes.interface.curves import Outlook
+from jfbayes.interface.time_grid import trapezoids
 from jfbayes.likelihood.arrays import Quantity, Values
 
 _MARKS = np.sin(np.linspace(0, np.pi / 2, 17)[:, None]) ** 2  # Crowded at both ends, as last events can be.

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from jfbayes.data.spans import NO_SPANS, Spans, joined
-from jfbayes.families.frailty.bound_hazard import BoundHazard
 from jfbayes.families.frailty.likelihood import Counted, Observed
-from jfbayes.families.frailty.records import Records
 from jfbayes.families.frailty.selection import Windows
+from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.records import Records
 from jfbayes.likelihood.arrays import padded_size
 from jfbayes.likelihood.process import Rows
 
@@ -22,7 +22,7 @@ def _rows(hazard: BoundHazard, records: Records, size: int, *parts: Spans) -> Ro
 def _selective(records: Records) -> bool:
     """With neither frailty nor cure, survival to entry cancels exactly, and is better left out."""
     spec = records.spec
-    return spec.delayed_entry == "adjust" and (spec.frailty is not None or spec.cure is not None)
+    return spec.delayed_entry == "adjust" and (spec.frailty is not None or records.cure is not None)
 
 
 def terminal(hazard: BoundHazard, records: Records, size: int) -> Observed:

@@ -1,14 +1,29 @@
-"""After a fit: what its data turned out unable to tell."""
+"""What the data cannot tell about selection, cure and a second frailty."""
 
 import numpy as np
 
-from jfbayes.errors import listing
+from jfbayes.errors import subjects
 from jfbayes.families.frailty.bound import BoundFrailty
+from jfbayes.interface.spec import short_call
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
 
 
-def after_fit(study: BoundFrailty, values: Values, draws: Values) -> list[str]:
+def unseen_windows(study: BoundFrailty) -> list[str]:
+    data, window = study.data, study.windows(study.own)
+    if window is None:
+        return []
+    unseen = (data.start[data.first_rows] >= window.stop) & (window.stop > study.origin)
+    if not unseen.any() or study.once.issuperset(window.types):
+        return []
+    return [
+        f"No row covers the window of {short_call(study.spec.ascertainment)} for {subjects(data.ids[unseen])}, so "
+        "their selection is not corrected for. Start their rows at the beginning of the time that is known to be free "
+        "of events."
+    ]
+
+
+def masked_cure(study: BoundFrailty, values: Values) -> list[str]:
     found = []
     if study.spec.cure is not None and (unmasked := _still_event_free(study, values)) > 0.1:
         found.append(
@@ -16,17 +31,11 @@ def after_fit(study: BoundFrailty, values: Values, draws: Values) -> list[str]:
             "cured would still have had no event near its end. The cure fraction rests on the frailty distribution "
             "and the baselines; compare frailty families before you report it."
         )
-    powers = [label for label, (parameter, _) in study.rows.items() if parameter.name == "gamma"]
-    if powers and "theta" in study.rows and np.quantile(draws["theta"], 0.025) < 0.05 * np.median(draws["theta"]):
-        found.append(
-            "theta is not clearly above 0, and without frailty gamma means nothing. Do not interpret gamma, and "
-            "compare this fit with frailty=None."
-        )
-    elif powers != ["gamma"] and (vague := [label for label in powers if _spread(study, draws, label) > 1]):
-        found.append(
-            f"The data barely inform {listing(vague)}: its sd is above 1. Do not interpret it; fix it, or give it a "
-            "prior that you can defend."
-        )
+    return found
+
+
+def vague_rho(study: BoundFrailty, draws: Values) -> list[str]:
+    found = []
     if "rho" in study.rows:
         lower, upper = np.nanquantile(draws["rho"], [0.025, 0.975])
         prior = study.spec.priors.get("rho")
@@ -41,10 +50,6 @@ def after_fit(study: BoundFrailty, values: Values, draws: Values) -> list[str]:
                 "trades off against theta_terminal. It leans on both priors: try others, or fix it."
             )
     return found
-
-
-def _spread(study: BoundFrailty, draws: Values, label: str) -> float:
-    return float(np.std(draws["gamma"][:, study.rows[label][1]]))
 
 
 def _prior_sd(study: BoundFrailty) -> float:

@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pytree, static, sum_by
 from jfbayes.likelihood.frailties import Frailty, History, Loading
 from jfbayes.likelihood.process import Process, Rows
 from jfbayes.likelihood.quadrature import STANDARD, Rule
-
-IMPOSSIBLE = -1e30  # log 0, kept finite so that derivatives are.
 
 
 class Counted(NamedTuple):

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfbayes.data.events import EventData
+from jfbayes.data.records import ids_by_row
 from jfbayes.data.spans import Spans
-from jfbayes.data.subjects import ids_by_row
 from jfbayes.errors import DataError, subjects
-from jfbayes.families.binding import by_subject
-from jfbayes.families.frailty.records import Records
-from jfbayes.families.frailty.rules import AtLeastOneEvent
-from jfbayes.families.spec import short_call
+from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
+from jfbayes.families.frailty.spec import FrailtySpec
+from jfbayes.hazards.records import Records
+from jfbayes.interface.binding import by_subject
+from jfbayes.interface.spec import short_call
 from jfbayes.tables.columns import numbers
 
 
@@ -18,16 +20,19 @@ class Windows(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     types: tuple[str, ...]
-    needs_event: bool  # Selected by at least one event in the window, and not by none.
+    rule: AtLeastOneEvent | NoEventBefore
+
+    @property
+    def needs_event(self) -> bool:
+        return isinstance(self.rule, AtLeastOneEvent)
 
     def holds(self, events: Spans) -> np.ndarray:
         """Which events are within their subject's (start, stop]."""
         return (events.upper > self.start[events.subject]) & (events.upper <= self.stop[events.subject])
 
 
-def windows(records: Records) -> Windows | None:
-    spec, data, rule = records.spec, records.data, records.spec.ascertainment
-    if rule is None:
+def windows(spec: FrailtySpec, data: EventData) -> Windows | None:
+    if (rule := spec.ascertainment) is None:
         return None
 
     def each(given: float | str | None, default: np.ndarray) -> np.ndarray:
@@ -49,7 +54,7 @@ def windows(records: Records) -> Windows | None:
             f"{short_call(rule)}, but it ends after entry for {subjects(data.ids[stop > data.entry])}. Pass entry= to "
             "read_events: a column that says when each was selected, alive. Rows before it are then history."
         )
-    return Windows(start, stop, spec._selected_types, isinstance(rule, AtLeastOneEvent))
+    return Windows(start, stop, spec._selected_types, rule)
 
 
 def require_agreement(records: Records, window: Windows, events: bool) -> None:
@@ -73,6 +78,6 @@ def require_agreement(records: Records, window: Windows, events: bool) -> None:
         wrong, problem = ~some & events, f"column {column} has no event inside the window (start, stop]"
     if wrong.any():
         raise DataError(
-            f"The data contradict {short_call(records.spec.ascertainment)} for {subjects(data.ids[wrong])}: {problem}. "
+            f"The data contradict {short_call(window.rule)} for {subjects(data.ids[wrong])}: {problem}. "
             "Correct the window or the rows, or remove subjects who were not selected by this rule."
         )

@@ -1,197 +1,38 @@
-"""The specification of a frailty model, and which of its pieces combine."""
+"""The specification of a frailty model: its hazards, with cure and a rule of selection."""
 
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-from jfbayes.data.life_tables import Population
-from jfbayes.data.subjects import RECURRENT, TERMINAL
-from jfbayes.errors import ModelError, listing, require_choice, suggestion
-from jfbayes.families.frailty.hazard import COEFFICIENT_RULE, Hazard, effect_rule
-from jfbayes.families.frailty.rules import AtLeastOneEvent, NoEventBefore
-from jfbayes.families.spec import FrozenMapping, Spec, require_time, short_call
+from jfbayes.errors import ModelError, suggestion
+from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.formulas.expressions import LINKS
-from jfbayes.likelihood.baselines import Breslow
-from jfbayes.likelihood.defaults import NAMED, Defaults
-from jfbayes.likelihood.frailties import FAMILIES, Loading
-
-Hazards = Hazard | str | Mapping[str, Hazard | str] | None
-Rates = Population | str
-
-# Names of parameters, of ArviZ's dimensions, of the two parts of an excess hazard, and of a hazard's keys in a spec.
-_TAKEN = {"cure", "theta", "gamma", "rho", "theta_terminal", "frailty", "chain", "draw", "subject", "effect"}
-_TAKEN |= {"excess", "population", "saved", *(item.name for item in fields(Hazard))}
+from jfbayes.hazards.hazard import COEFFICIENT_RULE
+from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.interface.spec import short_call
 
 
-def _checked(argument: str, given: Any) -> Hazards:
-    def one(item: Any, where: str) -> Hazard:
-        if not isinstance(item, Hazard | str):
-            raise ModelError(f"{where} must be a formula, a jf.Hazard, a dict of these by name, or None, not {item!r}.")
-        return Hazard(item) if isinstance(item, str) else item
-
-    if not isinstance(given, Mapping):
-        return None if given is None else one(given, argument)
-    for name in given:
-        if not isinstance(name, str) or not re.fullmatch(r"[^\[\]/`\s]([^\[\]/`]*[^\[\]/`\s])?", name):
-            raise ModelError(f"{name!r} cannot name a hazard. Use text with no square brackets, slash or backtick.")
-        if name in _TAKEN | {RECURRENT, TERMINAL} - {argument}:
-            raise ModelError(f"{name!r} cannot name a hazard, since it has another meaning in a fit. Rename it.")
-    return FrozenMapping({name: one(item, f"{argument}[{name!r}]") for name, item in given.items()}) or None
-
-
-def _by_name(argument: str, given: Any) -> dict[str, Hazard]:
-    return {} if given is None else dict(given) if isinstance(given, Mapping) else {argument: given}
-
-
-@dataclass(frozen=True, repr=False)
-class FrailtySpec(Spec):
+@dataclass(frozen=True, repr=False, kw_only=True)
+class FrailtySpec(HazardsSpec):
     _family = "frailty"
 
-    recurrent: Hazards = None
-    terminal: Hazards = None
-    _: KW_ONLY
-    frailty: str | None = "gamma"
-    population: Rates | Mapping[str, Rates] | None = None
     cure: str | None = None
     ascertainment: AtLeastOneEvent | NoEventBefore | None = None
-    delayed_entry: str = "adjust"
-    origin: float | None = None
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    priors: Mapping[str, Any] = field(default_factory=dict)
-    missing: str = "error"
-    default_priors: str = "plausible"
 
     def __post_init__(self) -> None:
-        for name in (RECURRENT, TERMINAL):
-            object.__setattr__(self, name, _checked(name, getattr(self, name)))
-        require_choice("frailty", self.frailty, FAMILIES)
-        require_choice("default_priors", self.default_priors, NAMED)
-        require_time("origin", self.origin)
         if self.cure is not None:
             refuse_hazard_terms(self.cure, "cure")
         if not isinstance(self.ascertainment, AtLeastOneEvent | NoEventBefore | None):
             raise ModelError("ascertainment must be jf.AtLeastOneEvent(...), jf.NoEventBefore(...) or None.")
-        self._check_population()
-        for refused, reason in self._refusals():
-            if refused:
-                raise ModelError(reason)
-        self._check_shared()
-
-    @property
-    def _types(self) -> tuple[str, ...]:
-        return tuple(_by_name(RECURRENT, self.recurrent))
-
-    @property
-    def _causes(self) -> tuple[str, ...]:
-        return tuple(_by_name(TERMINAL, self.terminal))
-
-    @property
-    def hazards(self) -> dict[str, Hazard]:
-        """Every process by name: the recurrent ones, then the terminal ones."""
-        return _by_name(RECURRENT, self.recurrent) | _by_name(TERMINAL, self.terminal)
-
-    @property
-    def _excess(self) -> str | None:
-        """The cause to which the population's mortality adds."""
-        if self.population is None:
-            return None
-        return next(iter(self.population)) if isinstance(self.population, Mapping) else self._causes[0]
-
-    @property
-    def _rates(self) -> Rates | None:
-        return next(iter(self.population.values())) if isinstance(self.population, Mapping) else self.population
+        super().__post_init__()
 
     @property
     def _selected_types(self) -> tuple[str, ...]:
         return () if self.ascertainment is None else tuple(self.ascertainment.event or self._types)
 
-    def _counters(self, names: tuple[str, ...] | None = None) -> dict[str, tuple[str, ...]]:
-        """Each count of previous events that some of these hazards use, with the types that it counts."""
-        return {
-            column: self._types if argument is None else (argument,)
-            for name in (self.hazards if names is None else names)
-            for column, (function, argument) in self.hazards[name]._parsed.derived.items()
-            if function == "previous"
-        }
-
-    @property
-    def _loadings(self) -> tuple[Loading, ...]:
-        first, *others = self.hazards
-        plain, held = [first, *others] == [RECURRENT, TERMINAL], self.fixed.get("gamma")
-        found = [Loading(first, 1.0)]
-        for element, name in enumerate(others):
-            known = self.fixed.get(f"gamma[{name}]", held[element % len(held)] if isinstance(held, tuple) else held)
-            second_frailty = self.frailty == "correlated" and name in self._causes
-            found.append(Loading(name, None if second_frailty else known, None if plain else element))
-        return tuple(found)
-
-    def _check_population(self) -> None:
-        if isinstance(self.population, Mapping):
-            object.__setattr__(self, "population", FrozenMapping(self.population))
-        named = isinstance(self.population, Mapping)
-        if (named and len(self.population) != 1) or not isinstance(self._rates, Population | str | None):  # type: ignore[arg-type]
-            raise ModelError(
-                "population must be a column of rates at exit, or the result of life_table.match(...); with several "
-                "causes, a dict that gives one of these to one cause."
-            )
-        if self.population is not None and not self._causes:
-            raise ModelError("population= splits the hazard of death, so it needs terminal=.")
-        if self.population is not None and not named and len(self._causes) > 1:
-            raise ModelError(
-                f"Say which cause the population's mortality adds to: population={{{self._causes[-1]!r}: ...}}."
-            )
-        if named and self._excess not in self._causes:
-            raise ModelError(f"population names the cause {self._excess!r}. {suggestion(self._excess, self._causes)}")
-
     def _refusals(self) -> Iterator[tuple[Any, str]]:
-        """Each test may rely on those before it having passed."""
-        hazards, types, causes = self.hazards, self._types, self._causes
-        yield not hazards, 'Give recurrent=, terminal= or both. The formula "1" means no covariates.'
-        yield (
-            set(types) & set(causes),
-            f"{listing(set(types) & set(causes))} names both an event and a cause. Rename one.",
-        )
-        yield (
-            any(hazards[c].clock == "gap" for c in causes),
-            "Death happens once, so the terminal hazard has no gap clock.",
-        )
-        yield any(hazards[c].once for c in causes), "A terminal event happens once anyway. Leave out once=."
-        if self.frailty == "correlated":
-            yield (
-                not (types and causes),
-                'Correlated frailties tie recurrence to death. With one of the two, use frailty="lognormal".',
-            )
-            yield (
-                len(causes) > 1,
-                (
-                    "Correlated frailties are not supported with competing causes: one death a subject cannot tell a "
-                    'second frailty from the powers of the causes. Use frailty="lognormal".'
-                ),
-            )
-        yield (
-            self._excess and isinstance(hazards[self._excess].baseline, Breslow),
-            (
-                "An excess hazard cannot have a Breslow baseline: a jump cannot be added to the population's rate, "
-                "and every death would be put down to the disease. Use Piecewise() or Spline()."
-            ),
-        )
-        centres = {argument for h in hazards.values() for kind, argument in h._parsed.terms if kind == "centre"}
-        yield (
-            len(centres) > 1,
-            (
-                f"Effects of several groupings, {listing(sorted(centres))}, are not supported: the likelihood is "
-                "integrated a centre at a time. Keep one, and make the others covariates or strata."
-            ),
-        )
-        yield from self._link_refusals()
-        for column, counted in self._counters().items():
-            yield not types, f"{column} counts recurrences, so it needs recurrent=."
-            yield (
-                counted[0] not in types,
-                f"{column} names no type of event in the model. {suggestion(counted[0], types)}",
-            )
+        yield from super()._refusals()
         yield from self._selection_refusals()
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
@@ -244,42 +85,17 @@ class FrailtySpec(Spec):
             ),
         )
 
-    @property
-    def _defaults(self) -> Defaults:
-        return NAMED[self.default_priors]
-
-    def _recurs(self, name: str) -> bool:
-        return name in self._types and not self.hazards[name].once
-
-    def prior_rules(self) -> dict[str, str]:
-        defaults = self._defaults
-        own = {name: defaults.of_process(self._recurs(name)) for name in self.hazards}
-        rules = {name: effect_rule(each) for name, each in own.items()}
+    def _own_rules(self) -> dict[str, str]:
+        rules, defaults = {}, self._defaults
         if self.cure is not None:
             slopes = COEFFICIENT_RULE.format(defaults.cure_effect_sd, 2 * defaults.cure_effect_sd)
             rules["cure"] = f"Normal(0, {defaults.cure_level_sd:g}) at the mean covariates; {slopes}"
-        loadings = [Loading(name, None, element) for element, name in enumerate(self.hazards)]
-        rules |= {p.name: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}
-        for name, hazard in self.hazards.items():
-            rules |= hazard._prior_rules(name, own[name])
         return rules
 
-    def outline(self) -> dict[str, str]:
-        lines = {name: hazard._outline() for name, hazard in self.hazards.items()}
-        lines["frailty"] = self.frailty or "none"
-        if (rates := self._rates) is not None:
-            lines["population"] = f"column {rates!r}" if isinstance(rates, str) else repr(rates)
-            lines["population"] += f", added to {self._excess}" * (len(self._causes) > 1)
+    def _own_lines(self) -> dict[str, str]:
+        lines = {}
         if self.cure is not None:
             lines["cure"] = self.cure or "1"
         if self.ascertainment:
             lines["ascertainment"] = short_call(self.ascertainment)
-        if self.terminal is not None:
-            lines["delayed entry"] = (
-                "adjusted" if self.delayed_entry == "adjust" else "naive: survivor selection ignored"
-            )
-        if self.default_priors != "plausible":
-            lines["default priors"] = self.default_priors
-        if self.origin is not None:
-            lines["origin"] = f"{self.origin:g}"
         return lines

@@ -5,12 +5,13 @@ import pandas as pd
 
 from jfbayes.data.events import EventData
 from jfbayes.data.spans import NO_SPANS, Spans, joined
-from jfbayes.families.frailty.records import Records
-from jfbayes.families.linked.bound_marker import Bases, BoundMarker
-from jfbayes.families.linked.likelihood import BLOCK, Followed, Measured, Visited
-from jfbayes.families.linked.rates import LinkedHazard, Table
-from jfbayes.families.linked.responses import Normal
-from jfbayes.families.linked.sums import GROUP
+from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
+from jfbayes.families.linked.bound_marker import BoundMarker
+from jfbayes.families.linked.likelihood.joint import BLOCK, Followed, Measured, Visited
+from jfbayes.families.linked.likelihood.marker_designs import Bases
+from jfbayes.families.linked.likelihood.responses import Normal
+from jfbayes.families.linked.likelihood.sums import GROUP
+from jfbayes.hazards.records import Records
 
 
 def padded_size(count: int) -> int:

@@ -10,26 +10,27 @@ import numpyro.distributions as dist
 
 from jfbayes import limits
 from jfbayes.data.events import EventData
-from jfbayes.data.subjects import ids_by_row
+from jfbayes.data.records import ids_by_row
 from jfbayes.errors import ModelError
-from jfbayes.families.binding import without_missing
-from jfbayes.families.frailty import requirements
-from jfbayes.families.frailty.likelihood import IMPOSSIBLE
-from jfbayes.families.frailty.records import Records
-from jfbayes.families.frailty.study import FrailtyStudy
-from jfbayes.families.linked import assembly, correlations, sources
+from jfbayes.families.linked import assembly, measurements
+from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
 from jfbayes.families.linked.bound_marker import BoundMarker
-from jfbayes.families.linked.evidence import Evidence
-from jfbayes.families.linked.likelihood import FINER, LinkedLikelihood
-from jfbayes.families.linked.placement import gram
-from jfbayes.families.linked.rates import LinkedHazard, Table
-from jfbayes.families.linked.spec import CORRELATIONS, EFFECTS, JointSpec
-from jfbayes.families.marker.likelihood import Correlation
-from jfbayes.families.study import OPEN, Choices, Study, with_priors
+from jfbayes.families.linked.likelihood import correlations
+from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
+from jfbayes.families.linked.likelihood.joint import FINER, LinkedLikelihood
+from jfbayes.families.linked.likelihood.placement import gram
+from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.families.linked.spec import EFFECTS, JointSpec
+from jfbayes.hazards import requirements
+from jfbayes.hazards.records import Records
+from jfbayes.hazards.study import HazardsStudy
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose
-from jfbayes.likelihood.arrays import Quantity, pad
+from jfbayes.interface.binding import without_missing
+from jfbayes.interface.study import OPEN, Choices, Study, with_priors
+from jfbayes.likelihood.arrays import Quantity
+from jfbayes.likelihood.correlation import BoundedCorrelation
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.tables.columns import find_column
@@ -46,15 +47,17 @@ class Cohort(NamedTuple):
 
 class BoundJoint(Study):
     spec: JointSpec
-    data: sources.Data
+    data: measurements.Data
     latent_name = EFFECTS
 
-    def __init__(self, spec: JointSpec, data: sources.Data, choices: Choices = OPEN, *, events: bool = True) -> None:
+    def __init__(
+        self, spec: JointSpec, data: measurements.Data, choices: Choices = OPEN, *, events: bool = True
+    ) -> None:
         """Without `events` the data are only a design, for a simulation to fill in."""
         self.spec, self.defaults, self.markers = spec, choices.defaults or spec._defaults, tuple(spec.markers)
-        sources.require_suited(spec, data)
+        measurements.require_suited(spec, data)
         self.data = self._complete(data)
-        self.table_of_events = own = sources.events_of(self.data)
+        self.table_of_events = own = measurements.events_of(self.data)
         chosen = choices.origin if spec.origin is None else spec.origin
         self.origin = float(min(own.start.min(), own.entry.min()) if chosen is None else chosen)
         requirements.require_after_origin(own, self.origin)
@@ -67,7 +70,7 @@ class BoundJoint(Study):
                 f"The markers have {len(effects)} random effects, over the limit of {limits.RANDOM_EFFECTS}. "
                 "Simplify their random formulas."
             )
-        self.events = FrailtyStudy(
+        self.events = HazardsStudy(
             spec._events, self._with_rough_links(own), choices._replace(origin=self.origin), events=events
         )
         for shared in ("event_types", "causes", "once", "excess", "frail"):
@@ -80,14 +83,14 @@ class BoundJoint(Study):
         self.parameters = parameters + self.events.parameters
         self.leading = (*self.events.leading, *(p.name for p in parameters))
 
-    def _complete(self, data: sources.Data) -> sources.Data:
-        data, spec = sources.completed(self.spec, data), self.spec
-        steady = sources.marker_columns(spec, sources.visits_of(data).arguments["time"])
+    def _complete(self, data: measurements.Data) -> measurements.Data:
+        data, spec = measurements.completed(self.spec, data), self.spec
+        steady = measurements.marker_columns(spec, measurements.visits_of(data).arguments["time"])
         for name in steady:
             find_column(data.frame, name, "a marker's formula")
         if spec.missing != "drop":
             return data
-        return without_missing(data, [(f"`{name}`", True) for name in [*steady, *sources.hazard_columns(spec)]])
+        return without_missing(data, [(f"`{name}`", True) for name in [*steady, *measurements.hazard_columns(spec)]])
 
     def _with_rough_links(self, data: EventData) -> EventData:
         """The hazards centre and scale a link, and its prior, as they would a covariate with these values."""
@@ -97,8 +100,8 @@ class BoundJoint(Study):
         return dataclasses.replace(data, frame=data.frame.assign(**rough))
 
     def require_usable(self, data: Any) -> None:
-        sources.require_suited(self.spec, data)
-        self.events.require_usable(sources.events_of(data))
+        measurements.require_suited(self.spec, data)
+        self.events.require_usable(measurements.events_of(data))
 
     def effect_labels(self) -> tuple[str, ...]:
         return tuple(f"{name}: {label}" for name, own in self.trajectories.items() for label in own.designs[1].names)
@@ -106,8 +109,12 @@ class BoundJoint(Study):
     def latent_labels(self) -> tuple[str, ...]:
         return self.effect_labels() + ("frailty",) * self.frail
 
-    def events_of(self, data: sources.Data) -> EventData:
-        return self.table_of_events if data is self.data else sources.events_of(sources.completed(self.spec, data))
+    def events_of(self, data: measurements.Data) -> EventData:
+        return (
+            self.table_of_events
+            if data is self.data
+            else measurements.events_of(measurements.completed(self.spec, data))
+        )
 
     def cohort(self, data: EventData) -> Cohort:
         records, people, ids = Records(self.spec._events, data, self.origin), assembly.people_of(data), ids_by_row(data)
@@ -125,16 +132,13 @@ class BoundJoint(Study):
     def likelihood(self) -> LinkedLikelihood:
         return self.likelihood_of(self.own)
 
-    def likelihood_for(self, data: sources.Data) -> LinkedLikelihood:
+    def likelihood_for(self, data: measurements.Data) -> LinkedLikelihood:
         return self.likelihood_of(self.cohort(self.events_of(data)))
 
     def likelihood_of(self, cohort: Cohort, in_time: float = 1.0) -> LinkedLikelihood:
         """`in_time` makes the rule over time finer."""
         (records, tables), data, spec = cohort, cohort.records.data, self.spec
-        size, log_population = assembly.padded_size(data.n_subjects), None
-        if self.excess is not None:
-            rate = self.events.population_paths(data).rate(data.exit)
-            log_population = pad(np.log(rate, out=np.full(len(rate), IMPOSSIBLE), where=rate > 0), size)
+        size = assembly.padded_size(data.n_subjects)
         found = LinkedLikelihood(
             FAMILIES[spec.frailty],
             spec._events._loadings,
@@ -146,7 +150,7 @@ class BoundJoint(Study):
                 assembly.followed(h, tables[n], records, size, spec.refine * in_time) for n, h in self.hazards.items()
             ),
             self.excess,
-            log_population,
+            self.events.log_population(data, size),
         )
         return dataclasses.replace(found, ranks=self._ranks(found))
 
@@ -192,7 +196,7 @@ class BoundJoint(Study):
                 f"priors={{'correlation': dist.LKJ({size}, ...)}}."
             )
         change = float(joint[CORRELATIONS].concentration) - 1
-        parts = [p.with_concentration(change) if isinstance(p, Correlation) else p for p in arranged.parts]
+        parts = [p.with_concentration(change) if isinstance(p, BoundedCorrelation) else p for p in arranged.parts]
         return dataclasses.replace(arranged, parts=tuple(parts))
 
     def knots(self) -> dict[str, list[float]]:

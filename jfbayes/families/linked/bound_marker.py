@@ -10,40 +10,20 @@ import scipy.sparse
 
 from jfbayes.data.events import EventData
 from jfbayes.errors import DataError, ModelError, subjects
-from jfbayes.families.linked import sources
+from jfbayes.families.linked import measurements
+from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
+from jfbayes.families.linked.likelihood.responses import RESPONSES
 from jfbayes.families.linked.marker import DF_PRIOR, Marker
-from jfbayes.families.linked.responses import RESPONSES
-from jfbayes.families.marker.bound import reach_of, regression
-from jfbayes.families.replicator import Measurements
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.expressions import Apply, Column, Learned, Node, column_names
-from jfbayes.likelihood.arrays import Array
+from jfbayes.interface.mixed_models import reach_of, regression
+from jfbayes.interface.replicator import Measurements
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import POSITIVE, SD, Parameter, part, scalar
 from jfbayes.tables.columns import fold
 
 _POINTS, _WEIGHTS = (half / 2 for half in np.polynomial.legendre.leggauss(6))
 _PILOT_STEPS = 15
-
-
-class Bases(NamedTuple):
-    """The columns of the fixed and the random effects, along a last axis."""
-
-    fixed: Array
-    random: Array
-
-
-class Products(NamedTuple):
-    """Each subject's weighted cross-products, with subjects last. y is less the least-squares fit, `anchor`."""
-
-    anchor: Array
-    visits: Array
-    yy: Array
-    xy: Array
-    xx: Array
-    zy: Array
-    xz: Array
-    zz: Array
 
 
 class Pilot(NamedTuple):
@@ -59,7 +39,7 @@ class BoundMarker:
     def __init__(self, name: str, spec: Marker, data: EventData, origin: float, first: int) -> None:
         """`first` is the place of its first random effect among all markers'."""
         self.name, self.spec, self.origin, self.first = name, spec, origin, first
-        self.response, self.time = RESPONSES[spec.family], sources.visits_of(data).arguments["time"]
+        self.response, self.time = RESPONSES[spec.family], measurements.visits_of(data).arguments["time"]
         self.span, self.seen = float(data.exit.max()) - origin, self.measurements(data)
         if not len(self.seen.value):
             raise DataError(f"The marker {spec._response!r} is missing in every row. Check the column.")
@@ -83,7 +63,7 @@ class BoundMarker:
         self.knots = np.unique([knot for design in self.designs for knot in self._knots(design)])
 
     def measurements(self, data: EventData) -> Measurements:
-        visits, text = sources.visits_of(data), self.spec._response
+        visits, text = measurements.visits_of(data), self.spec._response
         y = formulas.response(text, visits.frame, lambda rows: data.ids[visits.subject[rows]])
         seen = Measurements(*(column[~np.isnan(y)] for column in (visits.subject, visits.time, y)))
         if (untimed := np.isnan(seen.time)).any():

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.families.linked.responses import RESPONSES
+from jfbayes.families.linked.likelihood.responses import RESPONSES
 from jfbayes.formulas.design import check_formula, refuse_hazard_terms, split_response
 from jfbayes.formulas.expressions import Apply, Learned, Node
 from jfbayes.formulas.terms import parse_terms

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jfbayes.data.spans import Spans, repeats
-from jfbayes.families.frailty.replicator import FrailtyReplicator
 from jfbayes.families.linked import assembly
-from jfbayes.families.linked.affine import bounded_exp
-from jfbayes.families.linked.belief import some
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.replicator import MOST_EVENTS, Measurements, Outcome, Regressors
+from jfbayes.families.linked.likelihood.affine import bounded_exp
+from jfbayes.families.linked.prediction.effect_nodes import some
+from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
+from jfbayes.hazards.simulation.replicator import HazardsReplicator
+from jfbayes.interface.replicator import MOST_EVENTS, Measurements, Outcome, Regressors
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
 
@@ -36,14 +37,14 @@ def _position(terms: np.ndarray, share: np.ndarray) -> np.ndarray:
     return (1 + x) / 2
 
 
-class LinkedReplicator(FrailtyReplicator):
+class LinkedReplicator(HazardsReplicator):
     def __init__(self, joint: BoundJoint) -> None:
-        super().__init__(joint.events)
+        super().__init__(PlannedFollowUp(joint.events))
         self.joint, self.data = joint, joint.table_of_events
         self.real = self.real._replace(measurements={name: own.seen for name, own in joint.trajectories.items()})
 
     def selection_probability(self, values: Values) -> np.ndarray:
-        data, paths = self.data, self.simulator.paths
+        data, paths = self.data, self.follow_up.paths
         log = self.joint.likelihood.log_selected(values)[: data.n_subjects]
         if paths is not None:
             log = log + paths.cumulative(0 * data.entry + self.joint.origin) - paths.cumulative(data.entry)
@@ -97,13 +98,13 @@ class LinkedReplicator(FrailtyReplicator):
 
     def _deaths(self, values: Values, censoring: np.ndarray, persons: Persons, rng: np.random.Generator) -> np.ndarray:
         """When each cause would strike. A last row stands in for no cause at all."""
-        joint, paths = self.joint, self.simulator.paths
+        joint, paths = self.joint, self.follow_up.paths
         deaths = np.full((len(joint.causes) + 1, len(censoring)), np.inf)
         if paths is not None and joint.excess is not None:
             waits = paths.cumulative(self.data.entry) + rng.exponential(size=len(censoring))
             deaths[joint.causes.index(joint.excess)] = paths.inverse(waits)
         for times, name in zip(deaths, joint.causes, strict=False):
-            fatal = self._events(values, name, self.simulator.lifetimes(censoring), persons, rng)[0]
+            fatal = self._events(values, name, self.follow_up.lifetimes(censoring), persons, rng)[0]
             np.minimum.at(times, fatal.subject, fatal.upper)
         return deaths
 
@@ -131,7 +132,7 @@ class LinkedReplicator(FrailtyReplicator):
         persons = self._survivors(values, rng)
         deaths = self._deaths(values, censoring, persons, rng)
         exit, at_risk, events, capped = np.minimum(deaths.min(axis=0), censoring), {}, {}, False
-        rows = self.simulator.rows(censoring).within(upper=exit)
+        rows = self.follow_up.rows(censoring).within(upper=exit)
         for name in self.joint.event_types:
             at_risk[name] = rows.select(self.joint.own.records.exposed[name][rows.row])
             events[name], lowered = self._events(values, name, at_risk[name], persons, rng)

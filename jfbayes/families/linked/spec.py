@@ -7,22 +7,23 @@ from functools import cached_property
 from typing import Any
 
 from jfbayes.errors import ModelError, listing, require_count, suggestion
-from jfbayes.families.frailty.hazard import Hazard
-from jfbayes.families.frailty.spec import FrailtySpec, Hazards, Rates
+from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.marker import Marker
-from jfbayes.families.spec import FrozenMapping, Spec
 from jfbayes.formulas.expressions import LINKS, Column, column_names, derivation
 from jfbayes.formulas.terms import parse_terms
+from jfbayes.hazards.hazard import Hazard
+from jfbayes.hazards.spec import Hazards, HazardsSpec, Rates
+from jfbayes.interface.spec import FrozenMapping, Spec
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.likelihood.defaults import Defaults
 
-CORRELATIONS, EFFECTS = "correlation", "random_effects"
+EFFECTS = "random_effects"
 _SHARED = ("recurrent", "terminal", "frailty", "population", "delayed_entry", "origin", "default_priors")
 _TAKEN = {CORRELATIONS, EFFECTS, "theta", "gamma", "chain", "draw", "subject", "effect", "frailty"}
 
 
-class EventSpec(FrailtySpec):
-    """The hazards alone: given the random effects, a frailty model whose links are covariates."""
+class EventSpec(HazardsSpec):
+    """The hazards alone: given the random effects, their links are covariates."""
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
         for name, hazard in self.hazards.items():

@@ -1,4 +1,4 @@
-"""The linked family's side of the interface. What concerns the hazards alone is left to the frailty family."""
+"""The linked family's side of the interface. What concerns the hazards alone is left to `events`."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.subjects import evenly_spaced
+from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import ModelError, counted, listing
-from jfbayes.families.binding import fingerprint
-from jfbayes.families.linked import forecasts, sources
+from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.outlook import LinkedOutlook
+from jfbayes.families.linked.prediction import forecasts
+from jfbayes.families.linked.prediction.outlook import LinkedOutlook
+from jfbayes.families.linked.random_effects import LinkedSubjects
 from jfbayes.families.linked.simulation import LinkedReplicator
-from jfbayes.families.linked.subjects import LinkedSubjects
-from jfbayes.families.outlook import Conditions
-from jfbayes.families.study import Baseline, Centres, Forecasts
 from jfbayes.formulas import design as formulas
 from jfbayes.inference.diagnostics import QUADRATURE
+from jfbayes.interface.binding import fingerprint
+from jfbayes.interface.curves import Conditions
+from jfbayes.interface.study import Baseline, Centres, Forecasts
 from jfbayes.likelihood.arrays import Quantity, Values
 
 
@@ -38,7 +39,7 @@ class JointStudy(BoundJoint):
         return found
 
     def notes(self) -> list[str]:
-        found, rows = self.events.notes(), np.isfinite(sources.visits_of(self.data).time).sum()
+        found, rows = self.events.notes(), np.isfinite(measurements.visits_of(self.data).time).sum()
         for name, marker in self.trajectories.items():
             absent, never = rows - len(marker.seen.value), self.data.n_subjects - len(np.unique(marker.seen.subject))
             gaps = [f"at {counted(absent, 'visit')}"] * bool(absent)
@@ -63,7 +64,10 @@ class JointStudy(BoundJoint):
     def conditioning(self) -> dict[str, Any]:
         seen = [fingerprint(*marker.seen) for marker in self.trajectories.values()]
         kinds = [marker.response.noisy for marker in self.trajectories.values()]
-        return self.events.conditioning() | {"the markers' measurements": sorted(zip(seen, kinds, strict=True))}
+        return self.events.conditioning() | {
+            "the ascertainment rule": None,
+            "the markers' measurements": sorted(zip(seen, kinds, strict=True)),
+        }
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         linked = [marker for hazard in self.hazards.values() for _, marker in hazard.links.values()]
@@ -73,19 +77,19 @@ class JointStudy(BoundJoint):
     def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
         return forecasts.population(self, frame, conditions)
 
-    def forecasts(self, data: sources.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
+    def forecasts(self, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
         return forecasts.forecasts(self, data, landmark, ahead, net)
 
-    def known_at(self, data: sources.Data, landmark: np.ndarray) -> sources.Data:
-        return sources.known_at(self.events_of(data), landmark)
+    def known_at(self, data: measurements.Data, landmark: np.ndarray) -> measurements.Data:
+        return measurements.known_at(self.events_of(data), landmark)
 
-    def subjects(self, data: sources.Data) -> LinkedSubjects:
+    def subjects(self, data: measurements.Data) -> LinkedSubjects:
         return LinkedSubjects(self, data)
 
     def replicator(self) -> LinkedReplicator:
         return LinkedReplicator(self)
 
-    def population_paths(self, data: sources.Data) -> Any:
+    def population_paths(self, data: measurements.Data) -> Any:
         return self.events.population_paths(self.events_of(data))
 
     def pinned(self) -> Any:

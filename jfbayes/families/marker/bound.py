@@ -1,7 +1,7 @@
 """A marker specification bound to a table of measurements."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,37 +12,20 @@ import scipy.sparse
 
 from jfbayes import limits
 from jfbayes.data.markers import MarkerData
-from jfbayes.data.subjects import TERMINAL
+from jfbayes.data.records import TERMINAL
 from jfbayes.errors import DataError, ModelError, listing, subjects
-from jfbayes.families.binding import by_subject, moments, without_missing
 from jfbayes.families.marker.likelihood import Correlation, MarkerLikelihood, pairs
 from jfbayes.families.marker.spec import MarkerSpec
-from jfbayes.families.study import OPEN, Choices, Study, with_priors
 from jfbayes.formulas import design as formulas
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
+from jfbayes.interface.binding import by_subject, without_missing
+from jfbayes.interface.mixed_models import reach_of, regression
+from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import pad, padded_size
-from jfbayes.likelihood.parameters import CORRELATION, REAL, SD, Measure, Parameter, coefficients, part, scalar
+from jfbayes.likelihood.parameters import CORRELATION, SD, Measure, Parameter, part, scalar
 
 _SHIFT = Measure("effect on transformed survival time", ratio=False)
-
-
-def regression(name: str, labels: Sequence[str], x: np.ndarray, level: float, spread: float, width: float) -> Parameter:
-    """The coefficients of an outcome with this mean and sd, under priors that are `width` such sds wide."""
-    constant = int(labels[0] == "Intercept")
-    mean, sd, prior_sd = moments(x[:, constant:], np.ones(len(x)))
-    if not constant:  # The columns must then carry the outcome's level too.
-        size = float(np.hypot(spread, level))
-        return coefficients(name, labels, 2 * width * size / np.hypot(mean, sd), size / np.hypot(mean, sd))
-    options: dict[str, Any] = {"scale": spread, "offset": level, "links": {name: np.append(0.0, -mean)}}
-    intercept = part(name, REAL, "Normal", 0.0, 2 * width * spread, **options)
-    return coefficients(name, labels, width * spread / prior_sd, spread / sd, intercept)
-
-
-def reach_of(z: np.ndarray, spread: float) -> np.ndarray:
-    """The random effects' sds if each, once made orthogonal to the others, moved the marker by `spread`."""
-    reach = spread * np.sqrt(np.diag(np.linalg.pinv(z.T @ z / len(z))))
-    return np.where(reach > 0, reach, spread)
 
 
 class BoundMarker(Study):

@@ -1,14 +1,12 @@
 """A marker and a transformed survival time that are jointly normal, from each subject's cross-products."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, special, static
+from jfbayes.likelihood.correlation import BoundedCorrelation
 from jfbayes.likelihood.matrices import Matrix, cholesky, solve_lower, solve_upper
-from jfbayes.likelihood.parameters import Part
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 _LOG_2PI = np.log(2 * np.pi)
@@ -35,7 +33,7 @@ def _entries(values: Values) -> Array:
 
 
 @pytree
-class Correlation(Part):
+class Correlation(BoundedCorrelation):
     """One correlation, within the range that those before it leave open.
 
     With survival first, the position in that range is a partial correlation. Independent symmetric beta
@@ -56,14 +54,6 @@ class Correlation(Part):
             rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rest[..., :1, 1:] / rest[..., :1, :1]
         middle, reach = -rest[..., 0, 1:], xp.sqrt(rest[..., 0, :1] * rest[..., 1, 1:])
         return middle - reach, middle + reach
-
-    def default(self, values: Values) -> dist.Distribution:
-        lower, upper = self.interval(values)
-        stretch = dist.transforms.AffineTransform(lower, upper - lower, domain=dist.constraints.unit_interval)
-        return dist.TransformedDistribution(dist.Beta(*self.arguments), stretch, validate_args=False)
-
-    def with_concentration(self, change: float) -> "Correlation":
-        return dataclasses.replace(self, arguments=tuple(argument + change for argument in self.arguments))
 
 
 def loadings(values: Values) -> Array:

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from jfbayes.data.spans import repeats
 from jfbayes.families.marker.bound import BoundMarker
 from jfbayes.families.marker.likelihood import loadings
-from jfbayes.families.replicator import Measurements, Outcome, Replicator
+from jfbayes.interface.replicator import Measurements, Outcome, Replicator
 from jfbayes.likelihood.arrays import Values
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import boxcox, xlogy
 
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.families.spec import Spec
 from jfbayes.formulas.design import check_formula, refuse_hazard_terms, split_response
+from jfbayes.interface.spec import Spec
 from jfbayes.likelihood.defaults import DEFAULTS
 
 

@@ -9,14 +9,14 @@ from scipy.special import ndtr
 
 from jfbayes.data.markers import MarkerData
 from jfbayes.errors import DataError, ModelError, counted
-from jfbayes.families.binding import fingerprint
 from jfbayes.families.marker.bound import BoundMarker
-from jfbayes.families.marker.outlook import MarkerOutlook
+from jfbayes.families.marker.curves import MarkerOutlook
+from jfbayes.families.marker.random_effects import MarkerSubjects
 from jfbayes.families.marker.simulation import MarkerReplicator
-from jfbayes.families.marker.subjects import MarkerSubjects
-from jfbayes.families.outlook import Conditions
-from jfbayes.families.study import Forecasts
 from jfbayes.formulas import design as formulas
+from jfbayes.interface.binding import fingerprint
+from jfbayes.interface.curves import Conditions
+from jfbayes.interface.study import Forecasts
 from jfbayes.likelihood.arrays import Values
 
 

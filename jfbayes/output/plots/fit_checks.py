@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis import checks, nonparametric, risk_sets, wording
+from jfbayes.analysis import nonparametric, wording
+from jfbayes.analysis.checks import predictive, risk_sets
 from jfbayes.errors import ModelError
 from jfbayes.output.plots import style
 from jfbayes.tables.columns import find_column
@@ -101,10 +102,10 @@ def residuals(fit: Any, against: str | None = None, ax: Any = None) -> np.ndarra
     """
     table, data = fit.residuals(), fit.data
     if against is not None:
-        name, x = against, checks.first_values(data, against)
+        name, x = against, predictive.first_values(data, against)
     elif columns := [find_column(data.frame, c, role) for c, role in fit._study.columns(markers=True).items()]:
         name = max(columns, key=lambda column: data.frame[column].nunique())
-        x = checks.first_values(data, name)
+        x = predictive.first_values(data, name)
     else:
         name, x = "Subject, in order of id", pd.Series(np.arange(data.n_subjects))
     numeric = pd.api.types.is_numeric_dtype(x) and x.nunique() > 8

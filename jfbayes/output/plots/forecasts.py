@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.analysis import curves, forecasts, wording
+from jfbayes.analysis import wording
+from jfbayes.analysis.estimands import curves, forecasts
 from jfbayes.analysis.estimands.trajectory import marker_named
 from jfbayes.errors import ModelError, counted
 from jfbayes.output.plots import style

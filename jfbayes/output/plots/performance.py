@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.accuracy import AccuracyResult
+from jfbayes.analysis.accuracy.landmark import AccuracyResult
 from jfbayes.output.plots import style
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis.estimands.base import EXCESS
-from jfbayes.data.subjects import TERMINAL
+from jfbayes.data.records import TERMINAL
 from jfbayes.errors import ModelError
-from jfbayes.families.outlook import POPULATION
+from jfbayes.interface.curves import POPULATION
 from jfbayes.output.plots import style
 
 _MOST_PANELS = 12

@@ -8,7 +8,7 @@ import numpy as np
 from jfbayes.analysis import nonparametric
 from jfbayes.analysis.wording import time_label
 from jfbayes.data.events import EventData
-from jfbayes.data.subjects import RECURRENT, TERMINAL, evenly_spaced
+from jfbayes.data.records import RECURRENT, TERMINAL, evenly_spaced
 from jfbayes.errors import require_count
 from jfbayes.output.plots import style
 

@@ -1,0 +1,1 @@
+"""How well forecasts match what followed."""

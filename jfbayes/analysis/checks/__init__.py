@@ -1,0 +1,1 @@
+"""Whether a model reproduces its data."""

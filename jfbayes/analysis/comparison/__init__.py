@@ -1,0 +1,1 @@
+"""One fit against another, and against other priors."""

@@ -1,0 +1,135 @@
+"""Leave-one-subject-out cross-validation, and the ranking of fits."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_softmax, logsumexp
+
+from jfbayes import limits
+from jfbayes.analysis.comparison import pointwise
+from jfbayes.analysis.draws import Draws
+from jfbayes.errors import ModelError, require_count, subjects, warn
+from jfbayes.inference.sampling import datatree
+
+
+def require_predictive(study: Any, what: str) -> None:
+    if study.has_jumps:
+        raise ModelError(
+            f"{what} is not defined with a Breslow baseline: a subject left out takes their own jumps along, and the "
+            "rest give their event times no probability. Compare with a Spline() or Piecewise() baseline."
+        )
+
+
+def affordable(draws: int) -> int:
+    """How many subjects' log-likelihoods are held at once."""
+    return max(100, limits.CELLS_BY_DEFAULT // draws)
+
+
+def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | None, efficiency: float) -> Any:
+    """ArviZ's PSIS-LOO, on `whole` or else on a subsample corrected by every subject's fit at the posterior mean."""
+    import arviz_stats
+    import xarray as xr
+
+    study, count = draws.study, draws.study.data.n_subjects
+    if subsample is not None:
+        require_count("subsample", subsample, 10, limits.ROWS)
+    size = count if whole is not None else min(count, subsample or affordable(len(draws)))
+    chosen = np.sort(np.random.default_rng(0).permutation(count)[:size])  # The same for every fit, so that they pair.
+    data = study.data if size == count else study.data.subset(chosen)
+    terms = whole if whole is not None else pointwise.matrix(draws, data)
+    weighted = terms if study.weights is None else terms * np.maximum(study.weights[chosen], 1e-9)
+    group = datatree.dataset({"outcome": weighted.reshape(chains, -1, size)}, {"outcome": {"subject": data.ids}})
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="arviz_stats")  # The warning below names the subjects.
+        result = arviz_stats.loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency)
+    if study.weights is not None:
+        _weigh(result, terms, weighted, data.weights, efficiency)
+    if (unreliable := np.asarray(result.pareto_k) > result.good_k).any():
+        warn(
+            f"Leaving out {subjects(data.ids[unreliable])} changes the posterior too much for PSIS-LOO to be reliable."
+        )
+    guide = (
+        study.pointwise({name: np.mean(array, axis=0) for name, array in draws.stack.items()}) if size < count else None
+    )
+    result.subject_terms = (np.asarray(result.elpd_i), guide, chosen)
+    return result if guide is None else _subsampled(result, study.data.ids)
+
+
+def _subsampled(part: Any, ids: np.ndarray) -> Any:
+    """The result for a subsample, in the form by which ArviZ's `compare` knows one."""
+    import xarray as xr
+    from arviz_stats import utils
+
+    exact, guide, chosen = part.subject_terms
+    elpd, se, subsampling_se = total(exact, guide, chosen)
+
+    def everyone(others: np.ndarray, sampled: Any) -> xr.DataArray:
+        filled = np.array(others, float)
+        filled[chosen] = sampled
+        return xr.DataArray(filled, {"subject": np.array(ids, dtype=str)}, "subject")
+
+    fields: dict[str, Any] = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)} | {
+        "elpd": elpd,
+        "se": se,
+        "p": part.p * len(ids) / len(chosen),
+        "n_data_points": len(ids),
+        # ArviZ leaves the other subjects NaN, from which its `compare` makes equal stacking weights.
+        "elpd_i": everyone(guide + np.mean(exact - guide[chosen]), exact),
+        "pareto_k": everyone(np.full(len(ids), np.nan), part.pareto_k),
+        "elpd_loo_approx": everyone(guide, guide[chosen]),
+        "loo_subsample_observations": chosen,
+        "subsample_size": len(chosen),
+        "subsampling_se": subsampling_se,
+    }
+    kind: Any = getattr(utils, "ELPDDataLOOSubsample", utils.ELPDData)  # Older versions have one class.
+    result = kind(**fields)
+    result.subject_terms = part.subject_terms
+    return result
+
+
+def _weigh(result: Any, terms: np.ndarray, removed: np.ndarray, weights: np.ndarray, efficiency: float) -> None:
+    """Leaving a subject out removes their weighted term. What is predicted is their own, which is then weighted."""
+    from arviz_stats.base import array_stats
+
+    log_weights = log_softmax(array_stats.psislw(removed.T, r_eff=efficiency)[0], axis=1)
+    each = weights * logsumexp(log_weights + terms.T, axis=1)
+    result.elpd_i, (result.elpd, result.se, _) = result.elpd_i.copy(data=each), total(each, None, weights)
+    result.p = float(weights @ (logsumexp(terms, axis=0) - np.log(len(terms))) - result.elpd)
+
+
+def total(exact: np.ndarray, guide: np.ndarray | None, chosen: np.ndarray) -> tuple[float, float, float]:
+    """A sum over all subjects, its standard error, and the error added by knowing only the chosen ones exactly."""
+    if guide is None:
+        return float(exact.sum()), float(np.sqrt(len(exact) * exact.var())), 0.0
+    count, gap = len(guide), exact - guide[chosen]
+    value = guide.sum() + count * gap.mean()
+    squares = (guide**2).sum() + count * (exact**2 - guide[chosen] ** 2).mean()
+    sampling = count * np.sqrt((1 - len(gap) / count) * gap.var(ddof=1) / len(gap))
+    return float(value), float(np.sqrt(max(squares - value**2 / count, 0.0))), float(sampling)
+
+
+def require_comparable(studies: Mapping[str, Any]) -> None:
+    (first, study), *others = studies.items()
+    reference = study.conditioning()
+    for name, other in others:
+        for aspect, value in other.conditioning().items():
+            if reference.get(aspect) != value:
+                raise ModelError(
+                    f"{first!r} and {name!r} cannot be ranked: they differ in {aspect}, so their likelihoods are not "
+                    "probabilities of the same thing. Compare their estimates or their predictive checks instead."
+                )
+
+
+def rank_by_loo(results: Mapping[str, Any]) -> pd.DataFrame:
+    order = sorted(results, key=lambda name: -results[name].elpd)
+    best, rows = results[order[0]].subject_terms, {}
+    for name in order:
+        result, (exact, guide, chosen) = results[name], results[name].subject_terms
+        difference, error, sampling = total(exact - best[0], None if guide is None else guide - best[1], chosen)
+        rows[name] = {"elpd": result.elpd, "se": result.se, "p_loo": result.p, "elpd_difference": difference}
+        rows[name] |= {"difference_se": np.hypot(error, sampling), "max_pareto_k": float(result.pareto_k.max())}
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,63 @@
+"""Forecasts for individual subjects, from their records up to a landmark."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis.draws import Draws, chunks, stacked
+from jfbayes.analysis.estimands import curves, shortcuts
+from jfbayes.data.readers.new_subjects import read_like
+from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
+from jfbayes.interface.spec import require_time
+
+
+def chosen(study: Any, data: Any, ids: Any, *, alive: bool = False) -> Any:
+    """The fit's own subjects or new ones, narrowed to `ids`. With `alive`, a table need not say who died."""
+    data = study.data if data is None else read_like(study.data, data, alive=alive)
+    study.require_usable(data)
+    if len(units := {data.time_unit, study.data.time_unit} - {None}) > 1:
+        raise DataError(f"These data and the fit's are in different units, {listing(sorted(units))}. Use the fit's.")
+    if ids is None:
+        return data
+    wanted = [str(one) for one in np.atleast_1d(ids)]
+    if absent := sorted(set(wanted) - set(data.ids)):
+        raise DataError(f"The data have no {subjects(absent)}. {suggestion(absent[0], data.ids[:10_000])}")
+    return data.subset(pd.Index(data.ids).isin(wanted))
+
+
+def alive_at(data: Any, landmark: float | None) -> tuple[Any, np.ndarray]:
+    """The subjects who were under observation at the landmark, and each one's landmark."""
+    require_time("landmark", landmark)
+    at = data.exit if landmark is None else np.full(data.n_subjects, float(landmark))
+    followed = (data.entry <= at) & np.where(data.died, at < data.exit, at <= data.exit)
+    if not followed.any():
+        raise ModelError(
+            "None of these subjects is alive and under observation at the landmark. Choose an earlier one."
+        )
+    if not followed.all():
+        warn(
+            f"No forecast is made for {subjects(data.ids[~followed])}, not known to be alive and under observation "
+            f"at the landmark. That leaves {counted(followed.sum(), 'subject')}."
+        )
+    return data.subset(followed), at[followed]
+
+
+def forecast(
+    draws: Draws, data: Any, horizon: Any, landmark: float | None, net: bool, level: float, count: int | None
+) -> pd.DataFrame:
+    study, ahead = draws.study, curves.time_vector(horizon, "horizon")
+    (data, at), tables, done = alive_at(data, landmark), [], 0
+    curves.warn_past_data(study, at + ahead.max())
+    for group in chunks(data, 1000 * len(ahead)):
+        own, done = at[done : done + group.n_subjects], done + group.n_subjects
+        quantities, cost, rough = study.forecasts(group, own, ahead, net)
+        subject, step = np.indices((len(own), len(ahead))).reshape(2, -1)
+        used, exact = draws.thinned(count, cost * data.n_subjects), stacked(quantities.values())
+        candidates = (stacked(make().values()) for make in rough)
+        shortcut = shortcuts.first_accurate(used, cost * len(own), exact, candidates) if rough else exact
+        summary = used.summarise(exact, level, shortcut)
+        for i, name in enumerate(quantities):
+            columns = {"id": group.ids[subject], "quantity": name, "landmark": own[subject], "horizon": ahead[step]}
+            tables.append(pd.DataFrame(columns | {key: value[i].ravel() for key, value in summary.items()}))
+    return pd.concat(tables).sort_values("quantity", kind="stable", ignore_index=True)

@@ -1,0 +1,1 @@
+"""Studies that are simulated and fitted many times."""

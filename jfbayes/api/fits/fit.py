@@ -1,0 +1,234 @@
+"""What a posterior and an estimate have in common."""
+
+import os
+from abc import abstractmethod
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jfbayes import display
+from jfbayes.analysis.accuracy.landmark import Period
+from jfbayes.analysis.checks import predictive
+from jfbayes.analysis.estimands import effects
+from jfbayes.analysis.estimands.contrasts import Trial
+from jfbayes.api.fits import cross_validation
+from jfbayes.api.fits.predictions import Predictions
+from jfbayes.api.results.accuracy import Accuracy
+from jfbayes.api.results.check import Check
+from jfbayes.errors import ModelError, warn
+from jfbayes.inference.diagnostics import Diagnosis
+from jfbayes.interface.study import Study
+
+_PRINTED_BASELINE_ROWS = 24
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Predictions):
+    """What a `Posterior` and an `Estimate` have in common. A fit is immutable, and prints its effects and verdict."""
+
+    _study: Study
+    _design_cautions: tuple[str, ...]
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._study.spec
+
+    @property
+    def data(self) -> Any:
+        """The data as fitted, without any subjects who were dropped."""
+        return self._study.data
+
+    @property
+    def n_subjects(self) -> int:
+        """How many subjects were fitted."""
+        return self.data.n_subjects
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def diagnose(self) -> Diagnosis: ...
+
+    @abstractmethod
+    def _method(self) -> dict[str, str]:
+        """How the fit was made, in words."""
+
+    @abstractmethod
+    def _refit(self) -> tuple[str, dict[str, Any]]:
+        """The model's method that made this fit, and its options."""
+
+    @abstractmethod
+    def save(self, path: str | os.PathLike) -> Path: ...
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Rate and hazard ratios with their intervals.
+
+        A ratio is the exponential of the coefficient's estimate. For an effect that varies with time, see `effect`.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A table indexed by summary label.
+
+        Example:
+            >>> fit.effects(level=0.9)
+        """
+        return effects.constant(self._study, self.summary(level))
+
+    @cached_property
+    def _fit_cautions(self) -> tuple[str, ...]:
+        draws = self._draws
+        with np.errstate(all="ignore"):
+            return tuple(self._study.cautions(draws.typical(), draws.stack))
+
+    def _announced(self) -> Self:
+        """Warn of what the verdict says, since a script may never print it."""
+        for message in (*self.diagnose().problems, *self._fit_cautions):
+            warn(message)
+        return self
+
+    def check(
+        self,
+        *,
+        by: str | None = None,
+        stop: str | None = None,
+        replicates: int = 500,
+        level: float = 0.95,
+        seed: int | None = 0,
+    ) -> Check:
+        """Replicate the study under its own design, and compare the real data with the replicates.
+
+        It also tests, for each covariate, whether its effect is constant in time.
+
+        Args:
+            by: Also check within each level of this column, at its first value. A numeric one is cut in thirds.
+            stop: A column that says when follow-up would have ended for those who died. Left out, that is drawn.
+            replicates: How many studies to simulate. Under 100 give the curves, but no verdict.
+            level: The bands' coverage at each point.
+            seed: Seeds the replicates.
+
+        Returns:
+            A `Check`, which prints its verdict and has `plot()`.
+
+        Example:
+            >>> fit.check(by="treatment", replicates=100)
+        """
+        kind = "Posterior" if self._draws.point is None else "Fitted"
+        return Check(**vars(predictive.check(self._draws, by, stop, replicates, level, seed, kind)))
+
+    def accuracy(
+        self,
+        data: Any = None,
+        *,
+        landmark: float,
+        horizon: float,
+        folds: int | None = None,
+        executor: Executor | None = None,
+        level: float = 0.95,
+        draws: int | None = None,
+        seed: int | None = 0,
+    ) -> Accuracy:
+        """Score the forecasts made at a landmark, for those under observation then, against what happened.
+
+        Args:
+            data: New subjects, in any form that `forecast` takes. Left out, the fit's own, which flatters it.
+            landmark: A time on the data's clock.
+            horizon: How long after the landmark.
+            folds: Instead of new data, split the subjects into this many parts, and forecast each from a refit to the
+                rest by this fit's method.
+            executor: Any `concurrent.futures` executor to run the refits on.
+            level: The intervals' coverage.
+            draws: How many draws a posterior's forecasts are averaged over. By default 100.
+            seed: Seeds the folds, and the bootstrap behind the intervals.
+
+        Returns:
+            An `Accuracy`, with the AUC, the Brier score, calibration and the error of counts.
+
+        Example:
+            >>> estimate.accuracy(landmark=12, horizon=12, folds=2)
+        """
+        period = Period.of(landmark, horizon)
+        return Accuracy(**vars(cross_validation.assess(self, data, period, folds, executor, level, draws, seed)))
+
+    def report(
+        self,
+        path: str | os.PathLike,
+        *,
+        title: str | None = None,
+        treatment: str | None = None,
+        horizon: float | None = None,
+        control: Any = None,
+    ) -> Path:
+        """Write one self-contained HTML file: the model, estimates, verdict, curves and checks.
+
+        Args:
+            path: The file to write.
+            title: The page's heading.
+            treatment: A column of arms. The report then opens with the table of `contrasts`.
+            horizon, control: As for `contrasts`.
+
+        Returns:
+            The file's path.
+
+        Example:
+            >>> estimate.report("report.html", title="Thiotepa in bladder cancer")
+        """
+        from jfbayes.output import report
+
+        if treatment is None and (horizon is not None or control is not None):
+            raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
+        trial = None if treatment is None else Trial(treatment, control, horizon)
+        return report.write(self, path, title, trial and report.contrasts_of(self, trial))
+
+    def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
+        study = self._study
+        table = effects.constant(study, summary)
+        sections: display.Sections = (
+            {f"Effects{', at a given frailty' * study.frail} (95% intervals)": table} if len(table) else {}
+        )
+        if varying := [
+            f"{process}[{name}]: see effect({name!r}, hazard={process!r})." for process, name in study.varying()
+        ]:
+            sections["Effects that vary with time"] = varying
+        return sections
+
+    def _described(self, summary: pd.DataFrame) -> display.Sections:
+        study = self._study
+        counts = {
+            name: f"{number:,.6g}" if number < 1e6 else f"{number:,.0f}" for name, number in self.data.counts().items()
+        }
+        weighted = (
+            {"weights": f"column {self.data.roles['weights']!r}; the intervals have the sandwich's spread"}
+            if "weights" in self.data.roles
+            else {}
+        )
+        return {
+            "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
+            "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *study.notes()],
+            "Model": self.model.outline() | study.placements() | weighted | self._method(),
+            "Priors": study.prior_outline(),
+        }
+
+    def _baseline_sections(self, summary: pd.DataFrame) -> display.Sections:
+        table = summary[[parameter.nuisance for parameter, _ in self._study.rows.values()]]
+        if len(table) > _PRINTED_BASELINE_ROWS:
+            return {"Baselines": [f"{len(table):,} parameters: see summary() and baselines()."]}
+        return {"Baselines, at covariates of 0": table} if len(table) else {}
+
+    def _sections(self) -> display.Sections:
+        summary, verdict = self.summary(), self.diagnose()
+        judged: display.Sections = {f"Verdict: {verdict.headline}": verdict.details}
+        return self._effect_sections(summary) | judged | self._described(summary) | self._baseline_sections(summary)
+
+    def __repr__(self) -> str:
+        return display.text(f"{type(self).__name__} of a {type(self.model).__name__}", self._sections())
+
+    def _repr_html_(self) -> str:
+        return display.html(f"{type(self).__name__} of a {type(self.model).__name__}", self._sections())

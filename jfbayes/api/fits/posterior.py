@@ -1,0 +1,262 @@
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes import limits
+from jfbayes.analysis.comparison import loo, pointwise, sensitivity
+from jfbayes.analysis.draws import Draws, require_cells, tails
+from jfbayes.analysis.estimands import curves
+from jfbayes.api.fits import refits
+from jfbayes.api.fits.fit import Fit
+from jfbayes.api.results.prior_comparison import PriorComparison
+from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.inference import diagnostics
+from jfbayes.inference.diagnostics import Diagnosis
+from jfbayes.inference.progress import Progress
+from jfbayes.inference.sampling import datatree, sampler, samples
+from jfbayes.inference.sampling.runner import require_executor
+from jfbayes.inference.sampling.samples import Sample
+from jfbayes.storage import fits as storage
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Fit):
+    """Posterior draws, from `model.sample`, `model.approximate`, `model.from_numpyro` or `jf.load`.
+
+    It also has every method of `Fit`.
+    """
+
+    _sample: Sample
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the draws. None for draws made outside jfbayes."""
+        return self._sample.settings.get("seed")
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self._study, datatree.flatten(self._sample.values))
+
+    @property
+    def _as_sampled(self) -> dict[str, np.ndarray]:
+        """The draws that follow the posterior's density, which those adjusted for weights do not."""
+        return self._sample.unadjusted or self._sample.values
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._sample.statistics["lp"].shape
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        study, sample = self._study, self._sample
+        return diagnostics.convergence_table(study.table(sample.values), list(study.rows), sample.settings)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Posterior means and sds, equal-tailed intervals, effective sample sizes and R-hat.
+
+        Args:
+            level: The intervals' coverage.
+
+        Returns:
+            A table indexed by each parameter's label.
+
+        Example:
+            >>> fit.summary().loc[["theta", "gamma"]]
+        """
+        draws = self._study.table(self._draws.stack)
+        lower, upper = np.quantile(draws, tails(level), axis=0)
+        columns = {
+            "mean": draws.mean(axis=0),
+            "sd": draws.std(axis=0, ddof=len(draws) > 1),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, list(self._study.rows)).join(self._convergence)
+
+    def diagnose(self) -> Diagnosis:
+        """A plain verdict on the sampling and the quadrature, with a remedy for each problem.
+
+        Returns:
+            A `Diagnosis`.
+
+        Example:
+            >>> print(fit.diagnose())
+        """
+        cautions = self._design_cautions + self._fit_cautions
+        return diagnostics.judge(self._convergence, self._sample.statistics, self._sample.settings, cautions)
+
+    def extend(self, draws: int, *, progress: bool = True, executor: Executor | None = None) -> Posterior:
+        """A longer fit: every chain goes on for `draws` more, with no new warm-up. This fit is left as it is.
+
+        Args:
+            draws: How many to add to each chain.
+            progress, executor: As for `model.sample`.
+
+        Returns:
+            A new `Posterior`.
+
+        Example:
+            >>> longer = fit.extend(100)
+        """
+        (chains, made), latent = self._shape, self._sample.latent
+        require_count("draws", draws, 1, limits.DRAWS - made)
+        require_executor(executor)
+        size = self._study.layout.size + (0 if latent is None else latent[0, 0].size)
+        require_cells((made + draws) * chains * size, "The chains", "Use fewer draws.")
+        with Progress(progress) as bar:
+            sample = sampler.extend(self._study, self._sample, int(draws), bar, executor)
+        return replace(self, _sample=sample)._announced()
+
+    @cached_property
+    def _pointwise(self) -> np.ndarray | None:
+        if len(self._draws) * self.n_subjects > limits.CELLS_BY_DEFAULT or self._study.weights is not None:
+            return None
+        return pointwise.matrix(self._draws, self.data)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """ArviZ's DataTree. Past 20 million draws times subjects, only `to_idata()` has the `log_likelihood`."""
+        if self._pointwise is None and self._study.weights is None:
+            warn("idata leaves out the pointwise log-likelihood, which is large here. to_idata() includes it.")
+        return self.to_idata(log_likelihood=self._pointwise is not None)
+
+    def to_idata(self, *, log_likelihood: bool = True) -> xr.DataTree:
+        """A fresh DataTree, with or without one marginal log-likelihood for each draw and subject.
+
+        A weighted fit has none, since ArviZ would take no account of the weights. Use `loo` and `sensitivity`.
+
+        Args:
+            log_likelihood: Whether to include it.
+
+        Returns:
+            An `xarray.DataTree`, as ArviZ takes it.
+
+        Example:
+            >>> fit.to_idata(log_likelihood=False)["posterior"]["theta"].mean()
+        """
+        import xarray as xr
+
+        terms = None
+        if log_likelihood and self._study.weights is None:
+            terms = self._pointwise if self._pointwise is not None else pointwise.matrix(self._draws, self.data)
+            terms = terms.reshape(*self._shape, -1)
+        return xr.DataTree.from_dict(datatree.groups(self._study, self._sample, terms))
+
+    def loo(self, *, subsample: int | None = None) -> Any:
+        """Leave-one-subject-out cross-validation on the marginal likelihood.
+
+        Past 20 million draws times subjects, a subsample is used. The other subjects' `elpd_i` are then estimates, and
+        their `pareto_k` is NaN.
+
+        Args:
+            subsample: Use a subsample of this many subjects, whatever the size.
+
+        Returns:
+            ArviZ's `ELPDData`.
+
+        Example:
+            >>> fit.loo()
+        """
+        loo.require_predictive(self._study, "Leave-one-out")
+        efficiency = np.nan_to_num(self._convergence["ess_bulk"].mean() / len(self._draws), nan=1.0)
+        return loo.loo(
+            Draws(self._study, datatree.flatten(self._as_sampled)),
+            self._shape[0],
+            None if subsample else self._pointwise,
+            subsample,
+            float(efficiency),
+        )
+
+    def sensitivity(self, newdata: Any = None, times: Any = None) -> pd.DataFrame:
+        """Which conclusions lean on the prior, by power-scaling and with no refit.
+
+        A `prior` sensitivity above 0.05 is flagged. A flexible baseline is best judged through predictions: its
+        coefficients are listed only if you gave them a prior.
+
+        Args:
+            newdata: The covariates to predict for. By default, the fit's subjects as a cohort.
+            times: Also examine predicted survival and expected recurrences at these times.
+
+        Returns:
+            A table with each quantity's sensitivity to the prior and to the likelihood.
+
+        Example:
+            >>> fit.sensitivity({"treatment": "placebo", "number": 2}, [36])
+        """
+        study = self._study
+        table = study.table(self._sample.values)
+        own = {key.partition("[")[0] for key in self.model.priors}
+        shown = [not (p.nuisance and p.labels) or p.name in own for p, _ in study.rows.values()]
+        quantities = {label: table[..., i] for i, label in enumerate(study.rows) if shown[i] or not any(shown)}
+        if newdata is not None and times is None:
+            raise ModelError("Give times as well as newdata.")
+        for kind, fields in curves.summing_up(study).items() if times is not None else ():
+            curve = curves.Curve(study, curves.Request(newdata=newdata, times=times, **fields))
+            draws = self._draws.with_unseen(curve.unseen)
+            predicted = draws.evaluate(curve.shortcut(draws))
+            for row, step in np.ndindex(predicted.shape[1:]):
+                quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(
+                    self._shape
+                )
+        sampled = Draws(study, datatree.flatten(self._as_sampled))
+        totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
+        return sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)
+
+    def compare_priors(
+        self,
+        priors: Mapping[str, Mapping[str, Any]],
+        *,
+        executor: Executor | None = None,
+        directory: str | Path | None = None,
+    ) -> PriorComparison:
+        """Refit under named alternative priors, with this fit's seed and number of draws.
+
+        Args:
+            priors: For each name, the priors to change: {"sceptical": {"gamma": dist.Normal(0, 0.2)}}.
+            executor: Any `concurrent.futures` executor to run the refits on.
+            directory: Finished refits are kept here, and are not run again.
+
+        Returns:
+            A `PriorComparison`, which prints as a table and has `plot()`.
+
+        Example:
+            >>> fit.compare_priors({"sceptical": {"gamma": dist.Normal(0, 0.2)}})
+        """
+        return PriorComparison(refits.compare(self, priors, *self._refit(), executor, directory))
+
+    def _refit(self) -> tuple[str, dict[str, Any]]:
+        (chains, draws), algorithm = self._shape, self._sample.settings["algorithm"]
+        if algorithm == "numpyro":
+            raise ModelError("Draws made outside jfbayes cannot be made again here. Start from model.sample(data).")
+        options = {"draws": draws, "seed": self.seed, "progress": False}
+        return ("sample", options | {"chains": chains}) if algorithm == "nuts" else ("approximate", options)
+
+    def save(self, path: str | os.PathLike) -> Path:
+        """Write one netCDF file, which `jf.load` reopens and ArviZ reads. It holds the data too.
+
+        Args:
+            path: The file to write.
+
+        Returns:
+            Its path.
+
+        Example:
+            >>> fit.save("bladder.nc")
+        """
+        terms = None if self._pointwise is None else self._pointwise.reshape(*self._shape, -1)
+        return storage.write_posterior(path, self._study, self._design_cautions, self._sample, terms)
+
+    def _method(self) -> dict[str, str]:
+        return {"method": samples.describe(self._sample)}

@@ -1,0 +1,43 @@
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jfbayes.analysis.comparison import loo
+from jfbayes.api.fits.estimate import Estimate
+from jfbayes.api.fits.posterior import Posterior
+from jfbayes.errors import ModelError, listing, warn
+
+
+def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
+    """Rank named fits, best first: posteriors by leave-one-subject-out, and maximum likelihood fits by AIC.
+
+    Fits whose likelihoods are not of the same outcomes under the same selection are refused.
+
+    Args:
+        fits: Two or more fits of the same data, by name.
+
+    Returns:
+        A table with a row for each fit.
+
+    Example:
+        >>> jf.compare({"free": estimate, "unrelated": model.replace(fixed={"gamma": 0}).optimize(data, method="mle")})
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ModelError('Give two or more fits by name: jf.compare({"gamma": first, "lognormal": second}).')
+    posteriors = all(isinstance(fit, Posterior) for fit in fits.values())
+    if not posteriors and not all(isinstance(fit, Estimate) and fit.method == "mle" for fit in fits.values()):
+        raise ModelError('Compare posteriors with each other, or fits by method="mle" with each other.')
+    loo.require_comparable({name: fit._study for name, fit in fits.items()})
+    if doubtful := [name for name, fit in fits.items() if not fit.diagnose().ok]:
+        warn(f"The verdict on {listing(doubtful)} has problems, so the ranking may be wrong. See diagnose().")
+    if posteriors:
+        size = loo.affordable(max(len(fit._draws) for fit in fits.values()))
+        return loo.rank_by_loo(
+            {name: fit.loo(subsample=size if size < fit.n_subjects else None) for name, fit in fits.items()}
+        )
+    rows = {name: (fit.log_likelihood, len(fit._study.rows), fit.aic) for name, fit in fits.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["log_likelihood", "parameters", "aic"]).sort_values(
+        "aic"
+    )
+    return table.assign(aic_difference=table["aic"] - table["aic"].iloc[0])

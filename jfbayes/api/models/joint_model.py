@@ -1,0 +1,86 @@
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from jfbayes.api.fits.posterior import Posterior
+from jfbayes.api.models.model import Model
+from jfbayes.families.linked import new_cohort
+from jfbayes.families.linked.measurements import Data
+from jfbayes.families.linked.spec import JointSpec
+from jfbayes.families.linked.study import JointStudy
+from jfbayes.interface.study import OPEN, Choices
+
+
+class JointModel(JointSpec, Model):
+    """Markers whose true trajectories drive the hazards of death and of recurrences.
+
+    A hazard's formula links to the marker named y by `value(y)`, `slope(y)` or `area(y)`, alone or times a covariate.
+
+    Args:
+        markers: A `Marker`, or its formula, for each name.
+        terminal: A `Hazard`, a formula (with a spline baseline), None, or a dict of hazards by competing cause.
+        recurrent: The same, for recurrences. A dict has several types.
+        frailty: None, "gamma" or "lognormal". It is independent of the random effects.
+        population: For excess hazard, as in `FrailtyModel`.
+        delayed_entry: "naive" ignores that late entrants are survivors, to show the bias that this causes.
+        origin: When the random effects' distribution holds, and where `area` starts. By default, the earliest entry.
+        fixed: Values to hold, by parameter name or summary label.
+        priors: NumPyro distributions, by parameter name or summary label.
+        missing: "drop" leaves out, and reports, every subject with a missing covariate.
+        refine: From 2 to 4, multiplies the nodes of the rules over time and over each random effect.
+        default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
+
+    Example:
+        >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")
+    """
+
+    def _bind(self, data: Data, choices: Choices = OPEN) -> JointStudy:
+        return JointStudy(self, data, choices)
+
+    def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
+        """Sample the posterior with NUTS.
+
+        Args:
+            data: From `read_markers`, or event data `with_markers`.
+            frailties: "marginal" or "latent". By default the random effects are integrated out where that is
+                affordable, and sampled otherwise. The printed fit says which.
+            options: Those of `Model.sample`.
+
+        Returns:
+            A `Posterior`.
+
+        Example:
+            >>> joint.sample(joint_fit.data, draws=100, chains=1, seed=1)
+        """
+        return super().sample(data, frailties=frailties, **options)
+
+    def simulate(
+        self,
+        subjects: Any,
+        parameters: Any,
+        *,
+        time: str,
+        visits: Sequence[float],
+        stop: float | str,
+        entry: float | str | None = None,
+        unselected: Literal["redraw", "drop"] = "redraw",
+        seed: int | None = None,
+        time_unit: str | None = None,
+        weights: str | None = None,
+    ) -> Data:
+        """Simulate subjects who were alive at entry.
+
+        Args:
+            subjects, parameters, stop, entry, unselected, seed, time_unit, weights: As for `FrailtyModel.simulate`.
+            time: The name that the formulas give to the time of measurement.
+            visits: The planned times since entry.
+
+        Returns:
+            A `MarkerData` or, with recurrences, an `EventData` with visits.
+
+        Example:
+            >>> truth = {"y[Intercept]": 0, "y[year]": 0.2, "y_sigma": 0.3, "y_sd[Intercept]": 1}
+            >>> truth |= {"terminal[value(y)]": 0.8, "terminal_log_rate": -2}
+            >>> joint.simulate(50, truth, time="year", visits=[0, 1, 2], stop=5, seed=1)
+        """
+        plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights)
+        return new_cohort.simulate(self, subjects, parameters, plan, seed, time_unit)

@@ -1,0 +1,189 @@
+"""A study's power, from simulating it and fitting each replicate."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes import limits
+from jfbayes._version import __version__
+from jfbayes.analysis.draws import tails
+from jfbayes.analysis.estimands import contrasts
+from jfbayes.analysis.planning import trials
+from jfbayes.analysis.planning.replicates import replicate
+from jfbayes.analysis.planning.trials import END, Design
+from jfbayes.api.fits.fit import Fit
+from jfbayes.errors import DataError, ModelError, quietly, require_choice, require_count, suggestion, warn
+from jfbayes.inference.sampling.runner import require_executor
+from jfbayes.storage import codec
+from jfbayes.tables.columns import find_column
+from jfbayes.tables.files import as_frame
+
+_COLUMNS = ["size", "replicate", "test", "estimate", "lower", "upper", "events", "deaths", "error"]
+
+
+class Truth(NamedTuple):
+    """What the studies are simulated from."""
+
+    model: Any
+    parameters: dict[str, Any]
+    options: dict[str, Any]  # For `simulate`.
+    end: float = 0.0  # Of a pilot's time axis.
+
+
+def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any]) -> Truth:
+    study, draws = pilot._study, pilot._draws
+    if "unit" in study.data.roles:
+        warn("The pilot's subjects have units, but each planned subject has only one.")
+    # A mean of equal numbers may differ from them in its last digit, which a fixed value must not.
+    means = {name: np.where(np.ptp(a, axis=0) > 0, a.mean(axis=0), a[0]) for name, a in draws.stack.items()}
+    values = {p.name: np.array((draws.point or means)[p.name], float) for p in study.parameters if not p.random}
+    for label, value in changes.items():
+        if label not in study.rows:
+            raise ModelError(
+                f"changes has {label!r}, which the pilot did not estimate. {suggestion(label, study.rows)}"
+            )
+        parameter, element = study.rows[label]
+        values[parameter.name].flat[element] = value
+    parameters = {name: value.tolist() for name, value in values.items()}
+    return Truth(study.pinned(), parameters, {"time_unit": study.data.time_unit} | options, study.data.exit.max())
+
+
+def truth_of(model: Any, given: Any, changes: Mapping[str, float] | None, options: dict[str, Any]) -> Truth:
+    if taken := sorted(options.keys() & {"stop", "unit", "unselected", "subjects"}):
+        raise ModelError(
+            f"power() does not take {taken[0]}=. It follows each of `sizes` subjects, in one unit, as planned."
+        )
+    if isinstance(given, Fit):
+        return _from_pilot(given, changes or {}, options)
+    if not hasattr(given, "keys"):
+        raise ModelError("parameters must be a pilot fit, or a dict or Series of values as for simulate().")
+    return Truth(model, dict(given) | dict(changes or {}), options)
+
+
+def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFrame | None:
+    """The rows to draw subjects from: the user's, or else a pilot's."""
+    if source is not None:
+        if not len(frame := as_frame(source)):
+            raise DataError("covariates has no rows. Give rows like the subjects that you expect.")
+        return frame.drop(columns="id", errors="ignore")
+    if not isinstance(given, Fit):
+        return None
+    study, frame = given._study, given.data.frame.iloc[given.data.first_rows]
+    named = [value for key, value in options.items() if key in ("entry", "start", "weights") and isinstance(value, str)]
+    needed = [*study.columns(net=False, markers=True), *study.optional_columns(), *named]
+    return frame[list(dict.fromkeys(find_column(frame, name, "the planned subjects") for name in needed))]
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Any
+    truth: Truth
+    design: Design
+    tests: list[str]
+    horizon: float | None
+    method: str
+    level: float
+
+    @property
+    def trial(self) -> contrasts.Trial | None:
+        design = self.design
+        if design.treatment is None or design.allocation is None:
+            return None
+        return contrasts.Trial(design.treatment, next(iter(design.allocation)), self.horizon)
+
+    def simulate(self, size: int, rng: np.random.Generator) -> Any:
+        truth, frame = self.truth, self.design.subjects(size, rng)
+        # One more subject, who is dropped again, keeps all of a pilot's knots inside the simulation's time axis.
+        spare = frame.iloc[:1].assign(**{END: max(frame[END].max(), truth.end)})
+        frame, seed = pd.concat([frame, spare], ignore_index=True), int(rng.integers(2**63))
+        data = truth.model.simulate(frame, truth.parameters, stop=END, seed=seed, **truth.options)
+        return data.subset(data.ids != str(size + 1))
+
+    def _fit(self, data: Any, rng: np.random.Generator) -> Any:
+        if self.method in ("map", "mle"):
+            if not (fit := self.model.optimize(data, method=self.method)).converged:
+                raise ArithmeticError("The fit did not converge.")
+            return fit
+        run = self.model.sample if self.method == "nuts" else self.model.approximate
+        return run(data, seed=int(rng.integers(2**31)), progress=False)
+
+    def _interval(self, fit: Any, test: str) -> Any:
+        if test in contrasts.LINES and self.trial is not None:
+            return trials.contrast_interval(fit._draws, self.trial, test, self.level)
+        summary = fit.summary(self.level)
+        return summary.loc[test, [summary.columns[0], "lower", "upper"]]
+
+    def run(self, size: int, rng: np.random.Generator) -> list[dict[str, Any]]:
+        with quietly():
+            fit = self._fit(data := self.simulate(size, rng), rng)
+            counts = {"events": data.counts().get("recurrences", 0), "deaths": data.counts()["deaths"]}
+            return [
+                {"test": test}
+                | dict(zip(("estimate", "lower", "upper"), self._interval(fit, test), strict=True))
+                | counts
+                for test in self.tests
+            ]
+
+    def folder(self, directory: str | os.PathLike, size: int) -> Path:
+        """Its name stands for all that a replicate depends on, so a changed plan never reads another's results."""
+        rows = self.design.covariates
+        identity = [
+            __version__,
+            [codec.encode(model) for model in (self.model, self.truth.model)],
+            self.truth[1:],
+            repr(replace(self.design, covariates=None)),
+            None if rows is None else rows.to_csv(index=False),
+            [self.tests, self.horizon, self.method, self.level],
+        ]
+        text = json.dumps(identity, default=lambda value: np.asarray(value).tolist())
+        return Path(directory) / f"{size}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+
+def _checked(plan: Plan, size: int) -> Plan:
+    """One study is simulated here, so that a mistake is an error at once and not a failure in every replicate."""
+    tails(plan.level)
+    require_choice("method", plan.method, ("map", "mle", "laplace", "nuts"))
+    study = plan.model._bind(plan.simulate(size, np.random.default_rng(0)))
+    if plan.trial is not None and set(plan.tests) & contrasts.LINES.keys():
+        usual = study.origin + (plan.design.follow_up or plan.design.accrual / 2)
+        plan = replace(plan, horizon=usual if plan.horizon is None else plan.horizon)
+        contrasts.settled(study, plan.trial)  # type: ignore[arg-type]
+    trials.require_testable(study, plan.tests, plan.trial)
+    return plan
+
+
+def power(
+    plan: Plan, sizes: Any, replicates: int, seed: int, executor: Executor | None, directory: str | os.PathLike | None
+) -> tuple[pd.DataFrame, pd.DataFrame, float | None]:
+    """The table of powers, each replicate's results, and the estimands' horizon."""
+    require_executor(executor)
+    if not len(sizes := np.atleast_1d(sizes).tolist()) or not plan.tests:
+        raise ModelError("Give at least one size and one test.")
+    for size in sizes:
+        require_count("Each of sizes", size, 4, limits.ROWS)
+    plan, tables = _checked(plan, max(sizes)), []
+    for size in sorted(set(sizes)):
+        folder = None if directory is None else plan.folder(directory, size)
+        with quietly():
+            found = replicate(partial(plan.run, size), replicates, seed=seed, executor=executor, directory=folder)
+        tables.append(found.assign(size=size))
+    results = pd.concat(tables, ignore_index=True).reindex(columns=_COLUMNS)
+    table, errors = trials.power_table(results, plan.tests, replicates), results["error"].dropna()
+    if len(errors) == len(results):
+        raise ModelError(f"No simulated study could be analysed. {errors.iloc[0]}")
+    if table["failed"].any():
+        reason = errors.iloc[0] if len(errors) else "It had no interval."
+        warn(
+            f"Up to {table['failed'].max()} of {replicates} studies failed, and count as showing nothing. First: "
+            f"{reason}"
+        )
+    return table, results, plan.horizon

@@ -1,0 +1,127 @@
+"""Events and episodes that are recorded apart from follow-up: in a subject's columns, or in a table of their own."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.flags import Flag
+from jfbayes.data.sheets.identifiers import read_ids
+from jfbayes.data.sheets.sheet import Sheet
+from jfbayes.errors import DataError, counted, listing, subjects
+from jfbayes.tables.cells import code_key
+from jfbayes.tables.columns import find_column, where
+from jfbayes.tables.files import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """A table with one row an event, for the `events=` of `read_subjects`. Its other columns are not used.
+
+    Args:
+        source: A path or a frame.
+        time: The column of times, or dates, at which the events happen.
+        until: The column of times at which they end. A subject is not at risk of another on (time, until].
+        type: The column that says of which type each event is.
+        id: The column that names the subject. Default: the same as in the table of subjects.
+        encoding, decimal, sheet: As for `read_events`.
+
+    Example:
+        >>> stays = jf.Episodes({"id": [1, 1], "in": [20, 48], "out": [30, 52]}, time="in", until="out")
+        >>> jf.read_subjects({"id": [1, 2], "exit": [100, 80]}, id="id", stop="exit", events=stays)
+    """
+
+    source: Any = field(repr=False)
+    _: KW_ONLY
+    time: str
+    until: str | None = None
+    type: str | None = None
+    id: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+
+
+Wide = list[tuple[str, Flag | None]]  # Columns of times, each with the flag that says whether it is an event's.
+
+
+def described(events: Episodes | Wide) -> Any:
+    """The events as `read_subjects` takes them, but with a dict of arguments for a table."""
+    if isinstance(events, Episodes):
+        given = {item.name: getattr(events, item.name) for item in fields(events)[1:]}
+        return {name: value for name, value in given.items() if value is not None}
+    return [time if flag is None else [time, flag] for time, flag in events]
+
+
+def by_type(events: Any, unnamed: str) -> dict[str, Episodes | Wide]:
+    """The checked form of `events=`."""
+    if not isinstance(events, Mapping):
+        return {} if events is None else {unnamed: _checked(events)}
+    if not events or not all(isinstance(name, str) and name.strip() for name in events):
+        raise DataError('events must give each type a name, as in {"stroke": ["s1", "s2"]}.')
+    if any(isinstance(own, Episodes) and own.type is not None for own in events.values()):
+        raise DataError("Name the types in a dict or with Episodes(type=), not both.")
+    return {name: _checked(own) for name, own in events.items()}
+
+
+def _checked(events: Any) -> Episodes | Wide:
+    def is_pair(item: Any) -> bool:
+        return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str)
+
+    if isinstance(events, Episodes):
+        return events
+    items = [events] if isinstance(events, str) or (isinstance(events, tuple) and is_pair(events)) else events
+    if (
+        isinstance(items, list | tuple | pd.Index)
+        and len(items)
+        and all(isinstance(i, str) or is_pair(i) for i in items)
+    ):
+        return [(item, None) if isinstance(item, str) else (item[0], item[1]) for item in items]
+    raise DataError(
+        'events must list columns of times, as in ["r1", "r2", ("ptime", "pstat")], or be a table given as '
+        f'Episodes(table, time="day"); it is {type(events).__name__} {str(events)[:40]!r}.'
+    )
+
+
+def read_episodes(episodes: Episodes, people: Sheet) -> Sheet:
+    """The table as a sheet whose subjects are those of `people`. Its times are still to be read."""
+    if "id" not in people.roles:
+        raise DataError("Episodes are matched to subjects by their ids, so read_subjects needs id=.")
+    asked = {"id": episodes.id or people.roles["id"], "time": episodes.time}
+    asked |= {role: name for role in ("until", "type") if (name := getattr(episodes, role)) is not None}
+    options: dict[str, Any] = {name: getattr(episodes, name) for name in ("encoding", "decimal", "sheet")}
+    # A labelled type is left out, so that it arrives as its labels.
+    expect = [name for role, name in asked.items() if isinstance(name, str) and role != "type"]
+    frame = read_table(episodes.source, text=expect[:1], expect=expect, **options).copy(deep=False)
+    roles = {role: find_column(frame, name, f"the episodes' {role}") for role, name in asked.items()}
+    if not len(frame):
+        return Sheet(frame, roles, np.zeros(0, dtype=int), people.ids, notes=people.notes)
+    codes, ids = read_ids(frame[roles["id"]], "the episodes' id")
+    places = pd.Index(people.ids, dtype=object).get_indexer(pd.Index(ids, dtype=object))
+    if (places < 0).any():
+        raise DataError(
+            f"The table of episodes has {counted(int((places[codes] < 0).sum()), 'row')} of "
+            f"{subjects(ids[places < 0])}, not among the subjects ({listing(people.ids, 3)}). "
+            "Spell the ids alike in both tables, or remove those rows."
+        )
+    return Sheet(frame, roles, places[codes], people.ids, notes=people.notes)
+
+
+def episode_types(table: Sheet, known: tuple[str, ...] | None) -> dict[str, np.ndarray]:
+    """The rows of each type. `known` are the types of data that were read before."""
+    name = table.roles["type"]
+    if not len(table.frame) and known is None:
+        raise DataError(f"The table of episodes has no rows, so column {name!r} names no type.")
+    codes, found = read_ids(table.frame[name], "type") if len(table.frame) else (table.subject, np.array([]))
+    names = known or tuple(found.tolist())
+    if len({code_key(own.replace(" ", "").rstrip(".,;")) for own in found}) < len(found):
+        raise DataError(f"Column {name!r} (type) spells a type in several ways: {listing(found, 12)}. Use one.")
+    places = {code_key(own): place for place, own in enumerate(names)}
+    kind = np.array([places.get(code_key(own), -1) for own in found], dtype=int)[codes]
+    if (kind < 0).any():
+        raise DataError(
+            f"Column {name!r} has a type other than {listing(names, 12)} in {where(kind < 0, table.ids_of)}."
+        )
+    return {own: kind == place for place, own in enumerate(names)}

@@ -1,0 +1,156 @@
+"""Tables of repeated measurements with a survival time."""
+
+from typing import Any
+
+import numpy as np
+
+from jfbayes.data.flags import Flags, by_role, type_names
+from jfbayes.data.markers import MarkerData
+from jfbayes.data.records import TERMINAL, run_starts
+from jfbayes.data.sheets.roles import read_sheet
+from jfbayes.data.sheets.sheet import Sheet
+from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.errors import DataError, counted, subjects
+from jfbayes.tables.cells import distinct
+from jfbayes.tables.dates import require_option
+
+
+def read_markers(
+    source: Any,
+    *,
+    id: str,
+    time: str,
+    stop: str,
+    terminal: Flags,
+    entry: str | None = None,
+    weights: str | None = None,
+    after_exit: str = "error",
+    censored: Any = None,
+    date_origin: Any = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> MarkerData:
+    """Read and check a table with one row a measurement.
+
+    `stop`, `terminal` and `entry` belong to the subject. They are repeated on each of its rows, or filled in on one; a
+    death may also be flagged on the last row alone. A subject who was never measured has one row, with no time.
+
+    Args:
+        source: A path or a frame.
+        id: The column that names the subject.
+        time: The column of times of measurement.
+        stop: The column of times of death or censoring.
+        terminal, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for
+            `read_events`.
+        after_exit: "drop" leaves out measurements made after `stop`, which are otherwise an error.
+
+    Returns:
+        A `MarkerData`.
+
+    Example:
+        >>> pbc = jf.dataset("pbcseq")
+        >>> jf.read_markers(pbc, id="id", time="day", stop="futime", terminal=("status", 2), censored=[0, 1])
+    """
+    arguments, clock = dict(locals()), Clock(date_origin, time_unit, date_order)
+    if id is None or time is None or terminal is None:
+        raise DataError("A marker table needs id=, time= and terminal=.")
+    require_option("after_exit", after_exit, ("error", "drop"))
+    times, ends = {"time": time, "stop": stop, "entry": entry}, by_role("terminal", terminal)
+    table = read_sheet(
+        source,
+        labels={"id": id},
+        times=times,
+        flags=ends,
+        amounts={"weights": weights},
+        censored=censored,
+        given_once=["stop", "entry", "weights", *ends],
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    # A marker may be measured before time 0.
+    read_times(table, [Timed(table, role, role != "time") for role in times if role in table.roles], clock)
+    table.sort(np.nan_to_num(table.values["time"], nan=np.inf))
+    for role in ends:
+        _spread_final_status(table, role)
+    exit = _exits(table)
+    cause = table.cause_by_row(ends)[run_starts(table.subject)]
+    entered = table.entries(exit) if entry else np.zeros_like(exit)
+    late = table.tied("time", exit[table.subject], table.named("stop")) > exit[table.subject]
+    if after_exit == "drop" and late.any():
+        _drop_measurements(table, late)
+    else:
+        table.refuse(
+            late,
+            f"Column {table.named('time')} is after {table.named('stop')}",
+            'Put both on the same clock, or pass after_exit="drop" to leave out what was measured after follow-up.',
+        )
+    empty = (exit == entered) & ~((cause >= 0) & (exit > 0))
+    note = table.without_follow_up(empty)
+    data = MarkerData(
+        frame=table.frame,
+        subject=table.subject,
+        time=table.values["time"],
+        ids=table.ids,
+        entry=entered,
+        exit=exit,
+        causes=type_names(terminal, TERMINAL),
+        cause=cause,
+        weights=table.weights(),
+        roles=table.roles,
+        time_unit=table.time_unit,
+        notes=tuple(table.notes),
+        reading=table.reading("read_markers", arguments),
+    )
+    return data.subset(~empty, note) if note else data
+
+
+def _spread_final_status(table: Sheet, role: str) -> None:
+    """Carry a death that is flagged on a subject's last row alone to its other rows."""
+    flagged, time, subject = table.values[role], table.values["time"], table.subject
+    died = table.latest(flagged)[subject] > 0
+    partly = table.latest(died & ~flagged)[subject] > 0
+    if not partly.any():
+        return
+    if (early := partly & flagged & (time < table.latest(time)[subject])).any():
+        raise DataError(
+            f"Column {table.named(role)} varies within {subjects(table.ids_of(np.flatnonzero(early)))}, and flags a "
+            "death before the last measurement. Repeat the final status on every row, or flag only the last row."
+        )
+    rows, column = np.arange(len(subject)), table.frame[table.roles[role]]
+    final = table.latest(np.where(flagged, rows, -1)).astype(int)[subject]
+    table.frame[column.name] = column.take(np.where(partly, final, rows)).array
+    table.values[role] = died
+    table.notes.append(
+        f"Column {table.named(role)} flags {counted(len(np.unique(subject[partly])), 'death')} on the subject's last "
+        f"row alone. Each is taken to be at {table.named('stop')}; if that is not the time of death, correct it."
+    )
+
+
+def _exits(table: Sheet) -> np.ndarray:
+    time, stop = table.values["time"], table.values["stop"]
+    # In the layout for a Cox model, each row lasts until the next measurement.
+    same = np.diff(table.subject) == 0
+    if np.diff(stop)[same].any() and (stop[:-1] == time[1:])[same].all():
+        table.values["stop"] = table.frame[table.roles["stop"]] = table.latest(stop)[table.subject]
+    return table.time_by_subject("stop", "Repeat the time of death or censoring on every row.")
+
+
+def _drop_measurements(table: Sheet, late: np.ndarray) -> None:
+    """A subject with no other row keeps one, as if it had never been measured."""
+    first = run_starts(table.subject)
+    emptied = np.zeros_like(late)
+    emptied[first] = np.logical_and.reduceat(late, first)
+    table.report(
+        f"Dropped {counted(int(late.sum()), 'measurement')} made after {table.named('stop')}, of "
+        f"{subjects(table.ids_of(np.flatnonzero(late)))}, but no subject and no death. To use them, extend follow-up."
+    )
+    for name in table.frame.columns if emptied.any() else ():
+        codes = distinct(table.frame[name])[0]
+        if name == table.roles["time"] or (codes != codes[first][table.subject]).any():
+            table.frame[name] = table.frame[name].mask(emptied)
+    table.values["time"] = np.where(emptied, np.nan, table.values["time"])
+    table.keep(np.flatnonzero(~late | emptied))

@@ -1,0 +1,177 @@
+"""Tables with one row a subject."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.events import EventData
+from jfbayes.data.flags import Flag, Flags, by_role, type_of
+from jfbayes.data.readers.episodes import Episodes, Wide, by_type, described, episode_types, read_episodes
+from jfbayes.data.readers.events import read_events
+from jfbayes.data.readers.histories import Rows, Spells, to_rows
+from jfbayes.data.readers.occurrences import FollowUp
+from jfbayes.data.records import RECURRENT
+from jfbayes.data.sheets.roles import read_sheet
+from jfbayes.data.sheets.sheet import Sheet
+from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.errors import DataError, counted, subjects
+from jfbayes.tables.columns import fold
+from jfbayes.tables.dates import require_option
+
+
+def read_subjects(
+    source: Any,
+    *,
+    id: str | None = None,
+    stop: str,
+    terminal: Flags | None = None,
+    entry: str | None = None,
+    events: Any = None,
+    weights: str | None = None,
+    after_exit: str = "error",
+    censored: Any = None,
+    date_origin: Any = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> EventData:
+    """Read and check a table with one row a subject, followed from `entry` (by default 0) to `stop`.
+
+    Args:
+        source: A path or a frame.
+        id, terminal, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for
+            `read_events`.
+        stop: The column of times of death or censoring.
+        events: Where the recurrences are. Either a list of columns of times, which are empty where there was no event,
+            and of pairs such as ("ptime", "pstat"), a time and its flag; or `Episodes`, for a second table. For several
+            types, a dict of these by name. An event at or before entry is not counted.
+        after_exit: "drop" leaves out events after `stop`, which are otherwise an error.
+
+    Returns:
+        An `EventData`.
+
+    Example:
+        >>> people = {"id": [1, 2], "exit": [100, 80], "died": [1, 0], "r1": [20, None], "r2": [55, None]}
+        >>> jf.read_subjects(people, id="id", stop="exit", terminal="died", events=["r1", "r2"])
+    """
+    return from_subjects(dict(locals()))
+
+
+def from_subjects(arguments: dict[str, Any], known: tuple[str, ...] | None = None) -> EventData:
+    """`read_subjects`. `known` are the types that a column of episodes may name."""
+    option = arguments.get
+    if option("events") is None and option("terminal") is None:
+        raise DataError("Say what happens to the subjects: give events=, terminal= or both.")
+    require_option("after_exit", option("after_exit"), ("error", "drop"))
+    clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
+    events, ends = by_type(option("events"), RECURRENT), by_role("terminal", option("terminal"))
+    columns, times, flags = _column_roles(events)
+    people = read_sheet(
+        arguments["source"],
+        labels={"id": option("id")},
+        times={"stop": arguments["stop"], "entry": option("entry"), **times},
+        flags=ends | flags,
+        amounts={"weights": option("weights")},
+        censored=option("censored"),
+        encoding=option("encoding"),
+        decimal=option("decimal"),
+        sheet=option("sheet"),
+    )
+    _require_distinct(people, times)
+    tables = {name: read_episodes(own, people) for name, own in events.items() if isinstance(own, Episodes)}
+    wanted = [Timed(people, role, role not in times) for role in ("stop", "entry", *times) if role in people.roles]
+    wanted += [Timed(own, role, False) for own in tables.values() for role in ("time", "until") if role in own.roles]
+    read_times(people, wanted, clock)
+    people.keep(np.argsort(people.subject))
+    exit = people.values["stop"]
+    entry = people.entries(exit) if "entry" in people.roles else np.zeros_like(exit)
+    follow_up = FollowUp(people, entry, exit, option("after_exit") or "error")
+
+    types: dict[str, Spells] = {}
+    for name in events:
+        if (table := tables.get(name)) is None:
+            types[name] = follow_up.in_columns(columns[name])
+        else:
+            parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
+            types |= {own: follow_up.in_table(table, rows) for own, rows in parts.items()}
+    frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
+    data = read_events(frame, **roles, time_unit=people.time_unit)
+    given = {name: described(own) for name, own in events.items()}
+    reading = people.reading("read_subjects", arguments | {"events": given or None}) | {"columns": people.roles}
+    return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)
+
+
+def _column_roles(
+    events: dict[str, Episodes | Wide],
+) -> tuple[dict[str, dict[str, str | None]], dict[str, str], dict[str, Flag]]:
+    """For each type, the roles of its times and their flags; and the columns of those roles."""
+    roles: dict[str, dict[str, str | None]] = {}
+    times, flags = {}, {}
+    for name, own in events.items():
+        for place, (time, flag) in enumerate([] if isinstance(own, Episodes) else own, 1):
+            key = place if name == RECURRENT else f"{name} {place}"
+            times[f"time[{key}]"] = time
+            roles.setdefault(name, {})[f"time[{key}]"] = None if flag is None else f"event[{key}]"
+            if flag is not None:
+                flags[f"event[{key}]"] = flag
+    return roles, times, flags
+
+
+def _require_distinct(people: Sheet, times: Collection[str]) -> None:
+    if (repeated := np.bincount(people.subject) > 1).any():
+        raise DataError(
+            f"Column {people.named('id')} has several rows for {subjects(people.ids[repeated])}, but read_subjects "
+            "takes one row a subject. Remove the repeats, or read a row an event with read_events."
+        )
+    unflagged = [people.roles[role] for role in times if role.replace("time", "event", 1) not in people.roles]
+    if twice := [name for name in unflagged if unflagged.count(name) > 1 or name == people.roles["stop"]]:
+        raise DataError(
+            f"Column {twice[0]!r} is given twice as a time. List it once; or if only some of its times are "
+            f"events, pair it with their flag, as in [({twice[0]!r}, 'flag')]."
+        )
+
+
+def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[str]) -> tuple[pd.DataFrame, Any]:
+    """The rows as `read_events` takes them, with its arguments. New columns never hide a covariate."""
+    frame = people.frame.take(rows.subject).reset_index(drop=True)
+    spent = {people.roles[role] for role in ("stop", *ends)}
+
+    def add(name: str, values: np.ndarray, may_replace: Collection[str] = ()) -> str:
+        while name not in may_replace and fold(name) in map(fold, frame.columns):
+            name += "_"
+        frame[name] = values * 1 if values.dtype == bool else values
+        spent.discard(name)
+        return name
+
+    roles: dict[str, Any] = {role: people.roles[role] for role in ("id", "entry", "weights") if role in people.roles}
+    roles["id"] = roles.get("id") or add("id", rows.subject + 1)
+    roles["start"], roles["stop"] = add("start", rows.start), add("stop", rows.stop, spent)
+    if types == [RECURRENT]:
+        roles["event"] = add("event", rows.event == 0)
+    elif types:
+        roles["event"] = {name: add(f"event_{name}", rows.event == place) for place, name in enumerate(types)}
+    if not rows.exposed.all():
+        roles["at_risk"] = {name: add(f"at_risk_{name}", rows.exposed[:, place]) for place, name in enumerate(types)}
+    people.cause_by_row(ends)
+    died = {type_of(role): people.values[role][rows.subject] & rows.last for role in ends}
+    if "" in died:
+        roles["terminal"] = add("death", died[""], spent)
+    elif died:
+        roles["terminal"] = {name: add(f"death_{name}", own) for name, own in died.items()}
+    return frame, roles
+
+
+def _ties(data: EventData) -> list[str]:
+    repeats = (data.start == data.stop)[1:] & (data.tally[1:] * data.tally[:-1]).any(axis=1)
+    if not repeats.any():
+        return []
+    owners = subjects(data.ids[data.subject[1:][repeats]])
+    return [
+        f"Counted {counted(int(repeats.sum()), 'recurrence')} of {owners} at the same time as the previous one. "
+        "Remove any that were entered twice."
+    ]

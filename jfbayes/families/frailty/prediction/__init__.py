@@ -1,0 +1,1 @@
+"""What a frailty model hands to the prediction engine."""

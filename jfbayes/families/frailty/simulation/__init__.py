@@ -1,0 +1,1 @@
+"""Recurrences and deaths drawn from a frailty model."""

@@ -1,0 +1,1 @@
+"""The likelihood of markers and events, and the rules that integrate it."""

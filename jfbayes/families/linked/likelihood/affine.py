@@ -1,0 +1,55 @@
+"""Everything that a subject's likelihood needs is linear in their random effects. Subjects are on the last axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jfbayes.families.linked.likelihood.algebra import contract, times
+from jfbayes.likelihood.arrays import Array, namespace
+
+ABSENT = -1e4  # The log of a width of 0, kept finite so that derivatives are.
+LARGEST = 100.0  # No exponent is allowed past this.
+
+
+def _combined(points: np.ndarray, arrays: Array) -> Array:
+    """On NumPy, einsum keeps clear of BLAS, whose threads cost more than so thin a product."""
+    return namespace(arrays).einsum("pe,e...->p...", points, arrays)
+
+
+class Axes(NamedTuple):
+    """For each subject, the point `centre + x @ steps`."""
+
+    centre: Array  # (effects, subjects)
+    steps: Array  # (coordinates, effects, subjects)
+
+    def then(self, inner: "Axes") -> "Axes":
+        """In the coordinates that `inner` gives to ours."""
+        centre = self.centre + contract(inner.centre[:, None], self.steps)
+        return Axes(centre, times(inner.steps, self.steps))
+
+    def at(self, points: Array) -> Array:
+        """(points, effects, subjects)"""
+        return self.centre + _combined(points, self.steps)
+
+
+class Affine(NamedTuple):
+    """`level + effects @ slopes`, at some times of each subject."""
+
+    level: Array  # (times, subjects)
+    slopes: Array  # (effects, times, subjects)
+
+    def of(self, effects: Array) -> Array:
+        """At each subject's own effects."""
+        return self.level + contract(effects[:, None], self.slopes)
+
+    def along(self, axes: Axes) -> "Affine":
+        return Affine(self.of(axes.centre), times(axes.steps, self.slopes))
+
+    def at(self, points: Array) -> Array:
+        """At points that all subjects share: (points, times, subjects)."""
+        return self.level + _combined(points, self.slopes)
+
+
+def bounded_exp(exponent: Array) -> Array:
+    xp = namespace(exponent)
+    return xp.exp(xp.minimum(exponent, LARGEST))

@@ -1,0 +1,220 @@
+"""The likelihood of markers and events that share random effects."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jfbayes.families.linked.likelihood import correlations, rules
+from jfbayes.families.linked.likelihood.affine import Affine, Axes
+from jfbayes.families.linked.likelihood.algebra import contract, inverse_root, log_determinant
+from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
+from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
+from jfbayes.families.linked.likelihood.placement import Placement, place
+from jfbayes.families.linked.likelihood.rates import Rates
+from jfbayes.families.linked.likelihood.record_terms import Evidence, Readings
+from jfbayes.families.linked.likelihood.responses import Normal, Response, Unclosed
+from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
+from jfbayes.likelihood.frailties import Frailty, Loading
+from jfbayes.likelihood.quadrature import STANDARD, Rule
+
+BLOCK = 32  # The subjects are padded to a multiple of this.
+FINER = 1.6
+_CELLS = 400_000  # Subjects times nodes that are held at once.
+
+
+class Visited(NamedTuple):
+    """Measurements one by one, as (visits, subjects)."""
+
+    y: Array
+    real: Array
+    bases: Bases
+
+
+@pytree
+class Measured:
+    """What the data hold of one marker. Unless it is normal, the products are of its working measurements."""
+
+    name: str = static()
+    family: type[Response] = static()
+    first: int = static()
+    products: Products
+    visited: Visited | None
+
+    def quadratic(self, values: Values) -> tuple[Array, Array, Array]:
+        """The normal log density in the marker's effects b: level + b @ pull - b @ precision @ b / 2."""
+        xp, own, unit = namespace(values), self.products, self.family(values, self.name).unit
+        change = values[self.name] - own.anchor
+        squares = own.yy + change @ (xp.tensordot(change, own.xx, 1) - 2 * own.xy)
+        level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
+        return level, (own.zy - xp.tensordot(change, own.xz, 1)) / unit**2, own.zz / unit**2
+
+    def readings(self, values: Values, effects: int) -> Readings:
+        assert self.visited is not None and issubclass(self.family, Unclosed)
+        y, real, (fixed, random) = self.visited
+        after = effects - self.first - random.shape[-1]
+        slopes = namespace(random).pad(random.transpose(2, 0, 1), ((self.first, after), (0, 0), (0, 0)))
+        return Readings(self.family, self.name, y, real, Affine(fixed @ values[self.name], slopes))
+
+
+@pytree
+class Followed:
+    """What the data hold of one process."""
+
+    name: str = static()
+    count: Array
+    at_risk: Rates | None
+    before_entry: Rates | None  # The time that every subject is known to have come through.
+    at_events: Rates | None
+    owner: Array  # Of each event. Padding has one past the last subject.
+
+    def events(self, values: Values) -> Affine:
+        assert self.at_events is not None
+        (level, slopes), size = self.at_events.affine(values), len(self.count)
+        sums = namespace(values).stack([sum_by(own[:, 0], self.owner, size + 1)[:size] for own in (level, *slopes)])
+        return Affine(sums[:1], sums[1:, None])
+
+
+class Conditional(NamedTuple):
+    """The effects given some markers taken as normal: standard normal along the axes."""
+
+    axes: Axes
+    log_density: Array  # Of those markers.
+
+
+@pytree
+class LinkedLikelihood:
+    family: type[Frailty] = static()
+    loadings: tuple[Loading, ...] = static()
+    ranks: tuple[int, int] = static()  # How many axes the numerator bends along, and how many the denominator.
+    fineness: float = static()
+    real: Array
+    markers: tuple[Measured, ...]
+    processes: tuple[Followed, ...]
+    excess: str | None = static(default=None)
+    log_population: Array | None = None
+
+    @property
+    def effects(self) -> int:
+        return sum(len(marker.products.zy) for marker in self.markers)
+
+    @property
+    def normal(self) -> list[Measured]:
+        return [marker for marker in self.markers if marker.family is Normal]
+
+    def frailty(self, values: Values) -> Frailty:
+        return self.family(values, self.loadings)
+
+    def root(self, values: Values) -> Array:
+        """The lower Cholesky factor of the effects' covariance."""
+        sd = namespace(values).concatenate([values[f"{marker.name}_sd"] for marker in self.markers])[:, None]
+        return sd * correlations.root(values[CORRELATIONS]) if len(sd) > 1 else sd
+
+    def prior(self, values: Values, size: int) -> Axes:
+        steps = self.root(values).T[..., None]
+        return Axes(np.zeros((len(steps), size)), steps + np.zeros(size))
+
+    def conditional(self, values: Values, markers: list[Measured]) -> Conditional:
+        xp, root, size = namespace(values), self.root(values), len(self.real)
+        if not markers:
+            return Conditional(self.prior(values, size), np.zeros(size))
+        levels, pulls, precisions = zip(*(marker.quadratic(values) for marker in markers), strict=True)
+        rows = [root[marker.first : marker.first + len(marker.products.zy)] for marker in markers]
+        level, pull = sum(levels), xp.concatenate(rows).T @ xp.concatenate(pulls)
+        pairs = xp.concatenate([xp.kron(own, own) for own in rows]).T
+        precision = (pairs @ xp.concatenate([own.reshape(-1, size) for own in precisions])).reshape(-1, *pull.shape)
+        inverse = inverse_root(np.eye(len(root))[..., None] + precision)
+        solved, steps = contract(inverse.swapaxes(0, 1), pull), xp.einsum("ej,ijn->ien", root, inverse)
+        log_density = level + contract(solved, solved) / 2 + log_determinant(inverse)
+        return Conditional(Axes(contract(solved[:, None], steps), steps), log_density)
+
+    def evidence(self, values: Values) -> Evidence:
+        size = len(self.real)
+        return Evidence(
+            {own.name: own.at_risk.by_subject(values, size) for own in self.processes if own.at_risk},
+            {own.name: own.count for own in self.processes},
+            {own.name: own.events(values) for own in self.processes if own.at_events},
+            tuple(marker.readings(values, self.effects) for marker in self.markers if marker.visited),
+            self.excess,
+            self.log_population,
+        )
+
+    def selection(self, values: Values) -> Evidence:
+        size = len(self.real)
+        return Evidence({p.name: p.before_entry.by_subject(values, size) for p in self.processes if p.before_entry})
+
+    def _log_mean(self, values: Values, evidence: Evidence, kind: str, rank: int, rule: Rule) -> Array:
+        """The log of the evidence's mean over standard normal effects."""
+        points = rules.fixed(kind, rank, self.fineness * (1.0 if rule == STANDARD else FINER))
+        placed = place(evidence, self.frailty(values), (self.effects, len(self.real)), rank)
+
+        def block(part: tuple[Evidence, Placement]) -> Array:
+            xp, (own, where) = namespace(values), part
+            terms = own.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
+            peak = constant(terms).max(axis=0)
+            return peak + xp.log(np.ones(len(terms)) @ xp.exp(terms - peak))
+
+        times = sum(own.shape[1] for own in evidence.bending(values))
+        return _in_blocks(block, (evidence.along(placed.axes), placed), len(self.real), len(points.x) * (times + 1))
+
+    def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
+        """The log chance of being alive at entry, over the prior of the effects."""
+        if not (selection := self.selection(values)).exposures:
+            return np.zeros(len(self.real))
+        standard = selection.along(self.prior(values, len(self.real)))
+        return self._log_mean(values, standard, "entry", self.ranks[1], rule)
+
+    def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
+        """Each subject's log-likelihood, with the effects and the frailty integrated out."""
+        given, kind = self.conditional(values, self.normal), "normal" if self.closed else "other"
+        rest = self._log_mean(values, self.evidence(values).along(given.axes), kind, self.ranks[0], rule)
+        return namespace(values).where(self.real, given.log_density + rest - self.log_selected(values, rule), 0.0)
+
+    @property
+    def closed(self) -> bool:
+        return len(self.normal) == len(self.markers)
+
+    @property
+    def latent_dimensions(self) -> int:
+        return self.effects + self.family.dimensions
+
+    def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
+        """Each subject's log density jointly with `noise`, and the effects, then the frailty, that it stands for.
+
+        Placed by the measurements, the noise is nearly independent of the parameters. The denominator stays marginal.
+        """
+        xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
+        given = self.conditional(values, list(self.markers))
+        effects = given.axes.centre + contract(standard[:, None], given.axes.steps)
+        total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
+        for marker in (marker for marker in self.markers if marker.visited):  # Its working density is taken out again.
+            (level, pull, precision), own = marker.quadratic(values), effects[marker.first :][: len(marker.products.zy)]
+            total = total - level - contract(own, pull - contract(own[:, None], precision) / 2)
+        evidence, point = (
+            self.evidence(values).each(lambda own: Affine(own.of(effects), own.slopes[:0])),
+            np.zeros((1, 0)),
+        )
+        history = evidence.history(point)
+        logs, log_density = noise[:0], 0.0
+        if frailty.dimensions:
+            logs, log_density = frailty.latent(noise[self.effects :], history.each(xp.ravel))
+        powers = {own.name: frailty.log_multiplier(own.name, logs) for own in self.processes}
+        routes = [
+            r + sum(n * powers[name] for name, n in own.counts.items()) for own, r in evidence.routes(history, point)
+        ]
+        events = reduce(xp.logaddexp, routes) - sum(own * xp.exp(powers[name]) for name, own in history.totals.items())
+        total = total + (events + evidence.log_measured(values, point))[0] + log_density
+        return xp.where(self.real, total - self.log_selected(values), 0.0), xp.concatenate([effects, xp.exp(logs)])
+
+
+def _in_blocks(function: Array, tree: Array, size: int, cells: int) -> Array:
+    """A function of subjects, a block at a time. Its gradient computes each block again, so memory stays flat."""
+    width = max(w for w in range(BLOCK, size + 1, BLOCK) if size % w == 0 and (w == BLOCK or w * cells <= _CELLS))
+    if width == size:
+        return function(tree)
+    if namespace(tree) is np:
+        parts = (jax.tree.map(lambda x, i=i: x[..., i : i + width], tree) for i in range(0, size, width))
+        return np.concatenate([function(part) for part in parts])
+    blocks = jax.tree.map(lambda x: jax.numpy.moveaxis(x.reshape(*x.shape[:-1], -1, width), -2, 0), tree)
+    return jax.lax.map(jax.checkpoint(function), blocks).ravel()

@@ -1,0 +1,65 @@
+"""Sums over times of a function of an `Affine`, at each point of a rule. A fit spends most of its time here."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import mul
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
+from jfbayes.likelihood.arrays import Array, is_jax, namespace
+
+GROUP = 8  # Logarithms are slow, so this many factors share one. Visits are padded to a multiple of it.
+_SHORT = 40  # An axis up to this long is summed term by term, which XLA does faster.
+
+Summand = Callable[[Array], tuple[Array, Array]]  # From (points, times, subjects) to the sum, and each derivative.
+
+
+def _sum(terms: Array) -> Array:
+    return sum(terms.swapaxes(0, 1)) if is_jax(terms) and terms.shape[1] <= _SHORT else terms.sum(axis=1)
+
+
+def _log_product(factors: Array) -> Array:
+    groups = factors.reshape(len(factors), GROUP, -1, factors.shape[-1]).swapaxes(0, 1)
+    return _sum(namespace(factors).log(reduce(mul, groups)))
+
+
+def exp(x: Array) -> tuple[Array, Array]:
+    return _sum(terms := bounded_exp(x)), terms
+
+
+def log1p_exp(x: Array) -> tuple[Array, Array]:
+    factors = 1 + namespace(x).exp(namespace(x).minimum(x, 700 / GROUP))
+    return _log_product(factors), 1 - 1 / factors
+
+
+def log1p_square(x: Array) -> tuple[Array, Array]:
+    return _log_product(factors := 1 + x * x), 2 * x / factors
+
+
+def _forward(summand: Summand, points: Array, terms: Array) -> tuple[Array, tuple[Array, Array]]:
+    found, slopes = summand(jnp.tensordot(points, terms, 1))
+    return found, (points, slopes)
+
+
+def _backward(summand: Summand, kept: tuple[Array, Array], change: Array) -> tuple[None, Array]:
+    """One matrix product, which takes half the time of the derivative that JAX would derive."""
+    points, slopes = kept
+    return None, jnp.tensordot(points.T, slopes * change[:, None], 1)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _traced(summand: Summand, points: Array, terms: Array) -> Array:
+    return _forward(summand, points, terms)[0]
+
+
+_traced.defvjp(_forward, _backward)
+
+
+def total(summand: Summand, own: Affine, points: np.ndarray) -> Array:
+    """(points, subjects)"""
+    if not is_jax(own):
+        return summand(own.at(points))[0]
+    return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([own.level[None], own.slopes]))

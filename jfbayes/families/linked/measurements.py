@@ -1,0 +1,137 @@
+"""One table of measurements, or events with visits beside them, in the one form that the likelihood reads."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.events import EventData
+from jfbayes.data.markers import MarkerData
+from jfbayes.data.visits import Visits
+from jfbayes.errors import DataError, ModelError, subjects
+from jfbayes.families.linked.spec import JointSpec
+from jfbayes.formulas.expressions import derivation
+from jfbayes.formulas.factors import missing_in
+from jfbayes.formulas.terms import parse_terms
+from jfbayes.hazards import timelines
+from jfbayes.tables.cells import code_key, distinct, label
+from jfbayes.tables.columns import find_column, fold
+
+Data = EventData | MarkerData
+
+
+def require_suited(spec: JointSpec, data: Any) -> None:
+    if not isinstance(data, MarkerData) and getattr(data, "visits", None) is None:
+        raise DataError(
+            "A JointModel takes the result of jf.read_markers(...), or of jf.read_events(...).with_markers(...), and "
+            f"this {type(data).__name__} has no measurements. For new subjects, give the pair (events, visits)."
+        )
+    if isinstance(data, MarkerData):
+        if spec.recurrent is not None:
+            raise ModelError("A table of markers has no recurrences. Use jf.read_events(...).with_markers(...).")
+    elif data.counted:
+        raise ModelError("A JointModel does not support count=: it needs each marker at the time of each event.")
+    elif data.unit.any():
+        raise ModelError("A JointModel does not support unit=. Make each kind of unit a type of event instead.")
+
+
+def visits_of(data: Data) -> Visits:
+    if isinstance(data, MarkerData):
+        return Visits(data.frame, data.subject, data.time, {"time": data.roles["time"]})
+    assert data.visits is not None
+    return data.visits
+
+
+def events_of(data: Data) -> EventData:
+    """For a table of measurements, one row at risk for each subject."""
+    if isinstance(data, EventData):
+        return data
+    count, shared = data.n_subjects, ("ids", "entry", "exit", "causes", "cause", "weights", "roles", "time_unit")
+    return EventData(
+        frame=data.frame.iloc[data.first_rows].reset_index(drop=True),
+        subject=np.arange(count),
+        unit=np.zeros(count, int),
+        start=data.entry,
+        stop=data.exit,
+        terminal=data.died,
+        types=(),
+        tally=np.zeros((count, 0), np.int32),
+        notes=data.notes,
+        visits=visits_of(data),
+        **{name: getattr(data, name) for name in shared},
+    )
+
+
+def marker_columns(spec: JointSpec, time: str) -> list[str]:
+    texts = [text for marker in spec._markers.values() for text in marker._formulas.values()]
+    return [name for name in _names(texts) if fold(name) != fold(time)]
+
+
+def hazard_columns(spec: JointSpec) -> list[str]:
+    return _names([text for hazard in spec.hazards.values() for text in hazard._parsed.formulas])
+
+
+def _names(texts: list[str]) -> list[str]:
+    return list(dict.fromkeys(n for text in texts for n in parse_terms(text, "model's").names if not derivation(n)))
+
+
+def completed(spec: JointSpec, data: Data) -> Data:
+    """The data, with each covariate that the model takes from the visits on every one of its subject's rows."""
+    visits, rates, found = visits_of(data), spec._events._rates, {}
+    steady = marker_columns(spec, visits.arguments["time"])
+    others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
+    for name in dict.fromkeys([*steady, *others]):
+        in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
+        if in_events and name in steady:
+            own = _by_subject(data.frame, name, data.subject, data.ids, "a marker's formula")
+            if in_visits:
+                _require_agreement(own, visits, data.ids)
+        elif in_visits and not in_events:
+            role = "a marker's formula" if name in steady else "a hazard that takes it from the visits"
+            own = _by_subject(visits.frame, name, visits.subject, data.ids, role)
+            found[str(own.name)] = own.take(data.subject).array
+    return dataclasses.replace(data, frame=data.frame.assign(**found)) if found else data
+
+
+def _has(frame: pd.DataFrame, name: str) -> bool:
+    return fold(name) in map(fold, frame.columns)
+
+
+def _by_subject(frame: pd.DataFrame, name: str, subject: np.ndarray, ids: np.ndarray, role: str) -> pd.Series:
+    """Each subject's one value, which may be filled in on only some of their rows."""
+    column = frame[find_column(frame, name, role)]
+    rows, source, codes = np.flatnonzero(~missing_in(column)), np.full(len(ids), -1), distinct(column)[0]
+    source[subject[rows]] = rows
+    if (changes := codes[rows] != codes[source[subject[rows]]]).any():
+        raise DataError(
+            f"Column {column.name!r} changes within {subjects(ids[subject[rows[changes]]])}, but {role} needs its "
+            "value between visits too. Use its value at the start; write a function of time in the formula, as in "
+            "I(year**2); or model it as a marker."
+        )
+    return column.reset_index(drop=True).reindex(source).reset_index(drop=True)
+
+
+def _require_agreement(own: pd.Series, visits: Visits, ids: np.ndarray) -> None:
+    column = visits.frame[find_column(visits.frame, str(own.name), "a marker's formula")]
+    first = own.take(visits.subject).reset_index(drop=True)
+    if pd.api.types.is_numeric_dtype(first) and pd.api.types.is_numeric_dtype(column):
+        left, right = (side.to_numpy(float, na_value=np.nan) for side in (first, column))
+        differs = ~np.isclose(left, right, rtol=1e-6, atol=0)
+    else:
+        keys = [
+            np.array([*(code_key(label(v)) for v in d), None], object)[c] for c, d in map(distinct, (first, column))
+        ]
+        differs = keys[0] != keys[1]
+    if (differs := differs & ~missing_in(column) & ~missing_in(first)).any():
+        raise DataError(
+            f"Column {own.name!r} is in both tables, and they disagree for {subjects(ids[visits.subject[differs]])}. "
+            "Correct one of them, or remove it from the visits."
+        )
+
+
+def known_at(data: EventData, landmark: np.ndarray) -> EventData:
+    """Each subject's events and measurements up to their landmark."""
+    visits = visits_of(data)
+    earlier = visits.select(~(visits.time > landmark[visits.subject]))
+    return dataclasses.replace(timelines.known_at(data, landmark), visits=earlier)

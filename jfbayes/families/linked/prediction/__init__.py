@@ -1,0 +1,1 @@
+"""What a linked model hands to the prediction engine."""

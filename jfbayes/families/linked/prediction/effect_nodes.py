@@ -1,0 +1,87 @@
+"""What is known of people's random effects under one draw, as weighted points."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from jfbayes.families.linked.likelihood import rules
+from jfbayes.families.linked.likelihood.affine import Affine, Axes
+from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
+from jfbayes.families.linked.likelihood.placement import Placement, gram, place
+from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.frailties import Frailty, History
+from jfbayes.likelihood.quadrature import Rule
+
+
+def _rule(frailty: Frailty) -> Rule:
+    """The further that frailty spreads a log rate, the more sharply survival falls between two nodes."""
+    spread = np.sqrt(frailty.theta) * max(abs(frailty.power(own.process)) for own in frailty.loadings)
+    return Rule(int(np.clip(np.nan_to_num(12 * spread), 20, 120)), 15.0)
+
+
+def some(tree: Any, rows: Any) -> Any:
+    """Of arrays that end in people."""
+    return jax.tree.map(lambda array: array[..., rows], tree)
+
+
+class Known(NamedTuple):
+    """Axes along which the effects are standard normal, and the evidence that is still to be weighed."""
+
+    axes: Axes
+    evidence: Evidence
+    frailty: Frailty
+
+    @classmethod
+    def of(cls, likelihood: LinkedLikelihood, values: Values) -> "Known":
+        own = (likelihood.conditional(values, likelihood.normal).axes, likelihood.evidence(values))
+        return cls._make((*some(own, slice(int(likelihood.real.sum()))), likelihood.frailty(values)))
+
+
+class Belief(NamedTuple):
+    axes: Axes  # From the points to the effects.
+    placed: Placement
+    evidence: Evidence  # At the points.
+    frailty: Frailty
+    points: rules.Points
+
+    @classmethod
+    def of(cls, known: Known, wanted: Sequence[Affine] = ()) -> "Belief":
+        """With points enough for the evidence, and for functions of the `wanted` log rates."""
+        size, ahead = known.axes.centre.shape, [own.along(known.axes).slopes for own in wanted]
+        towards = sum(gram(own) / own.shape[1] for own in ahead) if ahead else None
+        standard = known.evidence.along(known.axes)
+        placed = place(standard, known.frailty, size, size[0], towards)
+        axes, evidence = known.axes.then(placed.axes), standard.along(placed.axes)
+        slopes = [*evidence.bending(known.frailty.values), *(own.along(axes).slopes for own in wanted)]
+        reach = np.max([np.zeros(size[0]), *(np.abs(own).max(axis=(1, 2)) for own in slopes)], axis=0)
+        return cls(axes, placed, evidence, known.frailty, rules.fitted(reach))
+
+    def blocks(self, width: int) -> Iterator[tuple[slice, "Belief"]]:
+        for start in range(0, self.axes.centre.shape[1], width):
+            rows = slice(start, start + width)
+            yield rows, Belief._make((*some(self[:3], rows), *self[3:]))
+
+    def routes(self) -> tuple[list[History], np.ndarray]:
+        """Each way to the record, and the chance of each at each point: (routes, points, people)."""
+        evidence, x = self.evidence, self.points.x
+        routes = evidence.routes(evidence.history(x), x)
+        shared = self.placed.log_weights(self.points) + evidence.log_measured(self.frailty.values, x)
+        logs = [shared + rates + (self.frailty.log_k(own) if own.totals else 0.0) for own, rates in routes]
+        return [own for own, _ in routes], softmax(logs, axis=(0, 1))
+
+    def particles(self, names: Sequence[str]) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
+        """For the living, at each node of the frailty: the points' weights, and these processes' multipliers."""
+        (history, *_), (weights, *_) = self.routes()
+        if not self.frailty.dimensions:
+            yield weights, dict.fromkeys(names, np.ones((1, 1)))
+            return
+        shape = weights.shape if history.totals else (1, 1)
+        flat = history.each(lambda own: np.broadcast_to(own, shape).ravel()) if history.totals else History({}, {})
+        flat = flat.plus(totals={self.frailty.loadings[0].process: np.zeros(shape).ravel()})
+        (logs,), shares = self.frailty.nodes(flat, _rule(self.frailty))
+        for log, share in zip(logs.reshape(-1, *shape), shares.reshape(-1, *shape), strict=True):
+            yield weights * share, {name: np.exp(np.minimum(self.frailty.power(name) * log, 100.0)) for name in names}

@@ -1,0 +1,96 @@
+"""What a linked fit says about each subject, given their measurements and events."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jfbayes.data import mortality
+from jfbayes.families.linked import assembly, measurements
+from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.likelihood.algebra import contract
+from jfbayes.families.linked.likelihood.rules import Points
+from jfbayes.families.linked.prediction.effect_nodes import Belief, Known, some
+from jfbayes.interface.individuals import Subjects
+from jfbayes.interface.replicator import Measurements
+from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.frailties import History
+
+_PROPOSALS, _WIDER = 128, 1.2
+_CELLS = 20_000  # Points times subjects that are held at once.
+
+
+def _blocks(belief: Belief) -> Iterator[tuple[slice, Belief]]:
+    return belief.blocks(max(_CELLS // len(belief.points.x), 1))
+
+
+def _multiplier(belief: Belief, histories: list[History], chances: np.ndarray, name: str) -> np.ndarray:
+    """Each point's chance times a process's mean multiplier there."""
+    log_k = belief.frailty.log_k
+    return np.sum(
+        [p * np.exp(log_k(h.plus({name: 1.0})) - log_k(h)) for h, p in zip(histories, chances, strict=True)], axis=0
+    )
+
+
+class LinkedSubjects(Subjects):
+    def __init__(self, study: BoundJoint, data: measurements.Data) -> None:
+        self.study, self.cohort = study, study.own if data is study.data else study.cohort(study.events_of(data))
+        self.likelihood = study.likelihood if data is study.data else study.likelihood_of(self.cohort)
+        self.data = self.cohort.records.data
+
+    def _belief(self, values: Values) -> Belief:
+        return Belief.of(Known.of(self.likelihood, values))
+
+    def effect_means(self, values: Values) -> np.ndarray:
+        found = []
+        for _, part in _blocks(self._belief(values)):
+            histories, chances = part.routes()
+            means = [*(chances.sum(axis=0)[:, None] * part.axes.at(part.points.x)).sum(axis=0)]
+            if self.study.frail:
+                means.append(_multiplier(part, histories, chances, next(iter(self.study.hazards))).sum(axis=0))
+            found.append(np.column_stack(means))
+        return np.concatenate(found)
+
+    def draw_effects(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """By importance resampling from a little wider than the normal approximation."""
+        belief, found = self._belief(values), []
+        noise = rng.standard_normal((_PROPOSALS, len(belief.axes.centre)))
+        points = Points(_WIDER * noise, (1 - _WIDER**2) * (noise**2).sum(axis=1) / 2)
+        for _, part in _blocks(belief._replace(points=points)):
+            histories, chances = part.routes()
+            below = chances.reshape(-1, chances.shape[-1]).cumsum(axis=0)[:-1] < rng.random(chances.shape[-1])
+            (route, point), who = np.divmod(below.sum(axis=0), _PROPOSALS), np.arange(chances.shape[-1])
+            effects = part.axes.centre + contract(points.x[point].T[:, None], part.axes.steps)
+            counts = {n: np.choose(route, [own.counts[n] for own in histories]) for n in histories[0].counts}
+            history = History(counts, {name: total[point, who] for name, total in histories[0].totals.items()})
+            found.append(np.vstack([effects, np.exp(part.frailty.draw(rng, history))]).T)
+        return np.concatenate(found)
+
+    def observed(self) -> dict[str, np.ndarray]:
+        return {own.name: own.count[: self.data.n_subjects] for own in self.likelihood.processes}
+
+    def background(self) -> dict[str, np.ndarray]:
+        if self.study.excess is None:
+            return {}
+        data, rates = self.data, self.study.spec._events._rates
+        paths = mortality.for_prediction(rates, data.frame.iloc[data.last_rows], data.entry, data.exit)
+        return {self.study.excess: paths.cumulative(data.exit) - paths.cumulative(data.entry)}
+
+    def expected(self, values: Values) -> np.ndarray:
+        found, selection = [], some(self.likelihood.selection(values), slice(self.data.n_subjects))
+        for rows, part in _blocks(self._belief(values)):
+            histories, chances = part.routes()
+            totals, earlier = histories[0].totals, some(selection, rows).along(part.axes).history(part.points.x).totals
+            exposures = {name: totals.get(name, 0.0) - earlier.get(name, 0.0) for name in self.study.hazards}
+            means = [(own * _multiplier(part, histories, chances, name)).sum(axis=0) for name, own in exposures.items()]
+            found.append(np.column_stack(means))
+        return np.concatenate(found)
+
+    def measurements(self, marker: str) -> Measurements:
+        return self.study.trajectories[marker].measurements(self.data)
+
+    def trajectory(self, times: np.ndarray, marker: str) -> Callable[[Values, np.ndarray], np.ndarray]:
+        own = self.study.trajectories[marker]
+        fixed, random = own.value(assembly.people_of(self.data), np.arange(len(times)), times)
+        return lambda values, effects: own.response.mean(
+            fixed @ values[marker] + (random * effects[:, None, own.effects]).sum(axis=-1)
+        )

@@ -1,0 +1,111 @@
+"""A list of hazards bound to an event table: their records, their designs and their parameters."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data import mortality
+from jfbayes.data.events import EventData
+from jfbayes.data.records import RECURRENT, TERMINAL, ids_by_row
+from jfbayes.errors import ModelError, listing
+from jfbayes.hazards import requirements
+from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.records import Records, places
+from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.inference.problem import Parametrised
+from jfbayes.interface.binding import without_missing
+from jfbayes.interface.study import OPEN, Choices, with_priors
+from jfbayes.likelihood.arrays import IMPOSSIBLE, pad
+from jfbayes.likelihood.frailties import FAMILIES
+from jfbayes.likelihood.parameters import Parameter
+
+_PRETEND_COUNTS = 31
+
+
+class BoundHazards(Parametrised):
+    spec: HazardsSpec
+    data: EventData
+
+    def __init__(self, spec: HazardsSpec, data: EventData, choices: Choices = OPEN, *, events: bool = True) -> None:
+        """Without `events` the table is only a design, for a simulation to fill in."""
+        self.spec, self.defaults, self.has_events = spec, choices.defaults or spec._defaults, events
+        self.event_types, self.causes, self.excess = spec._types, spec._causes, spec._excess
+        self.once = frozenset(name for name, hazard in spec.hazards.items() if hazard.once)
+        self.frail = spec.frailty is not None
+        self.require_usable(data)
+        if spec.missing == "drop":
+            data = without_missing(data, [(text, True) for text in self._formulas()])
+        self.data = data
+        chosen = choices.origin if spec.origin is None else spec.origin
+        self.origin = float(min(data.start.min(), data.entry.min()) if chosen is None else chosen)
+        requirements.require_after_origin(data, self.origin)
+
+        self.own = own = Records(spec, data, self.origin)
+        frame, ids = own.frame if events else self._with_pretend_counts(own), ids_by_row(own.data)
+        self.hazards: dict[str, BoundHazard] = {}
+        for name, hazard in spec.hazards.items():
+            twins = (h for h in self.hazards.values() if h.spec._parsed.ordinary == hazard._parsed.ordinary)
+            self.hazards[name] = BoundHazard(name, own, frame, choices, next(twins, None))
+        own.covariates = {
+            n: h.covariates(own.frame, ids, h.matrix if frame is own.frame else None) for n, h in self.hazards.items()
+        }
+        parameters = [parameter for hazard in self.hazards.values() for parameter in hazard.parameters]
+        parameters += self._own_parameters() + FAMILIES[spec.frailty].parameters(spec._loadings, self.defaults)
+        if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
+            raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")
+        self.parameters = with_priors(sorted(parameters, key=lambda p: p.random), choices.priors)
+        self.leading = (
+            *self.hazards,
+            "cure",
+            "theta",
+            "gamma",
+            "theta_terminal",
+            "rho",
+            *(f"{n}_sd" for n in self.hazards),
+        )
+        self.has_jumps = any(hazard.process.curve.discrete for hazard in self.hazards.values())
+
+    def _formulas(self) -> list[str]:
+        return [text for hazard in self.spec.hazards.values() for text in hazard._parsed.formulas]
+
+    def _own_parameters(self) -> list[Parameter]:
+        """Those that a family adds."""
+        return []
+
+    def _with_pretend_counts(self, records: Records) -> pd.DataFrame:
+        """A design has no events, but a factor made from their count must still learn its levels."""
+        rows = np.arange(len(records.frame))
+        most = {c: len(t) + 1 if self.once.issuperset(t) else _PRETEND_COUNTS for c, t in self.spec._counters().items()}
+        return records.frame.assign(**{column: rows % size for column, size in most.items()}) if most else records.frame
+
+    def require_usable(self, data: Any) -> None:
+        requirements.require_suited(self.spec, data)
+        for names, known, unnamed in ((self.event_types, data.types, RECURRENT), (self.causes, data.causes, TERMINAL)):
+            for name in names:
+                places(name, known, unnamed)
+
+    def records(self, data: EventData) -> Records:
+        if data is self.data:
+            return self.own
+        records = Records(self.spec, data, self.origin)
+        frame, ids = records.frame, ids_by_row(records.data)
+        designs = {id(hazard.design): hazard.design for hazard in self.hazards.values()}
+        matrices = {key: design.matrix(frame, ids) for key, design in designs.items()}
+        records.covariates = {n: h.covariates(frame, ids, matrices[id(h.design)]) for n, h in self.hazards.items()}
+        return records
+
+    def population_paths(self, data: EventData) -> Any:
+        assert self.spec._rates is not None
+        return mortality.paths(self.spec._rates, data.frame.iloc[data.last_rows], lambda rows: data.ids[rows])
+
+    def log_population(self, data: EventData, size: int) -> np.ndarray | None:
+        """The log of the population's rate at each exit, padded."""
+        if self.excess is None:
+            return None
+        rate = self.population_paths(data).rate(data.exit)
+        return pad(np.log(rate, out=np.full(len(rate), IMPOSSIBLE), where=rate > 0), size)
+
+    def knots(self) -> dict[str, list[float]]:
+        return {key: knots for hazard in self.hazards.values() for key, knots in hazard.knots().items()}

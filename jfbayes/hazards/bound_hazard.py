@@ -1,0 +1,246 @@
+"""One hazard bound to records: its designs, its place on the time axis, and its parameters."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jfbayes import limits
+from jfbayes.data.records import ids_by_row
+from jfbayes.data.spans import Spans
+from jfbayes.errors import ModelError, suggestion
+from jfbayes.formulas import design as formulas
+from jfbayes.formulas.expressions import column_names, derivation
+from jfbayes.formulas.groups import Grouping
+from jfbayes.hazards.records import Records
+from jfbayes.hazards.terms import TERMS, Centre, Setting
+from jfbayes.interface.binding import collinearity, moments
+from jfbayes.interface.study import Choices
+from jfbayes.likelihood import varying
+from jfbayes.likelihood.arrays import Values, padded_size
+from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
+from jfbayes.likelihood.defaults import Defaults
+from jfbayes.likelihood.parameters import Measure, coefficients
+from jfbayes.likelihood.process import Covariates, Process, Rows
+from jfbayes.likelihood.strata import Stratified
+from jfbayes.likelihood.varying import Varying
+from jfbayes.tables.columns import Ids
+
+_USUAL_THETA = 0.7
+
+
+def term_of(label: str) -> str:
+    """A design column's term: its label without the levels."""
+    return re.sub(r"\[[^\[\]]*\]|\s", "", label)
+
+
+class BoundHazard:
+    design: formulas.Design
+    matrix: np.ndarray
+
+    def __init__(
+        self, name: str, records: Records, frame: pd.DataFrame, choices: Choices, twin: "BoundHazard | None" = None
+    ) -> None:
+        """The designs are learned on `frame`. A `twin` has the same formula, and so shares the matrix."""
+        self.name, self.spec, self._choices = name, records.spec.hazards[name], choices
+        self.terminal, self.gap, self.once = name not in records.tally, self.spec.clock == "gap", self.spec.once
+        defaults = (choices.defaults or records.spec._defaults).of_process(records.spec._recurs(name))
+        self._knots: dict[str, list[float]] = {}
+        parsed, ids = self.spec._parsed, ids_by_row(records.data)
+        self.design, self.matrix = (
+            (twin.design, twin.matrix)
+            if twin
+            else formulas.learn(parsed.ordinary, frame, role=name, intercept=False, ids=ids)
+        )
+        self._mean, sd, prior_sd = moments(self.matrix, records.row_weights)
+        self._groups = {key: self._columns_of(key) for key in self.spec.varying or {}}
+        self.moving = [column for columns in self._groups.values() for column in columns]
+        if len(set(self.moving)) < len(self.moving):
+            raise ModelError(f"varying= names a term of the {name} formula twice.")
+        self.steady = [column for column in range(len(self.design.names)) if column not in self.moving]
+        role = f"the {name} hazard's strata"
+        self.strata = Grouping.learn(parsed.strata, frame, role, ids, limits.FACTOR_LEVELS) if parsed.strata else None
+
+        events, observed = records.events(name), records.observed(name)
+        observed = observed if len(observed.row) else records.at_risk[name]
+        setting = Setting(
+            name, records.data, frame, records.row_weights, _information(records, observed, events), defaults
+        )
+        self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
+        exposure = self._exposure(records, observed, events, defaults)
+        shapes = self._varying(exposure)
+        centre = {name: self._mean[self.steady]} if self.steady else {}
+        centre |= {f"{name}_varying": varying.mean_weights(shapes, self._mean[self.moving])} if shapes else {}
+        exposure = exposure._replace(links={key: -weights for key, weights in centre.items()})
+        curve = self._curve(exposure, frame, events)
+        own = curve.parameters(exposure)
+        keys = tuple(p.name.removeprefix(f"{name}_") for p in own if not p.smoothing)
+        shifts = tuple(term.shift for term in self.terms)
+        self.process = Process(name, keys, curve, centre, shifts, shapes, _cuts(curve, shapes, exposure.end))
+
+        self.parameters = []
+        inflated = defaults.effect_sd * collinearity(self.matrix, records.row_weights, self._mean, sd)
+        widths = np.minimum(inflated, defaults.widest_effect_sd) / prior_sd
+        if self.steady:
+            slopes = coefficients(name, self.names(self.steady), widths[self.steady], 1 / sd[self.steady])
+            self.parameters.append(slopes._replace(measure=Measure(self._ratio(records), ratio=True)))
+        smooth = [getattr(shape, "smooth", False) for shape in (self.spec.varying or {}).values()]
+        spreads = (sd[self.moving], prior_sd[self.moving], widths[self.moving])
+        self.parameters += varying.parameters(
+            name, shapes, smooth, self.names(self.moving), spreads, len(events.row), defaults
+        )
+        self.parameters += own + [parameter for term in self.terms for parameter in term.parameters()]
+
+    def names(self, columns: Iterable[int]) -> list[str]:
+        return [self.design.names[column] for column in columns]
+
+    def _ratio(self, records: Records) -> str:
+        if records.spec._excess == self.name:
+            return "excess hazard ratio"
+        return "hazard ratio" if self.terminal or self.once else "rate ratio"
+
+    def _columns_of(self, key: str) -> list[int]:
+        """A key is a column's label, a term, or the data's column behind a term of one factor."""
+        labels, factors = self.design.names, self.design.terms.factors
+        behind = {term_of(text) for text, node in factors.items() if column_names(node) == [key]}
+        for terms in ({term_of(key)}, behind):
+            found = [i for i, label in enumerate(labels) if label == key]
+            if found := found or [i for i, label in enumerate(labels) if term_of(label) in terms and "[T." not in key]:
+                return found
+        raise ModelError(
+            f"varying= names {key!r}, which is not a term of the {self.name} formula. Put it in the formula too. "
+            f"{suggestion(key, dict.fromkeys(map(term_of, labels)))}"
+        )
+
+    def _exposure(self, records: Records, observed: Spans, events: Spans, defaults: Defaults) -> Exposure:
+        lower, upper = observed.lower - observed.zero, observed.upper - observed.zero
+        length, middle = upper - lower, (lower + upper) / 2
+        mean_time = np.average(middle, weights=length)
+        return Exposure(
+            process=self.name,
+            start=0.0 if self.gap else records.origin,
+            end=float(records.at_risk[self.name].clock[1].max()),
+            event_times=events.clock[1],
+            log_crude_rate=float(np.log(max(len(events.row), 0.5) / length.sum())) - sum(t.level for t in self.terms),
+            mean_time=float(mean_time),
+            sd_time=float(np.sqrt(np.average((middle - mean_time) ** 2 + length**2 / 12, weights=length))),
+            links={},
+            defaults=defaults,
+        )
+
+    def _place(self, key: str, baseline: Any, exposure: Exposure) -> Any:
+        """A curve with the knots that were chosen for it before, if any were."""
+        if key in self._choices.knots:
+            baseline = dataclasses.replace(baseline, knots=self._choices.knots[key], intervals=None)
+        curve = baseline.place(exposure)
+        if hasattr(baseline, "knots"):
+            self._knots[key] = curve.knots().tolist()
+        return curve
+
+    def _varying(self, exposure: Exposure) -> tuple[Varying, ...]:
+        shapes, first = [], 0
+        for key, shape in (self.spec.varying or {}).items():
+            curve = self._place(f"{self.name}[{key}]", shape, exposure._replace(process=f"{self.name}[{key}]"))
+            columns, size = tuple(map(self.moving.index, self._groups[key])), len(curve.labels())
+            shapes.append(Varying(curve, columns, first, size, isinstance(shape, Piecewise)))
+            first += size * len(columns)
+        return tuple(shapes)
+
+    def _curve(self, exposure: Exposure, frame: pd.DataFrame, events: Spans) -> Curve:
+        if self.strata is None:
+            return self._place(self.name, self.spec.baseline, exposure)
+        stratum = self.strata.codes(frame)[events.row]
+        times = {label: exposure.event_times[stratum == code] for code, label in enumerate(self.strata.labels)}
+        own = self.spec.baseline.place_strata(exposure, times)
+        return own or Stratified.of(self._place(self.name, self.spec.baseline, exposure), self.strata.labels, exposure)
+
+    def knots(self) -> dict[str, list[float]]:
+        return self._knots
+
+    def columns(self) -> list[str]:
+        """The data's columns that a prediction needs."""
+        strata = [name for text in self.spec._parsed.strata for name in formulas.parse_terms(f"I({text})", "").names]
+        names = [*self.design.columns, *strata, *(name for term in self.terms for name in term.columns)]
+        return [name for name in dict.fromkeys(names) if not derivation(name)]
+
+    def covariates(self, frame: pd.DataFrame, ids: Ids = None, matrix: np.ndarray | None = None) -> Covariates:
+        matrix = self.design.matrix(frame, ids) if matrix is None else matrix
+        return Covariates(
+            np.ascontiguousarray(matrix[:, self.steady]) - self._mean[self.steady]
+            if self.moving
+            else matrix - self._mean,
+            tuple(term.column(frame, ids) for term in self.terms),
+            matrix[:, self.moving] if self.moving else None,
+            None if self.strata is None else self.strata.codes(frame, ids),
+        )
+
+    def typical(self, stratum: int | None) -> Covariates:
+        """One row, at the mean covariates."""
+        shifts = tuple(np.array([term.typical]) for term in self.terms)
+        moving = self._mean[None, self.moving] if self.moving else None
+        return Covariates(
+            np.zeros((1, len(self.steady))), shifts, moving, None if stratum is None else np.array([stratum])
+        )
+
+    def in_new_centre(self, rows: Covariates) -> np.ndarray:
+        found = [term.is_new(rows, i) for i, term in enumerate(self.terms) if isinstance(term, Centre)]
+        return found[0] if found else np.zeros(len(rows.x), bool)
+
+    def pieces(self, spans: Spans) -> Spans:
+        """Spans that can be integrated one at a time."""
+        cuts = self.process.cuts
+        if cuts is not None and (count := int(spans.pieces(cuts).sum())) > limits.PIECES:
+            raise ModelError(
+                f"The varying effects of the {self.name} hazard cut follow-up into {count:,} pieces, over the limit of "
+                f"{limits.PIECES:,}. Use fewer knots; with Breslow(), let the effects be Piecewise()."
+            )
+        return spans.cut(cuts)
+
+    def increments(self, values: Values, rows: Covariates, pieces: Spans) -> np.ndarray:
+        """The cumulative rate over each piece, whose covariates are in the same row of `rows`."""
+        found = self.process.increments(values, rows, self.process.intervals(rows, *pieces.clock))
+        return np.nan_to_num(found, nan=1e100, posinf=1e100)
+
+    def time_at(self, values: Values, rows: Covariates, pieces: Spans, share: np.ndarray) -> np.ndarray:
+        """When each piece has run through this share of its cumulative rate."""
+        times = pieces.zero + self.process.time_at(values, rows, *pieces.clock, share)
+        return np.clip(times, np.nextafter(pieces.lower, np.inf), pieces.upper)
+
+    def padded(self, covariates: Covariates, spans: Spans, size: int, instants: bool = False) -> Rows | None:
+        """Spans, or with `instants` their upper ends, at a standard size, to be summed into `size` subjects."""
+        spans = spans if instants else self.pieces(spans)
+        if not (count := len(spans.row)):
+            return None
+        single = (np.diff(spans.subject) > 0).all()  # At most one each, so nothing need be summed.
+        if single:
+            position, weight = np.zeros(size, int), np.zeros(size)
+            position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
+        else:
+            length = padded_size(max(count, 2 * size if size < 10_000 else 0))
+            position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count).astype(float)
+        spans, process = spans.select(position), self.process
+        rows, (lower, upper) = covariates.take(spans.row), spans.clock
+        times: Any = process.instants(rows, upper) if instants else process.intervals(rows, lower, upper)
+        if not (instants or process.integrated or self.strata) and np.ptp(lower) == 0:
+            times = times._replace(lower=jax.tree.map(lambda array: array[:1], times.lower))  # Needed only once.
+        return Rows(rows._replace(stratum=None), times, weight, None if single else spans.subject.astype(np.int32))
+
+
+def _information(records: Records, observed: Spans, events: Spans) -> np.ndarray:
+    time = np.bincount(observed.subject, observed.upper - observed.lower, records.data.n_subjects)
+    expected = len(events.row) * time / time.sum()
+    return expected / (1 + (records.spec.frailty is not None) * _USUAL_THETA * expected)
+
+
+def _cuts(curve: Curve, shapes: tuple[Varying, ...], end: float) -> np.ndarray | None:
+    if not shapes:
+        return None
+    cuts = np.unique(np.concatenate([shape.curve.joints() for shape in shapes]))
+    if all(shape.steps for shape in shapes):
+        return cuts
+    cuts = np.union1d(cuts, curve.joints())
+    return varying.graded(cuts, end) if curve.singular_at_zero else cuts

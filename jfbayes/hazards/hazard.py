@@ -1,0 +1,105 @@
+"""One hazard as the user writes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from jfbayes.errors import ModelError, require_choice
+from jfbayes.formulas import special
+from jfbayes.formulas.expressions import derivation
+from jfbayes.formulas.terms import parse_terms, require_text
+from jfbayes.hazards.terms import TERMS
+from jfbayes.interface.spec import FrozenMapping, short_call
+from jfbayes.likelihood import varying
+from jfbayes.likelihood.baselines import Baseline, Piecewise, Spline
+from jfbayes.likelihood.defaults import Defaults
+
+COEFFICIENT_RULE = "Normal(0, {0:g} / sd) for each column, or Normal(0, {1:g} / range) if it has two values"
+_OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items()}
+
+
+class Parsed(NamedTuple):
+    ordinary: str
+    strata: tuple[str, ...]
+    terms: tuple[tuple[str, str], ...]  # The kind and argument of each special term.
+
+    @property
+    def formulas(self) -> list[str]:
+        """Everything in it that reads columns, as plain formulas."""
+        return [self.ordinary, *(f"I({text})" for text in (*self.strata, *(argument for _, argument in self.terms)))]
+
+    @property
+    def derived(self) -> dict[str, tuple[str, str | None]]:
+        """The columns that the model must derive, such as previous(stroke), with their function and argument."""
+        names = (name for formula in self.formulas for name in parse_terms(formula, "hazard").names)
+        return {name: found for name in names if (found := derivation(name))}
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """The rate of one kind of event.
+
+    Args:
+        formula: The covariates. The baseline takes the intercept's place; "1" means none. It may also have
+            `strata(column)`, `offset(expression)`, `(1 | centre)`, and `previous()` or `previous(type)`.
+        baseline: `Exponential()`, `Weibull()`, `Gompertz()`, `Piecewise()`, `Spline()` or `Breslow()`.
+        clock: "calendar" is the data's own time. "gap" restarts at each event of this kind.
+        varying: For terms of the formula whose effects change with time, a `Spline()` or `Piecewise()` each.
+        once: True for an event that a unit can have only once, though it is not fatal.
+
+    Example:
+        >>> jf.Hazard("treat + strata(inherit) + (1 | center)", jf.Weibull(), varying={"treat": jf.Spline()})
+    """
+
+    formula: str = "1"
+    baseline: Baseline = field(default_factory=Spline)
+    clock: str = "calendar"
+    varying: Mapping[str, Spline | Piecewise] | None = field(default=None, hash=False)
+    once: bool = False
+
+    def __post_init__(self) -> None:
+        for formula in self._parsed.formulas:
+            parse_terms(formula, "hazard")
+        require_choice("clock", self.clock, ("calendar", "gap"))
+        require_choice("once", self.once, (False, True))
+        if not isinstance(self.baseline, Baseline):
+            raise ModelError(f"baseline must be an object such as jf.Weibull() or jf.Spline(), not {self.baseline!r}.")
+        if self.varying is not None and not (
+            isinstance(self.varying, Mapping)
+            and all(
+                isinstance(key, str) and isinstance(shape, Spline | Piecewise) for key, shape in self.varying.items()
+            )
+        ):
+            raise ModelError(
+                f'varying must give each term a jf.Spline or jf.Piecewise, as in {{"age": jf.Spline()}}, '
+                f"not {self.varying!r}."
+            )
+        object.__setattr__(self, "varying", FrozenMapping(self.varying) if self.varying else None)
+
+    @cached_property
+    def _parsed(self) -> Parsed:
+        require_text(self.formula, "hazard")
+        ordinary, found = special.take_out(self.formula, _OPENINGS)
+        strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
+        terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]
+        return Parsed(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
+
+    def _prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
+        """For all but the ordinary coefficients."""
+        rules = {key: rule for kind, _ in self._parsed.terms for key, rule in TERMS[kind].prior_rules(name).items()}
+        if any(getattr(shape, "smooth", False) for shape in (self.varying or {}).values()):
+            rules[f"{name}_drift"] = f"HalfNormal({defaults.drift_sd:g})"
+        if self.varying:
+            rules[f"{name}_varying"] = varying.rule(defaults)
+        return rules | {f"{name}_{key}": rule for key, rule in self.baseline.prior_rules(defaults).items()}
+
+    def _outline(self) -> str:
+        text = f"{self.formula or '1'}; baseline {short_call(self.baseline)}"
+        text += ", gap clock" * (self.clock == "gap") + ", once only" * self.once
+        return text + "".join(f"; {key} varies as {short_call(shape)}" for key, shape in (self.varying or {}).items())
+
+
+def effect_rule(defaults: Defaults) -> str:
+    rule, most = COEFFICIENT_RULE.format(defaults.effect_sd, 2 * defaults.effect_sd), defaults.widest_effect_sd
+    return rule + f"; up to {most / defaults.effect_sd:g} times as wide if correlated" * (most > defaults.effect_sd)

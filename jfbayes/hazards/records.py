@@ -1,0 +1,147 @@
+"""An event table as one model reads it: who is at risk of which process when, and what happened."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.events import EventData
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.spans import Spans, spread_evenly
+from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
+from jfbayes.hazards import timelines
+from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.likelihood.process import Covariates
+
+
+def places(name: str, known: tuple[str, ...], unnamed: str) -> list[int]:
+    """Which of the data's types or causes a hazard is for. One with no name takes them all."""
+    if name in known:
+        return [known.index(name)]
+    argument = "event" if unnamed == RECURRENT else "terminal"
+    if not known:
+        raise ModelError(
+            f"The model has {unnamed}=, but the data were read without {argument}=. Pass it to read_events."
+        )
+    if name != unnamed:
+        remedy = f"Read them with {argument}={{{name!r}: ...}}." if known == (unnamed,) else suggestion(name, known)
+        raise ModelError(f"The model has a hazard for {name!r}, but the data have no such {argument}. {remedy}")
+    return list(range(len(known)))
+
+
+class Records:
+    """`covariates` and `cure` are filled in by the study, which knows the designs."""
+
+    covariates: dict[str, Covariates]
+    cure: np.ndarray | None = None
+
+    def __init__(self, spec: HazardsSpec, data: EventData, origin: float) -> None:
+        self.spec, self.origin = spec, origin
+        self.data = data = timelines.without_gaps(data) if spec._counters() else data
+        self.tally, self.exposed = {}, {}  # By type, for each row. `exposed` takes no account of `once`.
+        for name in spec._types:
+            own = places(name, data.types, RECURRENT)
+            self.tally[name], self.exposed[name] = data.tally[:, own].sum(axis=1), self._exposed(own)
+        self.cause = np.full(data.n_subjects, -1)  # Among the model's causes. Any other is censoring.
+        for index, name in enumerate(spec._causes):
+            self.cause[np.isin(data.cause, places(name, data.causes, TERMINAL))] = index
+        self.at_risk = {name: self._at_risk(name) for name in spec._types}
+        if spec._causes:
+            self.at_risk |= dict.fromkeys(spec._causes, timelines.lifetime(data, origin))
+
+    def _exposed(self, types: list[int]) -> np.ndarray:
+        exposed = timelines.exposure(self.data)[:, types]
+        if (exposed != exposed[:, :1]).any():
+            raise ModelError(
+                f"The types {listing(self.data.types)} have different times at risk, so they cannot be pooled. "
+                "Give recurrent= a dict with a hazard for each."
+            )
+        return exposed[:, 0]
+
+    def rows(self, name: str) -> Spans:
+        """Every row, on a recurrent process's clock."""
+        return timelines.rows(self.data, self.tally[name] > 0 if self.spec.hazards[name].clock == "gap" else None)
+
+    def _at_risk(self, name: str) -> Spans:
+        data, tally, exposed = self.data, self.tally[name], self.exposed[name]
+        if self.spec.hazards[name].once:
+            earlier = timelines.earlier_in_unit(data, tally)
+            if (again := (tally > 0) & (earlier + tally > 1)).any():
+                raise DataError(
+                    f"Column {self.column(name)} has a second event for {subjects(data.ids[data.subject[again]])}, but "
+                    f"the {name} hazard has once=True. Give unit= if they are in different units, or leave out once=."
+                )
+            exposed = exposed & (earlier == 0)
+        return self.rows(name) if exposed.all() else self.rows(name).select(exposed)
+
+    def occurrences(self, name: str) -> Spans:
+        """The row of each recurrence or death, as often as it has them."""
+        if name in self.tally:
+            return self.rows(name).select(np.repeat(np.arange(len(self.tally[name])), self.tally[name]))
+        return timelines.rows(self.data).select(self.data.last_rows[self.died_of(name)])
+
+    def events(self, name: str) -> Spans:
+        """The occurrences, each at its `upper`; evenly spread through their rows, if they were only counted."""
+        counted = self.data.counted and name in self.tally
+        return spread_evenly(self.rows(name), self.tally[name]) if counted else self.occurrences(name)
+
+    def died_of(self, name: str) -> np.ndarray:
+        return self.cause == self.spec._causes.index(name)
+
+    def observed(self, name: str) -> Spans:
+        """The time in which an event would have been seen."""
+        return self.at_risk[name].within(None if name in self.tally else self.data.entry)
+
+    def column(self, name: str) -> str:
+        """The column or columns that record a process, for a message."""
+        kinds = ("event", "count") if name in self.tally else ("terminal",)
+        roles = {role: column for role, column in self.data.roles.items() if role.partition("[")[0] in kinds}
+        own = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
+        return listing(dict.fromkeys(own or roles.values() or [name]))
+
+    def noun(self, name: str) -> str:
+        plain = "recurrences" if name in self.tally else "deaths"
+        return plain if name in (RECURRENT, TERMINAL) else f"{name!r} {'events' if name in self.tally else plain}"
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The table, with the counts of previous events. Events at one instant are not previous to each other."""
+        data, counters = self.data, self.spec._counters()
+        if not counters:
+            return data.frame
+        later = timelines.opens_unit(data) | np.append(True, np.diff(data.stop) > 0)
+        first_at_instant = np.maximum.accumulate(np.arange(len(later)) * later)
+        counts = {
+            column: timelines.earlier_in_unit(data, sum(self.tally[name] for name in types))[first_at_instant]  # type: ignore[arg-type]
+            for column, types in counters.items()
+        }
+        return data.frame.assign(**counts)
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """Each subject counts once, shared among rows by their length, so that splitting a row moves no prior."""
+        data = self.data
+        length = data.stop - data.start
+        total = np.bincount(data.subject, length)[data.subject]
+        return np.divide(length, total, out=1 / np.bincount(data.subject)[data.subject], where=total > 0)
+
+    @cached_property
+    def given_history(self) -> bool:
+        """Whether the likelihood is conditional on all that happened before entry, and not just on being alive.
+
+        When death depends on previous events, the chance of being alive is a sum over paths. Given the path, it is not.
+        """
+        early = (self.data.start < self.data.entry[self.data.subject]).any()
+        return bool(early and self.spec.delayed_entry == "adjust" and self.spec._counters(self.spec._causes))
+
+    def before_entry(self, events: Spans) -> np.ndarray:
+        entry = self.data.entry[events.subject]
+        return (events.upper <= entry) & (self.data.start[self.data.first_rows][events.subject] < entry)
+
+    def event_free(self, name: str) -> Spans:
+        """Before a late entrant's first row: a unit that is at risk of a once-only event cannot have had it then."""
+        hazard, data = self.spec.hazards[name], self.data
+        known = hazard.once and hazard.clock == "calendar" and self.spec.delayed_entry == "adjust"
+        first = timelines.rows(data).select(timelines.opens_unit(data) & known)
+        before = first._replace(lower=np.full(len(first.row), self.origin), upper=first.lower)
+        return before.within(upper=data.entry)

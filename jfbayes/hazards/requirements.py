@@ -1,0 +1,126 @@
+"""Data for which a frailty model's likelihood is not defined."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data.events import EventData
+from jfbayes.errors import DataError, ModelError, subjects
+from jfbayes.hazards import timelines
+from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.records import Records
+from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.interface.binding import by_subject
+from jfbayes.likelihood.baselines import Breslow
+from jfbayes.tables.columns import find_column
+
+
+def _refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
+    recurrent = [spec.hazards[name] for name in spec._types]
+    for refused, piece in (
+        (any(hazard.clock == "gap" for hazard in recurrent), "The gap clock"),
+        (any(isinstance(hazard.baseline, Breslow) for hazard in recurrent), "A Breslow baseline"),
+        (any(hazard.once for hazard in recurrent), "once=True"),
+        (spec._counters(), "previous()"),
+    ):
+        yield data.counted and refused, f"{piece} is not supported with count=: it needs the time of each event."
+    yield (
+        spec._counters() and data.unit.any(),
+        (
+            "previous() is not supported with unit=: an event in one unit would change the rates in the others in the "
+            "middle of their rows. Make each kind of unit a type of event instead."
+        ),
+    )
+    yield (
+        data.weights is not None
+        and any(kind == "centre" for h in spec.hazards.values() for kind, _ in h._parsed.terms),
+        (
+            "Centre effects are not supported with weights: the integral over a centre depends on the weights' scale, "
+            "and would need the chance of sampling the centre itself. Make the centre a covariate or strata()."
+        ),
+    )
+
+
+def require_suited(spec: HazardsSpec, data: Any) -> None:
+    if not isinstance(data, EventData):
+        raise DataError(f"A FrailtyModel takes the result of jf.read_events(...), not a {type(data).__name__}.")
+    for refused, reason in _refusals(spec, data):
+        if refused:
+            raise ModelError(reason)
+
+
+def require_after_origin(data: EventData, origin: float) -> None:
+    early = data.entry < origin
+    early[data.subject[data.start < origin]] = True
+    if early.any():
+        raise DataError(
+            f"Follow-up starts before the origin, {origin:g}, for {subjects(data.ids[early])}. "
+            f"Set origin= to {min(data.entry.min(), data.start.min()):g} or less."
+        )
+
+
+def require_possible(hazards: Mapping[str, BoundHazard], records: Records) -> None:
+    data = records.data
+    require_after_origin(data, records.origin)
+    for name, hazard in hazards.items():
+        events = records.occurrences(name)
+        if hazard.process.curve.singular_at_zero and (instant := events.upper == events.zero).any():
+            raise DataError(
+                f"Column {data.roles['stop']!r} has {records.noun(name)} at time 0 of the {hazard.spec.clock} clock "
+                f"for {subjects(data.ids[events.subject[instant]])}, where a Weibull rate is 0 or infinite. Use "
+                "another baseline, such as Spline() or Piecewise(), or move those events later by half the unit of "
+                "recording."
+            )
+        if hazard.terminal and data.unit.any():
+            _require_units_agree(hazard, records)
+    _require_history(hazards, records)
+    for name in getattr(records.spec._rates, "columns", ()):
+        codes = pd.factorize(data.frame[find_column(data.frame, name, "the life table")])[0]
+        by_subject(data, codes[:, None], [name], "a life table, which follows age and year on from time 0,")
+
+
+def _require_history(hazards: Mapping[str, BoundHazard], records: Records) -> None:
+    data = records.data
+    late = timelines.opens_unit(data) & (data.start > records.origin)
+
+    def refuse(rows: np.ndarray, need: str, remedy: str) -> None:
+        if rows.any():
+            raise DataError(
+                f"{need} before delayed entry, but column {data.roles.get('start', data.roles.get('entry'))!r} starts "
+                f"after the origin ({records.origin:g}) for {subjects(data.ids[data.subject[rows]])}. Add their "
+                f"history as rows before entry=, back to the origin{remedy}."
+            )
+
+    if any(hazard.gap for hazard in hazards.values()):
+        unknown = late & (data.start >= data.entry[data.subject])
+        refuse(
+            unknown,
+            "The gap clock needs the time of the last recurrence",
+            ' or at least to that recurrence, or use clock="calendar"',
+        )
+    for column, types in records.spec._counters().items():
+        if not all(hazards[name].once for name in types):  # Whoever is at risk of those has had none.
+            refuse(late, f"{column} needs the number of events", "")
+
+
+def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
+    data, covariates = records.data, records.covariates[hazard.name]
+    rows = np.lexsort((data.stop, data.start, data.subject))
+    reach = pd.Series(data.stop[rows]).groupby(data.subject[rows]).cummax().to_numpy()
+    overlaps = (np.diff(data.subject[rows]) == 0) & (data.start[rows][1:] < reach[:-1])
+    parsed = hazard.spec._parsed
+    names = [
+        *hazard.names(hazard.steady),
+        *(text for _, text in parsed.terms),
+        *hazard.names(hazard.moving),
+        *parsed.strata[:1],
+    ]
+    for name, column in zip(names, covariates.stacked()[rows].T, strict=True):
+        if (differs := overlaps & (np.diff(column) != 0)).any():
+            raise DataError(
+                f"Terminal covariate {name!r} differs between units at the same time for "
+                f"{subjects(data.ids[data.subject[rows][1:][differs]])}, but a subject has one hazard of death. "
+                "Keep covariates of a unit in the recurrent formula, and split all units' rows where one changes."
+            )

@@ -1,0 +1,29 @@
+"""A fitted study's specification with what the data decided written in, so that its parameters suit other data."""
+
+from dataclasses import replace
+from typing import Any
+
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.hazards.bound import BoundHazards
+from jfbayes.hazards.hazard import Hazard
+from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.likelihood.baselines import Spline
+
+
+def _hazard(study: BoundHazards, name: str) -> Hazard:
+    hazard, knots, end = study.spec.hazards[name], study.knots(), float(study.own.at_risk[name].clock[1].max())
+
+    def placed(key: str, shape: Any) -> Any:
+        shape = replace(shape, knots=knots[key], intervals=None) if key in knots else shape
+        return replace(shape, end=shape.end or end) if isinstance(shape, Spline) else shape
+
+    varying = {key: placed(f"{name}[{key}]", shape) for key, shape in (hazard.varying or {}).items()}
+    return replace(hazard, baseline=placed(name, hazard.baseline), varying=varying or None)
+
+
+def pinned(study: BoundHazards) -> HazardsSpec:
+    def hazards(names: tuple[str, ...], unnamed: str) -> Any:
+        return _hazard(study, unnamed) if names == (unnamed,) else {name: _hazard(study, name) for name in names}
+
+    recurrent, terminal = hazards(study.event_types, RECURRENT), hazards(study.causes, TERMINAL)
+    return replace(study.spec, recurrent=recurrent, terminal=terminal, origin=study.origin)

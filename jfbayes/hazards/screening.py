@@ -1,0 +1,181 @@
+"""Before a fit: designs that cannot be fitted, and what else the user should know first."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data import expected
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.errors import DataError, counted, listing, subjects
+from jfbayes.formulas import design as formulas
+from jfbayes.hazards import timelines
+from jfbayes.hazards.bound import BoundHazards
+from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.records import Records
+from jfbayes.likelihood.baselines import Piecewise
+
+_FEW_EVENTS = 10
+
+
+def before_fit(study: BoundHazards) -> list[str]:
+    records, found = study.own, []
+    for hazard in {id(hazard.design): hazard for hazard in reversed(study.hazards.values())}.values():
+        formulas.check_rank(hazard.design, hazard.matrix, hazard.design.role, with_constant=True)
+    for name, hazard in study.hazards.items():
+        if not len(records.occurrences(name).row):
+            remedy = f"set {name}=None" if name in (RECURRENT, TERMINAL) else "leave that hazard out"
+            raise DataError(
+                f"Column {records.column(name)} has no {records.noun(name)} at all. Check its codes, or {remedy}."
+            )
+        if hazard.process.curve.discrete:
+            _require_risk_sets(hazard, records)
+        for screen in (_empty_levels, _strata, _empty_intervals, _uncentred, _partial_history, _never_again):
+            found += screen(hazard, records)
+    return found + _population_mismatch(study) + _thin_frailty(study) + _left_out(study)
+
+
+def _empty_levels(hazard: BoundHazard, records: Records) -> list[str]:
+    found, design, rows = [], hazard.design, records.occurrences(hazard.name).row
+    for column in design.columns:
+        series = records.frame[column]
+        declared = any(re.search(rf"C\(`?{re.escape(column)}\W", label) for label in design.names)
+        codes, levels = pd.factorize(series, sort=declared)
+        if declared or len(levels) == 2 or not pd.api.types.is_numeric_dtype(series):
+            empty = levels[np.bincount(codes[rows], minlength=len(levels)) == 0]
+            if len(empty):
+                found.append(
+                    f"Column {column!r} has no {records.noun(hazard.name)} at level {listing(empty)}. Its hazard ratio "
+                    "has no maximum likelihood estimate, and its posterior rests on the prior. Merge it with another "
+                    "level."
+                )
+    return found
+
+
+def _strata(hazard: BoundHazard, records: Records) -> list[str]:
+    stratum = records.covariates[hazard.name].stratum
+    if hazard.strata is None or stratum is None:
+        return []
+    first = hazard.matrix[np.unique(stratum, return_index=True)[1]]
+    if (absorbed := (hazard.matrix == first[stratum]).all(axis=0)).any():
+        raise DataError(
+            f"In the {hazard.name} formula, {listing(np.array(hazard.design.names)[absorbed])} is constant within each "
+            "stratum, so the strata's baselines take up its effect. Remove it, or the strata."
+        )
+    labels = np.array(hazard.strata.labels)
+    empty = labels[np.bincount(stratum[records.occurrences(hazard.name).row], minlength=len(labels)) == 0]
+    text = f"There are no {records.noun(hazard.name)} in the stratum {listing(empty)}, so the data put its rate at 0."
+    return [f"{text} Merge it with another."] * bool(len(empty))
+
+
+def _empty_intervals(hazard: BoundHazard, records: Records) -> list[str]:
+    if not isinstance(hazard.spec.baseline, Piecewise):
+        return []
+    events, breaks = records.events(hazard.name), hazard.process.curve.breaks()
+    stratum, labels = records.covariates[hazard.name].stratum, hazard.strata.labels if hazard.strata else ("",)
+    counts = np.zeros((len(labels), len(breaks) + 1))
+    np.add.at(
+        counts,
+        (0 * events.row if stratum is None else stratum[events.row], np.searchsorted(breaks, events.clock[1])),
+        1,
+    )
+    ends = list(pairwise(["the start", *(f"{knot:g}" for knot in breaks), "the end"]))
+    empty = [" to ".join(ends[i]) + f" in {labels[s]}" * bool(labels[s]) for s, i in np.argwhere(counts == 0)]
+    text = f"There are no {records.noun(hazard.name)} from {listing(empty)}, so the data put that rate at 0."
+    return [f"{text} Remove a knot."] * bool(empty)
+
+
+def _uncentred(hazard: BoundHazard, records: Records) -> list[str]:
+    """A varying effect bends the rate of everyone who is not at 0, so where 0 lies is part of the model."""
+    columns = hazard.matrix[:, hazard.moving]
+    far = (np.abs(columns.mean(axis=0)) > 2 * columns.std(axis=0)) & (columns != 0).all(axis=0)
+    return [
+        f"The effect of {name!r} on the {hazard.name} hazard varies with time, but its values lie far from 0, where "
+        "the baseline holds. Its curve will also soak up any misfit of the baseline. Centre it, as in center(age)."
+        for name in np.array(hazard.names(hazard.moving), dtype=object)[far]
+    ]
+
+
+def _partial_history(hazard: BoundHazard, records: Records) -> list[str]:
+    data = records.data
+    if not hazard.gap or not (partial := timelines.opens_unit(data) & (data.start > records.origin)).any():
+        return []
+    return [
+        f"History starts after the origin for {subjects(data.ids[data.subject[partial]])}. The gap clock takes "
+        "each first row to start at a recurrence, and what that recurrence says about frailty is not used."
+    ]
+
+
+def _never_again(hazard: BoundHazard, records: Records) -> list[str]:
+    if hazard.terminal or hazard.once or records.data.counted:
+        return []
+    data, tally = records.data, records.tally[hazard.name]
+    after = timelines.earlier_in_unit(data, tally) > 0
+    if not (after & (data.stop > data.start)).any():
+        seen = "No unit is followed past its first event"
+    elif tally.sum() >= 5 * _FEW_EVENTS and not tally[after].any():
+        seen = "No unit has a second event"
+    else:
+        return []
+    return [
+        f"{seen} in column {records.column(hazard.name)}, but the model lets it recur, so expected counts can pass 1. "
+        "If it can happen only once, use Hazard(..., once=True)."
+    ]
+
+
+def _require_risk_sets(hazard: BoundHazard, records: Records) -> None:
+    name, curve, stratum = hazard.name, hazard.process.curve, records.covariates[hazard.name].stratum
+    spans, events = records.observed(name), records.occurrences(name)
+
+    def located(times: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return curve.located(times, None if stratum is None else stratum[rows], False)
+
+    lower, upper = (np.sort(located(end, spans.row)[1]) for end in spans.clock)
+    jump = located(events.clock[1], events.row)[0]
+    alone = np.searchsorted(lower, jump, side="right") == np.searchsorted(upper, jump, side="right")
+    if alone.any():
+        raise DataError(
+            f"Nobody is at risk at the time of the {records.noun(name)} of "
+            f"{subjects(records.data.ids[events.subject[alone]])}, so a Breslow jump there is infinite. Start those "
+            "rows a little earlier, or use another baseline."
+        )
+
+
+def _population_mismatch(study: BoundHazards) -> list[str]:
+    population, data = study.spec._rates, study.data
+    if population is None or study.excess is None:
+        return []
+    return expected.cautions(population, study.population_paths(data), data, study.own.died_of(study.excess))
+
+
+def _thin_frailty(study: BoundHazards) -> list[str]:
+    records, count = study.own, study.data.n_subjects
+    if "theta" not in study.rows:
+        return []
+    events = {name: records.occurrences(name).per_subject(count) for name in study.hazards}
+    single = len(study.once) == len(study.hazards) == 1 and not study.data.unit.any()
+    if not study.event_types or single:
+        powers = " and the powers in gamma rest" if len(study.causes) > 1 else " rests"
+        return [
+            f"With {'one event a subject' if single else 'deaths alone'}, a frailty is identified only by the "
+            f"baseline's shape and by proportional hazards, so theta{powers} on those assumptions. Use frailty=None "
+            "for an ordinary survival model."
+        ]
+    return [
+        f"With only {counted(int(own.sum()), 'event')}, the data can hardly tell how frailty acts on {name!r}. "
+        f"Fix that power, as in fixed={{'gamma[{name}]': 1}}, or merge the type with another."
+        for name, own in events.items()
+        if f"gamma[{name}]" in study.rows and own.sum() < _FEW_EVENTS
+    ]
+
+
+def _left_out(study: BoundHazards) -> list[str]:
+    data = study.data
+    absent = [data.causes[cause] for cause in np.unique(data.cause[data.died & (study.own.cause < 0)])]
+    if not (absent and study.causes):
+        return []
+    return [
+        f"The model has no hazard for {listing(absent)}, so those exits count as censoring, independent of frailty. "
+        "Its curves are for a world without them. Add them to terminal= for real-world risks."
+    ]

@@ -1,0 +1,1 @@
+"""What simulations share, whichever family draws the events."""

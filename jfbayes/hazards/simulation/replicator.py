@@ -1,0 +1,43 @@
+"""A study's events and time at risk as checks compare them, in the real data and in a replicate."""
+
+import numpy as np
+
+from jfbayes.data import mortality
+from jfbayes.errors import warn
+from jfbayes.hazards.bound_hazard import term_of
+from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
+from jfbayes.interface.replicator import Outcome, Regressors, Replicator
+from jfbayes.likelihood.arrays import Values
+
+
+class HazardsReplicator(Replicator):
+    def __init__(self, follow_up: PlannedFollowUp) -> None:
+        study, records = follow_up.study, follow_up.records
+        self.study, self.follow_up = study, follow_up
+        if isinstance(study.spec._rates, str):
+            warn(mortality.CONSTANT_RATE)
+        at_risk = {name: records.observed(name) for name in study.event_types}
+        events = {name: records.events(name) for name in study.event_types}
+        self.real = self._with_deaths(Outcome(study.data.exit, records.cause, at_risk, events))
+        self.cut_short = self.follow_up.cut_short
+
+    def _with_deaths(self, outcome: Outcome) -> Outcome:
+        if not self.study.causes:
+            return outcome
+        alive = self.follow_up.lifetimes(outcome.exit)
+        last = alive.select(alive.upper == outcome.exit[alive.subject])
+        deaths = {name: last.select(outcome.cause[last.subject] == i) for i, name in enumerate(self.study.causes)}
+        return outcome._replace(
+            at_risk={**outcome.at_risk, **dict.fromkeys(deaths, alive)}, events={**outcome.events, **deaths}
+        )
+
+    def regressors(self, values: Values) -> dict[str, Regressors]:
+        found = {}
+        for name, hazard in self.study.hazards.items():
+            # A replicate has other previous events than the table's rows, so those columns are not tested.
+            labels, rows = hazard.names(hazard.steady), self.study.own.covariates[name]
+            if tested := [i for i, label in enumerate(labels) if "previous(" not in label]:
+                x, names = rows.x[:, tested], tuple(labels[i] for i in tested)
+                risk = np.exp(np.clip(x @ values[name][tested], -10, 10))
+                found[name] = Regressors(names, tuple(map(term_of, names)), x, risk)
+        return found

@@ -1,0 +1,114 @@
+"""The counts of previous events on which rates depend, as a finite set of states."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import product
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jfbayes import limits
+from jfbayes.data.records import evenly_spaced
+from jfbayes.errors import ModelError
+from jfbayes.formulas.expressions import derived_name
+from jfbayes.hazards.bound import BoundHazards
+from jfbayes.interface.replicator import MOST_EVENTS
+from jfbayes.likelihood.process import Covariates
+
+State = tuple[int, ...]
+
+
+class States:
+    """A state has a number for each counter. A count stops at the most that the fit saw: beyond it the data say
+    nothing, and a rate that rose with every event would reach infinity in a finite time.
+    """
+
+    def __init__(self, study: BoundHazards) -> None:
+        self.study, used = study, study.spec._counters()
+        self.counters = {derived_name("previous", name): (name,) for name in sorted(study.once)} | used
+        self.most = np.array(
+            [
+                max(1, study.own.frame[c].max() if study.has_events else MOST_EVENTS) if c in used else 1
+                for c in self.counters
+            ]
+        )
+
+    def of(self, counts: dict[str, np.ndarray]) -> np.ndarray:
+        """Each row's state, from its events of each type."""
+        return np.minimum(
+            np.column_stack([sum(counts[name] for name in types) for types in self.counters.values()]), self.most
+        )
+
+    def covariates(self, name: str, frame: pd.DataFrame, state: Iterable[int]) -> Covariates:
+        return self.study.hazards[name].covariates(frame.assign(**dict(zip(self.counters, state, strict=True))))
+
+    def seen_by(self, name: str, state: State) -> State:
+        """The state with 0 for the counters that a hazard does not use."""
+        used = self.study.spec._counters((name,))
+        return tuple(count * (column in used) for column, count in zip(self.counters, state, strict=True))
+
+    def has_had(self, name: str, state: State) -> bool:
+        return name in self.study.once and state[list(self.counters).index(derived_name("previous", name))] > 0
+
+    @cached_property
+    def enough(self) -> np.ndarray:
+        """The count from which a higher one changes no rate, as 1 is for I(previous() > 0)."""
+        study = self.study
+        columns = [column for hazard in study.hazards.values() for column in hazard.columns()]
+        frame = study.own.frame.loc[~study.own.frame.duplicated(columns)] if columns else study.own.frame.iloc[:1]
+        frame, enough = frame.iloc[evenly_spaced(len(frame), 200)], self.most.copy()
+
+        def rates(state: np.ndarray) -> np.ndarray:
+            return np.hstack([self.covariates(name, frame, state).stacked() for name in study.hazards])
+
+        for k, own in enumerate(np.eye(len(enough), dtype=int)):
+            others = (0 * self.most, self.most * (1 - own))
+            tops = [rates(rest + own * self.most) for rest in others]
+            while enough[k] > 1 and all(
+                np.array_equal(rates(rest + own * (enough - 1)), top) for rest, top in zip(others, tops, strict=True)
+            ):
+                enough[k] -= 1
+        return enough
+
+    def after(self, state: State, name: str) -> State:
+        steps = [name in types for types in self.counters.values()]
+        return tuple(np.minimum(np.add(state, steps), self.enough).tolist())
+
+    def reachable(self, starts: Iterable[State]) -> list[State]:
+        """In an order in which every event leads to a later state, or to the same one."""
+        found = waiting = set(starts)
+        while waiting:
+            moves = product(waiting, self.study.event_types)
+            waiting = {self.after(state, name) for state, name in moves if not self.has_had(name, state)} - found
+            if len(found := found | waiting) > limits.STATES:
+                raise ModelError(
+                    f"The counts of previous events make over {limits.STATES:,} states to follow. Bound them in the "
+                    "formulas, as in minimum(previous(), 3)."
+                )
+        return sorted(found, key=lambda state: (sum(state), state))
+
+
+class CovariatesByState:
+    """One hazard's covariates for any row of a frame in any state, each state's built when it is first reached."""
+
+    def __init__(self, states: States, name: str, frame: pd.DataFrame) -> None:
+        self._states, self._name, self._frame = states, name, frame
+        self._places: dict[State, int] = {}
+        self._table: Covariates | None = None
+
+    def _place(self, state: State) -> int:
+        if (state := self._states.seen_by(self._name, state)) not in self._places:
+            new = self._states.covariates(self._name, self._frame, state)
+            self._table = (
+                new if self._table is None else jax.tree.map(lambda *two: np.concatenate(two), self._table, new)
+            )
+            self._places[state] = len(self._places) * len(self._frame)
+        return self._places[state]
+
+    def __call__(self, counts: dict[str, np.ndarray], rows: np.ndarray) -> Covariates:
+        states = self._states.of(counts)
+        _, first, which = np.unique(np.ravel_multi_index(states.T, self._states.most + 1), True, True)
+        places = np.array([self._place(tuple(state)) for state in states[first].tolist()])
+        assert self._table is not None
+        return self._table.take(places[which] + rows)

@@ -1,0 +1,131 @@
+"""What bound hazards say for any family's study: notes, columns, baselines and effects."""
+
+from typing import Any
+
+import numpy as np
+
+from jfbayes.data import expected
+from jfbayes.errors import ModelError, listing, suggestion
+from jfbayes.hazards import cautions, resolved_spec, screening
+from jfbayes.hazards.bound import BoundHazards
+from jfbayes.hazards.bound_hazard import BoundHazard, term_of
+from jfbayes.hazards.terms import Centre
+from jfbayes.interface.binding import fingerprint
+from jfbayes.interface.study import Baseline, Centres
+from jfbayes.likelihood.arrays import Quantity, Values
+
+
+class HazardsStudy(BoundHazards):
+    def screen(self) -> list[str]:
+        return screening.before_fit(self)
+
+    def cautions(self, values: Values, draws: Values) -> list[str]:
+        return cautions.after_fit(self, draws)
+
+    def pinned(self) -> Any:
+        return resolved_spec.pinned(self)
+
+    def placements(self) -> dict[str, str]:
+        knots = {f"{key} knots": ", ".join(f"{knot:.7g}" for knot in own) for key, own in self.knots().items() if own}
+        return {"origin": f"{self.origin:g}"} | knots
+
+    def notes(self) -> list[str]:
+        data, found = self.data, list(self.data.notes)
+        for modelled, known in ((self.event_types, data.types), (self.causes, data.causes)):
+            if len(modelled) == 1 and modelled[0] not in known:
+                found += [f"The {modelled[0]} hazard pools {listing(known, 12)}."] * (len(known) > 1)
+            elif modelled and (others := [name for name in known if name not in modelled]):
+                found.append(f"The model leaves out {listing(others, 12)}.")
+        if self.excess is not None:
+            found.append(expected.describe_deaths(self.population_paths(data), data, self.own.died_of(self.excess)))
+        if self.own.given_history:
+            found.append(
+                "Death depends on previous events, so the likelihood is conditional on all history before entry."
+            )
+        return found
+
+    def conditioning(self) -> dict[str, Any]:
+        spec, data, records = self.spec, self.data, self.own
+        outcomes = [data.ids]
+        for name in self.event_types:
+            events, spans = records.occurrences(name), records.rows(name).select(records.exposed[name])
+            time_at_risk = np.bincount(spans.subject, spans.upper - spans.lower).astype(np.float32)
+            outcomes += [events.subject, events.upper, time_at_risk]
+        outcomes += [data.entry, data.exit, records.cause] if self.causes else []
+        late = bool(self.causes or self.once) and (data.entry > self.origin).any()
+        return {
+            "the outcomes modelled": (tuple(spec.hazards), data.counted),
+            "the subjects or their outcomes": fingerprint(*outcomes),
+            "the weights": data.weights is not None and fingerprint(data.weights),
+            "the population's mortality": self.excess and fingerprint(self.population_paths(data).rate(data.exit)),
+            "the treatment of delayed entry": (bool(late and spec.delayed_entry == "naive"), records.given_history),
+            "the use of a Breslow baseline": {
+                name: (h.spec.clock, h.spec._parsed.strata)
+                for name, h in self.hazards.items()
+                if h.process.curve.discrete
+            },
+        }
+
+    def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
+        used = {column: f"the {name} formula" for name, hazard in self.hazards.items() for column in hazard.columns()}
+        if not net and (rates := self.spec._rates) is not None:
+            used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
+        return used
+
+    def optional_columns(self) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(c for hazard in self.hazards.values() for term in hazard.terms for c in term.optional)
+        )
+
+    def _times(self, hazard: BoundHazard) -> np.ndarray:
+        """A grid over the time at risk, with both sides of every step."""
+        spans = self.own.observed(hazard.name) if hazard.terminal else self.own.at_risk[hazard.name]
+        start, end, breaks = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max(), hazard.process.breaks()
+        breaks = breaks[(breaks > start) & (breaks < end)]
+        return np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))
+
+    def _baseline(self, hazard: BoundHazard, stratum: int | None) -> Baseline:
+        process, rows, times = hazard.process, hazard.typical(stratum), self._times(hazard)
+        if process.curve.discrete:
+            growth = process.growth(rows, np.full((1, 1), 0.0 if hazard.gap else self.origin), times[None])
+        else:
+            at = process.instants(rows, times[None])
+
+        def quantity(values: Values) -> np.ndarray:
+            return (growth(values) if process.curve.discrete else np.exp(process.log_rate(values, rows, at)))[0]
+
+        label = None if hazard.strata is None or stratum is None else hazard.strata.labels[stratum]
+        return Baseline(hazard.name, label, times, quantity, process.curve.discrete, hazard.gap)
+
+    def baselines(self) -> list[Baseline]:
+        return [
+            self._baseline(hazard, stratum)
+            for hazard in self.hazards.values()
+            for stratum in (range(len(hazard.strata.levels)) if hazard.strata else [None])
+        ]
+
+    def centres(self) -> dict[str, Centres]:
+        return {
+            name: term.centres() for name, h in self.hazards.items() for term in h.terms if isinstance(term, Centre)
+        }
+
+    def varying(self) -> list[tuple[str, str]]:
+        return [(name, label) for name, hazard in self.hazards.items() for label in hazard.names(hazard.moving)]
+
+    def effect(self, process: str, covariate: str, times: np.ndarray | None) -> tuple[np.ndarray, Quantity, bool]:
+        hazard = self.hazards[process]
+        labels, times = list(hazard.design.names), self._times(hazard) if times is None else times
+        found = [label for label in labels if label == covariate] or [
+            x for x in labels if term_of(x) == term_of(covariate)
+        ]
+        if len(found) != 1:
+            raise ModelError(
+                f"{covariate!r} is not one coefficient of the {process} hazard. "
+                f"{suggestion(covariate, found or labels)}"
+            )
+        if (column := labels.index(found[0])) in hazard.steady:
+            element, level = hazard.steady.index(column), np.ones(len(times))
+            return times, lambda values: values[process][element] * level, hazard.gap
+        (term,) = (term for term in hazard.process.varying if hazard.moving.index(column) in term.columns)
+        own, basis = term.columns.index(hazard.moving.index(column)), term.curve.basis(times)
+        return times, lambda values: basis @ term.coefficients(values[f"{process}_varying"])[own], hazard.gap

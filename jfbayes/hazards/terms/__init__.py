@@ -1,0 +1,9 @@
+"""Special terms of a hazard's formula that add to its log rate. Each file holds one."""
+
+from jfbayes.hazards.terms.base import Setting, Term
+from jfbayes.hazards.terms.centre import Centre
+from jfbayes.hazards.terms.offset import Offset
+
+TERMS: dict[str, type[Term]] = {"offset": Offset, "centre": Centre}
+
+__all__ = ["TERMS", "Centre", "Setting", "Term"]

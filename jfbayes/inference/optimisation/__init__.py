@@ -1,0 +1,1 @@
+"""A target's mode, and the spread around it."""

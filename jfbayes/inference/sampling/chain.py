@@ -1,0 +1,124 @@
+"""A chain that can stop at any step and go on elsewhere, whichever transition moves it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.inference.compiling import Objective
+from jfbayes.likelihood.arrays import Array
+
+STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
+BATCH = 100
+
+
+class Metric(NamedTuple):
+    """z = centre + (root @ the first coordinates, then scales * the latent ones)."""
+
+    centre: Array
+    root: Array
+    scales: Array
+    leaps: Array = 0  # Steps in a draw's fixed path. With none, NUTS chooses the path.
+    guide: Array = np.zeros((0, 0, 0))
+
+    def colour(self, y: Array) -> Array:
+        size = len(self.root)
+        join = jnp.concatenate if isinstance(y, jax.Array) else np.concatenate
+        return self.centre + join([y[..., :size] @ self.root.T, y[..., size:] * self.scales], axis=-1)
+
+    def pull_back(self, gradient: Array) -> Array:
+        size = len(self.root)
+        join = jnp.concatenate if isinstance(gradient, jax.Array) else np.concatenate
+        return join([gradient[..., :size] @ self.root, gradient[..., size:] * self.scales], axis=-1)
+
+
+class Chain(NamedTuple):
+    """All that a chain's next step depends on, as arrays, so that it can go on in another process."""
+
+    position: np.ndarray  # Whitened, as is the gradient.
+    potential: np.ndarray
+    gradient: np.ndarray
+    tuning: np.ndarray  # Dual averaging's state, which starts with the log step size and its running mean.
+    stream: np.ndarray  # The random generator, before the numbers of the current batch.
+    done: np.ndarray  # Steps taken in this stage.
+
+
+def inputs(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+    return rng.standard_normal((BATCH, size)), rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+
+
+def stream_of(rng: np.random.Generator) -> np.ndarray:
+    """A PCG64 generator's state, in 32-bit words that any file format holds."""
+    state = rng.bit_generator.state
+    numbers = (state["state"]["state"], state["state"]["inc"], state["has_uint32"], state["uinteger"])
+    return np.array([np.frombuffer(number.to_bytes(16, "little"), "<u4") for number in numbers], np.int64)
+
+
+def generator(stream: np.ndarray) -> np.random.Generator:
+    state, increment, has_spare, spare = (int.from_bytes(row.astype("<u4").tobytes(), "little") for row in stream)
+    bits = np.random.PCG64(0)
+    bits.state = {
+        "bit_generator": "PCG64",
+        "state": {"state": state, "inc": increment},
+        "has_uint32": has_spare,
+        "uinteger": spare,
+    }
+    return np.random.Generator(bits)
+
+
+def unused_stream(chain: Chain) -> np.ndarray:
+    """The generator past every number that this chain has seen."""
+    rng = generator(chain.stream)
+    if chain.done % BATCH:
+        inputs(rng, len(chain.position))
+    return stream_of(rng)
+
+
+def begin(objective: Objective, metric: Metric, position: np.ndarray, step_size: float, stream: np.ndarray) -> Chain:
+    potential, gradient = objective(metric.colour(position))
+    log_step = np.log(step_size)
+    tuning = np.array([log_step, log_step, 0, 0, log_step])
+    return Chain(position, np.array(potential), metric.pull_back(gradient), tuning, stream, np.array(0))
+
+
+def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:
+    """The chain after some steps, and a row for each. Where a stage is cut into calls does not change the draws.
+
+    `take` makes a batch of transitions. A row holds the statistics, the position, and while `warming` the gradient.
+    """
+    size, rng, rows = len(chain.position), generator(chain.stream), []
+    width = len(STATISTICS) + size * (2 if warming else 1)
+    state, stream, done, end = tuple(chain[:4]), chain.stream, int(chain.done), int(chain.done) + steps
+    while done < end:
+        count = min(end - done, BATCH - done % BATCH)
+        unused = [np.roll(array, -(done % BATCH), axis=0) for array in inputs(rng, size)]
+        state, record = take(state, np.int64(count), *unused)
+        rows.append(np.asarray(record)[:count, :width])
+        done += count
+        stream = stream if done % BATCH else stream_of(rng)
+    return Chain._make(map(np.array, (*state, stream, done))), np.concatenate(rows)
+
+
+class Run(NamedTuple):
+    """One stage of every chain. Arrays lead with (chains, steps)."""
+
+    positions: np.ndarray
+    gradients: np.ndarray  # Only warm-up keeps them.
+    statistics: dict[str, np.ndarray]
+    chains: list[Chain]  # Where each ended.
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray, chains: list[Chain]) -> "Run":
+        numbers, positions, gradients = np.split(rows, len(STATISTICS) + np.array([0, len(chains[0].position)]), -1)
+        kinds = {"diverging": bool, "tree_depth": int, "n_steps": int}
+        statistics: dict[str, np.ndarray] = {
+            name: np.array(numbers[..., i], kinds.get(name, float)) for i, name in enumerate(STATISTICS)
+        }
+        return cls(positions, gradients, statistics, chains)
+
+    @property
+    def step_size(self) -> float:
+        """Where adaptation settled, pooled over the chains."""
+        return float(np.exp(np.mean([chain.tuning[1] for chain in self.chains])))

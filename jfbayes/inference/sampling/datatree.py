@@ -1,0 +1,71 @@
+"""Draws as ArviZ's labelled datasets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jfbayes._version import __version__
+from jfbayes.inference.problem import Problem
+from jfbayes.inference.sampling.sampler import Sample
+from jfbayes.inference.target import log_priors
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def flatten(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Merge chains and draws."""
+    return {name: array.reshape(-1, *array.shape[2:]) for name, array in values.items()}
+
+
+def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | None = None) -> xr.Dataset:
+    """Arrays that lead with (chain, draw). `axes` gives the names and labels of any further dimensions."""
+    import xarray as xr
+
+    chains, draws = next(iter(arrays.values())).shape[:2]
+    variables, coordinates = {}, {"chain": np.arange(chains), "draw": np.arange(draws)}
+    for name, array in arrays.items():
+        own = (axes or {}).get(name, {})
+        variables[name] = (("chain", "draw", *own), np.array(array))
+        coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in own.items()}
+    return xr.Dataset(
+        variables, coordinates, {"inference_library": "jfbayes", "inference_library_version": __version__}
+    )
+
+
+def parameter_axes(problem: Problem) -> dict[str, dict[str, Any]]:
+    return {p.name: {f"{p.name}_dim": p.labels} for p in problem.parameters if p.labels is not None}
+
+
+def free_values(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {parameter.name: values[parameter.name] for parameter in problem.free}
+
+
+def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    shape = next(iter(values.values())).shape[:2]
+    return {
+        name: np.asarray(terms).reshape(shape) for name, terms in log_priors(problem.layout, flatten(values)).items()
+    }
+
+
+def groups(problem: Problem, sample: Sample, pointwise: np.ndarray | None) -> dict[str, xr.Dataset]:
+    import xarray as xr
+
+    data, posterior, axes = problem.data, free_values(problem, sample.values), parameter_axes(problem)
+    if sample.latent is not None:
+        single = sample.latent.shape[-1] == 1 and problem.scalar_latent
+        posterior[problem.latent_name] = sample.latent[..., 0] if single else sample.latent
+        axes[problem.latent_name] = {"subject": data.ids} | ({} if single else {"effect": problem.latent_labels()})
+    observed = {name: ("subject", np.array(getattr(data, name))) for name in ("entry", "exit", "died")}
+    found = {
+        "posterior": dataset(posterior, axes).assign_attrs(sample.settings),
+        "sample_stats": dataset(sample.statistics),
+        "log_prior": dataset(log_prior(problem, sample.values)),
+        "observed_data": xr.Dataset(observed, {"subject": np.array(data.ids, dtype=str)}),
+    }
+    if pointwise is not None:
+        found["log_likelihood"] = dataset({"outcome": pointwise}, {"outcome": {"subject": data.ids}})
+    return found

@@ -1,0 +1,107 @@
+"""Hamiltonian Monte Carlo along a fixed path, for a posterior that is nearly normal.
+
+In whitened coordinates a normal posterior's dynamics are a rotation, which is done exactly, so the steps have only
+the departure from it to follow (Shahbaba et al., 2014). A quarter turn gives a draw independent of the last in its
+square as well as its value, which is what the ends of an interval need. NUTS goes on for half a turn or more.
+
+A path is reversible and keeps volume under any force that depends on the position alone. So it may follow a cheap
+`guide`, and leave the model only its end to judge (Zhang et al., 2017).
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.inference import compiling
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.sampling import guides
+from jfbayes.inference.sampling.chain import STATISTICS, Metric, inputs
+from jfbayes.inference.target import Target
+from jfbayes.likelihood.arrays import Array
+
+_TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
+_GUIDED_STEPS = 5
+_DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
+
+
+def _turn(y: Array, momentum: Array, angle: Array, guide: Array) -> tuple[Array, Array]:
+    steps = _GUIDED_STEPS if guide.size else 1
+    cos, sin = jnp.cos(angle / steps / 2), jnp.sin(angle / steps / 2)
+
+    def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, momentum = current
+        y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
+        if guide.size:
+            momentum = momentum - angle / steps * guides.force(guide, y)
+        return cos * y + sin * momentum, cos * momentum - sin * y
+
+    return jax.lax.fori_loop(0, steps, step, (y, momentum))
+
+
+def _batch(
+    structure: Any,
+    arrays: list[Array],
+    metric: Metric,
+    state: Any,
+    count: Array,
+    momenta: Array,
+    keys: Array,
+    forces: bool = True,
+) -> Any:
+    """As `nuts.transitions`, and then what the model gave at the last end. Guided ones need no `forces`."""
+    angle, target = _TURN / metric.leaps, structure.unflatten(arrays)
+    kick, depth = jnp.where(metric.guide.any(), 0.0, angle / 2), jnp.floor(jnp.log2(metric.leaps)) + 1
+
+    def leap(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, _, force, momentum, _ = current
+        y, momentum = _turn(y, momentum - kick * (force - y), angle, metric.guide)
+        if forces:
+            (height, terms), gradient = compiling.traced(structure, arrays, metric.colour(y))
+            force = metric.pull_back(gradient)
+        else:
+            height, terms = target.potential(metric.colour(y))
+        return y, height, force, momentum - kick * (force - y), terms
+
+    def transition(i: Array, carried: Any) -> Any:
+        here, record, last = carried
+        y, height, force, momentum, terms = jax.lax.fori_loop(0, metric.leaps, leap, (*here, momenta[i], last[2]))
+        before, after = here[1] + momenta[i] @ momenta[i] / 2, height + momentum @ momentum / 2
+        error = jnp.where(jnp.isfinite(after + force.sum()), after - before, jnp.inf)
+        rate = jnp.exp(-jnp.maximum(error, 0.0))
+        moves = (keys[i, 0] + (keys[i, 1] + 0.5) / 2.0**32) / 2.0**32 < rate
+        here = tuple(jnp.where(moves, new, old) for new, old in zip((y, height, force), here, strict=True))
+        numbers = [-here[1], jnp.where(moves, after, before), error > _DIVERGENT, depth, metric.leaps, rate, angle]
+        return here, record.at[i].set(jnp.concatenate([jnp.array(numbers), here[0], here[2]])), (height, force, terms)
+
+    record = jnp.zeros((len(momenta), len(STATISTICS) + 2 * len(state[0])))
+    nothing = (state[1], state[2], jnp.zeros(len(target.likelihood.real)))
+    return jax.lax.fori_loop(0, count, transition, (state, record, nothing))
+
+
+_compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) for forces in (True, False))
+
+
+def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, *batch: Array) -> Any:
+    """As `nuts.transitions`. There is no step size to adapt, but warm-up learns from the gradients."""
+    large = len(objective.target.likelihood.real) > compiling.LARGE
+    compiled = _unforced if large and accept is None and metric.guide.any() else _compiled
+    metric = metric._replace(leaps=np.int64(metric.leaps))
+    here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], *batch)
+    return (*here, state[3]), record
+
+
+class PathObjective(Objective):
+    """Evaluates a point as a path that stays there, so that the mode and the draws need one compilation."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        zero = np.zeros(size := target.layout.size)
+        momenta, keys = inputs(np.random.default_rng(0), size)
+        still = Metric(zero, np.eye(size), np.ones(0), np.int64(1), guides.blank(size))
+        self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), np.int64(1), 0 * momenta, keys))
+
+    def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
+        return _compiled(self.structure, self.arrays, self._still._replace(centre=z), *self._rest)[2]

@@ -1,0 +1,43 @@
+"""The Laplace approximation, corrected by Pareto-smoothed importance sampling."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jfbayes.inference import compiling
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.problem import Problem
+from jfbayes.inference.progress import Progress
+from jfbayes.inference.sampling import sampler, samples
+from jfbayes.inference.sampling.samples import Sample
+
+
+def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalised weights with their tail smoothed, and the tail's Pareto k."""
+    from arviz_stats.base import array_stats
+
+    # ArviZ's routine is written for leave-one-out, and takes the negative of a log weight.
+    smoothed, pareto_k = array_stats.psislw(-np.maximum(log_weights - log_weights.max(), -700.0))
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(pareto_k)
+
+
+def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
+    objective, rng = Objective(problem.target("marginal")), np.random.default_rng(seed)
+    progress.begin("Compiling, and finding the mode")
+    mode = sampler.laplace(objective, problem.data.n_subjects)
+    normal = rng.standard_normal((draws, len(mode.centre)))
+    z, potentials = mode.centre + normal @ mode.root.T, []
+    progress.begin("Weighting draws", draws)
+    with ThreadPoolExecutor(compiling.cores()) as pool:
+        alone = problem.data.n_subjects > compiling.LARGE
+        for potential in pool.map(objective.value if alone else lambda point: objective(point)[0], z):
+            potentials.append(potential)
+            progress.advance(1)
+    weights, pareto_k = smooth((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    # Systematic resampling repeats as few draws as the weights allow.
+    chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(draws)) / draws))
+    settings = {"algorithm": "laplace", "seed": seed, "pareto_k": pareto_k, "ess": float(1 / (weights**2).sum())}
+    settings["missed_mode"] = mode.missed(objective.target.layout, z[chosen])
+    statistics = {"lp": -np.array(potentials)[None, chosen]}
+    return samples.from_coordinates(problem, objective, z[None, chosen], statistics, settings)

@@ -1,0 +1,181 @@
+"""A whole NUTS fit: the mode, the warm-up and the draws; and more draws later."""
+
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfbayes.errors import ModelError, counted
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation import modes, optimizer
+from jfbayes.inference.optimisation.modes import Normal
+from jfbayes.inference.problem import Problem
+from jfbayes.inference.progress import Progress
+from jfbayes.inference.sampling import hmc, nuts, samples, warmup
+from jfbayes.inference.sampling.chain import Chain, Metric, Run, begin
+from jfbayes.inference.sampling.checkpoint import Checkpoint
+from jfbayes.inference.sampling.runner import Runner
+from jfbayes.inference.sampling.samples import Sample
+from jfbayes.inference.sampling.warmup import Tuning
+from jfbayes.inference.target import Purpose
+
+
+class Options(NamedTuple):
+    """The arguments of `model.sample` that decide every step of the chains."""
+
+    frailties: Purpose
+    chains: int
+    warmup: int | None
+    target_accept: float | None
+    seed: int
+
+    @property
+    def automatic(self) -> bool:
+        return self.warmup is None and self.target_accept is None
+
+    @property
+    def may_fix_path(self) -> bool:
+        return self.automatic and self.frailties == "marginal"
+
+
+def laplace(objective: Objective, subjects: int) -> Normal:
+    return modes.normal(objective, objective.target.layout, subjects)
+
+
+def sample(
+    problem: Problem,
+    options: Options,
+    draws: int,
+    progress: Progress,
+    executor: Executor | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Sample:
+    objective, marginal = _objectives(problem, options.frailties, options.may_fix_path)
+    progress.begin("Compiling, and finding the mode")
+    objective.trace()
+    with ThreadPoolExecutor(2) as compiler:
+        compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
+        if executor is None and not options.may_fix_path:
+            compiler.submit(nuts.precompile, objective)
+        import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
+        compiled.result()
+        normal = _mode(problem, marginal, options, checkpoint)
+    stage = partial(_stage, Runner(objective, executor, progress), checkpoint)
+    adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
+
+    tuning = warmup.initial(objective, normal.centre, normal.root, options.chains, options.seed)
+    run, discarded = None, 0
+    if options.may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leaps:
+        run = draw(tuning)
+        if warmup.fixed_path_failed(run):
+            tuning = tuning.after(run)._replace(metric=Metric(*tuning.metric[:3]), warmed=0)
+            run = None
+    if run is None:
+        tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept)
+        run = draw(tuning)
+    for stricter in warmup.STRICTER_ACCEPTS if options.automatic else ():
+        if not warmup.smaller_steps_may_mend(run):
+            break
+        discarded += int(run.statistics["diverging"].sum())
+        tuning = warmup.tighten(adapt, tuning.after(run), stricter)
+        run = draw(tuning)
+    settings = {
+        "algorithm": "nuts",
+        "seed": options.seed,
+        "warmup": tuning.warmed,
+        "target_accept": tuning.accept,
+        "discarded_divergences": discarded,
+        "fixed_steps": int(tuning.metric.leaps),
+        "missed_mode": normal.missed(objective.target.layout, tuning.metric.colour(run.positions)),
+        "guided": int(tuning.metric.guide.any()),
+    }
+    return _finish(problem, objective, marginal, tuning.metric, run, settings)
+
+
+def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
+    """The same chains, with the draws that a longer run would have made next."""
+    if earlier.settings["algorithm"] != "nuts":
+        raise ModelError("Only a fit from model.sample can be extended. Make this one again with more draws.")
+    if (state := earlier.state) is None:
+        raise ModelError(
+            "This fit was saved in format 1, which does not keep the sampler's state, so it cannot be extended. "
+            "Use fit.model.sample(fit.data, draws=...)."
+        )
+    metric = Metric(*(state[name] for name in Metric._fields))
+    objective, marginal = _objectives(problem, "marginal" if earlier.latent is None else "latent", bool(metric.leaps))
+    chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
+    progress.begin("Compiling")
+    if not _stands_where_it_stopped(objective, metric, chains):
+        raise ModelError(
+            "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
+            "chains cannot go on. Use fit.model.sample(fit.data, draws=...)."
+        )
+    run = Runner(objective, executor, progress).run(metric, None, chains, draws)
+    return _finish(problem, objective, marginal, metric, run, earlier.settings, earlier)
+
+
+def _stands_where_it_stopped(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
+    return len(metric.centre) == objective.target.layout.size + objective.target.latent_size and all(
+        np.isclose(objective(metric.colour(chain.position))[0], chain.potential, rtol=1e-8, atol=1e-4)
+        for chain in chains
+    )
+
+
+def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Objective, Objective]:
+    """What is sampled, and the marginal form, which gives the mode and the quadrature's error."""
+    target = problem.target(form)
+    objective = (hmc.PathObjective if fixed_path and target.layout.size <= optimizer.SMALL else Objective)(target)
+    return objective, objective if form == "marginal" else Objective(problem.target("marginal"))
+
+
+def _mode(problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None) -> Normal:
+    if checkpoint is None:
+        return laplace(marginal, problem.data.n_subjects)
+    checkpoint.claim(problem, marginal, options._asdict())
+    if (mode := checkpoint.mode) is None:
+        mode = laplace(marginal, problem.data.n_subjects)
+        checkpoint.keep_mode(mode)
+    return mode
+
+
+def _stage(runner: Runner, checkpoint: Checkpoint | None, tuning: Tuning, steps: int, adapting: bool) -> Run:
+    starts = [
+        begin(runner.objective, tuning.metric, position, tuning.step_size, stream)
+        for position, stream in zip(tuning.positions, tuning.streams, strict=True)
+    ]
+    run = partial(runner.run, tuning.metric, tuning.accept if adapting else None, starts, steps)
+    if checkpoint is None:
+        return run()
+    journal = checkpoint.journal(tuning.stages)
+    try:
+        with journal:
+            return run(journal)
+    except KeyboardInterrupt as interrupt:
+        kept = 0 if adapting else min(journal.kept.values(), default=0)
+        so_far = f" Each chain has at least {counted(kept, 'draw')}: ask for draws={kept} to see them." if kept else ""
+        interrupt.add_note(f"The run is kept in {str(checkpoint.folder)!r}, and the same call resumes it.{so_far}")
+        raise
+
+
+def _finish(
+    problem: Problem,
+    objective: Objective,
+    marginal: Objective,
+    metric: Metric,
+    run: Run,
+    settings: dict[str, Any],
+    earlier: Sample | None = None,
+) -> Sample:
+    """The run's draws, after any earlier ones of the same chains."""
+    everything = metric.colour(run.positions)
+    z, statistics = everything[..., : len(metric.root)].copy(), run.statistics
+    latent = samples.latent_values(problem, objective.target, everything)
+    if earlier is not None and earlier.state is not None:
+        z = np.hstack([earlier.state["coordinates"], z])
+        statistics = {name: np.hstack([earlier.statistics[name], new]) for name, new in statistics.items()}
+        latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
+    ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
+    state = {name: np.asarray(array) for name, array in metric._asdict().items()} | ends | {"coordinates": z}
+    return samples.from_coordinates(problem, marginal, z, statistics, settings, latent, state)

@@ -1,0 +1,80 @@
+"""Posterior draws in the user's units, and the one way to them from an algorithm's coordinates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jfbayes.errors import counted
+from jfbayes.inference import diagnostics
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation import sandwich
+from jfbayes.inference.problem import Problem
+from jfbayes.inference.target import Target
+from jfbayes.likelihood.arrays import Array
+
+
+class Sample(NamedTuple):
+    """Arrays lead with (chains, draws), except those of `state`."""
+
+    values: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    latent: np.ndarray | None = None  # (chains, draws, subjects, effects)
+    state: dict[str, np.ndarray] | None = None  # What NUTS needs to go on: plain arrays, to be saved as they are.
+    unadjusted: dict[str, np.ndarray] | None = None  # With weights: the draws before the sandwich stretched them.
+
+
+def from_coordinates(
+    problem: Problem,
+    marginal: Objective,
+    z: np.ndarray,
+    statistics: dict[str, np.ndarray],
+    settings: dict[str, Any],
+    latent: np.ndarray | None = None,
+    state: dict[str, np.ndarray] | None = None,
+) -> Sample:
+    """`z` holds the parameters' unconstrained coordinates in every draw: (chains, draws, coordinates)."""
+    points = z.reshape(-1, z.shape[-1])[telling_draws(statistics["lp"])]
+    settings = settings | {
+        "quadrature_error": diagnostics.quadrature_error(problem, marginal, points, latent is not None)
+    }
+    sample = Sample(marginal.target.forward(z)[0], statistics, settings, latent, state)
+    if problem.weights is None:
+        return sample
+    stretched = sandwich.adjusted(marginal, z, problem.data.n_subjects)
+    return sample._replace(values=marginal.target.forward(stretched)[0], unadjusted=sample.values)
+
+
+def telling_draws(log_density: np.ndarray) -> np.ndarray:
+    """The flat indices of the draws at which the quadrature is checked: the two lowest, the median and the highest."""
+    return np.argsort(log_density.ravel())[[0, min(1, log_density.size - 1), log_density.size // 2, -1]]
+
+
+@jax.jit
+def _latent_at(target: Target, z: Array) -> Array:
+    return target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T
+
+
+def latent_values(problem: Problem, target: Target, z: np.ndarray) -> np.ndarray | None:
+    if not target.latent_size:
+        return None
+    on_device, count = jax.device_put(target), problem.data.n_subjects
+    return np.array([[np.asarray(_latent_at(on_device, point))[:count] for point in chain] for chain in z])
+
+
+def describe(sample: Sample) -> str:
+    """How the draws were made, in words."""
+    settings, (chains, draws) = sample.settings, sample.statistics["lp"].shape
+    if settings["algorithm"] == "laplace":
+        return f"Laplace approximation with importance sampling; {draws:,} draws; seed {settings['seed']}"
+    form, size = "marginal" if sample.latent is None else "latent", f"{counted(chains, 'chain')} of {draws:,}"
+    if settings["algorithm"] == "numpyro":
+        return f"{settings['source']}, {form} form; {size if settings['chained'] else counted(draws, 'draw')}"
+    text = f"NUTS, {form} form; {size} after {settings['warmup']} of warm-up; seed {settings['seed']}"
+    if leaps := settings.get("fixed_steps"):
+        path = "a guided path" if settings.get("guided") else counted(leaps, "step")
+        text = f"HMC of {path} in place of {text}"
+    if discarded := settings["discarded_divergences"]:
+        text += f"; rerun at target_accept {settings['target_accept']} after {counted(discarded, 'divergence')}"
+    return text

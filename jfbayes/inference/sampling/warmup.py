@@ -1,0 +1,182 @@
+"""The warm-up schedule: only as long as the posterior needs.
+
+It is a function of the stages' results alone, so a checkpoint resumes it by handing the same results back.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.sampling import guides
+from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stream
+
+_FIRST_STAGE = 100
+_WINDOWS = (150, 250, 100)
+_SHORTEST_WITH_WINDOWS = 300
+_NEARLY_NORMAL = 0.12  # Mean squared difference between whitened gradient and position; 0 for a normal.
+_ROUGHLY_NORMAL = 0.3
+_USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
+STRICTER_ACCEPTS = (0.97, 0.995)
+_TRIAL, _TRIAL_LEAPS, _MOST_LEAPS = 50, 2, 5
+_REJECTED, _REJECTED_IF_GUIDED, _LONGEST_STAY = 0.12, 0.16, 30
+
+
+class Tuning(NamedTuple):
+    """Where the chains stand between stages, and what they have learnt."""
+
+    metric: Metric
+    positions: np.ndarray
+    streams: list[np.ndarray]
+    step_size: float
+    accept: float = _USUAL_ACCEPT
+    stages: tuple[int, ...] = ()  # The length of each so far.
+    warmed: int = 0
+
+    def after(self, run: Run) -> "Tuning":
+        return self._replace(
+            positions=run.positions[:, -1],
+            streams=[unused_stream(chain) for chain in run.chains],
+            step_size=run.step_size,
+            stages=(*self.stages, run.positions.shape[1]),
+        )
+
+
+Adapt = Callable[[Tuning, int], Run]  # Runs every chain for so many steps, adapting the step size.
+
+
+def initial(objective: Objective, centre: np.ndarray, root: np.ndarray, chains: int, seed: int) -> Tuning:
+    """Chains scattered about the mode, under the normal approximation's metric."""
+    extra, generators = objective.target.latent_size, np.random.default_rng(seed).spawn(chains)
+    metric = Metric(np.append(centre, np.zeros(extra)), root, np.ones(extra))
+    positions = np.stack([_start(objective, metric, rng) for rng in generators])
+    return Tuning(metric, positions, list(map(stream_of, generators)), 1.4 * len(metric.centre) ** -0.25)
+
+
+def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
+    """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
+    blank = guides.blank(len(tuning.metric.root))
+    trial, run = _stage(
+        adapt, tuning._replace(metric=tuning.metric._replace(leaps=_TRIAL_LEAPS + 1, guide=blank)), _TRIAL
+    )
+    if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
+        metric, positions = _adapted(trial.metric, run)
+        seen = [_rewhitened(run, trial.metric, metric)]
+        trial = trial._replace(metric=metric, positions=positions)
+        if blank.size:
+            trial, run = _stage(adapt, trial._replace(metric=_guided(metric, seen)), _TRIAL)
+            if _nearly_normal(run) and _rejected(run) < _REJECTED_IF_GUIDED and not fixed_path_failed(run):
+                return trial._replace(metric=_guided(metric, [*seen, _rewhitened(run, metric, metric)]))
+        trial, run = _stage(adapt, trial._replace(metric=metric._replace(leaps=_TRIAL_LEAPS)), _TRIAL)
+        # Rejections fall with the square of the steps' length.
+        leaps = max(1, int(np.ceil(_TRIAL_LEAPS * np.sqrt(_rejected(run) / _REJECTED))))
+        if _nearly_normal(run) and leaps <= _MOST_LEAPS and not fixed_path_failed(run):
+            return trial._replace(metric=metric._replace(leaps=leaps))
+    return tuning._replace(streams=trial.streams, stages=trial.stages)
+
+
+def _rejected(run: Run) -> float:
+    return 1 - run.statistics["acceptance_rate"].mean()
+
+
+def _rewhitened(run: Run, old: Metric, new: Metric) -> np.ndarray:
+    """The positions and the gradients of a run under the old metric, as the new one has them."""
+    positions, gradients = (array.reshape(-1, len(old.root)) for array in (run.positions, run.gradients))
+    moved = np.linalg.solve(new.root, (old.colour(positions) - new.centre).T).T
+    return np.stack([moved, gradients @ np.linalg.solve(old.root, new.root)])
+
+
+def _guided(metric: Metric, seen: list[np.ndarray]) -> Metric:
+    return metric._replace(leaps=1, guide=guides.fit(*np.concatenate(seen, axis=1)))
+
+
+def fixed_path_failed(run: Run) -> bool:
+    """Whether a chain diverged, or stuck, as it would in a tail that is not normal after all."""
+    moves = [np.flatnonzero(np.r_[True, np.diff(chain) != 0, True]) for chain in run.statistics["lp"]]
+    return bool(run.statistics["diverging"].any() or max(np.diff(times).max() for times in moves) > _LONGEST_STAY)
+
+
+def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | None) -> Tuning:
+    """A first stage for the step size, and then windows that adapt the metric too. None leaves the choice here."""
+    tuning = tuning._replace(accept=accept or _USUAL_ACCEPT)
+    if steps is not None and steps < _SHORTEST_WITH_WINDOWS:
+        return _stage(adapt, tuning, steps)[0] if steps else tuning
+    tuning, run = _stage(adapt, tuning, _FIRST_STAGE)
+    if steps is None and not len(tuning.metric.scales) and _nearly_normal(run):
+        return tuning
+    for length in _WINDOWS if steps is None else _windows(steps - _FIRST_STAGE):
+        metric, positions = _adapted(tuning.metric, run)
+        tuning = tuning._replace(metric=metric, positions=positions, accept=accept or _CAREFUL_ACCEPT)
+        tuning, run = _stage(adapt, tuning, length)
+    return tuning
+
+
+def smaller_steps_may_mend(run: Run) -> bool:
+    """Whether there are divergences, but not so many that the fault is the model's."""
+    return bool(0 < run.statistics["diverging"].mean() < 0.1)
+
+
+def tighten(adapt: Adapt, tuning: Tuning, accept: float) -> Tuning:
+    """One more window, for smaller steps under the same metric."""
+    return _stage(adapt, tuning._replace(step_size=tuning.step_size / 2, accept=accept), _WINDOWS[-1])[0]
+
+
+def _stage(adapt: Adapt, tuning: Tuning, steps: int) -> tuple[Tuning, Run]:
+    run = adapt(tuning, steps)
+    return tuning.after(run)._replace(warmed=tuning.warmed + steps), run
+
+
+def _windows(total: int) -> list[int]:
+    lengths = [window * total // sum(_WINDOWS) for window in _WINDOWS[:-1]]
+    return [*lengths, total - sum(lengths)]
+
+
+def _start(objective: Objective, metric: Metric, rng: np.random.Generator) -> np.ndarray:
+    """Half as wide again as the normal approximation, so that R-hat has a chance to see a second mode."""
+    y = rng.standard_normal(len(metric.centre))
+    y[: len(metric.root)] *= 1.5
+    limit = objective(metric.centre)[0] + 20 + 3 * len(y)
+    for _ in range(20):
+        if objective(metric.colour(y))[0] < limit:
+            break
+        y = y / 2
+    return y
+
+
+def _settled(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    skip, size = run.positions.shape[1] // 4, run.positions.shape[2]
+    return run.positions[:, skip:].reshape(-1, size), run.gradients[:, skip:].reshape(-1, size)
+
+
+def _nearly_normal(run: Run, limit: float = _NEARLY_NORMAL) -> bool:
+    positions, gradients = _settled(run)
+    mismatch = (gradients - positions).var(axis=0)
+    return bool(mismatch.mean() < limit and mismatch.max() < 4 * limit)
+
+
+def _adapted(metric: Metric, run: Run) -> tuple[Metric, np.ndarray]:
+    """The metric under which draws and gradients have the same covariance, and the chains' places in it.
+
+    For a normal posterior that is exact from very few draws. Both covariances are shrunk towards the identity.
+    """
+    positions, gradients = _settled(run)
+    size, mean = len(metric.root), positions.mean(axis=0)
+    shrink = (5 + size) / (5 + size + 5 * len(positions))
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
+
+    change, inverse = np.eye(size), np.eye(size)
+    if size < len(positions):
+        spread, force = (
+            (1 - shrink) * np.atleast_2d(np.cov(a[:, :size].T)) + shrink * np.eye(size) for a in (positions, gradients)
+        )
+        half = power(spread, 0.5)
+        covariance = half @ power(half @ force @ half, -0.5) @ half
+        change, inverse = power(covariance, 0.5), power(covariance, -0.5)
+    scales = ((positions[:, size:].var(axis=0) + 0.01) / (gradients[:, size:].var(axis=0) + 0.01)) ** 0.25
+    last = run.positions[:, -1] - mean
+    moved = np.concatenate([last[:, :size] @ inverse.T, last[:, size:] / scales], axis=1)
+    return Metric(metric.colour(mean), metric.root @ change, metric.scales * scales), moved

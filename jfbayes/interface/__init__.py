@@ -1,0 +1,1 @@
+"""What a model family offers to analysis, output and storage, and what every family does to offer it."""

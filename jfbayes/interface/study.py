@@ -1,0 +1,185 @@
+"""What a model family offers. Analysis, output and storage know a family only through this file's classes.
+
+A family is a `Spec`, which holds no data, and a `Study`, which is a spec bound to data. A study hands out an
+`Outlook` for curves, a `Subjects` for what it says of individuals, and a `Replicator` for predictive checks.
+"""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.errors import DataError, ModelError
+from jfbayes.inference.problem import Problem
+from jfbayes.interface.curves import Conditions, Outlook
+from jfbayes.interface.individuals import Subjects
+from jfbayes.interface.replicator import Replicator
+from jfbayes.likelihood.arrays import Quantity, Values
+from jfbayes.likelihood.defaults import DEFAULTS, Defaults
+from jfbayes.likelihood.parameters import Parameter
+
+
+class DefaultPrior(NamedTuple):
+    """A parameter's default prior as it was scaled to the data: in words, and for each part in numbers."""
+
+    words: tuple[str, ...]
+    parts: tuple[tuple[str, tuple[np.ndarray, ...], np.ndarray], ...]  # Family, arguments and offset.
+
+
+class Choices(NamedTuple):
+    """What a spec leaves open. A saved fit brings its own, so that no later change of default can alter it."""
+
+    defaults: Defaults | None = None
+    origin: float | None = None
+    knots: Mapping[str, Sequence[float]] = {}
+    priors: Mapping[str, DefaultPrior] = {}
+
+
+OPEN = Choices()
+
+
+class Forecasts(NamedTuple):
+    quantities: dict[str, Quantity]  # Each gives (subjects, horizons).
+    cost: float  # Roughly how many integrals a subject takes.
+    rough: Sequence[Callable[[], dict[str, Quantity]]] = ()  # Cheaper versions to try, the cheapest first.
+
+
+class Baseline(NamedTuple):
+    """One process's fitted baseline in one stratum."""
+
+    process: str
+    stratum: str | None
+    times: np.ndarray
+    quantity: Quantity
+    cumulative: bool
+    gap: bool  # Whether its times are since the last recurrence.
+
+
+class Centres(NamedTuple):
+    """One process's effects of a grouping column."""
+
+    column: str
+    levels: tuple[str, ...]
+    sizes: np.ndarray
+    parameter: str
+
+
+class Study(Problem):
+    origin: float = 0.0
+    event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
+    causes: tuple[str, ...] = ()  # Of the terminal ones.
+    markers: tuple[str, ...] = ()
+    once: frozenset[str] = frozenset()  # The event types that cannot recur.
+    excess: str | None = None  # The cause to which the population's mortality adds.
+    frail: bool = False  # Whether effects hold at a given frailty.
+    has_jumps: bool = False  # Whether a baseline has parameters at the data's own event times.
+    defaults: Defaults = DEFAULTS
+
+    @abstractmethod
+    def require_usable(self, data: Any) -> None:
+        """Refuse records of another kind than the model's."""
+
+    @abstractmethod
+    def screen(self) -> list[str]:
+        """Refuse a design that cannot be fitted, and return what else the user should know first."""
+
+    @abstractmethod
+    def conditioning(self) -> dict[str, Any]:
+        """What the likelihood is a density of, and given what. Fits are comparable if these agree."""
+
+    @abstractmethod
+    def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
+        """The covariates that a curve needs, each with what it is needed for."""
+
+    @abstractmethod
+    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> Outlook:
+        """The future of people with these covariates, of whom nothing else is known."""
+
+    @abstractmethod
+    def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
+        """The future of these subjects, alive at their landmarks. It must use nothing that was seen later."""
+
+    @abstractmethod
+    def subjects(self, data: Any) -> Subjects: ...
+
+    @abstractmethod
+    def replicator(self) -> Replicator: ...
+
+    def known_at(self, data: Any, landmark: np.ndarray) -> Any:
+        """What was known of these subjects, alive at their landmarks, as data for `subjects`."""
+        raise ModelError("Only a JointModel follows a subject's marker from a landmark. Leave out landmark=.")
+
+    def optional_columns(self) -> tuple[str, ...]:
+        """Covariates that a curve uses if they are given."""
+        return ()
+
+    def marker_label(self, marker: str) -> str:
+        """What a marker's trajectory is of, such as log(bili)."""
+        return marker
+
+    def baselines(self) -> list[Baseline]:
+        return []
+
+    def centres(self) -> dict[str, Centres]:
+        return {}
+
+    def varying(self) -> list[tuple[str, str]]:
+        """The process and covariate of each effect that changes with time."""
+        return []
+
+    def effect(self, process: str, covariate: str, times: np.ndarray | None) -> tuple[np.ndarray, Quantity, bool]:
+        """Times, by default a grid; a coefficient at them; and whether they are on the gap clock."""
+        raise ModelError("This model has no hazard ratios. See summary().")
+
+    def cautions(self, values: Values, draws: Values) -> list[str]:
+        """What a fit with this estimate and these draws cannot tell."""
+        return []
+
+    def population_paths(self, data: Any) -> Any:
+        """Under excess hazard, each subject's path through the population's rates."""
+        raise ModelError("This model has no population's mortality.")
+
+    def selected_at(self, data: Any) -> np.ndarray:
+        """When each subject's place in the study was settled, so that it says nothing of what came later."""
+        return data.entry
+
+    def pinned(self) -> Any:
+        """The specification with the origin and knots written in, so that these parameters can simulate other data."""
+        return self.spec
+
+    def knots(self) -> dict[str, list[float]]:
+        return {}
+
+    def placements(self) -> dict[str, str]:
+        """What the specification left for the data to decide, in words."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """What was dropped or assumed on the way to the likelihood."""
+        return list(self.data.notes)
+
+    def choices(self) -> Choices:
+        priors = {
+            p.name: DefaultPrior(p.default, tuple((part.family, part.arguments, part.offset) for part in p.parts))
+            for p in self.parameters
+        }
+        return Choices(self.defaults, self.origin, self.knots(), priors)
+
+
+def with_priors(parameters: Sequence[Parameter], priors: Mapping[str, DefaultPrior]) -> list[Parameter]:
+    """The parameters under the default priors that were chosen for them before, if any were."""
+
+    def restored(parameter: Parameter) -> Parameter:
+        saved = priors[parameter.name]
+        if [len(offset) for *_, offset in saved.parts] != [part.size for part in parameter.parts]:
+            raise DataError(f"The saved prior of {parameter.name!r} does not fit the saved model. Refit it.")
+        parts = [
+            dataclasses.replace(part, family=family, arguments=arguments, offset=offset)
+            for part, (family, arguments, offset) in zip(parameter.parts, saved.parts, strict=True)
+        ]
+        return parameter._replace(parts=tuple(parts), default=saved.words)
+
+    return [restored(parameter) if parameter.name in priors else parameter for parameter in parameters]

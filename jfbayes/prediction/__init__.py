@@ -1,0 +1,1 @@
+"""The compiled engine: rates on a grid and nodes of the random effects in, curves out."""

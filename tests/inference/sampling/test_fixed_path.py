@@ -1,0 +1,113 @@
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jfbayes as jf
+from jfbayes.inference import compiling, diagnostics
+from jfbayes.inference.sampling import guides, warmup
+from tests.support import QUIET, Z, assert_same_posterior, joint
+
+GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
+MODEL = jf.FrailtyModel(
+    jf.Hazard("1", jf.Exponential()), frailty=None, priors={"recurrent_log_rate": GAMMA_ON_THE_RATE}
+)
+
+
+def conjugate(count):
+    data = jf.read_events(pd.DataFrame({"id": range(count), "t": 2, "event": 1}), id="id", stop="t", event="event")
+    return data, stats.loggamma(1 + count, loc=-np.log(1 + 2 * count))
+
+
+def assert_shares(draws, exact, shares):
+    """Returns the last share's Monte Carlo error."""
+    for share in shares:
+        below = draws < exact.ppf(share)
+        error = np.sqrt(share * (1 - share) / diagnostics.convergence(below[..., None] * 1.0)["ess_bulk"].item())
+        assert abs(below.mean() - share) < Z * error
+    return error
+
+
+def test_a_skewed_posterior_is_right_far_into_both_tails():
+    data, exact = conjugate(15)
+    fit = MODEL.sample(data, draws=8000, **QUIET)
+    assert "HMC of a guided path" in repr(fit)
+    draws = fit.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1)
+    error = assert_shares(draws, exact, (0.005, 0.025, 0.5, 0.975, 0.995))
+    assert abs(stats.norm.cdf(exact.ppf(0.005), exact.mean(), exact.std()) - 0.005) > Z * error  # A normal would fail.
+
+
+def test_a_tuning_argument_asks_for_nuts_and_the_two_agree(posterior, late_data):
+    fit = joint().sample(late_data, target_accept=0.8, **QUIET)
+    assert "HMC" not in repr(fit)
+    assert_same_posterior(fit, posterior)
+
+
+def test_a_posterior_far_from_normal_goes_to_nuts():
+    data, _ = conjugate(1)
+    heavy = MODEL.replace(priors={"recurrent_log_rate": dist.Cauchy(-3.0, 0.1)})
+    assert "HMC" not in repr(heavy.sample(data, **QUIET))
+
+
+def test_a_run_that_sticks_is_made_again_with_nuts(monkeypatch):
+    failed = warmup.fixed_path_failed
+    monkeypatch.setattr(warmup, "fixed_path_failed", lambda run: run.positions.shape[1] == 1000 or failed(run))
+    data, exact = conjugate(15)
+    fit = MODEL.sample(data, **QUIET)
+    row = fit.summary().iloc[0]
+    assert "HMC" not in repr(fit)
+    assert abs(row["mean"] - exact.mean()) < Z * exact.std() / np.sqrt(row["ess_bulk"])
+
+
+@pytest.mark.parametrize(("stay", "failed"), [(5, False), (60, True)])
+def test_sticking_is_seen_at_the_end_of_a_chain(rng, stay, failed):
+    density = rng.normal(size=(2, 200))
+    density[1, -stay:] = 0
+    run = warmup.Run(None, None, {"lp": density, "diverging": np.zeros((2, 200), bool)}, [])
+    assert warmup.fixed_path_failed(run) is failed
+
+
+def test_a_fixed_path_resumes_and_extends_to_the_same_draws(tmp_path):
+    data, model = conjugate(100)[0], MODEL.replace(priors={})
+    whole = model.sample(data, draws=700, **QUIET)
+    start = model.sample(data, draws=450, checkpoint=tmp_path / "run", **QUIET)
+    assert "HMC of" in repr(start)
+    reopened = jf.load(start.save(tmp_path / "fit.nc"))
+    for fit in (
+        reopened.extend(250, progress=False),
+        model.sample(data, draws=700, checkpoint=tmp_path / "run", **QUIET),
+    ):
+        assert fit.summary().equals(whole.summary())
+
+
+def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
+    y = rng.normal(size=(200, 3))
+    a, b, c = y.T
+    beyond = np.column_stack([0.3 * a**2 + 0.2 * b * c, 0.2 * a * c + 0.1, 0.2 * a * b - 0.05 * c])
+    guide = guides.fit(y[1:], (y + beyond)[1:])
+    np.testing.assert_allclose(guides.force(guide, y[0]), beyond[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("guide", ["none", "misleading"])
+def test_the_draws_are_right_with_no_guide_and_with_a_wrong_one(monkeypatch, guide):
+    fit = guides.fit
+    if guide == "none":
+        monkeypatch.setattr(guides, "_MOST_COORDINATES", 0)
+    else:
+        monkeypatch.setattr(guides, "fit", lambda *seen: 0.03 - fit(*seen))
+        monkeypatch.setattr(warmup, "_REJECTED_IF_GUIDED", 1.0)
+    data, exact = conjugate(40)
+    found = MODEL.sample(data, draws=4000, **QUIET)
+    assert "HMC of" in repr(found) and ("guided" in repr(found)) == (guide != "none")
+    draws = found.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1)
+    assert_shares(draws, exact, (0.025, 0.5, 0.975))
+
+
+def test_a_large_study_does_without_gradients_and_makes_the_same_draws(monkeypatch):
+    data = conjugate(40)[0]
+    usual = MODEL.sample(data, draws=100, **QUIET)
+    monkeypatch.setattr(compiling, "LARGE", 0)
+    large = MODEL.sample(data, draws=100, **QUIET)
+    np.testing.assert_allclose(large.summary(), usual.summary(), rtol=1e-6)
+    assert not np.allclose(large._sample.state["gradient"], usual._sample.state["gradient"])
