@@ -9,7 +9,7 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes.errors import DataError, ModelError, listing
-from jfbayes.formulas.expressions import Category, Learned, Node, column_names, derivation, parse_expression
+from jfbayes.formulas.expressions import Category, Learned, Node, Strata, column_names, derivation, parse_expression
 from jfbayes.formulas.factors import Evaluator, missing_in, refuse_dates
 from jfbayes.formulas.terms import Terms, parse_terms, require_text, split_at_tilde
 from jfbayes.tables.columns import Ids, find_column, where
@@ -41,10 +41,10 @@ def check_formula(text: str, role: str) -> None:
 
 
 def refuse_hazard_terms(text: str, role: str) -> None:
-    for function, argument in filter(None, map(derivation, parse_terms(text, role).names)):
-        raise ModelError(
-            f"{function}({argument or ''}) belongs in the formula of a hazard, and not in the {role} formula."
-        )
+    terms = parse_terms(text, role)
+    derived = [f"{function}({argument or ''})" for function, argument in filter(None, map(derivation, terms.names))]
+    for term in (*derived, *terms.strata):
+        raise ModelError(f"{term} belongs in the formula of a hazard, and not in the {role} formula.")
 
 
 def split_response(text: str) -> tuple[str, str]:
@@ -62,7 +62,7 @@ def _response_node(text: str) -> Node:
     # A bare name may be one that Python cannot parse, such as fev1.0.
     bare = all(character.isalnum() or character in "._" for character in text)
     node = parse_expression(f"`{text}`" if bare else text)
-    if isinstance(node, Category) or (isinstance(node, Learned) and node.transform not in ("center", "scale")):
+    if isinstance(node, Category | Strata) or (isinstance(node, Learned) and node.transform not in ("center", "scale")):
         raise ModelError(f"The response {text!r} must be one column of numbers.")
     return node
 
@@ -157,12 +157,19 @@ def _build(terms: Terms, evaluator: Evaluator, rows: int, intercept: bool) -> tu
             f"The {evaluator.role} formula makes about {width:,} columns of {rows:,} rows; the limits are "
             f"{limits.DESIGN_COLUMNS} columns and {limits.DESIGN_CELLS:,} values. Use fewer levels or interactions."
         )
-    products = [Term([Factor(text, eval_method="lookup") for text in product]) for product in terms.products]
-    formula = SimpleFormula([Term([Factor("1", eval_method="literal")])] * constant + products)
+    # Strata's baselines stand in for their own columns. Those are built and dropped, so that the rest is coded right.
+    strata = set(terms.strata)
+    absorbed = dict.fromkeys(tuple(sorted(strata.intersection(product))) for product in terms.products)
+    wanted = [product for product in terms.products if not strata.issuperset(product)]
+    products = [
+        Term([Factor(text, eval_method="lookup") for text in product])
+        for product in (*sorted(filter(None, absorbed), key=len), *wanted)
+    ]
+    formula = SimpleFormula([Term([Factor("1", eval_method="literal")])] * constant + products, _ordering="none")
     built: Any = formula.get_model_matrix(
         pd.DataFrame(index=pd.RangeIndex(rows)), context=values, output="numpy", na_action="ignore"
     )
-    skip = 0 if intercept else 1
+    skip = 0 if intercept else sum(len(own.columns) for own in built.model_spec.structure[: len(formula) - len(wanted)])
     matrix = np.ascontiguousarray(np.asarray(built)[:, skip:], dtype=float)
     if not np.isfinite(matrix).all():
         raise DataError(f"A product in the {evaluator.role} formula overflows. Rescale its columns.")

@@ -96,7 +96,14 @@ class Learned:
     options: tuple[tuple[str, Any], ...]
 
 
-Node = Column | Equals | Category | Apply | Learned | float
+@dataclass(frozen=True)
+class Strata:
+    """The combinations of some factors. Only their products with other terms have columns."""
+
+    parts: tuple[Category, ...]
+
+
+Node = Column | Equals | Category | Strata | Apply | Learned | float
 
 
 def derived_name(function: str, argument: str | None) -> str:
@@ -115,6 +122,8 @@ def column_names(node: Node) -> list[str]:
         return [node.name]
     if isinstance(node, Apply):
         return [name for argument in node.arguments for name in column_names(argument)]
+    if isinstance(node, Strata):
+        return [name for part in node.parts for name in column_names(part)]
     if isinstance(node, Category):
         return column_names(node.name)
     return column_names(node.argument) if isinstance(node, Learned) else []
@@ -201,6 +210,10 @@ class _Checker:
             return Column(derived_name(name, self.name(tree.args[0]) if tree.args else None))
         if name == "Q" and len(tree.args) == 1 and isinstance(column := _literal(tree.args[0]), str):
             return Column(column)
+        if name == "strata":
+            if depth or tree.keywords or not tree.args:
+                raise ModelError("strata() takes columns, and stands alone or in a product, as in x * strata(a, b).")
+            return Strata(tuple(Category(self.node(argument, 1)) for argument in tree.args))
         if name not in _FACTORS and name not in LEARNED:
             raise _unknown(name)
         if depth and name not in ("center", "scale"):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes.errors import DataError, listing, suggestion
-from jfbayes.formulas.expressions import Apply, Category, Column, Equals, Learned, Node
+from jfbayes.formulas.expressions import Apply, Category, Column, Equals, Learned, Node, Strata
 from jfbayes.formulas.natural import natural_spline
 from jfbayes.tables.cells import code_key, distinct, is_blank, is_text, label, plain_number, possible_marks, spread
 from jfbayes.tables.columns import Ids, floats, fold, where
@@ -34,6 +34,8 @@ class Evaluator:
         """A Categorical, an array of floats, or a dict of such arrays."""
         if isinstance(node, Category) or (isinstance(node, Column) and self._is_category(node)):
             return self._category(text, node)
+        if isinstance(node, Strata):
+            return self._strata(text, node)
         with np.errstate(all="ignore"):
             values = self.numbers(node, text)
         for part in values.values() if isinstance(values, dict) else [values]:
@@ -138,6 +140,14 @@ class Evaluator:
         levels = self.state[node]
         places = [_position(value, levels, name) for value in values]
         return pd.Categorical.from_codes(spread(places, codes, -1, int), pd.Index([label(level) for level in levels]))
+
+    def _strata(self, text: str, node: Strata) -> pd.Categorical:
+        parts = pd.MultiIndex.from_arrays([self._category(text, part) for part in node.parts])
+        codes, found = parts.factorize()
+        if self.learning:
+            self.state[node] = [", ".join(level) for level in parts.unique().sort_values()]
+        places = [_position(", ".join(level), self.state[node], text) for level in found]
+        return pd.Categorical.from_codes(spread(places, codes, -1, int), pd.Index(self.state[node]))
 
     def _levels(self, name: str, column: pd.Series, values: list[Any]) -> list[Any]:
         if len(values) > limits.FACTOR_LEVELS:

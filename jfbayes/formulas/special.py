@@ -29,10 +29,11 @@ def _is_closed(text: str) -> bool:
     return min(accumulate((character == "(") - (character == ")") for character in _blanked(text))) >= 0
 
 
-def take_out(text: str, openings: Mapping[str, str]) -> tuple[str, dict[str, list[str]]]:
+def take_out(text: str, openings: Mapping[str, str], *, may_multiply: str) -> tuple[str, dict[str, list[str]]]:
     """The ordinary part of a formula, and what stands inside each kind of special term.
 
-    `openings` has, for each kind, a regular expression for the term up to its argument.
+    `openings` has, for each kind, a regular expression for the term up to its argument. A product with a term of the
+    kind `may_multiply` stays in the ordinary part.
     """
     found: dict[str, list[str]] = {kind: [] for kind in openings}
     kept, summands = [], split_outside_brackets(text.strip().removeprefix("~"), "+")
@@ -41,7 +42,7 @@ def take_out(text: str, openings: Mapping[str, str]) -> tuple[str, dict[str, lis
             if (match := re.fullmatch(rf"{opening}(.+)\)", summand, re.DOTALL)) and _is_closed(match[1]):
                 found[kind].append(match[1].strip())
                 break
-            if re.search(rf"(?<![\w.]){opening}", _blanked(summand)):
+            if kind != may_multiply and re.search(rf"(?<![\w.]){opening}", _blanked(summand)):
                 raise ModelError(f"In {summand[:80]!r}, the {kind} term must stand alone, joined to the rest by +.")
         else:
             if summand.startswith("(") and len(split_outside_brackets(summand[1:-1], "|")) > 1:

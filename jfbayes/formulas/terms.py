@@ -7,7 +7,7 @@ from typing import Any
 
 from jfbayes import limits
 from jfbayes.errors import ModelError
-from jfbayes.formulas.expressions import Column, Node, column_names, parse_expression
+from jfbayes.formulas.expressions import Column, Node, Strata, column_names, parse_expression
 from jfbayes.formulas.r_habits import from_r
 
 _TILDE = re.compile(r"""(?:"[^"]*"|'[^']*'|`[^`]*`|[^~"'`])*""")
@@ -24,6 +24,10 @@ class Terms:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(name for node in self.factors.values() for name in column_names(node)))
+
+    @property
+    def strata(self) -> list[str]:
+        return [text for text, node in self.factors.items() if isinstance(node, Strata)]
 
 
 def require_text(text: Any, role: str) -> None:

@@ -43,6 +43,7 @@ class Hazard:
     Args:
         formula: The covariates. The baseline takes the intercept's place; "1" means none. It may also have
             `strata(column)`, `offset(expression)`, `(1 | centre)`, and `previous()` or `previous(type)`.
+            `x * strata(column)` also gives each stratum its own effect of x.
         baseline: `Exponential()`, `Weibull()`, `Gompertz()`, `Piecewise()`, `Spline()` or `Breslow()`.
         clock: "calendar" is the data's own time. "gap" restarts at each event of this kind.
         varying: For terms of the formula whose effects change with time, a `Spline()` or `Piecewise()` each.
@@ -80,7 +81,8 @@ class Hazard:
     @cached_property
     def _parsed(self) -> Parsed:
         require_text(self.formula, "hazard")
-        ordinary, found = special.take_out(self.formula, _OPENINGS)
+        ordinary, found = special.take_out(self.formula, _OPENINGS, may_multiply="strata")
+        found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
         strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
         terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]
         return Parsed(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))

@@ -63,6 +63,7 @@ def _strata(hazard: BoundHazard, records: Records) -> list[str]:
             f"In the {hazard.name} formula, {listing(np.array(hazard.design.names)[absorbed])} is constant within each "
             "stratum, so the strata's baselines take up its effect. Remove it, or the strata."
         )
+    formulas.check_rank(hazard.design, hazard.matrix - first[stratum], f"stratified {hazard.name}", with_constant=False)
     labels = np.array(hazard.strata.labels)
     empty = labels[np.bincount(stratum[records.occurrences(hazard.name).row], minlength=len(labels)) == 0]
     text = f"There are no {records.noun(hazard.name)} in the stratum {listing(empty)}, so the data put its rate at 0."

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
+from jfbayes import limits
 from jfbayes.data.life_tables import Population
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, listing, require_choice, suggestion
@@ -59,6 +60,11 @@ class HazardsSpec(Spec):
     def __post_init__(self) -> None:
         for name in (RECURRENT, TERMINAL):
             object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        if len(self.hazards) > limits.HAZARDS:
+            raise ModelError(
+                f"The model has {len(self.hazards):,} hazards, and the limit is {limits.HAZARDS}. Merge the types or "
+                "causes into a few groups."
+            )
         require_choice("frailty", self.frailty, FAMILIES)
         require_choice("default_priors", self.default_priors, NAMED)
         require_time("origin", self.origin)

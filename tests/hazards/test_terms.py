@@ -44,6 +44,41 @@ def test_each_stratum_is_a_model_of_its_own(rng, late_frame, baseline):
         )
 
 
+@pytest.mark.parametrize(
+    ("formula", "columns", "strata"),
+    [
+        ("x * strata(g)", ["x", "x * (g == 'q')"], "g"),
+        ("x:strata(g)", ["x * (g == 'p')", "x * (g == 'q')"], "g"),
+        ("strata(g) + C(x):strata(g)", ["x * (g == 'p')", "x * (g == 'q')"], "g"),
+        ("survival::strata(g) / C(x)", ["x * (g == 'p')", "x * (g == 'q')"], "g"),
+        ("strata(g) + (x + h) * strata(g)", ["x", "h", "x * (g == 'q')", "h * (g == 'q')"], "g"),
+        ("x * strata(g, h)", ["x", "x * (g == 'p') * h", "x * (g == 'q') * (1 - h)", "x * (g == 'q') * h"], "g, h"),
+        ("x * strata(g) * strata(h)", ["x", "x * (g == 'q')", "x * h", "x * (g == 'q') * h"], "g, h"),
+    ],
+)
+def test_a_product_with_strata_gives_each_its_own_effect(rng, late_frame, formula, columns, strata):
+    frame = late_frame.assign(g=np.array(["q", "p"])[late_frame["id"] % 2], h=late_frame["id"] // 2 % 2)
+    by_hand = " + ".join(f"I({column})" for column in columns)
+    models = [joint(recurrent=weibull(text), terminal=None) for text in (formula, f"{by_hand} + strata({strata})")]
+    data, found = events(frame), []
+    numbers = list(start_of(models[0], data, rng).values())
+    for model in models:
+        parameters = dict(zip(model._bind(data).rows, numbers, strict=True))
+        curve = known(model, data, parameters).mean_events({"x": [1], "g": ["q"], "h": [1]}, 2)
+        found.append([*model.log_likelihood(data, parameters), *curve["estimate"]])
+    np.testing.assert_allclose(*found)
+
+
+def test_too_many_hazards_are_refused():
+    with pytest.raises(jf.ModelError, match="60 hazards, and the limit is 50"):
+        jf.FrailtyModel(*({f"{kind}{i}": "x" for i in range(30)} for kind in ("type", "cause")))
+
+
+def test_strata_belong_in_a_hazard():
+    with pytest.raises(jf.ModelError, match=r"strata\(g\) belongs in the formula of a hazard"):
+        joint(cure="x * strata(g)")
+
+
 def test_a_stratified_breslow_baseline_is_simulated_within_its_stratum(late_frame, rng):
     data = events(late_frame.assign(g=late_frame["id"] % 2))
     study = joint(recurrent=jf.Hazard("strata(g)", jf.Breslow()), terminal=None)._bind(data)
@@ -225,7 +260,9 @@ def test_events_at_one_instant_are_not_previous_to_each_other_and_a_gap_follows_
 @pytest.mark.parametrize(
     ("hazard", "error", "message"),
     [
-        ({"formula": "x * strata(g)"}, jf.ModelError, "must stand alone"),
+        ({"formula": "x * offset(g)"}, jf.ModelError, "must stand alone"),
+        ({"formula": "log(strata(g))"}, jf.ModelError, "stands alone or in a product"),
+        ({"formula": "x + I(x + g) + strata(g)"}, jf.DataError, "stratified recurrent formula.* collinear"),
         ({"formula": "(x | g)"}, jf.ModelError, r"as in \(1 \| centre\)"),
         ({"formula": "x + strata(x)"}, jf.DataError, "constant within each stratum"),
         ({"formula": "strata(hole)"}, jf.DataError, r"'hole'.* is missing in .*subject"),
