@@ -1,11 +1,12 @@
 """Which rows end in a recurrence or a death."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jfbayes import limits
 from jfbayes.errors import DataError, counted, listing
 from jfbayes.tables.cells import code_key, distinct, is_blank, label, spread
 from jfbayes.tables.columns import Ids, fold, where
@@ -37,7 +38,16 @@ def by_role(argument: str, given: Flags | None) -> dict[str, Flag]:
         return {} if given is None else {argument: given}
     if not given or not all(isinstance(name, str) and name.strip() for name in given):
         raise DataError(f'{argument} must give each type a name, as in {{"stroke": ("status", 2)}}, not {given!r}.')
+    require_few_types(given, f"{argument}=")
     return {f"{argument}[{name}]": flag for name, flag in given.items()}
+
+
+def require_few_types(names: Collection[str], where: str) -> None:
+    if len(names) > limits.TYPES:
+        raise DataError(
+            f"{where} has {len(names):,} types ({listing(names, 3)}), and the limit is {limits.TYPES}. "
+            "Merge them into a few groups."
+        )
 
 
 def kind_of(role: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.flags import Flag
+from jfbayes.data.flags import Flag, require_few_types
 from jfbayes.data.sheets.identifiers import read_ids
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted, listing, subjects
@@ -61,6 +61,7 @@ def by_type(events: Any, unnamed: str) -> dict[str, Episodes | Wide]:
         return {} if events is None else {unnamed: _checked(events)}
     if not events or not all(isinstance(name, str) and name.strip() for name in events):
         raise DataError('events must give each type a name, as in {"stroke": ["s1", "s2"]}.')
+    require_few_types(events, "events=")
     if any(isinstance(own, Episodes) and own.type is not None for own in events.values()):
         raise DataError("Name the types in a dict or with Episodes(type=), not both.")
     return {name: _checked(own) for name, own in events.items()}
@@ -116,6 +117,7 @@ def episode_types(table: Sheet, known: tuple[str, ...] | None) -> dict[str, np.n
         raise DataError(f"The table of episodes has no rows, so column {name!r} names no type.")
     codes, found = read_ids(table.frame[name], "type") if len(table.frame) else (table.subject, np.array([]))
     names = known or tuple(found.tolist())
+    require_few_types(names, f"Column {name!r} (type)")
     if len({code_key(own.replace(" ", "").rstrip(".,;")) for own in found}) < len(found):
         raise DataError(f"Column {name!r} (type) spells a type in several ways: {listing(found, 12)}. Use one.")
     places = {code_key(own): place for place, own in enumerate(names)}

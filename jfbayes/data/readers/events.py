@@ -74,7 +74,15 @@ def read_events(
         >>> jf.read_events(jf.dataset("cgd"), id="id", start="tstart", stop="tstop", event="status").n_subjects
         128
     """
-    arguments, clock = dict(locals()), Clock(date_origin, time_unit, date_order)
+    return from_rows(dict(locals()))
+
+
+def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> EventData:
+    """`read_events`. A subject with no follow-up says nothing to a fit, but may want a forecast."""
+    option = arguments.get
+    clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
+    start, entry, unit = map(option, ("start", "entry", "unit"))
+    event, count, terminal, at_risk = map(option, ("event", "count", "terminal", "at_risk"))
     if event is None and count is None and terminal is None:
         raise DataError("Say what happens at the end of a row: give event=, terminal= or both.")
     if event is not None and count is not None:
@@ -86,17 +94,17 @@ def read_events(
             f"at_risk must be a dict by the names of several event types, and the types are: {listing(types)}. "
             "With one type, leave out the rows that are not at risk."
         )
-    times = {"start": start, "stop": stop, "entry": entry}
+    times = {"start": start, "stop": arguments["stop"], "entry": entry}
     table = read_sheet(
-        source,
-        labels={"id": id, "unit": unit},
+        arguments["source"],
+        labels={"id": option("id"), "unit": unit},
         times=times,
         flags=timed | ends | by_role("at_risk", at_risk),
-        amounts={"weights": weights, **tallied},
-        censored=censored,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
+        amounts={"weights": option("weights"), **tallied},
+        censored=option("censored"),
+        encoding=option("encoding"),
+        decimal=option("decimal"),
+        sheet=option("sheet"),
     )
     read_times(table, [Timed(table, role, True) for role in times if role in table.roles], clock)
     rows = table.values
@@ -129,7 +137,7 @@ def read_events(
     earliest = np.minimum.reduceat(starts, first)
     entered = earliest if entered is None else entered
     empty = exit == np.minimum(earliest, entered)
-    note = table.without_follow_up(empty)
+    note = None if keep_unfollowed else table.without_follow_up(empty)
     data = EventData(
         frame=table.frame,
         subject=table.subject,

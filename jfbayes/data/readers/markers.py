@@ -54,22 +54,29 @@ def read_markers(
         >>> pbc = jf.dataset("pbcseq")
         >>> jf.read_markers(pbc, id="id", time="day", stop="futime", terminal=("status", 2), censored=[0, 1])
     """
-    arguments, clock = dict(locals()), Clock(date_origin, time_unit, date_order)
+    return from_measurements(dict(locals()))
+
+
+def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> MarkerData:
+    """`read_markers`. A subject with no follow-up says nothing to a fit, but may want a forecast."""
+    option = arguments.get
+    clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
+    id, time, entry, terminal, after_exit = map(option, ("id", "time", "entry", "terminal", "after_exit"))
     if id is None or time is None or terminal is None:
         raise DataError("A marker table needs id=, time= and terminal=.")
     require_option("after_exit", after_exit, ("error", "drop"))
-    times, ends = {"time": time, "stop": stop, "entry": entry}, by_role("terminal", terminal)
+    times, ends = {"time": time, "stop": arguments["stop"], "entry": entry}, by_role("terminal", terminal)
     table = read_sheet(
-        source,
+        arguments["source"],
         labels={"id": id},
         times=times,
         flags=ends,
-        amounts={"weights": weights},
-        censored=censored,
+        amounts={"weights": option("weights")},
         given_once=["stop", "entry", "weights", *ends],
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
+        censored=option("censored"),
+        encoding=option("encoding"),
+        decimal=option("decimal"),
+        sheet=option("sheet"),
     )
     # A marker may be measured before time 0.
     read_times(table, [Timed(table, role, role != "time") for role in times if role in table.roles], clock)
@@ -89,7 +96,7 @@ def read_markers(
             'Put both on the same clock, or pass after_exit="drop" to leave out what was measured after follow-up.',
         )
     empty = (exit == entered) & ~((cause >= 0) & (exit > 0))
-    note = table.without_follow_up(empty)
+    note = None if keep_unfollowed else table.without_follow_up(empty)
     data = MarkerData(
         frame=table.frame,
         subject=table.subject,

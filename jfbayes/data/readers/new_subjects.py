@@ -10,8 +10,8 @@ import pandas as pd
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import CENSORING, NO, YES, declared_codes, describe_codes, kind_of, type_of
 from jfbayes.data.readers.episodes import Episodes
-from jfbayes.data.readers.events import read_events
-from jfbayes.data.readers.markers import read_markers
+from jfbayes.data.readers.events import from_rows
+from jfbayes.data.readers.markers import from_measurements
 from jfbayes.data.readers.one_row import from_subjects
 from jfbayes.data.records import RECURRENT, TERMINAL, SubjectData
 from jfbayes.errors import DataError, listing
@@ -26,7 +26,8 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
 
     Where `data` came from a table of subjects and one of episodes, `source` is the pair of them, with a dict of
     tables by type if there were several. With `alive`, as for a forecast, the columns of death and of weights may be
-    left out. Where `data` has markers beside it, a table of visits, or None, comes last.
+    left out, and subjects with no follow-up yet are kept. Where `data` has markers beside it, a table of visits, or
+    None, comes last.
     """
     if isinstance(source, SubjectData):
         return source
@@ -43,14 +44,14 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
             reading = _from_roles(data)  # These are the rows that to_frame() gives.
         if alive:
             _add_survival(frame, reading, reading.get("columns", data.roles))
-        arguments = _arguments(frame, reading)
+        arguments = _arguments(frame, reading) | {"source": frame}
         if reading["reader"] == "read_subjects":
-            arguments |= {"source": frame, "events": _events(arguments, rest)}
-            return from_subjects(arguments, getattr(data, "types", None))
+            arguments["events"] = _events(arguments, rest)
+            return from_subjects(arguments, getattr(data, "types", None), keep_unfollowed=alive)
         if rest:
             raise DataError("Those came from one table, so give one table and not a pair.")
-        reader: Any = read_events if reading["reader"] == "read_events" else read_markers
-        return reader(frame, **arguments)
+        reader: Any = from_rows if reading["reader"] == "read_events" else from_measurements
+        return reader(arguments, keep_unfollowed=alive)
     except DataError as error:
         raise DataError(
             f"The new data cannot be read as the fitted data were. {error} "

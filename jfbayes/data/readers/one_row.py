@@ -10,7 +10,7 @@ import pandas as pd
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flag, Flags, by_role, type_of
 from jfbayes.data.readers.episodes import Episodes, Wide, by_type, described, episode_types, read_episodes
-from jfbayes.data.readers.events import read_events
+from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.histories import Rows, Spells, to_rows
 from jfbayes.data.readers.occurrences import FollowUp
 from jfbayes.data.records import RECURRENT
@@ -62,7 +62,9 @@ def read_subjects(
     return from_subjects(dict(locals()))
 
 
-def from_subjects(arguments: dict[str, Any], known: tuple[str, ...] | None = None) -> EventData:
+def from_subjects(
+    arguments: dict[str, Any], known: tuple[str, ...] | None = None, *, keep_unfollowed: bool = False
+) -> EventData:
     """`read_subjects`. `known` are the types that a column of episodes may name."""
     option = arguments.get
     if option("events") is None and option("terminal") is None:
@@ -100,7 +102,7 @@ def from_subjects(arguments: dict[str, Any], known: tuple[str, ...] | None = Non
             parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
             types |= {own: follow_up.in_table(table, rows) for own, rows in parts.items()}
     frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
-    data = read_events(frame, **roles, time_unit=people.time_unit)
+    data = from_rows(roles | {"source": frame, "time_unit": people.time_unit}, keep_unfollowed=keep_unfollowed)
     given = {name: described(own) for name, own in events.items()}
     reading = people.reading("read_subjects", arguments | {"events": given or None}) | {"columns": people.roles}
     return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)

@@ -151,7 +151,10 @@ class Sheet:
     def without_follow_up(self, empty: np.ndarray) -> str | None:
         """Warn about subjects that are about to be dropped, and return the note."""
         if empty.all():
-            raise DataError(f"No subject has any follow-up time. Check that {self.named('stop')} is the right column.")
+            raise DataError(
+                f"No subject has any follow-up time. Check that {self.named('stop')} is the right column. For patients "
+                "at their first visit, give the table itself to fit.forecast."
+            )
         if not empty.any():
             return None
         rows = empty[self.subject]

@@ -34,6 +34,20 @@ def test_a_saved_fit_forecasts_from_a_file(tmp_path, layout):
     np.testing.assert_allclose(table["estimate"], np.array([1, 5]) * -np.expm1(-0.2), rtol=1e-4)
 
 
+@pytest.mark.parametrize("layout", ["rows", "subjects"])
+@pytest.mark.parametrize("exits", [[0], [0, 2]])
+def test_a_forecast_on_the_day_of_the_first_visit(layout, exits):
+    people, new = {"id": [1, 2], "t": [5, 4], "d": [1, 0]}, {"id": range(len(exits)), "t": exits, "r": 0}
+    if layout == "rows":
+        data = jf.read_events(people | {"r": [1, 0]}, id="id", stop="t", event="r", terminal="d")
+    else:
+        data = jf.read_subjects(people | {"r": [2, None]}, id="id", stop="t", events="r", terminal="d")
+        new["r"] = np.nan
+    table = constant_rates(data).forecast(new, horizon=2)
+    assert table["landmark"].tolist() == exits * 2
+    np.testing.assert_allclose(table["estimate"], np.repeat([1, 5], len(exits)) * -np.expm1(-0.2), rtol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["frailty-mle.nc", "marker-mle.nc"])
 def test_a_fit_of_the_first_format_forecasts_from_a_frame(name):
     fit = jf.load(SAVED / name)
@@ -58,3 +72,18 @@ def test_subjects_dropped_for_missing_values_have_their_events_counted():
     data, model = jf.read_events(frame, stop="t", event="e", terminal="d"), support.joint(missing="drop")
     with pytest.warns(jf.JfbayesWarning, match="had 1 recurrence and 1 death"):
         model.log_likelihood(data, support.TRUTH)
+
+
+@pytest.mark.parametrize("name", ["marker-mle.nc", "linked-map.nc"])
+def test_a_first_measurement_gives_the_forecast_of_a_moment_later(name):
+    fit = jf.load(SAVED.with_name("format_2") / name)
+    roles, visits = fit.data.roles, getattr(fit.data, "visits", None)
+    times = [roles[role] for role in ("start", "entry", "time") if role in roles]
+    flags = [column for role, column in roles.items() if role.startswith(("event", "terminal"))]
+    row, found = fit.data.to_frame().iloc[:1].assign(**dict.fromkeys([*times, *flags], 0)), []
+    for exit in (0, 1e-7):
+        new = row.assign(**{roles["stop"]: exit})
+        if visits is not None:
+            new = new, visits.frame.iloc[:1].assign(**{visits.arguments["time"]: 0, "id": row["id"].item()})
+        found.append(fit.forecast(new, horizon=1, draws=2)["estimate"])
+    np.testing.assert_allclose(*found, rtol=1e-3)

@@ -184,3 +184,12 @@ def test_what_is_left_out_or_assumed_is_said(changes, message):
 def test_an_event_that_misses_exit_by_rounding_is_tied_with_it():
     data = read_subjects({"t": [0.3], "d": [1], "r": np.float32([0.3])}, stop="t", terminal="d", events="r")
     assert rows_of(data) == [[0, 0.3, 1, 1]]
+
+
+def test_hundreds_of_types_or_causes_are_refused():
+    people, codes = {"id": range(300), "t": 5, "cause": range(300)}, [f"I{code}" for code in range(300)]
+    stays = Episodes({"id": range(300), "day": 1, "code": codes}, time="day", type="code")
+    with pytest.raises(DataError, match=r"'code' \(type\) has 300 types .* the limit is 100"):
+        read_subjects(people, id="id", stop="t", events=stays)
+    with pytest.raises(DataError, match=r"terminal= has 300 types .* the limit is 100"):
+        read_subjects(people, id="id", stop="t", terminal={code: ("cause", i) for i, code in enumerate(codes)})
