@@ -198,6 +198,28 @@ def assert_mean(samples, expected, slack=0.0):
     np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), error + slack + 1e-12)
 
 
+def assert_recorded(study, outcome, values):
+    """The study of a replicate holds its events, its time at risk and its measurements, and has a likelihood."""
+    again = study.replicator().real
+    assert (np.abs(study.pointwise(values)) < 1e5).all()
+    np.testing.assert_array_equal([again.exit, again.cause], [outcome.exit, outcome.cause])
+    for name, events in outcome.events.items():
+        keys = [np.sort(own.subject + 1j * own.upper) for own in (again.events[name], events)]
+        np.testing.assert_allclose(*keys)
+        spans = (again.at_risk[name], outcome.at_risk[name])
+        np.testing.assert_allclose(*(np.bincount(s.subject, s.upper - s.lower, len(again.exit)) for s in spans))
+    for name, seen in outcome.measurements.items():
+        np.testing.assert_array_equal(again.measurements[name], seen)
+
+
+def assert_scores_vanish(study, values):
+    """Each subject's derivative of the log-likelihood has a mean of 0, as it must at the truth."""
+    truth = dict(zip(study.rows, study.table(values), strict=True))
+    for label, value in truth.items():
+        ahead, behind = (study.pointwise(study.values(truth | {label: value + step})) for step in (1e-4, -1e-4))
+        assert_mean((ahead - behind) / 2e-4, 0)
+
+
 def assert_seldom_fails(trial, rate):
     """For a verdict that fails right code at a known `rate`, such as `check.ok`: it may not fail every time.
 

@@ -25,6 +25,11 @@ def evenly_spaced(count: int, most: int) -> np.ndarray:
     return np.arange(count) if count <= most else np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
+def in_copies(subject: np.ndarray, subjects: int, copies: int) -> np.ndarray:
+    """The same subjects' places in each copy of a repeated cohort."""
+    return (subject + subjects * np.arange(copies)[:, None]).ravel()
+
+
 def outcomes(events: int | None, deaths: int | None) -> str:
     """Words that count recurrences and deaths. None stands for a kind that the data do not record."""
     numbers = {"recurrence": events, "death": deaths}
@@ -116,6 +121,17 @@ class SubjectData:
             subject=(np.cumsum(keep) - 1)[self.subject[rows]],
             notes=(*self.notes, note) if note else self.notes,
             **self._taken(("ids", "entry", "exit", "cause", "weights"), keep),
+            **self._taken(self._ROW_ARRAYS, rows),
+        )
+
+    def _repeated(self, copies: int) -> Self:
+        """The whole cohort several times over, one copy after another."""
+        people, rows = (np.tile(np.arange(count), copies) for count in (self.n_subjects, len(self.subject)))
+        return replace(
+            self,
+            frame=self.frame.take(rows).reset_index(drop=True),
+            subject=in_copies(self.subject, self.n_subjects, copies),
+            **self._taken(("ids", "entry", "exit", "cause", "weights"), people),
             **self._taken(self._ROW_ARRAYS, rows),
         )
 

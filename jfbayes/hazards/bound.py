@@ -1,7 +1,7 @@
 """A list of hazards bound to an event table: their records, their designs and their parameters."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -89,7 +89,16 @@ class BoundHazards(Parametrised):
     def records(self, data: EventData) -> Records:
         if data is self.data:
             return self.own
+        return self._with_covariates(Records(self.spec, data, self.origin))
+
+    def over(self, data: EventData) -> Self:
+        """The same hazards over a replicate, in which a count of previous events stops at the most that these saw."""
         records = Records(self.spec, data, self.origin)
+        if held := {c: records.frame[c].clip(upper=max(1, self.own.frame[c].max())) for c in self.spec._counters()}:
+            records.frame = records.frame.assign(**held)
+        return self._replaced(data=data, own=self._with_covariates(records))
+
+    def _with_covariates(self, records: Records) -> Records:
         frame, ids = records.frame, ids_by_row(records.data)
         designs = {id(hazard.design): hazard.design for hazard in self.hazards.values()}
         matrices = {key: design.matrix(frame, ids) for key, design in designs.items()}

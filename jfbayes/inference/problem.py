@@ -1,9 +1,10 @@
 """A likelihood with its parameters: all that inference knows of a model."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -24,6 +25,13 @@ class Parametrised:
     @cached_property
     def layout(self) -> Layout:
         return self._arrange(self.spec.priors)
+
+    def _replaced(self, **attributes: Any) -> Self:
+        """A copy with other attributes, and with nothing cached from these."""
+        other, kind = copy.copy(self), type(self)
+        kept = {name: v for name, v in vars(self).items() if not isinstance(getattr(kind, name, None), cached_property)}
+        other.__dict__ = kept | attributes
+        return other
 
     def _arrange(self, priors: Mapping[str, Any]) -> Layout:
         return layout.arrange(self.parameters, self.spec.fixed, priors)

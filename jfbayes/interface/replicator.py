@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,14 @@ class Replicator(ABC):
     @abstractmethod
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         """New outcomes for the same subjects, under the same selection, followed until `censoring`."""
+
+    @abstractmethod
+    def repeated(self, copies: int) -> "Replicator":
+        """For the cohort several times over, so that one run makes that many replicates."""
+
+    @abstractmethod
+    def recorded(self, outcome: Outcome) -> Any:
+        """The study, with its knots and designs, as it would be had this been its outcome."""
 
     def regressors(self, values: Values) -> dict[str, Regressors]:
         return {}

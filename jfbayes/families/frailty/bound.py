@@ -46,9 +46,9 @@ class BoundFrailty(HazardsStudy, Study):
         intercept = part("cure", REAL, "Normal", 0.0, self.defaults.cure_level_sd, links=links) if constant else None
         return coefficients("cure", labels, self.defaults.cure_effect_sd / prior_sd, 1 / sd, intercept)
 
-    def records(self, data: EventData) -> Records:
-        records = super().records(data)
-        if records is not self.own and self.cure_design is not None:
+    def _with_covariates(self, records: Records) -> Records:
+        records = super()._with_covariates(records)
+        if self.cure_design is not None:
             records.cure = self.cure_design.matrix(records.frame, ids_by_row(records.data))
         return records
 

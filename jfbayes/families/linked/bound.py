@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -28,6 +28,7 @@ from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose
 from jfbayes.interface.binding import without_missing
+from jfbayes.interface.replicator import Measurements
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.likelihood.correlation import BoundedCorrelation
@@ -98,6 +99,12 @@ class BoundJoint(Study):
         where = (assembly.people_of(data), data.subject, (data.start + data.stop) / 2)
         rough = {column: self.trajectories[str(name)].rough(kind, *where) for column, (kind, name) in links.items()}
         return dataclasses.replace(data, frame=data.frame.assign(**rough))
+
+    def over(self, data: EventData, seen: Mapping[str, Measurements]) -> Self:
+        """The same model over a replicate: a table like `events.data`, and measurements in place of its visits."""
+        data, people = dataclasses.replace(data, visits=None), assembly.people_of(data)
+        trajectories = {name: own.over(people, seen[name]) for name, own in self.trajectories.items()}
+        return self._replaced(data=data, table_of_events=data, events=self.events.over(data), trajectories=trajectories)
 
     def require_usable(self, data: Any) -> None:
         measurements.require_suited(self.spec, data)

@@ -1,5 +1,6 @@
 """One marker bound to its measurements: its designs at any time, a rough first fit, and its parameters."""
 
+import copy
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -78,6 +79,11 @@ class BoundMarker:
                 "family=."
             )
         return seen
+
+    def over(self, people: pd.DataFrame, seen: Measurements) -> "BoundMarker":
+        other = copy.copy(self)
+        other.seen, other.bases = seen, self.value(people, seen.subject, seen.time)
+        return other
 
     def frame(self, people: pd.DataFrame, owner: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         wanted = set(map(fold, self.covariates))

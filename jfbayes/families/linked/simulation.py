@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from jfbayes.data.records import in_copies
 from jfbayes.data.spans import Spans, repeats
 from jfbayes.families.linked import assembly
 from jfbayes.families.linked.bound import BoundJoint
@@ -42,6 +43,16 @@ class LinkedReplicator(HazardsReplicator):
         super().__init__(PlannedFollowUp(joint.events))
         self.joint, self.data = joint, joint.table_of_events
         self.real = self.real._replace(measurements={name: own.seen for name, own in joint.trajectories.items()})
+
+    def repeated(self, copies: int) -> "LinkedReplicator":
+        seen = {
+            name: Measurements(in_copies(subject, self.data.n_subjects, copies), *np.tile([time, value], copies))
+            for name, (subject, time, value) in self.real.measurements.items()
+        }
+        return LinkedReplicator(self.joint.over(self.study.data._repeated(copies), seen))
+
+    def recorded(self, outcome: Outcome) -> BoundJoint:
+        return self.joint.over(self.table(outcome), outcome.measurements)
 
     def selection_probability(self, values: Values) -> np.ndarray:
         data, paths = self.data, self.follow_up.paths
@@ -117,7 +128,8 @@ class LinkedReplicator(HazardsReplicator):
             owner, number = repeats(((exit[subject[last]] - time[last]) / gap).clip(0, 1000).astype(int))
             who, later = subject[last][owner], time[last][owner] + gap * (number + 1)
             unseen = later > self.data.exit[who]
-            subject, time = np.append(subject, who[unseen]), np.append(time, later[unseen])
+            order = np.argsort(subject := np.append(subject, who[unseen]), kind="stable")
+            subject, time = subject[order], np.append(time, later[unseen])[order]
         return subject[time <= exit[subject]], time[time <= exit[subject]]
 
     def _measure(

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -67,6 +67,10 @@ class BoundMarker(Study):
         )
         self.pilot = np.linalg.lstsq(self.x["marker"], self.y)[0]
         self.parameters = with_priors(self._parameters(), choices.priors)
+
+    def over(self, data: MarkerData, y: np.ndarray, measured: np.ndarray, x: dict[str, np.ndarray]) -> Self:
+        """The same model over a replicate, whose rows `measured` have these responses and designs."""
+        return self._replaced(data=data, y=y, measured=measured, x=x)
 
     def require_usable(self, data: Any) -> None:
         if not isinstance(data, MarkerData):

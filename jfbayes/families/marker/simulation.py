@@ -1,10 +1,12 @@
 """Measurements and deaths for a marker study's own subjects, given that each was alive at entry."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
+from jfbayes.data.records import in_copies
 from jfbayes.data.spans import repeats
 from jfbayes.families.marker.bound import BoundMarker
 from jfbayes.families.marker.likelihood import loadings
@@ -14,6 +16,7 @@ from jfbayes.likelihood.arrays import Values
 
 class Visits(NamedTuple):
     subject: np.ndarray
+    row: np.ndarray  # Of the table, with the covariates.
     time: np.ndarray
     fixed: np.ndarray
     random: np.ndarray
@@ -38,7 +41,7 @@ def planned_visits(study: BoundMarker) -> Visits:
     last = np.flatnonzero(np.append(np.diff(subject) != 0, True))
     first = np.append(0, last[:-1] + 1)
     if not (gaps > 0).any() or not data.died[subject].any():
-        return Visits(subject, time, study.x["marker"], study.x["random"])
+        return Visits(subject, rows, time, study.x["marker"], study.x["random"])
     typical = np.median(gaps[gaps > 0])
     spacing = np.where(
         last - first >= 2, np.maximum((time[last] - time[first]) / np.maximum(last - first, 1), typical / 4), typical
@@ -48,11 +51,10 @@ def planned_visits(study: BoundMarker) -> Visits:
     owner, number = repeats(counts)
     later = time[last][owner] + (missed[owner] + number + 1) * spacing[owner]
     x = study.matrices_at(data.frame.iloc[rows[last][owner]], later)
-    return Visits(
-        np.append(subject, subject[last][owner]),
-        np.append(time, later),
-        *(np.vstack([study.x[r], x[r]]) for r in ("marker", "random")),
-    )
+    real = (subject, rows, time, study.x["marker"], study.x["random"])
+    further = (subject[last][owner], rows[last][owner], later, x["marker"], x["random"])
+    order = np.argsort(np.append(subject, further[0]), kind="stable")
+    return Visits(*(np.concatenate(both)[order] for both in zip(real, further, strict=True)))
 
 
 def _entry_score(study: BoundMarker, values: Values) -> np.ndarray:
@@ -88,6 +90,30 @@ class MarkerReplicator(Replicator):
         self.study, self.visits, data = study, planned_visits(study), study.data
         seen = Measurements(data.subject[study.measured], data.time[study.measured], study.y)
         self.real, self.cut_short = Outcome(data.exit, data.cause, measurements={study.spec.response: seen}), data.died
+
+    def repeated(self, copies: int) -> "MarkerReplicator":
+        study, data = self.study, self.study.data
+        x = {role: np.tile(matrix, (copies, 1)) for role, matrix in study.x.items()}
+        measured = in_copies(study.measured, len(data.time), copies)
+        return MarkerReplicator(study.over(data._repeated(copies), np.tile(study.y, copies), measured, x))
+
+    def recorded(self, outcome: Outcome) -> BoundMarker:
+        """A subject's first row is not a visit, so that those with no measurement are still there."""
+        study, data, visits = self.study, self.study.data, self.visits
+        attended = visits.time <= outcome.exit[visits.subject]
+        subject = np.append(np.arange(data.n_subjects), visits.subject[attended])
+        order = np.argsort(subject, kind="stable")
+        table = dataclasses.replace(
+            data,
+            frame=data.frame.take(np.append(data.first_rows, visits.row[attended])[order]).reset_index(drop=True),
+            subject=subject[order],
+            time=np.append(np.full(data.n_subjects, np.nan), visits.time[attended])[order],
+            exit=outcome.exit,
+            cause=outcome.cause,
+        )
+        x = study.x | {"marker": visits.fixed[attended], "random": visits.random[attended]}
+        y = outcome.measurements[study.spec.response].value
+        return study.over(table, y, np.flatnonzero(order >= data.n_subjects), x)
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         exit, died, attended, y = run(self.study, self.visits, values, censoring, rng)

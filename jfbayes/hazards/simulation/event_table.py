@@ -1,13 +1,18 @@
-"""Simulated outcomes as a table that `read_events` takes."""
+"""Simulated outcomes as a table: one that `read_events` takes, or one that it might have made."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.events import EventData
+from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.data.spans import Spans, joined
+from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
+from jfbayes.hazards.records import Records, places
 from jfbayes.interface.replicator import Outcome
 
 
@@ -44,3 +49,49 @@ def event_table(
     for index, name in enumerate(study.causes):
         columns[causes[name]] = 1 * (last & (stop == outcome.exit[subject]) & (outcome.cause[subject] == index))
     return design.frame.iloc[row].assign(**columns)[kept[subject]]
+
+
+def _until_exit(data: EventData, planned: Spans, exit: np.ndarray) -> Spans:
+    """The rows that were reached. An exit that falls in none of them gets an empty one."""
+    rows = planned.within(upper=exit)
+    lacking = np.flatnonzero(np.bincount(rows.subject, rows.upper == exit[rows.subject], len(exit)) == 0)
+    if not len(lacking):
+        return rows
+    latest = data.first_rows.copy()
+    np.maximum.at(latest, rows.subject, rows.row)
+    rows = joined(rows, Spans(lacking, latest[lacking], exit[lacking], exit[lacking], np.zeros(len(lacking))))
+    return rows.select(np.argsort(rows.row, kind="stable"))
+
+
+def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut) -> EventData:
+    """The planned rows up to the exit, cut at their events or their visits, without the cost of reading them."""
+    data, spec, rows = records.data, records.spec, _until_exit(records.data, planned, outcome.exit)
+    lane = np.cumsum(timelines.opens_unit(data))
+
+    def holders(ends: np.ndarray, row: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(ends, lane[row] + 1j * times)  # Complex numbers sort by unit, and then by time.
+
+    planned_ends = lane[rows.row] + 1j * rows.upper
+    row, times = cut(rows, joined(*(outcome.events[name] for name in spec._types)))
+    ends = np.unique(np.append(planned_ends, lane[row] + 1j * times))
+    source = np.searchsorted(planned_ends, ends)
+    subject, row, stop = rows.subject[source], rows.row[source], ends.imag
+    tally = np.zeros((len(ends), len(data.types)), data.tally.dtype)
+    for name in spec._types:
+        found = holders(ends, outcome.events[name].row, outcome.events[name].upper)
+        tally[:, places(name, data.types, RECURRENT)[0]] = np.bincount(found, minlength=len(ends))
+    last = np.zeros(data.n_subjects, int)
+    np.maximum.at(last, subject, np.arange(len(ends)) * (stop == outcome.exit[subject]))
+    causes = np.array([*(places(name, data.causes, TERMINAL)[0] for name in spec._causes), -1])
+    return dataclasses.replace(
+        data,
+        frame=data.frame.take(row).reset_index(drop=True),
+        subject=subject,
+        start=np.where(np.diff(source, prepend=-1), rows.lower[source], np.roll(stop, 1)),
+        stop=stop,
+        terminal=np.bincount(last[outcome.died], minlength=len(ends)) > 0,
+        tally=tally,
+        exit=outcome.exit,
+        cause=causes[outcome.cause],
+        **data._taken(("unit", "exposed"), row),
+    )

@@ -1,10 +1,12 @@
 """A study's own design: when each subject would have been followed, had no outcome cut it short."""
 
 import numpy as np
+import pandas as pd
 
 from jfbayes.data.spans import Spans
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
+from jfbayes.tables.columns import find_column
 
 
 class PlannedFollowUp:
@@ -16,19 +18,33 @@ class PlannedFollowUp:
             sum((self.records.tally[name] for name in study.once), np.zeros(len(self.data.stop))) > 0,
         )
         # The rows that would have gone on, but for the outcome that ends them.
-        self.open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
+        open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
         self.cut_short = self.records.cause >= 0
-        self.cut_short[data.subject[self.open_ended & spent & (data.stop == data.exit[data.subject])]] = True
+        self.cut_short[data.subject[open_ended & spent & (data.stop == data.exit[data.subject])]] = True
+
+        # The real events' times are no part of the design, so rows that differ in nothing else are joined.
+        rows, alike = timelines.rows(data), self._patterns()
+        self._rows = rows._replace(upper=np.where(open_ended, np.inf, rows.upper))
+        if not data.counted:
+            self._rows = self._rows.merged(np.column_stack([alike, data.unit, *self.records.exposed.values()]))
+        if study.causes:
+            lives = self.records.at_risk[study.causes[0]].merged(alike)
+            self._lives = lives._replace(upper=np.where(np.diff(lives.subject, append=-1), np.inf, lives.upper))
+
+    def _patterns(self) -> np.ndarray:
+        """A number for each row, which changes where a covariate does."""
+        hazards, changes = self.study.hazards.values(), np.zeros(len(self.data.stop), bool)
+        for name in {c for h in hazards for c in (*h.columns(), *(o for t in h.terms for o in t.optional))}:
+            changes[1:] |= (
+                np.diff(pd.factorize(self.data.frame[find_column(self.data.frame, name, "a hazard")])[0]) != 0
+            )
+        return np.cumsum(changes)
 
     def rows(self, censoring: np.ndarray) -> Spans:
         """The table's rows, with those that an outcome cut short carried on."""
-        rows = timelines.rows(self.data)
-        return rows._replace(upper=np.where(self.open_ended, censoring[rows.subject], rows.upper))
+        rows = self._rows
+        return rows._replace(upper=np.where(np.isinf(rows.upper), censoring[rows.subject], rows.upper))
 
     def lifetimes(self, censoring: np.ndarray) -> Spans:
         """From entry to `censoring`, for the hazards of death."""
-        spans = self.records.at_risk[self.study.causes[0]]
-        last = np.append(np.diff(spans.subject) != 0, True)
-        return spans._replace(upper=np.where(last, censoring[spans.subject], spans.upper)).within(
-            self.data.entry, censoring
-        )
+        return self._lives.within(self.data.entry, censoring)

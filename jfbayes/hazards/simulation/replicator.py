@@ -3,8 +3,11 @@
 import numpy as np
 
 from jfbayes.data import mortality
+from jfbayes.data.events import EventData
+from jfbayes.data.spans import Spans
 from jfbayes.errors import warn
 from jfbayes.hazards.bound_hazard import term_of
+from jfbayes.hazards.simulation.event_table import at_events, replicate_table
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.interface.replicator import Outcome, Regressors, Replicator
 from jfbayes.likelihood.arrays import Values
@@ -30,6 +33,14 @@ class HazardsReplicator(Replicator):
         return outcome._replace(
             at_risk={**outcome.at_risk, **dict.fromkeys(deaths, alive)}, events={**outcome.events, **deaths}
         )
+
+    def cuts(self, rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
+        """The row and time of each record that is made inside a planned row."""
+        return at_events(rows, events)
+
+    def table(self, outcome: Outcome) -> EventData:
+        """An outcome as the reader would have given it."""
+        return replicate_table(self.follow_up.records, self.follow_up.rows(outcome.exit), outcome, self.cuts)
 
     def regressors(self, values: Values) -> dict[str, Regressors]:
         found = {}

@@ -9,7 +9,7 @@ import pytest
 
 import jfbayes as jf
 from jfbayes.inference.compiling import Objective
-from tests.support import ROOT, cohort, events, known
+from tests.support import ROOT, assert_recorded, cohort, events, known
 
 RULES = {"AtLeastOneEvent": jf.AtLeastOneEvent(0, 1), "NoEventBefore": jf.NoEventBefore(1)}
 TERMS = {"strata": " + strata(arm) + offset(rate)", "centre": " + (1 | site)", "previous": " + I(previous() > 0)"}
@@ -89,7 +89,9 @@ def use(features, rng):
     start = study.layout.forward(np.zeros(study.layout.size))[0]
     assert (model.log_likelihood(data, start).abs() < 1500).all()  # Neither NaN nor the stand-in for log 0.
     fit, row = known(model, data, start), {"x": [1], "arm": [0], "site": [0], "rate": [0.05]}
-    outcome = study.replicator().run(start, data.exit, rng)
+    twice = study.replicator().repeated(2)
+    outcome = twice.run(start, np.tile(data.exit + 1, 2), rng)
+    assert_recorded(twice.recorded(outcome), outcome, start)
     assert outcome.died.any() and all(len(outcome.events[name].row) for name in study.event_types)
     assert (fit.mean_events(row, [1, 3], draws=2)["estimate"].diff().iloc[1:] > 0).all()
     forecast = fit.forecast(ids=data.ids[~data.died][0], horizon=1.5, landmark=2, draws=2)

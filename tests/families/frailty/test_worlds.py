@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jfbayes as jf
 from tests.families.frailty.worlds import END, WORLDS, people
-from tests.support import SEED, assert_mean, known
+from tests.support import SEED, assert_mean, assert_scores_vanish, known
 
 ONE, TIMES, ENTRY = {"x": [1], "g": ["b"], "o": [0.2], "rate": [0.08]}, np.array([1.8, 3.5]), 1.0
 ALIKE = {name: column[0] for name, column in ONE.items()}
@@ -41,10 +41,7 @@ def values(table):
 def test_the_score_has_mean_zero_at_the_truth(world, cohort):
     """Under delayed entry this fails for any error in the numerator or the denominator that could bias a fit."""
     study = world.model._bind(cohort)
-    truth = dict(zip(study.rows, study.table(study.values(world.parameters)), strict=True))
-    for label, value in truth.items():
-        ahead, behind = (study.pointwise(study.values(truth | {label: value + step})) for step in (1e-4, -1e-4))
-        assert_mean((ahead - behind) / 2e-4, 0)
+    assert_scores_vanish(study, study.values(world.parameters))
 
 
 def test_the_score_test_sees_the_naive_likelihood(rng):

@@ -22,13 +22,26 @@ class FrailtyReplicator(HazardsReplicator):
             outcome = outcome._replace(events=events)
         return self._with_deaths(outcome)
 
-    def _as_counted(self, rows: Spans, events: Spans) -> Spans:
-        """Forget the events' times. A row that was carried on gets further visits, no rarer than the real ones."""
+    def repeated(self, copies: int) -> "FrailtyReplicator":
+        return FrailtyReplicator(self.simulator.study.over(self.study.data._repeated(copies)))
+
+    def recorded(self, outcome: Outcome) -> BoundFrailty:
+        return self.simulator.study.over(self.table(outcome))
+
+    def cuts(self, rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
+        return super().cuts(rows, self._between_visits(rows) if self.study.data.counted else events)
+
+    def _between_visits(self, rows: Spans) -> Spans:
+        """A row that was carried on gets further visits, no rarer than the real ones."""
         longest = (self.study.data.stop - self.study.data.start).max()
         owner, number = repeats(np.ceil((rows.upper - rows.lower) / longest - 1e-9).clip(1).astype(int))
         rows = rows.select(owner)
-        lower, last = rows.lower + number * longest, np.append(np.diff(owner) != 0, True)
-        rows = rows._replace(lower=lower, upper=np.where(last, rows.upper, lower + longest))
+        lower, last = rows.lower + number * longest, np.diff(owner, append=-1) != 0
+        return rows._replace(lower=lower, upper=np.where(last, rows.upper, lower + longest))
+
+    def _as_counted(self, rows: Spans, events: Spans) -> Spans:
+        """Forget the events' times."""
+        rows = self._between_visits(rows)
         # Complex numbers sort by their real part first, so this finds the row and then the visit.
         holder = np.searchsorted(rows.row + 1j * rows.upper, events.row + 1j * events.upper)
         return spread_evenly(rows, np.bincount(holder, minlength=len(rows.row)))

@@ -40,13 +40,6 @@ class Simulator(PlannedFollowUp):
         if study.spec._counters():
             states = States(study)
             self.by_state = {name: CovariatesByState(states, name, data.frame) for name in study.hazards}
-            columns = [
-                c for h in study.hazards.values() for c in (*h.columns(), *(o for t in h.terms for o in t.optional))
-            ]
-            patterns = (
-                data.frame.groupby(columns, dropna=False, observed=True).ngroup() if columns else 0 * data.subject
-            )
-            self.patterns = np.column_stack([patterns, *self.records.exposed.values()])
 
     def _selection(self, values: Values) -> tuple[Frailty, dict[str, np.ndarray], History, np.ndarray]:
         """The frailty, the window's rates, what else is given, and the log chance of all that for one not cured."""
@@ -160,7 +153,7 @@ class Simulator(PlannedFollowUp):
     def _race(self, values: Values, rows: Spans, multipliers: Multipliers, rng: np.random.Generator) -> Walk:
         """With previous() every process depends on the others, so all race together."""
         records, entry = self.records, self.data.entry
-        spans = rows.merged(self.patterns).parted(entry)
+        spans = rows.parted(entry)
         spans = (
             spans.within(entry) if records.given_history else spans.parted(self.window.stop) if self.window else spans
         )
