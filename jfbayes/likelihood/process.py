@@ -186,5 +186,8 @@ class Process:
         for _ in range(6):
             now = time(part)
             slope = np.exp(self._relative(values, rows, self._bases(now), now)) * (last - first)
-            part = np.clip(part - np.nan_to_num((reached(now) - wanted) / slope), part / 4, (3 + part) / 4)
+            step = np.nan_to_num((reached(now) - wanted) / slope)
+            part = np.clip(part - step, part / 4, (3 + part) / 4)
+            if np.abs(step).max(initial=0.0) < 1e-4:  # The next would be about its square.
+                break
         return time(part)

@@ -10,6 +10,7 @@ from jfbayes.data.spans import Spans, repeats
 from jfbayes.families.linked import assembly
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.likelihood.affine import bounded_exp
+from jfbayes.families.linked.likelihood.rates import Rates
 from jfbayes.families.linked.prediction.effect_nodes import some
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
@@ -80,15 +81,19 @@ class LinkedReplicator(HazardsReplicator):
                 return found
         raise FloatingPointError("Hardly anyone lives to entry.")
 
-    def _events(
-        self, values: Values, name: str, spans: Spans, persons: Persons, rng: np.random.Generator
-    ) -> tuple[Spans, bool]:
-        """A process's events in these spans, or only each subject's first; and whether a rate had to be lowered."""
+    def _located(self, name: str, spans: Spans) -> tuple[Spans, Rates | None]:
         hazard, table = self.joint.hazards[name], self.joint.own.tables[name]
-        if not len(spans.row):
-            return spans, False
-        pieces, frailty = hazard.pieces(table, spans), self.joint.likelihood.frailty(values)
-        level, slopes = hazard.over(table, pieces, _ORDER).affine(values)
+        pieces = hazard.pieces(table, spans)
+        return pieces, hazard.over(table, pieces, _ORDER) if len(spans.row) else None
+
+    def _events(
+        self, values: Values, name: str, pieces: Spans, rates: Rates | None, persons: Persons, rng: np.random.Generator
+    ) -> tuple[Spans, bool]:
+        """A process's events in these pieces, or only each subject's first; and whether a rate had to be lowered."""
+        if rates is None:
+            return pieces, False
+        hazard, frailty = self.joint.hazards[name], self.joint.likelihood.frailty(values)
+        level, slopes = rates.affine(values)
         level = level + np.einsum("epg,ep->pg", slopes, persons.effects[:, pieces.subject])
         terms = bounded_exp(level + np.reshape(frailty.log_multiplier(name, persons.logs[:, pieces.subject]), (-1, 1)))
         if np.isnan(mean := terms.sum(axis=1)).any():
@@ -109,13 +114,11 @@ class LinkedReplicator(HazardsReplicator):
 
     def _deaths(self, values: Values, censoring: np.ndarray, persons: Persons, rng: np.random.Generator) -> np.ndarray:
         """When each cause would strike. A last row stands in for no cause at all."""
-        joint, paths = self.joint, self.follow_up.paths
-        deaths = np.full((len(joint.causes) + 1, len(censoring)), np.inf)
-        if paths is not None and joint.excess is not None:
-            waits = paths.cumulative(self.data.entry) + rng.exponential(size=len(censoring))
-            deaths[joint.causes.index(joint.excess)] = paths.inverse(waits)
-        for times, name in zip(deaths, joint.causes, strict=False):
-            fatal = self._events(values, name, self.follow_up.lifetimes(censoring), persons, rng)[0]
+        plan = self.follow_up
+        deaths = plan.population_deaths(censoring, rng)
+        for times, name in zip(deaths, self.joint.causes, strict=False):
+            located = plan.prepared(name, censoring, lambda end: self._located(name, plan.lifetimes(end)))  # noqa: B023
+            fatal = self._events(values, name, *located, persons, rng)[0]
             np.minimum.at(times, fatal.subject, fatal.upper)
         return deaths
 
@@ -133,12 +136,18 @@ class LinkedReplicator(HazardsReplicator):
         return subject[time <= exit[subject]], time[time <= exit[subject]]
 
     def _measure(
-        self, values: Values, name: str, exit: np.ndarray, persons: Persons, rng: np.random.Generator
+        self, values: Values, name: str, exit: np.ndarray, end: np.ndarray, persons: Persons, rng: np.random.Generator
     ) -> Measurements:
-        marker, (subject, time) = self.joint.trajectories[name], self._visits(name, exit)
-        fixed, random = marker.value(assembly.people_of(self.data), subject, time)
-        trajectory = fixed @ values[name] + (random * persons.effects[marker.effects, subject].T).sum(axis=1)
-        return Measurements(subject, time, marker.response(values, name).draw(trajectory, rng))
+        marker = self.joint.trajectories[name]
+
+        def planned(until: np.ndarray) -> tuple[np.ndarray, ...]:
+            visits = self._visits(name, until)
+            return *visits, *marker.value(assembly.people_of(self.data), *visits)
+
+        subject, time, fixed, random = self.follow_up.prepared(name, end, planned)
+        trajectory = fixed @ values[name] + np.einsum("ve,ev->v", random, persons.effects[marker.effects, subject])
+        seen = time <= exit[subject]
+        return Measurements(subject[seen], time[seen], marker.response(values, name).draw(trajectory[seen], rng))
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         persons = self._survivors(values, rng)
@@ -147,14 +156,14 @@ class LinkedReplicator(HazardsReplicator):
         rows = self.follow_up.rows(censoring).within(upper=exit)
         for name in self.joint.event_types:
             at_risk[name] = rows.select(self.joint.own.records.exposed[name][rows.row])
-            events[name], lowered = self._events(values, name, at_risk[name], persons, rng)
+            events[name], lowered = self._events(values, name, *self._located(name, at_risk[name]), persons, rng)
             capped = capped or lowered
             if name in self.joint.once:
                 until = np.array(exit)
                 until[events[name].subject] = events[name].upper
                 at_risk[name] = at_risk[name].within(upper=until)
         cause = np.where(deaths.min(axis=0) <= censoring, deaths.argmin(axis=0), -1)
-        seen = {name: self._measure(values, name, exit, persons, rng) for name in self.joint.markers}
+        seen = {name: self._measure(values, name, exit, censoring, persons, rng) for name in self.joint.markers}
         return self._with_deaths(Outcome(exit, cause, at_risk, events, seen, capped))
 
     def regressors(self, values: Values) -> dict[str, Regressors]:

@@ -1,5 +1,8 @@
 """A study's own design: when each subject would have been followed, had no outcome cut it short."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +10,8 @@ from jfbayes.data.spans import Spans
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.tables.columns import find_column
+
+T = TypeVar("T")
 
 
 class PlannedFollowUp:
@@ -21,6 +26,8 @@ class PlannedFollowUp:
         open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
         self.cut_short = self.records.cause >= 0
         self.cut_short[data.subject[open_ended & spent & (data.stop == data.exit[data.subject])]] = True
+
+        self._prepared: dict[str, tuple[np.ndarray, Any]] = {}
 
         # The real events' times are no part of the design, so rows that differ in nothing else are joined.
         rows, alike = timelines.rows(data), self._patterns()
@@ -48,3 +55,24 @@ class PlannedFollowUp:
     def lifetimes(self, censoring: np.ndarray) -> Spans:
         """From entry to `censoring`, for the hazards of death."""
         return self._lives.within(self.data.entry, censoring)
+
+    def prepared(self, key: str, censoring: np.ndarray, make: Callable[[np.ndarray], T]) -> T:
+        """`make` for ends of follow-up that are no earlier than these, and the same in every replicate.
+
+        What needs no parameters is then worked out once. The caller leaves out whatever comes after `censoring`.
+        """
+        horizon = np.where(self.cut_short, max(censoring.max(), self.data.exit.max()), censoring)
+        if (found := self._prepared.get(key)) is None or not np.array_equal(found[0], horizon):
+            found = self._prepared[key] = (horizon, make(horizon))
+        return found[1]
+
+    def population_deaths(self, censoring: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """When each cause would strike if only the population's rate acted. A last row stands for no cause at all."""
+        study, paths, entry = self.study, self.paths, self.data.entry
+        deaths = np.full((len(study.causes) + 1, len(entry)), np.inf)
+        if paths is not None and study.excess is not None:
+            first, last = self.prepared("population", censoring, lambda end: [*map(paths.cumulative, (entry, end))])
+            waits = first + rng.exponential(size=len(entry))
+            times = paths.inverse(np.where(waits <= last, waits, 0.0))
+            deaths[study.causes.index(study.excess)] = np.where(waits <= last, times, np.inf)
+        return deaths

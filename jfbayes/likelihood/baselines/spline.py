@@ -100,8 +100,11 @@ class _Polynomials(base.Expansion):
 
     def locate_rate(self, times: np.ndarray) -> np.ndarray:
         cell, offset = self.locate(times)
-        first, *higher = (power[cell] * offset[..., None] ** order for order, power in enumerate(self.taylor))
-        return sum(higher, first)
+        basis, offset = self.taylor[-1].take(cell, axis=0), np.repeat(offset[..., None], self.taylor.shape[-1], -1)
+        for power in self.taylor[-2::-1]:
+            basis *= offset
+            basis += power.take(cell, axis=0)
+        return basis
 
     basis = locate_rate
 
@@ -125,12 +128,14 @@ class _Polynomials(base.Expansion):
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
         table = self._table(p)
         cell = np.searchsorted(table[-1, 1:], cumulative, side="left")
-        polynomial, wanted = table[:-1, cell], cumulative - table[-1, cell]
+        polynomial, wanted = table[:-1].take(cell, axis=1), cumulative - table[-1, cell]
         width = np.append(np.diff(self.cells), np.inf)[cell]
         offset = np.clip(wanted * np.exp(-polynomial[0]), 0, width)
         for _ in range(6):
-            offset -= (_integral(polynomial, offset) - wanted) * np.exp(-_horner(polynomial, offset))
-            offset = np.clip(offset, 0, width)
+            step = (_integral(polynomial, offset) - wanted) * np.exp(-_horner(polynomial, offset))
+            offset = np.clip(offset - step, 0, width)
+            if not (np.abs(step) > 1e-5 * width).any():  # The next would be about its square.
+                break
         return self.cells[cell] + offset
 
 
@@ -148,7 +153,7 @@ def _horner(polynomial: Array, x: Array) -> Array:
 
 def _integral(polynomial: Array, width: Array) -> Array:
     xp = namespace(polynomial)
-    if xp is np:  # NumPy pays for each operation, and XLA for each array that it cannot fuse.
+    if xp is np and np.size(width) < 2000:  # NumPy pays for each operation, until its arrays outgrow the cache.
         return width * np.einsum("i,i...", _WEIGHTS, np.exp(_horner(polynomial, np.multiply.outer(_POINTS, width))))
     return width * sum(w * xp.exp(_horner(polynomial, x * width)) for x, w in zip(_POINTS, _WEIGHTS, strict=True))
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
+from jfbayes.data.records import run_starts
 from jfbayes.data.spans import Spans, joined
 from jfbayes.errors import ModelError
 from jfbayes.families.frailty.bound import BoundFrailty
@@ -14,6 +15,7 @@ from jfbayes.hazards.states import CovariatesByState, States
 from jfbayes.interface.replicator import Outcome
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import Frailty, History
+from jfbayes.likelihood.process import Covariates, Intervals, Quadrature
 
 Multipliers = dict[str, np.ndarray]
 
@@ -25,6 +27,11 @@ def refuse_gaps_that_jump(study: BoundFrailty) -> None:
             "lack of any jump past the longest gap, would understate them. The fit's coefficients are sound. For "
             "predictions and checks, use Piecewise() or Spline()."
         )
+
+
+def _log_chance(frailty: Frailty, window: dict[str, np.ndarray], given: History) -> np.ndarray:
+    """Of being selected, for one who is not cured."""
+    return frailty.log_some(window, given) if window else frailty.log_k(given)
 
 
 class Simulator(PlannedFollowUp):
@@ -41,15 +48,12 @@ class Simulator(PlannedFollowUp):
             states = States(study)
             self.by_state = {name: CovariatesByState(states, name, data.frame) for name in study.hazards}
 
-    def _selection(self, values: Values) -> tuple[Frailty, dict[str, np.ndarray], History, np.ndarray]:
-        """The frailty, the window's rates, what else is given, and the log chance of all that for one not cured."""
+    def _selection(self, values: Values) -> tuple[Frailty, dict[str, np.ndarray], History]:
+        """The frailty, the window's rates, and what else is given."""
         count, likelihood = self.data.n_subjects, self.study.likelihood
-        sums, frailty = likelihood.sums(values), likelihood.frailty(values)
-        window = {name: total[:count] for name, total in sums.window.items()}
-        given = sums.given.each(lambda column: column[:count]).plus(
-            totals={next(iter(self.study.hazards)): np.zeros(count)}
-        )
-        return frailty, window, given, frailty.log_some(window, given) if window else frailty.log_k(given)
+        *_, given, window = likelihood.sums(values)
+        given = given.each(lambda column: column[:count]).plus(totals={next(iter(self.study.hazards)): np.zeros(count)})
+        return likelihood.frailty(values), {name: total[:count] for name, total in window.items()}, given
 
     def _cure_odds(self, values: Values) -> np.ndarray:
         cure, count = self.study.likelihood.cure, self.data.n_subjects
@@ -58,7 +62,7 @@ class Simulator(PlannedFollowUp):
     def selection_probability(self, values: Values) -> np.ndarray:
         """The chance that someone like each subject, alive at the origin, is alive at entry and selected."""
         study, records, data, cured = self.study, self.records, self.data, expit(self._cure_odds(values))
-        chance = cured + (1 - cured) * np.exp(self._selection(values)[3])
+        chance = cured + (1 - cured) * np.exp(_log_chance(*self._selection(values)))
         if study.spec.delayed_entry == "adjust" and not study.frail and study.cure_design is None:
             for name, hazard in study.hazards.items():  # The likelihood has no need of these factors.
                 before = hazard.pieces(
@@ -71,7 +75,8 @@ class Simulator(PlannedFollowUp):
         return chance
 
     def _multipliers(self, values: Values, rng: np.random.Generator) -> Multipliers:
-        frailty, window, given, log_chance = self._selection(values)
+        frailty, window, given = self._selection(values)
+        log_chance = 0.0 if self.study.cure_design is None else _log_chance(frailty, window, given)
         logs = poisson.frailties_given_an_event(rng, frailty, window, given) if window else frailty.draw(rng, given)
         cured = rng.random(self.data.n_subjects) < expit(self._cure_odds(values) - log_chance)
         ill = ~(cured & self.study.likelihood.never_ill(given))
@@ -80,11 +85,8 @@ class Simulator(PlannedFollowUp):
         }
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
-        study, entry, multipliers = self.study, self.data.entry, self._multipliers(values, rng)
-        deaths = np.full((len(study.causes) + 1, len(entry)), np.inf)  # The last row stands in for no cause at all.
-        if self.paths is not None and study.excess is not None:
-            waits = self.paths.cumulative(entry) + rng.exponential(size=len(entry))
-            deaths[study.causes.index(study.excess)] = self.paths.inverse(waits)
+        study, multipliers = self.study, self._multipliers(values, rng)
+        deaths = self.population_deaths(censoring, rng)
         if self.by_state is None:
             for index, name in enumerate(study.causes):
                 self._die(values, name, multipliers[name], censoring, deaths[index], rng)
@@ -109,14 +111,19 @@ class Simulator(PlannedFollowUp):
     ) -> None:
         """Bring `times` forward to deaths of one cause. Waiting is memoryless, so every piece has its own wait."""
         hazard = self.study.hazards[name]
-        pieces = hazard.pieces(self.lifetimes(until))
-        rows = self.records.covariates[name].take(pieces.row)
-        mean = multiplier[pieces.subject] * hazard.increments(values, rows, pieces)
-        share = rng.exponential(size=len(mean)) / (mean + 1e-300)
-        fatal = share < 1
-        np.minimum.at(
-            times, pieces.subject[fatal], hazard.time_at(values, rows.take(fatal), pieces.select(fatal), share[fatal])
-        )
+
+        def located(end: np.ndarray) -> tuple[Spans, Covariates, Intervals | Quadrature]:
+            pieces = hazard.pieces(self.lifetimes(end))
+            rows = self.records.covariates[name].take(pieces.row)
+            return pieces, rows, hazard.process.intervals(rows, *pieces.clock)
+
+        pieces, rows, intervals = self.prepared(name, until, located)
+        mean = np.nan_to_num(hazard.process.increments(values, rows, intervals), nan=1e100, posinf=1e100)
+        share = rng.exponential(size=len(mean)) / (multiplier[pieces.subject] * mean + 1e-300)
+        fatal = np.flatnonzero((share < 1) & (pieces.lower < np.minimum(times, until)[pieces.subject]))
+        fatal = fatal[run_starts(pieces.subject[fatal])]
+        who, own = pieces.subject[fatal], pieces.select(fatal)
+        times[who] = np.minimum(times[who], hazard.time_at(values, rows.take(fatal), own, share[fatal]))
 
     def _competitor(self, name: str, spans: Spans, multiplier: np.ndarray) -> Competitor:
         """A process at the start of each unit, on spans that do not straddle entry or the window's end."""
