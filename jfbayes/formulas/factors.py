@@ -12,11 +12,20 @@ from jfbayes import limits
 from jfbayes.errors import DataError, listing, suggestion
 from jfbayes.formulas.expressions import Apply, Category, Column, Equals, Learned, Node, Strata
 from jfbayes.formulas.natural import natural_spline
-from jfbayes.tables.cells import code_key, distinct, is_blank, is_text, label, plain_number, possible_marks, spread
+from jfbayes.tables.cells import (
+    FEW_LEVELS,
+    code_key,
+    distinct,
+    is_blank,
+    is_text,
+    label,
+    plain_number,
+    possible_marks,
+    spread,
+)
 from jfbayes.tables.columns import Ids, floats, fold, where
 from jfbayes.tables.dates import holds_dates
 
-_FEW = 12
 _BAND = re.compile(r"\d+ ?(-|–|to) ?\d+|(>=?|≥|<=|≤) ?\d+|\d+ ?(\+|or more)|\d[a-cA-C]")  # 1-2, >=3, 3+, 2b.
 
 
@@ -109,7 +118,7 @@ class Evaluator:
         words = [text for text, number in zip(texts, numeric, strict=True) if not number]
         if 2 * numeric[codes].sum() < len(codes) and numeric.sum() <= len(words):
             return
-        if len(texts) <= _FEW and all(text.isdigit() or _BAND.fullmatch(text) for text in texts):
+        if len(texts) <= FEW_LEVELS and all(text.isdigit() or _BAND.fullmatch(text) for text in texts):
             return
         name = str(column.name)
         categories = f"If its values are categories, write C({name if name.isidentifier() else f'`{name}`'})."
@@ -162,7 +171,7 @@ class Evaluator:
         return sorted(values, key=label) if any(isinstance(value, str) for value in values) else sorted(values)
 
     def _refuse_ids(self, name: str, codes: np.ndarray, levels: int) -> None:
-        if levels <= 2 * _FEW or self.ids is None:
+        if levels <= 2 * FEW_LEVELS or self.ids is None:
             return
         owners = self.ids(np.arange(len(codes))) if callable(self.ids) else self.ids
         if np.array_equal(pd.factorize(np.asarray(owners))[0], codes):

@@ -15,6 +15,7 @@ MISSING = frozenset(
     {"", ".", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
     | {"#N/A", "#NA", "#NV", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"}
 )
+FEW_LEVELS = 12
 # These could be words, so they are missing only among numbers. ".a" to ".z" and "._" are Stata's and SAS's.
 _MISSING_NUMBER = re.compile(r"\.[a-z_]?|n\.?/?a\.?|nan|null", re.IGNORECASE)
 # Drops invisible characters, and narrows the full-width forms that East Asian keyboards type.
@@ -93,6 +94,14 @@ def spread(values: Any, codes: np.ndarray, missing: Any, dtype: Any) -> np.ndarr
 def possible_marks(texts: Collection[str]) -> set[str]:
     """The decimal marks under which every one of these texts is a number."""
     return {mark for mark, pattern in _WRITTEN.items() if all(map(pattern.fullmatch, texts))}
+
+
+def holds_codes(column: pd.Series) -> bool:
+    """Whether a column is text with a few whole numbers, which a formula takes for a factor's levels."""
+    if not is_text(column):
+        return False
+    present = [value for value in distinct(column)[1] if not is_blank(label(value))]
+    return 0 < len(present) <= FEW_LEVELS and all(isinstance(value, str) and value.isdigit() for value in present)
 
 
 def tidy_columns(

@@ -11,7 +11,7 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.errors import DataError
 from jfbayes.tables import formats
-from jfbayes.tables.cells import tidy_columns
+from jfbayes.tables.cells import holds_codes, tidy_columns
 from jfbayes.tables.columns import fold
 from jfbayes.tables.decoding import decode, existing_file, read_bytes, read_text
 from jfbayes.tables.delimited import read_delimited
@@ -37,7 +37,7 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
-    if isinstance(source, str | os.PathLike):
+    if from_file := isinstance(source, str | os.PathLike):
         path = existing_file(source)
         if not (reader := formats.READERS.get(path.suffix.lower())):
             return _from_content(read_bytes(path), path.name, encoding, decimal, sheet, text, expect)
@@ -56,6 +56,8 @@ def read_table(
     frame = name_columns(frame, frame.columns.tolist())
     frame.index = pd.RangeIndex(len(frame))
     text = [column for column in frame.columns if fold(column) in map(fold, text)]
+    if from_file and decimal is None:  # The file says that these are text, and a blank cell does not change that.
+        text += [column for column in frame.columns if holds_codes(frame[column])]
     return tidy_columns(frame, typed=True, decimal=decimal, text=text, doubt="mixed")
 
 

@@ -45,14 +45,23 @@ def read_arrow(path: Path, **_: Any) -> pd.DataFrame:
 def read_stata(path: Path, *, encoding: str | None, expect: Collection[str], **_: Any) -> pd.DataFrame:
     frame = pd.read_stata(path, convert_categoricals=False)
     with pd.read_stata(path, iterator=True) as reader:
-        sets = reader.value_labels()
-        # Pandas has no public way to say which set of labels belongs to which column.
-        owners = dict(zip(frame.columns, getattr(reader, "_lbllist", frame.columns), strict=True))
-    labels = {name: sets[key] for name, key in owners.items() if key in sets}
+        sets, owners = reader.value_labels(), getattr(reader, "_lbllist", None)
+    # Pandas's public way reads the file again, and refuses a column in which two codes share a label.
+    if owners is None:
+        labels = _stata_labels(frame, pd.read_stata(path))
+    else:
+        labels = {name: sets[key] for name, key in zip(frame.columns, owners, strict=True) if key in sets}
     with path.open("rb") as file:
         if _OLD_STATA.match(file.read(40)):
             frame, labels = _recoded(frame, labels, path.name, encoding)
     return with_labels(frame, labels, expect)
+
+
+def _stata_labels(coded: pd.DataFrame, labelled: pd.DataFrame) -> dict[str, dict[Any, str]]:
+    return {
+        str(name): {code: text for code, text in zip(coded[name], column, strict=True) if isinstance(text, str)}
+        for name, column in labelled.select_dtypes("category").items()
+    }
 
 
 def _recoded(frame: pd.DataFrame, labels: Mapping[str, Any], name: str, encoding: str | None) -> tuple[Any, Any]:

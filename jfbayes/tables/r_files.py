@@ -1,7 +1,7 @@
 """R's .rds and .rda files, with what the classes of their columns mean."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,13 @@ import pandas as pd
 from jfbayes.errors import DataError, listing, warn
 from jfbayes.tables.binary import choose, library, with_labels
 from jfbayes.tables.columns import UNITS, fold
+from jfbayes.tables.headers import name_columns
+from jfbayes.tables.r_parsing import REPEAT, parse
 
 SUFFIXES = (".rds", ".rda", ".rdata")
 _UNITS = {"secs": "seconds", "mins": "minutes"}
 _PLAIN = {"AsIs", "labelled", "numeric", "integer", "double", "ts", "table", "array", "yearmon", "yearqtr"}
-_CODE = {"CLO", "ENV", "BCODE", "EXTPTR", "WEAKREF", "PROM"}
+_COLUMNS = "R columns"  # In a frame's attrs: what is known of each column but its values.
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class _Column:
     labels: dict[Any, str] = field(default_factory=dict)
     unit: str | None = None
     doubt: str | None = None
+    dates: Any = None  # Where the values count days from an origin of their own.
 
 
 def read_r(
@@ -50,10 +53,12 @@ def read_r(
     wanted = set(map(fold, expect))
     hits = {name: len(wanted.intersection(map(fold, table.columns))) for name, table in tables.items()}
     frame = tables[choose(hits, sheet, path.name)]
-    labels, doubts = frame.attrs.pop("labels"), frame.attrs.pop("doubts")
-    for name, doubt in doubts.items():
-        warn(f"Column {name!r} of {path.name} {doubt}")
-    return with_labels(frame, labels, expect)
+    columns = frame.attrs.pop(_COLUMNS, {})
+    for name, own in columns.items():
+        if own.doubt:
+            warn(f"Column {name!r} of {path.name} {own.doubt}")
+    frame.attrs[UNITS] = {name: own.unit for name, own in columns.items() if own.unit}
+    return with_labels(frame, {name: own.labels for name, own in columns.items() if own.labels}, expect)
 
 
 def read_objects(path: Path, encoding: str | None) -> dict[str, Any]:
@@ -62,8 +67,7 @@ def read_objects(path: Path, encoding: str | None) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Missing constructor|Unknown encoding|Tag not implemented")
         warnings.filterwarnings("error", message="Exception while decoding")
-        parsed = module.parser.parse_file(path)
-        _drop_code(parsed.object, module.parser.RObjectType.NILVALUE)
+        parsed = parse(module.parser, path)
         native = parsed.extra.encoding or ""
         chosen = encoding or ("utf-8" if native.upper() in ("", "ASCII", "US-ASCII", "ANSI_X3.4-1968") else native)
         try:
@@ -73,22 +77,6 @@ def read_objects(path: Path, encoding: str | None) -> dict[str, Any]:
                 f'{path.name} has text that is not {chosen}. Pass the encoding that it has, such as encoding="cp1252".'
             ) from None
     return {str(name): value for name, value in found.items()} if isinstance(found, dict) else {path.stem: found}
-
-
-def _drop_code(root: Any, nothing: Any) -> None:
-    """Empty every function and environment. They are no data, and rdata cannot convert some of them."""
-    pending, seen = [root], set()
-    while pending:
-        item = pending.pop()
-        if not hasattr(item, "info") or id(item) in seen:
-            continue
-        seen.add(id(item))
-        if item.info.type.name in _CODE:
-            item.info = replace(item.info, type=nothing, object=False)
-            item.value = item.attributes = None
-        elif item.info.type.name != "STR" and isinstance(item.value, list | tuple):
-            pending += item.value
-        pending += [item.attributes, item.referenced_object]
 
 
 class _Constructors(dict):
@@ -103,26 +91,74 @@ class _Constructors(dict):
         self["date"] = lambda days, _: _moments((_floats(days) - 3653) * 86400)  # The survival package's, from 1960.
         self["Duration"] = lambda seconds, _: _Column(_floats(seconds), unit="seconds")
         self.update(POSIXct=_clock_times, difftime=_durations, integer64=_long_integers, haven_labelled=_labelled)
+        self.update(factor=_factor, POSIXlt=_calendar_times, dates=_chron)
+        self["ordered"] = lambda codes, attributes: _factor(codes, attributes).as_ordered()
 
     def get(self, name: Any, default: Any = None) -> Any:
         return super().get(name) or partial(_unknown, name)
 
 
 def _data_frame(construct: Any, columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-    named = columns if isinstance(columns, Mapping) else {}
-    special = {str(name): own for name, own in named.items() if isinstance(own, _Column)}
-    # A vector with names arrives as an xarray, and its names are of no use in a table.
-    plain = {
-        name: own.values if isinstance(own, _Column) or hasattr(own, "dims") else own for name, own in named.items()
-    }
-    frame = construct(plain or columns, attributes)
-    for key, part in (("labels", "labels"), ("doubts", "doubt"), (UNITS, "unit")):
-        frame.attrs[key] = {name: getattr(own, part) for name, own in special.items() if getattr(own, part)}
+    if not isinstance(columns, Mapping):
+        return construct(columns, attributes)
+    rows = len(construct({}, attributes))
+    flat = [part for name, own in columns.items() for part in _parts(str(name).partition(REPEAT)[0], own, rows)]
+    frame = construct({place: own.values for place, (_, own) in enumerate(flat)}, attributes)
+    frame = name_columns(frame, [name for name, _ in flat])
+    first = dict(reversed(flat))
+    frame.attrs[_COLUMNS] = {name: replace(first[name], values=None) for name in frame.columns if name in first}
     return frame
 
 
+def _parts(name: str, column: Any, rows: int) -> Iterator[tuple[str, _Column]]:
+    """A column as vectors. Those of a matrix or an inner frame are named as write.csv names them."""
+    own = column if isinstance(column, _Column) else _Column(column)
+    values = own.values
+    if isinstance(values, pd.DataFrame):
+        known = values.attrs.get(_COLUMNS, {})
+        for key in values.columns:
+            yield f"{name}.{key}", replace(known.get(key, own), values=values[key].array)
+        return
+    if isinstance(values, list | Mapping):
+        cells = list(values.values()) if isinstance(values, Mapping) else values
+        yield name, _Column(pd.Series(cells if len(cells) == rows else [None] * rows, dtype=object).array)
+        return
+    headings = None
+    if hasattr(values, "dims"):  # With names it arrives as an xarray.
+        headings, values = values.coords.get(values.dims[1]) if values.ndim == 2 else None, values.values
+    if not isinstance(values, np.ndarray) or values.shape == (rows,):
+        yield name, replace(own, values=values)
+        return
+    matrix = values.reshape(rows, -1 if rows else int(np.prod(values.shape[1:])), order="F")
+    for place, vector in enumerate(matrix.T):
+        heading = place + 1 if headings is None else headings.values[place]
+        yield name if matrix.shape[1] == 1 else f"{name}.{heading}", replace(own, values=vector)
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """Unlike rdata's, it allows the level NA, which it takes for missing."""
+    levels = pd.Categorical(attributes["levels"], pd.Index(attributes["levels"]).dropna().unique())
+    return levels.take(np.nan_to_num(_floats(codes).ravel()).astype(int) - 1, allow_fill=True)
+
+
+def _calendar_times(parts: Mapping[str, Any], _: Any) -> pd.DatetimeIndex:
+    year, month, day, hour, minute, second = (
+        _floats(parts[key]) for key in ("year", "mon", "mday", "hour", "min", "sec")
+    )
+    days = pd.to_datetime(pd.DataFrame({"year": year + 1900, "month": month + 1, "day": day}), errors="coerce")
+    return _moments((days - pd.Timestamp(0)).dt.total_seconds().to_numpy() + 3600 * hour + 60 * minute + second)
+
+
+def _chron(days: Any, attributes: Mapping[str, Any]) -> _Column:
+    origin = attributes.get("origin", np.array([1, 1, 1970]))
+    keys = origin.coords[origin.dims[0]].values if hasattr(origin, "dims") else ("month", "day", "year")
+    start = pd.Timestamp(**dict(zip(keys, map(int, _floats(origin)), strict=True)))
+    return replace(_doubted(days, attributes), dates=_moments(_floats(days) * 86400 + start.timestamp()))
+
+
 def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(getattr(values, "values", values), dtype=float), np.nan)
+    numbers: np.ndarray = np.ma.filled(np.ma.asarray(getattr(values, "values", values), dtype=float), np.nan)
+    return np.where(np.isnan(numbers), np.nan, numbers)  # R's NA is a NaN that makes arithmetic warn.
 
 
 def _moments(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -170,4 +206,9 @@ def _unknown(name: str, values: Any, attributes: Mapping[str, Any]) -> Any:
     numeric = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf"
     if name != classes[-1] or not numeric or _PLAIN.issuperset(classes):
         return NotImplemented
-    return _Column(values, doubt=f"has the class {listing(classes)}, and is read as plain numbers. Check their unit.")
+    return _doubted(values, attributes)
+
+
+def _doubted(values: Any, attributes: Mapping[str, Any]) -> _Column:
+    classes = listing(map(str, attributes["class"]))
+    return _Column(values, doubt=f"has the class {classes}, and is read as plain numbers. Check their unit.")

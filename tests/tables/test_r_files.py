@@ -2,11 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jfbayes import DataError, JfbayesWarning, read_events
+from jfbayes import DataError, JfbayesWarning, LifeTable, read_events
+from jfbayes.formulas.design import learn
+from jfbayes.tables.columns import UNITS
 from jfbayes.tables.files import read_table
 from tests.r_objects import classed, data_frame, write_r
+from tests.support import ROOT, SHARED, needs_shared
 
 pytestmark = pytest.mark.filterwarnings("error::jfbayes.errors.JfbayesWarning")
+SAVED = ROOT / "tests/fixtures/r"
 
 
 @pytest.fixture
@@ -78,3 +82,62 @@ def test_text_in_the_native_encoding(tmp_path):
 def test_a_file_with_no_data_frame_says_what_it_has(tmp_path):
     with pytest.raises(DataError, match="no data frame, only 'x'"):
         read_table(write_r(tmp_path / "a.rda", {"x": np.array([1.0])}))
+
+
+def test_text_with_missing_values_stays_text():
+    stage = read_table(SAVED / "text-with-na.rds")["stage"]
+    assert stage[:3].tolist() == ["1", "2", "3"] and stage.isna().sum() == 3
+    assert learn("stage", stage.dropna().to_frame(), role="", intercept=False)[0].names == ("stage[T.2]", "stage[T.3]")
+
+
+def test_a_repeated_name_is_refused_if_it_is_used():
+    frame = read_events(SAVED / "repeated-name.rds", id="id", stop="t", terminal="dead").frame
+    with pytest.raises(DataError, match="Several different columns are called 'age'"):
+        learn("age", frame, role="", intercept=False)
+
+
+def test_scaled_and_survival_columns():
+    scaled, surv = (read_table(SAVED / f"{name}-column.rds") for name in ("scaled", "surv"))
+    np.testing.assert_allclose(scaled["z"], (scaled["age"] - scaled["age"].mean()) / scaled["age"].std())
+    np.testing.assert_array_equal(surv[["s.time", "s.status"]], surv[["t", "dead"]].to_numpy(float))
+
+
+def test_every_shape_of_column():
+    frame = read_table(SAVED / "odd-columns.rda")
+    assert frame.attrs == {"repeated": ["x"], UNITS: {"inner.wait": "weeks"}}
+    assert len(frame.pop("several")) == 3
+    assert frame.astype(object).where(frame.notna(), None).to_dict("list") == {
+        "whole": ["1", "2", None],
+        "real": ["0.5", None, "2"],
+        "blank": ["1", "2", None],
+        "flag": [True, None, False],
+        "level": ["b", None, "a"],
+        "x": [1, 2, 3],
+        "x (column 7)": [4, 5, 6],
+        "scaled": [-1, 0, 1],
+        "counting.start": [0, 1, 2],
+        "counting.stop": [1, 2, 3],
+        "counting.status": [1, 0, 1],
+        "pair.1": [1, 2, 3],
+        "pair.2": [4, 5, None],
+        "words.1": ["a", "b", "c"],
+        "words.2": ["d", "e", "f"],
+        "inner.u": [1, 2, 3],
+        "inner.wait": [1, 2, 3],
+        "tapplied": [1, 2, 3],
+        "when": [pd.Timestamp("2020-01-31 10:30"), None, pd.Timestamp("2021-12-01")],
+    }
+
+
+@pytest.mark.parametrize("name", ["rates-with-function.rds", "rates-chron.rds"])
+def test_rate_tables_as_r_saves_them(name):
+    table = LifeTable.read(SAVED / name)
+    assert table.years.tolist() == [2000, 2001, 2002]
+    np.testing.assert_allclose(table.rates[0], np.array([[1, 3], [2, 4]]) * 365.25e-5)
+
+
+@needs_shared
+def test_survivals_own_rate_table():
+    with pytest.warns(JfbayesWarning, match="birthday"):
+        table = LifeTable.read(SHARED / "data/r-files/minnesota-ratetable.rds")
+    assert table.rates.shape == (2, 110, 44) and table.years[0] == 1970

@@ -73,7 +73,8 @@ def _kinds(attributes: Mapping[str, Any], names: list[str]) -> list[int]:
 
 
 def _years(cuts: Any) -> np.ndarray:
-    cuts = getattr(cuts, "values", cuts)
+    dated = getattr(cuts, "dates", None)
+    cuts = np.asarray(getattr(cuts, "values", cuts) if dated is None else dated)
     days = cuts.astype("datetime64[s]").astype(float) / 86400 if cuts.dtype.kind == "M" else cuts + float(_DAYS_1960)
     years = dates.decimal_years(days)
     years = np.where(np.abs(years - np.round(years)) < 0.01, np.round(years), years)
