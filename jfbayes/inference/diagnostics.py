@@ -166,7 +166,8 @@ def judge_chains(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tupl
     """A statistic that the sampler did not record is neither judged nor reported."""
     divergences = int(np.sum(statistics.get("diverging", 0)))
     bfmi = _least_bfmi(statistics["energy"]) if "energy" in statistics else np.nan
-    ess, deepest = table[["ess_bulk", "ess_tail"]].min(axis=1), np.mean(statistics.get("tree_depth", 0) >= MAX_DEPTH)
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    deepest = np.mean(statistics.get("tree_depth", 0) >= MAX_DEPTH)
     unmixed, few = table.index[~(table["r_hat"] <= R_HAT)], table.index[~(ess >= ESS)]
     checks = [
         (
@@ -181,15 +182,15 @@ def judge_chains(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tupl
         ),
         (len(few), f"There are under {ESS} effective draws of {listing(few)}. Raise draws."),
         (
-            bfmi < E_BFMI,
+            "energy" in statistics and not bfmi >= E_BFMI,
             f"E-BFMI is {bfmi:.2f}: the sampler moves slowly through heavy tails. Use lighter-tailed priors.",
         ),
         (deepest > 0.05, f"{deepest:.0%} of draws hit the longest trajectory. Raise warmup, or simplify the model."),
     ]
     metrics = {
-        "max_r_hat": float(table["r_hat"].max()),
-        "min_ess_bulk": float(table["ess_bulk"].min()),
-        "min_ess_tail": float(table["ess_tail"].min()),
+        "max_r_hat": float(table["r_hat"].max(skipna=False)),
+        "min_ess_bulk": float(table["ess_bulk"].min(skipna=False)),
+        "min_ess_tail": float(table["ess_tail"].min(skipna=False)),
     }
     metrics |= {"divergences": divergences} if "diverging" in statistics else {}
     metrics |= {"min_e_bfmi": bfmi} if "energy" in statistics else {}
@@ -202,4 +203,4 @@ def judge_weights(pareto_k: float, ess: float) -> list[str]:
             f"Pareto k is {pareto_k:.2f}, above {PARETO_K}: the posterior is too far from normal for importance "
             "sampling to correct. NUTS is needed: use model.sample(data)."
         ]
-    return [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."] * (ess < ESS)
+    return [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."] * (not ess >= ESS)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_softmax, logsumexp
+from scipy.special import logsumexp
 
 from jfbayes import limits
 from jfbayes.analysis.comparison import pointwise
 from jfbayes.analysis.draws import Draws
 from jfbayes.errors import ModelError, require_count, subjects, warn
-from jfbayes.inference.sampling import datatree
+from jfbayes.inference.sampling import datatree, pareto
 
 
 def require_predictive(study: Any, what: str) -> None:
@@ -42,13 +42,27 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
     data = study.data if size == count else study.data.subset(chosen)
     terms = whole if whole is not None else pointwise.matrix(draws, data)
     weighted = terms if study.weights is None else terms * np.maximum(study.weights[chosen], 1e-9)
+    if (undefined := ~np.isfinite(terms).all(axis=0)).any():
+        raise ModelError(
+            f"The likelihood of {subjects(data.ids[undefined])} is 0 or undefined in some draws, so leave-one-out "
+            "cannot be computed. See fit.diagnose(), and tighten the priors of any parameter that runs off."
+        )
     group = datatree.dataset({"outcome": weighted.reshape(chains, -1, size)}, {"outcome": {"subject": data.ids}})
+    log_weights, shapes = np.empty_like(weighted), np.empty(size)
+    for i, removed in enumerate(weighted.T):
+        log_weights[:, i], shapes[i] = pareto.smoothed(-removed, efficiency)
+    smoothing: dict[str, Any] = {
+        "log_weights": group["outcome"].copy(data=log_weights.reshape(chains, -1, size)),
+        "pareto_k": xr.DataArray(shapes, {"subject": group["subject"]}),
+    }
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="arviz_stats")  # The warning below names the subjects.
-        result = arviz_stats.loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency)
+        result = arviz_stats.loo(
+            xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency, **smoothing
+        )
     if study.weights is not None:
-        _weigh(result, terms, weighted, data.weights, efficiency)
-    if (unreliable := np.asarray(result.pareto_k) > result.good_k).any():
+        _weigh(result, terms, log_weights, data.weights)
+    if (unreliable := shapes > result.good_k).any():
         warn(
             f"Leaving out {subjects(data.ids[unreliable])} changes the posterior too much for PSIS-LOO to be reliable."
         )
@@ -91,12 +105,9 @@ def _subsampled(part: Any, ids: np.ndarray) -> Any:
     return result
 
 
-def _weigh(result: Any, terms: np.ndarray, removed: np.ndarray, weights: np.ndarray, efficiency: float) -> None:
+def _weigh(result: Any, terms: np.ndarray, log_weights: np.ndarray, weights: np.ndarray) -> None:
     """Leaving a subject out removes their weighted term. What is predicted is their own, which is then weighted."""
-    from arviz_stats.base import array_stats
-
-    log_weights = log_softmax(array_stats.psislw(removed.T, r_eff=efficiency)[0], axis=1)
-    each = weights * logsumexp(log_weights + terms.T, axis=1)
+    each = weights * logsumexp(log_weights + terms, axis=0)
     result.elpd_i, (result.elpd, result.se, _) = result.elpd_i.copy(data=each), total(each, None, weights)
     result.p = float(weights @ (logsumexp(terms, axis=0) - np.log(len(terms))) - result.elpd)
 

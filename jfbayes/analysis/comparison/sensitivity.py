@@ -54,7 +54,7 @@ def power_scale(
     study: Any, values: dict[str, np.ndarray], log_likelihood: np.ndarray, quantities: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity. Every array leads with (chains, draws)."""
-    varying = [label for label, draws in quantities.items() if np.ptp(draws) > 0]
+    varying = [label for label, draws in quantities.items() if np.ptp(draws) != 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
     stacked = (stacked - stacked.mean(axis=(0, 1))) / stacked.std(axis=(0, 1))
     totals = {"prior": _chosen_priors(study, values), "likelihood": log_likelihood}
@@ -62,8 +62,9 @@ def power_scale(
         columns = {group: _sensitivities(stacked, total) for group, total in totals.items()}
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
-    return table.assign(
-        diagnosis=np.select(
-            [leans & informed, leans], ["possible prior-data conflict", "strong prior, weak data"], "ok"
-        )
-    )
+    verdicts = {
+        "could not be computed": table.isna().any(axis=1),
+        "possible prior-data conflict": leans & informed,
+        "strong prior, weak data": leans,
+    }
+    return table.assign(diagnosis=np.select(list(verdicts.values()), list(verdicts), "ok"))

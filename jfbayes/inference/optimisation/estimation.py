@@ -68,7 +68,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
 
     coordinate = {element: i for i, element in enumerate(target.layout.elements())}
     at_edge = np.array([edge[coordinate[p.name, i]] for p, i in problem.rows.values()])
-    loose = looseness >= 1  # The flat directions would outweigh the rest of its standard error.
+    loose = ~(looseness < 1)  # The flat directions would outweigh the rest of its standard error.
     worst_first = [i for i in np.argsort(-looseness) if loose[i] and not at_edge[i]]
     needs = {label: parameter.needs for label, (parameter, _) in problem.rows.items()}
     problems, converged = _verdict(

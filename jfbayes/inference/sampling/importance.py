@@ -8,18 +8,14 @@ from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
-from jfbayes.inference.sampling import sampler, samples
+from jfbayes.inference.sampling import pareto, sampler, samples
 from jfbayes.inference.sampling.samples import Sample
 
 
 def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalised weights with their tail smoothed, and the tail's Pareto k."""
-    from arviz_stats.base import array_stats
-
-    # ArviZ's routine is written for leave-one-out, and takes the negative of a log weight.
-    smoothed, pareto_k = array_stats.psislw(-np.maximum(log_weights - log_weights.max(), -700.0))
-    weights = np.exp(smoothed - smoothed.max())
-    return weights / weights.sum(), float(pareto_k)
+    logs, pareto_k = pareto.smoothed(log_weights)
+    return np.exp(logs), pareto_k
 
 
 def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
