@@ -5,8 +5,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+# Unlike the warnings module's filters, this belongs to one thread, so another can never leave it set.
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class DataError(ValueError):
@@ -23,6 +27,9 @@ class JfbayesWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn from the user's own line, however deep in the package the cause was found."""
+    if (held := _held_back.get()) is not None:
+        held.append(message)
+        return
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -30,11 +37,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Without our own warnings, for work that is repeated many times and judged as a whole."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JfbayesWarning)
-        yield
+def quietly() -> Iterator[list[str]]:
+    """Our own warnings in this thread go to a list instead, for work that is judged as a whole."""
+    held: list[str] = []
+    token = _held_back.set(held)
+    try:
+        yield held
+    finally:
+        _held_back.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -24,6 +24,18 @@ def rng():
     return np.random.default_rng(support.SEED)
 
 
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """A home folder of the test's own. Nothing may be left in the working folder, such as a folder called ~."""
+    home, working = tmp_path / "home", tmp_path / "working"
+    home.mkdir(), working.mkdir()
+    monkeypatch.setenv("HOME", str(home))
+    monkeypatch.setenv("USERPROFILE", str(home))
+    monkeypatch.chdir(working)
+    yield home
+    assert not list(working.iterdir())
+
+
 @pytest.fixture(scope="session")
 def late_frame():
     return support.cohort(np.random.default_rng(support.SEED), 140, late=3.0)

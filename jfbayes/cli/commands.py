@@ -33,12 +33,12 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, method: str | None, s
         with quietly():  # A misspelt arm is refused before the fit, which gives any warnings.
             trial = spec.trial and settled(spec.model._bind(records), spec.trial)
         result = spec.fit(records, method, seed)
+        result.save(stage / "fit.nc")
         print(result, flush=True)
         if (contrasts := trial and html.contrasts_of(result, trial)) is not None:
             write_csv(contrasts.reset_index().assign(horizon=contrasts.attrs["horizon"]), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
         (stage / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
-        result.save(stage / "fit.nc")
         html.write(result, stage / "report.html", spec.title, contrasts)
         with style.off_screen():
             if result._study.baselines():

@@ -4,12 +4,14 @@ import os
 import sys
 import threading
 import warnings
+from pathlib import Path
 from typing import Any
 
 import typer
 
 from jfbayes.cli import staging
 from jfbayes.errors import DataError, JfbayesWarning, ModelError
+from jfbayes.tables.paths import located
 
 
 def _show(message: Any, category: type, *_: Any, **__: Any) -> None:
@@ -25,7 +27,7 @@ def run(name: str, *arguments: Any) -> None:
         try:
             from jfbayes.cli import commands
 
-            getattr(commands, name)(*arguments)
+            getattr(commands, name)(*(located(item) if isinstance(item, Path) else item for item in arguments))
         except Exception as error:
             failures.append(error)
 
@@ -45,5 +47,5 @@ def run(name: str, *arguments: Any) -> None:
             raise error
         expected = isinstance(error, DataError | ModelError | OSError)
         text = str(error) if expected else f"{type(error).__name__}: {error} (set JFBAYES_DEBUG=1 for the traceback)"
-        print(f"Error: {text}", file=sys.stderr)
+        print(f"Error: {text}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         raise typer.Exit(1)

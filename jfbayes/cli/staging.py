@@ -15,7 +15,10 @@ _publishing = threading.Lock()
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A hidden folder whose files move into `folder` together, and only if the block finishes."""
+    """A hidden folder whose files move into `folder` together, and only if the block finishes.
+
+    After an error, what it holds is kept in a folder of its own, since a fit may have taken hours.
+    """
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise NotADirectoryError(f"{existing} is a file, so the results cannot go in it. Choose another --out.")
@@ -31,7 +34,12 @@ def staged(folder: Path) -> Iterator[Path]:
             folder.mkdir(parents=True, exist_ok=True)
             with ExitStack() as together:
                 for file in files:
-                    shutil.move(file, together.enter_context(atomically(folder / file.name)))
+                    shutil.copyfile(file, together.enter_context(atomically(folder / file.name)))
+    except Exception as error:
+        if any(stage.iterdir()):
+            kept = stage.rename(existing / stage.name.lstrip("."))
+            error.add_note(f"The finished results are kept in {kept}")
+        raise
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         _staging.discard(stage)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jfbayes.inference.cache import use_disk_cache
+from jfbayes.inference.forks import claim_compiler
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array
 
@@ -37,11 +38,17 @@ _compiled = compile_for(traced)
 _value = compile_for(lambda structure, arrays, z: structure.unflatten(arrays).potential(z)[0])
 
 
+def prepare() -> None:
+    """Comes before anything is compiled or run."""
+    claim_compiler()
+    use_disk_cache()
+
+
 class Objective:
     """A target's potential and gradient as a function of NumPy coordinates."""
 
     def __init__(self, target: Target) -> None:
-        use_disk_cache()
+        prepare()
         self.target = target
         arrays, self.structure = jax.tree.flatten(target)
         self.arrays = jax.device_put([np.asarray(array) for array in arrays])

@@ -3,7 +3,6 @@
 import base64
 import io
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,11 @@ from jfbayes.analysis import groups, wording
 from jfbayes.analysis.estimands import contrasts, curves
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.data.records import evenly_spaced
-from jfbayes.errors import JfbayesWarning, ModelError, quietly
+from jfbayes.errors import ModelError, quietly
 from jfbayes.output.plots import parameters, predictions, records, style
 from jfbayes.tables.cells import label
 from jfbayes.tables.columns import find_column
+from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
 
 _SAMPLE = 200  # Subjects that the standardised curves average over.
@@ -126,13 +126,12 @@ def _records(fit: Any) -> list[Markup]:
 
 def _attempt(make: Callable[[], list[Markup]]) -> list[Markup]:
     """A section, with its warnings; or why it cannot be made for this fit."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JfbayesWarning)
+    with quietly() as notes:
         try:
             blocks = make()
         except ModelError as error:
             blocks = [_table([f"Not shown. {error}"])]
-    return blocks + [_table([f"Note: {item.message}"]) for item in caught if item.category is JfbayesWarning]
+    return blocks + [_table([f"Note: {note}"]) for note in notes]
 
 
 def _sections(fit: Any) -> dict[str, list[Markup]]:
@@ -175,4 +174,4 @@ def write(fit: Any, path: str | os.PathLike, title: str | None, trial: pd.DataFr
     )
     with atomically(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
-    return Path(path)
+    return located(path)

@@ -16,6 +16,7 @@ from jfbayes.interface.study import Choices, Study
 from jfbayes.likelihood.arrays import Values
 from jfbayes.storage import choices, codec, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
+from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
 
 # The format's key for each of an estimate's fields.
@@ -92,7 +93,7 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
     }
     with atomically(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
-    return Path(path)
+    return located(path)
 
 
 def _axes(array: np.ndarray) -> list[str]:
@@ -102,7 +103,7 @@ def _axes(array: np.ndarray) -> list[str]:
 def read(path: str | os.PathLike) -> Contents:
     import xarray as xr
 
-    path = Path(path).expanduser()
+    path = located(path)
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}. Give the path of a fit written by save().")
     try:

@@ -14,6 +14,7 @@ from typing import Any
 
 from jfbayes import limits
 from jfbayes.errors import DataError, listing, suggestion, warn
+from jfbayes.tables.paths import located
 
 _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,9 +29,8 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[ƒ†‡ˆ‰‹›˜¤¦¨¬¯¸¹
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:
-    path = Path(path)
+    path = located(path)
     try:
-        path = path.expanduser()
         if path.is_dir():
             raise DataError(f"{path} is a folder. Give the path of a file.")
         if not path.exists():
@@ -38,7 +38,7 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
             raise DataError(f"There is no file {str(path)[:200]!r}. {suggestion(path.name, beside) if beside else ''}")
         if path.stat().st_size > limits.FILE_BYTES:
             raise DataError(f"{path} is larger than the limit of {limits.FILE_BYTES:,} bytes.")
-    except (OSError, RuntimeError) as error:
+    except OSError as error:
         raise DataError(f"{str(path)[:200]!r} cannot be opened: {getattr(error, 'strerror', error)}.") from None
     return path
 

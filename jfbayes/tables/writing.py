@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and CSV that a spreadsheet reads as data."""
 
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator
@@ -8,23 +9,32 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jfbayes.tables.paths import located
+
 if TYPE_CHECKING:  # The command line imports this module before it shows its help.
     import pandas as pd
+
+# A spreadsheet that splits at semicolons or tabs pays no heed to our quotes, and starts a cell after each of those.
+_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])""")
 
 
 @contextmanager
 def atomically(path: str | os.PathLike) -> Iterator[Path]:
     """A temporary path that takes the place of `path` only if the block finishes.
 
-    As with writing in place, a link is followed, and a file keeps its permissions.
+    As with writing in place, a link is followed, a file keeps its permissions, and a read-only one is refused.
     """
-    target = Path(os.path.realpath(Path(path).expanduser()))
+    target = Path(os.path.realpath(located(path)))
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
     if os.path.lexists(target) and not target.is_file():
         raise OSError(f"{target} is not an ordinary file. Give the name of one.")
     target.parent.mkdir(parents=True, exist_ok=True)
     old = target.stat() if target.exists() else None
+    if old:
+        if not old.st_mode & 0o222:
+            raise PermissionError(f"{target} is read-only. Make it writable, or give another name.")
+        target.open("rb+").close()  # Fails if it is someone else's, or on Windows if another program holds it.
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         if old:  # Private data stay private while they are written.
@@ -48,9 +58,8 @@ def _inherit(file: Path, old: os.stat_result) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
-    return f"'{cell}" if risky else cell
+    """An apostrophe stops a spreadsheet from running text as a formula."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def write_csv(table: "pd.DataFrame", path: str | os.PathLike) -> None:

@@ -104,6 +104,25 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_nothing(spec, tmp_path):
     assert {file.name for file in tmp_path.iterdir()} == {"spec.toml", "data.csv"}
 
 
+def test_a_file_that_cannot_be_replaced_loses_no_fit(spec, tmp_path):
+    (out := tmp_path / "out").mkdir()
+    (out / "summary.csv").write_text("old")
+    (out / "summary.csv").chmod(0o444)
+    result = run("fit", spec, tmp_path / "data.csv", "--out", out, "--method", "mle")
+    (kept,) = out.glob("jfbayes-*")
+    assert result.exit_code == 1 and "read-only" in result.output and str(kept) in result.output
+    assert set(out.iterdir()) == {kept, out / "summary.csv"} and (out / "summary.csv").read_text() == "old"
+    assert jf.load(kept / "fit.nc").converged and (kept / "report.html").exists()
+
+
+def test_a_tilde_is_the_home_folder(spec, tmp_path, home):
+    assert run("simulate", spec, "--out", "~/new/data.csv").exit_code == 0
+    spec.write_text(SPEC.replace("[data]", '[data]\nfile = "~/new/data.csv"'))
+    data = SpecFile.read(spec).data()
+    fit = SpecFile.read(spec).fit(data, "mle")
+    assert fit.save("~/fit.nc") == home / "fit.nc" and jf.load("~/fit.nc").n_subjects == 130
+
+
 def test_help_loads_no_jax():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jfbayes", "--help"], capture_output=True, text=True

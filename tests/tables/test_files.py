@@ -1,3 +1,4 @@
+import csv
 import gzip
 import os
 import sys
@@ -283,3 +284,31 @@ def test_writing_over_a_file_keeps_its_permissions_and_links(tmp_path):
     assert link.is_symlink() and file.stat().st_mode & 0o777 == 0o640
     check(file)
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    (file := saved(tmp_path, "old")).chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        write_csv(FRAME, file)
+    assert file.read_text() == "old" and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_no_cell_is_a_formula_wherever_a_spreadsheet_splits(tmp_path, separator):
+    texts = ["a;=1+1", "a; +1", 'a;"=1"', "a\t@b", "a\n=1", "=1", "a;b"]
+    write_csv(pd.DataFrame({"n": 1, "b;=c": texts}), tmp_path / "a.csv")
+    with (tmp_path / "a.csv").open(newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]
+    assert pd.read_csv(tmp_path / "a.csv").iloc[:, 1].str.replace("'", "").tolist() == texts
+
+
+def test_stata_labels_without_the_private_part_of_pandas(tmp_path, monkeypatch):
+    from pandas.io.stata import StataReader
+
+    path, labels = tmp_path / "a.dta", StataReader.value_labels
+    pd.DataFrame({"arm": [2, 1]}).to_stata(path, version=118, value_labels={"arm": {1: "placebo", 2: "drug"}})
+    # The column is renamed, so that its set of labels has another name.
+    path.write_bytes(path.read_bytes().replace(b"arm\0", b"trt\0", 1))
+    monkeypatch.setattr(StataReader, "value_labels", lambda self: (labels(self), vars(self).pop("_lbllist", 0))[0])
+    assert read_table(path)["trt"].tolist() == ["drug", "placebo"]

@@ -31,7 +31,7 @@ _compiled = compiling.compile_for(_batch)
 
 def _each(draws: Draws, data: Any, keep: Callable[[np.ndarray], Array]) -> np.ndarray:
     study = draws.study
-    compiling.use_disk_cache()
+    compiling.prepare()
     arrays, structure = jax.tree.flatten(study.likelihood if data is study.data else study.likelihood_for(data))
     arrays = jax.device_put(arrays)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, as_completed
 from pathlib import Path
@@ -12,6 +13,8 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.inference.forks import ForkError, unforked
+from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
 
 Rows = list[dict[str, Any]]
@@ -22,6 +25,8 @@ def _attempt(task: Callable[..., Any], *arguments: Any) -> Rows:
     """A task's result as plain rows, the same whether it is fresh or read back."""
     try:
         result = task(*arguments)
+    except ForkError:
+        raise
     except (ValueError, ArithmeticError) as error:  # Data that cannot be fitted are a result. Bugs are not.
         result = {"error": f"{type(error).__name__}: {error}"}
     if isinstance(result, pd.DataFrame):
@@ -33,10 +38,14 @@ def _attempt(task: Callable[..., Any], *arguments: Any) -> Rows:
     return json.loads(json.dumps(rows, default=lambda value: value.tolist()))
 
 
-def run_tasks(tasks: Mapping[str, tuple], executor: Executor | None, directory: str | Path | None) -> dict[str, Rows]:
+def run_tasks(
+    tasks: Mapping[str, tuple], executor: Executor | None, directory: str | Path | None, *, may_fork: bool = False
+) -> dict[str, Rows]:
     """Each task is a function and its arguments. Its key must say everything that its result depends on."""
+    if not may_fork:
+        tasks = {key: (unforked, os.getpid(), *task) for key, task in tasks.items()}
     done: dict[str, Rows] = {}
-    paths = {key: Path(directory or "") / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json" for key in tasks}
+    paths = {key: located(directory or "") / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json" for key in tasks}
 
     def finish(key: str, rows: Rows) -> None:
         done[key] = rows
@@ -45,7 +54,7 @@ def run_tasks(tasks: Mapping[str, tuple], executor: Executor | None, directory: 
                 temporary.write_text(json.dumps({"format": _FORMAT, "rows": rows}), encoding="utf-8")
 
     if directory is not None:
-        Path(directory).mkdir(parents=True, exist_ok=True)
+        located(directory).mkdir(parents=True, exist_ok=True)
         done |= {key: json.loads(path.read_text("utf-8"))["rows"] for key, path in paths.items() if path.exists()}
     waiting = [key for key in tasks if key not in done]
     if executor is None:
@@ -99,7 +108,7 @@ def replicate(
     if not callable(task):
         raise ModelError("task must be a function of one argument, a NumPy random generator.")
     tasks = {f"{seed}/{number}": (_seeded, task, seed, number) for number in range(replicates)}
-    results = run_tasks(tasks, executor, directory).values()
+    results = run_tasks(tasks, executor, directory, may_fork=True).values()
     table = pd.DataFrame([{"replicate": number} | row for number, rows in enumerate(results) for row in rows])
     if "error" in table and len(failed := table.dropna(subset="error")):
         warn(

@@ -24,6 +24,7 @@ from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.randomness import generator
 from jfbayes.storage import codec
 from jfbayes.tables.files import read_table, read_text
+from jfbayes.tables.paths import located
 
 METHODS = ("nuts", "map", "mle", "laplace")
 _TYPOGRAPHY = "“”‘’\u00a0"
@@ -95,7 +96,7 @@ class SpecFile:
         file, name = arguments.pop("file", None), arguments.pop("dataset", None)
         if path is None and (file is None) == (name is None):
             raise ModelError(missing.format('file = "..." and dataset = "..."'))
-        return path or (dataset(name) if file is None else self.folder / str(file))
+        return path or (dataset(name) if file is None else located(str(file), self.folder))
 
     def _events(self, events: Any, where: str) -> Any:
         """A table that names a file or its column of times stands for `Episodes`, and any other for a dict by type."""
@@ -131,7 +132,9 @@ class SpecFile:
         source, seed = source if count is None else count, own if seed is None else seed
         if not isinstance(source, str):
             require_count("subjects", source, 1, limits.ROWS)
-        frame = read_table(self.folder / source) if isinstance(source, str) else pd.DataFrame(index=range(source))
+        frame = (
+            read_table(located(source, self.folder)) if isinstance(source, str) else pd.DataFrame(index=range(source))
+        )
         rng = generator(seed, "columns")
         for name, rule in codec.check_keys(columns, columns, "[simulate.columns]").items():
             frame[name] = _column(name, rule, len(frame), rng)

@@ -23,6 +23,7 @@ from jfbayes.tables import dates
 from jfbayes.tables.columns import Ids, fold
 from jfbayes.tables.dates import require_option
 from jfbayes.tables.files import read_table
+from jfbayes.tables.paths import located
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -299,9 +300,9 @@ class Population:
             # TOML has no null, so year = false stands for a table without years.
             options = {key: None if value is False else value for key, value in options.items()}
             if isinstance(source, str):
-                table = LifeTable.read(Path(folder, source), **options)
+                table = LifeTable.read(located(source, folder), **options)
             else:
-                table = LifeTable.read({level: Path(folder, str(path)) for level, path in source.items()}, **options)
+                table = LifeTable.read({level: located(str(path), folder) for level, path in source.items()}, **options)
         keys = ["age", "year", "time_unit", "age_unit", "date_order", "table", "read", *table.strata]
         for key in arguments:
             if key not in keys and fold(key) not in map(fold, table.strata):

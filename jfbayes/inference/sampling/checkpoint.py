@@ -25,6 +25,7 @@ from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.modes import Normal
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling.chain import Chain
+from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
 
 _FORMAT = 1
@@ -66,7 +67,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike) -> None:
         if not isinstance(folder, str | os.PathLike) or folder == "":
             raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self.folder = Path(folder).expanduser()
+        self.folder = located(folder)
         if self.folder.exists() and not self.folder.is_dir():
             raise ModelError(f"checkpoint={str(folder)!r} is a file. Give a folder, which need not exist yet.")
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -145,7 +145,7 @@ def _totals(structure: Any, arrays: list[Array], values: Values) -> Array:
 
 
 def _log_likelihood(problem: Problem, values: Arrays) -> np.ndarray:
-    compiling.use_disk_cache()
+    compiling.prepare()
     arrays, structure = jax.tree.flatten(problem.likelihood)
     return np.asarray(_totals(structure, arrays, values))
 

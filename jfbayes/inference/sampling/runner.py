@@ -13,6 +13,7 @@ import numpy as np
 from jfbayes.errors import ModelError
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.forks import unforked
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts
 from jfbayes.inference.sampling.chain import Chain, Metric, Run, advance
@@ -21,7 +22,6 @@ from jfbayes.inference.target import Target
 
 # Pieces are short in our own threads, so that Ctrl-C is prompt, and longer where each carries the data to a worker.
 _SECONDS_HERE, _SECONDS_AWAY = 0.3, 5.0
-_IMPORTED_BY = os.getpid()
 
 Advance = Callable[[Chain, int], tuple[Chain, np.ndarray]]
 
@@ -60,20 +60,14 @@ class Runner(NamedTuple):
     @contextmanager
     def _workers(self, metric: Metric, accept: float | None, chains: int) -> Iterator[tuple[Executor, Advance, float]]:
         if self.executor is not None:
-            yield self.executor, partial(_away, os.getpid(), self.objective.target, metric, accept), _SECONDS_AWAY
+            away = partial(unforked, os.getpid(), _away, self.objective.target, metric, accept)
+            yield self.executor, away, _SECONDS_AWAY
             return
         with ThreadPoolExecutor(min(chains, compiling.cores())) as pool:  # Compiled code releases the GIL.
             yield pool, partial(_advance, self.objective, metric, accept), _SECONDS_HERE
 
 
-def _away(
-    caller: int, target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int
-) -> tuple[Chain, np.ndarray]:
-    if caller == _IMPORTED_BY != os.getpid():
-        raise ModelError(
-            "This executor forks its workers, and JAX hangs in a forked process. "
-            'Use ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
-        )
+def _away(target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:
     return _advance(Objective(target), metric, accept, chain, steps)
 
 

@@ -1,6 +1,9 @@
+import multiprocessing
+import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -75,3 +78,32 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, small_data):
         remote = fit.compare_priors(priors, executor=client.get_executor())
     assert table.equals(jf.replicate(draw, 30))
     pd.testing.assert_frame_equal(remote.table, fit.compare_priors(priors).table)
+
+
+def test_a_directory_in_the_home_folder_resumes(home):
+    for value in (1, 2):
+        assert jf.replicate(lambda rng, value=value: {"v": value}, 2, directory="~/runs")["v"].tolist() == [1, 1]
+    assert len(list((home / "runs").iterdir())) == 2
+
+
+def _fitted(data, rng):
+    return shared().optimize(data).summary()
+
+
+def _drawn(rng):
+    return {"u": rng.random()}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_refuse_to_fit(posterior, small_data, tmp_path):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork")) as pool:
+        for call in (
+            lambda: posterior.accuracy(landmark=2, horizon=1, folds=2, executor=pool),
+            lambda: posterior.compare_priors({"same": {}}, executor=pool, directory=tmp_path),
+            lambda: jf.replicate(partial(_fitted, small_data), 1, executor=pool, directory=tmp_path),
+        ):
+            with pytest.raises(jf.ModelError, match="spawn"):
+                call()
+        assert not list(tmp_path.iterdir())
+        assert jf.replicate(_drawn, 2, executor=pool).equals(jf.replicate(_drawn, 2))
