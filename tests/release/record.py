@@ -105,7 +105,9 @@ def spec(path, parameters=None):
     read = read_spec(path)
     data = read.data()
     if parameters is None:
-        parameters = read.model.optimize(data).summary()["estimate"].to_dict()
+        fit = read.model.optimize(data)
+        parameters = fit.summary()["estimate"].to_dict()
+        parameters |= {p.name: fit._draws.point[p.name].tolist() for p in fit._study.parameters if p.random}
     terms = read.model.log_likelihood(data, parameters)
     labels = list(read.model._bind(data).rows)
     return {"parameters": parameters, "labels": labels, "total": terms.sum(), "subjects": _table(terms)}
