@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from jfbayes.data.readers.events import read_events
     from jfbayes.data.readers.markers import read_markers
     from jfbayes.data.readers.one_row import read_subjects
+    from jfbayes.data.schedule import Schedule
     from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
     from jfbayes.families.linked.marker import Marker
     from jfbayes.hazards.hazard import Hazard
@@ -47,6 +48,7 @@ __all__ = [
     "NoEventBefore",
     "Piecewise",
     "Posterior",
+    "Schedule",
     "Spline",
     "Weibull",
     "__version__",
@@ -65,6 +67,7 @@ __all__ = [
 _HOMES = {
     "analysis.observed.curves": "observed",
     "analysis.planning.replicates": "replicate",
+    "data.schedule": "Schedule",
     "data.datasets": "dataset",
     "data.readers.episodes": "Episodes",
     "data.readers.one_row": "read_subjects",

@@ -1,18 +1,34 @@
 """Parameter draws, and intervals for any function of them. One set of code serves posteriors and estimates."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jfbayes import limits
 from jfbayes.errors import ModelError, require_count, warn
 from jfbayes.inference.progress import if_slow
+from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.randomness import normal_points
 
 _UNSEEN_POINTS = 64
+_WORK_AT_ONCE, _DRAWS_AT_ONCE = 1.2e7, 500
+_WORK_AN_INTEGRAL = 50
+_AFFORDABLE_ONCE = 2e8
+
+
+class Prediction(NamedTuple):
+    """A quantity that is made for a batch of draws at a time."""
+
+    curves: Curves
+    work: float  # These two as for an `Outlook`.
+    error: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        return self.work / _WORK_AN_INTEGRAL
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -41,13 +57,13 @@ class Draws:
     def __iter__(self) -> Iterator[Values]:
         return ({name: array[i] for name, array in self.stack.items()} for i in range(len(self)))
 
-    def thinned(self, wanted: int | None, cost: float = 1.0) -> "Draws":
-        """Evenly spaced draws: by default 1,000, or as few as 200 where each costs many integrals."""
+    def thinned(self, wanted: int | None, cost: float = 1.0, usual: tuple[int, int] = (200, 1000)) -> "Draws":
+        """Evenly spaced draws. By default, the top of the `usual` range, or fewer if each costs many integrals."""
         if wanted is None:
-            wanted = int(np.clip(2e7 / max(cost, 1.0), 200, 1000))
+            wanted = int(np.clip(2e4 * usual[1] / max(cost, 1.0), *usual))
         require_count("draws", wanted, 2, limits.DRAWS)
         chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
-        return Draws(self.study, {name: array[chosen] for name, array in self.stack.items()}, self.point)
+        return replace(self, stack={name: array[chosen] for name, array in self.stack.items()})
 
     def at(self, places: np.ndarray) -> "Draws":
         """The draws at these shares of the way through."""
@@ -68,25 +84,40 @@ class Draws:
     def typical(self) -> Values:
         return self.point or {name: np.median(array, axis=0) for name, array in self.stack.items()}
 
-    def evaluate(self, quantity: Quantity) -> np.ndarray:
+    def _results(self, quantity: Quantity | Prediction) -> Iterator[np.ndarray]:
+        """One for each draw."""
+        if not isinstance(quantity, Prediction):
+            yield from map(quantity, self)
+            return
+        size = int(np.clip(_WORK_AT_ONCE / max(quantity.work, 1.0), 1, _DRAWS_AT_ONCE))
+        for first in range(0, len(self), size):
+            batch = Batch({name: array[first : first + size] for name, array in self.stack.items()})
+            yield from np.moveaxis(quantity.curves(batch), -3, 0)
+
+    def evaluate(self, quantity: Quantity | Prediction) -> np.ndarray:
         with np.errstate(all="ignore"):
-            first = quantity(next(iter(self)))
-            require_cells(first.size * len(self), "This prediction", "Ask for fewer rows, times or draws.")
-            results = np.empty((len(self), *first.shape))
-            for i, values in enumerate(if_slow(self, "Predicting", len(self))):
-                results[i] = quantity(values) if i else first
+            for i, result in enumerate(if_slow(self._results(quantity), "Predicting", len(self))):
+                if not i:
+                    require_cells(result.size * len(self), "This prediction", "Ask for fewer rows, times or draws.")
+                    results = np.empty((len(self), *result.shape))
+                results[i] = result
         return results
 
-    def mean(self, quantity: Quantity) -> np.ndarray:
+    def mean(self, quantity: Quantity | Prediction) -> np.ndarray:
         """At the estimate, or averaged without holding the draws."""
-        if self.point is not None and self.unseen:
-            repeated = {name: np.repeat([value], _UNSEEN_POINTS, axis=0) for name, value in self.point.items()}
+        if self.point is not None:
+            count = _UNSEEN_POINTS if self.unseen else 1
+            repeated = {name: np.repeat([value], count, axis=0) for name, value in self.point.items()}
             return Draws(self.study, repeated).with_unseen(self.unseen).mean(quantity)
         with np.errstate(all="ignore"):
-            return quantity(self.point) if self.point is not None else sum(map(quantity, self)) / len(self)  # type: ignore[return-value]
+            return sum(self._results(quantity)) / len(self)  # type: ignore[return-value]
 
-    def summarise(self, quantity: Quantity, level: float, shortcut: Quantity | None = None) -> dict[str, np.ndarray]:
-        probabilities, results = tails(level), self.evaluate(shortcut or quantity)
+    def summarise(
+        self, quantity: Quantity | Prediction, level: float, full: Prediction | None = None
+    ) -> dict[str, np.ndarray]:
+        """If the quantity stands in for a `full` one, an estimate comes from that, unless it would take long."""
+        probabilities, results = tails(level), self.evaluate(quantity)
+        quantity = quantity if full is None or full.work > _AFFORDABLE_ONCE else full
         undefined = np.isnan(results).any(axis=0)
         if undefined.any():
             warn(f"{undefined.sum():,} of the values are undefined for some draws (such as a ratio 0/0), and are NaN.")
@@ -98,11 +129,6 @@ class Draws:
                 "lower": lower,
                 "upper": upper,
             }
-
-
-def stacked(quantities: Iterable[Quantity]) -> Quantity:
-    each = list(quantities)
-    return lambda values: np.stack([quantity(values) for quantity in each])
 
 
 def chunks(data: Any, draws: int) -> Iterator[Any]:

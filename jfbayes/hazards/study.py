@@ -1,5 +1,6 @@
 """What bound hazards say for any family's study: notes, columns, baselines and effects."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jfbayes.errors import ModelError, listing, suggestion
 from jfbayes.hazards import cautions, resolved_spec, screening
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard, term_of
+from jfbayes.hazards.states import States
 from jfbayes.hazards.terms import Centre
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.study import Baseline, Centres
@@ -16,6 +18,14 @@ from jfbayes.likelihood.arrays import Quantity, Values
 
 
 class HazardsStudy(BoundHazards):
+    @cached_property
+    def states(self) -> States | None:
+        return States(self) if self.spec._counters() else None
+
+    def selects_survivors(self, start: np.ndarray) -> bool:
+        """Whether being alive at a curve's start says something of the random effects."""
+        return self.spec.delayed_entry == "adjust" and bool((start > self.origin).any())
+
     def screen(self) -> list[str]:
         return screening.before_fit(self)
 

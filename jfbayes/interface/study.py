@@ -14,7 +14,7 @@ import pandas as pd
 
 from jfbayes.errors import DataError, ModelError
 from jfbayes.inference.problem import Problem
-from jfbayes.interface.curves import Conditions, Outlook
+from jfbayes.interface.curves import Conditions, Curves, Fineness, Outlook
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
 from jfbayes.likelihood.arrays import Quantity, Values
@@ -42,9 +42,13 @@ OPEN = Choices()
 
 
 class Forecasts(NamedTuple):
-    quantities: dict[str, Quantity]  # Each gives (subjects, horizons).
-    cost: float  # Roughly how many integrals a subject takes.
-    rough: Sequence[Callable[[], dict[str, Quantity]]] = ()  # Cheaper versions to try, the cheapest first.
+    names: tuple[str, ...]
+    curves: Curves  # Leads with the names.
+    work: float  # These two as for an `Outlook`.
+    error: float = 0.0
+
+
+Forecaster = Callable[[Fineness], Forecasts]
 
 
 class Baseline(NamedTuple):
@@ -99,7 +103,7 @@ class Study(Problem):
         """The future of people with these covariates, of whom nothing else is known."""
 
     @abstractmethod
-    def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
+    def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
         """The future of these subjects, alive at their landmarks. It must use nothing that was seen later."""
 
     @abstractmethod

@@ -1,110 +1,81 @@
-"""Integrals over time for predictions."""
+"""The times on which a curve is computed and integrated."""
 
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
 _CELLS = 32
 _EARLY = np.append(np.geomspace(1e-10, 1e-5, 10), [9e-5, 4.5e-4])
-_RENEWAL_CELLS = 128
 
 
-class TimeGrid:
-    """Times from each row's start through the wanted ones, crowded at the start, where a Weibull rate is singular.
+class TimeGrid(NamedTuple):
+    """Times from each row's start through the wanted ones, as (1 or rows, times).
 
-    Where the height to integrate jumps, the rule "left" is exact, and where the measure does, "right". The
-    rule "middle" is for a height that both jumps and changes between its jumps.
+    A `halved` grid has each cell in two. If the curve is `smooth` they are equal, for Richardson's extrapolation.
+    Otherwise the second is an instant, which holds the jumps.
     """
 
-    def __init__(
-        self,
+    times: np.ndarray
+    wanted: np.ndarray  # Places among the times.
+    halved: bool = False
+    smooth: bool = False
+
+    @classmethod
+    def through(cls, start: np.ndarray, wanted: np.ndarray, *others: np.ndarray) -> Self:
+        """With no times but these, for a curve that is exact at any."""
+        rows = max(len(start), len(wanted))
+        points = np.hstack([np.broadcast_to(own, (rows, own.shape[1])) for own in (start, wanted, *others)])
+        order = np.argsort(points, axis=1, kind="stable")
+        return cls(np.take_along_axis(points, order, axis=1), np.argsort(order, axis=1)[:, 1 : 1 + wanted.shape[1]])
+
+    @classmethod
+    def dense(
+        cls,
         start: np.ndarray,
         wanted: np.ndarray,
         breaks: np.ndarray | None = None,
-        rule: str = "smooth",
         cells: int | None = None,
+        *,
+        jumps: bool = False,
         steep: bool = False,
-    ) -> None:
-        self.rule, breaks = rule, np.empty(0) if breaks is None else breaks
-        end = wanted.max(axis=1, keepdims=True)
-        graded = start + (end - start) * np.linspace(0, 1, _CELLS + 1)[:-1] ** 3
-        if steep:  # The frailest die over many decades of time, in which a singular rate gives many events.
-            graded = np.hstack([graded, start + (end - start) * _EARLY])
-        if cells is not None:  # A rough grid, which is crowded only if it starts near time 0.
-            roots = np.cbrt(start) + (np.cbrt(end) - np.cbrt(start)) * np.arange(cells) / cells
-            graded = np.where(np.arange(cells) > 0, np.clip(roots**3, start, end), start)
-        breaks = breaks[(breaks > start.min()) & (breaks < end.max())]
-        points = np.concatenate([wanted, graded, np.clip(breaks, start, end)], axis=1)
-        order = np.argsort(points, axis=1, kind="stable")
-        edges = np.take_along_axis(points, order, axis=1)
-        self._wanted = np.argsort(order, axis=1)[:, : wanted.shape[1]]
-        self.times = np.repeat(edges, 2, axis=1)[:, :-1]
-        self.times[:, 1::2] = (edges[:, 1:] + edges[:, :-1]) / 2
+    ) -> Self:
+        """Crowded at the start, where a Weibull rate is singular. With `cells`, only if that is near time 0."""
+        end, breaks = wanted.max(axis=1, keepdims=True), np.empty(0) if breaks is None else breaks
+        if cells is None:
+            # If steep, the frailest die over many decades of time, in which a singular rate gives many events.
+            shares = np.append(np.linspace(0, 1, _CELLS + 1)[1:-1] ** 3, _EARLY if steep else [])
+            graded = start + (end - start) * shares
+        else:
+            roots = np.cbrt(start) + (np.cbrt(end) - np.cbrt(start)) * np.arange(1, cells) / cells
+            graded = np.clip(roots**3, start, end)
+        breaks = np.unique(breaks[(breaks > start.min()) & (breaks < end.max())])
+        edges, places, *_ = cls.through(start, wanted, graded, np.clip(breaks, start, end))
+        times, lower, upper = np.repeat(edges, 2, axis=1)[:, :-1], edges[:, :-1], edges[:, 1:]
+        times[:, 1::2] = np.maximum(upper * (1 - 1e-13), lower) if jumps else (lower + upper) / 2
+        return cls(times, 2 * places, True, not jumps)
 
-    def integrate(self, height: np.ndarray, measure: np.ndarray) -> np.ndarray:
-        """The integral of height d(measure) up to each wanted time, from both on `times`."""
-        if self.rule == "middle":
-            return self._totals(height[:, 1::2] * np.diff(measure[:, ::2]), 1)
-        if self.rule != "smooth":
-            return self._totals((height[:, :-1] if self.rule == "left" else height[:, 1:]) * np.diff(measure))
-        return self.refined(lambda every: trapezoids(height[:, every], measure[:, every]))
+    def at(self, curve: np.ndarray) -> np.ndarray:
+        """The wanted times, from an array that ends in (rows, times)."""
+        if len(self.wanted) == 1:
+            return curve[..., self.wanted[0]]
+        return np.take_along_axis(curve, np.broadcast_to(self.wanted, (*curve.shape[:-1], self.wanted.shape[1])), -1)
 
-    def apportion(
-        self, survival: np.ndarray, exits: list[tuple[np.ndarray, np.ndarray]], chosen: list[int]
-    ) -> np.ndarray:
-        """The part of survival's fall that goes to the chosen exits, each a height and a measure.
+    def integral(self, height: np.ndarray, measure: np.ndarray) -> np.ndarray:
+        """Of height d(measure), up to each wanted time."""
 
-        Sharing out the exact fall makes survival and all the parts add up to 1.
-        """
+        def trapezoids(every: int) -> np.ndarray:
+            own = height[..., ::every]
+            cells = np.diff(measure[..., ::every]) * (own[..., 1:] + own[..., :-1]) / 2
+            return np.concatenate([0 * cells[..., :1], cells.cumsum(axis=-1)], axis=-1)
 
-        def cells(every: slice) -> np.ndarray:
-            flows = [trapezoids(height[:, every], measure[:, every]) for height, measure in exits]
-            return -np.diff(survival[:, every]) * sum(flows[i] for i in chosen) / (sum(flows) + 1e-300)
+        return self.at(self.extrapolated(trapezoids))
 
-        return self.refined(cells)
-
-    def refined(self, cells: Callable[[slice], np.ndarray]) -> np.ndarray:
-        """Sums up to each wanted time of a second-order rule's cells on a slice of `times`, after Richardson."""
-        fine = self._totals(cells(slice(None)))
-        return fine if self.rule != "smooth" else fine + (fine - self._totals(cells(slice(None, None, 2)), 1)) / 3
-
-    def _totals(self, cells: np.ndarray, stride: int = 2) -> np.ndarray:
-        return self.at_wanted(np.concatenate([0 * cells[..., :1], np.cumsum(cells, axis=-1)], axis=-1), stride)
-
-    def at_wanted(self, curve: np.ndarray, stride: int = 2) -> np.ndarray:
-        """From a curve on `times`, or with a stride of 1 on every other one of them."""
-        if len(self._wanted) == 1:
-            return curve[..., stride * self._wanted[0]]
-        wanted = np.broadcast_to(stride * self._wanted, (*curve.shape[:-1], self._wanted.shape[1]))
-        return np.take_along_axis(curve, wanted, axis=-1)
-
-
-def trapezoids(height: np.ndarray, measure: np.ndarray) -> np.ndarray:
-    return np.diff(measure) * (height[:, 1:] + height[:, :-1]) / 2
-
-
-def renewal_times(length: float) -> tuple[np.ndarray, np.ndarray]:
-    """An even grid of gaps, and a geometric one inside its first cell."""
-    even = np.linspace(0, length, _RENEWAL_CELLS + 1)
-    return even, np.append(0.0, even[1] * np.geomspace(1e-7, 1, 40))
-
-
-def renewals(
-    scales: np.ndarray, first: np.ndarray, later: np.ndarray, start: np.ndarray, fine: np.ndarray
-) -> np.ndarray:
-    """Expected events in each even cell, for each multiple in `scales` of a cumulative rate that restarts at events.
-
-    `first` is the cumulative rate of the gap under way and `later` that of a new gap, on the even grid; `start`
-    is the latter on the `fine` grid. The equation solved is P(an event by t) = integral of S(t - s) dM(s).
-    """
-
-    def mean_survival(cumulative: np.ndarray) -> np.ndarray:
-        step = np.maximum(scales[:, None] * np.diff(cumulative), 1e-300)
-        return np.exp(-scales[:, None] * cumulative[:-1]) * -np.expm1(-step) / step
-
-    survival = mean_survival(later)
-    survival[:, 0] = np.maximum(mean_survival(start) @ np.diff(fine) / fine[-1], 1e-300)
-    some, events = -np.expm1(-scales[:, None] * first[1:]), np.zeros_like(survival)
-    for i in range(_RENEWAL_CELLS):
-        events[:, i] = (some[:, i] - np.vecdot(events[:, :i], survival[:, i:0:-1])) / survival[:, 0]
-    return events
+    def extrapolated(self, curve: Callable[[int], np.ndarray]) -> np.ndarray:
+        """A second-order curve after Richardson, from its values at every time and at every other one."""
+        fine = curve(1)
+        if self.smooth:
+            change = (fine[..., ::2] - curve(2)) / 3
+            fine[..., ::2] += change
+            fine[..., 1::2] += (change[..., 1:] + change[..., :-1]) / 2
+        return fine

@@ -1,7 +1,7 @@
 """One body of numerical code for JAX and NumPy.
 
 Fitting traces it with JAX. Predictions and simulations, whose shapes change at every call, run it on
-NumPy arrays and so compile nothing.
+NumPy arrays, and so need no compilation for each model.
 """
 
 import dataclasses

@@ -14,7 +14,6 @@ from jfbayes.likelihood.integrand import Integrand
 from jfbayes.likelihood.quadrature import STANDARD
 
 STEP, _TOLERANCE = 0.125, 1e-6
-_REACH = 20.0  # How far below its top a table of predictions goes.
 _ERROR = 0.0049  # Of a quintic through six points, in its middle cell, for each unit of the sixth difference.
 # From the values around a cell to the coefficients on it, highest power first.
 _POLYNOMIALS = {order: np.linalg.inv(np.vander(np.arange(order + 1.0) - order // 2)) for order in (3, 5)}
@@ -36,41 +35,6 @@ def _read(table: Array, cell: Array, t: Array, order: int = 5) -> tuple[Array, A
 def _accurate(table: Array) -> Array:
     xp = namespace(table)
     return _ERROR * xp.abs(xp.diff(table, 6)) < _TOLERANCE
-
-
-def along_rows(f: Integrand, spread: Array | None) -> np.ndarray | None:
-    """For NumPy arrays in which only the level changes along a row, as over time. None if a table would not pay."""
-    f = f.broadcast(np)
-    others = [*f[:3], *f.powers]
-    if len(f.levels) != 1 or f.linear.ndim != 2 or f.linear.size < 4 * BLOCK or any(x.strides[1] for x in others):
-        return None
-    (level,), shared = f.levels, all((field[:, 0] == field[0, 0]).all() for field in others)
-    position = np.nan_to_num(level).reshape(1 if shared else len(level), -1) / STEP
-    top = np.floor(position.max(axis=1, keepdims=True))
-    inside = (position > top - _REACH / STEP) & np.isfinite(level).reshape(position.shape)
-    bottom = np.floor(np.where(inside, position, top).min(axis=1, keepdims=True))
-    sizes = (top - bottom)[:, 0].astype(int) + MARGIN
-    if sizes.sum() > level.size / 2:
-        return None
-    row, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
-    nodes = STEP * (np.arange(len(row)) - starts[row] + bottom[row, 0] - 2)
-
-    def integrals(rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return quadrature.log_integral(
-            f.each(lambda field: field[rows, 0])._replace(levels=(levels,)), spread, STANDARD
-        )
-
-    # What is off the table goes in the table's own call, which costs more than its integrals do.
-    outside = np.nonzero(~inside.reshape(level.shape))
-    table, rest = np.split(integrals(np.append(row, outside[0]), np.append(nodes, level[outside])), [len(row)])
-    position = np.maximum(position - bottom, 0.0)
-    cell = position.astype(int)
-    cell, t = cell + starts[:, None], position - cell
-    value = _read(table, cell, t)[0].reshape(level.shape)
-    value[outside] = rest
-    if len((rough := np.nonzero((inside & ~_accurate(table)[cell]).reshape(level.shape)))[0]):
-        value[rough] = integrals(rough[0], level[rough])
-    return value
 
 
 def _mended(found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Array:

@@ -14,19 +14,14 @@ from markupsafe import Markup
 
 from jfbayes import display
 from jfbayes._version import __version__
-from jfbayes.analysis import groups, wording
+from jfbayes.analysis import wording
 from jfbayes.analysis.estimands import contrasts, curves
 from jfbayes.analysis.estimands.trajectory import Trajectory
-from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import ModelError, quietly
 from jfbayes.output.plots import parameters, predictions, records, style
 from jfbayes.tables.cells import label
-from jfbayes.tables.columns import find_column
 from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
-
-_SAMPLE = 200  # Subjects that the standardised curves average over.
-_TRIAL_SAMPLE = 500  # Distinct subjects that the contrasts average over.
 
 
 def _image(axes: Any, description: str) -> Markup:
@@ -43,58 +38,45 @@ def _table(content: Any) -> Markup:
     return Markup(display.html_body(content))
 
 
-def _cohort(data: Any) -> tuple[Any, str]:
-    rows = data.frame.iloc[data.first_rows[evenly_spaced(data.n_subjects, _SAMPLE)]]
-    return rows, f"Standardised over {len(rows):,} subjects' covariates"
+def _standardised(fit: Any) -> str:
+    return f"Standardised over all {fit.n_subjects:,} subjects' covariates"
 
 
 def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
-    """Over all the subjects, unless that would take minutes."""
-    study, people = fit._study, fit.data.frame.iloc[fit.data.first_rows]
-    trial = contrasts.settled(study, trial)
-    columns = {find_column(people, name, "a curve") for name in (*study.columns(), *study.optional_columns())}
-    if groups.patterns(people, sorted(columns - {trial.treatment})).max() >= _TRIAL_SAMPLE:
-        people = people.iloc[evenly_spaced(len(people), _TRIAL_SAMPLE)]
     with quietly():  # What is left out is among its notes.
-        table = contrasts.table(fit._draws, trial, people, 0.95, None)
-    table.attrs["subjects"] = len(people)
-    return table
+        return contrasts.table(fit._draws, trial, None, 0.95, None)
 
 
 def _trial(fit: Any, table: pd.DataFrame) -> dict[str, list[Markup]]:
     about, unit = table.attrs, fit.data.time_unit
     when = f"{about['horizon']:g} {unit}" if unit else f"time {about['horizon']:g}"
-    over = f"{about['subjects']:,}" + f" of the {fit.n_subjects:,}" * (about["subjects"] < fit.n_subjects)
     opening = (
-        f"Each arm of {about['treatment']!r} against {label(about['control'])!r}, as if {over} subjects had all been "
-        f"given the one or all the other. Rates are per {wording.rate_unit(fit.data)}, and the 95% intervals are from "
-        f"{about['draws']:,} draws."
+        f"Each arm of {about['treatment']!r} against {label(about['control'])!r}, as if {fit.n_subjects:,} "
+        f"subjects had all been given the one or all the other. Rates are per {wording.rate_unit(fit.data)}, and the "
+        f"95% intervals are from {about['draws']:,} draws."
     )
     blocks = [[opening], table.rename(index=label, level="arm"), about["meanings"], about["notes"]]
     return {f"The treatment's effect at {when}": [_table(block) for block in blocks]}
 
 
 def _curves(fit: Any) -> list[Markup]:
-    (cohort, words), wanted = _cohort(fit.data), curves.summing_up(fit._study).values()
+    words, wanted = _standardised(fit), curves.summing_up(fit._study).values()
     axes = style.flow(None, len(wanted), (4.8, 3.5), across=2)
     for fields, ax in zip(wanted, axes, strict=True):
         if isinstance(estimand := fields["estimand"], Trajectory):
             for colour, among in enumerate(("population", "survivors")):
-                table = fit.trajectory(cohort, among=among, marker=estimand.marker, average=True, draws=200)
+                table = fit.trajectory(among=among, marker=estimand.marker, draws=200)
                 predictions.curves(table, ax, labels=[among], first_colour=colour)
             ax.set_ylabel(style.literal(f"Mean {fit._study.marker_label(estimand.marker)}"))
         else:
-            predictions.curves(
-                curves.predict(fit._draws, curves.Request(newdata=cohort, average=True, **fields), 0.95, 200), ax
-            )
+            predictions.curves(curves.predict(fit._draws, curves.Request(**fields), 0.95, 200), ax)
     return [_table([f"{words}, with 95% bands."]), _image(axes, "Predicted curves")]
 
 
 def _incidence(fit: Any) -> list[Markup]:
-    cohort, words = _cohort(fit.data)
     return [
-        _table([f"{words}."]),
-        _image(predictions.incidence(fit, cohort, average=True, draws=50), "Stacked incidences"),
+        _table([f"{_standardised(fit)}."]),
+        _image(predictions.incidence(fit, draws=100), "Stacked incidences"),
     ]
 
 

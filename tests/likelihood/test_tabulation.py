@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jfbayes.likelihood import quadrature, tabulation
+from jfbayes.likelihood import quadrature
 from jfbayes.likelihood.frailties import FAMILIES, History, Loading
 from jfbayes.likelihood.quadrature import STANDARD
 
@@ -14,23 +14,6 @@ SETTINGS = [(0.8, 0.7), (2.0, -1.0), (2.0, 2.0), (0.05, 0.02), (1e-6, 1.0)]
 
 def history(events, deaths, rate, hazard):
     return History({"recurrent": events, "terminal": deaths}, {"recurrent": rate, "terminal": hazard})
-
-
-@pytest.mark.parametrize("family", ["gamma", "lognormal"])
-@pytest.mark.parametrize("alike", [True, False], ids=["one past", "a past each"])
-def test_curves_over_time(rng, family, alike):
-    events, rate, past = (
-        0 if alike else rng.poisson(3, (40, 1)),
-        0.0 if alike else rng.exponential(2, (40, 1)),
-        0.2 * (not alike),
-    )
-    seen = history(events, 0.0, rate, past + rng.exponential(0.5, (40, 1)) * np.linspace(0, 1, 100) ** 3)
-    for theta, gamma in SETTINGS:
-        frailty = FAMILIES[family]({"theta": theta, "gamma": gamma}, LOADINGS)
-        f, constant = frailty.integrand(seen)
-        np.testing.assert_allclose(
-            constant + tabulation.along_rows(f, None), frailty.log_k(seen, STANDARD.finer()), atol=1e-5, rtol=0
-        )
 
 
 def test_a_large_cohort_and_its_gradient(rng, monkeypatch):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jfbayes.analysis.accuracy.scores import Pairs, Scorer, Window
 from jfbayes.analysis.draws import Draws, chunks, tails
-from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands import curves, forecasts
 from jfbayes.analysis.observed.follow_up import FollowUp, places
 from jfbayes.errors import ModelError, counted, listing
 from jfbayes.interface.spec import require_time
@@ -59,6 +59,15 @@ class Period(NamedTuple):
         return (study.selected_at(data) <= self.landmark) & (self.landmark < data.exit)
 
 
+class Scored(NamedTuple):
+    """All that a score is computed from."""
+
+    ids: np.ndarray
+    weights: np.ndarray
+    window: Window
+    pairs: dict[str, Pairs]
+
+
 @dataclass(frozen=True)
 class AccuracyResult:
     table: pd.DataFrame
@@ -69,6 +78,7 @@ class AccuracyResult:
     level: float
     optimistic: bool
     notes: tuple[str, ...]
+    _scored: Scored
 
 
 def predict(draws: Draws, data: Any, period: Period, count: int | None) -> Predictions:
@@ -76,8 +86,8 @@ def predict(draws: Draws, data: Any, period: Period, count: int | None) -> Predi
     chosen, parts = draws.thinned(_USUAL_DRAWS if count is None else count), []
     for group in chunks(data, 1000):
         at, ahead = np.full(group.n_subjects, period.landmark), np.array([period.horizon])
-        quantities = draws.study.forecasts(group, at, ahead, False).quantities
-        parts.append({name: chosen.mean(quantity)[:, 0] for name, quantity in quantities.items()})
+        names, cheap, full = forecasts.planned(chosen, group, at, ahead, False)
+        parts.append(dict(zip(names, chosen.mean(cheap if chosen.point is None else full)[..., 0], strict=True)))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -161,17 +171,16 @@ def _bins(predicted: np.ndarray) -> np.ndarray:
     return np.unique((count * (np.cumsum(sizes) - sizes / 2) / len(which)).astype(int), return_inverse=True)[1][which]
 
 
-def _with_intervals(replicated: list[Any], level: float) -> dict[str, np.ndarray]:
+def with_intervals(replicated: list[Any], level: float) -> dict[str, np.ndarray]:
     """The first is of the real subjects, and the rest of resamples."""
     values = pd.DataFrame(replicated).replace([np.inf, -np.inf], np.nan)
     lower, upper = values[1:].quantile(list(tails(level))).to_numpy()
     return {"estimate": values.iloc[0].to_numpy(), "lower": lower, "upper": upper}
 
 
-def _resampled(data: Any, window: Window, seed: int | None) -> Iterator[Weights]:
+def resampled(scored: Scored, seed: int | None) -> Iterator[Weights]:
     """The subjects as they are, and then in each bootstrap sample."""
-    size, rng = data.n_subjects, generator(seed, "accuracy")
-    given = np.ones(size) if data.weights is None else data.weights
+    size, given, window, rng = len(scored.ids), scored.weights, scored.window, generator(seed, "accuracy")
     for i in range(_RESAMPLES + 1):
         own = given * np.bincount(rng.integers(size, size=size), minlength=size) if i else given
         yield own, window.weights(own)
@@ -181,7 +190,7 @@ def _measures(pairs: dict[str, Pairs], samples: Iterator[Weights], level: float)
     scorers = {name: Scorer(own) for name, own in pairs.items()}
     scores = [{(n, key): x for n, scorer in scorers.items() for key, x in scorer(*each).items()} for each in samples]
     index = pd.MultiIndex.from_tuples(scores[0], names=["quantity", "measure"])
-    return pd.DataFrame(_with_intervals([list(each.values()) for each in scores], level), index)
+    return pd.DataFrame(with_intervals([list(each.values()) for each in scores], level), index)
 
 
 def _calibration(name: str, pairs: Pairs, samples: Iterator[Weights], level: float) -> pd.DataFrame:
@@ -191,7 +200,7 @@ def _calibration(name: str, pairs: Pairs, samples: Iterator[Weights], level: flo
         return np.bincount(bins, weights * values) / np.bincount(bins, weights)
 
     columns = {"quantity": name, "subjects": np.bincount(bins), "predicted": means(pairs.predicted, real[0])}
-    seen = _with_intervals([means(pairs.outcome, weights) for _, weights in chain([real], samples)], level)
+    seen = with_intervals([means(pairs.outcome, weights) for _, weights in chain([real], samples)], level)
     return pd.DataFrame(columns | seen).rename(columns={"estimate": "observed"})
 
 
@@ -202,7 +211,8 @@ def score(
     pairs = {n: Pairs(predictions[n], seen, binary) for n, seen, binary in _outcomes(study, data, period, window)}
     if not pairs:
         raise ModelError(_BETWEEN_VISITS)
-    samples = partial(_resampled, data, window, seed)
+    scored = Scored(data.ids, np.ones(data.n_subjects) if data.weights is None else data.weights, window, pairs)
+    samples = partial(resampled, scored, seed)
     with np.errstate(all="ignore"):
         table = _measures(pairs, samples(), level)
         bins = pd.concat([_calibration(name, own, samples(), level) for name, own in pairs.items()], ignore_index=True)
@@ -213,7 +223,9 @@ def score(
         for name, own in pairs.items()
     ]
     notes = (basis.words, *_notes(study, data, period, window, pairs))
-    return AccuracyResult(table, bins, pd.concat(people, ignore_index=True), *period, level, basis.optimistic, notes)
+    return AccuracyResult(
+        table, bins, pd.concat(people, ignore_index=True), *period, level, basis.optimistic, notes, scored
+    )
 
 
 def already_fitted(study: Study, data: Any) -> int:

@@ -6,7 +6,7 @@ from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import curves
 from jfbayes.analysis.estimands.survival import Survival
 from jfbayes.data.records import evenly_spaced
-from jfbayes.likelihood.arrays import Values
+from jfbayes.interface.curves import Batch
 
 _MOST_SUBJECTS = 500
 
@@ -23,8 +23,11 @@ def survival(draws: Draws, grid: np.ndarray) -> dict[str, np.ndarray]:
     exposure = np.diff(np.clip(grid, data.entry[:, None], data.exit[:, None]), axis=1)
     exposure = exposure * (1.0 if data.weights is None else data.weights[:, None] / data.weights.max()) + 1e-12
 
-    def quantity(values: Values) -> np.ndarray:
-        hazard = -np.diff(np.log(np.maximum(curve.quantity(values), 1e-300)), axis=1)
-        return np.exp(-np.append(0.0, np.cumsum(np.average(hazard, axis=0, weights=exposure))))
+    plan = curve.planned(draws, 200)
 
-    return draws.thinned(200).summarise(quantity, 0.95)
+    def pooled(batch: Batch) -> np.ndarray:
+        hazard = -np.diff(np.log(np.maximum(plan.cheap.curves(batch), 1e-300)))
+        total = np.cumsum((hazard * exposure).sum(axis=1, keepdims=True) / exposure.sum(axis=0), axis=-1)
+        return np.exp(-np.insert(total, 0, 0.0, axis=-1))
+
+    return {key: own[0] for key, own in plan.draws.summarise(plan.cheap._replace(curves=pooled), 0.95).items()}

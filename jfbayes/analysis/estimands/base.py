@@ -8,9 +8,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.interface.curves import POPULATION, Outlook
+from jfbayes.interface.curves import POPULATION, Curves, Outlook, Path
 from jfbayes.interface.study import Study
-from jfbayes.likelihood.arrays import Quantity
 
 EXCESS = "excess"
 
@@ -23,6 +22,7 @@ class Scope:
     event: str | None
     cause: str | None
     net: bool
+    shared: bool = False  # Whether other estimands need a dense pass anyway, from which this one can be read.
 
     def __post_init__(self) -> None:
         study = self.study
@@ -61,7 +61,7 @@ class Scope:
 
     def everything(self) -> "Scope":
         """With no event or cause picked."""
-        return Scope(self.study, None, None, self.net)
+        return Scope(self.study, None, None, self.net, self.shared)
 
     @property
     def is_net(self) -> bool:
@@ -87,14 +87,12 @@ class Estimand(ABC):
     from_start: ClassVar[bool] = True  # Whether it is defined at the start itself.
     net: ClassVar[bool] = True  # Under excess hazard, the default for leaving out the population's mortality.
     markers: ClassVar[bool] = False  # Whether it needs the markers' covariates.
-    integrals: ClassVar[int] = 1  # Roughly how many more times it needs than it was asked for.
-    counting: ClassVar[bool] = False  # Whether it needs `mean_events`.
     points: ClassVar[int] = 51  # Of the default grid of times.
     infinite: ClassVar[str] = ""  # Why it can be infinite, if it can.
 
     @abstractmethod
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
-        """An array that ends in (rows, times)."""
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+        """An array that ends in (draws, rows, times)."""
 
     @abstractmethod
     def label(self, scope: Scope) -> str: ...
@@ -110,13 +108,13 @@ class Estimand(ABC):
     def finish(self, parts: np.ndarray) -> np.ndarray:
         return parts
 
-    def of(self, scope: Scope, side: Side, times: np.ndarray) -> Quantity:
+    def of(self, scope: Scope, side: Side, times: np.ndarray) -> Curves:
         parts = self.parts(scope, side.outlook, times)
-        return lambda values: self.finish(side.gather(parts(values)))
+        return lambda batch: self.finish(side.gather(parts(batch)))
 
-    def contrast(self, scope: Scope, sides: tuple[Side, Side], times: np.ndarray, combine: np.ufunc) -> Quantity:
+    def contrast(self, scope: Scope, sides: tuple[Side, Side], times: np.ndarray, combine: np.ufunc) -> Curves:
         first, second = (self.of(scope, side, times) for side in sides)
-        return lambda values: combine(first(values), second(values))
+        return lambda batch: combine(first(batch), second(batch))
 
     def contrast_label(self, scope: Scope, contrast: str) -> str:
         return f"{self.label(scope)}: {contrast}"
@@ -136,19 +134,22 @@ class AmongTheLiving(Estimand):
         return parts[0]
 
 
+class Additive(Estimand):
+    """A sum of paths, which is linear in people."""
+
+    @abstractmethod
+    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]: ...
+
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+        paths = self.paths(scope, outlook, times, scope.shared)
+        return lambda batch: np.sum([own.at(batch) for own in paths], axis=0)
+
+
 class Area(Estimand):
-    """The area under another estimand's curve, which must be linear in people."""
+    """The area under another estimand's curve."""
 
-    curve: ClassVar[Estimand]
-    integrals = 70
+    curve: ClassVar[Additive]
 
-    def drivers(self, scope: Scope) -> tuple[str, ...]:
-        """The processes whose steps the grid must respect."""
-        return (*scope.first_of, *scope.study.causes)
-
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
-        grid = outlook.grid(times, self.drivers(scope))
-        if grid.rule != "smooth":  # Another process, or the population, may move the curve between its jumps.
-            grid.rule = "middle"
-        height = self.curve.parts(scope, outlook, grid.times)
-        return lambda values: grid.integrate(height(values), grid.times)
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+        paths = self.curve.paths(scope, outlook, times, True)
+        return lambda batch: np.sum([own.area(batch) for own in paths], axis=0)

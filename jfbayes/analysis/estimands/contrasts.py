@@ -1,29 +1,27 @@
 """A trial's estimands side by side: each arm against the control, with everyone given each arm in turn."""
 
-from collections.abc import Callable, Iterable, Iterator
-from copy import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, nonparametric
-from jfbayes.analysis.draws import Draws, stacked
-from jfbayes.analysis.estimands import curves, shortcuts
-from jfbayes.analysis.estimands.base import Estimand, Side
+from jfbayes.analysis.draws import Draws
+from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
 from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.while_alive import ByExposure, ByPatient
 from jfbayes.analysis.estimands.win_ratio import WinRatio
 from jfbayes.errors import ModelError, listing, quietly, warn
-from jfbayes.interface.curves import Outlook
+from jfbayes.interface.curves import FULL, Batch, Curves
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
-from jfbayes.likelihood.arrays import Quantity, Values
-from jfbayes.prediction.sharing import SharedOutlook
 
-_USUAL_DRAWS = 400  # A mean's Monte Carlo error is then a twentieth of its sd.
+_USUAL_DRAWS = (1000, 4000)  # All of a default posterior's, so that no further draws could move an interval.
 
 
 class Trial(NamedTuple):
@@ -110,60 +108,57 @@ def settled(study: Study, trial: Trial) -> Trial:
     return Trial(arms.column, arms.levels[0 if trial.control is None else arms.sides[1][0]], horizon)
 
 
-def _sharing(side: Side) -> Side:
-    return side._replace(outlook=cast(Outlook, SharedOutlook(side.outlook)))
-
-
 class Comparison:
-    """Estimands of one cohort under each arm, which share what they have in common."""
+    """Estimands of one cohort under each arm, all from the same passes."""
 
     def __init__(self, study: Study, trial: Trial, newdata: Any = None) -> None:
         self.arms = groups.Arms.of(study, trial.treatment, trial.control)
         self.curve = curves.Curve(study, curves.Request(Survival(), newdata, trial.horizon, treatment=trial.treatment))
-        self.side = _sharing(self.curve.cohorts[0].side)
 
-    def together(self, lines: list[Line], sides: list[Side]) -> Quantity:
-        """These lines' quantities, stacked, for another version of the cohort."""
-        other = copy(self)
-        other.side = _sharing(sides[0])
-        return stacked(map(other.quantity, lines))
-
-    def _arms(self, which: list[int]) -> Side:
-        return self.side._replace(gather=lambda parts: self.side.gather(parts)[..., which, :])
-
-    def quantity(self, line: Line) -> Quantity:
-        """For each arm but the control, a column: the arm's value, the control's, and their contrast."""
-        scope, times, (others, control) = self.curve.scope, self.curve.times[None], self.arms.sides
+    def _line(self, line: Line, side: Side, scope: Scope) -> Curves:
+        """For each arm but the control: the arm's value, the control's, and their contrast."""
+        times, (others, control) = self.curve.times[None], self.arms.sides
         combine = np.subtract if line.contrast == "difference" else np.divide
+
+        def some(arms: list[int]) -> Side:
+            return side._replace(gather=lambda parts: side.gather(parts)[..., arms, :])
+
         if isinstance(line.estimand, WinRatio):  # An arm has no value of its own.
-            paired = line.estimand.contrast(scope, (self._arms(others), self._arms(control)), times, combine)
-            return lambda values: np.vstack([np.zeros((2, len(others))), paired(values).T])
-        by_arm = line.estimand.of(scope, self.side, times)
+            paired = line.estimand.contrast(scope, (some(others), some(control)), times, combine)
+            return lambda batch: np.pad(paired(batch)[None], ((2, 0), (0, 0), (0, 0), (0, 0)))
+        by_arm = line.estimand.of(scope, side, times)
 
-        def quantity(values: Values) -> np.ndarray:
-            own = by_arm(values)[:, 0]
-            return np.stack([own[others], own[control * len(others)], combine(own[others], own[control])])
+        def compared(batch: Batch) -> np.ndarray:
+            own = by_arm(batch)
+            treated, reference = np.broadcast_arrays(own[:, others], own[:, control])
+            return np.stack([treated, reference, combine(treated, reference)])
 
-        return quantity
+        return compared
 
-    def cost(self, lines: Iterable[Line]) -> float:
-        return self.curve.cost * sum(line.estimand.integrals for line in lines) / 4  # Much of it is shared.
+    def _build(self, lines: list[Line], sides: list[Side]) -> Curves:
+        each = [self._line(line, sides[0], replace(self.curve.scope, shared=len(lines) > 1)) for line in lines]
+        return lambda batch: np.stack([own(batch) for own in each])
 
-    def draws(self, draws: Draws, count: int | None, cost: float) -> Draws:
-        usual = draws.thinned(_USUAL_DRAWS) if count is None else draws
-        return usual.thinned(count, cost).with_unseen(self.curve.unseen)
+    def require(self, line: Line) -> None:
+        """Refuse an estimand that the model does not give."""
+        one_each = [(rows[:1], np.ones(1)) for rows, _ in self.curve.cohorts]
+        with quietly():
+            self.curve.prediction(partial(self._build, [line]), one_each, FULL)
+
+    def planned(self, lines: list[Line], draws: Draws, count: int | None) -> curves.Plan:
+        """Each draw gives (lines, 3, arms, 1)."""
+        return self.curve.planned(draws, count, partial(self._build, lines), _USUAL_DRAWS)
 
 
-def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Quantity], dict[str, str]]:
+def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], dict[str, str]]:
     """The estimands that the model gives, and why it does not give others that would suit it."""
-    quantities: dict[str, Quantity] = {}
-    reasons = {}
-    for name, line in LINES.items():
+    lines, reasons = {name: line for name, line in LINES.items() if line.applies(study)}, {}
+    for name, line in lines.items():
         try:
-            quantities |= {name: comparison.quantity(line)} if line.applies(study) else {}
+            comparison.require(line)
         except ModelError as error:
             reasons[name] = str(error)
-    return quantities, reasons
+    return {name: line for name, line in lines.items() if name not in reasons}, reasons
 
 
 def _notes(study: Study, trial: Trial, parts: dict[str, pd.DataFrame]) -> Iterator[str]:
@@ -178,14 +173,14 @@ def _notes(study: Study, trial: Trial, parts: dict[str, pd.DataFrame]) -> Iterat
 def table(draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None) -> pd.DataFrame:
     study, trial = draws.study, settled(draws.study, trial)
     comparison, parts = Comparison(study, trial, newdata), {}
-    quantities, reasons = _available(study, comparison)
+    lines, reasons = _available(study, comparison)
+    if not lines:
+        raise ModelError(" ".join(dict.fromkeys(reasons.values())))
+    plan = comparison.planned(list(lines.values()), draws, count)
     with quietly():  # Of values that are not finite, which are explained below.
-        lines = [LINES[name] for name in quantities]
-        chosen = comparison.draws(draws, count, cost := comparison.cost(lines))
-        shortcut = shortcuts.condensed(chosen, cost, comparison.curve.cohorts, partial(comparison.together, lines))
-        summary = chosen.summarise(stacked(quantities.values()), level, shortcut)
-    for i, name in enumerate(quantities):
-        line, own = LINES[name], {key: column[i] for key, column in summary.items()}
+        summary = plan.summarise(level)
+    for i, (name, line) in enumerate(lines.items()):
+        own = {key: column[i, ..., 0] for key, column in summary.items()}
         if not np.isfinite(list(own.values())).all():
             reasons[name] = line.estimand.infinite or "It is undefined in some draws, whose parameters are extreme."
             continue
@@ -200,7 +195,7 @@ def table(draws: Draws, trial: Trial, newdata: Any, level: float, count: int | N
         warn(note)
     result, meanings = pd.concat(parts, names=["estimand", "arm"]), {name: LINES[name].meaning for name in parts}
     result.attrs = trial._asdict() | {
-        "draws": len(chosen),
+        "draws": len(plan.draws),
         "meanings": meanings,
         "notes": [*notes, *_notes(study, trial, parts)],
     }

@@ -1,28 +1,28 @@
 """Predicted curves for new covariates: standardised or not, contrasted or not, with intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, wording
-from jfbayes.analysis.draws import Draws, require_cells
-from jfbayes.analysis.estimands import shortcuts
+from jfbayes.analysis.draws import Draws, Prediction, require_cells
+from jfbayes.analysis.estimands import economy
 from jfbayes.analysis.estimands.base import Estimand, Scope, Side
+from jfbayes.analysis.estimands.economy import Shares, Watcher
 from jfbayes.analysis.estimands.mean_events import MeanEvents
-from jfbayes.analysis.estimands.shortcuts import Cohorts, Shares
+from jfbayes.analysis.estimands.settings import Settings
 from jfbayes.analysis.estimands.survival import Survival
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.errors import DataError, ModelError, require_choice, warn
-from jfbayes.interface.curves import Conditions, Outlook
+from jfbayes.interface.curves import FULL, Conditions, Curves, Fineness
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
-from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column, fold, numbers
-from jfbayes.tables.files import as_frame
 
 
 def time_vector(times: Any, argument: str = "times") -> np.ndarray:
@@ -63,8 +63,31 @@ class Request:
         require_time("alive_at", self.alive_at)
 
 
+class Plan(NamedTuple):
+    draws: Draws
+    cheap: Prediction
+    full: Prediction
+
+    def evaluate(self) -> np.ndarray:
+        return self.draws.evaluate(self.cheap)
+
+    def summarise(self, level: float) -> dict[str, np.ndarray]:
+        return self.draws.summarise(self.cheap, level, self.full)
+
+
+Build = Callable[[list[Side]], Curves]
+
+
+class Group(NamedTuple):
+    """One side of a curve."""
+
+    settings: Settings  # Equal people are predicted once.
+    codes: np.ndarray  # Everyone's place among them.
+    cohorts: list[Shares]
+
+
 class Curve:
-    """A request resolved against a study: its rows, its times, and its value as a function of the parameters."""
+    """A request resolved against a study: its people, its times, and its value as a function of the parameters."""
 
     def __init__(self, study: Study, request: Request) -> None:
         self.study, self.request, self.estimand = study, request, request.estimand
@@ -76,37 +99,55 @@ class Curve:
             raise ModelError(f"alive_at={self.start:g} is before the model's origin, {study.origin:g}.")
         self.times = self._times()
         self.average = request.average or request.newdata is None or request.treatment is not None
-        self.frame, self.cost = self._frame(request.newdata), 0.0
-        self.unseen: tuple[str, ...] = ()
+        own = request.newdata is None
+        self.settings = Settings.of(study.data.frame.iloc[study.data.first_rows] if own else request.newdata)
+        self.frame, self.unseen = self.settings.first, tuple[str, ...]()
         self.arms = None if request.treatment is None else groups.Arms.of(study, request.treatment, request.versus)
-        self.cohorts = self._sides()
-        self.quantity = self._quantity([each.side for each in self.cohorts])
+        self.groups = self._groups()
+        self.cohorts = [shares for group in self.groups for shares in group.cohorts]
 
-    def _quantity(self, sides: list[Side]) -> Quantity:
+    def _curves(self, sides: list[Side]) -> Curves:
         if len(sides) == 1:
             return self.estimand.of(self.scope, sides[0], self.times[None])
         combine = np.subtract if self.request.contrast == "difference" else np.divide
         return self.estimand.contrast(self.scope, (sides[0], sides[1]), self.times[None], combine)
 
-    def shortcut(self, draws: Draws) -> Quantity:
-        """The quantity; for a standardised curve, from a few rows that stand for them all, if such are found."""
-        if not self.average:
-            return self.quantity
-        return shortcuts.condensed(draws, self.cost, self.cohorts, self._quantity, self.estimand.additive)
+    def prediction(
+        self, build: Build | None, cohorts: list[Shares], fineness: Fineness, watcher: Watcher | None = None
+    ) -> Prediction:
+        """What `build` makes of the sides, by default the estimand, with these rows in each cohort."""
+        numbered = enumerate(cohorts)
+        sides = [self._side(own, dict(islice(numbered, len(own.cohorts))), fineness, watcher) for own in self.groups]
+        curves, outlooks = (build or self._curves)(sides), [side.outlook for side in sides]
+        self.unseen = tuple(dict.fromkeys(name for own in outlooks for name in own.unseen))
+        return Prediction(curves, sum(own.work() for own in outlooks), max(own.error for own in outlooks))
 
-    def _sides(self) -> list[Cohorts]:
+    def planned(self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)) -> Plan:
+        """The cheapest accurate version, with as many draws as it can afford."""
+        make = partial(self.prediction, build)
+        full = make(self.cohorts, FULL)
+        unseen, trials = self.unseen, draws.thinned(count, usual=usual).with_unseen(self.unseen)
+        if self.average:
+            cheap = economy.standardised(trials, make, self.cohorts, full)
+        else:
+            cheap = economy.coarsened(trials, partial(make, self.cohorts), full)
+        self.unseen = unseen  # The few rows may all be of known centres.
+        require_cells(
+            int(cheap.work) // 50, "Each draw of this prediction", "Use a sample of the rows, or fewer times."
+        )
+        return Plan(draws.thinned(count, cheap.cost, usual).with_unseen(unseen), cheap, full)
+
+    def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame), self.request.versus
         if (arms := self.arms) is not None:
-            return [self._side(arms.given_to(self.frame, own), weights, len(own)) for own in arms.sides]
+            return [self._group(self.settings.in_arms(arms, own), weights, len(own)) for own in arms.sides]
         if versus is None:
-            return [self._side(self.frame, weights)]
-        other = self._frame(versus)
-        if not self.average and len(other) not in (1, len(self.frame)):
-            raise DataError(
-                f"versus has {len(other)} rows, but needs one, or one for each of newdata's {len(self.frame)}."
-            )
-        own = self._weights(other) if weights is not None and len(other) > 1 else None
-        return [self._side(self.frame, weights), self._side(other, own)]
+            return [self._group(self.settings, weights)]
+        other = Settings.of(versus)
+        if (count := len(other.first)) not in (1, len(self.frame)) and not self.average:
+            raise DataError(f"versus has {count} rows, but needs one, or one for each of newdata's {len(self.frame)}.")
+        own = self._weights(other.first) if weights is not None and count > 1 else None
+        return [self._group(self.settings, weights), self._group(other, own)]
 
     def _times(self) -> np.ndarray:
         request, end = self.request, self.study.data.exit.max()
@@ -125,13 +166,6 @@ class Curve:
         warn_past_data(self.study, times)
         return times
 
-    def _frame(self, source: Any) -> pd.DataFrame:
-        data = self.study.data
-        frame = data.frame.iloc[data.first_rows] if source is None else as_frame(source)
-        if not len(frame):
-            raise DataError("newdata has no rows. Give one row for each curve.")
-        return frame.reset_index(drop=True)
-
     def _weights(self, frame: pd.DataFrame) -> np.ndarray | None:
         """The user's; or those of a weighted fit, for its own subjects and for rows that have its column of weights."""
         given, own = self.request.weights, self.study.data.roles.get("weights")
@@ -144,45 +178,39 @@ class Curve:
         sampled = numbers(frame, own, "the weights") if isinstance(given, Mapping) and own in frame.columns else None
         return groups.row_weights(frame, given, sampled)
 
-    def _side(self, frame: pd.DataFrame, weights: np.ndarray | None, cohorts: int = 1) -> Cohorts:
-        """The frame holds this many cohorts, one after another, each with these weights."""
-        codes = groups.patterns(frame, self._columns(frame))  # Equal rows are predicted once.
-        frame = frame.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+    def _group(self, settings: Settings, weights: np.ndarray | None, cohorts: int = 1) -> Group:
+        """The settings hold this many cohorts, one after another, each with these weights."""
+        settings, codes = settings.distinct(self._columns(settings.frame))
         totals = [np.bincount(own, weights) for own in np.split(codes, cohorts)]
         # Rows with no share are left out, since their parts may be infinite.
-        shares = [(np.flatnonzero(own), own[own > 0] / own.sum()) for own in totals]
-        require_cells(
-            8 * len(frame) * (len(self.times) + 64),
-            "Each draw of this prediction",
-            "Use a sample of the rows, or fewer times.",
-        )
-        outlook, estimand = self._outlook(frame), self.estimand
-        self.cost += len(frame) * (len(self.times) + estimand.integrals) * outlook.cost(estimand.counting)
-        self.unseen = tuple(dict.fromkeys(self.unseen + outlook.unseen))
+        return Group(settings, codes, [(np.flatnonzero(own), own[own > 0] / own.sum()) for own in totals])
 
-        def narrowed(rows: np.ndarray, own: list[Shares]) -> Side:
-            return Side(self._outlook(frame.iloc[rows].reset_index(drop=True)), partial(self._pooled, own))
-
-        gather = partial(self._pooled, shares) if self.average else lambda parts: parts[..., codes, :]
-        return Cohorts(Side(outlook, gather), shares, narrowed)
-
-    def _outlook(self, frame: pd.DataFrame) -> Outlook:
-        request = self.request
+    def _side(self, group: Group, cohorts: dict[int, Shares], fineness: Fineness, watcher: Watcher | None) -> Side:
+        kept = np.unique(np.concatenate([rows for rows, _ in cohorts.values()]))
+        settings, request = group.settings.take(kept), self.request
         given = None if request.frailty is None else tuple(time_vector(request.frailty, "frailty"))
-        return self.study.outlook(frame, Conditions(request.alive_at, self.times.max(), self.scope.net, given))
+        breaks = tuple(time for own in self.groups for time in own.settings.breaks)
+        conditions = Conditions(
+            request.alive_at, self.times.max(), self.scope.net, given, fineness, settings.changes, breaks
+        )
 
-    def _pooled(self, shares: list[Shares], parts: np.ndarray) -> np.ndarray:
-        return np.concatenate([self.estimand.pooled(parts[..., rows, :], own) for rows, own in shares], axis=-2)
+        def pooled(parts: np.ndarray) -> np.ndarray:
+            found = []
+            for number, (rows, shares) in cohorts.items():
+                own = parts[..., np.searchsorted(kept, rows), :]
+                if watcher is not None:
+                    watcher(number, self.estimand.additive(own))
+                found.append(self.estimand.pooled(own, shares))
+            return np.concatenate(found, axis=-2)
+
+        gather = pooled if self.average else lambda parts: parts[..., group.codes, :]
+        return Side(self.study.outlook(settings.frame, conditions), gather)
 
     def _columns(self, frame: pd.DataFrame) -> list[str]:
         """The frame's columns that this curve depends on."""
         used, present = self.study.columns(self.scope.net, self.estimand.markers), set(map(fold, frame.columns))
         used |= {column: "the centres" for column in self.study.optional_columns() if fold(column) in present}
         return list(dict.fromkeys(find_column(frame, column, role) for column, role in used.items()))
-
-    def draws(self, draws: Draws, count: int | None) -> Draws:
-        """As many as this curve can afford, with what else it needs."""
-        return draws.thinned(count, self.cost).with_unseen(self.unseen)
 
     def label(self) -> str:
         request, estimand, scope = self.request, self.estimand, self.scope
@@ -197,6 +225,8 @@ class Curve:
             return self.arms.names()
         if self.average:
             return ["standardised"]
+        if self.settings.names:
+            return list(self.settings.names[:50])
         columns = self._columns(self.frame)
         varied = [column for column in columns if self.frame[column].nunique(dropna=False) > 1] or columns
         return [
@@ -207,8 +237,7 @@ class Curve:
 
 def predict(draws: Draws, request: Request, level: float, count: int | None) -> pd.DataFrame:
     curve = Curve(draws.study, request)
-    chosen = curve.draws(draws, count)
-    summary = chosen.summarise(curve.quantity, level, curve.shortcut(chosen))
+    summary = curve.planned(draws, count).summarise(level)
     if request.estimand.infinite and not all(
         np.isfinite(each[:, curve.times > curve.start]).all() for each in summary.values()
     ):

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis.draws import Draws, chunks, stacked
-from jfbayes.analysis.estimands import curves, shortcuts
+from jfbayes.analysis.draws import Draws, Prediction, chunks
+from jfbayes.analysis.estimands import curves, economy
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
+from jfbayes.interface.curves import FULL
 from jfbayes.interface.spec import require_time
 
 
@@ -43,6 +44,16 @@ def alive_at(data: Any, landmark: float | None) -> tuple[Any, np.ndarray]:
     return data.subset(followed), at[followed]
 
 
+def planned(
+    draws: Draws, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool
+) -> tuple[tuple[str, ...], Prediction, Prediction]:
+    """The quantities' names, their cheapest accurate version, and the full one."""
+    forecaster = draws.study.forecasts(data, landmark, ahead, net)
+    names, *whole = forecaster(FULL)
+    full = Prediction(*whole)
+    return names, economy.coarsened(draws, lambda fineness: Prediction(*forecaster(fineness)[1:]), full), full
+
+
 def forecast(
     draws: Draws, data: Any, horizon: Any, landmark: float | None, net: bool, level: float, count: int | None
 ) -> pd.DataFrame:
@@ -51,13 +62,10 @@ def forecast(
     curves.warn_past_data(study, at + ahead.max())
     for group in chunks(data, 1000 * len(ahead)):
         own, done = at[done : done + group.n_subjects], done + group.n_subjects
-        quantities, cost, rough = study.forecasts(group, own, ahead, net)
-        subject, step = np.indices((len(own), len(ahead))).reshape(2, -1)
-        used, exact = draws.thinned(count, cost * data.n_subjects), stacked(quantities.values())
-        candidates = (stacked(make().values()) for make in rough)
-        shortcut = shortcuts.first_accurate(used, cost * len(own), exact, candidates) if rough else exact
-        summary = used.summarise(exact, level, shortcut)
-        for i, name in enumerate(quantities):
+        names, cheap, full = planned(draws.thinned(count), group, own, ahead, net)
+        used = draws.thinned(count, cheap.cost * data.n_subjects / len(own))
+        summary, (subject, step) = used.summarise(cheap, level, full), np.indices((len(own), len(ahead))).reshape(2, -1)
+        for i, name in enumerate(names):
             columns = {"id": group.ids[subject], "quantity": name, "landmark": own[subject], "horizon": ahead[step]}
             tables.append(pd.DataFrame(columns | {key: value[i].ravel() for key, value in summary.items()}))
     return pd.concat(tables).sort_values("quantity", kind="stable", ignore_index=True)

@@ -1,8 +1,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.base import Estimand, Scope
-from jfbayes.interface.curves import Outlook
-from jfbayes.likelihood.arrays import Quantity
+from jfbayes.interface.curves import Curves, Outlook
 
 
 class Median(Estimand):
@@ -10,7 +9,7 @@ class Median(Estimand):
 
     timed = False
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
         return outlook.median()
 
     def label(self, scope: Scope) -> str:

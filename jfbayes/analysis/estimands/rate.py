@@ -6,8 +6,7 @@ from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.base import EXCESS, AmongTheLiving, Scope
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.interface.curves import POPULATION, Outlook
-from jfbayes.likelihood.arrays import Quantity
+from jfbayes.interface.curves import POPULATION, Curves, Outlook
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,9 @@ class Rate(AmongTheLiving):
             raise ModelError(f"{chosen!r} is not part of process={self.process!r}. Leave out process=.")
         return names if chosen is None else (chosen,)
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
         rates = [outlook.hazard(times, name) for name in self._names(scope)]
-        return lambda values: np.stack([rate(values) for rate in rates], axis=1)
+        return lambda batch: np.stack([rate(batch) for rate in rates], axis=1)
 
     def finish(self, parts: np.ndarray) -> np.ndarray:
         return parts[0].sum(axis=0)

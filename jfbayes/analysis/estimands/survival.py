@@ -1,18 +1,16 @@
 import numpy as np
 
-from jfbayes.analysis.estimands.base import Area, Estimand, Scope
-from jfbayes.interface.curves import Outlook
-from jfbayes.likelihood.arrays import Quantity
+from jfbayes.analysis.estimands.base import Additive, Area, Scope
+from jfbayes.interface.curves import Outlook, Path
 
 
-class Survival(Estimand):
+class Survival(Additive):
     """Alive; with an event, alive and free of it; with a cause, not dead of it."""
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
         if scope.cause is None:
-            return outlook.survival(times, scope.first_of)
-        incidence = outlook.incidence(times, scope.outcomes)
-        return lambda values: 1 - incidence(values)
+            return [outlook.survival(times, scope.first_of, dense)]
+        return [outlook.incidence(times, scope.outcomes, dense=dense).then(lambda dead: 1 - dead)]
 
     def label(self, scope: Scope) -> str:
         if not scope.study.causes:

@@ -4,9 +4,8 @@ import numpy as np
 
 from jfbayes.analysis.estimands.base import AmongTheLiving, Scope
 from jfbayes.errors import ModelError, require_choice, suggestion
-from jfbayes.interface.curves import Outlook
+from jfbayes.interface.curves import Curves, Outlook
 from jfbayes.interface.study import Study
-from jfbayes.likelihood.arrays import Quantity
 
 
 def marker_named(study: Study, marker: str | None) -> str:
@@ -27,7 +26,7 @@ class Trajectory(AmongTheLiving):
     marker: str | None = None
     markers = True
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
         require_choice("among", self.among, ("population", "survivors"))
         return outlook.trajectory(times, marker_named(scope.study, self.marker), self.among == "survivors")
 

@@ -9,8 +9,7 @@ from jfbayes.analysis.estimands.base import Estimand, Scope
 from jfbayes.analysis.estimands.mean_events import MeanEvents
 from jfbayes.analysis.estimands.survival import RestrictedMean
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.interface.curves import Outlook
-from jfbayes.likelihood.arrays import Quantity, Values
+from jfbayes.interface.curves import Batch, Curves, Outlook
 
 
 def require_death_weight(death: Any) -> None:
@@ -23,8 +22,6 @@ class _WhileAlive(Estimand):
     death: float = 0.0
     weighting: ClassVar[str]
     from_start = False
-    counting = True
-    integrals = 140
 
     def _events(self, scope: Scope) -> tuple[str, ...]:
         if scope.cause is not None:
@@ -44,15 +41,18 @@ class ByExposure(_WhileAlive):
 
     weighting = "exposure"
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
         self._events(scope)
         events = MeanEvents().parts(scope, outlook, times)
         if not scope.study.causes:
-            return lambda values: np.stack(np.broadcast_arrays(events(values), times - outlook.start))
-        lived, alive = RestrictedMean().parts(scope.everything(), outlook, times), outlook.survival(times)
+            return lambda batch: np.stack(np.broadcast_arrays(events(batch), times - outlook.start))
+        lived, alive = (
+            RestrictedMean().parts(scope.everything(), outlook, times),
+            outlook.survival(times, dense=True).at,
+        )
 
-        def quantity(values: Values) -> np.ndarray:
-            return np.stack([events(values) + (self.death and self.death * (1 - alive(values))), lived(values)])
+        def quantity(batch: Batch) -> np.ndarray:
+            return np.stack([events(batch) + (self.death and self.death * (1 - alive(batch))), lived(batch)])
 
         return quantity
 
@@ -69,7 +69,7 @@ class ByPatient(_WhileAlive):
         'weighting="exposure".'
     )
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Quantity:
+    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
         return outlook.own_rate(times, self._events(scope), self.death)
 
 

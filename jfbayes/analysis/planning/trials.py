@@ -84,17 +84,17 @@ def require_testable(study: Study, tests: list[str], trial: contrasts.Trial | No
         if test in contrasts.LINES:
             if trial is None or len(groups.Arms.of(study, trial.treatment).levels) != 2:
                 raise ModelError(f"test={test!r} compares two arms. Give treatment=, with two of them.")
-            contrasts.Comparison(study, trial).quantity(contrasts.LINES[test])
+            contrasts.Comparison(study, trial).require(contrasts.LINES[test])
 
 
 def contrast_interval(draws: Draws, trial: contrasts.Trial, test: str, level: float) -> np.ndarray:
     """The estimate and Wald's interval, a ratio on the log scale. Quantiles of a few draws would reject too often."""
     line, comparison = contrasts.LINES[test], contrasts.Comparison(draws.study, trial)
-    quantity, chosen = comparison.quantity(line), comparison.draws(draws, _DRAWS, comparison.cost([line]))
+    plan = comparison.planned([line], draws, _DRAWS)
     scale = np.log if line.contrast == "ratio" else np.asarray
     with np.errstate(all="ignore"):
-        values = scale(chosen.evaluate(quantity)[:, -1, 0])
-        centre = values.mean() if chosen.point is None else scale(chosen.mean(quantity)[-1, 0])
+        values = scale(plan.evaluate()[:, 0, -1, 0, 0])
+        centre = values.mean() if draws.point is None else scale(plan.draws.mean(plan.full)[0, -1, 0, 0])
         return centre + np.append(0.0, ndtri(tails(level))) * values.std(ddof=1)
 
 

@@ -204,8 +204,7 @@ class Posterior(Fit):
             raise ModelError("Give times as well as newdata.")
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
             curve = curves.Curve(study, curves.Request(newdata=newdata, times=times, **fields))
-            draws = self._draws.with_unseen(curve.unseen)
-            predicted = draws.evaluate(curve.shortcut(draws))
+            predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):
                 quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(
                     self._shape

@@ -53,8 +53,8 @@ class Predictions(ABC):
         In a model without a terminal event, it is the probability of no recurrence.
 
         Args:
-            newdata: One row of covariates for each curve. Left out, the curve is standardised over the fit's subjects.
-                Without the column of centres, or where that is missing, a curve is for a new centre.
+            newdata: One row of covariates for each curve, or a `Schedule`. Left out, the curve is standardised over the
+                fit's subjects. Without the column of centres, or where that is missing, a curve is for a new centre.
             times: On the data's own clock. By default, a grid to the end of the data.
             options: Any of those below. Every curve takes them.
             alive_at: Start here, among those alive and free of any once-only event. By default, the model's origin.
@@ -196,7 +196,7 @@ class Predictions(ABC):
             control: The arm to compare with. By default, the first level.
             newdata: Other people to standardise over.
             level: The intervals' coverage.
-            draws: How many draws to use.
+            draws: How many draws to use. By default 4,000, or as few as 1,000 for a costly model.
 
         Returns:
             A table with a row for each arm and estimand.

@@ -3,6 +3,8 @@ from typing import Any
 
 import pandas as pd
 
+from jfbayes.analysis.accuracy import differences
+from jfbayes.analysis.accuracy.landmark import AccuracyResult
 from jfbayes.analysis.comparison import loo
 from jfbayes.api.fits.estimate import Estimate
 from jfbayes.api.fits.posterior import Posterior
@@ -14,20 +16,29 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
 
     Fits whose likelihoods are not of the same outcomes under the same selection are refused.
 
+    Given the results of `accuracy` instead, it sets each against the first, on the same bootstrap samples of subjects.
+
     Args:
-        fits: Two or more fits of the same data, by name.
+        fits: Two or more fits of the same data, by name; or accuracies for the same subjects, landmark and horizon.
 
     Returns:
-        A table with a row for each fit.
+        A table with a row for each fit; or the difference in each measure of accuracy, with its interval.
 
     Example:
         >>> jf.compare({"free": estimate, "unrelated": model.replace(fixed={"gamma": 0}).optimize(data, method="mle")})
+        >>> simple = model.replace(terminal="1").optimize(data)
+        >>> asked = {"landmark": 12, "horizon": 12, "folds": 2, "seed": 1}
+        >>> jf.compare({"simple": simple.accuracy(**asked), "full": estimate.accuracy(**asked)})
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ModelError('Give two or more fits by name: jf.compare({"gamma": first, "lognormal": second}).')
+    if all(isinstance(fit, AccuracyResult) for fit in fits.values()):
+        return differences.paired(fits)
     posteriors = all(isinstance(fit, Posterior) for fit in fits.values())
     if not posteriors and not all(isinstance(fit, Estimate) and fit.method == "mle" for fit in fits.values()):
-        raise ModelError('Compare posteriors with each other, or fits by method="mle" with each other.')
+        raise ModelError(
+            'Compare posteriors with each other, fits by method="mle" with each other, or accuracies with each other.'
+        )
     loo.require_comparable({name: fit._study for name, fit in fits.items()})
     if doubtful := [name for name, fit in fits.items() if not fit.diagnose().ok]:
         warn(f"The verdict on {listing(doubtful)} has problems, so the ranking may be wrong. See diagnose().")

@@ -1,29 +1,24 @@
 """The frailty family's side of the interface."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jfbayes.data import mortality
 from jfbayes.data.events import EventData
-from jfbayes.errors import ModelError
 from jfbayes.families.frailty import cautions, selection
 from jfbayes.families.frailty.bound import BoundFrailty
 from jfbayes.families.frailty.frailties import FrailtySubjects
 from jfbayes.families.frailty.prediction import forecasts
-from jfbayes.families.frailty.prediction.joint_outlook import JointOutlook
 from jfbayes.families.frailty.prediction.outlook import FrailtyOutlook
-from jfbayes.families.frailty.prediction.path_outlook import PathOutlook
-from jfbayes.families.frailty.prediction.people import People
+from jfbayes.families.frailty.prediction.rates import FrailtyRates
 from jfbayes.families.frailty.simulation.replicator import FrailtyReplicator
 from jfbayes.formulas import design as formulas
-from jfbayes.hazards.states import States
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.curves import Conditions
-from jfbayes.interface.study import Forecasts
+from jfbayes.interface.study import Forecaster
 from jfbayes.likelihood.arrays import Values
+from jfbayes.prediction.people import People
 
 
 class FrailtyStudy(BoundFrailty):
@@ -48,30 +43,16 @@ class FrailtyStudy(BoundFrailty):
         window = selection.windows(self.spec, data)
         return np.maximum(data.entry, window.stop) if window else data.entry
 
-    @cached_property
-    def _states(self) -> States:
-        return States(self)
-
-    def _outlook(self, people: People) -> FrailtyOutlook:
-        return PathOutlook(self, people, self._states) if self.spec._counters() else JointOutlook(self, people)
-
     def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> FrailtyOutlook:
-        given, start = (
-            conditions.frailty,
-            np.array([[self.origin if conditions.alive_at is None else conditions.alive_at]]),
-        )
-        if given is not None and not self.frail and given != (1.0,):
-            raise ModelError("This model has no frailty. Leave out frailty=.")
-        if given is not None and (min(given) <= 0 or len(given) > max(1, len(self.latent_labels()))):
-            raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
+        people, cure = People.of(self, frame, conditions, len(self.latent_labels())), None
         fresh = frame.assign(**dict.fromkeys(self.spec._counters(), 0))
         covariates = {name: hazard.covariates(fresh) for name, hazard in self.hazards.items()}
-        cure = None if self.cure_design is None else self.cure_design.matrix(frame)
-        paths = mortality.for_prediction(None if conditions.net else self.spec._rates, frame, start[0], conditions.end)
-        return self._outlook(People(frame, covariates, cure, start, paths, given))
+        if self.cure_design is not None:
+            cure = self.cure_design.matrix(people.steady(self.cure_design.columns, "the cure formula"))
+        return FrailtyOutlook(self, FrailtyRates(self, people, covariates, cure))
 
-    def forecasts(self, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
-        return forecasts.forecasts(self, self._outlook, data, landmark, ahead, net)
+    def forecasts(self, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
+        return forecasts.forecaster(self, data, landmark, ahead, net)
 
     def subjects(self, data: EventData) -> FrailtySubjects:
         return FrailtySubjects(self, data)

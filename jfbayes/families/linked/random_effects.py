@@ -7,9 +7,9 @@ import numpy as np
 from jfbayes.data import mortality
 from jfbayes.families.linked import assembly, measurements
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.effect_nodes import Belief, Known, some
 from jfbayes.families.linked.likelihood.algebra import contract
 from jfbayes.families.linked.likelihood.rules import Points
-from jfbayes.families.linked.prediction.effect_nodes import Belief, Known, some
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Measurements
 from jfbayes.likelihood.arrays import Values

@@ -9,9 +9,9 @@ from jfbayes.data.records import in_copies
 from jfbayes.data.spans import Spans, repeats
 from jfbayes.families.linked import assembly
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.effect_nodes import some
 from jfbayes.families.linked.likelihood.affine import bounded_exp
 from jfbayes.families.linked.likelihood.rates import Rates
-from jfbayes.families.linked.prediction.effect_nodes import some
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
 from jfbayes.interface.replicator import MOST_EVENTS, Measurements, Outcome, Regressors

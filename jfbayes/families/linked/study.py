@@ -8,17 +8,15 @@ import pandas as pd
 
 from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import ModelError, counted, listing
-from jfbayes.families.linked import measurements
+from jfbayes.families.linked import measurements, prediction
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.prediction import forecasts
-from jfbayes.families.linked.prediction.outlook import LinkedOutlook
 from jfbayes.families.linked.random_effects import LinkedSubjects
 from jfbayes.families.linked.simulation import LinkedReplicator
 from jfbayes.formulas import design as formulas
 from jfbayes.inference.diagnostics import QUADRATURE
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.curves import Conditions
-from jfbayes.interface.study import Baseline, Centres, Forecasts
+from jfbayes.interface.study import Baseline, Centres, Forecaster
 from jfbayes.likelihood.arrays import Quantity, Values
 
 
@@ -74,11 +72,11 @@ class JointStudy(BoundJoint):
         needed = self.trajectories.values() if markers else linked
         return {c: f"the {own.name} formula" for own in needed for c in own.covariates} | self.events.columns(net)
 
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
-        return forecasts.population(self, frame, conditions)
+    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> prediction.LinkedOutlook:
+        return prediction.population(self, frame, conditions)
 
-    def forecasts(self, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
-        return forecasts.forecasts(self, data, landmark, ahead, net)
+    def forecasts(self, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
+        return prediction.forecaster(self, data, landmark, ahead, net)
 
     def known_at(self, data: measurements.Data, landmark: np.ndarray) -> measurements.Data:
         return measurements.known_at(self.events_of(data), landmark)

@@ -10,8 +10,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jfbayes.families.marker.bound import BoundMarker
 from jfbayes.families.marker.likelihood import loadings
-from jfbayes.interface.curves import Outlook
-from jfbayes.likelihood.arrays import Quantity, Values
+from jfbayes.interface.curves import Curves, Outlook, Path
+from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.likelihood.arrays import Values
 
 
 def mean_above(bound: np.ndarray) -> np.ndarray:
@@ -41,23 +42,24 @@ class MarkerOutlook(Outlook):
     def log_survival(self, values: Values, times: np.ndarray) -> np.ndarray:
         return log_ndtr(-self._score(values, times)) - log_ndtr(-self._score(values, self.start))
 
-    def survival(self, times: np.ndarray, events: Sequence[str] = ()) -> Quantity:
-        return lambda values: np.exp(self.log_survival(values, times))
+    def work(self) -> float:
+        return 50.0 * len(self.x)
 
-    def hazard(self, times: np.ndarray, process: str) -> Quantity:
+    def survival(self, times: np.ndarray, events: Sequence[str] = (), dense: bool = False) -> Path:
+        grid = TimeGrid.dense(self.start, times) if dense else TimeGrid.through(self.start, times)
+        return Path(grid, lambda batch: np.exp(batch.each(lambda values: self.log_survival(values, grid.times))))
+
+    def hazard(self, times: np.ndarray, process: str) -> Curves:
         slope = np.exp(self.study.spec.scale.log_slope(times))
 
         def quantity(values: Values) -> np.ndarray:
             rate = mean_above(self._score(values, times)) / self._normal(values)[1]
-            return np.stack([np.where(rate > 0, rate * slope, 0.0), self.survival(times)(values)])
+            return np.stack([np.where(rate > 0, rate * slope, 0.0), np.exp(self.log_survival(values, times))])
 
-        return quantity
+        return lambda batch: batch.each(quantity)
 
-    def incidence(self, times: np.ndarray, outcomes: Sequence[str], events: Sequence[str] = ()) -> Quantity:
-        return lambda values: -np.expm1(self.log_survival(values, times))
-
-    def median(self) -> Quantity:
-        return self._median
+    def median(self) -> Curves:
+        return lambda batch: batch.each(self._median)
 
     def _median(self, values: Values) -> np.ndarray:
         mean, sd = self._normal(values)
@@ -65,7 +67,7 @@ class MarkerOutlook(Outlook):
             mean - sd * ndtri_exp(log_ndtr(-self._score(values, self.start)) - np.log(2))
         )
 
-    def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Quantity:
+    def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Curves:
         frame = self.frame
         assert frame is not None
         shape = (len(frame), times.shape[1])
@@ -78,6 +80,6 @@ class MarkerOutlook(Outlook):
             if survivors or self.selected:
                 link = (x["random"] @ loadings(values)[:, -1]).reshape(shape)
                 mean = mean + link * mean_above(self._score(values, times if survivors else self.start))
-            return np.stack([mean, self.survival(times)(values) if survivors else np.ones(shape)])
+            return np.stack([mean, np.exp(self.log_survival(values, times)) if survivors else np.ones(shape)])
 
-        return quantity
+        return lambda batch: batch.each(quantity)

@@ -16,7 +16,7 @@ from jfbayes.families.marker.simulation import MarkerReplicator
 from jfbayes.formulas import design as formulas
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.curves import Conditions
-from jfbayes.interface.study import Forecasts
+from jfbayes.interface.study import Forecaster, Forecasts
 from jfbayes.likelihood.arrays import Values
 
 
@@ -73,10 +73,12 @@ class MarkerStudy(BoundMarker):
     def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> MarkerOutlook:
         if conditions.frailty is not None:
             raise ModelError("A marker model has no frailty. Use forecast() for a subject with measurements.")
+        if conditions.changes is not None:
+            raise ModelError("A marker model's covariates cannot change, so it takes no Schedule. Use a JointModel.")
         start, x = np.array([[conditions.alive_at or 0.0]]), self.designs["survival"].matrix(frame)
         return MarkerOutlook(self, x, start, frame=frame, selected=conditions.alive_at is not None)
 
-    def forecasts(self, data: MarkerData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecasts:
+    def forecasts(self, data: MarkerData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
         alive = dataclasses.replace(data, exit=landmark, cause=np.full(len(landmark), -1))
         likelihood, count = self.likelihood_for(alive, until=landmark), data.n_subjects
 
@@ -85,7 +87,8 @@ class MarkerStudy(BoundMarker):
             return mean[:count, None], sd[:count, None]
 
         outlook = MarkerOutlook(self, likelihood.survival[:count], landmark[:, None], measured)
-        return Forecasts({"death": outlook.incidence(landmark[:, None] + ahead, self.causes)}, 1)
+        death = outlook.incidence(landmark[:, None] + ahead, self.causes)
+        return lambda fineness: Forecasts(("death",), lambda batch: death.at(batch)[None], outlook.work())
 
     def subjects(self, data: MarkerData) -> MarkerSubjects:
         return MarkerSubjects(self, data)

@@ -35,8 +35,8 @@ class NoFrailty(Frailty):
         xp = namespace(window)
         return xp.log(TINY - xp.expm1(-sum(window.values()))) + self.log_k(history)
 
-    def nodes(self, history: History, rule: Rule | None = None) -> Nodes:
-        return Nodes((), np.ones((1, 1, *history.shape)))
+    def nodes(self, history: History, rule: Rule) -> Nodes:
+        return Nodes((), self.log_k(history)[None, None])
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         return np.zeros((0, *history.shape))

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jfbayes.likelihood import quadrature, rejection, tabulation
-from jfbayes.likelihood.arrays import Array, Values, is_jax, namespace
+from jfbayes.likelihood import quadrature, rejection
+from jfbayes.likelihood.arrays import Array, Values, namespace
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.integrand import TINY, Integrand, Table
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, part, scalar
@@ -49,10 +49,10 @@ class Loading(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """A frailty distribution as points. Arrays lead with two axes: the first frailty's nodes, and the second's."""
+    """A frailty distribution as points. Arrays lead with two axes: the second frailty's nodes, and the first's."""
 
     effects: tuple[np.ndarray, ...]
-    weights: np.ndarray
+    log_weights: np.ndarray  # They add up to K.
 
 
 def log_of(total: Array) -> Array:
@@ -132,8 +132,7 @@ class Frailty(ABC):
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         """log E[the product over processes of m**count * exp(-total * m)], where m is the process's multiplier."""
         f, constant = self.integrand(history)
-        found = None if is_jax(f) or rule != STANDARD else tabulation.along_rows(f, self.spread)
-        return constant + (quadrature.log_integral(f, self.spread, rule, needed) if found is None else found)
+        return constant + quadrature.log_integral(f, self.spread, rule, needed)
 
     def log_some(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
         """log_k with the chance of an event in the window as a factor. A difference of two would lose digits."""
@@ -156,11 +155,10 @@ class Frailty(ABC):
         w, width = quadrature.grid(f, rule, table).nodes(rule.nodes)
         return w, constant + f.terms(w, table)[0] + namespace(width).log(width)
 
-    def nodes(self, history: History, rule: Rule | None = None) -> Nodes:
-        """The distribution given each of a vector of histories."""
-        w, log_weight = self._weighted_nodes(history, rule or _wide(STANDARD))
-        weights = np.exp(log_weight - log_weight.max(axis=0))
-        return Nodes((w[:, None],), (weights / weights.sum(axis=0))[:, None])
+    def nodes(self, history: History, rule: Rule) -> Nodes:
+        """The distribution given each of a vector of histories. The parameters may be such vectors too."""
+        w, log_weights = self._weighted_nodes(history, rule)
+        return Nodes((w[None],), log_weights[None])
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         """Exact draws of the log frailties, (dimensions, subjects), given each subject's history."""

@@ -1,7 +1,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import softmax
 
 from jfbayes.likelihood import quadrature, rejection
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
@@ -19,6 +18,16 @@ class _AlongRidge(Part):
 
     def spread(self, values: Values) -> Array:
         return self.scale * 0.3 / (0.2 + values["rho"] ** 2)
+
+
+def _normal_rule(beside: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and log weights for the noise: Gauss's beside a short rule, or else even steps that resolve a wall."""
+    if beside <= 2 * STANDARD.nodes:
+        x, weights = np.polynomial.hermite_e.hermegauss(-(-beside // 4))
+    else:
+        half = int(6.5 / np.clip(0.55 / np.nan_to_num(sd, nan=1.0), 0.15, 0.9))
+        weights = np.exp(-((x := np.linspace(-6.5, 6.5, 2 * half + 1)) ** 2) / 2)
+    return x, np.log(weights / weights.sum())
 
 
 class CorrelatedFrailty(LogNormalFrailty):
@@ -65,15 +74,17 @@ class CorrelatedFrailty(LogNormalFrailty):
         deaths, total = (side.get(self._death, 0.0) for side in history)
         return Integrand(deaths, 1 / self.spread, 0.0, (log_of(total) + shared,), (1.0,))
 
-    def nodes(self, history: History, rule: Rule | None = None) -> Nodes:
-        (w,), weights = super().nodes(history, rule)
-        shared = self.power(self._death) * w
-        f = self._noise(history, shared).broadcast(np).each(np.ravel)
-        noise, width = quadrature.grid(f, STANDARD, None).nodes(STANDARD.nodes)
-        log_share = f.terms(noise, None)[0] + np.log(width)
-        share = softmax(log_share, axis=0)
-        noise, share = (a.reshape(len(a), len(w), -1).swapaxes(0, 1) for a in (noise, share))
-        return Nodes((w, shared + noise), weights * share)
+    def nodes(self, history: History, rule: Rule) -> Nodes:
+        """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
+        sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, 0.0) for side in history)
+        others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
+        others = others.plus(totals=self._nothing(history.totals))
+        softened = others.plus({self._death: deaths}, {self._death: total * np.exp(-2 * sd)})
+        w, width = quadrature.grid(super().integrand(softened)[0], rule, None).nodes(rule.nodes)
+        (f, constant), (noise, log_shares) = super().integrand(others), _normal_rule(rule.nodes, np.nanmax(sd))
+        second = self.power(self._death) * w + sd * noise[:, None, None]
+        log_weights = constant + f.terms(w, None)[0] + np.log(width) + log_shares[:, None, None]
+        return Nodes((w[None], second), log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0)))
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         (w,) = super().draw(rng, history)

@@ -4,6 +4,7 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 from jfbayes.randomness import normal_points
 
@@ -21,6 +22,7 @@ class Points(NamedTuple):
     log_weights: np.ndarray
 
 
+@cache
 def _hermite(count: int) -> Points:
     x, weights = np.polynomial.hermite_e.hermegauss(count)
     return Points(x[:, None], np.log(weights / weights.sum()))
@@ -60,12 +62,23 @@ def _for_reach(reach: float, leads: bool) -> Points:
     return _hermite(1 if reach < 0.01 else int(2.5 + (6 if leads else 3) * reach))
 
 
-def fitted(reach: np.ndarray) -> Points:
-    """For predictions: as many nodes on each axis as it takes, if a step along it moves a log rate by `reach`."""
-    reach = np.minimum(np.nan_to_num(reach), 8.0)
-    axes = [_for_reach(own, leads=axis == reach.argmax()) for axis, own in enumerate(reach)]
-    if np.prod([float(len(axis.x)) for axis in axes]) > 4 * _MOST_POINTS:
-        return _scattered(_MOST_POINTS, len(reach))
+def _within_reach(axes: list[Points]) -> Points:
     x, log_weights = reduce(_product, axes)
     kept = (x**2).sum(axis=1) < (1.01 * _RADIUS) ** 2
     return Points(x[kept], log_weights[kept] - np.logaddexp.reduce(log_weights[kept]))
+
+
+def fitted(reach: np.ndarray, most: int | None = None) -> Points:
+    """For predictions: as many nodes on each axis as it takes, if a step along it moves a log rate by `reach`.
+
+    To keep to the `most` points, the axes give up nodes in the order in which that costs least.
+    """
+    reach = np.minimum(np.nan_to_num(reach), 8.0)
+    axes = [_for_reach(own, leads=axis == reach.argmax()) for axis, own in enumerate(reach)]
+    sizes = np.array([float(len(axis.x)) for axis in axes])
+    if most is not None and sizes.prod() > most:
+        while sizes.prod() > most:  # Gauss's error with n nodes is about (reach**2 / 2)**n / n! for an exponential.
+            errors = (sizes - 1) * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes)
+            sizes[np.where(sizes > 1, errors, np.inf).argmin()] -= 1
+        return _within_reach([_hermite(int(size)) for size in sizes])
+    return _scattered(_MOST_POINTS, len(reach)) if sizes.prod() > 4 * _MOST_POINTS else _within_reach(axes)

@@ -15,12 +15,7 @@ from jfbayes.families.linked.likelihood.record_terms import Evidence
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import Frailty, History
 from jfbayes.likelihood.quadrature import Rule
-
-
-def _rule(frailty: Frailty) -> Rule:
-    """The further that frailty spreads a log rate, the more sharply survival falls between two nodes."""
-    spread = np.sqrt(frailty.theta) * max(abs(frailty.power(own.process)) for own in frailty.loadings)
-    return Rule(int(np.clip(np.nan_to_num(12 * spread), 20, 120)), 15.0)
+from jfbayes.prediction import frailty_nodes
 
 
 def some(tree: Any, rows: Any) -> Any:
@@ -49,7 +44,7 @@ class Belief(NamedTuple):
     points: rules.Points
 
     @classmethod
-    def of(cls, known: Known, wanted: Sequence[Affine] = ()) -> "Belief":
+    def of(cls, known: Known, wanted: Sequence[Affine] = (), most: int | None = None) -> "Belief":
         """With points enough for the evidence, and for functions of the `wanted` log rates."""
         size, ahead = known.axes.centre.shape, [own.along(known.axes).slopes for own in wanted]
         towards = sum(gram(own) / own.shape[1] for own in ahead) if ahead else None
@@ -58,7 +53,7 @@ class Belief(NamedTuple):
         axes, evidence = known.axes.then(placed.axes), standard.along(placed.axes)
         slopes = [*evidence.bending(known.frailty.values), *(own.along(axes).slopes for own in wanted)]
         reach = np.max([np.zeros(size[0]), *(np.abs(own).max(axis=(1, 2)) for own in slopes)], axis=0)
-        return cls(axes, placed, evidence, known.frailty, rules.fitted(reach))
+        return cls(axes, placed, evidence, known.frailty, rules.fitted(reach, most))
 
     def blocks(self, width: int) -> Iterator[tuple[slice, "Belief"]]:
         for start in range(0, self.axes.centre.shape[1], width):
@@ -73,15 +68,17 @@ class Belief(NamedTuple):
         logs = [shared + rates + (self.frailty.log_k(own) if own.totals else 0.0) for own, rates in routes]
         return [own for own, _ in routes], softmax(logs, axis=(0, 1))
 
-    def particles(self, names: Sequence[str]) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
-        """For the living, at each node of the frailty: the points' weights, and these processes' multipliers."""
+    def frailty_nodes(self) -> int:
+        return int(np.clip(12 * frailty_nodes.spread_of(self.frailty), 20, 120)) if self.frailty.dimensions else 1
+
+    def particles(self, names: Sequence[str], count: int) -> list[np.ndarray]:
+        """For the living: weights, and then these processes' multipliers, as (frailty's nodes, points, people)."""
         (history, *_), (weights, *_) = self.routes()
         if not self.frailty.dimensions:
-            yield weights, dict.fromkeys(names, np.ones((1, 1)))
-            return
+            return [weights, *[np.ones(1)] * len(names)]
         shape = weights.shape if history.totals else (1, 1)
         flat = history.each(lambda own: np.broadcast_to(own, shape).ravel()) if history.totals else History({}, {})
         flat = flat.plus(totals={self.frailty.loadings[0].process: np.zeros(shape).ravel()})
-        (logs,), shares = self.frailty.nodes(flat, _rule(self.frailty))
-        for log, share in zip(logs.reshape(-1, *shape), shares.reshape(-1, *shape), strict=True):
-            yield weights * share, {name: np.exp(np.minimum(self.frailty.power(name) * log, 100.0)) for name in names}
+        logs, multipliers = frailty_nodes.weighted(self.frailty, flat, Rule(count, 15.0), names)
+        shares, *others = (own.reshape(-1, *shape) for own in (softmax(logs, axis=1), *multipliers.values()))
+        return [weights * shares, *others]

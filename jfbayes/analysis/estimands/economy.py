@@ -1,0 +1,143 @@
+"""Fewer rows, nodes and cells for a prediction, where they reproduce it on draws that had no say in the choice."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import nnls
+
+from jfbayes.analysis.draws import Draws, Prediction
+from jfbayes.errors import quietly
+from jfbayes.interface.curves import FULL, Fineness
+
+_ALLOWED = 2e-3  # The error of each of the three steps, in posterior sds.
+_CHEAP, _FEW_DRAWS = 2e7, 40  # Less work in all than this, or fewer draws, is not worth the trials.
+_NODES, _CELLS = (24, 48, 96, 192, 384), (2, 4, 8, 16)
+_TRIAL = Fineness(4, 24)  # At which rows are chosen.
+_ROWS_AT_ONCE = 8192
+T = TypeVar("T")
+
+Shares = tuple[np.ndarray, np.ndarray]  # The rows of one cohort, and their weights.
+Watcher = Callable[[int, np.ndarray], None]  # Sees a cohort's parts, which end in (draws, its rows, times).
+
+
+class Pooled(Protocol):
+    def __call__(self, cohorts: list[Shares], fineness: Fineness, watcher: Watcher | None = None) -> Prediction: ...
+
+
+def _worthwhile(draws: Draws, full: Prediction) -> bool:
+    return len(draws) >= _FEW_DRAWS and len(draws) * full.work > _CHEAP
+
+
+def _tests(draws: Draws) -> Draws:
+    """Two ordinary draws, and the two that lie furthest out, since an interval's ends rest on such."""
+    table = np.column_stack([own.reshape(len(draws), -1) for own in draws.stack.values()])
+    distance = (((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
+    return draws.at(np.append([0.31, 0.71], (np.argsort(distance)[-2:] + 0.5) / len(draws)))
+
+
+def first_accurate(tests: Draws, exact: Prediction, candidates: Iterable[tuple[T, Prediction]], otherwise: T) -> T:
+    """The candidates come in order of their work."""
+    truth = cache(lambda: tests.evaluate(exact))
+    for choice, candidate in candidates:
+        if candidate.work >= exact.work:
+            break
+        size = np.where(np.isfinite(truth()).all(axis=0), truth(), 0.0)
+        allowed = _ALLOWED * size.std(axis=0, ddof=1) + max(exact.error, 1e-7) * np.abs(size).mean(axis=0)
+        if np.isclose(tests.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
+            return choice
+    return otherwise
+
+
+def coarsened(draws: Draws, make: Callable[[Fineness], Prediction], full: Prediction) -> Prediction:
+    """With as few nodes, and then as few cells, as will do."""
+    if not _worthwhile(draws, full):
+        return full
+    tests = _tests(draws)
+    with quietly():  # The full version has given its warnings.
+        rough = _TRIAL._replace(nodes=None)
+        nodes = first_accurate(tests, make(rough), ((n, make(rough._replace(nodes=n))) for n in _NODES), None)
+        fine = make(Fineness(None, nodes))
+        return first_accurate(tests, fine, ((own := make(Fineness(cells, nodes)), own) for cells in _CELLS), fine)
+
+
+def standardised(draws: Draws, make: Pooled, cohorts: list[Shares], full: Prediction) -> Prediction:
+    """From a few weighted rows that stand for each cohort, if such are found."""
+    if not _worthwhile(draws, full):
+        return full
+    with quietly():
+        few = _condensed(draws, _tests(draws), make, cohorts)
+        return coarsened(draws, lambda fineness: make(few, fineness), make(few, FULL))
+
+
+def _condensed(draws: Draws, tests: Draws, make: Pooled, cohorts: list[Shares]) -> list[Shares]:
+    if (pieces := -(-max(len(rows) for rows, _ in cohorts) // _ROWS_AT_ONCE)) > 1:
+        # A piece at a time, so that memory stays flat. What is left of them all is then condensed again.
+        found = [_in_piece(draws, tests, make, cohorts, piece, pieces) for piece in range(pieces)]
+        joined = [_merged(own) for own in zip(*found, strict=True)]
+        if max(len(rows) for rows, _ in joined) > _ROWS_AT_ONCE:
+            return joined
+        cohorts = joined
+    most, seen = max(len(rows) for rows, _ in cohorts), [list[np.ndarray]() for _ in cohorts]
+
+    def candidates() -> Iterator[tuple[list[Shares], Prediction]]:
+        watched = make(cohorts, _TRIAL, lambda cohort, parts: seen[cohort].append(_sketch(parts)))
+        places, sizes = np.arange(4) / 4, [16, 24]
+        while len(places) <= len(draws) / 8 and 2 * sizes[0] <= most:
+            draws.at(places).evaluate(watched)
+            bases = [_components(np.hstack(own), weights) for own, (_, weights) in zip(seen, cohorts, strict=True)]
+            for size in sizes:
+                few = [_recombined(basis[:, : size - 1], own) for basis, own in zip(bases, cohorts, strict=True)]
+                yield few, make(few, _TRIAL)
+            pilots = sizes[0] // 4
+            places, sizes = (np.arange(pilots) + 0.5) / pilots, [2 * size for size in sizes]
+
+    return first_accurate(tests, make(cohorts, _TRIAL), candidates(), cohorts)
+
+
+def _in_piece(draws: Draws, tests: Draws, make: Pooled, cohorts: list[Shares], piece: int, pieces: int) -> list[Shares]:
+    """A small cohort is whole in every piece, with a part of its weight."""
+    cut = [
+        (rows[piece::pieces], weights[piece::pieces]) if len(rows) >= pieces else (rows, weights / pieces)
+        for rows, weights in cohorts
+    ]
+    few = _condensed(draws, tests, make, [(rows, weights / weights.sum()) for rows, weights in cut])
+    return [(rows, weights * whole.sum()) for (rows, weights), (_, whole) in zip(few, cut, strict=True)]
+
+
+def _merged(pieces: Iterable[Shares]) -> Shares:
+    rows, weights = map(np.concatenate, zip(*pieces, strict=True))
+    rows, which = np.unique(rows, return_inverse=True)
+    return rows, np.bincount(which, weights)
+
+
+def _sketch(parts: np.ndarray) -> np.ndarray:
+    """A few smooth sums over time for each row and draw, on a relative scale."""
+    draws, rows = parts.shape[-3:-1]
+    columns = np.nan_to_num(np.moveaxis(parts, (-3, -2), (0, 1)).reshape(draws, rows, -1), posinf=0.0, neginf=0.0)
+    size = columns.shape[-1]
+    waves = np.cos(np.outer(np.arange(size) + 0.5, np.arange(min(size, 8))) * np.pi / size)
+    return np.hstack(list(columns @ (waves / (np.abs(columns).mean(axis=1)[..., None] + 1e-300) / size)))
+
+
+def _components(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Orthonormal columns, the main ones first."""
+    centred = features - weights @ features
+    return np.linalg.qr(centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-257:-1])[0]
+
+
+def _recombined(basis: np.ndarray, shares: Shares) -> Shares:
+    """One more row than the basis has columns, with positive weights that keep those columns' means.
+
+    Carathéodory's theorem says that there are such weights, and non-negative least squares finds them.
+    """
+    rows, weights = shares
+    moments = np.column_stack([np.full(len(rows), len(rows) ** -0.5), basis]).T
+    if len(rows) <= len(moments):
+        return shares
+    try:
+        found = nnls(moments, moments @ weights, maxiter=100 * len(moments))[0]
+    except RuntimeError:
+        return shares
+    return rows[found > 0], found[found > 0] / found.sum()

@@ -1,0 +1,213 @@
+"""What a linked model hands to the prediction engine: points of the random effects, and the rates at them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.data import mortality
+from jfbayes.data.spans import Spans
+from jfbayes.families.linked import measurements
+from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.bound_hazard import Table
+from jfbayes.families.linked.effect_nodes import Belief, Known
+from jfbayes.families.linked.likelihood.affine import Affine
+from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.interface.curves import Batch, Conditions, Curves, Fineness
+from jfbayes.interface.study import Forecaster, Forecasts
+from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.frailties import FAMILIES
+from jfbayes.prediction import forecasts
+from jfbayes.prediction.engine import NODES, Read, Term
+from jfbayes.prediction.outlook import EngineOutlook
+from jfbayes.prediction.passes import Pass, Source, at_wanted
+from jfbayes.prediction.people import Nodes, People, Rates, Series, State
+
+_ORDER = 2  # Nodes in each cell of a time grid.
+_LARGEST = 70.0  # Of an exponent, in single precision.
+_CELLS = 20_000  # Points times people whose weights are found at once.
+
+Linear = Callable[[Values], Affine]
+
+
+class _Points(NamedTuple):
+    """Of a batch. Draws with fewer points than the most have some of no weight."""
+
+    x: np.ndarray  # (draws, 1 + axes, points), with a 1 first.
+    terms: list[np.ndarray]  # For each linear function, (draws, times, people, 1 + axes).
+    beliefs: list[Belief]
+
+
+class LinkedRates(Rates):
+    error = 1e-4
+
+    def __init__(
+        self, study: BoundJoint, people: People, tables: Mapping[str, Table], known: Callable[[Values], Known]
+    ) -> None:
+        self.study, self.people, self.tables, self._known = study, people, tables, known
+        self.unseen = tuple(
+            f"{n}_unseen" for n, hazard in study.hazards.items() if hazard.bound.in_new_centre(tables[n].rows).any()
+        )
+        self._linears: list[Linear] = []
+
+    def joints(self, process: str) -> np.ndarray:
+        return self.study.hazards[process].cuts
+
+    def size(self) -> float:
+        points = self.people.fineness.nodes or min(8 ** len(self.study.effect_labels()), 1000)
+        return 2.0 * points * (20 if self.study.frail and not self.people.frailty else 1)
+
+    def _at_frailty(self, process: str, linear: Linear) -> Linear:
+        if self.people.frailty is None:
+            return linear
+        log = np.log(self.people.frailty[0])
+
+        def shifted(values: Values) -> Affine:
+            own = linear(values)
+            return own._replace(level=own.level + self.study.likelihood.frailty(values).power(process) * log)
+
+        return shifted
+
+    def cells(self, process: str, edges: np.ndarray) -> Linear:
+        """The log of rate times width, at the nodes between each person's row of `edges`."""
+        count, row = self.people.size, self.people.row_at(edges[:, 1:]).T.ravel()
+        edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
+        spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), np.zeros(len(row)))
+        rates = cache(lambda: self.study.hazards[process].over(self.tables[process], spans, _ORDER))
+        return self._at_frailty(process, lambda values: rates().by_subject(values, count))
+
+    def at_points(self, linear: Linear) -> Series:
+        """In single precision, which is much faster, and far finer than the rules."""
+        place = len(self._linears)
+        self._linears.append(linear)
+
+        def series(batch: Batch, points: range) -> np.ndarray:
+            x, terms, _ = self._points(batch)
+            own = terms[place].transpose(1, 0, 3, 2)
+            return (x[:, :, points.start : points.stop].swapaxes(1, 2) @ own).transpose(0, 2, 1, 3)
+
+        return series
+
+    def cumulative(self, process: str, state: State, grid: TimeGrid) -> Series:
+        edges, places = grid.times, None
+        if not grid.halved:
+            breaks = np.append(self.joints(process), self.people.breaks)
+            finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness.cells)
+            edges, places = finer.times[:, ::2], np.insert(finer.wanted.T // 2, 0, 0, axis=0)
+        exponents = self.at_points(self.cells(process, edges))
+
+        def series(batch: Batch, points: range) -> np.ndarray:
+            rates = _exp(exponents(batch, points))
+            totals = np.zeros((len(rates) // _ORDER + 1, *rates.shape[1:]))
+            for cell in range(len(totals) - 1):  # cumsum is several times slower along a first axis.
+                np.add(totals[cell], rates[_ORDER * cell : _ORDER * (cell + 1)].sum(axis=0), out=totals[cell + 1])
+            if places is None:
+                return totals
+            return (
+                totals[places[:, 0]] if places.shape[1] == 1 else np.take_along_axis(totals, places[:, None, None], 0)
+            )
+
+        return series
+
+    def rate(self, process: str, state: State, times: np.ndarray) -> Series:
+        count, row = self.people.size, self.people.row_at(times).T.ravel()
+        column = np.broadcast_to(times, (count, times.shape[1])).T.reshape(-1, 1)
+        rates = self.study.hazards[process].at(self.tables[process], row, np.arange(len(row)) % count, column)
+        exponents = self.at_points(self._at_frailty(process, lambda values: rates.by_subject(values, count)))
+        return lambda batch, points: _exp(exponents(batch, points))
+
+    def _points(self, batch: Batch) -> _Points:
+        def place() -> _Points:
+            beliefs, terms = [], []
+            for values in batch.draws:
+                wanted = [linear(values) for linear in self._linears]
+                beliefs.append(belief := Belief.of(self._known(values), wanted, self.people.fineness.nodes))
+                along = (own.along(belief.axes) for own in wanted)
+                terms.append([np.stack([own.level, *own.slopes], axis=-1, dtype=np.float32) for own in along])
+            most = max(len(own.points.x) for own in beliefs)
+            x = np.ones((len(batch), 1 + beliefs[0].points.x.shape[1], most), np.float32)
+            for own, belief in zip(x, beliefs, strict=True):
+                own[1:, : len(belief.points.x)] = belief.points.x.T
+            return _Points(x, [np.stack(own) for own in zip(*terms, strict=True)], beliefs)
+
+        return batch.shared((self, len(self._linears)), place)
+
+    def nodes(self, batch: Batch) -> Iterator[Nodes]:
+        x, _, beliefs = self._points(batch)
+        names, most = list(self.study.hazards), x.shape[-1]
+
+        def weigh() -> list[np.ndarray]:
+            """The weights, and then each process's multipliers: (frailty's nodes, points, draws, people)."""
+            count = max(belief.frailty_nodes() for belief in beliefs)
+            found = np.zeros((1 + len(names), count, most, len(batch), self.people.size))
+            for draw, belief in enumerate(beliefs):
+                for rows, part in belief.blocks(max(_CELLS // len(belief.points.x), 1)):
+                    for whole, own in zip(found, part.particles(names, count), strict=True):
+                        whole[:, : len(belief.points.x), draw, rows] = own
+            return list(found)
+
+        weights, *multipliers = batch.shared((self, len(self._linears), "weights"), weigh)
+        for first in range(0, most, NODES):
+            points = range(first, min(first + NODES, most))
+            for part in (np.s_[node, first : points.stop] for node in range(len(weights))):
+                yield Nodes(weights[part], {n: m[part] for n, m in zip(names, multipliers, strict=True)}, points)
+
+
+def _exp(exponents: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(exponents, -_LARGEST, _LARGEST, out=exponents), out=exponents)
+
+
+class LinkedOutlook(EngineOutlook):
+    rates: LinkedRates
+
+    def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Curves:
+        joint, count = self.rates.study, self.people.size
+        own, grid = joint.trajectories[marker], TimeGrid.through(self.start, times)
+        frame = self.people.steady(own.covariates, f"the {marker} formula")
+        fixed, random = own.value(frame, np.arange(count), np.broadcast_to(times, (count, times.shape[1])))
+        slopes = np.zeros((len(joint.effect_labels()), *random.T.shape[1:]))
+        slopes[own.effects] = random.T / own.spread  # On a scale like a log rate's, by which the rule is chosen.
+        scaled = self.rates.at_points(lambda values: Affine((fixed @ values[marker]).T / own.spread, slopes))
+        run = self.run(grid) if survivors else self._passes.setdefault(marker, Pass(grid, count, self._starts))
+        mean = Source(at_wanted(lambda *at: own.response.mean(scaled(*at).astype(float) * own.spread), grid), None)
+        total, alive = run.read([Term(Read.END, 0, run.series(marker, lambda: mean))]), run.read([Term(Read.END, 0)])
+        return lambda batch: np.stack([total.at(batch) / alive.at(batch), alive.at(batch)])
+
+
+def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
+    people, lived = People.of(study.events, frame, conditions, 1), dict[str, Linear]()
+    linked = [marker for hazard in study.hazards.values() for _, marker in hazard.links.values()]
+    first = people.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
+
+    def known(values: Values) -> Known:
+        frailty = study.likelihood.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
+        evidence = Evidence({name: term(values) for name, term in lived.items()})
+        return Known(study.likelihood.prior(values, people.size), evidence, frailty)
+
+    rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in study.hazards.items()}, known)
+    for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
+        breaks = np.append(rates.joints(name), people.breaks)
+        lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks).times[:, ::2])
+    return LinkedOutlook(study.events, rates)
+
+
+def forecaster(
+    study: BoundJoint, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool
+) -> Forecaster:
+    cohort = study.cohort(measurements.known_at(study.events_of(data), landmark))
+    likelihood, past = study.likelihood_of(cohort), cohort.records.data
+    last = np.cumsum(np.bincount(past.subject)) - 1  # Each subject goes on under their latest covariates.
+    frame, rates = past.frame.iloc[last], None if net else study.spec._events._rates
+    paths = mortality.for_prediction(rates, frame, landmark, landmark + ahead.max())
+    counts = {name: np.bincount(past.subject, tally) for name, tally in cohort.records.tally.items()}
+    people = People(frame, forecasts.landmarks(landmark), paths, None, counts)
+    tables = {name: table.take(last) for name, table in cohort.tables.items()}
+
+    def made(fineness: Fineness) -> Forecasts:
+        own = LinkedRates(study, people._replace(fineness=fineness), tables, lambda v: Known.of(likelihood, v))
+        return forecasts.forecasts(study.events, likelihood, ahead, LinkedOutlook(study.events, own))
+
+    return made

@@ -1,1 +1,0 @@
-"""What a linked model hands to the prediction engine."""

@@ -1,0 +1,153 @@
+"""The forward equations of a process with a few states, through a grid of times, at nodes of the random effects.
+
+Every curve of every model with hazards comes from this one loop. In each cell of time the rates keep their
+proportions and arrivals are even, which loses no mass however large a rate is. Lanes, on the last axis, are people
+under draws. Blocks have a fixed size, so only the `System` causes a compilation.
+"""
+
+from collections.abc import Sequence
+from enum import Enum
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.inference.cache import use_disk_cache
+from jfbayes.likelihood.arrays import Array, namespace
+
+NODES = 24
+_LANES, _CELLS = 256, 32
+_WORTH_COMPILING = 200_000  # Lanes times nodes times cells. Less than this runs on NumPy.
+_MOST_COMPILED_STATES = 40  # The loop over states is unrolled.
+_SMALL = 1e-3  # Below this cumulative rate, a series keeps the digits that a difference would lose.
+
+
+class Read(Enum):
+    """What a reading weighs its series by, in each cell."""
+
+    FLOW = "the mean mass, for the growth of a cumulative rate"
+    END = "the mass at the end, for the series there"
+    EXITS = "the mass that leaves, for the series' mean"
+
+
+class Move(NamedTuple):
+    series: int
+    to: int | None  # A later state, or None for out of the process.
+
+
+class Term(NamedTuple):
+    read: Read
+    state: int
+    series: int | None = None  # None stands for 1.
+
+
+class System(NamedTuple):
+    moves: tuple[tuple[Move, ...], ...]  # Out of each state.
+    readings: tuple[tuple[Term, ...], ...]  # Each is a sum of terms, over the nodes.
+
+
+Arrays = Sequence[Array]
+
+
+def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, after: Arrays) -> tuple[Arrays, Array]:
+    xp = namespace(masses)
+    steps = [end - start for start, end in zip(before, after, strict=True)]
+    arrivals: dict[int, Array] = {}
+    weights: list[dict[Read, Array]] = []
+    for state, (mass, moves) in enumerate(zip(masses, system.moves, strict=True)):
+        rates = [multipliers[move.series] * steps[move.series] for move in moves]
+        leaving = xp.minimum(sum(rates[1:], rates[0]), 1e300) if rates else xp.zeros(())
+        small, stay, inverse = leaving < _SMALL, xp.exp(-leaving), 1 / xp.maximum(leaving, _SMALL)
+        late = 1 / 2 - leaving * (1 / 6 - leaving / 24)
+        mean_stay = xp.where(small, 1 - leaving * late, (1 - stay) * inverse)
+        present, mass = mass * mean_stay, mass * stay
+        if state in arrivals:
+            present = present + arrivals[state] * xp.where(small, late, (1 - mean_stay) * inverse)
+            mass = mass + arrivals[state] * mean_stay
+        for move, rate in zip(moves, rates, strict=True):
+            if move.to is not None:
+                arrivals[move.to] = arrivals.get(move.to, 0.0) + rate * present
+        weights.append({Read.FLOW: present, Read.END: mass, Read.EXITS: present * leaving})
+
+    ones = np.ones(len(masses[0]))  # XLA multiplies by a vector faster than it sums an axis.
+
+    def value(term: Term) -> Array:
+        weight, i = weights[term.state][term.read], term.series
+        if i is None:
+            return ones @ weight
+        own = {Read.FLOW: steps[i], Read.END: after[i]}.get(term.read)
+        own = (before[i] + after[i]) / 2 if own is None else own
+        return own[0] * (ones @ (weight * multipliers[i])) if len(own) == 1 else ones @ (weight * multipliers[i] * own)
+
+    nothing = xp.zeros(masses[0].shape[-1])
+    return [own[Read.END] for own in weights], xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
+
+
+@partial(jax.jit, static_argnums=0)
+def _block(system: System, multipliers: Arrays, masses: Arrays, series: Arrays, cells: Array) -> tuple[Arrays, Array]:
+    def step(cell: Array, state: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
+        ends = ([jax.lax.dynamic_index_in_dim(own, i, keepdims=False) for own in series] for i in (cell, cell + 1))
+        masses, readings = _cell(system, multipliers, state[0], *ends)
+        return masses, jax.lax.dynamic_update_index_in_dim(state[1], readings, cell, 0)
+
+    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _LANES))))
+
+
+def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
+    """With zeros up to this shape. They have no mass, and so add nothing."""
+    if array.shape == shape:
+        return np.ascontiguousarray(array, float)
+    whole = np.zeros(shape)
+    whole[tuple(map(slice, array.shape))] = array
+    return whole
+
+
+def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
+    """The masses at the end, and then the readings of each run of cells."""
+    nodes, cells = NODES if len(masses[0]) > 2 else len(masses[0]), len(series[0]) - 1
+    multipliers, masses = ([_filled(own, nodes, _LANES) for own in side] for side in (multipliers, masses))
+    found = []
+    for first in range(0, cells, _CELLS):
+        part = [
+            _filled(own[first : first + _CELLS + 1], _CELLS + 1, nodes if own.shape[1] > 1 else 1, _LANES)
+            for own in series
+        ]
+        masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
+        found.append(readings)
+    return [masses, *found]
+
+
+def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
+    found = []
+    for cell in range(len(series[0]) - 1):
+        masses, readings = _cell(system, multipliers, masses, *([own[i] for own in series] for i in (cell, cell + 1)))
+        found.append(readings)
+    return [masses, np.stack(found)]
+
+
+def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """The masses at the end, as (states, nodes, lanes), and the readings, as (cells, readings, lanes).
+
+    `masses` and `multipliers` hold (nodes, lanes) for each state and each series, with at most NODES nodes. A series
+    is (times, nodes or 1, lanes), and the times are the edges of the cells.
+    """
+    (nodes, lanes), cells = masses[0].shape, len(series[0]) - 1
+    compiled = nodes * lanes * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
+    solve, width = (_compiled, _LANES) if compiled else (_plain, 4 * _LANES)
+    if compiled:
+        use_disk_cache()
+    blocks = [slice(first, min(first + width, lanes)) for first in range(0, lanes, width)]
+    # All are started before any is waited for, so that XLA works while the next is being cut out.
+    started = [
+        solve(system, *([a[..., own] for a in side] for side in (multipliers, masses, series))) for own in blocks
+    ]
+    ends, readings = np.empty((len(masses), nodes, lanes)), np.empty((cells, len(system.readings), lanes))
+    for own, (last, *parts) in zip(blocks, started, strict=True):
+        size, done = own.stop - own.start, 0
+        ends[..., own] = [np.asarray(mass)[:nodes, :size] for mass in last]
+        for part in map(np.asarray, parts):
+            readings[done : done + len(part), :, own] = part[: cells - done, :, :size]
+            done += len(part)
+    return ends, readings

@@ -1,0 +1,77 @@
+"""What a forecast holds, and its mean over the effects of a centre that the fit did not see."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import softmax
+
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.hazards.study import HazardsStudy
+from jfbayes.inference.target import Likelihood
+from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook
+from jfbayes.interface.study import Forecasts
+from jfbayes.randomness import normal_points
+
+_SCATTERED_POINTS = 32
+
+
+def landmarks(landmark: np.ndarray) -> np.ndarray:
+    """As a column; or as one value if all agree, so that all can share a grid."""
+    return landmark[: 1 if np.ptp(landmark) == 0 else None, None]
+
+
+def forecasts(
+    study: HazardsStudy,
+    likelihood: Likelihood,
+    ahead: np.ndarray,
+    whole: Outlook,
+    units: tuple[Outlook, np.ndarray] | None = None,
+) -> Forecasts:
+    """Events are counted in each of the `units`, which come with their subjects, or else in the `whole` subject."""
+    times, found = whole.start + ahead, dict[str, Curves]()
+    if study.causes:
+        dense = len(study.hazards) > 1  # It is then read from the others' pass.
+        found["death"] = whole.incidence(times, [*study.causes, POPULATION], dense=dense).at
+    for name in study.causes if study.causes != (TERMINAL,) else ():
+        found[f"death[{name}]"] = whole.incidence(times, [name, *[POPULATION] * (name == study.excess)]).at
+    counted, owner = units or (whole, None)
+    if by_type := {name: counted.mean_events(counted.start + ahead, name).at for name in study.event_types}:
+        found["recurrences"] = _summed(list(by_type.values()), owner)
+        found |= {f"recurrences[{name}]": _summed([own], owner) for name, own in by_type.items() if name != RECURRENT}
+
+    def stacked(batch: Batch) -> np.ndarray:
+        return np.stack([own(batch) for own in found.values()])
+
+    work, error = whole.work() + (units[0].work() if units else 0.0), max(whole.error, counted.error)
+    if not whole.unseen:
+        return Forecasts(tuple(found), stacked, work, error)
+    averaged, points = _over_new_centres(stacked, likelihood.pointwise, whole.unseen)
+    return Forecasts(tuple(found), averaged, work * points, error)
+
+
+def _summed(curves: Sequence[Curves], owner: np.ndarray | None) -> Curves:
+    def total(batch: Batch) -> np.ndarray:
+        each = np.sum([own(batch) for own in curves], axis=0)
+        return each if owner is None else np.add.reduceat(each, np.unique(owner, return_index=True)[1], axis=-2)
+
+    return total
+
+
+def _over_new_centres(curves: Curves, log_likelihood: Callable, unseen: tuple[str, ...]) -> tuple[Curves, int]:
+    """A subject's own record says something of their centre, so its effects are weighted by that."""
+    if len(unseen) <= 2:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(9 if len(unseen) == 1 else 6)
+        index = np.indices([len(nodes)] * len(unseen)).reshape(len(unseen), -1).T
+        points, log_weights = nodes[index], np.log(weights[index]).sum(axis=1)
+    else:
+        points, log_weights = normal_points(_SCATTERED_POINTS, len(unseen)), np.zeros(_SCATTERED_POINTS)
+
+    def averaged(batch: Batch) -> np.ndarray:
+        results, support = [], []
+        for point, log_weight in zip(points, log_weights, strict=True):
+            setting = Batch({**batch.stack, **{n: np.full(len(batch), x) for n, x in zip(unseen, point, strict=True)}})
+            results.append(curves(setting))
+            support.append(log_weight + setting.each(log_likelihood, axis=0)[:, : results[0].shape[-2]])
+        return (softmax(support, axis=0)[:, None, ..., None] * np.array(results)).sum(axis=0)
+
+    return averaged, len(points)

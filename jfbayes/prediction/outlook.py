@@ -1,0 +1,167 @@
+"""Survival, incidences, mean counts and hazards, as readings of the engine.
+
+Population curves and individual forecasts are the same calculation: the former have no past but having lived.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jfbayes.errors import ModelError
+from jfbayes.hazards.study import HazardsStudy
+from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook, Path
+from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.prediction.engine import Move, Read, Term
+from jfbayes.prediction.passes import Masses, Pass, Source, Starts, at_wanted
+from jfbayes.prediction.people import Nodes, Rates, Series, State
+from jfbayes.prediction.state_space import StateSpace
+
+
+class EngineOutlook(Outlook):
+    def __init__(self, study: HazardsStudy, rates: Rates) -> None:
+        self.study, self.rates, self.people = study, rates, rates.people
+        self.start, self.unseen, self.error = rates.people.start, rates.unseen, rates.error
+        self.space = StateSpace(study, self.people)
+        self._passes: dict[Hashable, Pass] = {}
+        self._other_work = 0.0
+        self._lead_in = None
+        if self.space.stateful and self.people.counts is None and study.selects_survivors(self.start):
+            grid = self.grid(self.start, study.hazards, since=np.array([[study.origin]]))
+            self._lead_in = self._system(grid, (), self._first_masses, mortal=False)  # That says nothing of frailty.
+
+    def work(self) -> float:
+        passes = [*self._passes.values(), *filter(None, [self._lead_in])]
+        return self.rates.size() * (sum(own.work() for own in passes) + self._other_work)
+
+    def _first_masses(self, batch: Batch) -> Iterator[tuple[Nodes, Masses]]:
+        for nodes in self.rates.nodes(batch):
+            yield nodes, [nodes.weights * here for here in self.space.first]
+
+    def _starts(self, batch: Batch) -> Iterable[tuple[Nodes, Masses]]:
+        """If rates depend on the path, the engine has to run from the origin to find who is there at the start."""
+        if (lead_in := self._lead_in) is None:
+            return self._first_masses(batch)
+
+        def arrived() -> Iterator[tuple[Nodes, Masses]]:
+            strides = (lead_in.groups(batch, every) for every in ((1, 2) if lead_in.grid.smooth else (1,)))
+            for fine, *coarse in zip(*strides, strict=True):
+                ends = (4 * fine[2] - coarse[0][2]) / 3 if coarse else fine[2]
+                yield fine[0], [mass * fresh for mass, fresh in zip(ends, self.space.fresh, strict=True)]
+
+        return batch.shared((self, "starts"), lambda: list(arrived()))
+
+    def grid(
+        self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
+    ) -> TimeGrid:
+        """On which to integrate a curve that these processes drive. `more` has the times near the start."""
+        hazards = [self.study.hazards[name] for name in (self.study.hazards if self.space.stateful else processes)]
+        breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
+        breaks += [self.rates.joints(hazard.name) for hazard in hazards]
+        singular = any(hazard.process.curve.singular_at_zero for hazard in self.study.hazards.values())
+        return TimeGrid.dense(
+            self.start if since is None else since,
+            times,
+            np.concatenate([self.people.breaks, more, *breaks]),
+            self.people.fineness.cells,
+            jumps=any(hazard.process.curve.discrete for hazard in hazards),
+            steep=self.study.frail and self.people.counts is None and singular and not len(more),
+        )
+
+    def background(self, times: np.ndarray) -> Series:
+        """The population's cumulative hazard since the start."""
+
+        @cache
+        def whole() -> np.ndarray:
+            ends = (np.broadcast_to(own, (self.people.size, own.shape[1])) for own in (times, self.start))
+            return np.subtract(*map(self.people.paths.cumulative, ends)).T[:, None, None]
+
+        return lambda batch, points: whole()
+
+    def _cumulative(self, run: Pass, name: str, state: State, grid: TimeGrid | None = None) -> int:
+        if name == POPULATION:
+            return run.series(name, lambda: Source(self.background(run.grid.times), None))
+        seen = self.space.seen_by(name, state)
+        return run.series((name, seen), lambda: Source(self.rates.cumulative(name, seen, grid or run.grid), name))
+
+    def _system(self, grid: TimeGrid, ending: Sequence[str], starts: Starts, mortal: bool = True) -> Pass:
+        """Events of the types in `ending` take a person out, as death does."""
+        run = Pass(grid, self.people.size, starts)
+        others = [(POPULATION, None)] * (mortal and self.people.paths is not None)
+        run.moves = tuple(
+            tuple(
+                Move(self._cumulative(run, name, state), to) for name, to in [*self.space.moves(state, ending), *others]
+            )
+            for state in self.space.order
+        )
+        return run
+
+    def run(self, grid: TimeGrid, ending: Sequence[str] = ()) -> Pass:
+        key = (grid.times.tobytes(), grid.wanted.tobytes(), *ending)
+        if key not in self._passes:
+            self._passes[key] = self._system(grid, ending, self._starts)
+        return self._passes[key]
+
+    def _levels(self, times: np.ndarray, ending: Sequence[str], dense: bool = False) -> Pass:
+        """For what is read at the ends of cells. With one state that is exact, so the wanted times are enough."""
+        if dense or self.space.stateful:
+            return self.run(self.grid(times, [*ending, *self.study.causes]), ending)
+        return self.run(TimeGrid.through(self.start, times), ending)
+
+    def survival(self, times: np.ndarray, events: Sequence[str] = (), dense: bool = False) -> Path:
+        run = self._levels(times, events, dense)
+        alive = run.read(Term(Read.END, place) for place in range(len(self.space.order)))
+        # Dividing by the first time's makes it exactly 1.
+        return alive.then(lambda curve: np.clip(curve / curve[..., :1], 0.0, 1.0))
+
+    def _flow(self, run: Pass, names: Iterable[str], grid: TimeGrid | None = None) -> Path:
+        return run.read(
+            Term(Read.FLOW, place, self._cumulative(run, name, state, grid))
+            for name in names
+            for place, state in enumerate(self.space.order)
+            if self.space.is_open(name, state)
+        )
+
+    def incidence(
+        self, times: np.ndarray, outcomes: Sequence[str], events: Sequence[str] = (), dense: bool = False
+    ) -> Path:
+        exits = [*events, *self.study.causes, *[POPULATION] * (self.people.paths is not None)]
+        if set(exits) <= set(outcomes):
+            return super().incidence(times, outcomes, events, dense)
+        return self._flow(self._levels(times, events, dense=True), [name for name in outcomes if name in exits])
+
+    def mean_events(self, times: np.ndarray, event: str) -> Path:
+        hazards, counts = self.study.hazards, self.people.counts
+        if hazards[event].once and not self.space.stateful:
+            first = self.incidence(times, [event], [event], dense=True)
+            return first if counts is None else first.then(lambda chance: chance * (counts[event][:, None] == 0))
+        grid = self.grid(times, [event, *self.study.causes])
+        return self._flow(self.run(grid), [event], self.events_first(grid))
+
+    def events_first(self, grid: TimeGrid) -> TimeGrid:
+        """The grid for counting: where death has jumps, the events that are tied with one come before it."""
+        if self.space.stateful or not any(self.study.hazards[c].process.curve.discrete for c in self.study.causes):
+            return grid
+        return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
+
+    def hazard(self, times: np.ndarray, process: str) -> Curves:
+        hazard, space = self.study.hazards[process], self.space
+        if hazard.process.curve.discrete:
+            raise ModelError(
+                "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
+            )
+        run = self._levels(times, [process] * ((hazard.gap or hazard.once) and not space.stateful))
+        states = [(place, state) for place, state in enumerate(space.order) if space.is_open(process, state)]
+
+        def rate(state: State) -> int:
+            seen = space.seen_by(process, state)
+            source = Source(at_wanted(self.rates.rate(process, seen, times), run.grid), process)
+            return run.series((process, seen, "rate"), lambda: source)
+
+        flow = run.read([Term(Read.END, place, rate(state)) for place, state in states])
+        at_risk = run.read(Term(Read.END, place) for place, _ in states)
+        other: np.ndarray | float = 0.0
+        if self.people.paths is not None and process == self.study.excess:
+            other = self.people.paths.rate(np.broadcast_to(times, (self.people.size, times.shape[1])))
+        return lambda batch: np.stack([flow.at(batch) / at_risk.at(batch) + other, at_risk.at(batch)])

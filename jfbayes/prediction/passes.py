@@ -1,0 +1,95 @@
+"""One run of the engine through a grid, from which every curve that asked for it is read."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jfbayes.interface.curves import Batch, Path
+from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.prediction import engine
+from jfbayes.prediction.engine import Move, Read, System, Term
+from jfbayes.prediction.people import Nodes, Series
+
+Masses = Sequence[np.ndarray]  # For each state, (nodes, draws, 1 or people).
+Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
+
+
+class Source(NamedTuple):
+    series: Series
+    process: str | None  # Whose multiplier it takes.
+
+
+def at_wanted(series: Series, grid: TimeGrid) -> Series:
+    """A series that is known only at the wanted times, which all people share, with 0 at the grid's others."""
+
+    def spread(batch: Batch, points: range) -> np.ndarray:
+        known = series(batch, points)
+        whole = np.zeros((grid.times.shape[1], *known.shape[1:]))
+        whole[grid.wanted[0]] = known
+        return whole
+
+    return spread
+
+
+class Pass:
+    def __init__(self, grid: TimeGrid, people: int, starts: Starts) -> None:
+        self.grid, self.people, self._starts = grid, people, starts
+        self.moves: tuple[tuple[Move, ...], ...] = ((),)
+        self._sources: dict[Hashable, Source] = {}
+        self._readings: list[tuple[Term, ...]] = []
+
+    def series(self, key: Hashable, make: Callable[[], Source]) -> int:
+        """Its place among the engine's series."""
+        if key not in self._sources:
+            self._sources[key] = make()
+        return list(self._sources).index(key)
+
+    def read(self, terms: Iterable[Term]) -> Path:
+        """A level at each time if the terms are read at the END of cells, and otherwise a running total."""
+        if (own := tuple(terms)) not in self._readings:
+            self._readings.append(own)
+        place = self._readings.index(own)
+
+        def curve(batch: Batch) -> np.ndarray:
+            def at_stride(every: int) -> np.ndarray:
+                cells = self.cells(batch, every)[place]
+                return cells.copy() if own and own[0].read is Read.END else cells.cumsum(axis=-1)
+
+            exact = len(self.moves) == 1 and all(term.read is Read.END for term in own)
+            return at_stride(1) if exact else self.grid.extrapolated(at_stride)
+
+        return Path(self.grid, lambda batch: batch.shared((self, place), lambda: curve(batch)))
+
+    def work(self) -> float:
+        return self.people * self.grid.times.shape[1] * len(self.moves) * (1.5 if self.grid.smooth else 1.0)
+
+    def cells(self, batch: Batch, every: int) -> np.ndarray:
+        """(readings, draws, people, cells), on every time or every other one. An empty cell comes first."""
+
+        def run() -> np.ndarray:
+            total, present = np.zeros((2, 1))
+            for _, masses, _, readings in self.groups(batch, every):
+                total, present = total + readings, present + sum(mass.sum(axis=0) for mass in masses)
+            return np.moveaxis(total / present, 0, -1)
+
+        return batch.shared((self, "cells", every, len(self._readings)), run)
+
+    def groups(self, batch: Batch, every: int) -> Iterator[tuple[Nodes, Masses, np.ndarray, np.ndarray]]:
+        """For a few nodes at a time: their masses at the start and at the end, and their readings."""
+        shape, sources = (len(batch), self.people), list(self._sources.values())
+        times = np.append(0, np.arange(0, self.grid.times.shape[1], every))
+        system, points, series = System(self.moves, tuple(self._readings) or ((),)), None, []
+
+        def lanes(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, (*array.shape[:-2], *shape)).reshape(*array.shape[:-2], -1)
+
+        for nodes, masses in self._starts(batch):
+            if nodes.points != points:
+                points, series = nodes.points, [lanes(own.series(batch, nodes.points)[times]) for own in sources]
+            multipliers = [
+                np.ones(nodes.weights.shape) if own.process is None else nodes.multipliers[own.process]
+                for own in sources
+            ]
+            ends, readings = engine.advance(system, list(map(lanes, multipliers)), list(map(lanes, masses)), series)
+            yield nodes, masses, ends.reshape(*ends.shape[:-1], *shape), readings.reshape(*readings.shape[:-1], *shape)
