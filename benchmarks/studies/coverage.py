@@ -40,10 +40,8 @@ class Scenario:
         data = jf.read_events(self.simulate(rng), **histories.COLUMNS)
         with fitting.quietly():
             fit = MODEL.sample(data, draws=400, seed=int(rng.integers(2**31)), progress=False)
-        table = fit.summary().rename(columns={"mean": "estimate", "sd": "se"})[["estimate", "se", "lower", "upper"]]
-        # A fit with a problem stays in, since leaving it out would flatter the defaults.
-        shared = {"method": "posterior", "status": "converged", "subjects": self.size, "ok": fit.diagnose().ok}
-        return [shared | {"parameter": n, "truth": v, **table.loc[n]} for n, v in zip(NAMES, self.truth, strict=True)]
+        rows = fitting.posterior_rows(fit, dict(zip(NAMES, self.truth, strict=True)))
+        return [row | {"ok": fit.diagnose().ok} for row in rows]
 
 
 def tabulate(name, rows):

@@ -28,3 +28,10 @@ def estimates(models, data, truth):
         shared = {"method": method, "status": status, "subjects": data.n_subjects}
         rows += [shared | {"parameter": name, "truth": value} | found[name] for name, value in truth.items()]
     return rows
+
+
+def posterior_rows(fit, truth):
+    """A row for each parameter in `truth`. A fit with a problem stays in, since leaving it out would flatter."""
+    found = fit.summary().rename(columns={"mean": "estimate", "sd": "se"})[["estimate", "se", "lower", "upper"]]
+    shared = {"method": "posterior", "status": "converged", "subjects": fit.n_subjects}
+    return [shared | {"parameter": name, "truth": value} | dict(found.loc[name]) for name, value in truth.items()]

@@ -123,11 +123,7 @@ def weighted(rng):
     )
     with fitting.quietly():
         fit = model().sample(data, chains=1, draws=500, seed=int(rng.integers(2**31)), progress=False)
-    found = fit.summary().rename(columns={"mean": "estimate", "sd": "se"})[["estimate", "se", "lower", "upper"]]
-    shared = {"method": "posterior", "status": "converged", "subjects": data.n_subjects}
-    return rows + [
-        shared | {"parameter": name, "truth": value} | dict(found.loc[name]) for name, value in truth.items()
-    ]
+    return rows + fitting.posterior_rows(fit, truth)
 
 
 SCENARIOS = {make.__name__: Recovered(make) for make in (strata, offset, varying, counts, illness_death, centres)}

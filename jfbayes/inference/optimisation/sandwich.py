@@ -34,6 +34,9 @@ def correction(objective: Objective, z: np.ndarray, root: np.ndarray) -> np.ndar
 
 
 def adjusted(objective: Objective, z: np.ndarray, subjects: int) -> np.ndarray:
-    """Draws from a weighted posterior, stretched about their mean to the sandwich covariance."""
-    (centre, root, *_), mean = modes.normal(objective, objective.target.layout, subjects), z.mean(axis=(0, 1))
-    return mean + (z - mean) @ np.linalg.solve(root.T, (root @ correction(objective, centre, root)).T)
+    """Draws from a weighted posterior, stretched about its mode to the sandwich covariance.
+
+    The gap from a skewed posterior's mode to its mean grows with its width, so that gap must be rescaled too.
+    """
+    centre, root, *_ = modes.normal(objective, objective.target.layout, subjects)
+    return centre + (z - centre) @ np.linalg.solve(root.T, (root @ correction(objective, centre, root)).T)
