@@ -15,6 +15,7 @@ from jfbayes.inference.optimisation.optimizer import Function, Mode
 
 _START, _EXTREME = 2.0, 3.0  # Powers: where the second search begins, and what makes one worth it on large data.
 _APART, _HOPELESS = 9.0, 15.0  # A squared distance in standard errors; a deficit in log density.
+_CLEAR = 3.0  # Standard errors from 0.
 _MATTERS = 0.025  # A share of the posterior that would move the end of a 95% interval.
 
 
@@ -49,12 +50,15 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
         gap = z - first.z
         return bool(gap @ first.hessian @ gap > _APART and (z * first.z)[signed].min() < 0)
 
-    start = np.zeros(size)
+    def returned(z: np.ndarray) -> bool:
+        """Whether the descent has come back to the first mode's signs, and these are not in doubt."""
+        return bool(clear and (z * first.z)[signed].min() > 0)
+
+    errors = np.linalg.norm(optimizer.inverse_root(first.hessian, 1e-7)[signed], axis=1)
+    start, clear = np.zeros(size), (np.abs(first.z[signed]) > _CLEAR * errors).all()
     start[signed] = -np.copysign(_START, first.z[signed])
-    if not np.isfinite(function(start)[0]):
-        return [first]
-    near = optimizer.descend(function, start, subjects)
-    if not distinct(near) or function(near)[0] > first.potential + _HOPELESS:
+    near = optimizer.descend(function, start, subjects, returned)
+    if near is None or not distinct(near) or function(near)[0] > first.potential + _HOPELESS:
         return [first]
     second = optimizer.polish(function, near)
     return sorted([first, second], key=lambda mode: mode.potential) if distinct(second.z) else [first]

@@ -62,13 +62,21 @@ def _line_search(
     return None
 
 
-def descend(function: Function, z: np.ndarray, scale: float) -> np.ndarray:
-    """Quasi-Newton steps that need no Hessian, to come within Newton's reach."""
-    start = function(z)[0]
+def descend(
+    function: Function, z: np.ndarray, scale: float, give_up: Callable[[np.ndarray], bool] = lambda z: False
+) -> np.ndarray | None:
+    """Quasi-Newton steps that need no Hessian, to come within Newton's reach. None if they cannot begin."""
+    start, slope = function(z)
+    if not np.isfinite(start):
+        return None
 
     def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = function(point)
+        value, gradient = (start, slope) if np.array_equal(point, z) else function(point)
         return (min(value, start + 1e3 * scale) - start) / scale, gradient / scale
+
+    def after_step(point: np.ndarray) -> None:
+        if give_up(point):
+            raise StopIteration
 
     large = len(z) > SMALL
     options = {
@@ -77,18 +85,17 @@ def descend(function: Function, z: np.ndarray, scale: float) -> np.ndarray:
         "ftol": 0.0,
         "gtol": (1e-5 if large else 0.02) / scale ** (1 if large else 0.5),
     }
-    return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", options=options).x
+    return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", callback=after_step, options=options).x
 
 
 def minimize(function: Function, size: int, scale: float) -> Mode:
     """Minimise from zero. `scale` is the rough size of the curvature, such as the number of subjects."""
-    z = np.zeros(size)
-    if not np.isfinite(function(z)[0]):
+    if (near := descend(function, np.zeros(size), scale)) is None:
         raise ModelError(
             "The model cannot be evaluated at its starting values. Look for fixed values or priors that are far "
             "from the data, or that contradict each other."
         )
-    return polish(function, descend(function, z, scale))
+    return polish(function, near)
 
 
 def polish(function: Function, z: np.ndarray) -> Mode:

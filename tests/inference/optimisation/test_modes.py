@@ -44,3 +44,13 @@ def test_very_early_deaths_do_not_trap_the_fit_at_a_positive_power():
     fit = model.optimize(data)
     assert fit.summary().loc["gamma", "estimate"] < 0
     assert fit.log_likelihood > model.replace(fixed={"gamma": 6.5}).optimize(data).log_likelihood
+
+
+def test_the_second_search_ends_once_it_is_back_at_a_clear_sign():
+    def potential(z):
+        seen.append(z[0])
+        return 50 * (z[0] - 1) ** 2 + 5 * (z[0] - 1) ** 4, 100 * (z - 1) + 20 * (z - 1) ** 3
+
+    seen = []
+    assert len(modes.search(potential, LAYOUT, 1, 100)) == 1
+    assert sum(point > 0 for point in seen[seen.index(-2.0) :]) == 1
