@@ -1,11 +1,13 @@
 """Weights: the estimate, its sandwich errors, and a posterior with the same spread."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import special
 
 import jfbayes as jf
-from tests.support import QUIET, SEED, cohort, events, known
+from tests.support import QUIET, SEED, Z, cohort, events, known
 
 POISSON = jf.FrailtyModel(jf.Hazard("x", jf.Exponential()), frailty=None)
 
@@ -44,6 +46,19 @@ def test_a_posterior_has_that_spread_whatever_the_scale(frame, weighted, by_hand
     assert abs(row["mean"] - by_hand[0]) < 4.5 * row["sd"] / np.sqrt(row["ess_bulk"])
     doubled = POISSON.sample(events(frame.assign(w=2 * frame["w"]), weights="w"), **QUIET)
     pd.testing.assert_frame_equal(doubled.summary(), weighted.summary())
+
+
+def test_heavy_subjects_who_say_nothing_do_not_drag_the_posterior_from_its_mode():
+    """Eighty others have 0 or 2 events in a year, as variable as Poisson counts, so the log rate is 0 ± 0.11."""
+    people = pd.DataFrame({"t": [1] * 80 + [1e-9] * 10, "n": [0, 2] * 40 + [0] * 10, "w": [1] * 80 + [40] * 10})
+    flat = {"recurrent_log_rate": dist.Normal(0, 100)}
+    model = jf.FrailtyModel(jf.Hazard("1", jf.Exponential()), frailty=None, priors=flat)
+    row = model.sample(jf.read_events(people, stop="t", count="n", weights="w"), **QUIET).summary().iloc[0]
+    # Kish's scale leaves 2.4 events, whose log-gamma posterior has its mean 0.22 below its mode.
+    left = 80 * people["w"].sum() / (people["w"] ** 2).sum()
+    expected = (special.digamma(left) - np.log(left)) * np.sqrt(left / 80)
+    assert abs(row["mean"] - expected) < Z * row["sd"] / np.sqrt(row["ess_bulk"])
+    assert row["lower"] < -0.2 and row["upper"] > 0.15
 
 
 def test_a_weighted_posterior_does_all_that_another_does(weighted, tmp_path):
