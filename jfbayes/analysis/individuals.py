@@ -40,9 +40,10 @@ def cure(draws: Draws, data: Any, level: float, count: int | None) -> pd.DataFra
 def residuals(draws: Draws, count: int | None) -> pd.DataFrame:
     data, reader = draws.study.data, draws.study.subjects(draws.study.data)
     observed, background = reader.observed(), reader.background()
-    other = np.column_stack([background.get(name, np.zeros(data.n_subjects)) for name in observed])
+    draws, none = draws.thinned(count, 20 * data.n_subjects), np.zeros(data.n_subjects)
+    other = np.column_stack([draws.mean(background[name]) if name in background else none for name in observed])
     seen = np.column_stack(list(observed.values()))
-    expected = draws.thinned(count, 20 * data.n_subjects).mean(reader.expected) + other
+    expected = draws.mean(reader.expected) + other
     columns = {"observed": seen, "expected": expected} | ({"population": other} if background else {})
     return _long(data.ids, "process", list(observed), columns | {"residual": seen - expected})
 

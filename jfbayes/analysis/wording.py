@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.interface.study import Study
 
 
@@ -21,11 +21,15 @@ def tagged(word: str, name: str) -> str:
 
 
 def events(study: Study, name: str) -> str:
+    if name in study.dropouts:
+        return "drop-outs" if name == DROPOUT else f"{name!r} drop-outs"
     plain = "deaths" if name in study.causes else "events" if name in study.once else "recurrences"
     return plain if name in (RECURRENT, TERMINAL) else f"{name!r} events"
 
 
 def rate(study: Study, name: str, net: bool = True) -> str:
+    if name == DROPOUT and name in study.dropouts:
+        return "hazard of drop-out"
     if name in study.event_types:
         return "recurrence rate" if name == RECURRENT else f"rate of {name}"
     return f"{'excess ' * (net and name == study.excess)}hazard of {'death' if name == TERMINAL else name}"

@@ -86,7 +86,7 @@ class EventData(SubjectData):
             "subjects": self.n_subjects,
             "recurrences": int(self.tally.sum()),
             **({} if self.types == (RECURRENT,) else by_type),
-            **self._deaths(),
+            **self._exits(),
             **({} if self.visits is None else {"visits": int(np.isfinite(self.visits.time).sum())}),
             "late entries": self._late_entries(),
             "time at risk": float((self.stop - self.start).sum()),

@@ -23,8 +23,10 @@ def describe_deaths(own: Any, data: SubjectData, died: np.ndarray) -> str:
     return f"Deaths: {observed:,.0f} observed, and {expected:,.1f} expected at the population's rates{basis}."
 
 
-def cautions(population: Population | str, own: Any, data: SubjectData, died: np.ndarray) -> list[str]:
-    """The signs that the population's rates do not suit these data."""
+def cautions(
+    population: Population | str, own: Any, data: SubjectData, died: np.ndarray, corrected: bool = False
+) -> list[str]:
+    """The signs that the population's rates do not suit these data. If `corrected`, a modest misfit is allowed for."""
     found = []
     if isinstance(population, Population):
         if data.time_unit not in (None, population.time_unit):
@@ -38,14 +40,15 @@ def cautions(population: Population | str, own: Any, data: SubjectData, died: np
     scale = 1.0 if data.weights is None else float(data.weights.mean())
     compared = f"The population's rates predict {expected:,.0f} deaths, but only {observed:,.0f} were observed"
     outlives = "the cohort outlives the population, and an excess hazard cannot be negative"
-    if expected >= 1.5 * observed + 3 * np.sqrt(expected * scale):
+    if expected >= (4 if corrected else 1.5) * observed + 3 * np.sqrt(expected * scale):
         found.append(
             f"{compared}: {outlives}. This is the usual sign of a mistake in units: check rate_unit, age_unit and "
             "time_unit, or that a column of rates is per unit of the study's time."
         )
-    elif expected > observed and isinstance(population, Population):  # A rate at exit overstates the earlier ones.
+    elif expected > observed and isinstance(population, Population) and not corrected:
+        # A column of rates is not judged so, since a rate at exit overstates the earlier ones.
         found.append(
             f"{compared}: {outlives}, so the fit may understate survival. Use a life table of people as healthy as "
-            "these, or model overall survival without population=."
+            "these, correct this one with population_ratio=, or model overall survival without population=."
         )
     return found

@@ -1,4 +1,4 @@
-"""Which rows end in a recurrence or a death."""
+"""Which rows end in a recurrence, a death or a drop-out."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -98,7 +98,7 @@ def read_flags(
             count = int(spread([key in unknown for key in keys], rows, False, bool).sum())
             doubts.append(
                 f"In column {name!r}, code {listing(shown)} ({counted(count, 'row')}) is not accounted for, and counts "
-                "as censoring. If that is right, list it in censored=; if not, add it to the event or terminal codes."
+                "as censoring. If that is right, list it in censored=; if not, add it to the codes of what happened."
             )
     return masks, meanings, doubts
 
@@ -145,13 +145,13 @@ def _unaccounted(keys: list[Key], used: set[Key], declared: set[Key]) -> set[Key
 
 def describe_codes(codes: Mapping[str, list[str]]) -> str:
     """What one column's codes were taken for."""
-    nouns = {"event": "recurrence", "terminal": "death", "at_risk": "at risk"}
+    nouns = {"event": "recurrence", "terminal": "death", "dropout": "drop-out", "at_risk": "at risk"}
     groups: dict[str, list[str]] = {}
     for code, roles in codes.items():
         words = [nouns[kind_of(role)] + (f" ({type_of(role)})" if type_of(role) else "") for role in roles]
         groups.setdefault(" and ".join(dict.fromkeys(words)), []).append(code)
     kinds = {kind_of(role) for roles in codes.values() for role in roles}
-    rest = "censored" if "terminal" in kinds else "not at risk" if "at_risk" in kinds else "no event"
+    rest = "censored" if kinds & {"terminal", "dropout"} else "not at risk" if "at_risk" in kinds else "no event"
     return "; ".join(f"{', '.join(own)} = {meaning or rest}" for meaning, own in groups.items())
 
 

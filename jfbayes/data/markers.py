@@ -23,7 +23,7 @@ class MarkerData(SubjectData):
         return {
             "subjects": self.n_subjects,
             "measurements": int(np.isfinite(self.time).sum()),
-            **self._deaths(),
+            **self._exits(),
             "late entries": self._late_entries(),
             "time at risk": float((self.exit - self.entry).sum()),
         }

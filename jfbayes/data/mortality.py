@@ -15,6 +15,10 @@ CONSTANT_RATE = (
     "A column of population rates gives only the rate at exit, so that rate is held constant over time here. "
     "Use population=life_table.match(...) for exact overall survival, residuals and checks."
 )
+CONSTANT_UNDER_RATIO = (
+    "The ratio to the population's rates is estimated as if each subject's rate at exit had held since entry. If rates "
+    "rose with age, that understates the ratio: use population=life_table.match(...)."
+)
 
 
 @dataclass(frozen=True)

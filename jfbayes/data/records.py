@@ -12,7 +12,8 @@ from jfbayes import display
 from jfbayes.data.flags import describe_codes
 from jfbayes.errors import DataError, counted, listing
 
-RECURRENT, TERMINAL = "recurrent", "terminal"  # The names of an event type and a cause that were given none.
+# The names of an event type, a cause and a reason for leaving that were given none.
+RECURRENT, TERMINAL, DROPOUT = "recurrent", "terminal", "dropout"
 
 
 def run_starts(codes: np.ndarray) -> np.ndarray:
@@ -59,6 +60,8 @@ class SubjectData:
     exit: np.ndarray
     causes: tuple[str, ...]  # The kinds of terminal event: (TERMINAL,) if there is one with no name.
     cause: np.ndarray  # Which of them ended each subject's follow-up, or -1.
+    reasons: tuple[str, ...] = ()  # The kinds of drop-out: (DROPOUT,) if there is one with no name.
+    reason: np.ndarray | None = None  # For which of them each subject left, or -1.
     weights: np.ndarray | None = None
     roles: dict[str, str]
     time_unit: str | None = None
@@ -66,6 +69,7 @@ class SubjectData:
     reading: dict[str, Any] | None = None  # Plain values: the "reader", its "arguments", and each flag's "codes".
 
     _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ()
+    _SUBJECT_ARRAYS: ClassVar[tuple[str, ...]] = ("ids", "entry", "exit", "cause", "reason", "weights")
 
     def __post_init__(self) -> None:
         # A saved fit brings back lists for tuples, and fixed-width text for objects.
@@ -120,7 +124,7 @@ class SubjectData:
             frame=self.frame.take(rows).reset_index(drop=True),
             subject=(np.cumsum(keep) - 1)[self.subject[rows]],
             notes=(*self.notes, note) if note else self.notes,
-            **self._taken(("ids", "entry", "exit", "cause", "weights"), keep),
+            **self._taken(self._SUBJECT_ARRAYS, keep),
             **self._taken(self._ROW_ARRAYS, rows),
         )
 
@@ -131,7 +135,7 @@ class SubjectData:
             self,
             frame=self.frame.take(rows).reset_index(drop=True),
             subject=in_copies(self.subject, self.n_subjects, copies),
-            **self._taken(("ids", "entry", "exit", "cause", "weights"), people),
+            **self._taken(self._SUBJECT_ARRAYS, people),
             **self._taken(self._ROW_ARRAYS, rows),
         )
 
@@ -161,11 +165,13 @@ class SubjectData:
         """
         raise NotImplementedError
 
-    def _deaths(self) -> dict[str, float]:
-        by_cause: dict[str, float] = {
-            f"deaths ({name})": int((self.cause == i).sum()) for i, name in enumerate(self.causes)
-        }
-        return {"deaths": int(self.died.sum()), **({} if self.causes == (TERMINAL,) else by_cause)}
+    def _exits(self) -> dict[str, float]:
+        def by_kind(noun: str, unnamed: str, names: tuple[str, ...], codes: np.ndarray) -> dict[str, float]:
+            each = {f"{noun} ({name})": int((codes == i).sum()) for i, name in enumerate(names)}
+            return {noun: int((codes >= 0).sum()), **({} if names == (unnamed,) else each)}
+
+        left = {} if self.reason is None else by_kind("drop-outs", DROPOUT, self.reasons, self.reason)
+        return by_kind("deaths", TERMINAL, self.causes, self.cause) | left
 
     def holding(self, chosen: np.ndarray) -> str:
         """Words that count the recurrences and deaths of the subjects in a mask."""

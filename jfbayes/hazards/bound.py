@@ -1,6 +1,7 @@
 """A list of hazards bound to an event table: their records, their designs and their parameters."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,20 +9,23 @@ import pandas as pd
 
 from jfbayes.data import mortality
 from jfbayes.data.events import EventData
-from jfbayes.data.records import RECURRENT, TERMINAL, ids_by_row
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, ids_by_row
 from jfbayes.errors import ModelError, listing
 from jfbayes.hazards import requirements
 from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.inference.problem import Parametrised
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.study import OPEN, Choices, with_priors
-from jfbayes.likelihood.arrays import IMPOSSIBLE, pad
+from jfbayes.likelihood.arrays import IMPOSSIBLE, Values, namespace, pad
 from jfbayes.likelihood.frailties import FAMILIES
-from jfbayes.likelihood.parameters import Parameter
+from jfbayes.likelihood.parameters import Measure, Parameter
+from jfbayes.likelihood.population import POPULATION, Background
 
 _PRETEND_COUNTS = 31
+_RATIO = Measure("ratio to the population's rate", ratio=True, intercept=True)
 
 
 class BoundHazards(Parametrised):
@@ -32,6 +36,7 @@ class BoundHazards(Parametrised):
         """Without `events` the table is only a design, for a simulation to fill in."""
         self.spec, self.defaults, self.has_events = spec, choices.defaults or spec._defaults, events
         self.event_types, self.causes, self.excess = spec._types, spec._causes, spec._excess
+        self.dropouts, self.outcomes = spec._dropouts, (*spec._types, *spec._causes)  # Curves are of the outcomes.
         self.once = frozenset(name for name, hazard in spec.hazards.items() if hazard.once)
         self.frail = spec.frailty is not None
         self.require_usable(data)
@@ -52,15 +57,24 @@ class BoundHazards(Parametrised):
             n: h.covariates(own.frame, ids, h.matrix if frame is own.frame else None) for n, h in self.hazards.items()
         }
         parameters = [parameter for hazard in self.hazards.values() for parameter in hazard.parameters]
+        self.ratio = None
+        if spec.population_ratio is not None:
+            self.ratio, width = (
+                PersonFormula(spec.population_ratio, "population_ratio", own),
+                self.defaults.population_sd,
+            )
+            parameters.append(self.ratio.parameter(POPULATION, width, width)._replace(measure=_RATIO))
         parameters += self._own_parameters() + FAMILIES[spec.frailty].parameters(spec._loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")
         self.parameters = with_priors(sorted(parameters, key=lambda p: p.random), choices.priors)
         self.leading = (
             *self.hazards,
+            POPULATION,
             "cure",
             "theta",
             "gamma",
+            *(loading.parameter for loading in spec._loadings if loading.apart),
             "theta_terminal",
             "rho",
             *(f"{n}_sd" for n in self.hazards),
@@ -68,7 +82,8 @@ class BoundHazards(Parametrised):
         self.has_jumps = any(hazard.process.curve.discrete for hazard in self.hazards.values())
 
     def _formulas(self) -> list[str]:
-        return [text for hazard in self.spec.hazards.values() for text in hazard._parsed.formulas]
+        texts = [text for hazard in self.spec.hazards.values() for text in hazard._parsed.formulas]
+        return [*texts, self.spec.population_ratio or "1"]
 
     def _own_parameters(self) -> list[Parameter]:
         """Those that a family adds."""
@@ -82,9 +97,17 @@ class BoundHazards(Parametrised):
 
     def require_usable(self, data: Any) -> None:
         requirements.require_suited(self.spec, data)
-        for names, known, unnamed in ((self.event_types, data.types, RECURRENT), (self.causes, data.causes, TERMINAL)):
+        for names, known, unnamed in self.kinds(data):
             for name in names:
                 places(name, known, unnamed)
+
+    def kinds(self, data: EventData) -> list[tuple[tuple[str, ...], tuple[str, ...], str]]:
+        """For each kind of process: the model's names, the data's, and the name of one that was given none."""
+        return [
+            (self.event_types, data.types, RECURRENT),
+            (self.causes, data.causes, TERMINAL),
+            (self.dropouts, data.reasons, DROPOUT),
+        ]
 
     def records(self, data: EventData) -> Records:
         if data is self.data:
@@ -109,12 +132,28 @@ class BoundHazards(Parametrised):
         assert self.spec._rates is not None
         return mortality.paths(self.spec._rates, data.frame.iloc[data.last_rows], lambda rows: data.ids[rows])
 
-    def log_population(self, data: EventData, size: int) -> np.ndarray | None:
-        """The log of the population's rate at each exit, padded."""
+    def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
+        if self.ratio is None:
+            return None
+        design = self.ratio.design.matrix(frame)
+        return lambda values: namespace(values).exp(design @ values[POPULATION])
+
+    def population_deaths(self, data: EventData) -> Callable[[Values], np.ndarray]:
+        """What the population's rates, with any factor on them, predict over each subject's follow-up."""
+        paths, factor = self.population_paths(data), self.population_factor(data.frame.iloc[data.first_rows])
+        totals = paths.cumulative(data.exit) - paths.cumulative(data.entry)
+        return lambda values: totals if factor is None else totals * factor(values)
+
+    def background(self, records: Records, size: int) -> Background | None:
         if self.excess is None:
             return None
-        rate = self.population_paths(data).rate(data.exit)
-        return pad(np.log(rate, out=np.full(len(rate), IMPOSSIBLE), where=rate > 0), size)
+        data, paths = records.data, self.population_paths(records.data)
+        rate = paths.rate(data.exit)
+        found = Background(np.log(rate, out=np.full(len(rate), IMPOSSIBLE), where=rate > 0))
+        if self.ratio is not None:
+            totals = paths.cumulative(data.exit) - paths.cumulative(data.entry)
+            found = found._replace(design=self.ratio.by_subject(records), cumulative=totals)
+        return pad(found, size)
 
     def knots(self) -> dict[str, list[float]]:
         return {key: knots for hazard in self.hazards.values() for key, knots in hazard.knots().items()}

@@ -47,7 +47,8 @@ class BoundHazard:
     ) -> None:
         """The designs are learned on `frame`. A `twin` has the same formula, and so shares the matrix."""
         self.name, self.spec, self._choices = name, records.spec.hazards[name], choices
-        self.terminal, self.gap, self.once = name not in records.tally, self.spec.clock == "gap", self.spec.once
+        self.terminal, self.gap, self.once = name in records.spec._causes, self.spec.clock == "gap", self.spec.once
+        self.final = name not in records.tally  # It ends follow-up, as death and drop-out do.
         defaults = (choices.defaults or records.spec._defaults).of_process(records.spec._recurs(name))
         self._knots: dict[str, list[float]] = {}
         parsed, ids = self.spec._parsed, ids_by_row(records.data)
@@ -101,7 +102,7 @@ class BoundHazard:
     def _ratio(self, records: Records) -> str:
         if records.spec._excess == self.name:
             return "excess hazard ratio"
-        return "hazard ratio" if self.terminal or self.once else "rate ratio"
+        return "hazard ratio" if self.final or self.once else "rate ratio"
 
     def _columns_of(self, key: str) -> list[int]:
         """A key is a column's label, a term, or the data's column behind a term of one factor."""

@@ -1,12 +1,13 @@
 """An event table as one model reads it: who is at risk of which process when, and what happened."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
-from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.data.spans import Spans, spread_evenly
 from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
 from jfbayes.hazards import timelines
@@ -15,10 +16,10 @@ from jfbayes.likelihood.process import Covariates
 
 
 def places(name: str, known: tuple[str, ...], unnamed: str) -> list[int]:
-    """Which of the data's types or causes a hazard is for. One with no name takes them all."""
+    """Which of the data's types, causes or reasons a hazard is for. One with no name takes them all."""
     if name in known:
         return [known.index(name)]
-    argument = "event" if unnamed == RECURRENT else "terminal"
+    argument = "event" if unnamed == RECURRENT else unnamed
     if not known:
         raise ModelError(
             f"The model has {unnamed}=, but the data were read without {argument}=. Pass it to read_events."
@@ -27,6 +28,14 @@ def places(name: str, known: tuple[str, ...], unnamed: str) -> list[int]:
         remedy = f"Read them with {argument}={{{name!r}: ...}}." if known == (unnamed,) else suggestion(name, known)
         raise ModelError(f"The model has a hazard for {name!r}, but the data have no such {argument}. {remedy}")
     return list(range(len(known)))
+
+
+def _among(names: tuple[str, ...], codes: Any, known: tuple[str, ...], unnamed: str, size: int) -> np.ndarray:
+    """For each subject, which of these hazards ended their follow-up, or -1."""
+    found = np.full(size, -1)
+    for index, name in enumerate(names):
+        found[np.isin(codes, places(name, known, unnamed))] = index
+    return found
 
 
 class Records:
@@ -42,12 +51,14 @@ class Records:
         for name in spec._types:
             own = places(name, data.types, RECURRENT)
             self.tally[name], self.exposed[name] = data.tally[:, own].sum(axis=1), self._exposed(own)
-        self.cause = np.full(data.n_subjects, -1)  # Among the model's causes. Any other is censoring.
-        for index, name in enumerate(spec._causes):
-            self.cause[np.isin(data.cause, places(name, data.causes, TERMINAL))] = index
+        # Among the model's causes and reasons. Any other is censoring.
+        self.cause = _among(spec._causes, data.cause, data.causes, TERMINAL, data.n_subjects)
+        self.reason = _among(spec._dropouts, data.reason, data.reasons, DROPOUT, data.n_subjects)
         self.at_risk = {name: self._at_risk(name) for name in spec._types}
         if spec._causes:
             self.at_risk |= dict.fromkeys(spec._causes, timelines.lifetime(data, origin))
+        if spec._dropouts:  # Nobody can leave a study before joining it.
+            self.at_risk |= dict.fromkeys(spec._dropouts, timelines.lifetime(data, origin).within(data.entry))
 
     def _exposed(self, types: list[int]) -> np.ndarray:
         exposed = timelines.exposure(self.data)[:, types]
@@ -75,17 +86,19 @@ class Records:
         return self.rows(name) if exposed.all() else self.rows(name).select(exposed)
 
     def occurrences(self, name: str) -> Spans:
-        """The row of each recurrence or death, as often as it has them."""
+        """The row of each recurrence, death or drop-out, as often as it has them."""
         if name in self.tally:
             return self.rows(name).select(np.repeat(np.arange(len(self.tally[name])), self.tally[name]))
-        return timelines.rows(self.data).select(self.data.last_rows[self.died_of(name)])
+        return timelines.rows(self.data).select(self.data.last_rows[self.ended_by(name)])
 
     def events(self, name: str) -> Spans:
         """The occurrences, each at its `upper`; evenly spread through their rows, if they were only counted."""
         counted = self.data.counted and name in self.tally
         return spread_evenly(self.rows(name), self.tally[name]) if counted else self.occurrences(name)
 
-    def died_of(self, name: str) -> np.ndarray:
+    def ended_by(self, name: str) -> np.ndarray:
+        if name in self.spec._dropouts:
+            return self.reason == self.spec._dropouts.index(name)
         return self.cause == self.spec._causes.index(name)
 
     def observed(self, name: str) -> Spans:
@@ -94,14 +107,19 @@ class Records:
 
     def column(self, name: str) -> str:
         """The column or columns that record a process, for a message."""
-        kinds = ("event", "count") if name in self.tally else ("terminal",)
+        kinds = ("event", "count") if name in self.tally else (DROPOUT if name in self.spec._dropouts else TERMINAL,)
         roles = {role: column for role, column in self.data.roles.items() if role.partition("[")[0] in kinds}
         own = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
         return listing(dict.fromkeys(own or roles.values() or [name]))
 
     def noun(self, name: str) -> str:
-        plain = "recurrences" if name in self.tally else "deaths"
-        return plain if name in (RECURRENT, TERMINAL) else f"{name!r} {'events' if name in self.tally else plain}"
+        leaving = name in self.spec._dropouts
+        plain = "recurrences" if name in self.tally else "drop-outs" if leaving else "deaths"
+        return (
+            plain
+            if name in (RECURRENT, TERMINAL, *[DROPOUT] * leaving)
+            else f"{name!r} {'events' if name in self.tally else plain}"
+        )
 
     @cached_property
     def frame(self) -> pd.DataFrame:

@@ -73,7 +73,7 @@ def require_possible(hazards: Mapping[str, BoundHazard], records: Records) -> No
                 "another baseline, such as Spline() or Piecewise(), or move those events later by half the unit of "
                 "recording."
             )
-        if hazard.terminal and data.unit.any():
+        if hazard.final and data.unit.any():
             _require_units_agree(hazard, records)
     _require_history(hazards, records)
     for name in getattr(records.spec._rates, "columns", ()):
@@ -120,7 +120,8 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
     for name, column in zip(names, covariates.stacked()[rows].T, strict=True):
         if (differs := overlaps & (np.diff(column) != 0)).any():
             raise DataError(
-                f"Terminal covariate {name!r} differs between units at the same time for "
-                f"{subjects(data.ids[data.subject[rows][1:][differs]])}, but a subject has one hazard of death. "
+                f"{'Terminal' if hazard.terminal else 'Drop-out'} covariate {name!r} differs between units at the same "
+                "time for "
+                f"{subjects(data.ids[data.subject[rows][1:][differs]])}, but a subject has one such hazard. "
                 "Keep covariates of a unit in the recurrent formula, and split all units' rows where one changes."
             )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.spec import HazardsSpec
@@ -26,4 +26,5 @@ def pinned(study: BoundHazards) -> HazardsSpec:
         return _hazard(study, unnamed) if names == (unnamed,) else {name: _hazard(study, name) for name in names}
 
     recurrent, terminal = hazards(study.event_types, RECURRENT), hazards(study.causes, TERMINAL)
-    return replace(study.spec, recurrent=recurrent, terminal=terminal, origin=study.origin)
+    dropout = hazards(study.dropouts, DROPOUT)
+    return replace(study.spec, recurrent=recurrent, terminal=terminal, dropout=dropout, origin=study.origin)

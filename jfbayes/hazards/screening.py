@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data import expected
-from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import DataError, counted, listing, subjects
 from jfbayes.formulas import design as formulas
+from jfbayes.formulas.expressions import LINKS
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard
@@ -25,7 +25,7 @@ def before_fit(study: BoundHazards) -> list[str]:
         formulas.check_rank(hazard.design, hazard.matrix, hazard.design.role, with_constant=True)
     for name, hazard in study.hazards.items():
         if not len(records.occurrences(name).row):
-            remedy = f"set {name}=None" if name in (RECURRENT, TERMINAL) else "leave that hazard out"
+            remedy = f"set {name}=None" if getattr(study.spec, name, None) is hazard.spec else "leave that hazard out"
             raise DataError(
                 f"Column {records.column(name)} has no {records.noun(name)} at all. Check its codes, or {remedy}."
             )
@@ -33,7 +33,7 @@ def before_fit(study: BoundHazards) -> list[str]:
             _require_risk_sets(hazard, records)
         for screen in (_empty_levels, _strata, _empty_intervals, _uncentred, _partial_history, _never_again):
             found += screen(hazard, records)
-    return found + _population_mismatch(study) + _thin_frailty(study) + _left_out(study)
+    return found + _population_mismatch(study) + _thin_frailty(study) + _left_out(study) + _idle_dropout(study)
 
 
 def _empty_levels(hazard: BoundHazard, records: Records) -> list[str]:
@@ -109,7 +109,7 @@ def _partial_history(hazard: BoundHazard, records: Records) -> list[str]:
 
 
 def _never_again(hazard: BoundHazard, records: Records) -> list[str]:
-    if hazard.terminal or hazard.once or records.data.counted:
+    if hazard.final or hazard.once or records.data.counted:
         return []
     data, tally = records.data, records.tally[hazard.name]
     after = timelines.earlier_in_unit(data, tally) > 0
@@ -147,7 +147,10 @@ def _population_mismatch(study: BoundHazards) -> list[str]:
     population, data = study.spec._rates, study.data
     if population is None or study.excess is None:
         return []
-    return expected.cautions(population, study.population_paths(data), data, study.own.died_of(study.excess))
+    if study.ratio is not None:
+        study.ratio.require_rank()
+    died = study.own.ended_by(study.excess)
+    return expected.cautions(population, study.population_paths(data), data, died, corrected=study.ratio is not None)
 
 
 def _thin_frailty(study: BoundHazards) -> list[str]:
@@ -155,9 +158,9 @@ def _thin_frailty(study: BoundHazards) -> list[str]:
     if "theta" not in study.rows:
         return []
     events = {name: records.occurrences(name).per_subject(count) for name in study.hazards}
-    single = len(study.once) == len(study.hazards) == 1 and not study.data.unit.any()
+    single = len(study.once) == len(study.hazards) - len(study.dropouts) == 1 and not study.data.unit.any()
     if not study.event_types or single:
-        powers = " and the powers in gamma rest" if len(study.causes) > 1 else " rests"
+        powers = " and the powers in gamma rest" if len(study.hazards) > 1 else " rests"
         return [
             f"With {'one event a subject' if single else 'deaths alone'}, a frailty is identified only by the "
             f"baseline's shape and by proportional hazards, so theta{powers} on those assumptions. Use frailty=None "
@@ -168,6 +171,16 @@ def _thin_frailty(study: BoundHazards) -> list[str]:
         f"Fix that power, as in fixed={{'gamma[{name}]': 1}}, or merge the type with another."
         for name, own in events.items()
         if f"gamma[{name}]" in study.rows and own.sum() < _FEW_EVENTS
+    ]
+
+
+def _idle_dropout(study: BoundHazards) -> list[str]:
+    linked = {f for name in study.dropouts for f, _ in study.hazards[name].spec._parsed.derived.values()} & set(LINKS)
+    if not study.dropouts or study.frail or linked:
+        return []
+    return [
+        "Drop-out shares neither a frailty nor a link to a marker with the outcomes, so its hazard corrects nothing: "
+        "it is still taken to be at random."
     ]
 
 

@@ -7,13 +7,15 @@ from typing import Any
 
 from jfbayes import limits
 from jfbayes.data.life_tables import Population
-from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, listing, require_choice, suggestion
-from jfbayes.hazards.hazard import Hazard, effect_rule
+from jfbayes.formulas.design import refuse_hazard_terms
+from jfbayes.hazards.hazard import COEFFICIENT_RULE, Hazard, effect_rule
 from jfbayes.interface.spec import FrozenMapping, Spec, require_time
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.likelihood.defaults import NAMED, Defaults
 from jfbayes.likelihood.frailties import FAMILIES, Loading
+from jfbayes.likelihood.population import POPULATION
 
 Hazards = Hazard | str | Mapping[str, Hazard | str] | None
 Rates = Population | str
@@ -43,6 +45,10 @@ def _by_name(argument: str, given: Any) -> dict[str, Hazard]:
     return {} if given is None else dict(given) if isinstance(given, Mapping) else {argument: given}
 
 
+def regression_rule(level_sd: float, effect_sd: float) -> str:
+    return f"Normal(0, {level_sd:g}) at the mean covariates; {COEFFICIENT_RULE.format(effect_sd, 2 * effect_sd)}"
+
+
 @dataclass(frozen=True, repr=False)
 class HazardsSpec(Spec):
     recurrent: Hazards = None
@@ -56,9 +62,11 @@ class HazardsSpec(Spec):
     priors: Mapping[str, Any] = field(default_factory=dict)
     missing: str = "error"
     default_priors: str = "plausible"
+    dropout: Hazards = None
+    population_ratio: str | None = None
 
     def __post_init__(self) -> None:
-        for name in (RECURRENT, TERMINAL):
+        for name in (RECURRENT, TERMINAL, DROPOUT):
             object.__setattr__(self, name, _checked(name, getattr(self, name)))
         if len(self.hazards) > limits.HAZARDS:
             raise ModelError(
@@ -83,9 +91,18 @@ class HazardsSpec(Spec):
         return tuple(_by_name(TERMINAL, self.terminal))
 
     @property
+    def _dropouts(self) -> tuple[str, ...]:
+        return tuple(_by_name(DROPOUT, self.dropout))
+
+    @property
+    def _ends(self) -> tuple[str, ...]:
+        """The processes that end follow-up."""
+        return (*self._causes, *self._dropouts)
+
+    @property
     def hazards(self) -> dict[str, Hazard]:
-        """Every process by name: the recurrent ones, then the terminal ones."""
-        return _by_name(RECURRENT, self.recurrent) | _by_name(TERMINAL, self.terminal)
+        """Every process by name: the recurrent ones, the terminal ones, and then those of drop-out."""
+        return _by_name(RECURRENT, self.recurrent) | _by_name(TERMINAL, self.terminal) | _by_name(DROPOUT, self.dropout)
 
     @property
     def _excess(self) -> str | None:
@@ -110,8 +127,10 @@ class HazardsSpec(Spec):
     @property
     def _loadings(self) -> tuple[Loading, ...]:
         first, *others = self.hazards
+        leaving, others = [n for n in others if n in self._dropouts], [n for n in others if n not in self._dropouts]
         plain, held = [first, *others] == [RECURRENT, TERMINAL], self.fixed.get("gamma")
-        found = [Loading(first, 1.0)]
+        found = [Loading(first, 1.0)]  # Death stays last, where a second frailty looks for it.
+        found += [Loading(name, self.fixed.get(f"gamma[{name}]"), apart=True) for name in leaving]
         for element, name in enumerate(others):
             known = self.fixed.get(f"gamma[{name}]", held[element % len(held)] if isinstance(held, tuple) else held)
             second_frailty = self.frailty == "correlated" and name in self._causes
@@ -127,6 +146,10 @@ class HazardsSpec(Spec):
                 "population must be a column of rates at exit, or the result of life_table.match(...); with several "
                 "causes, a dict that gives one of these to one cause."
             )
+        if self.population_ratio is not None:
+            refuse_hazard_terms(self.population_ratio, "population_ratio")
+            if self.population is None:
+                raise ModelError("population_ratio= is a factor on the population's rates, so it needs population=.")
         if self.population is not None and not self._causes:
             raise ModelError("population= splits the hazard of death, so it needs terminal=.")
         if self.population is not None and not named and len(self._causes) > 1:
@@ -143,6 +166,12 @@ class HazardsSpec(Spec):
         yield (
             set(types) & set(causes),
             f"{listing(set(types) & set(causes))} names both an event and a cause. Rename one.",
+        )
+        twice = set(self._dropouts) & {*types, *causes}
+        yield twice, f"{listing(twice)} names both a reason for drop-out and another hazard. Rename one."
+        yield (
+            any(hazards[name].clock == "gap" or hazards[name].once for name in self._dropouts),
+            "A subject drops out once, on the data's own clock. Leave clock= and once= out of that hazard.",
         )
         yield (
             any(hazards[c].clock == "gap" for c in causes),
@@ -206,8 +235,11 @@ class HazardsSpec(Spec):
         defaults = self._defaults
         own = {name: defaults.of_process(self._recurs(name)) for name in self.hazards}
         rules = {name: effect_rule(each) for name, each in own.items()} | self._own_rules()
-        loadings = [Loading(name, None, element) for element, name in enumerate(self.hazards)]
-        rules |= {p.name: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}
+        if self.population_ratio is not None:
+            rules[POPULATION] = regression_rule(defaults.population_sd, defaults.population_sd)
+        names = sorted(self.hazards, key=lambda name: name in self._causes and self.frailty == "correlated")
+        loadings = [Loading(name, None, None, name in self._dropouts) for name in names]
+        rules |= {p.row_labels[0]: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}
         for name, hazard in self.hazards.items():
             rules |= hazard._prior_rules(name, own[name])
         return rules
@@ -218,6 +250,8 @@ class HazardsSpec(Spec):
         if (rates := self._rates) is not None:
             lines["population"] = f"column {rates!r}" if isinstance(rates, str) else repr(rates)
             lines["population"] += f", added to {self._excess}" * (len(self._causes) > 1)
+        if self.population_ratio is not None:
+            lines["population ratio"] = self.population_ratio or "1"
         lines |= self._own_lines()
         if self.terminal is not None:
             lines["delayed entry"] = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.data import expected
+from jfbayes.data import expected, mortality
 from jfbayes.errors import ModelError, listing, suggestion
 from jfbayes.hazards import cautions, resolved_spec, screening
 from jfbayes.hazards.bound import BoundHazards
@@ -15,6 +15,11 @@ from jfbayes.hazards.terms import Centre
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.study import Baseline, Centres
 from jfbayes.likelihood.arrays import Quantity, Values
+
+_DROPOUT = (
+    "Drop-out is taken to depend on the outcomes only through its formula and the frailty, if there is one, and those "
+    "who leave to go on as they would have. The data cannot test this. Curves are as if nobody left."
+)
 
 
 class HazardsStudy(BoundHazards):
@@ -41,18 +46,34 @@ class HazardsStudy(BoundHazards):
 
     def notes(self) -> list[str]:
         data, found = self.data, list(self.data.notes)
-        for modelled, known in ((self.event_types, data.types), (self.causes, data.causes)):
+        for modelled, known, _ in self.kinds(data):
             if len(modelled) == 1 and modelled[0] not in known:
                 found += [f"The {modelled[0]} hazard pools {listing(known, 12)}."] * (len(known) > 1)
             elif modelled and (others := [name for name in known if name not in modelled]):
                 found.append(f"The model leaves out {listing(others, 12)}.")
         if self.excess is not None:
-            found.append(expected.describe_deaths(self.population_paths(data), data, self.own.died_of(self.excess)))
+            found.append(expected.describe_deaths(self.population_paths(data), data, self.own.ended_by(self.excess)))
+        if self.ratio is not None and isinstance(self.spec._rates, str):
+            found.append(mortality.CONSTANT_UNDER_RATIO)
+        if self.dropouts:
+            found.append(_DROPOUT)
+        elif data.reasons:
+            found.append(
+                "The model has no dropout= hazard, so it takes drop-out to be at random, given the covariates."
+            )
         if self.own.given_history:
             found.append(
                 "Death depends on previous events, so the likelihood is conditional on all history before entry."
             )
         return found
+
+    def findings(self, values: Values) -> list[str]:
+        if self.ratio is None:
+            return []
+        total = np.sum(
+            self.population_deaths(self.data)(values) * (1.0 if self.data.weights is None else self.data.weights)
+        )
+        return [f"With the fitted ratio, the population's rates predict {total:,.1f} deaths."]
 
     def conditioning(self) -> dict[str, Any]:
         spec, data, records = self.spec, self.data, self.own
@@ -62,6 +83,7 @@ class HazardsStudy(BoundHazards):
             time_at_risk = np.bincount(spans.subject, spans.upper - spans.lower).astype(np.float32)
             outcomes += [events.subject, events.upper, time_at_risk]
         outcomes += [data.entry, data.exit, records.cause] if self.causes else []
+        outcomes += [data.entry, data.exit, records.reason] if self.dropouts else []
         late = bool(self.causes or self.once) and (data.entry > self.origin).any()
         return {
             "the outcomes modelled": (tuple(spec.hazards), data.counted),
@@ -77,10 +99,18 @@ class HazardsStudy(BoundHazards):
         }
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
-        used = {column: f"the {name} formula" for name, hazard in self.hazards.items() for column in hazard.columns()}
+        used = self._columns(self.outcomes)
         if not net and (rates := self.spec._rates) is not None:
             used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
+        if not net and self.ratio is not None:
+            used |= dict.fromkeys(self.ratio.design.columns, "the population_ratio formula")
         return used
+
+    def dropout_columns(self) -> dict[str, str]:
+        return self._columns(self.dropouts)
+
+    def _columns(self, names: tuple[str, ...]) -> dict[str, str]:
+        return {column: f"the {name} formula" for name in names for column in self.hazards[name].columns()}
 
     def optional_columns(self) -> tuple[str, ...]:
         return tuple(
@@ -89,7 +119,7 @@ class HazardsStudy(BoundHazards):
 
     def _times(self, hazard: BoundHazard) -> np.ndarray:
         """A grid over the time at risk, with both sides of every step."""
-        spans = self.own.observed(hazard.name) if hazard.terminal else self.own.at_risk[hazard.name]
+        spans = self.own.observed(hazard.name) if hazard.final else self.own.at_risk[hazard.name]
         start, end, breaks = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max(), hazard.process.breaks()
         breaks = breaks[(breaks > start) & (breaks < end)]
         return np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))

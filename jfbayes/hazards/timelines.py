@@ -89,5 +89,6 @@ def known_at(data: EventData, landmark: np.ndarray) -> EventData:
         frame=data.frame[kept].reset_index(drop=True),
         exit=landmark,
         cause=np.full(len(landmark), -1),
+        reason=None if data.reason is None else np.where(landmark >= data.exit, data.reason, -1),
         **columns,
     )

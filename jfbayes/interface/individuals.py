@@ -7,7 +7,7 @@ import numpy as np
 
 from jfbayes.errors import ModelError
 from jfbayes.interface.replicator import Measurements
-from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.arrays import Quantity, Values
 
 
 class Subjects(ABC):
@@ -28,8 +28,8 @@ class Subjects(ABC):
     def expected(self, values: Values) -> np.ndarray:
         """Their expected numbers, less the `background`, with a column for each process."""
 
-    def background(self) -> dict[str, np.ndarray]:
-        """The part of what is expected that has no parameters."""
+    def background(self) -> dict[str, Quantity]:
+        """The part of what is expected that is the population's mortality."""
         return {}
 
     def cured(self, values: Values) -> np.ndarray:

@@ -40,6 +40,11 @@ def _numbers(key: str, value: Any) -> Any:
     return tuple(plain) if isinstance(plain, list) else plain
 
 
+def names_one_of(key: Any, rules: Mapping[str, str]) -> bool:
+    """Whether a key of fixed= or priors= is one of these parameters, or the label of an element of one."""
+    return key in rules or str(key).partition("[")[0] in rules
+
+
 class Spec(ABC):
     _family: ClassVar[str]  # Its name in a saved fit.
     fixed: Mapping[str, Any]
@@ -70,7 +75,7 @@ class Spec(ABC):
                 raise ModelError(f"{argument} must be a dict keyed by parameter, not {given!r}.")
             object.__setattr__(self, argument, FrozenMapping(given))
             for key in given:
-                if str(key).partition("[")[0] not in known:
+                if not names_one_of(key, known):
                     raise ModelError(
                         f"{argument} names {key!r}, which this model does not have. {suggestion(key, known)}"
                     )
@@ -82,10 +87,10 @@ class Spec(ABC):
         """The default priors, overlaid with the user's priors and fixed values."""
         own = {key: user_priors.describe(prior) for key, prior in self.priors.items()}
         own |= {key: f"fixed at {value}" for key, value in self.fixed.items()}
-        lines = {}
-        for key, text in (self.prior_rules() if defaults is None else defaults).items():
+        lines, rules = {}, self.prior_rules()
+        for key, text in (rules if defaults is None else defaults).items():
             name = key.partition("[")[0]
-            lines[name if name in own else key] = text
+            lines[name if name in own and key not in rules else key] = text
         return lines | own
 
 

@@ -75,6 +75,7 @@ class Study(Problem):
     origin: float = 0.0
     event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
     causes: tuple[str, ...] = ()  # Of the terminal ones.
+    dropouts: tuple[str, ...] = ()  # Of those that end follow-up and not life. Curves leave them out.
     markers: tuple[str, ...] = ()
     once: frozenset[str] = frozenset()  # The event types that cannot recur.
     excess: str | None = None  # The cause to which the population's mortality adds.
@@ -142,9 +143,21 @@ class Study(Problem):
         """What a fit with this estimate and these draws cannot tell."""
         return []
 
+    def findings(self, values: Values) -> list[str]:
+        """Notes on the data that take the fit's estimate."""
+        return []
+
     def population_paths(self, data: Any) -> Any:
         """Under excess hazard, each subject's path through the population's rates."""
         raise ModelError("This model has no population's mortality.")
+
+    def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
+        """Each row's factor on the population's rates, if the model has one. It runs on NumPy or JAX."""
+        return None
+
+    def dropout_columns(self) -> dict[str, str]:
+        """The covariates of drop-out, which a curve needs only if leaving changes the rates."""
+        return {}
 
     def selected_at(self, data: Any) -> np.ndarray:
         """When each subject's place in the study was settled, so that it says nothing of what came later."""

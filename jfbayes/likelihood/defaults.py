@@ -12,6 +12,7 @@ class Defaults(NamedTuple):
     centre_sd: float = 0.5
     cure_effect_sd: float = 1.25
     cure_level_sd: float = 1.5
+    population_sd: float = 0.3  # Of the log ratio to a life table, and of its change over one sd of a covariate.
     frailty_sd: float = 1.5
     second_frailty_sd: float = 1.0
     power_sd: float = 2.0
@@ -35,5 +36,7 @@ class Defaults(NamedTuple):
 DEFAULTS = Defaults()
 NAMED = {
     "plausible": DEFAULTS,
-    "diffuse": Defaults(effect_sd=2.5, frailty_sd=2.0, level_sd=5.0, wiggle_sd=2.5, slope_sd=2.5, recurring_share=1.0),
+    "diffuse": Defaults(
+        effect_sd=2.5, frailty_sd=2.0, level_sd=5.0, wiggle_sd=2.5, slope_sd=2.5, recurring_share=1.0, population_sd=1.0
+    ),
 }

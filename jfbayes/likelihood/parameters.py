@@ -152,6 +152,7 @@ class Measure(NamedTuple):
 
     name: str
     ratio: bool  # Whether it is reported as its exponential.
+    intercept: bool = False  # Whether its intercept is reported too.
 
 
 class Parameter(NamedTuple):
@@ -166,10 +167,11 @@ class Parameter(NamedTuple):
     smoothing: bool = False  # It sets the width of another's prior, and is not in the likelihood.
     random: bool = False  # One effect a group of subjects. These come last, and have no row in a summary.
     needs: str | None = None  # A variance without which it means nothing.
+    label: str | None = None  # A scalar's row in a summary, if that is not its name.
 
     @property
     def row_labels(self) -> list[str]:
-        return [self.name] if self.labels is None else [f"{self.name}[{label}]" for label in self.labels]
+        return [self.label or self.name] if self.labels is None else [f"{self.name}[{label}]" for label in self.labels]
 
 
 def part(name: str, support: str, family: str, *arguments: Any, kind: type[Part] = Part, **options: Any) -> Part:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.errors import ModelError
 from jfbayes.hazards.study import HazardsStudy
 from jfbayes.inference.target import Likelihood
 from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook
@@ -28,9 +29,11 @@ def forecasts(
     units: tuple[Outlook, np.ndarray] | None = None,
 ) -> Forecasts:
     """Events are counted in each of the `units`, which come with their subjects, or else in the `whole` subject."""
+    if not study.outcomes:
+        raise ModelError("This model has neither deaths nor events to forecast. Use trajectory().")
     times, found = whole.start + ahead, dict[str, Curves]()
     if study.causes:
-        dense = len(study.hazards) > 1  # It is then read from the others' pass.
+        dense = len(study.outcomes) > 1  # It is then read from the others' pass.
         found["death"] = whole.incidence(times, [*study.causes, POPULATION], dense=dense).at
     for name in study.causes if study.causes != (TERMINAL,) else ():
         found[f"death[{name}]"] = whole.incidence(times, [name, *[POPULATION] * (name == study.excess)]).at

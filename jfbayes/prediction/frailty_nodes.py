@@ -13,7 +13,7 @@ _LARGEST = 100.0  # Of a log multiplier.
 
 def in_lanes(frailty: Frailty, batch: Batch, people: int) -> Frailty:
     """The frailty with each draw's parameters repeated for these people, on a last axis."""
-    names = batch.stack.keys() & {"theta", "gamma", "rho", "theta_terminal"}
+    names = batch.stack.keys() & {"theta", "rho", "theta_terminal", *(own.parameter for own in frailty.loadings)}
     return type(frailty)({name: np.repeat(batch.stack[name].T, people, axis=-1) for name in names}, frailty.loadings)
 
 

@@ -28,7 +28,7 @@ class EngineOutlook(Outlook):
         self._other_work = 0.0
         self._lead_in = None
         if self.space.stateful and self.people.counts is None and study.selects_survivors(self.start):
-            grid = self.grid(self.start, study.hazards, since=np.array([[study.origin]]))
+            grid = self.grid(self.start, study.outcomes, since=np.array([[study.origin]]))
             self._lead_in = self._system(grid, (), self._first_masses, mortal=False)  # That says nothing of frailty.
 
     def work(self) -> float:
@@ -56,10 +56,10 @@ class EngineOutlook(Outlook):
         self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
     ) -> TimeGrid:
         """On which to integrate a curve that these processes drive. `more` has the times near the start."""
-        hazards = [self.study.hazards[name] for name in (self.study.hazards if self.space.stateful else processes)]
+        hazards = [self.study.hazards[name] for name in (self.study.outcomes if self.space.stateful else processes)]
         breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
-        singular = any(hazard.process.curve.singular_at_zero for hazard in self.study.hazards.values())
+        singular = any(self.study.hazards[name].process.curve.singular_at_zero for name in self.study.outcomes)
         return TimeGrid.dense(
             self.start if since is None else since,
             times,
@@ -77,7 +77,11 @@ class EngineOutlook(Outlook):
             ends = (np.broadcast_to(own, (self.people.size, own.shape[1])) for own in (times, self.start))
             return np.subtract(*map(self.people.paths.cumulative, ends)).T[:, None, None]
 
-        return lambda batch, points: whole()
+        return lambda batch, points: self._corrected(batch, whole())
+
+    def _corrected(self, batch: Batch, table: np.ndarray) -> np.ndarray:
+        """The life table's rates, whose last axes are for draws and people, times any factor on them."""
+        return table if self.people.factor is None else table * batch.each(self.people.factor, axis=0)
 
     def _cumulative(self, run: Pass, name: str, state: State, grid: TimeGrid | None = None) -> int:
         if name == POPULATION:
@@ -161,7 +165,12 @@ class EngineOutlook(Outlook):
 
         flow = run.read([Term(Read.END, place, rate(state)) for place, state in states])
         at_risk = run.read(Term(Read.END, place) for place, _ in states)
-        other: np.ndarray | float = 0.0
+        other = np.zeros((1, 1, 1))
         if self.people.paths is not None and process == self.study.excess:
-            other = self.people.paths.rate(np.broadcast_to(times, (self.people.size, times.shape[1])))
-        return lambda batch: np.stack([flow.at(batch) / at_risk.at(batch) + other, at_risk.at(batch)])
+            other = self.people.paths.rate(np.broadcast_to(times, (self.people.size, times.shape[1]))).T[:, None]
+
+        def curves(batch: Batch) -> np.ndarray:
+            rate = flow.at(batch) / at_risk.at(batch) + np.moveaxis(self._corrected(batch, other), 0, -1)
+            return np.stack([rate, at_risk.at(batch)])
+
+        return curves

@@ -12,6 +12,7 @@ from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.hazards.study import HazardsStudy
 from jfbayes.interface.curves import FULL, Batch, Changes, Conditions, Fineness
 from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column
 
 State = tuple[int, ...]
@@ -29,6 +30,7 @@ class People(NamedTuple):
     fineness: Fineness = FULL
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()
+    factor: Quantity | None = None  # Each person's, on the population's mortality.
 
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions, frailties: int) -> "People":
@@ -42,6 +44,9 @@ class People(NamedTuple):
         people = cls(frame, start, None, given, None, None, conditions.fineness, conditions.changes, conditions.breaks)
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
+        if rates is not None and study.ratio is not None:
+            own = people.steady(study.ratio.design.columns, "the population_ratio formula")
+            people = people._replace(factor=study.population_factor(own))
         return people._replace(paths=mortality.for_prediction(rates, first, start[0], conditions.end))
 
     @property

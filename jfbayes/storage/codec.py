@@ -93,7 +93,7 @@ def _population(table: Any, causes: Any, folder: Path) -> Any:
 def decode(kind: type, table: Any, folder: Path) -> Any:
     """Build a model. `folder` is where a relative path to a life table starts."""
     arguments = _arguments(kind, table, "[model]")
-    for name in arguments.keys() & {"recurrent", "terminal"}:
+    for name in arguments.keys() & {"recurrent", "terminal", "dropout"}:
         arguments[name] = _hazards(arguments[name], name, f"model.{name}")
     if isinstance(markers := arguments.get("markers"), Mapping):
         arguments["markers"] = {

@@ -47,7 +47,11 @@ def _from_1(manifest: dict[str, Any], groups: Groups) -> None:
         forms["tally"] = forms.pop("event") | {"dtype": "<i4", "shape": [len(arrays["tally"]), len(values["types"])]}
 
 
-_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _from_1}
+def _from_2(manifest: dict[str, Any], groups: Groups) -> None:
+    """Format 3 only adds keys, and what a file lacks of them has its default."""
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _from_1, 2: _from_2}
 FORMAT = len(_STEPS) + 1
 
 

@@ -23,7 +23,9 @@ class _Schema(NamedTuple):
 
 
 _VALUES = {"roles": "roles", "time_unit": "time_unit", "notes": "notes", "causes": "causes", "reading": "reading"}
+_VALUES |= {"reasons": "reasons"}
 _ARRAYS = {"subject": "subject", "ids": "ids", "entry": "entry", "exit": "exit", "cause": "cause", "weights": "weights"}
+_ARRAYS |= {"reason": "reason"}
 _SCHEMAS = {
     "events": _Schema(
         EventData,

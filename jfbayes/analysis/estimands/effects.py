@@ -18,7 +18,7 @@ def constant(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
     measures = {
         label: p.measure
         for label, (p, i) in study.rows.items()
-        if p.measure and p.labels and p.labels[i] != "Intercept"
+        if p.measure and p.labels and (p.measure.intercept or p.labels[i] != "Intercept")
     }
     table = (
         summary.loc[list(measures)]
@@ -38,7 +38,7 @@ def _ratios(draws: Draws, quantity: Quantity, level: float) -> dict[str, np.ndar
 
 def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, level: float) -> pd.DataFrame:
     study = draws.study
-    known = [*study.event_types, *study.causes]
+    known = [*study.event_types, *study.causes, *study.dropouts]
     varying = {name: label for name, label in study.varying() if covariate in (label, label.partition("[")[0])}
     hazard = next(iter(varying), known[0]) if hazard is None else hazard
     if hazard not in known:

@@ -120,7 +120,7 @@ class Estimate(Fit):
         if not (self.converged and simpler.converged):
             warn("One of the two fits did not converge, so the test may be wrong.")
         statistic = max(0.0, 2 * (self.log_likelihood - simpler.log_likelihood))
-        df = sum(parameter.name in names for parameter, _ in self._study.rows.values())
+        df = sum(label.partition("[")[0] in names for label in self._study.rows)
         if model.frailty == "correlated" and df > 1:
             p_value = (chdtrc(df, statistic) + chdtrc(df - 1, statistic)) / 2
         else:

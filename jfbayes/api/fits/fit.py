@@ -209,9 +209,10 @@ class Fit(Predictions):
             if "weights" in self.data.roles
             else {}
         )
+        notes = [*study.notes(), *study.findings(self._draws.typical())]
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
-            "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *study.notes()],
+            "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
             "Model": self.model.outline() | study.placements() | weighted | self._method(),
             "Priors": study.prior_outline(),
         }

@@ -29,6 +29,8 @@ class FrailtyModel(FrailtySpec, Model):
         priors: NumPyro distributions, by parameter name or summary label.
         missing: "drop" leaves out, and reports, every subject with a missing covariate.
         default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
+        dropout: As `terminal`, for leaving the study. It has its own power of u, and curves leave it out.
+        population_ratio: A formula for the log of a factor on the population's rates, if the life table may not fit.
 
     Example:
         >>> jf.FrailtyModel(recurrent="treatment + number", terminal=jf.Hazard("treatment", jf.Weibull()))

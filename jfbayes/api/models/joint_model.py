@@ -28,6 +28,8 @@ class JointModel(JointSpec, Model):
         missing: "drop" leaves out, and reports, every subject with a missing covariate.
         refine: From 2 to 4, multiplies the nodes of the rules over time and over each random effect.
         default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
+        dropout: As `terminal`, for leaving the study. It has its own links, and curves leave it out.
+        population_ratio: As in `FrailtyModel`.
 
     Example:
         >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")

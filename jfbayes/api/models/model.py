@@ -289,7 +289,7 @@ class Model(Spec):
                 or a list of these.
             follow_up: The time from the end of accrual to the end of the study.
             accrual: The time over which subjects join, evenly.
-            dropout: The rate at which they are lost, for each unit of time.
+            dropout: The rate at which they are lost at random, for each unit of time, besides any drop-out hazard.
             treatment: A column to randomise.
             allocation: Each arm's share, the control first: {0: 1, 1: 2}. By default, equal shares for the column's
                 levels among the covariates, or for 0 and 1.

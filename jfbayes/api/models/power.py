@@ -79,7 +79,7 @@ def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFr
         return None
     study, frame = given._study, given.data.frame.iloc[given.data.first_rows]
     named = [value for key, value in options.items() if key in ("entry", "start", "weights") and isinstance(value, str)]
-    needed = [*study.columns(net=False, markers=True), *study.optional_columns(), *named]
+    needed = [*study.columns(net=False, markers=True), *study.dropout_columns(), *study.optional_columns(), *named]
     return frame[list(dict.fromkeys(find_column(frame, name, "the planned subjects") for name in needed))]
 
 

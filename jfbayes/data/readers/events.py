@@ -9,7 +9,7 @@ import numpy as np
 from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flags, by_role, type_names
-from jfbayes.data.records import RECURRENT, TERMINAL, run_starts
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
@@ -30,6 +30,7 @@ def read_events(
     event: Flags | None = None,
     count: str | Mapping[str, str] | None = None,
     terminal: Flags | None = None,
+    dropout: Flags | None = None,
     entry: str | None = None,
     unit: str | None = None,
     weights: str | None = None,
@@ -55,6 +56,7 @@ def read_events(
         count: Instead of `event`, the column that counts the row's recurrences, whose times are unknown; or a dict of
             columns by type.
         terminal: Whether the subject dies at `stop`, in the same form as `event`. A dict names competing causes.
+        dropout: Whether the subject leaves the study alive at `stop`, in the same form. A dict names several reasons.
         entry: The column of times of recruitment. Default: the subject's first start.
         unit: The column that tells apart processes that share one subject's frailty.
         weights: The column of sampling or inverse-probability weights, one a subject.
@@ -83,7 +85,8 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
     start, entry, unit = map(option, ("start", "entry", "unit"))
     event, count, terminal, at_risk = map(option, ("event", "count", "terminal", "at_risk"))
-    if event is None and count is None and terminal is None:
+    leaves = by_role("dropout", option("dropout"))
+    if event is None and count is None and terminal is None and not leaves:
         raise DataError("Say what happens at the end of a row: give event=, terminal= or both.")
     if event is not None and count is not None:
         raise DataError("Give event= for recurrences at known times or count= for those between visits, not both.")
@@ -99,7 +102,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         arguments["source"],
         labels={"id": option("id"), "unit": unit},
         times=times,
-        flags=timed | ends | by_role("at_risk", at_risk),
+        flags=timed | ends | leaves | by_role("at_risk", at_risk),
         amounts={"weights": option("weights"), **tallied},
         censored=option("censored"),
         encoding=option("encoding"),
@@ -111,11 +114,12 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     rows.setdefault("unit", np.zeros(len(table.frame), dtype=np.int64))
     rows["tally"] = _tally(table, [*timed, *tallied])
     with _pointing_to_once(unit):
-        rows["cause"] = table.cause_by_row(ends)
-    table.tied("stop", table.latest(rows["stop"])[table.subject], "the end of follow-up", rows["cause"] >= 0)
+        rows["cause"], rows["reason"] = table.exits_by_row(ends, leaves)
+    ending = np.maximum(rows["cause"], rows["reason"])
+    table.tied("stop", table.latest(rows["stop"])[table.subject], "the end of follow-up", ending >= 0)
     if start:
         table.tied("start", rows["stop"], table.named("stop"), rows["start"] > rows["stop"])
-    order = [rows["unit"], rows["stop"], *([rows["start"]] if start else []), rows["cause"], *-rows["tally"].T]
+    order = [rows["unit"], rows["stop"], *([rows["start"]] if start else []), ending, *-rows["tally"].T]
     table.sort(*order)
     rows, first = table.values, run_starts(table.subject)
 
@@ -127,7 +131,8 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     continues = np.r_[False, (np.diff(table.subject) == 0) & (np.diff(rows["unit"]) == 0)]
     starts = _given_starts(table, continues) if start else _implied_starts(table, continues)
     with _pointing_to_once(unit):
-        deaths = _deaths(table, list(ends), exit, continues)
+        deaths = _final(table, list(ends), "death", rows["cause"] >= 0, exit, continues)
+    _final(table, list(leaves), "drop-out", rows["reason"] >= 0, exit, continues)
     for role in tallied:
         table.refuse(
             (starts == rows["stop"]) & (rows[role] > 0),
@@ -154,6 +159,8 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         exit=exit,
         causes=type_names(terminal, TERMINAL),
         cause=np.maximum.reduceat(rows["cause"], first),
+        reasons=type_names(option("dropout"), DROPOUT),
+        reason=np.maximum.reduceat(rows["reason"], first) if leaves else None,
         weights=table.weights(),
         roles=table.roles,
         time_unit=table.time_unit,
@@ -237,21 +244,22 @@ def _implied_starts(table: Sheet, continues: np.ndarray) -> np.ndarray:
     return start
 
 
-def _deaths(table: Sheet, roles: list[str], exit: np.ndarray, continues: np.ndarray) -> np.ndarray:
-    """The death flags, on one row a subject even if each of its units records the death."""
-    flagged = table.values["cause"] >= 0
+def _final(
+    table: Sheet, roles: list[str], noun: str, flagged: np.ndarray, exit: np.ndarray, continues: np.ndarray
+) -> np.ndarray:
+    """The flags of death or drop-out, on one row a subject even if each of its units records it."""
     if not flagged.any():
         return flagged
     column = " or ".join(map(table.named, roles))
     table.refuse(
         flagged & (table.values["stop"] < exit[table.subject]),
-        f"Follow-up goes on after a death: column {column} is set before the subject's last time",
-        "Flag only the row that ends in the death, and remove any later rows.",
+        f"Follow-up goes on after a {noun}: column {column} is set before the subject's last time",
+        f"Flag only the row that ends in the {noun}, and remove any later rows.",
     )
     rows = np.flatnonzero(flagged)
     repeated = np.zeros_like(flagged)
     repeated[rows[1:]] = np.diff(np.cumsum(~continues)[rows]) == 0
-    table.refuse(repeated, f"Column {column} records a second death", "Keep one death a subject.")
-    deaths = flagged.copy()
-    deaths[rows[:-1]] = np.diff(table.subject[rows]) != 0
-    return deaths
+    table.refuse(repeated, f"Column {column} records a second {noun}", f"Keep one {noun} a subject.")
+    single = flagged.copy()
+    single[rows[:-1]] = np.diff(table.subject[rows]) != 0
+    return single

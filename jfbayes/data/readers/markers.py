@@ -6,7 +6,7 @@ import numpy as np
 
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.markers import MarkerData
-from jfbayes.data.records import TERMINAL, run_starts
+from jfbayes.data.records import DROPOUT, TERMINAL, run_starts
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
@@ -21,7 +21,8 @@ def read_markers(
     id: str,
     time: str,
     stop: str,
-    terminal: Flags,
+    terminal: Flags | None = None,
+    dropout: Flags | None = None,
     entry: str | None = None,
     weights: str | None = None,
     after_exit: str = "error",
@@ -35,16 +36,17 @@ def read_markers(
 ) -> MarkerData:
     """Read and check a table with one row a measurement.
 
-    `stop`, `terminal` and `entry` belong to the subject. They are repeated on each of its rows, or filled in on one; a
-    death may also be flagged on the last row alone. A subject who was never measured has one row, with no time.
+    `stop`, `terminal`, `dropout` and `entry` belong to the subject. They are repeated on each of its rows, or filled in
+    on one; a death or drop-out may also be flagged on the last row alone. A subject who was never measured has one row,
+    with no time.
 
     Args:
         source: A path or a frame.
         id: The column that names the subject.
         time: The column of times of measurement.
         stop: The column of times of death or censoring.
-        terminal, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for
-            `read_events`.
+        terminal, dropout, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As
+            for `read_events`.
         after_exit: "drop" leaves out measurements made after `stop`, which are otherwise an error.
 
     Returns:
@@ -62,17 +64,18 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
     option = arguments.get
     clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
     id, time, entry, terminal, after_exit = map(option, ("id", "time", "entry", "terminal", "after_exit"))
-    if id is None or time is None or terminal is None:
-        raise DataError("A marker table needs id=, time= and terminal=.")
+    leaves = by_role("dropout", option("dropout"))
+    if id is None or time is None or (terminal is None and not leaves):
+        raise DataError("A marker table needs id=, time= and terminal=. Where nobody dies, dropout= will do.")
     require_option("after_exit", after_exit, ("error", "drop"))
     times, ends = {"time": time, "stop": arguments["stop"], "entry": entry}, by_role("terminal", terminal)
     table = read_sheet(
         arguments["source"],
         labels={"id": id},
         times=times,
-        flags=ends,
+        flags=ends | leaves,
         amounts={"weights": option("weights")},
-        given_once=["stop", "entry", "weights", *ends],
+        given_once=["stop", "entry", "weights", *ends, *leaves],
         censored=option("censored"),
         encoding=option("encoding"),
         decimal=option("decimal"),
@@ -81,10 +84,10 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
     # A marker may be measured before time 0.
     read_times(table, [Timed(table, role, role != "time") for role in times if role in table.roles], clock)
     table.sort(np.nan_to_num(table.values["time"], nan=np.inf))
-    for role in ends:
-        _spread_final_status(table, role)
+    for role in (*ends, *leaves):
+        _spread_final_status(table, role, "death" if role in ends else "drop-out")
     exit = _exits(table)
-    cause = table.cause_by_row(ends)[run_starts(table.subject)]
+    cause, reason = (each[run_starts(table.subject)] for each in table.exits_by_row(ends, leaves))
     entered = table.entries(exit) if entry else np.zeros_like(exit)
     late = table.tied("time", exit[table.subject], table.named("stop")) > exit[table.subject]
     if after_exit == "drop" and late.any():
@@ -106,6 +109,8 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         exit=exit,
         causes=type_names(terminal, TERMINAL),
         cause=cause,
+        reasons=type_names(option("dropout"), DROPOUT),
+        reason=reason if leaves else None,
         weights=table.weights(),
         roles=table.roles,
         time_unit=table.time_unit,
@@ -115,8 +120,8 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
     return data.subset(~empty, note) if note else data
 
 
-def _spread_final_status(table: Sheet, role: str) -> None:
-    """Carry a death that is flagged on a subject's last row alone to its other rows."""
+def _spread_final_status(table: Sheet, role: str, noun: str) -> None:
+    """Carry a death or drop-out that is flagged on a subject's last row alone to its other rows."""
     flagged, time, subject = table.values[role], table.values["time"], table.subject
     died = table.latest(flagged)[subject] > 0
     partly = table.latest(died & ~flagged)[subject] > 0
@@ -125,15 +130,15 @@ def _spread_final_status(table: Sheet, role: str) -> None:
     if (early := partly & flagged & (time < table.latest(time)[subject])).any():
         raise DataError(
             f"Column {table.named(role)} varies within {subjects(table.ids_of(np.flatnonzero(early)))}, and flags a "
-            "death before the last measurement. Repeat the final status on every row, or flag only the last row."
+            f"{noun} before the last measurement. Repeat the final status on every row, or flag only the last row."
         )
     rows, column = np.arange(len(subject)), table.frame[table.roles[role]]
     final = table.latest(np.where(flagged, rows, -1)).astype(int)[subject]
     table.frame[column.name] = column.take(np.where(partly, final, rows)).array
     table.values[role] = died
     table.notes.append(
-        f"Column {table.named(role)} flags {counted(len(np.unique(subject[partly])), 'death')} on the subject's last "
-        f"row alone. Each is taken to be at {table.named('stop')}; if that is not the time of death, correct it."
+        f"Column {table.named(role)} flags {counted(len(np.unique(subject[partly])), noun)} on the subject's last "
+        f"row alone. Each is taken to be at {table.named('stop')}; if that is not the time of {noun}, correct it."
     )
 
 

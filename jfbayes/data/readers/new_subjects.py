@@ -13,7 +13,7 @@ from jfbayes.data.readers.episodes import Episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.markers import from_measurements
 from jfbayes.data.readers.one_row import from_subjects
-from jfbayes.data.records import RECURRENT, TERMINAL, SubjectData
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, SubjectData
 from jfbayes.errors import DataError, listing
 from jfbayes.tables.cells import code_key, distinct, is_blank, label
 from jfbayes.tables.columns import find_column, fold
@@ -25,9 +25,9 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
     """A frame or file with the columns that `data` came from, as data of the same kind. Data are returned as they are.
 
     Where `data` came from a table of subjects and one of episodes, `source` is the pair of them, with a dict of
-    tables by type if there were several. With `alive`, as for a forecast, the columns of death and of weights may be
-    left out, and subjects with no follow-up yet are kept. Where `data` has markers beside it, a table of visits, or
-    None, comes last.
+    tables by type if there were several. With `alive`, as for a forecast, the columns of death, drop-out and weights
+    may be left out, and subjects with no follow-up yet are kept. Where `data` has markers beside it, a table of visits,
+    or None, comes last.
     """
     if isinstance(source, SubjectData):
         return source
@@ -74,7 +74,7 @@ def _frame(source: Any, reading: Mapping[str, Any], columns: Mapping[str, str]) 
 
 def _add_survival(frame: pd.DataFrame, reading: Mapping[str, Any], columns: Mapping[str, str]) -> None:
     """Fill in the columns that say nothing about a subject who is alive."""
-    needed = {name for role, name in columns.items() if kind_of(role) not in ("terminal", "weights")}
+    needed = {name for role, name in columns.items() if kind_of(role) not in ("terminal", "dropout", "weights")}
     for role, name in columns.items():
         if name in needed or (_has(frame, name) and frame[find_column(frame, name, role)].notna().any()):
             continue
@@ -136,7 +136,7 @@ def _from_roles(data: SubjectData) -> dict[str, Any]:
     codes: dict[str, dict[str, list[str]]] = {}
     for role, name in data.roles.items():
         given: Any = name
-        if kind_of(role) in ("event", "terminal", "at_risk"):
+        if kind_of(role) in ("event", "terminal", "dropout", "at_risk"):
             present = [label(value) for value in distinct(data.frame[name])[1]]
             own = [label(value) for value in distinct(data.frame[name][_flagged(data, role)])[1]]
             for code in present:
@@ -163,5 +163,8 @@ def _flagged(data: Any, role: str) -> np.ndarray:
     if kind_of(role) == "terminal":
         own = data.cause[data.subject] == data.causes.index(type_of(role) or TERMINAL)
         return own & data.terminal if isinstance(data, EventData) else own
+    if kind_of(role) == "dropout":
+        own = data.reason[data.subject] == data.reasons.index(type_of(role) or DROPOUT)
+        return own & np.isin(np.arange(len(own)), data.last_rows) if isinstance(data, EventData) else own
     flags = data.tally if kind_of(role) == "event" else data.exposed
     return flags[:, data.types.index(type_of(role) or RECURRENT)] > 0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
-from jfbayes.data.flags import Flag, Flags, by_role, type_of
+from jfbayes.data.flags import Flag, Flags, by_role, kind_of, type_of
 from jfbayes.data.readers.episodes import Episodes, Wide, by_type, described, episode_types, read_episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.histories import Rows, Spells, to_rows
@@ -28,6 +28,7 @@ def read_subjects(
     id: str | None = None,
     stop: str,
     terminal: Flags | None = None,
+    dropout: Flags | None = None,
     entry: str | None = None,
     events: Any = None,
     weights: str | None = None,
@@ -44,8 +45,8 @@ def read_subjects(
 
     Args:
         source: A path or a frame.
-        id, terminal, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for
-            `read_events`.
+        id, terminal, dropout, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet:
+            As for `read_events`.
         stop: The column of times of death or censoring.
         events: Where the recurrences are. Either a list of columns of times, which are empty where there was no event,
             and of pairs such as ("ptime", "pstat"), a time and its flag; or `Episodes`, for a second table. For several
@@ -67,11 +68,12 @@ def from_subjects(
 ) -> EventData:
     """`read_subjects`. `known` are the types that a column of episodes may name."""
     option = arguments.get
-    if option("events") is None and option("terminal") is None:
+    ends = by_role("terminal", option("terminal")) | by_role("dropout", option("dropout"))
+    if option("events") is None and not ends:
         raise DataError("Say what happens to the subjects: give events=, terminal= or both.")
     require_option("after_exit", option("after_exit"), ("error", "drop"))
     clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
-    events, ends = by_type(option("events"), RECURRENT), by_role("terminal", option("terminal"))
+    events = by_type(option("events"), RECURRENT)
     columns, times, flags = _column_roles(events)
     people = read_sheet(
         arguments["source"],
@@ -159,12 +161,14 @@ def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[st
         roles["event"] = {name: add(f"event_{name}", rows.event == place) for place, name in enumerate(types)}
     if not rows.exposed.all():
         roles["at_risk"] = {name: add(f"at_risk_{name}", rows.exposed[:, place]) for place, name in enumerate(types)}
-    people.cause_by_row(ends)
-    died = {type_of(role): people.values[role][rows.subject] & rows.last for role in ends}
-    if "" in died:
-        roles["terminal"] = add("death", died[""], spent)
-    elif died:
-        roles["terminal"] = {name: add(f"death_{name}", own) for name, own in died.items()}
+    causes, reasons = ([role for role in ends if kind_of(role) == kind] for kind in ("terminal", "dropout"))
+    people.exits_by_row(causes, reasons)
+    for argument, column, own in (("terminal", "death", causes), ("dropout", "dropout", reasons)):
+        flags = {type_of(role): people.values[role][rows.subject] & rows.last for role in own}
+        if "" in flags:
+            roles[argument] = add(column, flags[""], spent)
+        elif flags:
+            roles[argument] = {name: add(f"{column}_{name}", flagged) for name, flagged in flags.items()}
     return frame, roles
 
 

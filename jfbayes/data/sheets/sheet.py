@@ -102,19 +102,20 @@ class Sheet:
             )
         return entry
 
-    def cause_by_row(self, roles: Collection[str]) -> np.ndarray:
-        """Which of these terminal flags each row has, or -1."""
+    def exits_by_row(self, causes: Collection[str], reasons: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these flags of death each row has, or -1; and which of these of drop-out."""
         cause, seen = np.full(len(self.subject), -1), np.full(len(self.ids), -1)
-        names = list(roles)
+        names = [*causes, *reasons]
         for index, role in enumerate(names):
             owners = self.subject[self.values[role]]
             if len(twice := owners[seen[owners] >= 0]):
+                both = "two causes of death" if role in causes else "two ends to follow-up"
                 raise DataError(
-                    f"Columns {self.named(names[seen[twice[0]]])} and {self.named(role)} give two causes of death "
+                    f"Columns {self.named(names[seen[twice[0]]])} and {self.named(role)} give {both} "
                     f"for {subjects(self.ids[twice])}. Keep the one that ended follow-up."
                 )
             cause[self.values[role]], seen[owners] = index, index
-        return cause
+        return np.where(cause < len(causes), cause, -1), np.maximum(cause - len(causes), -1)
 
     def weights(self) -> np.ndarray | None:
         if "weights" not in self.roles:

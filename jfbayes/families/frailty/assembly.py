@@ -25,12 +25,13 @@ def _selective(records: Records) -> bool:
     return spec.delayed_entry == "adjust" and (spec.frailty is not None or records.cure is not None)
 
 
-def terminal(hazard: BoundHazard, records: Records, size: int) -> Observed:
+def final(hazard: BoundHazard, records: Records, size: int) -> Observed:
+    """Death or drop-out. Only death selects those who enter."""
     name, spans, entry = hazard.name, records.at_risk[hazard.name], records.data.entry
-    deaths, from_origin = records.occurrences(name), _selective(records)
+    deaths, from_origin = records.occurrences(name), hazard.terminal and _selective(records)
     return Observed(
         hazard.process,
-        True,
+        hazard.terminal,
         deaths.per_subject(size).astype(float),
         _rows(hazard, records, size, spans.within(None if from_origin else entry)),
         hazard.padded(records.covariates[name], deaths, size, instants=True),

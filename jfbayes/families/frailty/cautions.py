@@ -62,7 +62,8 @@ def _prior_sd(study: BoundFrailty) -> float:
 
 def _still_event_free(study: BoundFrailty, values: Values) -> float:
     end, totals = np.quantile(study.data.exit, 0.95), {}
-    for name, hazard in study.hazards.items():
+    for name in study.outcomes:
+        hazard = study.hazards[name]
         times = np.array([[[study.origin]], [[end]]]) - study.origin * hazard.gap
         stratum = study.own.covariates[name].stratum
         typical = hazard.typical(None if stratum is None else int(np.bincount(stratum).argmax()))

@@ -11,7 +11,7 @@ from jfbayes.errors import ModelError, warn
 from jfbayes.families.frailty.bound import BoundFrailty
 from jfbayes.families.frailty.likelihood import Sums
 from jfbayes.interface.individuals import Subjects
-from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.frailties import History
 
 
@@ -72,17 +72,20 @@ class FrailtySubjects(Subjects):
             found[name] = events.per_subject(self.count).astype(float)
         return found
 
-    def background(self) -> dict[str, np.ndarray]:
+    def background(self) -> dict[str, Quantity]:
         if self.study.excess is None:
             return {}
         if isinstance(self.study.spec._rates, str):
             warn(mortality.CONSTANT_RATE)
-        data = self.records.data
-        paths = self.study.population_paths(data)
-        return {self.study.excess: paths.cumulative(data.exit) - paths.cumulative(data.entry)}
+        return {self.study.excess: self.study.population_deaths(self.records.data)}
 
     def expected(self, values: Values) -> np.ndarray:
         record, names = self._record(values), list(self.study.hazards)
         history, _, given, window = record.sums
         exposure = [self._real(history.totals[n] - given.totals.get(n, 0.0) - window.get(n, 0.0)) for n in names]
-        return (self._means(values, record, names) * exposure * (1 - record.cured)).T
+        means = self._means(values, record, names) * (1 - record.cured)
+        if self.study.cure_design is not None:
+            log_k, own = self.likelihood.frailty(values).log_k, self.likelihood.if_cured(record.history)
+            for name in self.likelihood.dropouts:
+                means[names.index(name)] += record.cured * np.exp(log_k(own.plus({name: 1.0})) - log_k(own))
+        return (means * exposure).T

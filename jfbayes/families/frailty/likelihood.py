@@ -9,6 +9,7 @@ import numpy as np
 
 from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pytree, static, sum_by
 from jfbayes.likelihood.frailties import Frailty, History, Loading
+from jfbayes.likelihood.population import Background
 from jfbayes.likelihood.process import Process, Rows
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
@@ -62,11 +63,15 @@ class JointLikelihood:
     real: Array  # False for padding.
     observed: tuple[Observed, ...]
     excess: str | None = static(default=None)  # The cause to which the population's rate adds.
-    log_population: Array | None = None
+    background: Background | None = None
     cure: Array | None = None  # The design of the log odds of cure.
 
     def frailty(self, values: Values) -> Frailty:
         return self.family(values, self.loadings)
+
+    @property
+    def dropouts(self) -> list[str]:
+        return [loading.process for loading in self.loadings if loading.apart]
 
     def _totals(self, values: Values, field: str) -> dict[str, Array]:
         wanted = (each for each in self.observed if getattr(each, field) is not None or field == "at_risk")
@@ -95,17 +100,23 @@ class JointLikelihood:
         assert self.excess is not None
         return history._replace(counts={**history.counts, self.excess: 0 * history.counts[self.excess]})
 
+    def if_cured(self, history: History) -> History:
+        """What a history says of the frailty of the cured, who can still drop out."""
+        return History(*({name: side[name] for name in self.dropouts} for side in history))
+
+    def _histories(self, history: History) -> dict[str, tuple[History, Array]]:
+        """For each route to a record that involves the frailty: its history, and whose route it may be."""
+        found = {"disease": (history, self.real)}
+        if self.excess is not None:
+            found["other"] = (self.by_other_causes(history), self.real & (history.counts[self.excess] > 0))
+        if self.cure is not None and self.dropouts:
+            found["cured"] = (self.if_cured(history), self.real & self.never_ill(history))
+        return found
+
     def _integrals(self, values: Values, sums: Sums, rule: Rule, numerator: bool) -> dict[str, Array]:
         """Every K in one call, so that the quadrature is compiled once."""
         xp, frailty, zero = namespace(values), self.frailty(values), np.zeros(len(self.real))
-        wanted, found = {}, {}
-        if numerator:
-            wanted["disease"] = (sums.history, self.real)
-            if self.excess is not None:
-                wanted["other"] = (
-                    self.by_other_causes(sums.history),
-                    self.real & (sums.history.counts[self.excess] > 0),
-                )
+        wanted, found = self._histories(sums.history) if numerator else {}, {}
         if sums.window:
             found["selected"] = frailty.log_some(sums.window, sums.given, rule)
         elif sums.given.totals:
@@ -126,20 +137,19 @@ class JointLikelihood:
 
     def never_ill(self, history: History) -> Array:
         """Whether a history has none of the events that the cured cannot have."""
-        return sum(count for name, count in history.counts.items() if name != self.excess) == 0
+        return sum(count for name, count in history.counts.items() if name not in (self.excess, *self.dropouts)) == 0
 
     def _routes(self, values: Values, sums: Sums, log_k: dict[str, Array]) -> dict[str, Array]:
         """The log probability of each way to the subject's record: by the disease, by another cause, or cured."""
         xp, by_population = namespace(values), 0.0
         routes = {"disease": sum(sums.log_rates.values()) + log_k["disease"]}
-        if self.excess is not None:
+        if self.excess is not None and self.background is not None:
             died, others = sums.history.counts[self.excess], (r for n, r in sums.log_rates.items() if n != self.excess)
-            by_population = died * self.log_population
+            by_population = died * self.background.log_rate(values)
             routes["other"] = xp.where(died > 0, sum(others) + by_population + log_k["other"], IMPOSSIBLE)
         if self.cure is not None:
-            routes["cured"] = self.cure @ values["cure"] + xp.where(
-                self.never_ill(sums.history), by_population, IMPOSSIBLE
-            )
+            record = sum((sums.log_rates[name] for name in self.dropouts), by_population + log_k.get("cured", 0.0))
+            routes["cured"] = self.cure @ values["cure"] + xp.where(self.never_ill(sums.history), record, IMPOSSIBLE)
         return routes
 
     def _combine(self, values: Values, sums: Sums, log_k: dict[str, Array]) -> Array:
@@ -147,6 +157,8 @@ class JointLikelihood:
         total, *others = self._routes(values, sums, log_k).values()
         for route in others:
             total = xp.logaddexp(total, route)
+        if self.background is not None:
+            total = total + self.background.log_survival(values)
         selected = log_k.get("selected", 0.0)
         if self.cure is not None:  # Both sides of the ratio are divided by 1 - p.
             selected = xp.logaddexp(
@@ -172,9 +184,8 @@ class JointLikelihood:
         xp, sums, frailty = namespace(values), self.sums(values), self.frailty(values)
         effects, log_density = frailty.latent(noise, sums.history)
         logs = {name: frailty.log_multiplier(name, effects) for name in sums.history.counts}
-        survived = -sum(total * xp.exp(logs[name]) for name, total in sums.history.totals.items())
-        histories = {"disease": sums.history} | ({"other": self.by_other_causes(sums.history)} if self.excess else {})
         log_k = self._integrals(values, sums, STANDARD, numerator=False)
-        for route, history in histories.items():
-            log_k[route] = sum((count * logs[name] for name, count in history.counts.items()), survived)
+        for route, ((counts, totals), _) in self._histories(sums.history).items():
+            survived = -sum(total * xp.exp(logs[name]) for name, total in totals.items())
+            log_k[route] = sum((count * logs[name] for name, count in counts.items()), survived)
         return self._combine(values, sums, log_k) + xp.where(self.real, log_density, 0.0), xp.exp(effects)

@@ -8,13 +8,12 @@ import numpy as np
 
 from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
-from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.data.spans import NO_SPANS, Spans, joined, repeats
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.families.frailty.simulation.simulator import Simulator
 from jfbayes.families.frailty.spec import FrailtySpec
 from jfbayes.families.frailty.study import FrailtyStudy
-from jfbayes.hazards.simulation.event_table import Cut, at_events, event_table, flag_columns, role_of
+from jfbayes.hazards.simulation.event_table import Cut, at_events, event_table, flag_columns, flag_roles
 from jfbayes.interface.cohorts import Time, people, selected
 from jfbayes.interface.replicator import MOST_EVENTS, Outcome
 from jfbayes.likelihood.arrays import Values
@@ -45,22 +44,18 @@ def simulate(
         start = (
             origin if spec.ascertainment or recurring or any(h.clock == "gap" for h in spec.hazards.values()) else entry
         )
-    types, causes = flag_columns(spec._types, RECURRENT, "event"), flag_columns(spec._causes, TERMINAL, "death")
-    written = [*types.values(), *causes.values()]
+    written, flags = flag_columns(spec), flag_roles(spec)
     frame = people(subjects, written, plan.unit, entry=entry, start=start, stop=plan.stop).assign(
         **dict.fromkeys(written, 0)
     )
     roles = {"id": "id", "start": "start", "stop": "stop", "entry": "entry", "unit": plan.unit, "weights": plan.weights}
-    roles |= {
-        "event" if plan.visits is None else "count": role_of(types, RECURRENT),
-        "terminal": role_of(causes, TERMINAL),
-    }
+    roles |= flags if plan.visits is None else flags | {"event": None, "count": flags["event"]}
     study, rng = FrailtyStudy(spec, read_events(frame, **roles), events=False), generator(seed, "simulate")  # type: ignore[arg-type]
     values, count = study.values(parameters, rng), study.data.n_subjects
+    simulator = Simulator(study)
     if study.own.given_history:
         outcome, kept = _by_rejection(study, values, plan.unselected, rng)
     else:
-        simulator = Simulator(study)
         kept = selected(lambda: simulator.selection_probability(values), plan.unselected, count, rng)
         outcome = simulator.run(values, study.data.exit, rng)
     if outcome.capped:
@@ -68,7 +63,7 @@ def simulate(
             f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
         )
     cut = at_events if plan.visits is None else _at_visits(plan.visits)
-    return read_events(event_table(study, outcome, kept, cut, types, causes), **roles, time_unit=time_unit)  # type: ignore[arg-type]
+    return read_events(event_table(study, simulator.with_ends(outcome), kept, cut), **roles, time_unit=time_unit)  # type: ignore[arg-type]
 
 
 def _by_rejection(
@@ -79,7 +74,7 @@ def _by_rejection(
     data, window = study.data, study.windows(study.own)
     everyone = dataclasses.replace(data, entry=data.start[data.first_rows])
     unruled = dataclasses.replace(study.spec, ascertainment=None)
-    simulator = Simulator(FrailtyStudy(unruled, everyone, study.choices(), events=False))
+    simulator = Simulator(FrailtyStudy(unruled, everyone, study.choices(), events=False), data.entry)
     done, exit, cause = np.zeros(data.n_subjects, bool), np.array(data.exit), np.full(data.n_subjects, -1)
     events, capped = dict.fromkeys(study.event_types, NO_SPANS), False
     chance = selected(lambda: simulator.selection_probability(values), unselected, data.n_subjects, rng)

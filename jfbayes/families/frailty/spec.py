@@ -8,8 +8,7 @@ from jfbayes.errors import ModelError, suggestion
 from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.formulas.expressions import LINKS
-from jfbayes.hazards.hazard import COEFFICIENT_RULE
-from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.hazards.spec import HazardsSpec, regression_rule
 from jfbayes.interface.spec import short_call
 
 
@@ -33,6 +32,7 @@ class FrailtySpec(HazardsSpec):
 
     def _refusals(self) -> Iterator[tuple[Any, str]]:
         yield from super()._refusals()
+        yield not (self._types or self._causes), "Drop-out is modelled beside an outcome. Give recurrent= or terminal=."
         yield from self._selection_refusals()
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
@@ -86,11 +86,8 @@ class FrailtySpec(HazardsSpec):
         )
 
     def _own_rules(self) -> dict[str, str]:
-        rules, defaults = {}, self._defaults
-        if self.cure is not None:
-            slopes = COEFFICIENT_RULE.format(defaults.cure_effect_sd, 2 * defaults.cure_effect_sd)
-            rules["cure"] = f"Normal(0, {defaults.cure_level_sd:g}) at the mean covariates; {slopes}"
-        return rules
+        defaults = self._defaults
+        return {} if self.cure is None else {"cure": regression_rule(defaults.cure_level_sd, defaults.cure_effect_sd)}
 
     def _own_lines(self) -> dict[str, str]:
         lines = {}

@@ -74,7 +74,7 @@ class BoundJoint(Study):
         self.events = HazardsStudy(
             spec._events, self._with_rough_links(own), choices._replace(origin=self.origin), events=events
         )
-        for shared in ("event_types", "causes", "once", "excess", "frail"):
+        for shared in ("event_types", "causes", "dropouts", "once", "excess", "frail"):
             setattr(self, shared, getattr(self.events, shared))
         span = (self.origin, float(own.exit.max()))
         self.hazards = {name: LinkedHazard(h, self.trajectories, span) for name, h in self.events.hazards.items()}
@@ -157,7 +157,7 @@ class BoundJoint(Study):
                 assembly.followed(h, tables[n], records, size, spec.refine * in_time) for n, h in self.hazards.items()
             ),
             self.excess,
-            self.events.log_population(data, size),
+            self.events.background(records, size),
         )
         return dataclasses.replace(found, ranks=self._ranks(found))
 

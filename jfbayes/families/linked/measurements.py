@@ -47,7 +47,9 @@ def events_of(data: Data) -> EventData:
     """For a table of measurements, one row at risk for each subject."""
     if isinstance(data, EventData):
         return data
-    count, shared = data.n_subjects, ("ids", "entry", "exit", "causes", "cause", "weights", "roles", "time_unit")
+    count = data.n_subjects
+    shared: tuple[str, ...] = ("ids", "entry", "exit", "causes", "cause", "weights", "roles", "time_unit")
+    shared += ("reasons", "reason")
     return EventData(
         frame=data.frame.iloc[data.first_rows].reset_index(drop=True),
         subject=np.arange(count),
@@ -69,7 +71,8 @@ def marker_columns(spec: JointSpec, time: str) -> list[str]:
 
 
 def hazard_columns(spec: JointSpec) -> list[str]:
-    return _names([text for hazard in spec.hazards.values() for text in hazard._parsed.formulas])
+    texts = [text for hazard in spec.hazards.values() for text in hazard._parsed.formulas]
+    return _names([*texts, spec.population_ratio or "1"])
 
 
 def _names(texts: list[str]) -> list[str]:

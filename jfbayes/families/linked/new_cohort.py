@@ -8,13 +8,12 @@ import pandas as pd
 
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
-from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError
 from jfbayes.families.linked.measurements import Data
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
 from jfbayes.formulas.expressions import derivation
-from jfbayes.hazards.simulation.event_table import at_events, event_table, flag_columns, role_of
+from jfbayes.hazards.simulation.event_table import at_events, event_table, flag_columns, flag_roles
 from jfbayes.interface.cohorts import Time, people, selected
 from jfbayes.interface.replicator import MOST_EVENTS, Outcome
 from jfbayes.randomness import generator
@@ -65,12 +64,11 @@ def simulate(
     spec: JointSpec, subjects: Any, parameters: Any, plan: Plan, seed: int | None, time_unit: str | None
 ) -> Data:
     responses, events = _responses(spec), spec._events
-    types, causes = flag_columns(events._types, RECURRENT, "event"), flag_columns(events._causes, TERMINAL, "death")
-    flags, entry = [*types.values(), *causes.values()], (spec.origin or 0.0) if plan.entry is None else plan.entry
+    flags, entry = flag_columns(events), (spec.origin or 0.0) if plan.entry is None else plan.entry
     frame = people(subjects, [*flags, plan.time, *responses.values()], entry=entry, start=entry, stop=plan.stop)
     shared: dict[str, Any] = {"id": "id", "stop": "stop", "entry": "entry", "weights": plan.weights}
-    shared["terminal"] = role_of(causes, TERMINAL)
-    roles = shared | {"start": "start", "event": role_of(types, RECURRENT)}
+    shared |= flag_roles(events)
+    roles = {"start": "start", "event": shared.pop("event")} | shared
     design = read_events(frame.assign(**dict.fromkeys(flags, 0)), **roles)
     design = design.with_markers(_planned(frame, plan, list(responses.values())), time=plan.time, unmatched="drop")
     study, rng = JointStudy(spec, design, events=False), generator(seed, "simulate")
@@ -87,11 +85,10 @@ def simulate(
         raise ModelError(
             f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
         )
-    recurrences = outcome._replace(events={name: outcome.events[name] for name in study.event_types})
-    table = event_table(study.events, recurrences, kept, at_events, types, causes)
+    table = event_table(study.events, outcome, kept, at_events)
     table = table.drop(columns=[name for name in table.columns if derivation(str(name))])
     visits = _visits(study, outcome, kept, plan.time, responses)
     if study.event_types:
         return read_events(table, **roles, time_unit=time_unit).with_markers(visits, time=plan.time)
-    table = table.drop(columns=["start", *types.values()]).merge(visits, "left", on="id")
+    table = table.drop(columns=["start", roles["event"]]).merge(visits, "left", on="id")
     return read_markers(table, **shared, time=plan.time, time_unit=time_unit)

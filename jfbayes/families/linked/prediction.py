@@ -49,7 +49,7 @@ class LinkedRates(Rates):
     ) -> None:
         self.study, self.people, self.tables, self._known = study, people, tables, known
         self.unseen = tuple(
-            f"{n}_unseen" for n, hazard in study.hazards.items() if hazard.bound.in_new_centre(tables[n].rows).any()
+            f"{n}_unseen" for n, own in tables.items() if study.hazards[n].bound.in_new_centre(own.rows).any()
         )
         self._linears: list[Linear] = []
 
@@ -179,7 +179,8 @@ class LinkedOutlook(EngineOutlook):
 
 def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
     people, lived = People.of(study.events, frame, conditions, 1), dict[str, Linear]()
-    linked = [marker for hazard in study.hazards.values() for _, marker in hazard.links.values()]
+    hazards = {name: study.hazards[name] for name in study.events.outcomes}
+    linked = [marker for hazard in hazards.values() for _, marker in hazard.links.values()]
     first = people.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
 
     def known(values: Values) -> Known:
@@ -187,7 +188,7 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
         evidence = Evidence({name: term(values) for name, term in lived.items()})
         return Known(study.likelihood.prior(values, people.size), evidence, frailty)
 
-    rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in study.hazards.items()}, known)
+    rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in hazards.items()}, known)
     for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
         breaks = np.append(rates.joints(name), people.breaks)
         lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks).times[:, ::2])
@@ -203,7 +204,14 @@ def forecaster(
     frame, rates = past.frame.iloc[last], None if net else study.spec._events._rates
     paths = mortality.for_prediction(rates, frame, landmark, landmark + ahead.max())
     counts = {name: np.bincount(past.subject, tally) for name, tally in cohort.records.tally.items()}
-    people = People(frame, forecasts.landmarks(landmark), paths, None, counts)
+    people = People(
+        frame,
+        forecasts.landmarks(landmark),
+        paths,
+        None,
+        counts,
+        factor=study.population_factor(frame) if paths else None,
+    )
     tables = {name: table.take(last) for name, table in cohort.tables.items()}
 
     def made(fineness: Fineness) -> Forecasts:

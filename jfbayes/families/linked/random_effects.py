@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jfbayes.data import mortality
+from jfbayes.errors import warn
 from jfbayes.families.linked import assembly, measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.effect_nodes import Belief, Known, some
@@ -12,7 +13,7 @@ from jfbayes.families.linked.likelihood.algebra import contract
 from jfbayes.families.linked.likelihood.rules import Points
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Measurements
-from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.frailties import History
 
 _PROPOSALS, _WIDER = 128, 1.2
@@ -68,12 +69,12 @@ class LinkedSubjects(Subjects):
     def observed(self) -> dict[str, np.ndarray]:
         return {own.name: own.count[: self.data.n_subjects] for own in self.likelihood.processes}
 
-    def background(self) -> dict[str, np.ndarray]:
+    def background(self) -> dict[str, Quantity]:
         if self.study.excess is None:
             return {}
-        data, rates = self.data, self.study.spec._events._rates
-        paths = mortality.for_prediction(rates, data.frame.iloc[data.last_rows], data.entry, data.exit)
-        return {self.study.excess: paths.cumulative(data.exit) - paths.cumulative(data.entry)}
+        if isinstance(self.study.spec._events._rates, str):
+            warn(mortality.CONSTANT_RATE)
+        return {self.study.excess: self.study.events.population_deaths(self.data)}
 
     def expected(self, values: Values) -> np.ndarray:
         found, selection = [], some(self.likelihood.selection(values), slice(self.data.n_subjects))

@@ -56,11 +56,8 @@ class LinkedReplicator(HazardsReplicator):
         return self.joint.over(self.table(outcome), outcome.measurements)
 
     def selection_probability(self, values: Values) -> np.ndarray:
-        data, paths = self.data, self.follow_up.paths
-        log = self.joint.likelihood.log_selected(values)[: data.n_subjects]
-        if paths is not None:
-            log = log + paths.cumulative(0 * data.entry + self.joint.origin) - paths.cumulative(data.entry)
-        return np.exp(log)
+        log = self.joint.likelihood.log_selected(values)[: self.data.n_subjects]
+        return np.exp(log + self.follow_up.log_spared(values))
 
     def _survivors(self, values: Values, rng: np.random.Generator) -> Persons:
         """Exact draws given survival to entry, by rejection from the prior."""
@@ -99,7 +96,7 @@ class LinkedReplicator(HazardsReplicator):
         if np.isnan(mean := terms.sum(axis=1)).any():
             raise FloatingPointError("A rate is not defined.")
         excess = np.ones(1)
-        if hazard.bound.terminal or hazard.bound.once:  # Waiting is memoryless, so every piece has its own wait.
+        if hazard.bound.final or hazard.bound.once:  # Waiting is memoryless, so every piece has its own wait.
             share = rng.exponential(size=len(mean)) / (mean + 1e-300)
             chosen = np.flatnonzero(share < 1)
             chosen = chosen[np.unique(pieces.subject[chosen], return_index=True)[1]]
@@ -113,10 +110,10 @@ class LinkedReplicator(HazardsReplicator):
         return own._replace(upper=np.clip(times, np.nextafter(own.lower, np.inf), own.upper)), bool(excess.max() > 1)
 
     def _deaths(self, values: Values, censoring: np.ndarray, persons: Persons, rng: np.random.Generator) -> np.ndarray:
-        """When each cause would strike. A last row stands in for no cause at all."""
+        """When each cause, and each reason for drop-out, would strike. A last row stands for none at all."""
         plan = self.follow_up
-        deaths = plan.population_deaths(censoring, rng)
-        for times, name in zip(deaths, self.joint.causes, strict=False):
+        deaths = plan.population_deaths(values, censoring, rng)
+        for times, name in zip(deaths, plan.ends, strict=False):
             located = plan.prepared(name, censoring, lambda end: self._located(name, plan.lifetimes(end)))  # noqa: B023
             fatal = self._events(values, name, *located, persons, rng)[0]
             np.minimum.at(times, fatal.subject, fatal.upper)
@@ -164,7 +161,7 @@ class LinkedReplicator(HazardsReplicator):
                 at_risk[name] = at_risk[name].within(upper=until)
         cause = np.where(deaths.min(axis=0) <= censoring, deaths.argmin(axis=0), -1)
         seen = {name: self._measure(values, name, exit, censoring, persons, rng) for name in self.joint.markers}
-        return self._with_deaths(Outcome(exit, cause, at_risk, events, seen, capped))
+        return self.follow_up.with_ends(Outcome(exit, cause, at_risk, events, seen, capped))
 
     def regressors(self, values: Values) -> dict[str, Regressors]:
         """A replicate has other trajectories than the table's subjects, so the links are not tested."""

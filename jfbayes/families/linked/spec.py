@@ -13,12 +13,21 @@ from jfbayes.formulas.expressions import LINKS, Column, column_names, derivation
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.spec import Hazards, HazardsSpec, Rates
-from jfbayes.interface.spec import FrozenMapping, Spec
+from jfbayes.interface.spec import FrozenMapping, Spec, names_one_of
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.likelihood.defaults import Defaults
 
 EFFECTS = "random_effects"
-_SHARED = ("recurrent", "terminal", "frailty", "population", "delayed_entry", "origin", "default_priors")
+_SHARED: tuple[str, ...] = (
+    "recurrent",
+    "terminal",
+    "frailty",
+    "population",
+    "delayed_entry",
+    "origin",
+    "default_priors",
+)
+_SHARED += ("dropout", "population_ratio")
 _TAKEN = {CORRELATIONS, EFFECTS, "theta", "gamma", "chain", "draw", "subject", "effect", "frailty"}
 
 
@@ -85,6 +94,8 @@ class JointSpec(Spec):
     missing: str = "error"
     refine: int = 1
     default_priors: str = "plausible"
+    dropout: Hazards = None
+    population_ratio: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "markers", _checked(self.markers))
@@ -114,12 +125,12 @@ class JointSpec(Spec):
     @cached_property
     def _events(self) -> EventSpec:
         known = self._unfixed.prior_rules()
-        fixed = {key: value for key, value in self.fixed.items() if key.partition("[")[0] in known}
+        fixed = {key: value for key, value in self.fixed.items() if names_one_of(key, known)}
         return EventSpec(**{name: getattr(self, name) for name in _SHARED}, fixed=fixed)
 
     @property
     def hazards(self) -> dict[str, Hazard]:
-        """Every process by name: the recurrent ones, then the terminal ones."""
+        """Every process by name: the recurrent ones, the terminal ones, and then those of drop-out."""
         return self._unfixed.hazards
 
     @property

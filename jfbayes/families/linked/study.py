@@ -59,6 +59,9 @@ class JointStudy(BoundJoint):
                 )
         return found
 
+    def findings(self, values: Values) -> list[str]:
+        return self.events.findings(values)
+
     def conditioning(self) -> dict[str, Any]:
         seen = [fingerprint(*marker.seen) for marker in self.trajectories.values()]
         kinds = [marker.response.noisy for marker in self.trajectories.values()]
@@ -68,7 +71,7 @@ class JointStudy(BoundJoint):
         }
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
-        linked = [marker for hazard in self.hazards.values() for _, marker in hazard.links.values()]
+        linked = [marker for name in self.events.outcomes for _, marker in self.hazards[name].links.values()]
         needed = self.trajectories.values() if markers else linked
         return {c: f"the {own.name} formula" for own in needed for c in own.covariates} | self.events.columns(net)
 
@@ -99,7 +102,15 @@ class JointStudy(BoundJoint):
                     "ns(year, knots=[2, 5], boundary_knots=[0, 10]), and refit."
                 )
         hazards = self.events.pinned()
-        return replace(self.spec, recurrent=hazards.recurrent, terminal=hazards.terminal, origin=self.origin)
+        own = {name: getattr(hazards, name) for name in ("recurrent", "terminal", "dropout")}
+        return replace(self.spec, **own, origin=self.origin)
+
+    def population_factor(self, frame: pd.DataFrame) -> Quantity | None:
+        return self.events.population_factor(frame)
+
+    def dropout_columns(self) -> dict[str, str]:
+        linked = [marker for name in self.dropouts for _, marker in self.hazards[name].links.values()]
+        return {c: f"the {own.name} formula" for own in linked for c in own.covariates} | self.events.dropout_columns()
 
     def optional_columns(self) -> tuple[str, ...]:
         return self.events.optional_columns()

@@ -75,6 +75,8 @@ class BoundMarker(Study):
     def require_usable(self, data: Any) -> None:
         if not isinstance(data, MarkerData):
             raise DataError(f"A MarkerModel takes the result of jf.read_markers(...), not a {type(data).__name__}.")
+        if not data.causes:
+            raise ModelError("A MarkerModel needs a survival time, but the data were read without terminal=.")
         if len(data.causes) > 1:
             raise ModelError(
                 f"A MarkerModel has one survival time, but the data have the causes {listing(data.causes)}. "

@@ -8,20 +8,32 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
-from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.data.spans import Spans, joined
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.records import Records, places
+from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.replicator import Outcome
 
-
-def flag_columns(names: tuple[str, ...], unnamed: str, plain: str) -> dict[str, str]:
-    return {name: plain if name == unnamed else name for name in names or (unnamed,)}
+_PLAIN = {RECURRENT: "event", TERMINAL: "death"}  # The columns of processes that have no name.
 
 
-def role_of(columns: dict[str, str], unnamed: str) -> Any:
-    return columns[unnamed] if list(columns) == [unnamed] else columns
+def flag_columns(spec: HazardsSpec) -> list[str]:
+    """Those that a simulation writes."""
+    names = (*(spec._types or [RECURRENT]), *(spec._causes or [TERMINAL]), *spec._dropouts)
+    return [_PLAIN.get(name, name) for name in names]
+
+
+def flag_roles(spec: HazardsSpec) -> dict[str, Any]:
+    """The reader's arguments for those columns."""
+
+    def role(names: tuple[str, ...], unnamed: str) -> Any:
+        columns = {name: _PLAIN.get(name, name) for name in names or (unnamed,)}
+        return columns[unnamed] if list(columns) == [unnamed] else columns
+
+    roles = {"event": role(spec._types, RECURRENT), "terminal": role(spec._causes, TERMINAL)}
+    return roles | {"dropout": role(spec._dropouts, DROPOUT) if spec._dropouts else None}
 
 
 Cut = Callable[[Spans, Spans], tuple[np.ndarray, np.ndarray]]  # From rows and events to each cut's row and time.
@@ -31,23 +43,23 @@ def at_events(rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
     return events.row, events.upper
 
 
-def event_table(
-    study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cut, types: dict[str, str], causes: dict[str, str]
-) -> pd.DataFrame:
+def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cut) -> pd.DataFrame:
     """Each of the design's rows up to the exit, cut at its events or its visits."""
     design = study.data
     upper = np.minimum(design.stop, outcome.exit[design.subject])
     rows = Spans(design.subject, np.arange(len(upper)), np.minimum(design.start, upper), upper, 0 * upper)
-    row, stop = map(np.append, cut(rows, joined(*outcome.events.values())), (rows.row, rows.upper))
+    recurrences = {name: outcome.events[name] for name in study.event_types}
+    row, stop = map(np.append, cut(rows, joined(*recurrences.values())), (rows.row, rows.upper))
     order = np.lexsort((stop, row))
     row, stop = row[order], stop[order]
     first, last, subject = np.diff(row, prepend=-1) != 0, np.diff(row, append=-1) != 0, design.subject[row]
     columns = {"start": np.where(first, rows.lower[row], np.roll(stop, 1)), "stop": stop}
-    for name, events in outcome.events.items():
+    for name, events in recurrences.items():
         holder = np.searchsorted(row + 1j * stop, events.row + 1j * events.upper)  # By row, and then by time.
-        columns[types[name]] = np.bincount(holder, minlength=len(row))
-    for index, name in enumerate(study.causes):
-        columns[causes[name]] = 1 * (last & (stop == outcome.exit[subject]) & (outcome.cause[subject] == index))
+        columns[_PLAIN.get(name, name)] = np.bincount(holder, minlength=len(row))
+    for name in study.spec._ends:
+        ended = outcome.events[name].per_subject(design.n_subjects)[subject]
+        columns[_PLAIN.get(name, name)] = ended * (last & (stop == outcome.exit[subject]))
     return design.frame.iloc[row].assign(**columns)[kept[subject]]
 
 
@@ -83,6 +95,9 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
     last = np.zeros(data.n_subjects, int)
     np.maximum.at(last, subject, np.arange(len(ends)) * (stop == outcome.exit[subject]))
     causes = np.array([*(places(name, data.causes, TERMINAL)[0] for name in spec._causes), -1])
+    reason = None if data.reason is None else np.full(data.n_subjects, -1)
+    for name in spec._dropouts:
+        reason[outcome.events[name].subject] = places(name, data.reasons, DROPOUT)[0]  # type: ignore[index]
     return dataclasses.replace(
         data,
         frame=data.frame.take(row).reset_index(drop=True),
@@ -93,5 +108,6 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
         tally=tally,
         exit=outcome.exit,
         cause=causes[outcome.cause],
+        reason=reason,
         **data._taken(("unit", "exposed"), row),
     )

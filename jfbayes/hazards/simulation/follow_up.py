@@ -9,6 +9,8 @@ import pandas as pd
 from jfbayes.data.spans import Spans
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
+from jfbayes.interface.replicator import Outcome
+from jfbayes.likelihood.arrays import Values
 from jfbayes.tables.columns import find_column
 
 T = TypeVar("T")
@@ -18,13 +20,14 @@ class PlannedFollowUp:
     def __init__(self, study: BoundHazards) -> None:
         self.study, self.records, self.data = study, study.own, study.own.data
         self.paths = None if study.excess is None else study.population_paths(self.data)
+        self._factor = study.population_factor(self.data.frame.iloc[self.data.first_rows])
         data, spent = (
             self.data,
             sum((self.records.tally[name] for name in study.once), np.zeros(len(self.data.stop))) > 0,
         )
         # The rows that would have gone on, but for the outcome that ends them.
         open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
-        self.cut_short = self.records.cause >= 0
+        self.ends, self.cut_short = study.spec._ends, (self.records.cause >= 0) | (self.records.reason >= 0)
         self.cut_short[data.subject[open_ended & spent & (data.stop == data.exit[data.subject])]] = True
 
         self._prepared: dict[str, tuple[np.ndarray, Any]] = {}
@@ -34,8 +37,8 @@ class PlannedFollowUp:
         self._rows = rows._replace(upper=np.where(open_ended, np.inf, rows.upper))
         if not data.counted:
             self._rows = self._rows.merged(np.column_stack([alike, data.unit, *self.records.exposed.values()]))
-        if study.causes:
-            lives = self.records.at_risk[study.causes[0]].merged(alike)
+        if self.ends:
+            lives = timelines.lifetime(data, study.origin).merged(alike)
             self._lives = lives._replace(upper=np.where(np.diff(lives.subject, append=-1), np.inf, lives.upper))
 
     def _patterns(self) -> np.ndarray:
@@ -53,7 +56,7 @@ class PlannedFollowUp:
         return rows._replace(upper=np.where(np.isinf(rows.upper), censoring[rows.subject], rows.upper))
 
     def lifetimes(self, censoring: np.ndarray) -> Spans:
-        """From entry to `censoring`, for the hazards of death."""
+        """From entry to `censoring`, for the hazards of death and drop-out."""
         return self._lives.within(self.data.entry, censoring)
 
     def prepared(self, key: str, censoring: np.ndarray, make: Callable[[np.ndarray], T]) -> T:
@@ -66,13 +69,36 @@ class PlannedFollowUp:
             found = self._prepared[key] = (horizon, make(horizon))
         return found[1]
 
-    def population_deaths(self, censoring: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """When each cause would strike if only the population's rate acted. A last row stands for no cause at all."""
+    def _ratio(self, values: Values) -> np.ndarray | float:
+        return 1.0 if self._factor is None else self._factor(values)
+
+    def log_spared(self, values: Values) -> np.ndarray | float:
+        """The log chance of surviving the population's mortality until entry."""
+        if (paths := self.paths) is None:
+            return 0.0
+        entry = self.data.entry
+        return self._ratio(values) * (paths.cumulative(0 * entry + self.study.origin) - paths.cumulative(entry))
+
+    def population_deaths(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """When each of `ends` would strike if only the population's rate acted. A last row stands for none at all."""
         study, paths, entry = self.study, self.paths, self.data.entry
-        deaths = np.full((len(study.causes) + 1, len(entry)), np.inf)
+        deaths = np.full((len(self.ends) + 1, len(entry)), np.inf)
         if paths is not None and study.excess is not None:
             first, last = self.prepared("population", censoring, lambda end: [*map(paths.cumulative, (entry, end))])
-            waits = first + rng.exponential(size=len(entry))
+            waits = first + rng.exponential(size=len(entry)) / self._ratio(values)
             times = paths.inverse(np.where(waits <= last, waits, 0.0))
             deaths[study.causes.index(study.excess)] = np.where(waits <= last, times, np.inf)
         return deaths
+
+    def with_ends(self, outcome: Outcome) -> Outcome:
+        """From an outcome whose `cause` is among all the `ends`: with their spans, and with drop-out as no death."""
+        if not self.ends:
+            return outcome
+        followed = self.lifetimes(outcome.exit)
+        last = followed.select(followed.upper == outcome.exit[followed.subject])
+        ended = {name: last.select(outcome.cause[last.subject] == i) for i, name in enumerate(self.ends)}
+        return outcome._replace(
+            cause=np.where(outcome.cause < len(self.study.causes), outcome.cause, -1),
+            at_risk={**outcome.at_risk, **dict.fromkeys(ended, followed)},
+            events={**outcome.events, **ended},
+        )

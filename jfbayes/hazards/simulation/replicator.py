@@ -21,18 +21,9 @@ class HazardsReplicator(Replicator):
             warn(mortality.CONSTANT_RATE)
         at_risk = {name: records.observed(name) for name in study.event_types}
         events = {name: records.events(name) for name in study.event_types}
-        self.real = self._with_deaths(Outcome(study.data.exit, records.cause, at_risk, events))
+        end = np.where(records.reason < 0, records.cause, len(study.causes) + records.reason)
+        self.real = follow_up.with_ends(Outcome(study.data.exit, end, at_risk, events))
         self.cut_short = self.follow_up.cut_short
-
-    def _with_deaths(self, outcome: Outcome) -> Outcome:
-        if not self.study.causes:
-            return outcome
-        alive = self.follow_up.lifetimes(outcome.exit)
-        last = alive.select(alive.upper == outcome.exit[alive.subject])
-        deaths = {name: last.select(outcome.cause[last.subject] == i) for i, name in enumerate(self.study.causes)}
-        return outcome._replace(
-            at_risk={**outcome.at_risk, **dict.fromkeys(deaths, alive)}, events={**outcome.events, **deaths}
-        )
 
     def cuts(self, rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
         """The row and time of each record that is made inside a planned row."""

@@ -46,6 +46,11 @@ class Loading(NamedTuple):
     process: str
     known: float | None
     element: int | None = None  # None where gamma is a scalar.
+    apart: bool = False  # A drop-out's power is a parameter of its own, so that it changes nothing about gamma.
+
+    @property
+    def parameter(self) -> str:
+        return f"{self.process}_gamma" if self.apart else "gamma"
 
 
 class Nodes(NamedTuple):
@@ -67,12 +72,15 @@ def variance(name: str, width: float, kind: type[Part] = Part) -> Parameter:
 
 
 def powers(loadings: Sequence[Loading], defaults: Defaults) -> list[Parameter]:
-    """The parameter gamma, which has an element for each of these."""
-    if not loadings:
-        return []
-    labels = None if loadings[0].element is None else tuple(loading.process for loading in loadings)
-    piece = part("gamma", REAL, "Normal", np.zeros(len(loadings)), defaults.power_sd)
-    return [Parameter("gamma", labels, (piece,), (f"Normal(0, {defaults.power_sd:.3g})",), needs="theta")]
+    """The parameter gamma, which has an element for each of these, and then those that stand apart from it."""
+    found, words = [], (f"Normal(0, {defaults.power_sd:.3g})",)
+    for name in sorted(dict.fromkeys(each.parameter for each in loadings), key=lambda name: name != "gamma"):
+        first, *_ = own = [each for each in loadings if each.parameter == name]
+        labels = None if first.element is None else tuple(each.process for each in own)
+        piece = part(name, REAL, "Normal", np.zeros(len(own)), defaults.power_sd)
+        label = f"gamma[{first.process}]" if first.apart else None
+        found.append(Parameter(name, labels, (piece,), words, needs="theta", label=label))
+    return found
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,8 @@ class Frailty(ABC):
         (loading,) = (each for each in self.loadings if each.process == process)
         if loading.known is not None:
             return loading.known
-        return self.values["gamma"] if loading.element is None else self.values["gamma"][loading.element]
+        power = self.values[loading.parameter]
+        return power if loading.element is None else power[loading.element]
 
     def log_multiplier(self, process: str, effects: Array) -> Array:
         """What these log frailties add to a process's log rate."""

@@ -46,7 +46,7 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     shown = table[["estimate", "lower", "upper"]]
     shown, processes = (
         shown.clip(np.exp(-20), np.exp(20)) if measure.ratio else shown,
-        [*study.event_types, *study.causes],
+        [*study.event_types, *study.causes, *study.dropouts],
     )
     names = np.array([study.rows[label][0].name for label in table.index])
     for name in dict.fromkeys(names):

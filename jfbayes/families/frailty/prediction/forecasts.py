@@ -32,7 +32,8 @@ def forecaster(study: BoundFrailty, data: EventData, landmark: np.ndarray, ahead
         zeros = {n: np.where(own > 0, data.stop, records.rows(n).zero)[rows, None] for n, own in records.tally.items()}
         paths = mortality.for_prediction(None if net else rates, data.frame.iloc[latest], start, start + ahead.max())
         frame = data.frame.iloc[rows].reset_index(drop=True)
-        people = People(frame, forecasts.landmarks(start), paths, None, counts, zeros)
+        factor = None if paths is None else study.population_factor(frame)
+        people = People(frame, forecasts.landmarks(start), paths, None, counts, zeros, factor=factor)
         covariates = {name: own.take(rows if name in counts else latest) for name, own in records.covariates.items()}
         cure = None if records.cure is None else records.cure[latest]
 

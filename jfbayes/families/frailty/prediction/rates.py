@@ -5,7 +5,7 @@ from functools import cache
 
 import jax
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jfbayes.data.spans import on_clock
 from jfbayes.families.frailty.bound import BoundFrailty
@@ -33,7 +33,7 @@ class FrailtyRates(Rates):
     ) -> None:
         """`history` has an entry for each person. Without it, they have only come through to the start."""
         self.study, self.people, self._covariates, self._cure, self._history = study, people, covariates, cure, history
-        self.unseen = tuple(f"{n}_unseen" for n, h in study.hazards.items() if h.in_new_centre(covariates[n]).any())
+        self.unseen = tuple(f"{n}_unseen" for n, own in covariates.items() if study.hazards[n].in_new_centre(own).any())
         self._asked: dict[str, tuple[list[State], list[np.ndarray]]] = {name: ([], []) for name in study.hazards}
         self._all_asked, self._rows = cache(self._all_asked_now), cache(self._rows_in)
         self._earlier = {}
@@ -146,6 +146,9 @@ class FrailtyRates(Rates):
         if curable:  # Among the second frailty's nodes, only the first has them.
             odds = batch.stack["cure"] @ self._cure.T  # type: ignore[union-attr]
             well = np.broadcast_to(study.likelihood.never_ill(past), past.shape).reshape(len(batch), -1)
+            if self._history is not None and study.dropouts:  # The cured have had to stay in the study too.
+                stayed = frailty_nodes.weighted(frailty, study.likelihood.if_cured(past), rule, ())[0]
+                odds = odds + logsumexp(stayed, axis=(0, 1)).reshape(odds.shape)
             cured = np.full((len(log_weights), 1, *odds.shape), -np.inf)
             cured[0, 0] = np.where(well, odds, -np.inf)
             log_weights = np.concatenate([log_weights + 0 * odds, cured], axis=1)

@@ -20,7 +20,7 @@ class FrailtyReplicator(HazardsReplicator):
         if self.study.data.counted:
             events = {name: self._as_counted(outcome.at_risk[name], found) for name, found in outcome.events.items()}
             outcome = outcome._replace(events=events)
-        return self._with_deaths(outcome)
+        return self.simulator.with_ends(outcome)
 
     def repeated(self, copies: int) -> "FrailtyReplicator":
         return FrailtyReplicator(self.simulator.study.over(self.study.data._repeated(copies)))

@@ -46,7 +46,7 @@ def walk(
     at_risk: dict[str, list[Spans]] = {name: [] for name in racers}
     events: dict[str, list[Spans]] = {name: [] for name in racers}
     index, lane, capped = np.flatnonzero(np.diff(lane, prepend=-1)), np.append(lane, -1), False
-    now, fatal = spans.lower[index], np.array([racer.hazard.terminal for racer in racers.values()])
+    now, fatal = spans.lower[index], np.array([racer.hazard.final for racer in racers.values()])
     while len(index):
         lanes, current = lane[index], spans.select(index)
         upper = np.min([current.upper, *(_next_cut(racer, now, lanes) for racer in racers.values())], axis=0)

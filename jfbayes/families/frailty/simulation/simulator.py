@@ -39,11 +39,12 @@ class Simulator(PlannedFollowUp):
 
     study: BoundFrailty
 
-    def __init__(self, study: BoundFrailty) -> None:
+    def __init__(self, study: BoundFrailty, joining: np.ndarray | None = None) -> None:
+        """`joining` is when the risk of drop-out starts, if whole lives are drawn from before the real entry."""
         refuse_gaps_that_jump(study)
         super().__init__(study)
         self.window, data = study.windows(self.records), self.data
-        self.by_state = None
+        self.by_state, self.joining = None, joining
         if study.spec._counters():
             states = States(study)
             self.by_state = {name: CovariatesByState(states, name, data.frame) for name in study.hazards}
@@ -64,15 +65,14 @@ class Simulator(PlannedFollowUp):
         study, records, data, cured = self.study, self.records, self.data, expit(self._cure_odds(values))
         chance = cured + (1 - cured) * np.exp(_log_chance(*self._selection(values)))
         if study.spec.delayed_entry == "adjust" and not study.frail and study.cure_design is None:
-            for name, hazard in study.hazards.items():  # The likelihood has no need of these factors.
+            for name in study.outcomes:  # The likelihood has no need of these factors.
+                hazard = study.hazards[name]
                 before = hazard.pieces(
                     records.at_risk[name].within(upper=data.entry) if hazard.terminal else records.event_free(name)
                 )
                 totals = hazard.increments(values, records.covariates[name].take(before.row), before)
                 chance *= np.exp(-np.bincount(before.subject, totals, data.n_subjects))
-        if self.paths is not None:
-            chance *= np.exp(self.paths.cumulative(0 * data.entry + study.origin) - self.paths.cumulative(data.entry))
-        return chance
+        return chance * np.exp(self.log_spared(values))
 
     def _multipliers(self, values: Values, rng: np.random.Generator) -> Multipliers:
         frailty, window, given = self._selection(values)
@@ -80,19 +80,23 @@ class Simulator(PlannedFollowUp):
         logs = poisson.frailties_given_an_event(rng, frailty, window, given) if window else frailty.draw(rng, given)
         cured = rng.random(self.data.n_subjects) < expit(self._cure_odds(values) - log_chance)
         ill = ~(cured & self.study.likelihood.never_ill(given))
+        if self.study.dropouts and not ill.all():  # The cured can leave too, and their being selected says nothing.
+            logs = np.where(ill, logs, frailty.draw(rng, given.each(np.zeros_like)))
         return {
-            name: np.exp(np.minimum(frailty.log_multiplier(name, logs), 300.0)) * ill for name in self.study.hazards
+            name: np.exp(np.minimum(frailty.log_multiplier(name, logs), 300.0)) * (ill | (name in self.study.dropouts))
+            for name in self.study.hazards
         }
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
-        study, multipliers = self.study, self._multipliers(values, rng)
-        deaths = self.population_deaths(censoring, rng)
+        """The outcome's `cause` is among all the `ends`."""
+        multipliers = self._multipliers(values, rng)
+        deaths = self.population_deaths(values, censoring, rng)
         if self.by_state is None:
-            for index, name in enumerate(study.causes):
+            for index, name in enumerate(self.ends):
                 self._die(values, name, multipliers[name], censoring, deaths[index], rng)
         rows = self.rows(censoring).within(upper=np.minimum(deaths.min(axis=0), censoring))
         at_risk, events, capped = (self._recur if self.by_state is None else self._race)(values, rows, multipliers, rng)
-        for index, name in enumerate(study.causes):
+        for index, name in enumerate(self.ends):
             if (fatal := events.pop(name, None)) is not None:
                 deaths[index, fatal.subject] = fatal.upper
                 del at_risk[name]
@@ -109,7 +113,7 @@ class Simulator(PlannedFollowUp):
         times: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        """Bring `times` forward to deaths of one cause. Waiting is memoryless, so every piece has its own wait."""
+        """Bring `times` forward to exits of one kind. Waiting is memoryless, so every piece has its own wait."""
         hazard = self.study.hazards[name]
 
         def located(end: np.ndarray) -> tuple[Spans, Covariates, Intervals | Quadrature]:
@@ -128,7 +132,8 @@ class Simulator(PlannedFollowUp):
     def _competitor(self, name: str, spans: Spans, multiplier: np.ndarray) -> Competitor:
         """A process at the start of each unit, on spans that do not straddle entry or the window's end."""
         hazard, data, covariates = self.study.hazards[name], self.data, self.records.covariates[name]
-        exposed = spans.lower >= data.entry[spans.subject] if hazard.terminal else self.records.exposed[name][spans.row]
+        since = data.entry if hazard.terminal or self.joining is None else self.joining
+        exposed = spans.lower >= since[spans.subject] if hazard.final else self.records.exposed[name][spans.row]
         if self.window is not None and name in self.window.types:
             exposed = exposed & (spans.lower >= self.window.stop[spans.subject])
         starts = data.start[timelines.opens_unit(data)]
@@ -160,7 +165,7 @@ class Simulator(PlannedFollowUp):
     def _race(self, values: Values, rows: Spans, multipliers: Multipliers, rng: np.random.Generator) -> Walk:
         """With previous() every process depends on the others, so all race together."""
         records, entry = self.records, self.data.entry
-        spans = rows.parted(entry)
+        spans = rows.parted(entry) if self.joining is None else rows.parted(entry).parted(self.joining)
         spans = (
             spans.within(entry) if records.given_history else spans.parted(self.window.stop) if self.window else spans
         )

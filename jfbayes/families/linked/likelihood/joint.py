@@ -17,6 +17,7 @@ from jfbayes.families.linked.likelihood.record_terms import Evidence, Readings
 from jfbayes.families.linked.likelihood.responses import Normal, Response, Unclosed
 from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.frailties import Frailty, Loading
+from jfbayes.likelihood.population import Background
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 BLOCK = 32  # The subjects are padded to a multiple of this.
@@ -93,7 +94,7 @@ class LinkedLikelihood:
     markers: tuple[Measured, ...]
     processes: tuple[Followed, ...]
     excess: str | None = static(default=None)
-    log_population: Array | None = None
+    background: Background | None = None
 
     @property
     def effects(self) -> int:
@@ -137,7 +138,7 @@ class LinkedLikelihood:
             {own.name: own.events(values) for own in self.processes if own.at_events},
             tuple(marker.readings(values, self.effects) for marker in self.markers if marker.visited),
             self.excess,
-            self.log_population,
+            self.background and self.background.log_rate(values),
         )
 
     def selection(self, values: Values) -> Evidence:
@@ -165,11 +166,16 @@ class LinkedLikelihood:
         standard = selection.along(self.prior(values, len(self.real)))
         return self._log_mean(values, standard, "entry", self.ranks[1], rule)
 
+    def _outside(self, values: Values, rule: Rule = STANDARD) -> Array:
+        """The terms that stand outside the integral over a subject's effects."""
+        selected = self.log_selected(values, rule)
+        return -selected if self.background is None else self.background.log_survival(values) - selected
+
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
         """Each subject's log-likelihood, with the effects and the frailty integrated out."""
         given, kind = self.conditional(values, self.normal), "normal" if self.closed else "other"
         rest = self._log_mean(values, self.evidence(values).along(given.axes), kind, self.ranks[0], rule)
-        return namespace(values).where(self.real, given.log_density + rest - self.log_selected(values, rule), 0.0)
+        return namespace(values).where(self.real, given.log_density + rest + self._outside(values, rule), 0.0)
 
     @property
     def closed(self) -> bool:
@@ -205,7 +211,7 @@ class LinkedLikelihood:
         ]
         events = reduce(xp.logaddexp, routes) - sum(own * xp.exp(powers[name]) for name, own in history.totals.items())
         total = total + (events + evidence.log_measured(values, point))[0] + log_density
-        return xp.where(self.real, total - self.log_selected(values), 0.0), xp.concatenate([effects, xp.exp(logs)])
+        return xp.where(self.real, total + self._outside(values), 0.0), xp.concatenate([effects, xp.exp(logs)])
 
 
 def _in_blocks(function: Array, tree: Array, size: int, cells: int) -> Array:
