@@ -27,6 +27,11 @@ class Method(StrEnum):
     laplace = "laplace"
 
 
+class Sampler(StrEnum):
+    auto = "auto"
+    nuts = "nuts"
+
+
 Folder = Annotated[Path, typer.Option("--out", help="The folder for the results.")]
 Seed = Annotated[int | None, typer.Option(help="The random seed, instead of the spec's.")]
 SpecPath = Annotated[Path, typer.Argument(help="A TOML spec.")]
@@ -60,9 +65,12 @@ def fit(
     data: Annotated[Path | None, typer.Argument(help="A data file, instead of the spec's.")] = None,
     method: Annotated[Method | None, typer.Option(help="Instead of the spec's, which is nuts by default.")] = None,
     seed: Seed = None,
+    sampler: Annotated[
+        Sampler | None, typer.Option(help="nuts is NUTS and nothing else; auto may take a quicker fixed path.")
+    ] = None,
 ) -> None:
     """Fit a spec, and write the summary, the saved fit and a report."""
-    running.run("fit", spec, data, out, method and method.value, seed)
+    running.run("fit", spec, data, out, method and method.value, seed, sampler and sampler.value)
 
 
 @app.command()

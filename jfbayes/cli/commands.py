@@ -1,6 +1,7 @@
 """What each command does."""
 
 from pathlib import Path
+from typing import Any
 
 from jfbayes.analysis.estimands.contrasts import settled
 from jfbayes.api.loading import load
@@ -27,12 +28,12 @@ _DEMO = {
 }
 
 
-def _analyse(spec: SpecFile, data: Path | None, out: Path, method: str | None, seed: int | None) -> None:
+def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any) -> None:
     with staged(out) as stage:
         records = spec.data(data)
         with quietly():  # A misspelt arm is refused before the fit, which gives any warnings.
             trial = spec.trial and settled(spec.model._bind(records), spec.trial)
-        result = spec.fit(records, method, seed)
+        result = spec.fit(records, *overrides)
         result.save(stage / "fit.nc")
         print(result, flush=True)
         if (contrasts := trial and html.contrasts_of(result, trial)) is not None:
@@ -50,11 +51,11 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, method: str | None, s
 
 
 def demo(out: Path) -> None:
-    _analyse(SpecFile(_DEMO, Path()), None, out, None, None)
+    _analyse(SpecFile(_DEMO, Path()), None, out)
 
 
-def fit(spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None) -> None:
-    _analyse(SpecFile.read(spec), data, out, method, seed)
+def fit(spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None, sampler: str | None) -> None:
+    _analyse(SpecFile.read(spec), data, out, method, seed, sampler)
 
 
 def _require_other(source: Path, out: Path) -> None:

@@ -2,7 +2,11 @@
 
 import re
 
-from jfbayes.errors import ModelError, warn
+import pandas as pd
+
+from jfbayes.errors import DataError, ModelError, listing, warn
+from jfbayes.tables.cells import code_key
+from jfbayes.tables.columns import fold
 
 _QUOTED = r""""[^"]*"|'[^']*'|`[^`]*`"""
 _TOKEN = re.compile(rf"{_QUOTED}|[\w.]+(?:::[\w.]+)?|[<>=!]=|\s+|.", re.DOTALL)
@@ -40,6 +44,8 @@ def from_r(text: str, *, as_typed: bool = True) -> str:
         called = "(" in [other for other in tokens[place + 1 : place + 3] if not other.isspace()][:1]
         if called and token in _EQUIVALENTS:
             raise ModelError(f"{token}() is not used here. {_EQUIVALENTS[token]}")
+        if called and token == "as.character" and "".join(tokens[:place]).replace(" ", "").endswith("as.numeric("):
+            continue  # R's way to a factor's labels as numbers, which arithmetic gives here.
         if token in "({":
             before = "".join(groups[-1][-2:]).rstrip()[-1:]
             computing.append(computing[-1] or token == "{" or before.isalnum())
@@ -50,6 +56,20 @@ def from_r(text: str, *, as_typed: bool = True) -> str:
         else:
             groups[-1].append(_RENAMED.get(token, token) if called else token)
     return "".join(token for group in groups for token in group)
+
+
+def refuse_factors_as_numbers(text: str, frame: pd.DataFrame) -> None:
+    """R's as.numeric() gives a factor's places and ours its labels, and which was meant cannot be told."""
+    named = {fold(name.strip("`")) for name in re.findall(r"as\.numeric\s*\([\s(]*(`[^`]*`|[\w.]+)\s*\)", text)}
+    for name, column in frame.items():
+        if fold(name) in named and isinstance(column.dtype, pd.CategoricalDtype):
+            levels = column.cat.categories.tolist()
+            if list(map(code_key, levels)) != list(range(1, len(levels) + 1)):
+                raise DataError(
+                    f"Column {name!r} is a factor, so as.numeric() in R gives its levels' places, 1 to {len(levels)}, "
+                    f"and not their labels, {listing(levels)}. For the labels, write as.numeric(as.character({name})). "
+                    "For the places, add a column of them to the data."
+                )
 
 
 def _arithmetic(tokens: list[str], as_typed: bool) -> str:

@@ -115,6 +115,18 @@ def test_a_file_that_cannot_be_replaced_loses_no_fit(spec, tmp_path):
     assert jf.load(kept / "fit.nc").converged and (kept / "report.html").exists()
 
 
+@pytest.mark.parametrize(("table", "flags"), [('sampler = "nuts"', []), ("", ["--sampler", "nuts"])])
+def test_the_sampler_reaches_the_fit(spec, tmp_path, monkeypatch, table, flags):
+    def sample(model, data, **options):
+        raise jf.ModelError(f"Asked for {options}")
+
+    spec.write_text(f"{SPEC}\n[fit]\n{table}")
+    monkeypatch.setattr(jf.FrailtyModel, "sample", sample)
+    command = ["fit", spec, tmp_path / "data.csv", "--out", tmp_path / "out", *flags]
+    assert "Asked for {'sampler': 'nuts'}" in run(*command).output
+    assert not flags or "--sampler is for" in run(*command, "--method", "mle").output
+
+
 def test_a_tilde_is_the_home_folder(spec, tmp_path, home):
     assert run("simulate", spec, "--out", "~/new/data.csv").exit_code == 0
     spec.write_text(SPEC.replace("[data]", '[data]\nfile = "~/new/data.csv"'))

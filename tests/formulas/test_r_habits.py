@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 from scipy.interpolate import CubicSpline
 
-from jfbayes import DataError, JfbayesWarning, ModelError
+from jfbayes import DataError, FrailtyModel, JfbayesWarning, ModelError, read_events
 from jfbayes.formulas.design import check_formula, learn, response
+from jfbayes.formulas.r_habits import refuse_factors_as_numbers
+from tests.support import ROOT
 
 X = np.array([1.0, 2, 4, 8, 3, 5, 9, 6])
 FRAME = pd.DataFrame({"x": X, "w": [0, 1] * 4, "n": [3, 2, 10, 2] * 2, "arm": ["Placebo", "drug"] * 4, "a^b": X})
@@ -104,3 +106,16 @@ def test_columns_may_have_the_names_of_those_functions():
 def test_impossible_references_and_knots(text, message):
     with pytest.raises(DataError, match=message):
         hazard(text)
+
+
+@pytest.mark.parametrize("formula", ["as.numeric(dose)", "age + offset(log1p(as.numeric( `dose` )))"])
+def test_a_factor_as_a_number_is_refused(formula):
+    data = read_events(ROOT / "tests/fixtures/r/dose-factor.rds", id="id", stop="t", terminal="dead")
+    with pytest.raises(DataError, match=r"'dose' is a factor.* 1 to 3.* '0', '10', '50'"):
+        FrailtyModel(terminal=formula, frailty=None).optimize(data)
+
+
+def test_a_factors_labels_as_numbers():
+    frame, text = FRAME.astype({"n": "category"}), "as.numeric(as.character(n))"
+    refuse_factors_as_numbers(f"{text} + as.numeric(x)", frame)
+    np.testing.assert_array_equal(learn(text, frame, role="", intercept=False)[1][:, 0], FRAME["n"])

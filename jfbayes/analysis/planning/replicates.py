@@ -21,6 +21,12 @@ Rows = list[dict[str, Any]]
 _FORMAT = 1
 
 
+def digest(frame: pd.DataFrame) -> str:
+    """A table's part in a task's key. A column's type and the order of its levels change a model, as its cells do."""
+    kinds = [own.categories.tolist() if isinstance(own, pd.CategoricalDtype) else own.kind for own in frame.dtypes]
+    return hashlib.sha256(f"{kinds}{frame.to_csv(index=False)}".encode(errors="backslashreplace")).hexdigest()
+
+
 def _attempt(task: Callable[..., Any], *arguments: Any) -> Rows:
     """A task's result as plain rows, the same whether it is fresh or read back."""
     try:

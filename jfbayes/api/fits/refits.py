@@ -1,6 +1,5 @@
 """The same model and data, fitted again under other priors."""
 
-import hashlib
 import json
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -46,7 +45,7 @@ def compare(
             f'Name each alternative, other than {ORIGINAL!r}: {{"sceptical": {{"gamma": dist.Normal(0, 0.2)}}}}.'
         )
     data, tasks = fit.data, {}
-    digest = hashlib.sha256(pd.util.hash_pandas_object(data.frame).to_numpy().tobytes()).hexdigest()
+    digest = directory and replicates.digest(data.frame)
     for name, changes in priors.items():
         # A prior for a whole parameter also replaces the original's priors for its elements.
         kept = {key: prior for key, prior in fit.model.priors.items() if key.partition("[")[0] not in changes}

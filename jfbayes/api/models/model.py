@@ -20,10 +20,12 @@ from jfbayes.api.models import power
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.errors import ModelError, require_choice, require_count, subjects, warn
+from jfbayes.formulas.r_habits import refuse_factors_as_numbers
 from jfbayes.inference import target
 from jfbayes.inference.optimisation import estimation
 from jfbayes.inference.progress import Progress
-from jfbayes.inference.sampling import importance, imported, sampler
+from jfbayes.inference.sampling import importance, imported
+from jfbayes.inference.sampling import sampler as sampling
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.interface.spec import Spec
@@ -39,6 +41,9 @@ class Model(Spec):
 
     def _screened(self, data: Any) -> tuple[Study, list[str]]:
         study = self._bind(data)
+        visits = getattr(study.data, "visits", None)
+        for table in (study.data, visits) if visits else (study.data,):
+            refuse_factors_as_numbers(" ".join(self.outline().values()), table.frame)  # The outline has every formula.
         cautions = study.screen()
         for caution in cautions:
             warn(caution)
@@ -71,11 +76,12 @@ class Model(Spec):
         progress: bool = True,
         checkpoint: str | os.PathLike | None = None,
         executor: Executor | None = None,
+        sampler: Literal["auto", "nuts"] = "auto",
     ) -> Posterior:
         """Sample the posterior with NUTS, on every core.
 
-        With `warmup` and `target_accept` left out, a posterior that proves nearly normal is sampled along a short
-        fixed path instead, which is several times as fast. The printed fit says which.
+        With `sampler`, `warmup` and `target_accept` left out, a posterior that proves nearly normal is sampled along a
+        short fixed path instead, which is several times as fast. The printed fit says which.
 
         Args:
             data: From `read_events`, `read_subjects` or `read_markers`.
@@ -91,6 +97,7 @@ class Model(Spec):
             checkpoint: A folder that keeps the run as it goes. After a kill or an interrupt the same call resumes, and
                 gives the draws of an unbroken run. Only `draws`, `progress` and `executor` may change.
             executor: Any `concurrent.futures` executor to run the chains on. The draws are the same.
+            sampler: "nuts" is NUTS and nothing else. "auto" tries the fixed path first.
 
         Returns:
             A `Posterior`. A seed repeats its draws on the same machine and versions.
@@ -102,6 +109,7 @@ class Model(Spec):
         require_count("chains", chains, 1, limits.CHAINS)
         require_count("warmup", 0 if warmup is None else warmup, 0, limits.DRAWS)
         require_choice("frailties", frailties, ("marginal", "latent", None))
+        require_choice("sampler", sampler, ("auto", "nuts"))
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise ModelError(f"target_accept must lie between 0 and 1, such as 0.95, not {target_accept!r}.")
         require_executor(executor)
@@ -111,9 +119,11 @@ class Model(Spec):
         require_cells(max(draws, warmup or 0) * chains * size, "The chains", "Use fewer draws, and marginal frailties.")
         kept = None if checkpoint is None else Checkpoint(checkpoint)
         seed = _seed(kept.seed if kept and seed is None else seed)
-        options = sampler.Options(form, int(chains), None if warmup is None else int(warmup), target_accept, seed)
+        options = sampling.Options(
+            form, int(chains), None if warmup is None else int(warmup), target_accept, seed, sampler
+        )
         with Progress(progress) as bar:
-            sample = sampler.sample(study, options, int(draws), bar, executor, kept)
+            sample = sampling.sample(study, options, int(draws), bar, executor, kept)
         return Posterior(study, tuple(cautions), sample)._announced()
 
     def approximate(self, data: Any, *, draws: int = 1000, seed: int | None = None, progress: bool = True) -> Posterior:

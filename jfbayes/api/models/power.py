@@ -18,10 +18,11 @@ from jfbayes._version import __version__
 from jfbayes.analysis.draws import tails
 from jfbayes.analysis.estimands import contrasts
 from jfbayes.analysis.planning import trials
-from jfbayes.analysis.planning.replicates import replicate
+from jfbayes.analysis.planning.replicates import digest, replicate
 from jfbayes.analysis.planning.trials import END, Design
 from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import DataError, ModelError, quietly, require_choice, require_count, suggestion, warn
+from jfbayes.inference.forks import unforked
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.storage import codec
 from jfbayes.tables.columns import find_column
@@ -141,7 +142,7 @@ class Plan:
             [codec.encode(model) for model in (self.model, self.truth.model)],
             self.truth[1:],
             repr(replace(self.design, covariates=None)),
-            None if rows is None else rows.to_csv(index=False),
+            None if rows is None else digest(rows),
             [self.tests, self.horizon, self.method, self.level],
         ]
         text = json.dumps(identity, default=lambda value: np.asarray(value).tolist())
@@ -173,8 +174,9 @@ def power(
     plan, tables = _checked(plan, max(sizes)), []
     for size in sorted(set(sizes)):
         folder = None if directory is None else plan.folder(directory, size)
+        task = partial(unforked, os.getpid(), plan.run, size)
         with quietly():
-            found = replicate(partial(plan.run, size), replicates, seed=seed, executor=executor, directory=folder)
+            found = replicate(task, replicates, seed=seed, executor=executor, directory=folder)
         tables.append(found.assign(size=size))
     results = pd.concat(tables, ignore_index=True).reindex(columns=_COLUMNS)
     table, errors = trials.power_table(results, plan.tests, replicates), results["error"].dropna()

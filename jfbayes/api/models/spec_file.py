@@ -108,10 +108,13 @@ class SpecFile:
         source = self._source(arguments, None, "A table of episodes needs one of {}.")
         return Episodes(source, **arguments)
 
-    def fit(self, data: Any, method: str | None = None, seed: int | None = None) -> Any:
-        options = self.options | ({} if seed is None else {"seed": seed})
+    def fit(self, data: Any, method: str | None = None, seed: int | None = None, sampler: str | None = None) -> Any:
+        given = {"seed": seed, "sampler": sampler}
+        options = self.options | {key: value for key, value in given.items() if value is not None}
         own = options.pop("method")
         require_choice("method", chosen := method or own, METHODS)
+        if sampler and chosen != "nuts":
+            raise ModelError(f"--sampler is for the method nuts, and not {chosen}. Add --method nuts, or leave it out.")
         if chosen == "laplace":
             return self.model.approximate(
                 data, **{key: options[key] for key in ("draws", "seed", "progress") if key in options}

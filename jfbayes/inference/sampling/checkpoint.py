@@ -92,9 +92,10 @@ class Checkpoint:
         alike = kept.shape == signature.shape and np.allclose(kept, signature, rtol=1e-9, atol=1e-9, equal_nan=True)
         if not alike or self._run["names"] != names:
             raise self._refusal("for other data or another model")
+        made = {"sampler": "auto"} | self._run  # A checkpoint from before that option does not name it.
         for name, value in options.items():
-            if self._run[name] != value:
-                raise self._refusal(f"with {name}={self._run[name]!r}, not {value!r}")
+            if made[name] != value:
+                raise self._refusal(f"with {name}={made[name]!r}, not {value!r}")
 
     def _refusal(self, how: str) -> ModelError:
         return ModelError(

@@ -30,6 +30,7 @@ class Options(NamedTuple):
     warmup: int | None
     target_accept: float | None
     seed: int
+    sampler: str
 
     @property
     def automatic(self) -> bool:
@@ -37,7 +38,7 @@ class Options(NamedTuple):
 
     @property
     def may_fix_path(self) -> bool:
-        return self.automatic and self.frailties == "marginal"
+        return self.sampler == "auto" and self.automatic and self.frailties == "marginal"
 
 
 def laplace(objective: Objective, subjects: int) -> Normal:

@@ -1,4 +1,6 @@
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -103,3 +105,19 @@ def test_a_mistake_is_refused_before_any_fit():
     }.items():
         with pytest.raises(jf.ModelError, match=message):
             power(**options)
+
+
+def test_kept_studies_are_not_reused_for_another_reference_level(tmp_path):
+    for levels in (["a", "b"], ["b", "a"]):
+        rows = pd.DataFrame({"g": pd.Categorical(["a", "b"], levels)})
+        design = Design(1.0, 0.0, 0.0, rows, None, None, 0.0)
+        Plan(MODEL, truth_of(MODEL, truth(0), None, {}), design, [], None, "mle", 0.95).folder(tmp_path, 10).mkdir()
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_are_refused():
+    pool = ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork"))
+    with pool, pytest.raises(jf.ModelError, match="spawn"):
+        power(replicates=1, executor=pool)

@@ -44,6 +44,17 @@ def test_a_tuning_argument_asks_for_nuts_and_the_two_agree(posterior, late_data)
     assert_same_posterior(fit, posterior)
 
 
+def test_nuts_can_be_asked_for_by_name(tmp_path):
+    data, exact = conjugate(15)
+    fit = MODEL.sample(data, sampler="nuts", checkpoint=tmp_path, **QUIET)
+    assert "NUTS" in repr(fit) and "HMC" not in repr(fit)
+    assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy(), exact, (0.05, 0.5, 0.95))
+    with pytest.raises(jf.ModelError, match="sampler='nuts', not 'auto'"):
+        MODEL.sample(data, checkpoint=tmp_path, **QUIET)
+    with pytest.raises(jf.ModelError, match="Did you mean 'nuts'"):
+        MODEL.sample(data, sampler="NUTS")
+
+
 def test_a_posterior_far_from_normal_goes_to_nuts():
     data, _ = conjugate(1)
     heavy = MODEL.replace(priors={"recurrent_log_rate": dist.Cauchy(-3.0, 0.1)})
