@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from jfbayes.api.models.marker_model import MarkerModel
     from jfbayes.data.datasets import dataset
     from jfbayes.data.life_tables import LifeTable
+    from jfbayes.data.readers.between import Between
     from jfbayes.data.readers.episodes import Episodes
     from jfbayes.data.readers.events import read_events
     from jfbayes.data.readers.markers import read_markers
@@ -31,6 +32,7 @@ if _TYPE_CHECKING:
 
 __all__ = [
     "AtLeastOneEvent",
+    "Between",
     "Breslow",
     "DataError",
     "Episodes",
@@ -69,6 +71,7 @@ _HOMES = {
     "analysis.planning.replicates": "replicate",
     "data.schedule": "Schedule",
     "data.datasets": "dataset",
+    "data.readers.between": "Between",
     "data.readers.episodes": "Episodes",
     "data.readers.one_row": "read_subjects",
     "data.readers.events": "read_events",

@@ -20,7 +20,8 @@ ERRORS = [jf.DataError, jf.ModelError, jf.JfbayesWarning]
 RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison]
 PAGES = {
     "Data": [
-        *(jf.read_events, jf.read_subjects, jf.Episodes, jf.read_markers, jf.Schedule, jf.dataset, jf.LifeTable),
+        *(jf.read_events, jf.read_subjects, jf.Episodes, jf.Between, jf.read_markers),
+        *(jf.Schedule, jf.dataset, jf.LifeTable),
         *(SubjectData, EventData, MarkerData),
     ],
     "Models": [jf.FrailtyModel, jf.JointModel, jf.MarkerModel, Model],

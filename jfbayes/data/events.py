@@ -24,8 +24,14 @@ class EventData(SubjectData):
     counted: bool = False
     exposed: np.ndarray | None = None  # (rows, types): whether the row is at risk. None means always.
     visits: Visits | None = None
+    # (subjects, types): the last visit that looked for the event and found none, or NaN if it is watched throughout.
+    # An onset then lies between that and its row's `stop`.
+    last_free: np.ndarray | None = None
+    # Set where a row need not end at a visit: which were cut off from the next, whose counts cover them too.
+    continued: np.ndarray | None = None
 
-    _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ("unit", "start", "stop", "terminal", "tally", "exposed")
+    _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ("unit", "start", "stop", "terminal", "tally", "exposed", "continued")
+    _SUBJECT_ARRAYS: ClassVar[tuple[str, ...]] = (*SubjectData._SUBJECT_ARRAYS, "last_free")
 
     @cached_property
     def event(self) -> np.ndarray:
@@ -76,16 +82,24 @@ class EventData(SubjectData):
         kept = super().subset(keep, note)
         if self.visits is None:
             return kept
-        chosen = np.zeros(self.n_subjects, bool)
-        chosen[np.arange(self.n_subjects)[np.asarray(keep)] if kept.n_subjects else []] = True
-        return replace(kept, visits=self.visits.of_subjects(chosen))
+        people = np.arange(self.n_subjects)[np.asarray(keep) if kept.n_subjects else []]
+        return replace(kept, visits=self.visits.of_subjects(people))
+
+    def _of_subjects(self, people: np.ndarray) -> Self:
+        return replace(super()._of_subjects(people), visits=self.visits and self.visits.of_subjects(people))
+
+    def _between(self, kind: int) -> bool:
+        """Whether a type was read as `Between`."""
+        return not self.counted and self.last_free is not None and not np.isnan(self.last_free[:, kind]).all()
 
     def counts(self) -> dict[str, float]:
         by_type = {f"recurrences ({name})": int(self.tally[:, i].sum()) for i, name in enumerate(self.types)}
+        found = [kind for kind in range(len(self.types)) if self._between(kind)]
         return {
             "subjects": self.n_subjects,
             "recurrences": int(self.tally.sum()),
             **({} if self.types == (RECURRENT,) else by_type),
+            **({"of them, found at a visit": int(self.tally[:, found].sum())} if found else {}),
             **self._exits(),
             **({} if self.visits is None else {"visits": int(np.isfinite(self.visits.time).sum())}),
             "late entries": self._late_entries(),

@@ -146,6 +146,7 @@ def _unaccounted(keys: list[Key], used: set[Key], declared: set[Key]) -> set[Key
 def describe_codes(codes: Mapping[str, list[str]]) -> str:
     """What one column's codes were taken for."""
     nouns = {"event": "recurrence", "terminal": "death", "dropout": "drop-out", "at_risk": "at risk"}
+    nouns["found"] = "found"
     groups: dict[str, list[str]] = {}
     for code, roles in codes.items():
         words = [nouns[kind_of(role)] + (f" ({type_of(role)})" if type_of(role) else "") for role in roles]

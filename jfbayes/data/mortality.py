@@ -1,6 +1,6 @@
 """Each subject's population mortality, from a life table or from a column of rates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,9 @@ class ConstantPaths:
 
     def inverse(self, cumulative: np.ndarray) -> np.ndarray:
         return cumulative / np.maximum(self.rate(cumulative), 1e-100)
+
+    def changes(self, until: np.ndarray) -> Iterator[np.ndarray]:
+        yield from ()
 
     def warn_if_outside(self, start: np.ndarray, stop: np.ndarray) -> None:
         """A constant has no edge."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jfbayes import display
 from jfbayes.data.flags import describe_codes
+from jfbayes.data.spans import repeats
 from jfbayes.errors import DataError, counted, listing
 
 # The names of an event type, a cause and a reason for leaving that were given none.
@@ -31,6 +32,13 @@ def in_copies(subject: np.ndarray, subjects: int, copies: int) -> np.ndarray:
     return (subject + subjects * np.arange(copies)[:, None]).ravel()
 
 
+def rows_of(subject: np.ndarray, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In a table that is sorted by subject, the rows of each of these people, each with its place among them."""
+    first, after = (np.searchsorted(subject, people, side) for side in ("left", "right"))
+    owner, number = repeats(after - first)
+    return owner, first[owner] + number
+
+
 def outcomes(events: int | None, deaths: int | None) -> str:
     """Words that count recurrences and deaths. None stands for a kind that the data do not record."""
     numbers = {"recurrence": events, "death": deaths}
@@ -49,7 +57,7 @@ class SubjectData:
     Attributes:
         ids: The subjects' names. `subject` gives each row's place among them.
         entry: Each subject's time of entry.
-        exit: Each subject's time of death or censoring.
+        exit: Each subject's time of death or censoring. For a death between contacts, the later of them.
         notes: What the reader did that may change a result.
     """
 
@@ -62,6 +70,7 @@ class SubjectData:
     cause: np.ndarray  # Which of them ended each subject's follow-up, or -1.
     reasons: tuple[str, ...] = ()  # The kinds of drop-out: (DROPOUT,) if there is one with no name.
     reason: np.ndarray | None = None  # For which of them each subject left, or -1.
+    last_alive: np.ndarray | None = None  # Before `exit` for a death that lies between the two. None if none does.
     weights: np.ndarray | None = None
     roles: dict[str, str]
     time_unit: str | None = None
@@ -69,7 +78,7 @@ class SubjectData:
     reading: dict[str, Any] | None = None  # Plain values: the "reader", its "arguments", and each flag's "codes".
 
     _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ()
-    _SUBJECT_ARRAYS: ClassVar[tuple[str, ...]] = ("ids", "entry", "exit", "cause", "reason", "weights")
+    _SUBJECT_ARRAYS: ClassVar[tuple[str, ...]] = ("ids", "entry", "exit", "cause", "reason", "last_alive", "weights")
 
     def __post_init__(self) -> None:
         # A saved fit brings back lists for tuples, and fixed-width text for objects.
@@ -92,6 +101,11 @@ class SubjectData:
         died = self.cause >= 0
         died.flags.writeable = False
         return died
+
+    @property
+    def _seen_until(self) -> np.ndarray:
+        """When each subject was last known to be alive."""
+        return self.exit if self.last_alive is None else self.last_alive
 
     @property
     def first_rows(self) -> np.ndarray:
@@ -128,16 +142,19 @@ class SubjectData:
             **self._taken(self._ROW_ARRAYS, rows),
         )
 
+    def _of_rows(self, rows: np.ndarray) -> Self:
+        """These rows, which are in order and leave out no subject."""
+        frame = self.frame.take(rows).reset_index(drop=True)
+        return replace(self, frame=frame, **self._taken(("subject", *self._ROW_ARRAYS), rows))
+
+    def _of_subjects(self, people: np.ndarray) -> Self:
+        """Any subjects, in any order and as often as they are named."""
+        subject, rows = rows_of(self.subject, people)
+        return replace(self._of_rows(rows), subject=subject, **self._taken(self._SUBJECT_ARRAYS, people))
+
     def _repeated(self, copies: int) -> Self:
         """The whole cohort several times over, one copy after another."""
-        people, rows = (np.tile(np.arange(count), copies) for count in (self.n_subjects, len(self.subject)))
-        return replace(
-            self,
-            frame=self.frame.take(rows).reset_index(drop=True),
-            subject=in_copies(self.subject, self.n_subjects, copies),
-            **self._taken(self._SUBJECT_ARRAYS, people),
-            **self._taken(self._ROW_ARRAYS, rows),
-        )
+        return self._of_subjects(np.tile(np.arange(self.n_subjects), copies))
 
     def _taken(self, names: tuple[str, ...], which: np.ndarray) -> dict[str, Any]:
         return {name: array[which] for name in names if (array := getattr(self, name)) is not None}
@@ -171,7 +188,10 @@ class SubjectData:
             return {noun: int((codes >= 0).sum()), **({} if names == (unnamed,) else each)}
 
         left = {} if self.reason is None else by_kind("drop-outs", DROPOUT, self.reasons, self.reason)
-        return by_kind("deaths", TERMINAL, self.causes, self.cause) | left
+        between = (
+            {} if self.last_alive is None else {"deaths between contacts": int((self.last_alive < self.exit).sum())}
+        )
+        return by_kind("deaths", TERMINAL, self.causes, self.cause) | between | left
 
     def holding(self, chosen: np.ndarray) -> str:
         """Words that count the recurrences and deaths of the subjects in a mask."""

@@ -57,6 +57,11 @@ class Spans(NamedTuple):
         both = joined(self.within(upper=times), self.within(times))
         return both.select(np.lexsort((both.lower, both.row)))
 
+    def midway(self, after: np.ndarray) -> "Spans":
+        """Stand-in times for events that lie between each subject's own time and their `upper`."""
+        upper = (np.minimum(after[self.subject], self.upper) + self.upper) / 2
+        return self._replace(lower=np.minimum(self.lower, upper), upper=upper)
+
     def per_subject(self, subjects: int) -> np.ndarray:
         return np.bincount(self.subject, minlength=subjects)
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.records import rows_of
+
 
 @dataclass(frozen=True, eq=False)
 class Visits:
@@ -20,6 +22,6 @@ class Visits:
         frame = self.frame[rows].reset_index(drop=True)
         return replace(self, frame=frame, subject=self.subject[rows], time=self.time[rows])
 
-    def of_subjects(self, chosen: np.ndarray) -> "Visits":
-        kept = self.select(chosen[self.subject])
-        return replace(kept, subject=(np.cumsum(chosen) - 1)[kept.subject])
+    def of_subjects(self, people: np.ndarray) -> "Visits":
+        subject, rows = rows_of(self.subject, people)
+        return replace(self, frame=self.frame.take(rows).reset_index(drop=True), subject=subject, time=self.time[rows])

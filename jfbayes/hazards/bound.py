@@ -1,7 +1,7 @@
 """A list of hazards bound to an event table: their records, their designs and their parameters."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from jfbayes.likelihood.arrays import IMPOSSIBLE, Values, namespace, pad
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.parameters import Measure, Parameter
 from jfbayes.likelihood.population import POPULATION, Background
+from jfbayes.tables.columns import find_column
 
 _PRETEND_COUNTS = 31
 _RATIO = Measure("ratio to the population's rate", ratio=True, intercept=True)
@@ -127,6 +128,14 @@ class BoundHazards(Parametrised):
         matrices = {key: design.matrix(frame, ids) for key, design in designs.items()}
         records.covariates = {n: h.covariates(frame, ids, matrices[id(h.design)]) for n, h in self.hazards.items()}
         return records
+
+    def patterns(self, frame: pd.DataFrame, names: Iterable[str]) -> np.ndarray:
+        """A number for each row, which changes where a covariate of one of these hazards does."""
+        hazards, changes = [self.hazards[name] for name in names], np.zeros(len(frame), bool)
+        columns = {c for h in hazards for c in (*h.columns(), *(o for t in h.terms for o in t.optional))}
+        for name in columns | (self.spec._counters(tuple(h.name for h in hazards)).keys() & set(frame.columns)):
+            changes[1:] |= np.diff(pd.factorize(frame[find_column(frame, name, "a hazard")])[0]) != 0
+        return np.cumsum(changes)
 
     def population_paths(self, data: EventData) -> Any:
         assert self.spec._rates is not None

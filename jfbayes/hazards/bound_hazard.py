@@ -73,6 +73,8 @@ class BoundHazard:
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
         exposure = self._exposure(records, observed, events, defaults)
+        self.crude_rate = np.exp(exposure.log_crude_rate + sum(term.level for term in self.terms))
+        self.sd_time = exposure.sd_time
         shapes = self._varying(exposure)
         centre = {name: self._mean[self.steady]} if self.steady else {}
         centre |= {f"{name}_varying": varying.mean_weights(shapes, self._mean[self.moving])} if shapes else {}

@@ -1,5 +1,6 @@
 """An event table as one model reads it: who is at risk of which process when, and what happened."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from jfbayes.data.events import EventData
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
-from jfbayes.data.spans import Spans, spread_evenly
+from jfbayes.data.spans import NO_SPANS, Spans, spread_evenly
 from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
 from jfbayes.hazards import timelines
 from jfbayes.hazards.spec import HazardsSpec
@@ -44,13 +45,19 @@ class Records:
     covariates: dict[str, Covariates]
     cure: np.ndarray | None = None
 
-    def __init__(self, spec: HazardsSpec, data: EventData, origin: float) -> None:
+    def __init__(self, spec: HazardsSpec, data: EventData, origin: float, *, every_onset: bool = False) -> None:
+        """An onset that nobody saw matters if it changes other rates, or else only with `every_onset`."""
         self.spec, self.origin = spec, origin
+        self.hidden = [n for n in spec._types if spec.hazards[n].once and (every_onset or n in spec._counted)]
         self.data = data = timelines.without_gaps(data) if spec._counters() else data
         self.tally, self.exposed = {}, {}  # By type, for each row. `exposed` takes no account of `once`.
+        self.last_free: dict[str, np.ndarray] = {}  # From when each subject's onset of a once-only type may be unseen.
+        self._watched: dict[str, np.ndarray] = {}  # Until when a type is at risk, if that is not the end of its rows.
         for name in spec._types:
             own = places(name, data.types, RECURRENT)
             self.tally[name], self.exposed[name] = data.tally[:, own].sum(axis=1), self._exposed(own)
+            if data.last_alive is not None or data.last_free is not None or data.counted:
+                self._allow_for_visits(name)
         # Among the model's causes and reasons. Any other is censoring.
         self.cause = _among(spec._causes, data.cause, data.causes, TERMINAL, data.n_subjects)
         self.reason = _among(spec._dropouts, data.reason, data.reasons, DROPOUT, data.n_subjects)
@@ -58,7 +65,9 @@ class Records:
         if spec._causes:
             self.at_risk |= dict.fromkeys(spec._causes, timelines.lifetime(data, origin))
         if spec._dropouts:  # Nobody can leave a study before joining it.
-            self.at_risk |= dict.fromkeys(spec._dropouts, timelines.lifetime(data, origin).within(data.entry))
+            self.at_risk |= dict.fromkeys(
+                spec._dropouts, timelines.lifetime(data, origin).within(data.entry, data.last_alive)
+            )
 
     def _exposed(self, types: list[int]) -> np.ndarray:
         exposed = timelines.exposure(self.data)[:, types]
@@ -69,9 +78,56 @@ class Records:
             )
         return exposed[:, 0]
 
+    def place(self, name: str) -> int:
+        """Among the data's types. A hazard that pools several has the first."""
+        return places(name, self.data.types, RECURRENT)[0]
+
+    def had(self, name: str) -> np.ndarray:
+        return np.bincount(self.data.subject, self.tally[name]) > 0
+
+    def _allow_for_visits(self, name: str) -> None:
+        data, once = self.data, self.spec.hazards[name].once
+        free = np.full(data.n_subjects, np.inf)
+        if data.last_free is not None:
+            free = np.fmin.reduce(data.last_free[:, places(name, data.types, RECURRENT)], axis=1, initial=np.inf)
+        if once and data.counted and data.continued is None:
+            self.tally[name], last = timelines.findings(data, self.tally[name], self.exposed[name])
+            free = np.minimum(free, last)
+        alive, had = np.inf if data.last_alive is None else data.last_alive, once & self.had(name)
+        if name in self.hidden:  # Its risk goes on after the last visit.
+            free = np.where(had, free, np.minimum(free, alive))
+        elif np.isfinite(until := np.minimum(np.where(had, np.inf, free), alive)).any():
+            self._watched[name] = until
+        if once and np.isfinite(free).any():
+            self.last_free[name] = free
+
+    def unknown(self, name: str) -> Spans:
+        """The time in which a death of any cause, or an onset, may have happened unseen."""
+        data, spans = self.data, self.at_risk[name]
+        if name in self.last_free:
+            return spans.within(self.last_free[name], np.where(self.had(name), data._seen_until, np.inf))
+        return spans.within(data.last_alive) if name in self.spec._causes and data.last_alive is not None else NO_SPANS
+
+    def with_findings(self) -> EventData:
+        """The data with what the model made of its visits written in, so that their rows can be cut."""
+        data = self.data
+        tally = data.tally.copy()
+        free = np.full((data.n_subjects, len(data.types)), np.nan) if data.last_free is None else data.last_free.copy()
+        for name in self.last_free if data.counted else ():
+            tally[:, self.place(name)], free[:, self.place(name)] = self.tally[name], self.last_free[name]
+        return replace(data, tally=tally, last_free=free, continued=np.zeros(len(tally), bool))
+
+    def counted(self, name: str) -> bool:
+        """Whether a process's events are known only by their number in each row."""
+        return self.data.counted and self.spec._recurs(name)
+
     def rows(self, name: str) -> Spans:
-        """Every row, on a recurrent process's clock."""
-        return timelines.rows(self.data, self.tally[name] > 0 if self.spec.hazards[name].clock == "gap" else None)
+        """Every row, on a recurrent process's clock, as far as its events would have been seen."""
+        rows = timelines.rows(self.data, self.tally[name] > 0 if self.spec.hazards[name].clock == "gap" else None)
+        if name not in self._watched:
+            return rows
+        until = self._watched[name][rows.subject]
+        return rows._replace(lower=np.minimum(rows.lower, until), upper=np.minimum(rows.upper, until))
 
     def _at_risk(self, name: str) -> Spans:
         data, tally, exposed = self.data, self.tally[name], self.exposed[name]
@@ -89,12 +145,16 @@ class Records:
         """The row of each recurrence, death or drop-out, as often as it has them."""
         if name in self.tally:
             return self.rows(name).select(np.repeat(np.arange(len(self.tally[name])), self.tally[name]))
-        return timelines.rows(self.data).select(self.data.last_rows[self.ended_by(name)])
+        rows = timelines.rows(self.data).select(self.data.last_rows)
+        return rows._replace(upper=self.data.exit).select(self.ended_by(name))
 
     def events(self, name: str) -> Spans:
-        """The occurrences, each at its `upper`; evenly spread through their rows, if they were only counted."""
-        counted = self.data.counted and name in self.tally
-        return spread_evenly(self.rows(name), self.tally[name]) if counted else self.occurrences(name)
+        """The occurrences, each at its `upper`. Those whose times are unknown are spread evenly over where they lie."""
+        if self.counted(name):
+            return spread_evenly(self.rows(name), self.tally[name])
+        events = self.occurrences(name)
+        after = self.data.last_alive if name in self.spec._causes else self.last_free.get(name)
+        return events if after is None else events.midway(after)
 
     def ended_by(self, name: str) -> np.ndarray:
         if name in self.spec._dropouts:

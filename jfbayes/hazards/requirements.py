@@ -1,16 +1,17 @@
 """Data for which a frailty model's likelihood is not defined."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
-from jfbayes.errors import DataError, ModelError, subjects
+from jfbayes.data.records import RECURRENT, TERMINAL
+from jfbayes.errors import DataError, ModelError, listing, subjects
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound_hazard import BoundHazard
-from jfbayes.hazards.records import Records
+from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.binding import by_subject
 from jfbayes.likelihood.baselines import Breslow
@@ -22,10 +23,12 @@ def _refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
     for refused, piece in (
         (any(hazard.clock == "gap" for hazard in recurrent), "The gap clock"),
         (any(isinstance(hazard.baseline, Breslow) for hazard in recurrent), "A Breslow baseline"),
-        (any(hazard.once for hazard in recurrent), "once=True"),
-        (spec._counters(), "previous()"),
+        (any(map(spec._recurs, spec._counted)), "previous() of an event that recurs"),
     ):
         yield data.counted and refused, f"{piece} is not supported with count=: it needs the time of each event."
+    yield from _onset_refusals(spec, data)
+    if data.last_alive is not None and spec._causes:
+        yield from _death_refusals(spec, data)
     yield (
         spec._counters() and data.unit.any(),
         (
@@ -39,6 +42,49 @@ def _refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
         (
             "Centre effects are not supported with weights: the integral over a centre depends on the weights' scale, "
             "and would need the chance of sampling the centre itself. Make the centre a covariate or strata()."
+        ),
+    )
+
+
+def _jumping(spec: HazardsSpec, names: Iterable[str], what: str) -> tuple[Any, str]:
+    return (
+        any(isinstance(spec.hazards[name].baseline, Breslow) for name in names),
+        f"A Breslow baseline is not supported for {what}: it jumps at exact times. Use Piecewise() or Spline().",
+    )
+
+
+def _onset_refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
+    for name in spec._types:
+        hazard, kinds = spec.hazards[name], places(name, data.types, RECURRENT)
+        if not (any(map(data._between, kinds)) or (data.counted and hazard.once)):
+            continue
+        yield len(kinds) > 1, "An onset between visits cannot be pooled with other types. Give each type a hazard."
+        yield not hazard.once, f"Between() is for a once-only event. Give the {name} hazard as Hazard(..., once=True)."
+        yield hazard.clock == "gap", "The gap clock is not supported for an onset between visits. Leave it out."
+        yield (
+            data.unit.any(),
+            "unit= is not supported for an onset between visits: the integral would be over all units' times at once.",
+        )
+        yield _jumping(spec, [name, *spec._affected(name)], "an onset between visits, or a hazard that it changes")
+
+
+def _death_refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
+    onsets = [name for name in spec._counted if spec.hazards[name].once]
+    yield _jumping(spec, [*spec._causes, *onsets], "deaths between contacts")
+    yield (
+        any(spec._recurs(name) for types in spec._counters((*spec._causes, *onsets)).values() for name in types),
+        (
+            "previous() of an event that recurs is not supported in the hazard of deaths between contacts: nobody saw "
+            "the recurrences after the last contact. It may count once-only events."
+        ),
+    )
+    modelled = [kind for name in spec._causes for kind in places(name, data.causes, TERMINAL)]
+    absent = [data.causes[kind] for kind in np.setdiff1d(data.cause[data._seen_until < data.exit], modelled)]
+    yield (
+        absent,
+        (
+            f"Deaths of {listing(absent)} lie between contacts, so they cannot count as censoring at a known time. "
+            "Give terminal= a hazard for each cause."
         ),
     )
 

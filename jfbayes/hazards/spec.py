@@ -125,6 +125,15 @@ class HazardsSpec(Spec):
         }
 
     @property
+    def _counted(self) -> frozenset[str]:
+        """The types of event on whose number some hazard depends."""
+        return frozenset(name for types in self._counters().values() for name in types)
+
+    def _affected(self, name: str) -> list[str]:
+        """The hazards that depend on the number of events of this type."""
+        return [own for own in self.hazards if any(name in types for types in self._counters((own,)).values())]
+
+    @property
     def _loadings(self) -> tuple[Loading, ...]:
         first, *others = self.hazards
         leaving, others = [n for n in others if n in self._dropouts], [n for n in others if n not in self._dropouts]

@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 
 from jfbayes.data import expected, mortality
+from jfbayes.data.events import EventData
 from jfbayes.errors import ModelError, listing, suggestion
-from jfbayes.hazards import cautions, resolved_spec, screening
+from jfbayes.hazards import cautions, resolved_spec, screening, timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard, term_of
+from jfbayes.hazards.records import Records
 from jfbayes.hazards.states import States
 from jfbayes.hazards.terms import Centre
 from jfbayes.interface.binding import fingerprint
-from jfbayes.interface.study import Baseline, Centres
+from jfbayes.interface.study import Baseline, Centres, Onsets
 from jfbayes.likelihood.arrays import Quantity, Values
 
+_INTERVALS = (
+    "Times that lie between two visits or contacts are integrated over, and knots are placed by their midpoints. Being "
+    "seen is taken to be independent of the outcome since the last time seen."
+)
 _DROPOUT = (
     "Drop-out is taken to depend on the outcomes only through its formula and the frailty, if there is one, and those "
     "who leave to go on as they would have. The data cannot test this. Curves are as if nobody left."
@@ -55,6 +61,8 @@ class HazardsStudy(BoundHazards):
             found.append(expected.describe_deaths(self.population_paths(data), data, self.own.ended_by(self.excess)))
         if self.ratio is not None and isinstance(self.spec._rates, str):
             found.append(mortality.CONSTANT_UNDER_RATIO)
+        if (data.last_alive is not None and self.causes) or self.onsets(data):
+            found.append(_INTERVALS)
         if self.dropouts:
             found.append(_DROPOUT)
         elif data.reasons:
@@ -79,11 +87,14 @@ class HazardsStudy(BoundHazards):
         spec, data, records = self.spec, self.data, self.own
         outcomes = [data.ids]
         for name in self.event_types:
-            events, spans = records.occurrences(name), records.rows(name).select(records.exposed[name])
+            events, spans = records.occurrences(name), timelines.rows(records.data).select(records.exposed[name])
             time_at_risk = np.bincount(spans.subject, spans.upper - spans.lower).astype(np.float32)
             outcomes += [events.subject, events.upper, time_at_risk]
         outcomes += [data.entry, data.exit, records.cause] if self.causes else []
         outcomes += [data.entry, data.exit, records.reason] if self.dropouts else []
+        outcomes += [] if data.last_alive is None else [data.last_alive]
+        if data.last_free is not None:
+            outcomes += [data.last_free[:, records.place(name)] for name in self.event_types]
         late = bool(self.causes or self.once) and (data.entry > self.origin).any()
         return {
             "the outcomes modelled": (tuple(spec.hazards), data.counted),
@@ -105,6 +116,21 @@ class HazardsStudy(BoundHazards):
         if not net and self.ratio is not None:
             used |= dict.fromkeys(self.ratio.design.columns, "the population_ratio formula")
         return used
+
+    def require_exact_times(self) -> None:
+        if self.data.last_alive is not None or self.onsets(self.data):
+            raise ModelError("Checks are not supported for times between visits: they do not replicate the visits.")
+
+    def onsets(self, data: EventData) -> dict[str, Onsets]:
+        if not (self.once and (data.counted or data.last_free is not None)):
+            return {}
+        records, found = self.own if data is self.data else Records(self.spec, data, self.origin), {}
+        for name in records.last_free:
+            if data.counted or data._between(records.place(name)):
+                events, times = records.occurrences(name), np.full(data.n_subjects, np.inf)
+                times[events.subject] = events.upper
+                found[name] = Onsets(records.last_free[name], times)
+        return found
 
     def dropout_columns(self) -> dict[str, str]:
         return self._columns(self.dropouts)

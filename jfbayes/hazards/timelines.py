@@ -68,11 +68,31 @@ def exposure(data: EventData) -> np.ndarray:
     return np.ones(data.tally.shape, bool) if data.exposed is None else data.exposed
 
 
+def findings(data: EventData, tally: np.ndarray, exposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a 0/1 finding at the end of each row: the first that is positive, and each subject's last before it.
+
+    A row that ends in death ends in no visit. A finding may stay positive, and a count above 1 is left for refusal.
+    """
+    later = earlier_in_unit(data, tally) > 0
+    visit = (data.stop <= data._seen_until[data.subject]) & ~data.terminal & exposed
+    last = data.start[data.first_rows]
+    negative = visit & ~later & (tally == 0)
+    np.maximum.at(last, data.subject[negative], data.stop[negative])
+    return np.where(later & (tally == 1), 0, tally), last
+
+
 def known_at(data: EventData, landmark: np.ndarray) -> EventData:
     """Each subject's record up to their landmark, at which they are alive."""
     limit = landmark[data.subject]
     kept, finished = data.start <= limit, (data.stop <= limit)[:, None]
     kept[data.first_rows[np.bincount(data.subject, kept) == 0]] = True  # Entered, but not yet at risk.
+    # A count is not known until its visit, and nor is it known to be 0.
+    exposed, free = data.exposed, None if data.last_free is None else np.minimum(data.last_free, landmark[:, None])
+    if data.counted and data.unit.any():
+        exposed = exposure(data) & finished
+    elif data.counted:
+        free = np.full((len(landmark), len(data.types)), np.nan) if free is None else free
+        np.fmin.at(free, data.subject[~finished[:, 0]], np.minimum(data.start, limit)[~finished[:, 0], None])
     columns: dict[str, Any] = {
         "subject": data.subject,
         "unit": data.unit,
@@ -80,8 +100,7 @@ def known_at(data: EventData, landmark: np.ndarray) -> EventData:
         "stop": np.minimum(data.stop, limit),
         "terminal": np.zeros(len(limit), bool),
         "tally": data.tally * finished,
-        # A count is not known until its visit, and nor is it known to be 0.
-        "exposed": exposure(data) & finished if data.counted else data.exposed,
+        "exposed": exposed,
     }
     columns = {name: column if column is None else column[kept] for name, column in columns.items()}
     return dataclasses.replace(
@@ -90,5 +109,7 @@ def known_at(data: EventData, landmark: np.ndarray) -> EventData:
         exit=landmark,
         cause=np.full(len(landmark), -1),
         reason=None if data.reason is None else np.where(landmark >= data.exit, data.reason, -1),
+        last_alive=None,
+        last_free=free,
         **columns,
     )

@@ -71,6 +71,13 @@ class Centres(NamedTuple):
     parameter: str
 
 
+class Onsets(NamedTuple):
+    """For each subject, the visits between which a once-only event lies. `first_found` is infinite if none did."""
+
+    last_free: np.ndarray
+    first_found: np.ndarray
+
+
 class Study(Problem):
     origin: float = 0.0
     event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
@@ -154,6 +161,10 @@ class Study(Problem):
     def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
         """Each row's factor on the population's rates, if the model has one. It runs on NumPy or JAX."""
         return None
+
+    def onsets(self, data: Any) -> dict[str, Onsets]:
+        """For the event types that only a visit can find."""
+        return {}
 
     def dropout_columns(self) -> dict[str, str]:
         """The covariates of drop-out, which a curve needs only if leaving changes the rates."""

@@ -67,6 +67,14 @@ def sum_by(values: Array, group: Array, size: int) -> Array:
     return np.bincount(group, values, size).astype(float)
 
 
+def max_by(values: Array, group: Array, size: int) -> Array:
+    """IMPOSSIBLE at the least."""
+    if is_jax(values, group):
+        return jnp.full(size, IMPOSSIBLE).at[group].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    np.maximum.at(found := np.full(size, IMPOSSIBLE), group, values)
+    return found
+
+
 def iterate(step: Callable[[Array], tuple[Array, Array]], start: Array, most: int) -> Array:
     """Apply `step`, which returns the next value and whether to go on, until it stops."""
     if is_jax(start):

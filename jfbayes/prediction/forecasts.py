@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import softmax
 
+from jfbayes.data.events import EventData
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError
 from jfbayes.hazards.study import HazardsStudy
+from jfbayes.hazards.unknown_times.completions import complete
+from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference.target import Likelihood
 from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook
 from jfbayes.interface.study import Forecasts
@@ -19,6 +22,13 @@ _SCATTERED_POINTS = 32
 def landmarks(landmark: np.ndarray) -> np.ndarray:
     """As a column; or as one value if all agree, so that all can share a grid."""
     return landmark[: 1 if np.ptp(landmark) == 0 else None, None]
+
+
+def completed(study: HazardsStudy, known: EventData) -> tuple[EventData, Callable[[Likelihood], Likelihood]]:
+    """Records in which any onset since the last visit has a time; and from their likelihood, the subjects'."""
+    if (completions := complete(study, known, every_onset=True)) is None:
+        return known, lambda likelihood: likelihood
+    return completions.data, lambda likelihood: Mixture.of(likelihood, completions)
 
 
 def forecasts(
@@ -43,7 +53,10 @@ def forecasts(
         found |= {f"recurrences[{name}]": _summed([own], owner) for name, own in by_type.items() if name != RECURRENT}
 
     def stacked(batch: Batch) -> np.ndarray:
-        return np.stack([own(batch) for own in found.values()])
+        each = np.stack([own(batch) for own in found.values()])
+        if not isinstance(likelihood, Mixture):
+            return each
+        return np.stack([likelihood.mean(values, each[:, i], -2) for i, values in enumerate(batch.draws)], axis=1)
 
     work, error = whole.work() + (units[0].work() if units else 0.0), max(whole.error, counted.error)
     if not whole.unseen:

@@ -44,7 +44,7 @@ def check_keys(table: Any, known: Any, where: str) -> dict[str, Any]:
     return dict(table)
 
 
-def _arguments(kind: type, table: Any, where: str) -> dict[str, Any]:
+def arguments_of(kind: type, table: Any, where: str) -> dict[str, Any]:
     fields = dataclasses.fields(kind)
     arguments = check_keys(table, [field.name for field in fields], where)
     for field in fields:
@@ -59,7 +59,7 @@ def _by_kind(table: Any, kinds: Mapping[str, type], where: str) -> Any:
     kind = {key.casefold(): value for key, value in kinds.items()}.get(str(name).casefold())
     if kind is None:
         raise ModelError(f"{where} has the unknown kind {name!r}. {suggestion(name, kinds)}")
-    return kind(**_arguments(kind, arguments, where))
+    return kind(**arguments_of(kind, arguments, where))
 
 
 def _hazards(table: Any, name: str, where: str) -> Any:
@@ -69,7 +69,7 @@ def _hazards(table: Any, name: str, where: str) -> Any:
     if table and not table.keys() & {field.name for field in dataclasses.fields(Hazard)} and where.count(".") == 1:
         return {key: _hazards(own, key, f"{where}.{key}") for key, own in table.items()}
     hazard, kinds = (
-        _arguments(Hazard, table, f"[{where}]"),
+        arguments_of(Hazard, table, f"[{where}]"),
         {k.__name__: k for k in baselines.Baseline.__subclasses__()},
     )
     if "baseline" in hazard:
@@ -92,12 +92,12 @@ def _population(table: Any, causes: Any, folder: Path) -> Any:
 
 def decode(kind: type, table: Any, folder: Path) -> Any:
     """Build a model. `folder` is where a relative path to a life table starts."""
-    arguments = _arguments(kind, table, "[model]")
+    arguments = arguments_of(kind, table, "[model]")
     for name in arguments.keys() & {"recurrent", "terminal", "dropout"}:
         arguments[name] = _hazards(arguments[name], name, f"model.{name}")
     if isinstance(markers := arguments.get("markers"), Mapping):
         arguments["markers"] = {
-            name: Marker(**_arguments(Marker, own, f"[model.markers.{name}]")) if isinstance(own, Mapping) else own
+            name: Marker(**arguments_of(Marker, own, f"[model.markers.{name}]")) if isinstance(own, Mapping) else own
             for name, own in markers.items()
         }
     if arguments.get("frailty") in ("none", False):  # TOML has no null.

@@ -25,7 +25,7 @@ class _Schema(NamedTuple):
 _VALUES = {"roles": "roles", "time_unit": "time_unit", "notes": "notes", "causes": "causes", "reading": "reading"}
 _VALUES |= {"reasons": "reasons"}
 _ARRAYS = {"subject": "subject", "ids": "ids", "entry": "entry", "exit": "exit", "cause": "cause", "weights": "weights"}
-_ARRAYS |= {"reason": "reason"}
+_ARRAYS |= {"reason": "reason", "last_alive": "last_alive"}
 _SCHEMAS = {
     "events": _Schema(
         EventData,
@@ -38,6 +38,7 @@ _SCHEMAS = {
             "terminal": "terminal",
             "tally": "tally",
             "exposed": "exposed",
+            "last_free": "last_free",
         },
     ),
     "markers": _Schema(MarkerData, _VALUES, _ARRAYS | {"time": "time"}),

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfbayes.analysis import wording
 from jfbayes.analysis.accuracy.scores import Pairs, Scorer, Window
 from jfbayes.analysis.draws import Draws, chunks, tails
 from jfbayes.analysis.estimands import curves, forecasts
 from jfbayes.analysis.observed.follow_up import FollowUp, places
-from jfbayes.errors import ModelError, counted, listing
+from jfbayes.errors import ModelError, counted, listing, subjects
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
 from jfbayes.randomness import generator
@@ -23,7 +24,10 @@ _RESAMPLES = 400
 _BIN_SIZE, _MOST_BINS = 40, 10
 _FEW = 10  # Outcomes, or subjects followed to the end.
 
-_BETWEEN_VISITS = "The counts cannot be scored: the landmark or the horizon falls between visits. Put both at visits."
+_BETWEEN_VISITS = (
+    "The counts cannot be scored: the landmark or the horizon falls between visits, or someone died after their last. "
+    "Put both at visits."
+)
 
 Predictions = dict[str, np.ndarray]
 Weights = tuple[np.ndarray, np.ndarray]  # Each subject's, without and with the weight for censoring.
@@ -53,6 +57,11 @@ class Period(NamedTuple):
     @property
     def end(self) -> float:
         return self.landmark + self.horizon
+
+    def splits(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Which intervals have the landmark or the end inside them."""
+        ends = np.array([[self.landmark], [self.end]])
+        return ((lower < ends * (1 - 1e-12)) & (ends * (1 + 1e-12) < upper)).any(axis=0)
 
     def holds(self, study: Study, data: Any) -> np.ndarray:
         """Who is under observation at the landmark, and past any window of ascertainment."""
@@ -98,6 +107,7 @@ def at_landmark(study: Study, data: Any, period: Period) -> Any:
             f"Nobody is under observation, and past any selection, at the landmark {period.landmark:g}. Choose another."
         )
     data = data.subset(held)
+    _require_status(study, data, period)
     if not _window(study, data, period).known[data.exit == data.exit.max()].all():
         raise ModelError(
             f"Nobody at the landmark is followed to time {period.end:g}, the landmark plus the horizon. Follow-up ends "
@@ -105,6 +115,22 @@ def at_landmark(study: Study, data: Any, period: Period) -> Any:
         )
     curves.warn_past_data(study, np.array([period.end]))
     return data
+
+
+def _require_status(study: Study, data: Any, period: Period) -> None:
+    """An interval is no exact time, so a score needs each one to lie wholly on one side of the landmark and the end."""
+    if (unsure := period.splits(data._seen_until, data.exit)).any():
+        raise ModelError(
+            f"The landmark or the horizon falls between the contacts that bound the death of "
+            f"{subjects(data.ids[unsure])}, so it is not known on which side they died. Put both at contacts."
+        )
+    for name, (free, found) in {} if getattr(data, "counted", False) else study.onsets(data).items():
+        if (unsure := (free < period.landmark * (1 - 1e-12)) & (found > period.landmark)).any():
+            raise ModelError(
+                f"Whether {subjects(data.ids[unsure])} had {wording.events(study, name)} by the landmark is unknown, "
+                "and Between() keeps only the last visit without it, which gives away what came later. Put the "
+                "landmark at a visit that all attended, or read a table of all the visits with count=."
+            )
 
 
 def _died_of(data: Any, causes: Any) -> np.ndarray:
@@ -120,9 +146,21 @@ def _counts(data: Any, kinds: list[int], period: Period) -> np.ndarray:
     return np.bincount(data.subject, data.tally[:, kinds].sum(axis=1) * inside, data.n_subjects)
 
 
-def _between_visits(data: Any, period: Period) -> bool:
-    ends = np.array([[period.landmark], [period.end]])
-    return data.counted and ((data.start < ends * (1 - 1e-12)) & (ends * (1 + 1e-12) < data.stop)).any()
+def _unknown_counts(study: Study, data: Any, period: Period) -> list[str]:
+    """The types of event whose number in the period is unknown for someone who was followed through it or died."""
+    if not study.event_types:
+        return []
+    known, until = _window(study, data, period).known, np.minimum(data.exit, period.end) * (1 - 1e-12)
+    split, onsets = data.counted and period.splits(data.start, data.stop).any(), study.onsets(data)
+
+    def unknown(name: str) -> bool:
+        if name in onsets:
+            free, found = onsets[name]
+            return bool((known & np.where(np.isinf(found), free < until, period.splits(free, found))).any())
+        last = np.inf if data.last_free is None else data.last_free[:, places([name], data.types)[0]]
+        return bool(split or (known & (np.fmin(last, data._seen_until) < until)).any())
+
+    return [name for name in study.event_types if unknown(name)]
 
 
 def _outcomes(study: Study, data: Any, period: Period, window: Window) -> Iterator[tuple[str, np.ndarray, bool]]:
@@ -131,11 +169,12 @@ def _outcomes(study: Study, data: Any, period: Period, window: Window) -> Iterat
         yield "death", window.died * 1.0, True
     for name in study.causes if len(study.causes) > 1 else ():
         yield f"death[{name}]", 1.0 * (window.died & _died_of(data, [name])), True
-    if not study.event_types or _between_visits(data, period):
-        return
-    yield "recurrences", _counts(data, places(study.event_types, data.types), period), False
+    unknown = _unknown_counts(study, data, period)
+    if study.event_types and not unknown:
+        yield "recurrences", _counts(data, places(study.event_types, data.types), period), False
     for name in study.event_types if len(study.event_types) > 1 else ():
-        yield f"recurrences[{name}]", _counts(data, places([name], data.types), period), False
+        if name not in unknown:
+            yield f"recurrences[{name}]", _counts(data, places([name], data.types), period), False
 
 
 def _share_out_of_risk(study: Study, data: Any, period: Period) -> float:
@@ -158,7 +197,7 @@ def _notes(study: Study, data: Any, period: Period, window: Window, pairs: dict[
     few = [name for name, own in pairs.items() if min(lasting, (own.outcome[window.known] > 0).sum()) < _FEW]
     if few:
         yield f"The scores of {listing(few)} are fragile: under {_FEW} had it, or were followed to the horizon."
-    if study.event_types and _between_visits(data, period):
+    if _unknown_counts(study, data, period):
         yield _BETWEEN_VISITS
     elif (share := _share_out_of_risk(study, data, period)) > 0.005:
         yield f"{share:.1%} of the time was out of risk of events. A forecast does not foresee that, and so runs high."

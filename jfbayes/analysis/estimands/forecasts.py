@@ -31,7 +31,7 @@ def alive_at(data: Any, landmark: float | None) -> tuple[Any, np.ndarray]:
     """The subjects who were under observation at the landmark, and each one's landmark."""
     require_time("landmark", landmark)
     at = data.exit if landmark is None else np.full(data.n_subjects, float(landmark))
-    followed = (data.entry <= at) & np.where(data.died, at < data.exit, at <= data.exit)
+    followed = (data.entry <= at) & (at <= data._seen_until) & ~(data.died & (at == data.exit))
     if not followed.any():
         raise ModelError(
             "None of these subjects is alive and under observation at the landmark. Choose an earlier one."

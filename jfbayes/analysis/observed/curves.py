@@ -1,5 +1,6 @@
 """The model-free partner of each curve."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from jfbayes.analysis.estimands.while_alive import require_death_weight
 from jfbayes.analysis.observed import net_survival
 from jfbayes.analysis.observed.counting import Accumulation, Counting, Linear
 from jfbayes.analysis.observed.follow_up import FollowUp, places
+from jfbayes.analysis.observed.turnbull import Turnbull
 from jfbayes.data import expected, mortality
 from jfbayes.data.life_tables import Population
 from jfbayes.data.records import SubjectData
@@ -88,11 +90,28 @@ class _Group:
         values, errors = np.array([(own.value, own.error) for own in map(estimate, self.times)]).T
         return values, errors
 
+    @cached_property
+    def turnbull(self) -> Turnbull | None:
+        """For a curve of the time to death, or to an event, if that is known only to lie in an interval."""
+        seen, data = self.seen, self.seen.data
+        if self.event is None and data.causes:
+            whole = self.cause is None or (self.cause,) == data.causes
+            intervals = seen.death_intervals() if data.last_alive is not None and whole else None
+        else:
+            intervals = seen.onset_intervals(self.kinds) if seen.found_at_visits(self.kinds) else None
+        return intervals and Turnbull(intervals, self.weights, seen.start)
+
     def survival(self, area: bool = False) -> Estimates:
+        if self.turnbull is not None:
+            values, errors = self.incidence(area)
+            return (self.times - self.seen.start if area else 1.0) - values, errors
         lost = self._accumulation(incidence=False)
         return self._over_time(lambda t: lost.until(t, area).taken_from(t - self.seen.start if area else 1.0))
 
     def incidence(self, area: bool = False) -> Estimates:
+        if self.turnbull is not None:
+            values, errors = np.array([self.turnbull.lost(time, area) for time in self.times]).T
+            return values, errors
         curve = self._accumulation(incidence=True)
         return self._over_time(lambda t: curve.until(t, area))
 
@@ -112,6 +131,7 @@ class _Group:
 
     def net_survival(self) -> Estimates:
         data = self.seen.data
+        self.seen.require_exact_deaths()
         everyone, end = np.ones(data.n_subjects, bool), min(data.exit.max(), self.times.max())
         estimator = net_survival.PoharPerme(self.paths, self.weights, everyone, self.seen.start, end)
         if np.isfinite(steady := estimator.steady_until(data.entry, data.exit)):
@@ -231,7 +251,8 @@ def observed(
 ) -> pd.DataFrame:
     """A curve estimated without a model, as a table with the columns `row time estimate lower upper`.
 
-    It allows for delayed entry and the data's weights, but not for selection by events.
+    It allows for delayed entry and the data's weights, but not for selection by events. Where times lie in intervals,
+    it is Turnbull's estimate.
 
     Args:
         data: From `read_events`, `read_subjects` or `read_markers`.
@@ -262,7 +283,7 @@ def observed(
     start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")
     codes, levels = groups.split(people[column] if column else pd.Series(0, people.index), "by=", 200)
-    tables, names = [], [f"{column} = {own}" if column else "all" for own in levels]
+    tables, names, in_intervals = [], [f"{column} = {own}" if column else "all" for own in levels], False
     for row, name in enumerate(names):
         seen = FollowUp(data.subset(codes == row) if column else data, start)
         at = np.linspace(start, seen.data.exit.max(), _POINTS) if times is None else time_vector(times)
@@ -271,6 +292,7 @@ def observed(
         group = _Group(seen, _weights(seen.data, weights), at, population, event, cause, death)
         with np.errstate(all="ignore"):
             values, errors = wanted.estimate(group)
+            in_intervals = in_intervals or (not wanted.counts and group.turnbull is not None)
             columns = np.where(
                 unseen, np.nan, [values, *_interval(values, errors, "plain" if crude else wanted.scale, level)]
             )
@@ -280,7 +302,8 @@ def observed(
     table = pd.concat(tables, ignore_index=True)
     if column:
         groups.label(table, column, levels)
-    label = wanted.label + f": {event or cause}" * bool(event or cause)
+    label = re.sub(r"Kaplan-Meier|Aalen-Johansen", "Turnbull", wanted.label) if in_intervals else wanted.label
+    label += f": {event or cause}" * bool(event or cause)
     table.attrs = {"label": label, "time_label": wording.time_label(data), "rows": names, "level": level}
     return table
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes.analysis.observed.counting import Counting
+from jfbayes.analysis.observed.turnbull import Intervals
 from jfbayes.data.records import run_starts
 from jfbayes.data.spans import Spans, spread_evenly
 from jfbayes.errors import ModelError, subjects
@@ -24,7 +25,15 @@ class FollowUp:
         self.entry = np.maximum(data.entry, start)
         self.alive = Spans(index, index, data.entry, data.exit, 0 * data.exit).within(self.entry)
 
+    def require_exact_deaths(self) -> None:
+        if self.data.last_alive is not None:
+            raise ModelError(
+                "Some deaths are known only to lie between two contacts, and this estimate needs their times. Without "
+                "a model, only survival and the incidence of death from any cause can be estimated."
+            )
+
     def deaths(self, causes: Sequence[int]) -> Counting:
+        self.require_exact_deaths()
         return Counting(self.alive, self.alive.select(np.isin(self.data.cause[self.alive.subject], causes)))
 
     def rows(self) -> Spans:
@@ -37,11 +46,43 @@ class FollowUp:
 
     def at_risk(self, kind: int) -> Spans:
         rows, exposed = self.rows(), self.data.exposed
-        return (rows if exposed is None else rows.select(exposed[:, kind])).within(self.entry)
+        until = None if self.data.last_free is None else np.fmin(self.data.last_free[:, kind], np.inf)
+        return (rows if exposed is None else rows.select(exposed[:, kind])).within(self.entry, until)
+
+    def death_intervals(self) -> Intervals:
+        data = self.data
+        return Intervals(data.entry, data._seen_until, np.where(data.died, data.exit, np.inf))
+
+    def found_at_visits(self, kinds: Sequence[int]) -> bool:
+        """Whether one of these types is an onset between visits, or a count that could be a 0/1 finding."""
+        data = self.data
+        return any(map(data._between, kinds)) or (data.counted and data.tally[:, kinds].max() <= 1)
+
+    def onset_intervals(self, kinds: Sequence[int]) -> Intervals:
+        data, (kind, *others) = self.data, kinds
+        if data.died.any():
+            raise ModelError(
+                "The onset is found only at visits, and some who died will have had it unseen, so it has no estimate "
+                "without a model: Turnbull's would take those deaths as censoring. Fit an illness-death model."
+            )
+        if others or data.unit.any():
+            raise ModelError("Turnbull's estimate is of one onset a subject. Choose a type with event=, and no unit=.")
+        rows = self.rows()
+        upper = np.minimum.reduceat(np.where(data.tally[:, kind] > 0, rows.upper, np.inf), data.first_rows)
+        lower = np.maximum.reduceat(np.where(rows.upper < upper[rows.subject], rows.upper, -np.inf), data.first_rows)
+        lower = np.maximum(lower, data.entry)
+        if data.last_free is not None:
+            lower = np.fmin(lower, data.last_free[:, kind]) if data.counted else data.last_free[:, kind]
+        return Intervals(data.entry, lower, upper)
 
     def _recorded(self, kind: int) -> Spans:
         """Every event. One at the very instant of entry is moved just after it, when its subject is at risk."""
         data, rows = self.data, self.rows()
+        if data._between(kind):
+            raise ModelError(
+                f"The event {data.types[kind]!r} is found only at visits, so it has no time to be counted at. Ask for "
+                'its "incidence", or choose another type with event=.'
+            )
         if data.counted:
             return spread_evenly(rows, data.tally[:, kind])
         events = rows.select(data.tally[:, kind] > 0)
@@ -64,6 +105,7 @@ class FollowUp:
     def first_events(self, kinds: Sequence[int]) -> tuple[list[Counting], Counting]:
         """Each unit's first event of these types, and the deaths that come before any."""
         data, unit = self.data, self.units()
+        self.require_exact_deaths()
         if data.counted:
             raise ModelError('The events were only counted, so the first has no time. Use "mean_events".')
         first, opening = np.full((len(kinds), unit[-1] + 1), np.inf), run_starts(unit)

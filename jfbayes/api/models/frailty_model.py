@@ -72,7 +72,8 @@ class FrailtyModel(FrailtySpec, Model):
             time_unit: "days", "weeks", "months" or "years", to label the output.
             unit: A column that names units, if `subjects` has an `id` and a row for each unit.
             weights: A column of weights for the data to carry. They play no part in the simulation.
-            visits: Times since `start`. The data then hold only the counts between these visits.
+            visits: Times since `start`. The data then hold only the counts between these visits, and for a once-only
+                event each visit's 0/1 finding. An onset between the last visit and death is never found.
 
         Returns:
             An `EventData`, which a model can fit.

@@ -16,6 +16,7 @@ from jfbayes.api.models.joint_model import JointModel
 from jfbayes.api.models.marker_model import MarkerModel
 from jfbayes.api.models.model import Model
 from jfbayes.data.datasets import dataset
+from jfbayes.data.readers.between import Between
 from jfbayes.data.readers.episodes import Episodes
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
@@ -99,9 +100,11 @@ class SpecFile:
         return path or (dataset(name) if file is None else located(str(file), self.folder))
 
     def _events(self, events: Any, where: str) -> Any:
-        """A table that names a file or its column of times stands for `Episodes`, and any other for a dict by type."""
+        """A table stands for a `Between` or for `Episodes` if it has their keys, and else for a dict by type."""
         if not isinstance(events, dict):
             return events
+        if any(isinstance(events.get(key), str) for key in ("last_free", "first_found")):
+            return Between(**codec.arguments_of(Between, events, where))
         if not any(isinstance(events.get(key), str) for key in ("file", "dataset", "time")):
             return {name: self._events(own, f"[data.events.{name}]") for name, own in events.items()}
         arguments = _keywords(Episodes, events, where, ("file", "dataset"))

@@ -58,6 +58,13 @@ class Paths:
                     break
         return (times / self.years_per_unit).reshape(shape)
 
+    def changes(self, until: np.ndarray) -> Iterator[np.ndarray]:
+        """Each row's first change of rate, then each row's second, and so on, until all are past their own end."""
+        for _, end, _ in self._pieces(slice(None)):
+            if ((times := end[:, 0] / self.years_per_unit) >= until).all():
+                return
+            yield times
+
     def warn_if_outside(self, start: Any, stop: Any) -> None:
         """Warn about the rows whose follow-up, from start to stop, passes an edge of the table."""
         problems = []

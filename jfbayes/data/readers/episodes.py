@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.flags import Flag, require_few_types
+from jfbayes.data.readers.between import Between
 from jfbayes.data.sheets.identifiers import read_ids
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted, listing, subjects
@@ -45,17 +46,18 @@ class Episodes:
 
 
 Wide = list[tuple[str, Flag | None]]  # Columns of times, each with the flag that says whether it is an event's.
+Events = Episodes | Between | Wide
 
 
-def described(events: Episodes | Wide) -> Any:
-    """The events as `read_subjects` takes them, but with a dict of arguments for a table."""
-    if isinstance(events, Episodes):
-        given = {item.name: getattr(events, item.name) for item in fields(events)[1:]}
+def described(events: Events) -> Any:
+    """The events as `read_subjects` takes them, but with a dict of arguments for an object."""
+    if isinstance(events, Episodes | Between):
+        given = {item.name: getattr(events, item.name) for item in fields(events) if item.name != "source"}
         return {name: value for name, value in given.items() if value is not None}
     return [time if flag is None else [time, flag] for time, flag in events]
 
 
-def by_type(events: Any, unnamed: str) -> dict[str, Episodes | Wide]:
+def by_type(events: Any, unnamed: str) -> dict[str, Events]:
     """The checked form of `events=`."""
     if not isinstance(events, Mapping):
         return {} if events is None else {unnamed: _checked(events)}
@@ -67,11 +69,11 @@ def by_type(events: Any, unnamed: str) -> dict[str, Episodes | Wide]:
     return {name: _checked(own) for name, own in events.items()}
 
 
-def _checked(events: Any) -> Episodes | Wide:
+def _checked(events: Any) -> Events:
     def is_pair(item: Any) -> bool:
         return isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str)
 
-    if isinstance(events, Episodes):
+    if isinstance(events, Episodes | Between):
         return events
     items = [events] if isinstance(events, str) or (isinstance(events, tuple) and is_pair(events)) else events
     if (
@@ -82,7 +84,7 @@ def _checked(events: Any) -> Episodes | Wide:
         return [(item, None) if isinstance(item, str) else (item[0], item[1]) for item in items]
     raise DataError(
         'events must list columns of times, as in ["r1", "r2", ("ptime", "pstat")], or be a table given as '
-        f'Episodes(table, time="day"); it is {type(events).__name__} {str(events)[:40]!r}.'
+        f'Episodes(table, time="day"), or be a Between; it is {type(events).__name__} {str(events)[:40]!r}.'
     )
 
 

@@ -10,10 +10,12 @@ from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
+from jfbayes.data.sheets import intervals
+from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
-from jfbayes.errors import DataError, counted, listing
+from jfbayes.errors import DataError, counted, listing, subjects
 
 _ONCE = (
     " terminal= is for what ends the follow-up of a whole subject. If each unit can fail once, as an eye can go "
@@ -30,6 +32,7 @@ def read_events(
     event: Flags | None = None,
     count: str | Mapping[str, str] | None = None,
     terminal: Flags | None = None,
+    died_after: str | None = None,
     dropout: Flags | None = None,
     entry: str | None = None,
     unit: str | None = None,
@@ -54,8 +57,10 @@ def read_events(
         event: Whether a recurrence happens at `stop`: a 0/1 column, or (column, code or codes). For several types, a
             dict of these by name.
         count: Instead of `event`, the column that counts the row's recurrences, whose times are unknown; or a dict of
-            columns by type.
+            columns by type. For a once-only event it is a visit's 0/1 finding, and is empty after the last visit.
         terminal: Whether the subject dies at `stop`, in the same form as `event`. A dict names competing causes.
+        died_after: The column of times at which the dead were last known to be alive. A death lies between that and
+            `stop`, and recurrences were seen up to it. An empty cell, or one equal to `stop`, means an exact time.
         dropout: Whether the subject leaves the study alive at `stop`, in the same form. A dict names several reasons.
         entry: The column of times of recruitment. Default: the subject's first start.
         unit: The column that tells apart processes that share one subject's frailty.
@@ -97,19 +102,24 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
             f"at_risk must be a dict by the names of several event types, and the types are: {listing(types)}. "
             "With one type, leave out the rows that are not at risk."
         )
-    times = {"start": start, "stop": arguments["stop"], "entry": entry}
+    if option(DIED_AFTER) is not None and terminal is None:
+        raise DataError("died_after= bounds the time of a death, so it needs terminal=.")
+    # Only the rows that `read_subjects` makes have last_free.
+    optional: dict[str, Any] = {DIED_AFTER: option(DIED_AFTER), **by_role("last_free", option("last_free"))}
+    times = {"start": start, "stop": arguments["stop"], "entry": entry, **optional}
     table = read_sheet(
         arguments["source"],
         labels={"id": option("id"), "unit": unit},
         times=times,
         flags=timed | ends | leaves | by_role("at_risk", at_risk),
         amounts={"weights": option("weights"), **tallied},
+        findings=() if unit else tallied,
         censored=option("censored"),
         encoding=option("encoding"),
         decimal=option("decimal"),
         sheet=option("sheet"),
     )
-    read_times(table, [Timed(table, role, True) for role in times if role in table.roles], clock)
+    read_times(table, [Timed(table, role, role not in optional) for role in times if role in table.roles], clock)
     rows = table.values
     rows.setdefault("unit", np.zeros(len(table.frame), dtype=np.int64))
     rows["tally"] = _tally(table, [*timed, *tallied])
@@ -141,6 +151,15 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         )
     earliest = np.minimum.reduceat(starts, first)
     entered = earliest if entered is None else entered
+    cause = np.maximum.reduceat(rows["cause"], first)
+    last_alive = intervals.last_alive(table, cause >= 0, entered, exit)
+    if last_alive is not None:
+        late = starts >= last_alive[table.subject] if tallied else rows["stop"] > last_alive[table.subject]
+        intervals.require_alive(table, late & rows["tally"].any(axis=1), "an event", table.roles[DIED_AFTER])
+    if tallied:
+        last_free = _last_visits(table, list(tallied), starts)
+    else:
+        last_free = _last_free(table, list(timed), entered, exit if last_alive is None else last_alive)
     empty = exit == np.minimum(earliest, entered)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = EventData(
@@ -158,7 +177,9 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         entry=entered,
         exit=exit,
         causes=type_names(terminal, TERMINAL),
-        cause=np.maximum.reduceat(rows["cause"], first),
+        cause=cause,
+        last_alive=last_alive,
+        last_free=last_free,
         reasons=type_names(option("dropout"), DROPOUT),
         reason=np.maximum.reduceat(rows["reason"], first) if leaves else None,
         weights=table.weights(),
@@ -191,10 +212,37 @@ def _exposed(table: Sheet, types: tuple[str, ...]) -> np.ndarray:
     return exposed
 
 
+def _last_free(table: Sheet, roles: list[str], entry: np.ndarray, alive: np.ndarray) -> np.ndarray | None:
+    times = np.full((len(entry), len(roles)), np.nan)
+    for index, event in enumerate(roles):
+        if (role := event.replace("event", "last_free", 1)) in table.roles:
+            onset = table.latest(np.where(table.values[event], table.values["stop"], np.nan))
+            times[:, index] = intervals.last_free(table, role, onset, entry, alive)
+    return None if np.isnan(times).all() else times
+
+
+def _last_visits(table: Sheet, roles: list[str], starts: np.ndarray) -> np.ndarray | None:
+    """Where each subject's findings stop, if that is before their rows do."""
+    times = np.full((len(table.ids), len(roles)), np.nan)
+    for index, role in enumerate(roles):
+        if (empty := np.isnan(table.values[role])).any():
+            table.refuse(
+                empty & np.append((np.diff(table.subject) == 0) & ~empty[1:], False),
+                f"Column {table.named(role)} is missing, though a later row has it,",
+                "Fill it in, or join that row to the next. It may be empty only after the last visit.",
+            )
+            np.fmin.at(times[:, index], table.subject[empty], starts[empty])
+            table.notes.append(
+                f"Column {table.named(role)} is empty in the last rows of {subjects(table.ids_of(empty))}, so nothing "
+                "is known of that event there."
+            )
+    return None if np.isnan(times).all() else times
+
+
 def _tally(table: Sheet, roles: list[str]) -> np.ndarray:
     tally = np.zeros((len(table.frame), len(roles)), np.int32)
     for index, role in enumerate(roles):
-        values = table.values[role] * 1.0
+        values = np.nan_to_num(table.values[role] * 1.0)
         table.refuse(
             (values < 0) | (values != np.floor(values)) | (values > limits.ROWS),
             f"Column {table.named(role)} is not a number of events",

@@ -7,6 +7,8 @@ import numpy as np
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.records import DROPOUT, TERMINAL, run_starts
+from jfbayes.data.sheets import intervals
+from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
@@ -22,6 +24,7 @@ def read_markers(
     time: str,
     stop: str,
     terminal: Flags | None = None,
+    died_after: str | None = None,
     dropout: Flags | None = None,
     entry: str | None = None,
     weights: str | None = None,
@@ -45,8 +48,8 @@ def read_markers(
         id: The column that names the subject.
         time: The column of times of measurement.
         stop: The column of times of death or censoring.
-        terminal, dropout, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As
-            for `read_events`.
+        terminal, died_after, dropout, entry, weights: As for `read_events`.
+        censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for `read_events`.
         after_exit: "drop" leaves out measurements made after `stop`, which are otherwise an error.
 
     Returns:
@@ -69,6 +72,7 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         raise DataError("A marker table needs id=, time= and terminal=. Where nobody dies, dropout= will do.")
     require_option("after_exit", after_exit, ("error", "drop"))
     times, ends = {"time": time, "stop": arguments["stop"], "entry": entry}, by_role("terminal", terminal)
+    times[DIED_AFTER] = option(DIED_AFTER)
     table = read_sheet(
         arguments["source"],
         labels={"id": id},
@@ -82,7 +86,9 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         sheet=option("sheet"),
     )
     # A marker may be measured before time 0.
-    read_times(table, [Timed(table, role, role != "time") for role in times if role in table.roles], clock)
+    read_times(
+        table, [Timed(table, role, role not in ("time", DIED_AFTER)) for role in times if role in table.roles], clock
+    )
     table.sort(np.nan_to_num(table.values["time"], nan=np.inf))
     for role in (*ends, *leaves):
         _spread_final_status(table, role, "death" if role in ends else "drop-out")
@@ -98,6 +104,10 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
             f"Column {table.named('time')} is after {table.named('stop')}",
             'Put both on the same clock, or pass after_exit="drop" to leave out what was measured after follow-up.',
         )
+    if (last_alive := intervals.last_alive(table, cause >= 0, entered, exit)) is not None:
+        last = last_alive[table.subject]
+        seen = table.tied("time", last, "the last contact") > last
+        intervals.require_alive(table, seen, "a measurement", table.roles[DIED_AFTER])
     empty = (exit == entered) & ~((cause >= 0) & (exit > 0))
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = MarkerData(
@@ -109,6 +119,7 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         exit=exit,
         causes=type_names(terminal, TERMINAL),
         cause=cause,
+        last_alive=last_alive,
         reasons=type_names(option("dropout"), DROPOUT),
         reason=reason if leaves else None,
         weights=table.weights(),

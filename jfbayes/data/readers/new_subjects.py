@@ -9,11 +9,13 @@ import pandas as pd
 
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import CENSORING, NO, YES, declared_codes, describe_codes, kind_of, type_of
+from jfbayes.data.readers.between import Between
 from jfbayes.data.readers.episodes import Episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.markers import from_measurements
 from jfbayes.data.readers.one_row import from_subjects
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, SubjectData
+from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.errors import DataError, listing
 from jfbayes.tables.cells import code_key, distinct, is_blank, label
 from jfbayes.tables.columns import find_column, fold
@@ -74,13 +76,15 @@ def _frame(source: Any, reading: Mapping[str, Any], columns: Mapping[str, str]) 
 
 def _add_survival(frame: pd.DataFrame, reading: Mapping[str, Any], columns: Mapping[str, str]) -> None:
     """Fill in the columns that say nothing about a subject who is alive."""
-    needed = {name for role, name in columns.items() if kind_of(role) not in ("terminal", "dropout", "weights")}
+    needed = {
+        name for role, name in columns.items() if kind_of(role) not in ("terminal", DIED_AFTER, "dropout", "weights")
+    }
     for role, name in columns.items():
         if name in needed or (_has(frame, name) and frame[find_column(frame, name, role)].notna().any()):
             continue
         zero_is_death = any(code_key(code) == 0 and roles for code, roles in reading["codes"].get(name, {}).items())
         own = find_column(frame, name, role) if _has(frame, name) else name
-        frame[own] = 1 if role == "weights" else "alive" if zero_is_death else 0
+        frame[own] = {"weights": 1, DIED_AFTER: np.nan}.get(role, "alive" if zero_is_death else 0)
 
 
 def _arguments(frame: pd.DataFrame, reading: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,7 +113,10 @@ def _censoring_codes(column: pd.Series, known: Mapping[str, list[str]], censored
 
 def _events(arguments: Mapping[str, Any], rest: list[Any]) -> Any:
     """The `events=` of `read_subjects`, with the new tables of episodes in it."""
-    events = dict(arguments.get("events", {}))
+    events: dict[str, Any] = {
+        name: Between(**own) if isinstance(own, Mapping) and "last_free" in own else own
+        for name, own in arguments.get("events", {}).items()
+    }
     names = [name for name, own in events.items() if isinstance(own, Mapping)]
     if bool(names) != bool(rest):
         raise DataError(

@@ -20,7 +20,7 @@ class FollowUp:
         """The events in these columns of times, each given with the role of its flag, if it has one."""
         people, parts = self.people, []
         for role, flag in roles.items():
-            time = self._tied(people, role)
+            time = self.tied(people, role)
             if flag is None:
                 _require_times(people, role)
             else:
@@ -38,11 +38,11 @@ class FollowUp:
 
     def in_table(self, table: Sheet, rows: np.ndarray) -> Spells:
         """The episodes in some rows of their table."""
-        time, name = self._tied(table, "time"), table.named("time")
+        time, name = self.tied(table, "time"), table.named("time")
         table.refuse(np.isnan(time), f"Column {name} is missing", "Fill it in, or remove rows that record no event.")
         if "until" not in table.roles:
             return self._from_entry(self._by_exit(Spells(table.subject, time, time).select(rows), name), name)
-        self._tied(table, "until")
+        self.tied(table, "until")
         until = table.tied("until", time, name)
         table.refuse(
             until < time,
@@ -59,7 +59,7 @@ class FollowUp:
             )
         return self._from_entry(spells, name)
 
-    def _tied(self, table: Sheet, role: str) -> np.ndarray:
+    def tied(self, table: Sheet, role: str) -> np.ndarray:
         table.tied(role, self.entry[table.subject], "entry")
         return table.tied(role, self.exit[table.subject], "the end of follow-up")
 

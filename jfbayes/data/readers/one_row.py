@@ -9,11 +9,13 @@ import pandas as pd
 
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flag, Flags, by_role, kind_of, type_of
-from jfbayes.data.readers.episodes import Episodes, Wide, by_type, described, episode_types, read_episodes
+from jfbayes.data.readers.between import Between, findings
+from jfbayes.data.readers.episodes import Episodes, Events, by_type, described, episode_types, read_episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.histories import Rows, Spells, to_rows
 from jfbayes.data.readers.occurrences import FollowUp
 from jfbayes.data.records import RECURRENT
+from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
@@ -28,6 +30,7 @@ def read_subjects(
     id: str | None = None,
     stop: str,
     terminal: Flags | None = None,
+    died_after: str | None = None,
     dropout: Flags | None = None,
     entry: str | None = None,
     events: Any = None,
@@ -45,12 +48,13 @@ def read_subjects(
 
     Args:
         source: A path or a frame.
-        id, terminal, dropout, entry, weights, censored, date_origin, time_unit, date_order, encoding, decimal, sheet:
-            As for `read_events`.
+        id, terminal, died_after, dropout, entry, weights: As for `read_events`.
+        censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for `read_events`.
         stop: The column of times of death or censoring.
         events: Where the recurrences are. Either a list of columns of times, which are empty where there was no event,
-            and of pairs such as ("ptime", "pstat"), a time and its flag; or `Episodes`, for a second table. For several
-            types, a dict of these by name. An event at or before entry is not counted.
+            and of pairs such as ("ptime", "pstat"), a time and its flag; `Episodes`, for a second table; or `Between`,
+            for an onset that only a visit finds. For several types, a dict of these by name. An event at or before
+            entry is not counted.
         after_exit: "drop" leaves out events after `stop`, which are otherwise an error.
 
     Returns:
@@ -75,11 +79,13 @@ def from_subjects(
     clock = Clock(option("date_origin"), option("time_unit"), option("date_order"))
     events = by_type(option("events"), RECURRENT)
     columns, times, flags = _column_roles(events)
+    bounds, found = _between_roles(events)
+    optional = {**times, **bounds, DIED_AFTER: option(DIED_AFTER)}
     people = read_sheet(
         arguments["source"],
         labels={"id": option("id")},
-        times={"stop": arguments["stop"], "entry": option("entry"), **times},
-        flags=ends | flags,
+        times={"stop": arguments["stop"], "entry": option("entry"), **optional},
+        flags=ends | flags | found,
         amounts={"weights": option("weights")},
         censored=option("censored"),
         encoding=option("encoding"),
@@ -88,7 +94,9 @@ def from_subjects(
     )
     _require_distinct(people, times)
     tables = {name: read_episodes(own, people) for name, own in events.items() if isinstance(own, Episodes)}
-    wanted = [Timed(people, role, role not in times) for role in ("stop", "entry", *times) if role in people.roles]
+    wanted = [
+        Timed(people, role, role not in optional) for role in ("stop", "entry", *optional) if role in people.roles
+    ]
     wanted += [Timed(own, role, False) for own in tables.values() for role in ("time", "until") if role in own.roles]
     read_times(people, wanted, clock)
     people.keep(np.argsort(people.subject))
@@ -97,27 +105,43 @@ def from_subjects(
     follow_up = FollowUp(people, entry, exit, option("after_exit") or "error")
 
     types: dict[str, Spells] = {}
-    for name in events:
-        if (table := tables.get(name)) is None:
+    for name, given in events.items():
+        if isinstance(given, Between):
+            types[name] = findings(follow_up, _role("first_found", name), _role("found", name))
+        elif (table := tables.get(name)) is None:
             types[name] = follow_up.in_columns(columns[name])
         else:
             parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
             types |= {own: follow_up.in_table(table, rows) for own, rows in parts.items()}
     frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
     data = from_rows(roles | {"source": frame, "time_unit": people.time_unit}, keep_unfollowed=keep_unfollowed)
-    given = {name: described(own) for name, own in events.items()}
-    reading = people.reading("read_subjects", arguments | {"events": given or None}) | {"columns": people.roles}
+    plain = {name: described(own) for name, own in events.items()}
+    reading = people.reading("read_subjects", arguments | {"events": plain or None}) | {"columns": people.roles}
     return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)
 
 
+def _role(kind: str, name: str) -> str:
+    return kind if name == RECURRENT else f"{kind}[{name}]"
+
+
+def _between_roles(events: dict[str, Events]) -> tuple[dict[str, str], dict[str, Flag]]:
+    """The columns of the onsets' bounds, and their flags, by role."""
+    onsets = {name: own for name, own in events.items() if isinstance(own, Between)}
+    kinds = ("last_free", "first_found")
+    return (
+        {_role(kind, name): getattr(own, kind) for name, own in onsets.items() for kind in kinds},
+        {_role("found", name): own.found for name, own in onsets.items() if own.found is not None},
+    )
+
+
 def _column_roles(
-    events: dict[str, Episodes | Wide],
+    events: dict[str, Events],
 ) -> tuple[dict[str, dict[str, str | None]], dict[str, str], dict[str, Flag]]:
     """For each type, the roles of its times and their flags; and the columns of those roles."""
     roles: dict[str, dict[str, str | None]] = {}
     times, flags = {}, {}
     for name, own in events.items():
-        for place, (time, flag) in enumerate([] if isinstance(own, Episodes) else own, 1):
+        for place, (time, flag) in enumerate(own if isinstance(own, list) else [], 1):
             key = place if name == RECURRENT else f"{name} {place}"
             times[f"time[{key}]"] = time
             roles.setdefault(name, {})[f"time[{key}]"] = None if flag is None else f"event[{key}]"
@@ -143,7 +167,8 @@ def _require_distinct(people: Sheet, times: Collection[str]) -> None:
 def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[str]) -> tuple[pd.DataFrame, Any]:
     """The rows as `read_events` takes them, with its arguments. New columns never hide a covariate."""
     frame = people.frame.take(rows.subject).reset_index(drop=True)
-    spent = {people.roles[role] for role in ("stop", *ends)}
+    needed = {name for role, name in people.roles.items() if kind_of(role) in (DIED_AFTER, "last_free")}
+    spent = {people.roles[role] for role in ("stop", *ends)} - needed
 
     def add(name: str, values: np.ndarray, may_replace: Collection[str] = ()) -> str:
         while name not in may_replace and fold(name) in map(fold, frame.columns):
@@ -152,7 +177,10 @@ def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[st
         spent.discard(name)
         return name
 
-    roles: dict[str, Any] = {role: people.roles[role] for role in ("id", "entry", "weights") if role in people.roles}
+    kept = ("id", "entry", "weights", DIED_AFTER, "last_free")
+    roles: dict[str, Any] = {role: people.roles[role] for role in kept if role in people.roles}
+    if free := {name: people.roles[role] for name in types if (role := f"last_free[{name}]") in people.roles}:
+        roles["last_free"] = free
     roles["id"] = roles.get("id") or add("id", rows.subject + 1)
     roles["start"], roles["stop"] = add("start", rows.start), add("stop", rows.stop, spent)
     if types == [RECURRENT]:

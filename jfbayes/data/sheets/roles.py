@@ -12,7 +12,7 @@ from jfbayes.data.sheets.identifiers import read_ids
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted
 from jfbayes.tables.cells import distinct, is_blank, label, spread
-from jfbayes.tables.columns import find_column, fold, numbers
+from jfbayes.tables.columns import find_column, floats, fold, require_finite
 from jfbayes.tables.files import read_table
 
 _ID_LIKE = re.compile(r"id|u?subj(ect)?|patient|person|(u?subj(ect)?|pat(ient)?|person|p|pt)[ _.]?(id|no|nr|number)")
@@ -28,11 +28,13 @@ def read_sheet(
     amounts: Mapping[str, Any],
     censored: Any,
     given_once: Collection[str] = (),
+    findings: Collection[str] = (),
     **file_options: Any,
 ) -> Sheet:
     """A sheet with everything but its times, which `read_times` adds.
 
-    The roles in `given_once` belong to the subject, and may be filled in on only one of its rows.
+    The roles in `given_once` belong to the subject, and may be filled in on only one of its rows. Those in
+    `findings` are amounts that may be missing if they are all 0 or 1.
     """
     split = {role: split_flag(flag, role) for role, flag in flags.items() if flag is not None}
     asked = {role: name for role, name in {**labels, **times, **amounts}.items() if name is not None or role == "stop"}
@@ -58,7 +60,11 @@ def read_sheet(
         frame, {role: (roles[role], codes) for role, (_, codes) in split.items()}, censored, sheet.ids_of
     )
     sheet.values |= masks
-    sheet.values |= {role: numbers(frame, roles[role], role, sheet.ids_of) for role in amounts if role in roles}
+    for role in (role for role in amounts if role in roles):
+        values = floats(frame[roles[role]], role, sheet.ids_of)
+        binary = role in findings and not (values > 1).any()
+        require_finite(values, roles[role], role, sheet.ids_of, allow_missing=binary)
+        sheet.values[role] = values
     for doubt in doubts:
         sheet.report(doubt)
     return sheet

@@ -53,7 +53,7 @@ class Sheet:
 
     def holding(self, rows: np.ndarray) -> str:
         """Words that count the recurrences and deaths in the rows of a mask."""
-        events = [self.values[role][rows].sum() for role in self.roles if kind_of(role) in ("event", "count")]
+        events = [np.nansum(self.values[role][rows]) for role in self.roles if kind_of(role) in ("event", "count")]
         ends = [self.values[role] & rows for role in self.roles if kind_of(role) == "terminal"]
         deaths = len(np.unique(self.subject[np.any(ends, axis=0)])) if ends else None
         return outcomes(int(sum(events)) if events else None, deaths)

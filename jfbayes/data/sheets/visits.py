@@ -7,6 +7,7 @@ import pandas as pd
 
 from jfbayes.data.records import SubjectData
 from jfbayes.data.sheets.identifiers import read_ids
+from jfbayes.data.sheets.intervals import DIED_AFTER, require_alive
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, Timed, read_times
 from jfbayes.data.visits import Visits
@@ -47,6 +48,9 @@ def read_visits(
         owners = subjects(table.ids_of(np.flatnonzero(late)))
         table.report(f"Dropped {counted(int(late.sum()), 'visit')} after the end of follow-up, of {owners}.")
         table.keep(np.flatnonzero(~late))
+    if data.last_alive is not None:
+        last = data.last_alive[table.subject]
+        require_alive(table, table.tied("time", last, "the last contact") > last, "a visit", data.roles[DIED_AFTER])
     return Visits(table.frame, table.subject, table.values["time"], arguments), table.notes
 
 

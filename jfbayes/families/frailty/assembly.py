@@ -53,7 +53,7 @@ def recurrent(hazard: BoundHazard, records: Records, size: int, window: Windows 
     elif window is not None and name in window.types:
         inside = spans.within(window.start, window.stop)
         given, needed = (NO_SPANS, inside) if window.needs_event else (inside, NO_SPANS)
-    counted = records.data.counted
+    counted = records.counted(name)
     return Observed(
         hazard.process,
         False,
@@ -68,13 +68,14 @@ def recurrent(hazard: BoundHazard, records: Records, size: int, window: Windows 
 
 
 def _counted(hazard: BoundHazard, records: Records, size: int) -> Counted | None:
-    tally = records.tally[hazard.name]
-    spans = records.rows(hazard.name).select(tally > 0)
-    rows, length = len(spans.row), padded_size(len(spans.row))
-    pieces = hazard.padded(records.covariates[hazard.name], spans._replace(subject=np.arange(rows)), length)
+    tally, data = records.tally[hazard.name], records.data
+    closing = np.arange(len(tally)) if data.continued is None else np.flatnonzero(~data.continued)
+    holder, rows = closing[np.searchsorted(closing, np.arange(len(tally)))], np.flatnonzero(tally)
+    spans, length = records.rows(hazard.name)._replace(subject=np.searchsorted(rows, holder)), padded_size(len(rows))
+    pieces = hazard.padded(records.covariates[hazard.name], spans.select(tally[holder] > 0), length)
     if pieces is None:
         return None
-    events, subject = (np.pad(column, (0, length - rows)) for column in (tally[spans.row], spans.subject))
+    events, subject = (np.pad(column[rows], (0, length - len(rows))) for column in (tally, data.subject))
     return Counted(
         pieces, events.astype(float), subject.astype(np.int32), np.bincount(subject, gammaln(events + 1.0), size)
     )

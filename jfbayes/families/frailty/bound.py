@@ -13,11 +13,14 @@ from jfbayes.hazards import requirements
 from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
+from jfbayes.hazards.unknown_times.completions import FINER, complete
+from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.interface.binding import by_subject
 from jfbayes.interface.study import Study
-from jfbayes.likelihood.arrays import pad, padded_size
+from jfbayes.likelihood.arrays import Quantity, pad, padded_size
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.parameters import Parameter
+from jfbayes.likelihood.quadrature import STANDARD
 
 
 class BoundFrailty(HazardsStudy, Study):
@@ -43,11 +46,23 @@ class BoundFrailty(HazardsStudy, Study):
         return records
 
     @cached_property
-    def likelihood(self) -> JointLikelihood:
+    def likelihood(self) -> JointLikelihood | Mixture:
         return self.likelihood_for(self.data)
 
-    def likelihood_for(self, data: EventData) -> JointLikelihood:
-        return self.likelihood_of(self.records(data))
+    @cached_property
+    def exact(self) -> JointLikelihood:
+        """The likelihood as if every time were known. Its frailty and selection hold even if some are not."""
+        return self.likelihood_of(self.own) if isinstance(self.likelihood, Mixture) else self.likelihood
+
+    def likelihood_for(self, data: EventData, fineness: float = 1.0) -> JointLikelihood | Mixture:
+        if (completions := complete(self, data, fineness)) is None:
+            return self.likelihood_of(self.records(data))
+        return Mixture.of(self.likelihood_of(self.records(completions.data)), completions)
+
+    def coarse_and_fine(self, data: EventData, latent: bool) -> tuple[Quantity, Quantity]:
+        coarse = self.likelihood if data is self.data else self.likelihood_for(data)
+        fine = self.likelihood_for(data, FINER) if isinstance(coarse, Mixture) else coarse
+        return coarse.pointwise, lambda values: fine.pointwise(values, STANDARD.finer())
 
     def likelihood_of(self, records: Records, *, selected: bool = True) -> JointLikelihood:
         """Without `selected` the ascertainment rule is left out."""

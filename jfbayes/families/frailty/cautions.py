@@ -68,4 +68,4 @@ def _still_event_free(study: BoundFrailty, values: Values) -> float:
         stratum = study.own.covariates[name].stratum
         typical = hazard.typical(None if stratum is None else int(np.bincount(stratum).argmax()))
         totals[name] = hazard.process.growth(typical, *times)(values).item()
-    return float(np.exp(study.likelihood.frailty(values).log_k(History({}, totals))))
+    return float(np.exp(study.exact.frailty(values).log_k(History({}, totals))))

@@ -25,7 +25,7 @@ class _Record(NamedTuple):
 class FrailtySubjects(Subjects):
     def __init__(self, study: BoundFrailty, data: EventData) -> None:
         self.study, self.records, self.count = study, study.records(data), data.n_subjects
-        self.likelihood = study.likelihood if data is study.data else study.likelihood_of(self.records)
+        self.likelihood = study.exact if data is study.data else study.likelihood_of(self.records)
         self._real: Callable[[np.ndarray], np.ndarray] = lambda column: column[: self.count]
 
     def _record(self, values: Values) -> _Record:

@@ -176,13 +176,14 @@ class JointLikelihood:
     def latent_dimensions(self) -> int:
         return self.family.dimensions
 
-    def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
+    def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """Each subject's log density jointly with `noise` (dimensions, subjects), and the frailties it stands for.
 
-        The selection probability stays marginal: conditioning inside the integral is the naive model.
+        The selection probability stays marginal: conditioning inside the integral is the naive model. `like` says
+        for each subject whose history places their noise, if not their own.
         """
         xp, sums, frailty = namespace(values), self.sums(values), self.frailty(values)
-        effects, log_density = frailty.latent(noise, sums.history)
+        effects, log_density = frailty.latent(noise, sums.history.of(like))
         logs = {name: frailty.log_multiplier(name, effects) for name in sums.history.counts}
         log_k = self._integrals(values, sums, STANDARD, numerator=False)
         for route, ((counts, totals), _) in self._histories(sums.history).items():

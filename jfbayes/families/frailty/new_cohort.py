@@ -13,7 +13,7 @@ from jfbayes.errors import ModelError, require_choice
 from jfbayes.families.frailty.simulation.simulator import Simulator
 from jfbayes.families.frailty.spec import FrailtySpec
 from jfbayes.families.frailty.study import FrailtyStudy
-from jfbayes.hazards.simulation.event_table import Cut, at_events, event_table, flag_columns, flag_roles
+from jfbayes.hazards.simulation.event_table import Cut, as_findings, at_events, event_table, flag_columns, flag_roles
 from jfbayes.interface.cohorts import Time, people, selected
 from jfbayes.interface.replicator import MOST_EVENTS, Outcome
 from jfbayes.likelihood.arrays import Values
@@ -63,7 +63,8 @@ def simulate(
             f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
         )
     cut = at_events if plan.visits is None else _at_visits(plan.visits)
-    return read_events(event_table(study, simulator.with_ends(outcome), kept, cut), **roles, time_unit=time_unit)  # type: ignore[arg-type]
+    table = event_table(study, simulator.with_ends(outcome), kept, cut)
+    return read_events(table if plan.visits is None else as_findings(study, table), **roles, time_unit=time_unit)  # type: ignore[arg-type]
 
 
 def _by_rejection(

@@ -14,8 +14,11 @@ from jfbayes.families.frailty.prediction.outlook import FrailtyOutlook
 from jfbayes.families.frailty.prediction.rates import FrailtyRates
 from jfbayes.families.frailty.simulation.replicator import FrailtyReplicator
 from jfbayes.formulas import design as formulas
+from jfbayes.hazards.unknown_times.completions import complete
+from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.curves import Conditions
+from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.study import Forecaster
 from jfbayes.likelihood.arrays import Values
 from jfbayes.prediction.people import People
@@ -54,8 +57,12 @@ class FrailtyStudy(BoundFrailty):
     def forecasts(self, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
         return forecasts.forecaster(self, data, landmark, ahead, net)
 
-    def subjects(self, data: EventData) -> FrailtySubjects:
-        return FrailtySubjects(self, data)
+    def subjects(self, data: EventData) -> Subjects:
+        if (completions := complete(self, data)) is None:
+            return FrailtySubjects(self, data)
+        exact = FrailtySubjects(self, completions.data)
+        return MixedSubjects(FrailtySubjects(self, data), exact, Mixture.of(exact.likelihood, completions))
 
     def replicator(self) -> FrailtyReplicator:
+        self.require_exact_times()
         return FrailtyReplicator(self)

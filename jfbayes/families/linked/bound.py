@@ -24,6 +24,8 @@ from jfbayes.families.linked.spec import EFFECTS, JointSpec
 from jfbayes.hazards import requirements
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
+from jfbayes.hazards.unknown_times.completions import complete
+from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose
@@ -136,11 +138,19 @@ class BoundJoint(Study):
         return self.cohort(self.table_of_events)
 
     @cached_property
-    def likelihood(self) -> LinkedLikelihood:
-        return self.likelihood_of(self.own)
+    def likelihood(self) -> LinkedLikelihood | Mixture:
+        return self.likelihood_for(self.data)
 
-    def likelihood_for(self, data: measurements.Data) -> LinkedLikelihood:
-        return self.likelihood_of(self.cohort(self.events_of(data)))
+    @cached_property
+    def exact(self) -> LinkedLikelihood:
+        """The likelihood as if every time were known. Its effects and selection hold even if some are not."""
+        return self.likelihood_of(self.own) if isinstance(self.likelihood, Mixture) else self.likelihood
+
+    def likelihood_for(self, data: measurements.Data, in_time: float = 1.0) -> LinkedLikelihood | Mixture:
+        table = self.events_of(data)
+        if (completions := complete(self.events, table, in_time)) is None:
+            return self.likelihood_of(self.own if data is self.data else self.cohort(table), in_time)
+        return Mixture.of(self.likelihood_of(self.cohort(completions.data), in_time), completions)
 
     def likelihood_of(self, cohort: Cohort, in_time: float = 1.0) -> LinkedLikelihood:
         """`in_time` makes the rule over time finer."""
@@ -178,13 +188,12 @@ class BoundJoint(Study):
 
     @property
     def form(self) -> Purpose:
-        affordable = self.likelihood.closed and not self.frail and self.likelihood.ranks[0] <= _AFFORDABLE
+        affordable = self.exact.closed and not self.frail and self.exact.ranks[0] <= _AFFORDABLE
         return "marginal" if affordable or self.weights is not None else "latent"
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
-        cohort = self.own if data is self.data else self.cohort(self.events_of(data))
-        coarse = self.likelihood if data is self.data else self.likelihood_of(cohort)
-        fine, finer = self.likelihood_of(cohort, FINER), STANDARD.finer()
+        coarse = self.likelihood if data is self.data else self.likelihood_for(data)
+        fine, finer = self.likelihood_for(data, FINER), STANDARD.finer()
         if not latent:
             return coarse.pointwise, lambda values: fine.pointwise(values, finer)
         # The latent form has no rule in the numerator, so that one is the same on both sides, and its error cancels.

@@ -30,7 +30,7 @@ def require_suited(spec: JointSpec, data: Any) -> None:
     if isinstance(data, MarkerData):
         if spec.recurrent is not None:
             raise ModelError("A table of markers has no recurrences. Use jf.read_events(...).with_markers(...).")
-    elif data.counted:
+    elif data.counted and any(map(spec._events._recurs, spec.hazards)):
         raise ModelError("A JointModel does not support count=: it needs each marker at the time of each event.")
     elif data.unit.any():
         raise ModelError("A JointModel does not support unit=. Make each kind of unit a type of event instead.")
@@ -49,7 +49,7 @@ def events_of(data: Data) -> EventData:
         return data
     count = data.n_subjects
     shared: tuple[str, ...] = ("ids", "entry", "exit", "causes", "cause", "weights", "roles", "time_unit")
-    shared += ("reasons", "reason")
+    shared += ("reasons", "reason", "last_alive")
     return EventData(
         frame=data.frame.iloc[data.first_rows].reset_index(drop=True),
         subject=np.arange(count),

@@ -75,7 +75,7 @@ def simulate(
     values, replicator = study.values(parameters, rng), study.replicator()
     try:
         with np.errstate(all="ignore"):
-            if np.isnan(study.likelihood.root(values)).any():
+            if np.isnan(study.exact.root(values)).any():
                 raise FloatingPointError("The correlations are not those of any distribution.")
             kept = selected(lambda: replicator.selection_probability(values), plan.unselected, design.n_subjects, rng)
             outcome = replicator.run(values, design.exit, rng)

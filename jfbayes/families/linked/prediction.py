@@ -67,7 +67,7 @@ class LinkedRates(Rates):
 
         def shifted(values: Values) -> Affine:
             own = linear(values)
-            return own._replace(level=own.level + self.study.likelihood.frailty(values).power(process) * log)
+            return own._replace(level=own.level + self.study.exact.frailty(values).power(process) * log)
 
         return shifted
 
@@ -184,9 +184,9 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
     first = people.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
 
     def known(values: Values) -> Known:
-        frailty = study.likelihood.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
+        frailty = study.exact.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
         evidence = Evidence({name: term(values) for name, term in lived.items()})
-        return Known(study.likelihood.prior(values, people.size), evidence, frailty)
+        return Known(study.exact.prior(values, people.size), evidence, frailty)
 
     rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in hazards.items()}, known)
     for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
@@ -198,7 +198,8 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
 def forecaster(
     study: BoundJoint, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool
 ) -> Forecaster:
-    cohort = study.cohort(measurements.known_at(study.events_of(data), landmark))
+    known, of_subjects = forecasts.completed(study.events, measurements.known_at(study.events_of(data), landmark))
+    cohort, landmark = study.cohort(known), known.exit
     likelihood, past = study.likelihood_of(cohort), cohort.records.data
     last = np.cumsum(np.bincount(past.subject)) - 1  # Each subject goes on under their latest covariates.
     frame, rates = past.frame.iloc[last], None if net else study.spec._events._rates
@@ -216,6 +217,6 @@ def forecaster(
 
     def made(fineness: Fineness) -> Forecasts:
         own = LinkedRates(study, people._replace(fineness=fineness), tables, lambda v: Known.of(likelihood, v))
-        return forecasts.forecasts(study.events, likelihood, ahead, LinkedOutlook(study.events, own))
+        return forecasts.forecasts(study.events, of_subjects(likelihood), ahead, LinkedOutlook(study.events, own))
 
     return made

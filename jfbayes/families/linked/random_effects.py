@@ -35,7 +35,7 @@ def _multiplier(belief: Belief, histories: list[History], chances: np.ndarray, n
 class LinkedSubjects(Subjects):
     def __init__(self, study: BoundJoint, data: measurements.Data) -> None:
         self.study, self.cohort = study, study.own if data is study.data else study.cohort(study.events_of(data))
-        self.likelihood = study.likelihood if data is study.data else study.likelihood_of(self.cohort)
+        self.likelihood = study.exact if data is study.data else study.likelihood_of(self.cohort)
         self.data = self.cohort.records.data
 
     def _belief(self, values: Values) -> Belief:

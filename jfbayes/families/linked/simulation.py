@@ -56,12 +56,12 @@ class LinkedReplicator(HazardsReplicator):
         return self.joint.over(self.table(outcome), outcome.measurements)
 
     def selection_probability(self, values: Values) -> np.ndarray:
-        log = self.joint.likelihood.log_selected(values)[: self.data.n_subjects]
+        log = self.joint.exact.log_selected(values)[: self.data.n_subjects]
         return np.exp(log + self.follow_up.log_spared(values))
 
     def _survivors(self, values: Values, rng: np.random.Generator) -> Persons:
         """Exact draws given survival to entry, by rejection from the prior."""
-        likelihood, count = self.joint.likelihood, self.data.n_subjects
+        likelihood, count = self.joint.exact, self.data.n_subjects
         frailty, root, selection = likelihood.frailty(values), likelihood.root(values), likelihood.selection(values)
         found, waiting = Persons(np.zeros((len(root), count)), np.zeros((frailty.dimensions, count))), np.arange(count)
         for attempt in range(_ROUNDS):
@@ -89,7 +89,7 @@ class LinkedReplicator(HazardsReplicator):
         """A process's events in these pieces, or only each subject's first; and whether a rate had to be lowered."""
         if rates is None:
             return pieces, False
-        hazard, frailty = self.joint.hazards[name], self.joint.likelihood.frailty(values)
+        hazard, frailty = self.joint.hazards[name], self.joint.exact.frailty(values)
         level, slopes = rates.affine(values)
         level = level + np.einsum("epg,ep->pg", slopes, persons.effects[:, pieces.subject])
         terms = bounded_exp(level + np.reshape(frailty.log_multiplier(name, persons.logs[:, pieces.subject]), (-1, 1)))

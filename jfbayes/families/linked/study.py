@@ -13,10 +13,13 @@ from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.random_effects import LinkedSubjects
 from jfbayes.families.linked.simulation import LinkedReplicator
 from jfbayes.formulas import design as formulas
+from jfbayes.hazards.unknown_times.completions import complete
+from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.inference.diagnostics import QUADRATURE
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.curves import Conditions
-from jfbayes.interface.study import Baseline, Centres, Forecaster
+from jfbayes.interface.individuals import Subjects
+from jfbayes.interface.study import Baseline, Centres, Forecaster, Onsets
 from jfbayes.likelihood.arrays import Quantity, Values
 
 
@@ -84,10 +87,17 @@ class JointStudy(BoundJoint):
     def known_at(self, data: measurements.Data, landmark: np.ndarray) -> measurements.Data:
         return measurements.known_at(self.events_of(data), landmark)
 
-    def subjects(self, data: measurements.Data) -> LinkedSubjects:
-        return LinkedSubjects(self, data)
+    def subjects(self, data: measurements.Data) -> Subjects:
+        if (completions := complete(self.events, self.events_of(data))) is None:
+            return LinkedSubjects(self, data)
+        exact = LinkedSubjects(self, completions.data)
+        return MixedSubjects(LinkedSubjects(self, data), exact, Mixture.of(exact.likelihood, completions))
+
+    def onsets(self, data: measurements.Data) -> dict[str, Onsets]:
+        return self.events.onsets(self.events_of(data))
 
     def replicator(self) -> LinkedReplicator:
+        self.events.require_exact_times()
         return LinkedReplicator(self)
 
     def population_paths(self, data: measurements.Data) -> Any:

@@ -77,6 +77,8 @@ class BoundMarker(Study):
             raise DataError(f"A MarkerModel takes the result of jf.read_markers(...), not a {type(data).__name__}.")
         if not data.causes:
             raise ModelError("A MarkerModel needs a survival time, but the data were read without terminal=.")
+        if data.last_alive is not None:
+            raise ModelError("A MarkerModel does not support died_after=: it needs exact times. Use a JointModel.")
         if len(data.causes) > 1:
             raise ModelError(
                 f"A MarkerModel has one survival time, but the data have the causes {listing(data.causes)}. "

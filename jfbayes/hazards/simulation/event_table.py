@@ -63,6 +63,13 @@ def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cu
     return design.frame.iloc[row].assign(**columns)[kept[subject]]
 
 
+def as_findings(study: BoundHazards, table: pd.DataFrame) -> pd.DataFrame:
+    """In a table of visits, no visit ends the row in which a subject dies or leaves, so no onset is found there."""
+    ended = table[[_PLAIN.get(name, name) for name in study.spec._ends]].any(axis=1)
+    unseen = np.where(table[list(study.dropouts)].any(axis=1), np.nan, 0) if study.dropouts else 0
+    return table.assign(**{(c := _PLAIN.get(name, name)): table[c].mask(ended, unseen) for name in study.once})
+
+
 def _until_exit(data: EventData, planned: Spans, exit: np.ndarray) -> Spans:
     """The rows that were reached. An exit that falls in none of them gets an empty one."""
     rows = planned.within(upper=exit)

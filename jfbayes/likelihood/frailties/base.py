@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.likelihood import quadrature, rejection
-from jfbayes.likelihood.arrays import Array, Values, namespace
+from jfbayes.likelihood.arrays import Array, Values, namespace, take
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.integrand import TINY, Integrand, Table
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, part, scalar
@@ -34,6 +34,9 @@ class History(NamedTuple):
 
     def each(self, change: Callable[[Array], Array]) -> "History":
         return History(*({name: change(value) for name, value in side.items()} for side in self))
+
+    def of(self, subjects: Array | None) -> "History":
+        return self if subjects is None else self.each(lambda column: take(column, subjects))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -39,8 +39,8 @@ def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
         )
         words = ["recurrence" if name == RECURRENT else name for name in data.types]
         marks = [
-            (rows & (own > 0), data.stop, word + " counted" * data.counted)
-            for own, word in zip(data.tally.T, words, strict=True)
+            (rows & (own > 0), data.stop, word + " counted" * data.counted + " found" * data._between(kind))
+            for kind, (own, word) in enumerate(zip(data.tally.T, words, strict=True))
         ]
     else:
         ax.hlines(height[shown], data.entry[shown], data.exit[shown], color="#999999", linewidth=1, label="followed")
@@ -50,6 +50,8 @@ def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
     for index, name in enumerate(data.causes):
         dead = shown[data.cause[shown] == index]
         series.append((data.exit[dead], height[dead], "X", "death" if name == TERMINAL else name))
+    if len(unsure := shown[data._seen_until[shown] < data.exit[shown]]):
+        ax.plot(data._seen_until[unsure], height[unsure], ">", color="black", markersize=3.5, label="last known alive")
     if len(late):
         ax.plot(data.entry[late], height[late], "|", color="black", markersize=6, label="entry")
     for (x, y, marker, word), colour in zip(series, cycle(style.COLOURS)):

@@ -19,7 +19,8 @@ from jfbayes.prediction.people import People
 
 
 def forecaster(study: BoundFrailty, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
-    records = study.records(timelines.known_at(data, landmark))
+    known, of_subjects = forecasts.completed(study, timelines.known_at(data, landmark))
+    records, landmark = study.records(known), known.exit
     data, likelihood, rates = records.data, study.likelihood_of(records, selected=False), study.spec._rates
     # The latest row, which ends before the landmark if that falls in a gap in risk.
     last = np.lexsort((data.stop, data.subject))[np.cumsum(np.bincount(data.subject)) - 1]
@@ -49,6 +50,6 @@ def forecaster(study: BoundFrailty, data: EventData, landmark: np.ndarray, ahead
 
     def made(fineness: Fineness) -> Forecasts:
         each_unit = None if units is None else (units(fineness), data.subject[ends])
-        return forecasts.forecasts(study, likelihood, ahead, whole(fineness), each_unit)
+        return forecasts.forecasts(study, of_subjects(likelihood), ahead, whole(fineness), each_unit)
 
     return made

@@ -117,7 +117,7 @@ class FrailtyRates(Rates):
         )
 
     def _given(self, batch: Batch) -> list[Nodes]:
-        frailty = frailty_nodes.in_lanes(self.study.likelihood.frailty({}), batch, 1)
+        frailty = frailty_nodes.in_lanes(self.study.exact.frailty({}), batch, 1)
         logs, ones = np.log(np.asarray(self.people.frailty)), np.ones((1, len(batch), 1))
 
         def multiplier(name: str) -> np.ndarray:
@@ -136,7 +136,7 @@ class FrailtyRates(Rates):
 
     def _unknown(self, batch: Batch) -> list[Nodes]:
         study, past, curable = self.study, self._past(batch), self._cure is not None
-        frailty = frailty_nodes.in_lanes(study.likelihood.frailty({}), batch, past.shape[0] // len(batch))
+        frailty = frailty_nodes.in_lanes(study.exact.frailty({}), batch, past.shape[0] // len(batch))
         if (count := self.people.fineness.nodes) is None:
             count = NODES * int(np.clip(2.5 + frailty_nodes.spread_of(frailty), 3, 10))
         rule = Rule(count - curable, min(9 + count / 4, 30.0))
@@ -145,9 +145,9 @@ class FrailtyRates(Rates):
         log_weights, multipliers = jax.tree.map(lambda own: own.reshape(shape), (log_weights, multipliers))
         if curable:  # Among the second frailty's nodes, only the first has them.
             odds = batch.stack["cure"] @ self._cure.T  # type: ignore[union-attr]
-            well = np.broadcast_to(study.likelihood.never_ill(past), past.shape).reshape(len(batch), -1)
+            well = np.broadcast_to(study.exact.never_ill(past), past.shape).reshape(len(batch), -1)
             if self._history is not None and study.dropouts:  # The cured have had to stay in the study too.
-                stayed = frailty_nodes.weighted(frailty, study.likelihood.if_cured(past), rule, ())[0]
+                stayed = frailty_nodes.weighted(frailty, study.exact.if_cured(past), rule, ())[0]
                 odds = odds + logsumexp(stayed, axis=(0, 1)).reshape(odds.shape)
             cured = np.full((len(log_weights), 1, *odds.shape), -np.inf)
             cured[0, 0] = np.where(well, odds, -np.inf)

@@ -51,13 +51,13 @@ class Simulator(PlannedFollowUp):
 
     def _selection(self, values: Values) -> tuple[Frailty, dict[str, np.ndarray], History]:
         """The frailty, the window's rates, and what else is given."""
-        count, likelihood = self.data.n_subjects, self.study.likelihood
+        count, likelihood = self.data.n_subjects, self.study.exact
         *_, given, window = likelihood.sums(values)
         given = given.each(lambda column: column[:count]).plus(totals={next(iter(self.study.hazards)): np.zeros(count)})
         return likelihood.frailty(values), {name: total[:count] for name, total in window.items()}, given
 
     def _cure_odds(self, values: Values) -> np.ndarray:
-        cure, count = self.study.likelihood.cure, self.data.n_subjects
+        cure, count = self.study.exact.cure, self.data.n_subjects
         return np.full(count, -np.inf) if cure is None else cure[:count] @ values["cure"]
 
     def selection_probability(self, values: Values) -> np.ndarray:
@@ -79,7 +79,7 @@ class Simulator(PlannedFollowUp):
         log_chance = 0.0 if self.study.cure_design is None else _log_chance(frailty, window, given)
         logs = poisson.frailties_given_an_event(rng, frailty, window, given) if window else frailty.draw(rng, given)
         cured = rng.random(self.data.n_subjects) < expit(self._cure_odds(values) - log_chance)
-        ill = ~(cured & self.study.likelihood.never_ill(given))
+        ill = ~(cured & self.study.exact.never_ill(given))
         if self.study.dropouts and not ill.all():  # The cured can leave too, and their being selected says nothing.
             logs = np.where(ill, logs, frailty.draw(rng, given.each(np.zeros_like)))
         return {

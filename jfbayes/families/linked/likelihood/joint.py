@@ -185,10 +185,11 @@ class LinkedLikelihood:
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
-    def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
+    def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """Each subject's log density jointly with `noise`, and the effects, then the frailty, that it stands for.
 
         Placed by the measurements, the noise is nearly independent of the parameters. The denominator stays marginal.
+        `like` says for each subject whose history places their frailty's noise, if not their own.
         """
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
         given = self.conditional(values, list(self.markers))
@@ -204,7 +205,7 @@ class LinkedLikelihood:
         history = evidence.history(point)
         logs, log_density = noise[:0], 0.0
         if frailty.dimensions:
-            logs, log_density = frailty.latent(noise[self.effects :], history.each(xp.ravel))
+            logs, log_density = frailty.latent(noise[self.effects :], history.each(xp.ravel).of(like))
         powers = {own.name: frailty.log_multiplier(own.name, logs) for own in self.processes}
         routes = [
             r + sum(n * powers[name] for name, n in own.counts.items()) for own, r in evidence.routes(history, point)
