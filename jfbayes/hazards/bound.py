@@ -20,6 +20,7 @@ from jfbayes.inference.problem import Parametrised
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.study import OPEN, Choices, with_priors
 from jfbayes.likelihood.arrays import IMPOSSIBLE, Values, namespace, pad
+from jfbayes.likelihood.defaults import POPULATION_SD
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.parameters import Measure, Parameter
 from jfbayes.likelihood.population import POPULATION, Background
@@ -60,11 +61,8 @@ class BoundHazards(Parametrised):
         parameters = [parameter for hazard in self.hazards.values() for parameter in hazard.parameters]
         self.ratio = None
         if spec.population_ratio is not None:
-            self.ratio, width = (
-                PersonFormula(spec.population_ratio, "population_ratio", own),
-                self.defaults.population_sd,
-            )
-            parameters.append(self.ratio.parameter(POPULATION, width, width)._replace(measure=_RATIO))
+            self.ratio = PersonFormula(spec.population_ratio, "population_ratio", own)
+            parameters.append(self.ratio.parameter(POPULATION, POPULATION_SD, POPULATION_SD)._replace(measure=_RATIO))
         parameters += self._own_parameters() + FAMILIES[spec.frailty].parameters(spec._loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")

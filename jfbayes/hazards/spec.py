@@ -13,7 +13,7 @@ from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.hazards.hazard import COEFFICIENT_RULE, Hazard, effect_rule
 from jfbayes.interface.spec import FrozenMapping, Spec, require_time
 from jfbayes.likelihood.baselines import Breslow
-from jfbayes.likelihood.defaults import NAMED, Defaults
+from jfbayes.likelihood.defaults import NAMED, POPULATION_SD, Defaults
 from jfbayes.likelihood.frailties import FAMILIES, Loading
 from jfbayes.likelihood.population import POPULATION
 
@@ -245,7 +245,7 @@ class HazardsSpec(Spec):
         own = {name: defaults.of_process(self._recurs(name)) for name in self.hazards}
         rules = {name: effect_rule(each) for name, each in own.items()} | self._own_rules()
         if self.population_ratio is not None:
-            rules[POPULATION] = regression_rule(defaults.population_sd, defaults.population_sd)
+            rules[POPULATION] = regression_rule(POPULATION_SD, POPULATION_SD)
         names = sorted(self.hazards, key=lambda name: name in self._causes and self.frailty == "correlated")
         loadings = [Loading(name, None, None, name in self._dropouts) for name in names]
         rules |= {p.row_labels[0]: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}

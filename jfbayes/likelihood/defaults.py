@@ -12,7 +12,6 @@ class Defaults(NamedTuple):
     centre_sd: float = 0.5
     cure_effect_sd: float = 1.25
     cure_level_sd: float = 1.5
-    population_sd: float = 0.3  # Of the log ratio to a life table, and of its change over one sd of a covariate.
     frailty_sd: float = 1.5
     second_frailty_sd: float = 1.0
     power_sd: float = 2.0
@@ -33,10 +32,12 @@ class Defaults(NamedTuple):
         return self._replace(**{name: self.recurring_share * getattr(self, name) for name in _OF_A_RATE if recurs})
 
 
+# Of the log ratio to a life table, and of its change over one sd of a covariate. It is never diffuse, since the data
+# may hardly tell that ratio from the excess hazard.
+POPULATION_SD = 0.3
+
 DEFAULTS = Defaults()
 NAMED = {
     "plausible": DEFAULTS,
-    "diffuse": Defaults(
-        effect_sd=2.5, frailty_sd=2.0, level_sd=5.0, wiggle_sd=2.5, slope_sd=2.5, recurring_share=1.0, population_sd=1.0
-    ),
+    "diffuse": Defaults(effect_sd=2.5, frailty_sd=2.0, level_sd=5.0, wiggle_sd=2.5, slope_sd=2.5, recurring_share=1.0),
 }

@@ -19,7 +19,6 @@ _DEFAULTS = {
     "centre_sd": "centre_sd",
     "cure_effect_sd": "cure_effect_sd",
     "cure_level_sd": "cure_level_sd",
-    "population_sd": "population_sd",
     "frailty_sd": "frailty_sd",
     "second_frailty_sd": "second_frailty_sd",
     "power_sd": "power_sd",
