@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfbayes.data.spans import Spans
+from jfbayes.interface.residuals import Residuals
 from jfbayes.likelihood.arrays import Values
 
 MOST_EVENTS = 1000  # For one subject, in expectation.
@@ -23,7 +24,7 @@ class Outcome(NamedTuple):
 
     exit: np.ndarray
     cause: np.ndarray  # An index into the study's causes, or -1.
-    at_risk: Mapping[str, Spans] = {}  # By process. The causes may be left out.
+    at_risk: Mapping[str, Spans] = {}  # By process.
     events: Mapping[str, Spans] = {}  # Each event is at its span's `upper`.
     measurements: Mapping[str, Measurements] = {}
     capped: bool = False  # Some subject's rate was lowered to keep to MOST_EVENTS.
@@ -33,18 +34,10 @@ class Outcome(NamedTuple):
         return self.cause >= 0
 
 
-class Regressors(NamedTuple):
-    """The covariates whose effects on a process are taken to be constant, for the rows that its spans name."""
-
-    names: tuple[str, ...]
-    terms: tuple[str, ...]  # What to call each in `varying=`.
-    x: np.ndarray
-    risk: np.ndarray  # Each row's relative rate. It only sharpens the test, and need not be right.
-
-
 class Replicator(ABC):
     real: Outcome
     cut_short: np.ndarray  # Whose follow-up an outcome ended, so that its planned end is unknown.
+    affordable = 12_000  # The subjects that a check replicates and scores, to learn how its statistics scatter.
 
     @abstractmethod
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
@@ -58,5 +51,6 @@ class Replicator(ABC):
     def recorded(self, outcome: Outcome) -> Any:
         """The study, with its knots and designs, as it would be had this been its outcome."""
 
-    def regressors(self, values: Values) -> dict[str, Regressors]:
-        return {}
+    @abstractmethod
+    def residuals(self, values: Values) -> Residuals:
+        """Of the `real` outcome."""

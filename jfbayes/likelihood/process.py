@@ -128,6 +128,10 @@ class Process:
         """Whether a cumulative rate takes quadrature."""
         return not self.curve.discrete and not all(term.steps for term in self.varying)
 
+    @property
+    def _singular_until(self) -> float:
+        return self.cuts[0] if self.cuts is not None and self.curve.singular_at_zero else 0.0
+
     def breaks(self) -> np.ndarray:
         """Times at which the rate is not continuous."""
         return np.unique(np.concatenate([self.curve.breaks(), *(term.curve.breaks() for term in self.varying)]))
@@ -145,8 +149,7 @@ class Process:
         """For intervals that hold none of the `cuts`."""
         if not self.integrated:
             return Intervals(self._located(rows, lower, False), self._located(rows, upper, False), self._bases(upper))
-        assert self.cuts is not None
-        times, widths = varying.nodes(lower, upper, self.cuts[0] if self.curve.singular_at_zero else 0.0)
+        times, widths = varying.nodes(lower, upper, self._singular_until)
         return Quadrature(self.instants(rows, times), widths)
 
     def growth(self, rows: Covariates, start: np.ndarray, times: np.ndarray) -> Callable[[Values], np.ndarray]:
@@ -167,27 +170,12 @@ class Process:
         self, values: Values, rows: Covariates, lower: np.ndarray, upper: np.ndarray, share: np.ndarray
     ) -> np.ndarray:
         """When each interval, which holds none of the `cuts`, has run through this share of its cumulative rate."""
-        p = self.baseline(values)
-        first, last = (self.curve.cumulative(p, self._located(rows, end, False)) for end in (lower, upper))
-
-        def time(part: np.ndarray) -> np.ndarray:
-            return np.clip(
-                np.nan_to_num(self.curve.reached(p, first + part * (last - first), rows.stratum)), lower, upper
-            )
-
-        if not self.integrated:
-            return time(share)
-
-        def reached(until: np.ndarray) -> np.ndarray:
-            return self.increments(values, rows, self.intervals(rows, lower, until))
-
-        # Newton's method on the baseline's share, in which the cumulative rate is nearly linear.
-        part, wanted = share, share * reached(upper)
-        for _ in range(6):
-            now = time(part)
-            slope = np.exp(self._relative(values, rows, self._bases(now), now)) * (last - first)
-            step = np.nan_to_num((reached(now) - wanted) / slope)
-            part = np.clip(part - step, part / 4, (3 + part) / 4)
-            if np.abs(step).max(initial=0.0) < 1e-4:  # The next would be about its square.
-                break
-        return time(part)
+        if self.integrated:
+            instants, widths = self.intervals(rows, lower, upper)  # type: ignore[misc]
+            terms = np.exp(np.minimum(self.log_rate(values, rows, instants), 300.0)) * widths
+            times = varying.within(lower, upper, self._singular_until, varying.position(terms, share)[:, None])[0][:, 0]
+        else:
+            p = self.baseline(values)
+            first, last = (self.curve.cumulative(p, self._located(rows, end, False)) for end in (lower, upper))
+            times = self.curve.reached(p, first + share * (last - first), rows.stratum)
+        return np.clip(np.nan_to_num(times), lower, upper)

@@ -1,17 +1,20 @@
 """Effects that change with time: their basis, their shrinking prior, and a rule to integrate a rate under them."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from jfbayes.likelihood.arrays import Array, Values, pytree, static
 from jfbayes.likelihood.baselines.base import Expansion
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import REAL, SD, Parameter, Part, Shrunk, part
 
-_POINTS, _WEIGHTS = (half / 2 for half in np.polynomial.legendre.leggauss(8))
+_POINTS, _WEIGHTS = (half / 2 for half in legendre.leggauss(8))
 _POWER = 6  # Next to 0, the rule is even in this root of time, which takes the singularity out of a Weibull rate.
+_HALVINGS = 11
 _RATIO = 5.0  # Further out, no piece under a Weibull ends more than this many times later than it starts.
 
 
@@ -103,10 +106,38 @@ def graded(cuts: np.ndarray, end: float) -> np.ndarray:
     return np.unique(np.concatenate(found))
 
 
+def within(
+    lower: np.ndarray, upper: np.ndarray, singular_until: float, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which a rule on (0, 1) is laid over each piece, along a new last axis, and their derivatives."""
+    power = np.where(upper <= singular_until, _POWER, 1)[..., None] if singular_until else 1
+    start, stop = (end[..., None] ** (1 / power) for end in (lower, upper))
+    root = start + (stop - start) * shares
+    # An empty piece at 0 has no width, but its rate must still be finite.
+    return np.where(root > 0, root**power, singular_until), (stop - start) * power * root ** (power - 1)
+
+
 def nodes(lower: np.ndarray, upper: np.ndarray, singular_until: float) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre times and widths for each piece, along a new last axis."""
-    power = np.where(upper <= singular_until, _POWER, 1)[..., None]
-    start, stop = (end[..., None] ** (1 / power) for end in (lower, upper))
-    root = start + (stop - start) * (0.5 + _POINTS)
-    # An empty piece at 0 has no width, but its rate must still be finite.
-    return np.where(root > 0, root**power, singular_until), (stop - start) * _WEIGHTS * power * root ** (power - 1)
+    times, stretch = within(lower, upper, singular_until, 0.5 + _POINTS)
+    return times, stretch * _WEIGHTS
+
+
+@cache
+def _partial_integrals(order: int) -> np.ndarray:
+    """From a Gauss-Legendre rule's terms to the integral of the polynomial through them, up to each of many points."""
+    series = (np.arange(order) + 0.5)[:, None] * legendre.legvander(legendre.leggauss(order)[0], order - 1).T
+    return legendre.legvander(np.linspace(-1, 1, 2**_HALVINGS + 1), order) @ legendre.legint(series, lbnd=-1)
+
+
+def position(terms: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Where in (0, 1) the integral behind each row of Gauss-Legendre terms reaches this share of its total."""
+    table, wanted, cell = _partial_integrals(terms.shape[1]), share * terms.sum(axis=1), np.zeros(len(share), int)
+
+    def reached(cells: np.ndarray) -> np.ndarray:
+        return np.einsum("pg,pg->p", table.take(cells, axis=0), terms)
+
+    for step in 2 ** np.arange(_HALVINGS)[::-1]:
+        cell += step * (reached(cell + step) < wanted)
+    first, last = reached(cell), reached(cell + 1)
+    return (cell + np.clip((wanted - first) / np.maximum(last - first, 1e-300), 0.0, 1.0)) / 2**_HALVINGS

@@ -1,28 +1,26 @@
 """Predictive checks: replicate the study under its own design, and see whether the real one stands out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis import nonparametric
-from jfbayes.analysis.checks import statistics
-from jfbayes.analysis.checks.statistics import PROPORTIONALITY
+from jfbayes.analysis.checks import calibration, findings
+from jfbayes.analysis.checks.calibration import Test
+from jfbayes.analysis.checks.curves import Group, Statistic
+from jfbayes.analysis.checks.replicates import Replicates
+from jfbayes.analysis.checks.residuals import PROPORTIONALITY
+from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
 from jfbayes.analysis.draws import Draws, tails
-from jfbayes.errors import DataError, ModelError, require_count, subjects, warn
-from jfbayes.inference.progress import if_slow
-from jfbayes.interface.replicator import MOST_EVENTS, Outcome, Replicator
+from jfbayes.errors import DataError, require_count, warn
 from jfbayes.randomness import generator
-from jfbayes.tables.columns import find_column, numbers
+from jfbayes.tables.columns import find_column
 
-OVERALL = "all"
-THRESHOLD = 0.01
-LEAST_REPLICATES = round(1 / THRESHOLD)  # No tail probability is under 1 / (replicates + 1).
+FALSE_ALARMS = 0.05  # The chance that a right model has any flag.
+LEAST_REPLICATES = 100
+PRIOR = "Prior"
 _MOST_GROUPS = 12
-
-Summary = Callable[[Outcome], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,10 @@ class CheckResult:
     replicates: int
     level: float
     kind: str
-    remedies: dict[str, str]  # By statistic, for those that have one.
+    remedies: dict[str, str]  # By statistic, whether or not it is flagged.
+    findings: tuple[str, ...]
+    examined: tuple[str, ...]
+    _units: dict[str, str]  # Of each curve's residuals.
 
 
 def first_values(data: Any, name: str) -> pd.Series:
@@ -53,88 +54,89 @@ def _groups(data: Any, by: str | None) -> dict[str, np.ndarray]:
     return groups | {f"{name} = {level}": codes == code for code, level in enumerate(levels)}
 
 
-def _censoring(data: Any, cut_short: np.ndarray, stop: str | None) -> Callable[[np.random.Generator], np.ndarray]:
-    if stop is None:
-        return nonparametric.Censoring(data.entry, data.exit, cut_short).draw
-    rows = data.last_rows if hasattr(data, "last_rows") else data.first_rows
-    planned = numbers(data.frame.iloc[rows], stop, "stop", lambda rows: data.ids[rows])
-    if (early := cut_short & (planned < data.exit)).any():
-        raise DataError(f"Column {stop!r} ends follow-up before the death of {subjects(data.ids[early])}. Correct it.")
-    return lambda rng: np.where(cut_short, planned, data.exit)
+def _curve(statistic: Statistic, seen: np.ndarray, replicated: np.ndarray, gaps: np.ndarray, level: float) -> Any:
+    median, lower, upper = pd.DataFrame(replicated).quantile([0.5, *tails(level)]).to_numpy()
+    columns = {"statistic": statistic.probe.name, "group": statistic.probe.group, "x": statistic.grid, "observed": seen}
+    columns |= {"median": median, "lower": lower, "upper": upper}
+    columns |= {"residual": gaps[0], "residual_limit": calibration.simultaneous_band(gaps, level)}
+    return pd.DataFrame(columns).dropna(subset="x")
 
 
-def tail_probability(observed: np.ndarray, replicated: np.ndarray) -> float:
-    """The share of curves, the real one included, that lie as far from the mean curve as it does.
-
-    Distance is the mean squared z-score over the grid, so the whole curve is one test.
-    """
-    everything = np.vstack([observed, replicated])
-    known = ~np.isnan(everything)
-    weight = np.maximum(known.sum(axis=0), 1)
-    gap = np.where(known, everything - np.where(known, everything, 0.0).sum(axis=0) / weight, 0.0)
-    distance = (gap**2 / ((gap**2).sum(axis=0) / weight + 1e-24)).mean(axis=1)
-    return float(np.mean(distance >= distance[0]))
+def _along(statistic: Statistic, real: Tally, residuals: np.ndarray) -> np.ndarray:
+    """The bins' residuals at the curve's own points: accumulated over time, or as means."""
+    assert statistic.grid is not None
+    if len(statistic.grid) > residuals.shape[1]:
+        return np.pad(residuals.cumsum(axis=1), ((0, 0), (1, 0)))
+    return residuals if real.exposure is None else residuals / np.where(real.exposure > 0, real.exposure, np.inf)
 
 
-def _replicate(
-    draws: Draws, replicator: Replicator, summaries: list[Summary], stop: str | None, replicates: int, seed: int | None
-) -> list[np.ndarray]:
-    """For each summary, its value in every replicate."""
-    censoring, rng = _censoring(draws.study.data, replicator.cut_short, stop), generator(seed, "check")
-    pool, results, capped = list(draws.thinned(replicates)), [], 0
-    for i in if_slow(range(replicates), "Replicating the study", replicates):
-        try:
-            outcome = replicator.run(pool[i % len(pool)], censoring(rng), rng)
-        except FloatingPointError:
-            continue
-        results.append([summary(outcome) for summary in summaries])
-        capped += outcome.capped
-    if len(results) < replicates / 2:
-        raise ModelError("Most parameter draws are too extreme to simulate from. Use tighter priors.")
-    if len(results) < replicates:
-        warn(f"{replicates - len(results)} of {replicates} draws are left out, as too extreme to simulate.")
-    if len(results) < LEAST_REPLICATES:
-        warn(f"{len(results)} replicates are too few to flag anything. Use at least {LEAST_REPLICATES}.")
-    if capped:
-        warn(f"In {capped} of {replicates} replicates, some subjects were held to about {MOST_EVENTS:,} recurrences.")
-    return [np.array(column) for column in zip(*results, strict=True)]
+class Verdict(NamedTuple):
+    """The curves come first."""
+
+    probes: list[Probe]
+    tests: list[Test]
+    real: list[Tally]  # Summed over the subjects. A prior check has none.
+
+    def table(self) -> pd.DataFrame:
+        """Indexed by the place of each probe. Curves and coefficients have their rows even if nothing is left."""
+        probes, tests = self.probes, self.tests
+        rows = pd.DataFrame({"statistic": [p.name for p in probes], "group": [p.group for p in probes], "p_value": 1.0})
+        rows = rows.assign(flagged=False, overall_p_value=1.0, surprise=-np.inf)
+        if live := [i for i, test in enumerate(tests) if test.distances is not None]:
+            distances = np.array([tests[i].distances for i in live])
+            found = calibration.tail_probabilities([probes[i] for i in live], distances)
+            rows.loc[live, ["p_value", "overall_p_value", "surprise"]] = np.transpose(found)
+        always = np.array([p.kind in ("curves", "groups", "counts", PROPORTIONALITY) for p in probes])
+        return rows.assign(flagged=rows["overall_p_value"] <= FALSE_ALARMS)[always | rows.index.isin(live)]
 
 
-def _row(statistic: str, group: str, observed: np.ndarray, replicated: np.ndarray) -> dict[str, Any]:
-    p = tail_probability(observed, replicated)
-    return {"statistic": statistic, "group": group, "p_value": p, "flagged": p < THRESHOLD}
+class Checker:
+    def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
+        self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
+        groups = (Group(draws.study, name, own, self.again.real) for name, own in _groups(draws.study.data, by).items())
+        self.statistics = [each for group in groups for each in group.statistics()]
+
+    def after_fitting(self, effort: float = 1.0) -> Verdict:
+        probes, tallies, scores, unweighted = self.again.scored(self.draws, self.statistics, effort, self.rngs[0])
+        pool = calibration.Pool(scores, unweighted, self.rngs[1])
+        real = [Tally._make(own if own is None else own[0].sum(axis=0) for own in tally) for tally in tallies]
+        return Verdict(probes, list(map(pool.test, probes, tallies)), real)
 
 
 def check(
     draws: Draws, by: str | None, stop: str | None, replicates: int, level: float, seed: int | None, kind: str
 ) -> CheckResult:
-    study, probabilities = draws.study, tails(level)
+    tails(level)
     require_count("replicates", replicates, 10, 100_000)
-    replicator, bands, rows, remedies = study.replicator(), [], [], {}
     with np.errstate(all="ignore"):
-        real, regressors = replicator.real, replicator.regressors(draws.typical())
-        groups = _groups(study.data, by).items()
-        wanted = [(group, each) for group, own in groups for each in statistics.Group(study, own, real).statistics()]
-        summaries = [statistic.compute for _, statistic in wanted]
-        summaries += [statistics.drifts(name, own, real, study.data.weights) for name, own in regressors.items()]
-        observed = [summary(real) for summary in summaries]
-        results = list(zip(observed, _replicate(draws, replicator, summaries, stop, replicates, seed), strict=True))
-    for (group, statistic), (seen, replicated) in zip(wanted, results, strict=False):
-        rows.append(_row(statistic.name, group, seen, replicated))
-        if statistic.grid is not None:
-            median, lower, upper = pd.DataFrame(replicated).quantile([0.5, *probabilities]).to_numpy()
-            columns = {"statistic": statistic.name, "group": group, "x": statistic.grid, "observed": seen}
-            bands.append(pd.DataFrame(columns | {"median": median, "lower": lower, "upper": upper}).dropna(subset="x"))
-    for (process, own), (seen, replicated) in zip(regressors.items(), results[len(wanted) :], strict=True):
-        for i, (label, term) in enumerate(zip(own.names, own.terms, strict=True)):
-            rows.append(
-                _row(name := f"{PROPORTIONALITY} of {process}[{label}]", OVERALL, seen[[i]], replicated[:, [i]])
+        checker, fitted = Checker(draws, by, stop, seed), kind != PRIOR
+        statistics = checker.statistics
+        observed = [each.compute(checker.again.real) for each in statistics]
+        replicated = checker.again.curves(draws, statistics, replicates, checker.rngs[2], batched=fitted)
+        if fitted:
+            verdict = checker.after_fitting(min(replicates / LEAST_REPLICATES, 1.0))
+        else:
+            verdict = Verdict(
+                [s.probe for s in statistics], list(map(calibration.plain_test, observed, replicated)), []
             )
-            remedies[name] = (
-                f"The effect of {label!r} on the {process} hazard changes with time. Let it, with "
-                f"Hazard(..., varying={{{term!r}: jf.Spline()}})."
-            )
-    labels = {statistic.name: statistic.axes for _, statistic in wanted if statistic.grid is not None}
+    (probes, tests, real), table, bands = verdict, verdict.table(), []
+    if (count := len(replicated[0])) < LEAST_REPLICATES:
+        warn(f"{count} replicates are too few to flag anything. Use at least {LEAST_REPLICATES}.")
+        table = table.assign(flagged=False)
+    drawn = {i: each for i, each in enumerate(statistics) if each.grid is not None}
+    for i, each in drawn.items():
+        gaps = _along(each, real[i], tests[i].residuals) if fitted else tests[i].residuals
+        bands.append(_curve(each, observed[i], replicated[i], gaps, level))
+    flagged = table[table["flagged"] & fitted].sort_values("surprise", ascending=False).index
     return CheckResult(
-        pd.concat(bands, ignore_index=True), pd.DataFrame(rows), labels, len(results[0][1]), level, kind, remedies
+        pd.concat(bands, ignore_index=True),
+        table.drop(columns="surprise").reset_index(drop=True),
+        {each.probe.name: each.axes for each in drawn.values()},
+        count,
+        level,
+        kind,
+        {probes[i].name: probes[i].remedy for i in table.index[::-1] if fitted},
+        tuple(f"{probes[i].name}: {findings.finding(probes[i], real[i], tests[i].residuals)}" for i in flagged),
+        findings.examined(probes[i] for i in table.index),
+        {each.probe.name: each.probe.what * (fitted and not each.probe.mean) for each in drawn.values()},
     )

@@ -39,9 +39,23 @@ class PoharPerme:
         heavy = ((shares > _HEAVY_SHARE) & (shares > _HEAVY_RATIO * own)).any(axis=0)
         return self.knots[heavy.argmax() - 1] if heavy.any() else np.inf
 
-    def _between(self, table: np.ndarray, rows: np.ndarray, cells: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _between(self, left: np.ndarray, right: np.ndarray, cells: np.ndarray, times: np.ndarray) -> np.ndarray:
         share = (times - self.knots[cells]) / (self.knots[1] - self.knots[0])
-        return table[rows, cells] * (1 - share) + table[rows, cells + 1] * share
+        return left * (1 - share) + right * share
+
+    def _at_risk(self, entry: np.ndarray, exit: np.ndarray, times: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The weight of those at risk at these increasing times, at both ends of each time's cell."""
+        knots, inflated = self.knots, self.inflated
+        present = (entry[:, None] <= knots[:-1]) & (knots[:-1] < exit[:, None])
+        opening = np.array([np.einsum("ik,ik->k", present, own) for own in (inflated[:, :-1], inflated[:, 1:])])
+        # Each cell has its own running sum: a weight goes on growing after its subject has left, and would swamp one.
+        moves, (who, leaves) = np.append(entry, exit), np.divmod(np.arange(2 * len(exit)), len(exit))[::-1]
+        cell, after = np.searchsorted(knots, moves, "right") - 1, np.searchsorted(times, moves, "right")
+        inside = (cell >= 0) & (after < len(times)) & (moves > knots[cell])
+        changes = inflated[who[inside], cell[inside] + [[0], [1]]] * (1 - 2 * leaves[inside])
+        steps = np.array([np.bincount(after[inside], own, len(times)) for own in changes])
+        parts = np.split(steps, np.flatnonzero(np.diff(cells)) + 1, axis=1)
+        return opening[:, cells] + np.hstack([part.cumsum(axis=1) for part in parts])
 
     def estimate(
         self, entry: np.ndarray, exit: np.ndarray, died: np.ndarray, times: np.ndarray
@@ -51,15 +65,12 @@ class PoharPerme:
         dead = np.flatnonzero(died & (exit > np.maximum(entry, knots[0])) & (exit <= knots[-1]))
         points = np.unique(np.clip(np.concatenate([knots, entry, exit, times]), knots[0], knots[-1]))
         cells, steps = np.searchsorted(knots, points[1:]) - 1, np.arange(len(points) - 1)
-        # A weight goes on growing after its subject has left, and would then swamp the running sums.
-        inflated = self.inflated * (np.append(knots[0], knots[:-1]) < exit[:, None])
-        totals = nonparametric.sums_at_risk(entry, exit, points[1:], inflated)
+        left, right = self._at_risk(entry, exit, points[1:], cells)
         occupied = nonparametric.at_risk(entry, exit, points[1:]) > 0
-        first, last = (
-            np.where(occupied, self._between(totals, steps, cells, t), 1.0) for t in (points[:-1], points[1:])
-        )
+        first, last = (np.where(occupied, self._between(left, right, cells, t), 1.0) for t in (points[:-1], points[1:]))
         at = np.searchsorted(points[1:], exit[dead])
-        shares = self._between(inflated, dead, cells[at], exit[dead]) / last[at]
+        left, right = self.inflated[dead, cells[at]], self.inflated[dead, cells[at] + 1]
+        shares = self._between(left, right, cells[at], exit[dead]) / last[at]
         survival = np.cumprod(np.maximum(1 - np.bincount(at, shares, len(steps)), 0.0) * last / first)
         variance, wanted = (
             np.cumsum(np.bincount(at, shares**2, len(steps))),

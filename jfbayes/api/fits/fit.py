@@ -105,17 +105,19 @@ class Fit(Predictions):
     ) -> Check:
         """Replicate the study under its own design, and compare the real data with the replicates.
 
-        It also tests, for each covariate, whether its effect is constant in time.
+        It examines the observed curves, and the residuals against time, earlier events, covariates and entry. The tail
+        probabilities allow for the fitting, and a right model has a 5% chance of any flag.
 
         Args:
             by: Also check within each level of this column, at its first value. A numeric one is cut in thirds.
             stop: A column that says when follow-up would have ended for those who died. Left out, that is drawn.
-            replicates: How many studies to simulate. Under 100 give the curves, but no verdict.
-            level: The bands' coverage at each point.
+            replicates: How many studies make the curves' bands. From 100 on the table is the same; under that, it
+                gives no verdict.
+            level: The coverage of the curves' bands at each point, and of the residuals' at all points at once.
             seed: Seeds the replicates.
 
         Returns:
-            A `Check`, which prints its verdict and has `plot()`.
+            A `Check`, which prints its verdict, with what it saw and what to try, and has `plot()`.
 
         Example:
             >>> fit.check(by="treatment", replicates=100)

@@ -251,7 +251,7 @@ class Model(Spec):
         level: float = 0.95,
         seed: int | None = 0,
     ) -> Check:
-        """`Fit.check` with parameters drawn from the priors.
+        """The curves and counts of `Fit.check`, with parameters drawn from the priors.
 
         Args:
             data: The study whose design is replicated.

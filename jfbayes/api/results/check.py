@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jfbayes import display
-from jfbayes.analysis.checks.predictive import LEAST_REPLICATES, THRESHOLD, CheckResult
+from jfbayes.analysis.checks.predictive import FALSE_ALARMS, LEAST_REPLICATES, PRIOR, CheckResult
 from jfbayes.api.results.printed import Printed
 
 
@@ -15,8 +15,12 @@ class Check(Printed, CheckResult):
     """A predictive check.
 
     Attributes:
-        table: A tail probability for each statistic and group; those under 0.01 are `flagged`.
-        curves: The observed curves, with the replicates' median and band.
+        table: For each statistic and group, its own `p_value`, and as `overall_p_value` the chance that a right model
+            has any row as extreme. Those at 0.05 or under are `flagged`.
+        findings: For each flag of a fit, what was seen and the change to try, with the strongest first.
+        examined: What the table covers, in words.
+        curves: The observed curves, with the replicates' median and band. `residual` is observed less expected, and a
+            right model keeps it within `residual_limit` of 0 at every point at once.
     """
 
     @property
@@ -25,7 +29,7 @@ class Check(Printed, CheckResult):
         return self.replicates >= LEAST_REPLICATES and not self.table["flagged"].any()
 
     def plot(self, ax: Any = None) -> Any:
-        """One panel for each statistic and group.
+        """One panel for each curve and group, over a strip of observed less expected with its simultaneous band.
 
         Args:
             ax: Axes to draw on. By default, a new figure's.
@@ -42,12 +46,17 @@ class Check(Printed, CheckResult):
 
     def _parts(self) -> tuple[str, display.Sections]:
         verdict = "No statistic stands out" if self.ok else "The model does not reproduce the flagged statistics"
-        heading = f"{verdict} (tail probability under {THRESHOLD})"
+        heading = f"{verdict} (a right model has a {FALSE_ALARMS:.0%} chance of any flag)"
         if self.replicates < LEAST_REPLICATES:
-            heading = f"No verdict: it takes {LEAST_REPLICATES} replicates to show a tail probability under {THRESHOLD}"
+            heading = f"No verdict: it takes {LEAST_REPLICATES} replicates"
         sections: display.Sections = {heading: self.table.set_index(["statistic", "group"])}
-        if remedies := [
-            self.remedies[name] for name in self.table["statistic"][self.table["flagged"]] if name in self.remedies
-        ]:
-            sections["Remedies"] = remedies
+        if self.findings:
+            advice = ["One fault can raise several flags. Mend the first, and check again."] * (len(self.findings) > 1)
+            sections["What was seen, and what to try"] = [*self.findings, *advice]
+        elif self.ok:
+            sections["What a pass means"] = [
+                f"This examined {'; '.join(self.examined)}.",
+                "It cannot see a fault that is small for a study of this size, or a covariate that the model leaves "
+                "out: name one in by=.",
+            ][: 1 if self.kind == PRIOR else 2]
         return f"{self.kind} predictive check, {self.replicates} replicates", sections

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from jfbayes.data.records import in_copies
 from jfbayes.data.spans import Spans, repeats
@@ -12,18 +11,16 @@ from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.effect_nodes import some
 from jfbayes.families.linked.likelihood.affine import bounded_exp
 from jfbayes.families.linked.likelihood.rates import Rates
+from jfbayes.families.linked.residuals import LinkedResiduals
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
-from jfbayes.interface.replicator import MOST_EVENTS, Measurements, Outcome, Regressors
+from jfbayes.interface.replicator import MOST_EVENTS, Measurements, Outcome
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
+from jfbayes.likelihood.varying import position
 
 _ORDER = 16
 _ROUNDS, _TRIES = 200, 20_000
-# From the terms of a Gauss-Legendre rule to the Legendre series of the integral of the polynomial through them.
-_INTEGRAL = legendre.legint(
-    (np.arange(_ORDER) + 0.5)[:, None] * legendre.legvander(legendre.leggauss(_ORDER)[0], _ORDER - 1).T, lbnd=-1
-)
 
 
 class Persons(NamedTuple):
@@ -31,15 +28,9 @@ class Persons(NamedTuple):
     logs: np.ndarray  # Of the frailty, as (0 or 1, subjects).
 
 
-def _position(terms: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Where in (0, 1) each row's integral reaches this share of its total."""
-    series, x = _INTEGRAL @ (terms / terms.sum(axis=1, keepdims=True)).T, np.zeros(len(share))
-    for step in 0.5 ** np.arange(1, 36):
-        x += np.where(legendre.legval(x, series, tensor=False) < share, step, -step)
-    return (1 + x) / 2
-
-
 class LinkedReplicator(HazardsReplicator):
+    affordable = 6000
+
     def __init__(self, joint: BoundJoint) -> None:
         super().__init__(PlannedFollowUp(joint.events))
         self.joint, self.data = joint, joint.table_of_events
@@ -106,7 +97,7 @@ class LinkedReplicator(HazardsReplicator):
             chosen = np.repeat(np.arange(len(mean)), rng.poisson(mean / excess[pieces.subject]))
             share = rng.random(len(chosen))
         own = pieces.select(chosen)
-        times = hazard.time(own, _position(terms[chosen], share)[:, None])[0][:, 0]
+        times = hazard.time(own, position(terms[chosen], share)[:, None])[0][:, 0]
         return own._replace(upper=np.clip(times, np.nextafter(own.lower, np.inf), own.upper)), bool(excess.max() > 1)
 
     def _deaths(self, values: Values, censoring: np.ndarray, persons: Persons, rng: np.random.Generator) -> np.ndarray:
@@ -163,12 +154,5 @@ class LinkedReplicator(HazardsReplicator):
         seen = {name: self._measure(values, name, exit, censoring, persons, rng) for name in self.joint.markers}
         return self.follow_up.with_ends(Outcome(exit, cause, at_risk, events, seen, capped))
 
-    def regressors(self, values: Values) -> dict[str, Regressors]:
-        """A replicate has other trajectories than the table's subjects, so the links are not tested."""
-        found = {}
-        for name, own in super().regressors(values).items():
-            linked = sum(np.abs(unit.x).sum(axis=0) for unit in self.joint.own.tables[name].units.values())
-            if tested := np.flatnonzero(linked + np.zeros(len(own.names)) == 0).tolist():
-                x, (names, terms) = own.x[:, tested], (tuple(side[i] for i in tested) for side in own[:2])
-                found[name] = Regressors(names, terms, x, np.exp(np.clip(x @ values[name][tested], -10, 10)))
-        return found
+    def residuals(self, values: Values) -> LinkedResiduals:
+        return LinkedResiduals(self.joint, values, self.real)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from jfbayes.data.records import in_copies
-from jfbayes.data.spans import repeats
+from jfbayes.data.records import TERMINAL, in_copies
+from jfbayes.data.spans import Spans, repeats
 from jfbayes.families.marker.bound import BoundMarker
 from jfbayes.families.marker.likelihood import loadings
+from jfbayes.families.marker.residuals import MarkerResiduals
 from jfbayes.interface.replicator import Measurements, Outcome, Replicator
 from jfbayes.likelihood.arrays import Values
 
@@ -89,7 +90,16 @@ class MarkerReplicator(Replicator):
     def __init__(self, study: BoundMarker) -> None:
         self.study, self.visits, data = study, planned_visits(study), study.data
         seen = Measurements(data.subject[study.measured], data.time[study.measured], study.y)
-        self.real, self.cut_short = Outcome(data.exit, data.cause, measurements={study.spec.response: seen}), data.died
+        self.real, self.cut_short = self._outcome(data.exit, data.died, seen), data.died
+
+    def _outcome(self, exit: np.ndarray, died: np.ndarray, seen: Measurements) -> Outcome:
+        everyone = np.arange(len(exit))
+        lives = Spans(everyone, everyone, self.study.data.entry, exit, np.zeros(len(exit)))
+        deaths = {TERMINAL: lives.select(died)}
+        return Outcome(exit, died - 1, {TERMINAL: lives}, deaths, {self.study.spec.response: seen})
+
+    def residuals(self, values: Values) -> MarkerResiduals:
+        return MarkerResiduals(self.study, values)
 
     def repeated(self, copies: int) -> "MarkerReplicator":
         study, data = self.study, self.study.data
@@ -118,4 +128,4 @@ class MarkerReplicator(Replicator):
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         exit, died, attended, y = run(self.study, self.visits, values, censoring, rng)
         seen = Measurements(self.visits.subject[attended], self.visits.time[attended], y[attended])
-        return Outcome(exit, died - 1, measurements={self.study.spec.response: seen})
+        return self._outcome(exit, died, seen)

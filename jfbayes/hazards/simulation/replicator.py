@@ -6,11 +6,9 @@ from jfbayes.data import mortality
 from jfbayes.data.events import EventData
 from jfbayes.data.spans import Spans
 from jfbayes.errors import warn
-from jfbayes.hazards.bound_hazard import term_of
 from jfbayes.hazards.simulation.event_table import at_events, replicate_table
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
-from jfbayes.interface.replicator import Outcome, Regressors, Replicator
-from jfbayes.likelihood.arrays import Values
+from jfbayes.interface.replicator import Outcome, Replicator
 
 
 class HazardsReplicator(Replicator):
@@ -32,14 +30,3 @@ class HazardsReplicator(Replicator):
     def table(self, outcome: Outcome) -> EventData:
         """An outcome as the reader would have given it."""
         return replicate_table(self.follow_up.records, self.follow_up.rows(outcome.exit), outcome, self.cuts)
-
-    def regressors(self, values: Values) -> dict[str, Regressors]:
-        found = {}
-        for name, hazard in self.study.hazards.items():
-            # A replicate has other previous events than the table's rows, so those columns are not tested.
-            labels, rows = hazard.names(hazard.steady), self.study.own.covariates[name]
-            if tested := [i for i, label in enumerate(labels) if "previous(" not in label]:
-                x, names = rows.x[:, tested], tuple(labels[i] for i in tested)
-                risk = np.exp(np.clip(x @ values[name][tested], -10, 10))
-                found[name] = Regressors(names, tuple(map(term_of, names)), x, risk)
-        return found

@@ -16,10 +16,10 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
     """A predictive check: one row of panels for each group, and one column for each statistic."""
     statistics, groups = list(result.curves["statistic"].unique()), list(result.curves["group"].unique())
     if ax is None and len(groups) == 1:
-        axes = style.flow(None, len(statistics), (4.0, 3.1))[None]
+        axes = style.flow(None, len(statistics), (4.0, 3.9))[None]
     else:
-        axes = style.panels(ax, len(groups), len(statistics), size=(4.0, 3.1))
-    tails, blue = result.table.set_index(["statistic", "group"])["p_value"], style.COLOURS[0]
+        axes = style.panels(ax, len(groups), len(statistics), size=(4.0, 3.9))
+    tails, blue = result.table.set_index(["statistic", "group"])[["p_value", "flagged"]], style.COLOURS[0]
     band = f"replicates: median, {result.level:.0%} band"
     for (statistic, group), own in result.curves.groupby(["statistic", "group"], sort=False):
         panel, x = axes[groups.index(group), statistics.index(statistic)], own["x"]
@@ -41,13 +41,37 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
             panel.fill_between(x, own["lower"], own["upper"], color=blue, alpha=0.25, linewidth=0)
             panel.plot(x, own["median"], "--", color=blue, label=band)
             panel.plot(x, own["observed"], color="black", label="observed")
+        strip = _strip(panel, own, kind in ("counts", "marker"))
         if kind == "counts":
             ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
-            panel.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
+            strip.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
         across, up = result.labels[statistic]
-        style.label(panel, across, up, f"{group}: tail probability {tails[statistic, group]:.2g}")
+        p, flagged = tails.loc[(statistic, group), :]
+        style.label(panel, across, up, f"{group}: tail probability {p:.2g}" + ", flagged" * bool(flagged))
+        panel.xaxis.label.set_visible(False)
+        style.label(strip, across, "\n".join(filter(None, ["Obs. \N{MINUS SIGN} exp.", result._units[statistic]])))
+    axes[0, 0].fill([], [], color=style.COLOURS[1], alpha=0.2, label=f"below: {result.level:.0%} simultaneous band")
     style.legend(axes[0, 0])
     return axes
+
+
+def _strip(panel: Any, curve: pd.DataFrame, points: bool) -> Any:
+    """Observed less expected, in room that is taken from the panel, so that a user's own axes still serve."""
+    if (place := panel.get_subplotspec()) is None:
+        x, y, width, height = panel.get_position().bounds
+        panel.set_position((x, y + 0.35 * height, width, 0.65 * height))
+        strip = panel.figure.add_axes((x, y, width, 0.3 * height), sharex=panel)
+    else:
+        upper, lower = place.subgridspec(2, 1, height_ratios=(7, 3), hspace=0.06)
+        panel.set_subplotspec(upper)
+        strip = panel.figure.add_subplot(lower, sharex=panel)
+    strip.spines[["top", "right"]].set_visible(False)
+    panel.tick_params(labelbottom=False)
+    x, limit = curve["x"], curve["residual_limit"]
+    strip.fill_between(x, -limit, limit, color=style.COLOURS[1], alpha=0.2, linewidth=0)
+    strip.axhline(0, color=style.GREY, linewidth=0.8)
+    strip.plot(x, curve["residual"], "o" if points else "-", color="black", markersize=3)
+    return strip
 
 
 def kaplan_meier(fit: Any, ax: Any = None, *, alive_at: float | None = None) -> Any:

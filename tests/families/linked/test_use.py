@@ -122,10 +122,11 @@ def test_a_saved_fit_forecasts_as_before_even_for_someone_with_no_visit(fit, tmp
 def test_a_check_sees_a_marker_that_does_not_fit(fit):
     def tail(values):
         table = known(fit.model, fit.data, values).check(replicates=30, seed=SEED).table.set_index("statistic")
-        assert "proportionality of recurrent[x]" in table.index and not table.index.str.contains("value").any()
+        assert "proportionality of recurrent[x]" in table.index and "link cardiac[area(y)]" in table.index
+        assert not table.index.str.match("proportionality.*value").any()
         return table["p_value"]["marker"]
 
-    assert tail(world.truth(frailty=None) | {"y": [-2.0, 0.3, -0.4]}) == pytest.approx(1 / 31)
+    assert tail(world.truth(frailty=None) | {"y": [-2.0, 0.3, -0.4]}) < 0.001
 
 
 def test_the_plot_of_a_forecast_shows_only_the_visits_so_far(fit):

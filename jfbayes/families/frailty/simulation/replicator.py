@@ -4,6 +4,7 @@ import numpy as np
 
 from jfbayes.data.spans import Spans, repeats, spread_evenly
 from jfbayes.families.frailty.bound import BoundFrailty
+from jfbayes.families.frailty.residuals import FrailtyResiduals
 from jfbayes.families.frailty.simulation.simulator import Simulator
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
 from jfbayes.interface.replicator import Outcome
@@ -27,6 +28,9 @@ class FrailtyReplicator(HazardsReplicator):
 
     def recorded(self, outcome: Outcome) -> BoundFrailty:
         return self.simulator.study.over(self.table(outcome))
+
+    def residuals(self, values: Values) -> FrailtyResiduals:
+        return FrailtyResiduals(self.simulator.study, values)
 
     def cuts(self, rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
         return super().cuts(rows, self._between_visits(rows) if self.study.data.counted else events)

@@ -1,0 +1,139 @@
+"""Tail probabilities that allow for the fitting, and one chance of a false alarm for all of them.
+
+Subjects are independent, so taking each block of them from any of a few replicates makes one more replicate.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from jfbayes.analysis.checks.tallies import Probe, Tally
+
+MIXTURES, _FOR_BANDS = 4000, 1000
+_INFORMED = 0.1  # The data's least share of the precision, in a direction that a refit would follow.
+_DEGREE = 7
+_ABSORBED = 1e-3  # A pattern of which the fit leaves less variance than this is not examined.
+_LARGEST = 1.25  # The most that one block adds to a z-score.
+# Each question's part of the false alarms. It is fixed, so that many covariates do not blunt the other tests.
+SHARES = {"baselines": 2.5, "groups": 2.5, "links": 3.0, "shapes": 1.75, "association": 1.25, "gaps": 1.25}
+SHARES |= {"frailty": 1.5, "curves": 0.75, "counts": 0.5, "entry": 0.5}
+_ONE_SIDED = ("frailty", "cure")  # A variance or a fraction cannot be under 0.
+
+
+class Test(NamedTuple):
+    """The real study comes first in `distances` and in `residuals`, and its replicates follow."""
+
+    distances: np.ndarray | None  # None if the fit leaves nothing to examine.
+    residuals: np.ndarray  # Observed less expected, in each bin.
+
+
+class Pool:
+    """Arrays lead with the real study and then its replicates, and have a row for each block of subjects."""
+
+    def __init__(self, scores: np.ndarray, unweighted: np.ndarray | None, rng: np.random.Generator) -> None:
+        copies, blocks = len(scores) - 1, scores.shape[1]
+        self._weighted, freedom = unweighted is not None, blocks * (copies - 1)
+        self._scores = scores = _centred(scores)
+        # Under weights a refit solves the weighted scores, but the sums still drift along the plain ones.
+        plain, weighted = (_flat(own[1:]) for own in (scores if unweighted is None else _centred(unweighted), scores))
+        information = plain.T @ weighted
+        shares, directions = np.linalg.eigh((information + information.T) / (2 * (copies - 1)))
+        directions = directions[:, shares > _INFORMED][:, -(freedom // 2) :]
+        self._slopes = directions @ np.linalg.solve(directions.T @ information @ directions, (plain @ directions).T)
+        # The real study is set against the replicates' mean, whose own error counts too.
+        self._variance = (copies + 1) / copies * blocks / (freedom - directions.shape[1])
+        chosen = rng.integers(copies, size=(MIXTURES, blocks)) * blocks + np.arange(blocks)
+        amounts = np.full(chosen.size, np.sqrt(self._variance * copies))
+        self._mixtures = scipy.sparse.csr_array(
+            (amounts, chosen.ravel(), blocks * np.arange(MIXTURES + 1)), (MIXTURES, copies * blocks)
+        )
+        self._for_bands = self._mixtures[:_FOR_BANDS]
+
+    def test(self, probe: Probe, tally: Tally) -> Test:
+        observed, exposure = tally
+        if exposure is not None:
+            observed = observed - exposure * observed[1:].sum(axis=(0, 1)) / (exposure[1:].sum(axis=(0, 1)) + 1e-300)
+        raw = _centred(observed)
+        left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
+        residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
+        before, after = (self._variance * _flat(own[1:]).T @ _flat(own[1:]) for own in (raw, left))
+        patterns, odds = _patterns(before, after, probe)
+        if not len(odds):
+            return Test(None, residuals)
+        parts = _centred(np.clip(left @ patterns, -_LARGEST, _LARGEST))
+        real = parts[0].sum(axis=0)
+        if self._weighted:  # Weights may follow the outcomes, and a replicate's then do not.
+            real /= np.maximum(parts[0].std(axis=0) * np.sqrt(len(parts[0])), 1.0)
+        z = np.vstack([real, self._mixtures @ _flat(parts[1:])])
+        if probe.kind in _ONE_SIDED:
+            return Test((z * np.abs(z) * np.sign(patterns))[:, 0], residuals)
+        return Test(np.logaddexp(0.0, z**2 / 2 + np.log(odds)).sum(axis=1), residuals)
+
+
+def _centred(sums: np.ndarray) -> np.ndarray:
+    return sums - sums[1:].mean(axis=0)
+
+
+def _flat(sums: np.ndarray) -> np.ndarray:
+    return sums.reshape(sums.shape[0] * sums.shape[1], sums.shape[2])
+
+
+def _patterns(before: np.ndarray, after: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
+    """Uncorrelated weights on the bins that give z-scores, and the prior odds of a misfit of each shape.
+
+    They start as polynomials, the low degrees counting most, and end as what the fit leaves of those.
+    """
+    variances = np.diag(before)
+    used = variances > 1e-12 * variances.max()
+    if not used.any():
+        return np.zeros((len(used), 0)), np.zeros(0)
+    sd, degrees = np.sqrt(variances[used]), np.arange(min(used.sum(), _DEGREE + 1))
+    places = ndtri((np.cumsum(sd**2) - sd**2 / 2) / (sd**2).sum())
+    shapes, powers = np.zeros((len(used), len(degrees))), places[:, None] ** degrees
+    if probe.kind in ("baselines", "gaps") and len(probe.edges) > 1 and probe.edges[0] > 0:
+        # A rate is likelier to follow a power of time than a line.
+        ends = np.concatenate([[0.0], probe.edges, [2 * probe.edges[-1] - probe.edges[-2]]])
+        powers = np.insert(powers, 1, np.log(ends[1:] + ends[:-1])[used], axis=1)[:, :-1]
+    shapes[used] = np.linalg.qr(powers * sd[:, None])[0] / sd[:, None] / np.maximum(degrees, 1)
+    shapes = shapes[:, (not probe.level) :]
+    sizes, turned = np.linalg.eigh(shapes.T @ after @ shapes)
+    shapes = shapes @ turned
+    kept = sizes > _ABSORBED * np.maximum(np.diag(shapes.T @ before @ shapes), variances @ shapes**2)
+    kept &= sizes > 0.01 * sizes[kept].max(initial=0.0)
+    return shapes[:, kept] / np.sqrt(sizes[kept]), 0.1 * (sizes[kept] / sizes[kept].max(initial=0.0)) ** 1.5
+
+
+def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:
+    """Where nothing was fitted: a curve's mean squared z-score, among the replicates' curves."""
+    everything = np.vstack([observed, replicated])
+    known = ~np.isnan(everything)
+    weight = np.maximum(known.sum(axis=0), 1)
+    gap = np.where(known, everything - np.where(known, everything, 0.0).sum(axis=0) / weight, 0.0)
+    return Test((gap**2 / ((gap**2).sum(axis=0) / weight + 1e-24)).mean(axis=1), gap)
+
+
+def tail_probabilities(probes: Sequence[Probe], distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From (rows, studies): each row's own; the chance that any row is as extreme; and how extreme it is."""
+    count = distances.shape[1]
+    own = rankdata(-distances, "max", axis=1) / count
+    # Ranks cannot tell the most extreme apart, so there the tail is continued as an exponential.
+    top = max(count // 100, 4)
+    start, half = np.sort(distances, axis=1)[:, [[-top], [-top // 2]]].swapaxes(0, 1)
+    beyond = np.log(count / top) + np.log(2) * (distances - start) / np.maximum(half - start, 1e-9)
+    rows = Counter(probe.kind for probe in probes)
+    shares = np.array([SHARES.get(probe.kind, 1.0) / rows[probe.kind] for probe in probes])
+    surprise = np.where((distances > start) & (half > start), beyond, -np.log(own)) + np.log(shares)[:, None]
+    overall = (surprise.max(axis=0) >= surprise[:, :1]).mean(axis=1)
+    return own[:, 0], np.maximum(overall, own[:, 0]), surprise[:, 0]
+
+
+def simultaneous_band(residuals: np.ndarray, level: float) -> np.ndarray:
+    """Half the width within which that share of the replicates stay everywhere."""
+    sd = residuals[1:].std(axis=0)
+    sd = np.hypot(sd, 0.2 * sd.max()) + 1e-300  # Where hardly anything is expected, one event is many sds.
+    return sd * np.quantile(np.abs(residuals[1:] / sd).max(axis=1), level)

@@ -1,0 +1,174 @@
+"""The curves and numbers of one group that need no model, on grids that the real data fix."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jfbayes.analysis import nonparametric, wording
+from jfbayes.analysis.checks.tallies import OVERALL, Blocks, Probe, Tally
+from jfbayes.analysis.observed.net_survival import PoharPerme
+from jfbayes.data.spans import Spans
+from jfbayes.interface.replicator import Outcome
+from jfbayes.interface.study import Study
+
+_BASELINE = "Try a more flexible baseline, or mend any other flag first."
+
+
+class Statistic(NamedTuple):
+    probe: Probe
+    compute: Callable[[Outcome], np.ndarray]
+    tally: Callable[[Outcome, Blocks], Tally]  # The sums behind it, by which it is tested after a fit.
+    grid: np.ndarray | None = None  # None for one number, which is tested but not drawn.
+    axes: tuple[str, str] = ("", "")
+
+
+class Group:
+    def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome) -> None:
+        self.study, self.name, self.members, self.real, self.weights = study, name, members, real, study.data.weights
+        self.entry, self.time = study.data.entry[members], wording.time_label(study.data)
+        self.own_weights = None if self.weights is None else self.weights[members]
+
+    def statistics(self) -> list[Statistic]:
+        study = self.study
+        found = [*self._deaths(), *(each for name in study.event_types for each in self._events(name))]
+        return found + [each for name in study.markers for each in self._marker(name)]
+
+    def _probe(self, name: str, kind: str, what: str, remedy: str, where: str = "", **fields: object) -> Probe:
+        if self.name != OVERALL:
+            column = self.name.partition(" = ")[0]
+            kind, remedy = "groups", f"Put {column!r} in the formula, or let it interact, or stratify by it."
+        return Probe(name, kind, what, remedy, where, level=True, group=self.name)._replace(**fields)  # type: ignore[arg-type]
+
+    def _over_time(self, name: str, what: str, grid: np.ndarray) -> Probe:
+        return self._probe(name, "curves", what, _BASELINE, "at times {}", edges=grid[1:-1])
+
+    def _rates(self, processes: tuple[str, ...], grid: np.ndarray, seen: Outcome, blocks: Blocks) -> Tally:
+        blocks = blocks.within(self.members)
+        events = [blocks.events(seen.events[name].subject, seen.events[name].upper, grid) for name in processes]
+        return Tally(np.sum(events, axis=0), blocks.time_at_risk(seen.at_risk[processes[0]], grid))
+
+    def _deaths(self) -> Iterator[Statistic]:
+        if not (causes := self.study.causes):
+            return
+        members, grid = self.members, nonparametric.observed_range(self.entry, self.real.exit[self.members])
+
+        def survival(seen: Outcome) -> np.ndarray:
+            return nonparametric.kaplan_meier(
+                self.entry, seen.exit[members], seen.died[members], grid, grid[0], self.own_weights
+            )
+
+        def incidence(cause: int, seen: Outcome) -> np.ndarray:
+            own = (self.entry, seen.exit[members], seen.died[members], seen.cause[members] == cause)
+            return nonparametric.aalen_johansen(*own, grid, grid[0], self.own_weights)
+
+        probe, axes = self._over_time("survival", "deaths", grid), (self.time, "Survival (Kaplan-Meier)")
+        yield Statistic(probe, survival, partial(self._rates, causes, grid), grid, axes)
+        if self.study.excess is not None:
+            yield self._net(grid)
+        for index, name in enumerate(causes if len(causes) > 1 else ()):
+            yield Statistic(
+                self._over_time(f"incidence[{name}]", wording.events(self.study, name), grid),
+                partial(incidence, index),
+                partial(self._rates, (name,), grid),
+                grid,
+                (self.time, f"Incidence of {name} (Aalen-Johansen)"),
+            )
+
+    def _net(self, grid: np.ndarray) -> Statistic:
+        data, members = self.study.data, self.members
+        weights = np.ones(data.n_subjects) if self.weights is None else self.weights
+        estimator = PoharPerme(self.study.population_paths(data), weights, members, grid[0], grid[-1])
+        grid = np.linspace(grid[0], min(grid[-1], estimator.steady_until(data.entry, self.real.exit)), len(grid))
+        # A subject who is unlikely to be alive weighs much, but no more than any who really was.
+        inflation = np.zeros((data.n_subjects, len(grid) - 1))
+        inflation[members] = estimator.inflated[:, np.searchsorted(estimator.knots, grid[:-1])] / weights[members, None]
+        inflation = np.minimum(inflation, (inflation * (self.real.exit[:, None] >= grid[:-1])).max(axis=0))
+
+        def net(seen: Outcome) -> np.ndarray:
+            return estimator.estimate(data.entry, seen.exit, seen.died, grid)[0]
+
+        def tally(seen: Outcome, blocks: Blocks) -> Tally:
+            exit, died = (own.reshape(-1, data.n_subjects, 1) for own in (seen.exit, seen.died))
+            deaths = died & (exit > grid[:-1]) & (exit <= grid[1:])
+            time = np.diff(np.clip(grid, data.entry[:, None], exit))
+            return Tally(blocks.totals(inflation * deaths), blocks.totals(inflation * time))
+
+        probe = self._over_time("net survival", "weighted deaths", grid)
+        return Statistic(probe, net, tally, grid, (self.time, "Net survival (Pohar Perme)"))
+
+    def _own(self, spans: Spans) -> Spans:
+        return spans if self.name == OVERALL else spans.select(self.members[spans.subject])
+
+    def _events(self, name: str) -> Iterator[Statistic]:
+        members, noun, own = self.members, wording.events(self.study, name), self._own(self.real.at_risk[name])
+        start, stop = (own.lower, own.upper) if len(own.row) else (self.entry, self.real.exit[members])
+        grid = nonparametric.observed_range(start, stop, members.sum())
+
+        def cumulative(seen: Outcome) -> np.ndarray:
+            risk, events = self._own(seen.at_risk[name]), self._own(seen.events[name])
+            return nonparametric.nelson_aalen(risk, events, grid, grid[0], self.weights)
+
+        up = f"Cumulative hazard of {noun}" if name in self.study.once else f"Mean cumulative {noun}"
+        probe = self._over_time(wording.tagged("recurrences", name), noun, grid)
+        yield Statistic(probe, cumulative, partial(self._rates, (name,), grid), grid, (self.time, up))
+        yield from self._counts(name, noun)
+
+    def _counts(self, name: str, noun: str) -> Iterator[Statistic]:
+        def counts(seen: Outcome) -> np.ndarray:
+            return seen.events[name].per_subject(len(seen.exit))
+
+        members, least = self.members, 1 if name in self.study.once else 2
+        numbers = np.arange(np.clip(np.quantile(counts(self.real)[members], 0.98), least, 30) + 1).round()
+
+        def shares(seen: Outcome) -> np.ndarray:
+            totals = np.bincount(np.minimum(counts(seen)[members], len(numbers) - 1), self.own_weights, len(numbers))
+            return totals / totals.sum()
+
+        def subjects(seen: Outcome, blocks: Blocks) -> Tally:
+            bins = np.minimum(counts(seen), len(numbers) - 1)
+            return Tally(blocks.within(members).sums(np.arange(len(bins)), bins, len(numbers)))
+
+        def log_variance(seen: Outcome) -> np.ndarray:
+            return np.log(np.atleast_1d(np.cov(counts(seen)[members], ddof=0, aweights=self.own_weights)) + 1e-3)
+
+        # Capped, since the square of the largest count would otherwise be most of the sum.
+        mean, most = counts(self.real)[members].mean(), max(np.quantile(counts(self.real)[members], 0.98), least)
+
+        def squares(seen: Outcome, blocks: Blocks) -> Tally:
+            return Tally(blocks.within(members).totals((np.minimum(counts(seen), most) - mean) ** 2))
+
+        remedy = "Try another frailty=, or cure=." if self.study.frail else 'Add frailty="gamma".'
+        probe = self._probe(
+            wording.tagged("counts", name), "counts", "subjects", remedy, f"with {{}} {noun}", edges=numbers[:-1]
+        )
+        axes = (f"{wording.sentence(noun)} per subject", "Share of subjects")
+        yield Statistic(probe._replace(whole=True), shares, subjects, numbers, axes)
+        words = f"the numbers of {noun} differ {{}} between subjects than expected"
+        yield Statistic(
+            self._probe(wording.tagged("variance of counts", name), "counts", words, remedy), log_variance, squares
+        )
+
+    def _marker(self, name: str) -> Iterator[Statistic]:
+        real = self.real.measurements[name]
+        if not (times := real.time[self.members[real.subject]]).size:
+            return
+        edges = np.unique(np.quantile(times, np.linspace(0, 1, 11)[1:-1]))
+        size = len(edges) + 1
+
+        def binned(seen: Outcome, field: str = "value") -> np.ndarray:
+            own = seen.measurements[name]
+            bins = np.searchsorted(edges, own.time)
+            weights = self.members[own.subject] * (1.0 if self.weights is None else self.weights[own.subject])
+            return np.bincount(bins, weights * getattr(own, field), size) / np.bincount(bins, weights, size)
+
+        def tally(seen: Outcome, blocks: Blocks) -> Tally:
+            own = seen.measurements[name]
+            sums = partial(blocks.within(self.members).sums, own.subject, np.searchsorted(edges, own.time), size)
+            return Tally(sums(own.value), sums())
+
+        label = "marker" if len(self.study.markers) == 1 else f"marker[{name}]"
+        remedy = "Let the trajectory bend, as with ns(time, 3), or mend any other flag first."
+        probe = self._probe(label, "curves", f"the mean of {name}", remedy, "at times {}", edges=edges, mean=True)
+        yield Statistic(probe, binned, tally, binned(self.real, "time"), (self.time, f"Mean {name} at visits"))

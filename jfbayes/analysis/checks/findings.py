@@ -1,0 +1,76 @@
+"""What a check examined and what it saw, in plain words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jfbayes.analysis import wording
+from jfbayes.analysis.checks.residuals import PROPORTIONALITY
+from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
+
+_QUESTIONS = {
+    "curves": "the observed curves",
+    "groups": "those in each group",
+    "counts": "the numbers of events that subjects have",
+    "baselines": "the shape of each rate over time",
+    "gaps": "the time since the last event",
+    "association": "how each rate goes with earlier events",
+    "shapes": "the shape of each continuous covariate's effect",
+    "entry": "the time of entry",
+    PROPORTIONALITY: "whether effects are constant in time",
+    "frailty": "a frailty",
+    "cure": "a cured fraction",
+    "links": "other links to a marker",
+    "trajectories": "a marker's course over time and before death",
+    "spread": "a marker's spread",
+}
+
+
+def examined(probes: Iterable[Probe]) -> tuple[str, ...]:
+    kinds = {probe.kind for probe in probes}
+    return tuple(words for kind, words in _QUESTIONS.items() if kind in kinds)
+
+
+def _worst_run(residuals: np.ndarray, level: bool) -> slice:
+    """The neighbouring bins whose sum is the most standard deviations from 0."""
+    totals = np.pad(residuals.cumsum(axis=1), ((0, 0), (1, 0)))
+    products = totals[1:].T @ totals[1:] / (len(totals) - 1)
+    variances = np.diag(products) + np.diag(products)[:, None] - 2 * products
+    z = np.triu(np.abs(totals[0] - totals[0, :, None]) / np.sqrt(variances.clip(0) + 0.05 * variances.max() + 1e-300))
+    z[0, -1] *= level
+    first, last = np.unravel_index(z.argmax(), z.shape)
+    return slice(first, last)
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _range(probe: Probe, run: slice) -> str:
+    lower, upper = np.concatenate([[-np.inf], probe.edges, [np.inf]])[[run.start, run.stop]]
+    if probe.whole:
+        first = max(lower + 1, 0)
+        return f"{first:.0f}" + (" or more" if upper == np.inf else f" to {upper:.0f}" * bool(upper > first))
+    if lower == -np.inf:
+        return "of any size" if upper == np.inf else f"up to {_number(upper)}"
+    return f"over {_number(lower)}" if upper == np.inf else f"{_number(lower)} to {_number(upper)}"
+
+
+def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> str:
+    """`real` has the sums over all subjects, and `residuals` the real study's and then the replicates'."""
+    group = "" if probe.group == OVERALL else f"where {probe.group}, "
+    if not probe.where:
+        more = residuals[0, 0] > 0
+        return f"{wording.sentence(group + probe.what.replace('{}', 'more' if more else 'less'))}. {probe.remedy}"
+    run = _worst_run(residuals, probe.level)
+    where = "" if run == slice(0, len(probe.edges) + 1) else " " + probe.where.replace("{}", _range(probe, run))
+    observed, excess = real.observed[run].sum(), residuals[0, run].sum()
+    if probe.kind == PROPORTIONALITY:
+        seen = f"{probe.what} is {'above' if excess > 0 else 'below'} its estimate{where}"
+    elif probe.mean:
+        assert real.exposure is not None
+        mean, expected = np.array([observed, observed - excess]) / (real.exposure[run].sum() + 1e-300)
+        seen = f"{probe.what}{where} is {_number(mean)}, against {_number(expected)} expected"
+    else:
+        seen = f"there were {observed:,.0f} {probe.what}{where}, against {max(observed - excess, 0):,.1f} expected"
+    return f"{wording.sentence(group + seen)}. {probe.remedy}"

@@ -1,0 +1,199 @@
+"""Where a model could be wrong: its residuals, in bins of whatever it takes to have no further effect."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jfbayes.analysis import wording
+from jfbayes.analysis.checks.histories import Cells, History
+from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
+from jfbayes.interface.replicator import Outcome
+from jfbayes.interface.residuals import Residuals
+from jfbayes.interface.study import Study
+
+PROPORTIONALITY = "proportionality"
+_RECENT = "Add a covariate for a recent event, with rows cut where it changes."
+_FINE, _COARSE = ndtr(np.linspace(-2, 2, 11)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Quantiles for bins.
+_CONTINUOUS = 5  # The fewest values of a covariate whose shape is examined.
+
+Found = Iterator[tuple[Probe, Tally]]
+
+
+class Scales:
+    """Bins and centres, which the first replicates fix. The real study's own would be full by construction."""
+
+    def __init__(self, real: Outcome) -> None:
+        self._fixed: dict[tuple, np.ndarray] = {}
+        times = np.concatenate([[], *(own.upper for own in real.events.values())])
+        steps = np.diff(np.unique(times.round(9)))
+        self._first, self._step = times.min(initial=np.inf), steps.min() if 0 < len(steps) < 0.8 * len(times) else 0.0
+
+    def fixed(self, key: tuple, value: np.ndarray) -> np.ndarray:
+        return self._fixed.setdefault(key, value)
+
+    def edges(self, key: tuple, values: np.ndarray, shares: np.ndarray = _FINE) -> np.ndarray:
+        if key not in self._fixed:
+            values = values[np.isfinite(values)].astype(float)
+            edges = np.unique(np.quantile(values, shares, method="lower")) if len(values) else values
+            self._fixed[key] = edges[edges < values.max(initial=-np.inf)]
+        return self._fixed[key]
+
+    def times(self, key: tuple, values: np.ndarray, gaps: bool) -> np.ndarray:
+        """If the real times were rounded, no bin is narrower than their unit."""
+        edges, start = self.edges(key, values, _COARSE if gaps else _FINE), 0.0 if gaps else self._first
+        if not self._step:
+            return edges
+        return start + self._step * (np.unique(np.ceil((edges - start) / self._step).clip(1.0 * gaps)) + 1e-6)
+
+
+class Examined(NamedTuple):
+    """The real study, or some replicates of it."""
+
+    study: Study
+    seen: Outcome
+    residuals: Residuals
+    blocks: Blocks
+    scales: Scales
+
+    def tallies(self) -> Found:
+        history = History(self.seen, self.study.event_types)
+        for name in self.seen.at_risk:
+            yield from _Process(self, name, history).tallies()
+        for name in self.study.markers:
+            yield from _marker(self, name)
+        for name, kind, seen, remedy, scores in self.residuals.additions():
+            yield Probe(name, kind, seen, remedy, level=True), Tally(self.blocks.totals(scores))
+
+    def continuous(self, name: str) -> dict[str, np.ndarray]:
+        frame = self.residuals.covariates(name)
+        numeric = [c for c in frame if pd.api.types.is_numeric_dtype(frame[c])]
+        chosen = self.scales.fixed((name, "continuous"), np.array([frame[c].nunique() >= _CONTINUOUS for c in numeric]))
+        return {str(c): frame[c].to_numpy(float) for c, wanted in zip(numeric, chosen, strict=True) if wanted}
+
+
+class _Process:
+    """A process's time at risk and its events, in cells within which everything that is examined is constant."""
+
+    def __init__(self, examined: Examined, name: str, history: History) -> None:
+        self.examined, self.name, self.history, self.study = examined, name, history, examined.study
+        self.noun, self.clock = wording.events(self.study, name), examined.residuals.clock(name)
+        self.recurs = name in self.study.event_types and name not in self.study.once
+        risk, events, scales = examined.seen.at_risk[name], examined.seen.events[name], examined.scales
+        self.timed = bool(self.study.event_types) and not getattr(self.study.data, "counted", False)
+        # A first gap runs from the start of observation, as it does on the gap clock.
+        since = partial(history.last, name if self.recurs else None, risk if self.recurs else None, self.clock == "gap")
+        self.times = scales.times((name, "time"), events.upper, gaps=False)
+        self.gaps = scales.times((name, "gap"), events.upper - since(events, True), gaps=True) if self.timed else None
+        self.cells: Cells = history.cells(risk, events, self.times, self.gaps, since)
+        self.expected = examined.residuals.expected(name, self.cells.pieces)
+        explained = examined.residuals.explained(name)
+        self.observed = 1.0 if explained is None else explained[events.subject]
+        self._split = len(self.expected)
+
+    def _tally(self, bins: np.ndarray, width: int, x: np.ndarray | None = None) -> Tally:
+        """A bin past the last holds what is left out."""
+        subject, split, sums = self.cells.subject, self._split, self.examined.blocks.sums
+        first, second = (1.0, 1.0) if x is None else (x[:split], x[split:])
+        expected = sums(subject[:split], bins[:split], width + 1, self.expected * first)[:, :-1]
+        observed = sums(subject[split:], bins[split:], width + 1, self.observed * second)[:, :-1]
+        return Tally(observed, expected) if x is None else Tally(observed - expected)
+
+    def _by(self, probe: Probe, values: np.ndarray, edges: np.ndarray | None = None) -> tuple[Probe, Tally]:
+        if edges is None:
+            edges = self.examined.scales.edges((probe.name,), values[self._split :])
+        bins = np.where(np.isfinite(values), np.searchsorted(edges, values), len(edges) + 1)
+        return probe._replace(edges=edges), self._tally(bins, len(edges) + 1)
+
+    def tallies(self) -> Found:
+        name, noun, cells = self.name, self.noun, self.cells
+        flexible = (
+            "Give it a more flexible baseline: Spline(), or more intervals." if self.clock else "Try another scale."
+        )
+        remedy = 'Try clock="calendar".' if self.clock == "gap" else flexible
+        yield self._by(Probe(f"{name} by time", "baselines", noun, remedy, "at times {}"), cells.time, self.times)
+        if self.gaps is not None and (self.recurs or set(self.study.event_types) - {name}):
+            remedy = flexible if self.clock == "gap" else 'Try clock="gap".' if self.recurs else _RECENT
+            where = "at {} after the last event"
+            kind = "gaps" if self.recurs else "association"
+            yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)
+        yield from self._after_events()
+        for column, values in self.examined.continuous(name).items():
+            remedy, where = f"Let its effect bend, with ns({column}, 3).", f"where {column} is {{}}"
+            yield self._by(Probe(f"shape of {name}[{column}]", "shapes", noun, remedy, where), values[cells.row])
+        remedy = "Add the time of entry as a covariate. If it stays, entry may depend on the outcome."
+        probe = Probe(f"{name} by entry", "entry", noun, remedy, "among those who entered at {}")
+        yield self._by(probe, self.study.data.entry[cells.subject])
+        yield from self._drifts()
+
+    def _after_events(self) -> Found:
+        name, study = self.name, self.study
+        for earlier in study.event_types:
+            if earlier == name and not self.recurs:
+                continue
+            noun, term = wording.events(study, earlier), f"previous({earlier * (len(study.event_types) > 1)})"
+            if not study.frail:
+                remedy = f'Add frailty="gamma", or {term} to its formula.'
+            elif name in study.causes and not any(label.startswith(("gamma", "rho")) for label in study.rows):
+                remedy = f"Let gamma be estimated, or add {term} to its formula."
+            else:
+                remedy = f"Add {term} to its formula, or try another frailty=."
+            label, where = f"{name} by {wording.tagged('earlier events', earlier)}", f"after {{}} {noun}"
+            counts = self.history.count(earlier, self.cells.subject, self.cells.moment)
+            yield self._by(Probe(label, "association", self.noun, remedy, where, whole=True), counts)
+
+    def _drifts(self) -> Found:
+        """Schoenfeld's residuals: each covariate less its mean among the events expected at the time."""
+        name, split = self.name, self._split
+        on_gaps = self.clock == "gap" and self.gaps is not None
+        edges, times = (self.gaps, self.cells.gap) if on_gaps else (self.times, self.cells.time)
+        assert edges is not None
+        bins, width = np.searchsorted(edges, times), len(edges) + 1
+        totals = np.bincount(bins[:split], self.expected, width) + 1e-300
+        for label, term, column in self.examined.residuals.regressors(name):
+            x = column[self.cells.row]
+            means = np.bincount(bins[:split], self.expected * x[:split], width) / totals
+            seen = f"the effect of {label!r} on the {name} hazard"
+            remedy = f"It changes with time. Let it, with Hazard(..., varying={{{term!r}: jf.Spline()}})."
+            where = f"at {'gaps' if on_gaps else 'times'} {{}}"
+            probe = Probe(f"proportionality of {name}[{label}]", PROPORTIONALITY, seen, remedy, where, edges)
+            yield probe, self._tally(bins, width, x - self.examined.scales.fixed((probe.name,), means)[bins])
+
+
+def _marker(examined: Examined, name: str) -> Found:
+    (subject, time, value), seen, data = examined.seen.measurements[name], examined.seen, examined.study.data
+    fitted = examined.residuals.fitted(name)
+    residual, everyone = value - fitted, np.ones(len(value), bool)
+
+    def by(probe: Probe, values: np.ndarray, amounts: np.ndarray, rows: np.ndarray = everyone) -> tuple[Probe, Tally]:
+        edges = examined.scales.edges((probe.name,), values[rows])
+        sums = partial(examined.blocks.sums, subject[rows], np.searchsorted(edges, values[rows]), len(edges) + 1)
+        return probe._replace(edges=edges, mean=True), Tally(sums(amounts[rows]), sums())
+
+    mean, scatter = f"the mean residual of {name}", f"the mean size of the residuals of {name}"
+    bend, rescale = "Let the trajectory bend, as with ns(time, 3)", "Try the marker on another scale, such as its log."
+    yield by(Probe(f"{name} by time", "trajectories", mean, f"{bend}.", "at times {}"), time, residual)
+    for column, values in examined.continuous(name).items():
+        remedy, where = f"Let its effect bend, with ns({column}, 3).", f"where {column} is {{}}"
+        yield by(Probe(f"shape of {name}[{column}]", "shapes", mean, remedy, where), values, residual)
+    probe = Probe(f"{name} by entry", "entry", mean, "Add the time of entry to its formula.", "for entry at {}")
+    yield by(probe, data.entry[subject], residual)
+
+    remedy = "Try another link, such as to its slope, or more random effects of time."
+    probe = Probe(f"{name} before death", "trajectories", mean, remedy, "at {} before death", level=True)
+    yield by(probe, seen.exit[subject] - time, residual, seen.died[subject])
+    again = np.diff(subject, prepend=-1) == 0
+    probe = Probe(f"{name} after its last residual", "trajectories", mean, f"{bend} in random=.", "after one of {}")
+    yield by(probe, np.roll(residual, 1), residual, again)
+
+    yield by(Probe(f"spread of {name} by level", "spread", scatter, rescale, "at levels {}"), fitted, np.abs(residual))
+    remedy = "Add random effects of time, or try the marker on another scale."
+    yield by(Probe(f"spread of {name} by time", "spread", scatter, remedy, "at times {}"), time, np.abs(residual))
+    remedy = 'Try the marker on another scale, or family="student" in a JointModel.'
+    probe = Probe(f"residuals of {name}", "spread", "measurements", remedy, "with residuals {}")
+    edges = examined.scales.edges((probe.name,), residual)
+    counts = examined.blocks.sums(subject, np.searchsorted(edges, residual), len(edges) + 1)
+    yield probe._replace(edges=edges), Tally(counts, counts.sum(axis=1, keepdims=True) + 0 * counts)

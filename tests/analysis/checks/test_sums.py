@@ -1,0 +1,45 @@
+"""The pieces of a check, on tables small enough to work by hand."""
+
+import numpy as np
+
+from jfbayes.analysis.checks.calibration import tail_probabilities
+from jfbayes.analysis.checks.histories import History
+from jfbayes.analysis.checks.tallies import Blocks, Probe
+from jfbayes.data.spans import Spans
+from jfbayes.interface.replicator import Outcome
+from tests.support import assert_mean
+
+
+def spans(subject, lower, upper):
+    return Spans(
+        np.array(subject), np.array(subject), np.array(lower, float), np.array(upper, float), np.zeros(len(lower))
+    )
+
+
+RISK = spans([0, 1], [0, 1], [5, 3])
+
+
+def test_time_at_risk_is_weighted_and_shared_among_steps():
+    blocks = Blocks.of(np.array([1.0, 10.0]), 2, 1)
+    np.testing.assert_allclose(blocks.time_at_risk(RISK, np.array([0.5, 2, 4])), [[1.5, 2], [10, 10]])
+
+
+def test_cells_know_the_earlier_events_and_the_gap():
+    events = spans([0, 0, 0], [0, 0, 0], [3, 1, 3])  # Unsorted, with two at one instant.
+    history = History(Outcome(RISK.upper, np.array([-1, -1]), {"a": RISK}, {"a": events}), ("a",))
+    cells = history.cells(
+        RISK, events, np.array([2.0]), np.array([0.5]), lambda *own: history.last("a", None, False, *own)
+    )
+    np.testing.assert_allclose(cells.pieces.upper, [1, 1.5, 2, 3, 3.5, 5, 2, 3])
+    np.testing.assert_array_equal(history.count("a", cells.subject, cells.moment), [0, 1, 1, 1, 3, 3, 0, 0, 1, 0, 1])
+    np.testing.assert_allclose(cells.gap, [np.inf, 0.25, 0.75, 1.5, 0.25, 1.25, np.inf, np.inf, 2, np.inf, 2])
+
+
+def test_a_table_has_one_chance_of_a_false_alarm_however_many_its_rows(rng):
+    """With more rows than a twentieth of the replicates, ranks alone could flag nothing."""
+    probes = [Probe(str(i), "curves" if i < 3 else "shapes", "", "") for i in range(30)]
+    alarms = []
+    for _ in range(1000):
+        distances = (rng.normal(size=(30, 200)) + rng.normal(size=200)) ** 2
+        alarms.append(tail_probabilities(probes, distances)[1].min() <= 0.05)
+    assert_mean(alarms, 0.05)
