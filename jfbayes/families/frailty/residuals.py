@@ -50,7 +50,7 @@ class FrailtyResiduals(HazardsResiduals):
 
     def _cure(self) -> Iterator[Addition]:
         """The score for a chance of cure is how much likelier a small one makes the record."""
-        likelihood, values = self.study.likelihood, self.values
+        likelihood, values = self.study.exact, self.values
         if likelihood.cure is not None:
             return
         curable = dataclasses.replace(likelihood, cure=np.ones((len(likelihood.real), 1)))

@@ -12,8 +12,10 @@ from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.bound_marker import BoundMarker
 from jfbayes.families.linked.likelihood import rules
 from jfbayes.families.linked.likelihood.affine import bounded_exp
+from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
 from jfbayes.families.linked.random_effects import LinkedSubjects, _blocks, _multiplier
 from jfbayes.hazards.residuals import HazardsResiduals
+from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.residuals import Addition
 from jfbayes.likelihood.arrays import Values
@@ -23,11 +25,17 @@ _CELLS = 200_000  # Points times pieces times nodes that are held at once.
 _WORDS = {"value": "level", "slope": "slope", "area": "accumulated level"}
 
 
+def _coarse(likelihood: LinkedLikelihood | Mixture) -> LinkedLikelihood | Mixture:
+    if isinstance(likelihood, Mixture):
+        return dataclasses.replace(likelihood, exact=_coarse(likelihood.exact))
+    return dataclasses.replace(likelihood, fineness=_COARSE)
+
+
 class LinkedResiduals(HazardsResiduals):
     def __init__(self, study: BoundJoint, values: Values, real: Outcome) -> None:
         self.events, self.study, self.values, self.real = study.events, study, values, real
-        self.people, likelihood = assembly.people_of(study.table_of_events), study.likelihood
-        self.likelihood = dataclasses.replace(likelihood, fineness=_COARSE)
+        self.people, likelihood = assembly.people_of(study.table_of_events), study.exact
+        self.likelihood = _coarse(study.likelihood)
         points = rules.fixed("normal" if likelihood.closed else "other", likelihood.effects, _COARSE)
         belief = LinkedSubjects(study, study.data)._belief(values)._replace(points=points)
         parts = []
