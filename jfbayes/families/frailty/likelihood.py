@@ -81,14 +81,13 @@ class JointLikelihood:
         return History({each.process.name: each.count for each in self.observed}, self._totals(values, "at_risk"))
 
     def sums(self, values: Values) -> Sums:
-        size, named = len(self.real), {each.process.name: each for each in self.observed}
-        earlier = {name: each.given_count for name, each in named.items() if each.given_count is not None}
-        return Sums(
-            self.history(values),
-            {name: each.log_rates(values, size) for name, each in named.items()},
-            History(earlier, self._totals(values, "given")),
-            self._totals(values, "window"),
-        )
+        log_rates = {each.process.name: each.log_rates(values, len(self.real)) for each in self.observed}
+        return Sums(self.history(values), log_rates, *self.selection(values))
+
+    def selection(self, values: Values) -> tuple[History, dict[str, Array]]:
+        """The `given` and the `window` of `Sums`."""
+        earlier = {each.process.name: each.given_count for each in self.observed if each.given_count is not None}
+        return History(earlier, self._totals(values, "given")), self._totals(values, "window")
 
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
         """Each subject's log-likelihood, with the frailty integrated out."""

@@ -52,7 +52,7 @@ class Simulator(PlannedFollowUp):
     def _selection(self, values: Values) -> tuple[Frailty, dict[str, np.ndarray], History]:
         """The frailty, the window's rates, and what else is given."""
         count, likelihood = self.data.n_subjects, self.study.exact
-        *_, given, window = likelihood.sums(values)
+        given, window = likelihood.selection(values)
         given = given.each(lambda column: column[:count]).plus(totals={next(iter(self.study.hazards)): np.zeros(count)})
         return likelihood.frailty(values), {name: total[:count] for name, total in window.items()}, given
 
