@@ -13,6 +13,7 @@ from jfbayes.data.spans import NO_SPANS, Spans, spread_evenly
 from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
 from jfbayes.hazards import timelines
 from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.interface.study import Onsets
 from jfbayes.likelihood.process import Covariates
 
 
@@ -107,6 +108,16 @@ class Records:
         if name in self.last_free:
             return spans.within(self.last_free[name], np.where(self.had(name), data._seen_until, np.inf))
         return spans.within(data.last_alive) if name in self.spec._causes and data.last_alive is not None else NO_SPANS
+
+    def onsets(self) -> dict[str, Onsets]:
+        """For the types that only a visit can find."""
+        found = {}
+        for name, free in self.last_free.items():
+            if self.data.counted or self.data._between(self.place(name)):
+                events, times = self.occurrences(name), np.full(self.data.n_subjects, np.inf)
+                times[events.subject] = events.upper
+                found[name] = Onsets(free, times)
+        return found
 
     def with_findings(self) -> EventData:
         """The data with what the model made of its visits written in, so that their rows can be cut."""

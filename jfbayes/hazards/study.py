@@ -117,20 +117,10 @@ class HazardsStudy(BoundHazards):
             used |= dict.fromkeys(self.ratio.design.columns, "the population_ratio formula")
         return used
 
-    def require_exact_times(self) -> None:
-        if self.data.last_alive is not None or self.onsets(self.data):
-            raise ModelError("Checks are not supported for times between visits: they do not replicate the visits.")
-
     def onsets(self, data: EventData) -> dict[str, Onsets]:
         if not (self.once and (data.counted or data.last_free is not None)):
             return {}
-        records, found = self.own if data is self.data else Records(self.spec, data, self.origin), {}
-        for name in records.last_free:
-            if data.counted or data._between(records.place(name)):
-                events, times = records.occurrences(name), np.full(data.n_subjects, np.inf)
-                times[events.subject] = events.upper
-                found[name] = Onsets(records.last_free[name], times)
-        return found
+        return (self.own if data is self.data else Records(self.spec, data, self.origin)).onsets()
 
     def dropout_columns(self) -> dict[str, str]:
         return self._columns(self.dropouts)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jfbayes.data.records import rows_of
 from jfbayes.data.spans import Spans
 from jfbayes.interface.residuals import Residuals
 from jfbayes.likelihood.arrays import Values
@@ -18,6 +19,11 @@ class Measurements(NamedTuple):
     time: np.ndarray
     value: np.ndarray
 
+    def of_subjects(self, people: np.ndarray) -> "Measurements":
+        """Any subjects, as often as they are named."""
+        subject, rows = rows_of(self.subject, people)
+        return Measurements(subject, self.time[rows], self.value[rows])
+
 
 class Outcome(NamedTuple):
     """What was seen of a study's subjects, really or in a replicate."""
@@ -28,6 +34,7 @@ class Outcome(NamedTuple):
     events: Mapping[str, Spans] = {}  # Each event is at its span's `upper`.
     measurements: Mapping[str, Measurements] = {}
     capped: bool = False  # Some subject's rate was lowered to keep to MOST_EVENTS.
+    table: Any = None  # The data that recorded it, if the times here only stand in for those between visits.
 
     @property
     def died(self) -> np.ndarray:

@@ -166,6 +166,11 @@ class Study(Problem):
         """For the event types that only a visit can find."""
         return {}
 
+    @property
+    def has_intervals(self) -> bool:
+        """Whether some death or onset that the model has is known only to lie between two times."""
+        return bool((self.causes and self.data.last_alive is not None) or self.onsets(self.data))
+
     def dropout_columns(self) -> dict[str, str]:
         """The covariates of drop-out, which a curve needs only if leaving changes the rates."""
         return {}

@@ -12,6 +12,7 @@ from jfbayes.analysis.observed.net_survival import PoharPerme
 from jfbayes.data.spans import Spans
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.study import Study
+from jfbayes.likelihood.arrays import Values
 
 _BASELINE = "Try a more flexible baseline, or mend any other flag first."
 
@@ -25,9 +26,11 @@ class Statistic(NamedTuple):
 
 
 class Group:
-    def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome) -> None:
+    def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome, values: Values) -> None:
         self.study, self.name, self.members, self.real, self.weights = study, name, members, real, study.data.weights
         self.entry, self.time = study.data.entry[members], wording.time_label(study.data)
+        self.time += ", at the midpoints of intervals" * study.has_intervals
+        self.values = values
         self.own_weights = None if self.weights is None else self.weights[members]
 
     def statistics(self) -> list[Statistic]:
@@ -79,7 +82,9 @@ class Group:
     def _net(self, grid: np.ndarray) -> Statistic:
         data, members = self.study.data, self.members
         weights = np.ones(data.n_subjects) if self.weights is None else self.weights
-        estimator = PoharPerme(self.study.population_paths(data), weights, members, grid[0], grid[-1])
+        factor = self.study.population_factor(data.frame.iloc[data.first_rows])
+        paths, ratio = self.study.population_paths(data), 1.0 if factor is None else factor(self.values)
+        estimator = PoharPerme(paths, weights, members, grid[0], grid[-1], ratio)
         grid = np.linspace(grid[0], min(grid[-1], estimator.steady_until(data.entry, self.real.exit)), len(grid))
         # A subject who is unlikely to be alive weighs much, but no more than any who really was.
         inflation = np.zeros((data.n_subjects, len(grid) - 1))

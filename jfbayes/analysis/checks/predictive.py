@@ -93,7 +93,8 @@ class Verdict(NamedTuple):
 class Checker:
     def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
         self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
-        groups = (Group(draws.study, name, own, self.again.real) for name, own in _groups(draws.study.data, by).items())
+        shared = (self.again.real, draws.typical())
+        groups = (Group(draws.study, name, own, *shared) for name, own in _groups(draws.study.data, by).items())
         self.statistics = [each for group in groups for each in group.statistics()]
 
     def after_fitting(self, effort: float = 1.0) -> Verdict:

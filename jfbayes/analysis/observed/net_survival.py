@@ -25,9 +25,12 @@ class PoharPerme:
     weight. So the estimate has no error from a grid of times.
     """
 
-    def __init__(self, paths: Any, weights: np.ndarray, members: np.ndarray, start: float, end: float) -> None:
+    def __init__(
+        self, paths: Any, weights: np.ndarray, members: np.ndarray, start: float, end: float, factor: Any = 1.0
+    ) -> None:
+        """`factor` is each subject's on the population's rates."""
         self.members, self.knots = members, np.linspace(start, max(end, start + 1e-9), _CELLS + 1)
-        totals = _cumulative(paths, len(weights), self.knots)[members]
+        totals = (_cumulative(paths, len(weights), self.knots) * np.reshape(factor, (-1, 1)))[members]
         self.inflated = weights[members, None] * np.exp(np.minimum(totals, 300.0))
 
     def steady_until(self, entry: np.ndarray, exit: np.ndarray) -> float:

@@ -44,7 +44,7 @@ def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any
     study, draws = pilot._study, pilot._draws
     if "unit" in study.data.roles:
         warn("The pilot's subjects have units, but each planned subject has only one.")
-    if study.data.last_alive is not None or (study.onsets(study.data) and "visits" not in options):
+    if study.has_intervals and (study.data.last_alive is not None or "visits" not in options):
         warn("The pilot has times between visits, but planned deaths are exact, and so are onsets without visits=.")
     # A mean of equal numbers may differ from them in its last digit, which a fixed value must not.
     means = {name: np.where(np.ptp(a, axis=0) > 0, a.mean(axis=0), a[0]) for name, a in draws.stack.items()}

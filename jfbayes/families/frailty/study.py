@@ -64,5 +64,4 @@ class FrailtyStudy(BoundFrailty):
         return MixedSubjects(FrailtySubjects(self, data), exact, Mixture.of(exact.likelihood, completions))
 
     def replicator(self) -> FrailtyReplicator:
-        self.require_exact_times()
         return FrailtyReplicator(self)

@@ -12,6 +12,7 @@ from jfbayes.families.linked.likelihood.marker_designs import Bases
 from jfbayes.families.linked.likelihood.responses import Normal
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.hazards.records import Records
+from jfbayes.interface.replicator import Measurements
 
 
 def padded_size(count: int) -> int:
@@ -24,10 +25,8 @@ def people_of(data: EventData) -> pd.DataFrame:
     return data.frame.iloc[data.first_rows]
 
 
-def measured(marker: BoundMarker, data: EventData, size: int, own: bool) -> Measured:
-    """`own` says that these are the data that the marker was bound to."""
-    seen = marker.seen if own else marker.measurements(data)
-    bases = marker.bases if own else marker.value(people_of(data), seen.subject, seen.time)
+def measured(marker: BoundMarker, data: EventData, size: int, seen: Measurements) -> Measured:
+    bases = marker.bases if seen is marker.seen else marker.value(people_of(data), seen.subject, seen.time)
     visited = None
     if marker.response is not Normal:
         slot = np.arange(len(seen.subject)) - np.searchsorted(seen.subject, seen.subject)

@@ -24,7 +24,7 @@ from jfbayes.families.linked.spec import EFFECTS, JointSpec
 from jfbayes.hazards import requirements
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.hazards.unknown_times.completions import complete
+from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
@@ -46,6 +46,7 @@ class Cohort(NamedTuple):
 
     records: Records
     tables: dict[str, Table]
+    seen: dict[str, Measurements]
 
 
 class BoundJoint(Study):
@@ -125,13 +126,21 @@ class BoundJoint(Study):
             else measurements.events_of(measurements.completed(self.spec, data))
         )
 
-    def cohort(self, data: EventData) -> Cohort:
+    def cohort(self, data: EventData, completions: Completions | None = None) -> Cohort:
+        """Of these data, or of their completions."""
+        seen = {
+            n: m.seen if data is self.table_of_events else m.measurements(data) for n, m in self.trajectories.items()
+        }
+        if completions is not None:
+            data, seen = completions.data, {name: own.of_subjects(completions.owner) for name, own in seen.items()}
         records, people, ids = Records(self.spec._events, data, self.origin), assembly.people_of(data), ids_by_row(data)
         requirements.require_possible(self.events.hazards, records)
         for marker in self.trajectories.values():  # A subject with no visit needs covariates too.
             for design in marker.designs:
                 design.matrix(marker.frame(people, np.arange(len(people)), data.exit), data.ids)
-        return Cohort(records, {name: hazard.table(data.frame, people, ids) for name, hazard in self.hazards.items()})
+        return Cohort(
+            records, {name: hazard.table(data.frame, people, ids) for name, hazard in self.hazards.items()}, seen
+        )
 
     @cached_property
     def own(self) -> Cohort:
@@ -150,11 +159,11 @@ class BoundJoint(Study):
         table = self.events_of(data)
         if (completions := complete(self.events, table, in_time)) is None:
             return self.likelihood_of(self.own if data is self.data else self.cohort(table), in_time)
-        return Mixture.of(self.likelihood_of(self.cohort(completions.data), in_time), completions)
+        return Mixture.of(self.likelihood_of(self.cohort(table, completions), in_time), completions)
 
     def likelihood_of(self, cohort: Cohort, in_time: float = 1.0) -> LinkedLikelihood:
         """`in_time` makes the rule over time finer."""
-        (records, tables), data, spec = cohort, cohort.records.data, self.spec
+        (records, tables, seen), data, spec = cohort, cohort.records.data, self.spec
         size = assembly.padded_size(data.n_subjects)
         found = LinkedLikelihood(
             FAMILIES[spec.frailty],
@@ -162,7 +171,7 @@ class BoundJoint(Study):
             (0, 0),
             float(spec.refine),
             np.arange(size) < data.n_subjects,
-            tuple(assembly.measured(m, data, size, data is self.table_of_events) for m in self.trajectories.values()),
+            tuple(assembly.measured(marker, data, size, seen[name]) for name, marker in self.trajectories.items()),
             tuple(
                 assembly.followed(h, tables[n], records, size, spec.refine * in_time) for n, h in self.hazards.items()
             ),

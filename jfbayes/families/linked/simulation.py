@@ -152,7 +152,8 @@ class LinkedReplicator(HazardsReplicator):
                 at_risk[name] = at_risk[name].within(upper=until)
         cause = np.where(deaths.min(axis=0) <= censoring, deaths.argmin(axis=0), -1)
         seen = {name: self._measure(values, name, exit, censoring, persons, rng) for name in self.joint.markers}
-        return self.follow_up.with_ends(Outcome(exit, cause, at_risk, events, seen, capped))
+        outcome = self.follow_up.with_ends(Outcome(exit, cause, at_risk, events, seen, capped))
+        return self.as_seen(outcome, censoring, rng) if self.in_intervals else outcome
 
     def residuals(self, values: Values) -> LinkedResiduals:
         return LinkedResiduals(self.joint, values, self.real)

@@ -97,7 +97,6 @@ class JointStudy(BoundJoint):
         return self.events.onsets(self.events_of(data))
 
     def replicator(self) -> LinkedReplicator:
-        self.events.require_exact_times()
         return LinkedReplicator(self)
 
     def population_paths(self, data: measurements.Data) -> Any:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jfbayes.analysis import nonparametric, wording
 from jfbayes.analysis.checks import predictive, risk_sets
+from jfbayes.analysis.observed.turnbull import Intervals, Turnbull
 from jfbayes.errors import ModelError
 from jfbayes.output.plots import style
 from jfbayes.tables.columns import find_column
@@ -78,6 +79,7 @@ def kaplan_meier(fit: Any, ax: Any = None, *, alive_at: float | None = None) -> 
     """Fitted survival over the left-truncated Kaplan-Meier curve, both from when enough are at risk.
 
     The fitted curve accumulates the mean hazard of those at risk at each time, which is what Kaplan-Meier estimates.
+    With deaths between contacts, Turnbull's estimate takes its place.
 
     Args:
         fit: A `Posterior` or an `Estimate`.
@@ -99,8 +101,14 @@ def kaplan_meier(fit: Any, ax: Any = None, *, alive_at: float | None = None) -> 
     style.band(ax, grid, fitted["estimate"], fitted["lower"], fitted["upper"], name="fitted, 95% band")
     died = study.replicator().real.died  # A cause that the model leaves out is censoring.
     steps = np.unique(np.append(np.linspace(grid[0], grid[-1], 1000), grid))
-    observed = nonparametric.kaplan_meier(data.entry, data.exit, died, steps, grid[0], data.weights)
-    ax.step(steps, observed, where="post", color="black", linewidth=1, label="Kaplan-Meier")
+    if data.last_alive is None:
+        observed = nonparametric.kaplan_meier(data.entry, data.exit, died, steps, grid[0], data.weights)
+    else:
+        seen = Intervals(data.entry, data.last_alive, np.where(died, data.exit, np.inf))
+        estimate = Turnbull(seen, np.ones(len(died)) if data.weights is None else data.weights, grid[0])
+        observed = 1 - np.array([estimate.lost(time)[0] for time in steps])
+    name = "Kaplan-Meier" if data.last_alive is None else "Turnbull"
+    ax.step(steps, observed, where="post", color="black", linewidth=1, label=name)
     given = f", given alive at {grid[0]:.3g}" if grid[0] > 0 else ""
     style.label(ax, wording.time_label(data), f"Survival{given}")
     ax.set_ylim(0, 1.02)

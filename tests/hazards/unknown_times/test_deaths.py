@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jfbayes as jf
 from jfbayes.data.readers.new_subjects import read_like
-from tests.support import TRUTH, events, joint, known, marker_model, weibull
+from tests.support import TRUTH, assert_mean, events, joint, known, marker_model, weibull
 
 ROWS = pd.DataFrame(
     [
@@ -99,6 +99,22 @@ def test_a_linked_model_integrates_over_the_trajectory_too():
     np.testing.assert_allclose(special.logsumexp(terms, axis=0) + np.log(0.5), np.array(expected)[:, 0], atol=1e-4)
     with pytest.raises(jf.ModelError, match="MarkerModel does not support died_after"):
         marker_model(marker="y ~ 1", random="1", survival="1").optimize(data)
+
+
+@pytest.mark.parametrize("design", ["yearly", "half exact", "current status"])
+def test_a_replicate_is_seen_at_contacts_like_the_real_ones(rng, design):
+    death, end = rng.exponential(4.0, 4000), rng.uniform(1, 6, 4000) if design == "current status" else 6.0
+    lower, upper = (0 * death, end) if design == "current status" else (np.floor(death), np.ceil(death))
+    if design == "half exact":
+        lower, upper = np.where(rng.random(4000) < 0.5, death, [lower, upper])
+    frame = {"l": np.where(death <= end, lower, end), "t": np.where(death <= end, upper, end), "d": death <= end}
+    data = jf.read_events(frame, stop="t", terminal="d", died_after="l")
+    study = jf.FrailtyModel(terminal=jf.Hazard("1", jf.Exponential()), frailty=None)._bind(data)
+    replicator = study.replicator()
+    censoring = np.where(replicator.cut_short, 6.0, data.exit)
+    again = replicator.recorded(replicator.run(study.values({"terminal_log_rate": -np.log(4)}), censoring, rng)).data
+    summary = [np.column_stack([own.exit, own.last_alive, own.died, own.last_alive % 1 == 0]) for own in (data, again)]
+    assert_mean(summary[0] - summary[1], 0.0)
 
 
 def test_every_reader_takes_it_as_numbers_or_dates():

@@ -9,7 +9,7 @@ import jfbayes as jf
 from jfbayes.data.readers.new_subjects import read_like
 from tests.hazards.unknown_times import illness_death as world
 from tests.hazards.unknown_times.illness_death import PRIOR, TRUTH, U, model, read
-from tests.support import SEED, assert_mean, known, read_spec
+from tests.support import SEED, assert_mean, assert_seldom_fails, known, read_spec
 
 PEOPLE = pd.DataFrame(
     [
@@ -107,6 +107,34 @@ def test_simulated_visits_miss_the_onsets_that_death_overtakes(rng):
     found = (onset < 6) & (2 * np.ceil(onset / 2) < death)
     assert_mean(np.bincount(data.subject, data.tally[:, 0]), found.mean(), slack=4.5 * found.std() / 200_000**0.5)
     assert set(data.stop[data.event]) == {2, 4, 6}
+
+
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_a_replicate_is_seen_at_the_same_visits(rng, as_rows):
+    people = world.cohort(rng, 4000)
+    study = model()._bind(jf.read_events(world.visits(people), **VISITS) if as_rows else read(people))
+    replicator = study.replicator()
+    again = replicator.recorded(replicator.run(study.values(TRUTH), study.data.entry + 6, rng))
+    (free, found), real = again.onsets(again.data)["recurrent"], people["r"].notna()
+    visit, ill = (free - study.data.entry) / 1.5, np.isfinite(found)
+    np.testing.assert_allclose(visit, visit.round(), atol=1e-9)
+    np.testing.assert_allclose((found - free)[ill], 1.5)
+    assert_mean(np.column_stack([1.0 * ill - real, free - people["l"]]), 0.0)
+
+
+@pytest.mark.long
+def test_a_check_passes_the_right_model_and_flags_a_wrong_one():
+    def check(seed, death="x + previous()"):
+        data = read(world.cohort(np.random.default_rng(seed), 1000))
+        return (
+            model(death, frailty=None if death == "x" else "gamma", fixed={} if death == "x" else {"gamma": 1})
+            .optimize(data)
+            .check(replicates=100, seed=seed)
+        )
+
+    assert_seldom_fails(check, 0.1)
+    table = check(SEED, "x").table
+    assert table["flagged"][table["statistic"].str.contains("terminal by earlier")].all() and table["flagged"].any()
 
 
 def test_new_subjects_specs_and_saved_fits_keep_the_intervals(tmp_path):

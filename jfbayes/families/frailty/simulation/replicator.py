@@ -18,6 +18,8 @@ class FrailtyReplicator(HazardsReplicator):
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         outcome = self.simulator.run(values, censoring, rng)
+        if self.in_intervals:
+            return self.as_seen(self.simulator.with_ends(outcome), censoring, rng)
         if self.study.data.counted:
             events = {name: self._as_counted(outcome.at_risk[name], found) for name, found in outcome.events.items()}
             outcome = outcome._replace(events=events)
