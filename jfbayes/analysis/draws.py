@@ -1,6 +1,8 @@
 """Parameter draws, and intervals for any function of them. One set of code serves posteriors and estimates."""
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,13 +10,15 @@ import numpy as np
 
 from jfbayes import limits
 from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.inference.compiling import cores
 from jfbayes.inference.progress import if_slow
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.randomness import normal_points
 
 _UNSEEN_POINTS = 64
-_WORK_AT_ONCE, _DRAWS_AT_ONCE = 1.2e7, 500
+_WORK_AT_ONCE, _DRAWS_AT_ONCE = 5e6, 250
+_MOST_THREADS = 4  # More would only queue for Python's lock.
 _WORK_AN_INTEGRAL = 50
 _AFFORDABLE_ONCE = 2e8
 
@@ -90,9 +94,22 @@ class Draws:
             yield from map(quantity, self)
             return
         size = int(np.clip(_WORK_AT_ONCE / max(quantity.work, 1.0), 1, _DRAWS_AT_ONCE))
-        for first in range(0, len(self), size):
+
+        def made(first: int) -> np.ndarray:
             batch = Batch({name: array[first : first + size] for name, array in self.stack.items()})
-            yield from np.moveaxis(quantity.curves(batch), -3, 0)
+            with np.errstate(all="ignore"):  # Each thread has its own.
+                return np.moveaxis(quantity.curves(batch), -3, 0)
+
+        firsts, workers = range(0, len(self), size), min(cores(), _MOST_THREADS)
+        yield from made(0)  # Alone, since it may compile.
+        with ThreadPoolExecutor(workers) as pool:  # A few at a time, so that Ctrl-C has little to wait for.
+            waiting = deque[Future]()
+            for first in firsts[1:]:
+                waiting.append(pool.submit(made, first))
+                if len(waiting) > workers:
+                    yield from waiting.popleft().result()
+            for future in waiting:
+                yield from future.result()
 
     def evaluate(self, quantity: Quantity | Prediction) -> np.ndarray:
         with np.errstate(all="ignore"):

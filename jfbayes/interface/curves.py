@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from jfbayes.errors import ModelError
-from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Quantity, Values
 
 POPULATION = "population"  # The cause of death that an excess hazard leaves to the life table.
@@ -59,16 +59,6 @@ def no_joint_law(where: str) -> ModelError:
         "The win ratio and the patient-weighted rate need the joint law of a person's events and death, which is not "
         f"available {where}. mean_events(), restricted_mean() and the exposure-weighted while_alive() do without it."
     )
-
-
-class Fineness(NamedTuple):
-    """Rules that are shorter than the full ones, for which None stands."""
-
-    cells: int | None = None  # Of a grid of times, besides those that the wanted times and the breaks make.
-    nodes: int | None = None  # Of the random effects.
-
-
-FULL = Fineness()
 
 
 class Changes(NamedTuple):

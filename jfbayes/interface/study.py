@@ -14,9 +14,10 @@ import pandas as pd
 
 from jfbayes.errors import DataError, ModelError
 from jfbayes.inference.problem import Problem
-from jfbayes.interface.curves import Conditions, Curves, Fineness, Outlook
+from jfbayes.interface.curves import Conditions, Curves, Outlook
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
+from jfbayes.interface.time_grid import Fineness
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 from jfbayes.likelihood.parameters import Parameter

@@ -9,16 +9,27 @@ _CELLS = 32
 _EARLY = np.append(np.geomspace(1e-10, 1e-5, 10), [9e-5, 4.5e-4])
 
 
+class Fineness(NamedTuple):
+    """Rules that are shorter than the full ones, for which None stands."""
+
+    cells: int | None = None  # Of a grid of times, besides those that the wanted times and the breaks make.
+    nodes: int | None = None  # Of the random effects.
+    second_order: bool = False  # Whether one point in a cell will do, as it may where many times are wanted.
+
+
+FULL = Fineness()
+
+
 class TimeGrid(NamedTuple):
     """Times from each row's start through the wanted ones, as (1 or rows, times).
 
-    A `halved` grid has each cell in two. If the curve is `smooth` they are equal, for Richardson's extrapolation.
-    Otherwise the second is an instant, which holds the jumps.
+    A `smooth` grid has each cell in two halves, for Richardson's extrapolation. Under a baseline with jumps, each cell
+    is followed by an instant that holds them.
     """
 
     times: np.ndarray
     wanted: np.ndarray  # Places among the times.
-    halved: bool = False
+    graded: bool = False  # Whether its cells are short enough to integrate over.
     smooth: bool = False
 
     @classmethod
@@ -35,22 +46,25 @@ class TimeGrid(NamedTuple):
         start: np.ndarray,
         wanted: np.ndarray,
         breaks: np.ndarray | None = None,
-        cells: int | None = None,
+        fineness: Fineness = FULL,
         *,
+        singular: bool = True,
         jumps: bool = False,
         steep: bool = False,
     ) -> Self:
-        """Crowded at the start, where a Weibull rate is singular. With `cells`, only if that is near time 0."""
+        """Crowded at the start, where a rate may be `singular`. A rough one is so only if that is near time 0."""
         end, breaks = wanted.max(axis=1, keepdims=True), np.empty(0) if breaks is None else breaks
-        if cells is None:
+        if (cells := fineness.cells) is None:
             # If steep, the frailest die over many decades of time, in which a singular rate gives many events.
             shares = np.append(np.linspace(0, 1, _CELLS + 1)[1:-1] ** 3, _EARLY if steep else [])
             graded = start + (end - start) * shares
         else:
-            roots = np.cbrt(start) + (np.cbrt(end) - np.cbrt(start)) * np.arange(1, cells) / cells
-            graded = np.clip(roots**3, start, end)
+            first, last = (time ** (1 / (power := 3 if singular else 2)) for time in (start, end))
+            graded = np.clip((first + (last - first) * np.arange(1, cells) / cells) ** power, start, end)
         breaks = np.unique(breaks[(breaks > start.min()) & (breaks < end.max())])
         edges, places, *_ = cls.through(start, wanted, graded, np.clip(breaks, start, end))
+        if fineness.second_order and not jumps:
+            return cls(edges, places, graded=True)
         times, lower, upper = np.repeat(edges, 2, axis=1)[:, :-1], edges[:, :-1], edges[:, 1:]
         times[:, 1::2] = np.maximum(upper * (1 - 1e-13), lower) if jumps else (lower + upper) / 2
         return cls(times, 2 * places, True, not jumps)

@@ -106,7 +106,7 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
 
 def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
     """The masses at the end, and then the readings of each run of cells."""
-    nodes, cells = NODES if len(masses[0]) > 2 else len(masses[0]), len(series[0]) - 1
+    nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
     multipliers, masses = ([_filled(own, nodes, _LANES) for own in side] for side in (multipliers, masses))
     found = []
     for first in range(0, cells, _CELLS):

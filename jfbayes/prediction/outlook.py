@@ -26,6 +26,7 @@ class EngineOutlook(Outlook):
         self.space = StateSpace(study, self.people)
         self._passes: dict[Hashable, Pass] = {}
         self._other_work = 0.0
+        self.singular = any(hazard.process.curve.singular_at_zero for hazard in study.hazards.values())
         self._lead_in = None
         if self.space.stateful and self.people.counts is None and study.selects_survivors(self.start):
             grid = self.grid(self.start, study.outcomes, since=np.array([[study.origin]]))
@@ -33,7 +34,7 @@ class EngineOutlook(Outlook):
 
     def work(self) -> float:
         passes = [*self._passes.values(), *filter(None, [self._lead_in])]
-        return self.rates.size() * (sum(own.work() for own in passes) + self._other_work)
+        return self.rates.size() * (sum(own.work() for own in passes) + self._other_work + self.rates.work())
 
     def _first_masses(self, batch: Batch) -> Iterator[tuple[Nodes, Masses]]:
         for nodes in self.rates.nodes(batch):
@@ -59,14 +60,14 @@ class EngineOutlook(Outlook):
         hazards = [self.study.hazards[name] for name in (self.study.outcomes if self.space.stateful else processes)]
         breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
-        singular = any(self.study.hazards[name].process.curve.singular_at_zero for name in self.study.outcomes)
         return TimeGrid.dense(
             self.start if since is None else since,
             times,
             np.concatenate([self.people.breaks, more, *breaks]),
-            self.people.fineness.cells,
+            self.people.fineness,
+            singular=self.singular,
             jumps=any(hazard.process.curve.discrete for hazard in hazards),
-            steep=self.study.frail and self.people.counts is None and singular and not len(more),
+            steep=self.study.frail and self.people.counts is None and self.singular and not len(more),
         )
 
     def background(self, times: np.ndarray) -> Series:

@@ -10,8 +10,8 @@ import pandas as pd
 from jfbayes.data import mortality
 from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.interface.curves import FULL, Batch, Changes, Conditions, Fineness
-from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.interface.curves import Batch, Changes, Conditions
+from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column
 
@@ -110,6 +110,10 @@ class Rates(ABC):
 
     @abstractmethod
     def rate(self, process: str, state: State, times: np.ndarray) -> Series: ...
+
+    def work(self) -> float:
+        """For each node, what the series cost beside the engine's cells, in units of those."""
+        return 0.0
 
     def joints(self, process: str) -> np.ndarray:
         """Times that a grid needs, besides those at which the rate jumps."""

@@ -17,9 +17,10 @@ from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.while_alive import ByExposure, ByPatient
 from jfbayes.analysis.estimands.win_ratio import WinRatio
 from jfbayes.errors import ModelError, listing, quietly, warn
-from jfbayes.interface.curves import FULL, Batch, Curves
+from jfbayes.interface.curves import Batch, Curves
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
+from jfbayes.interface.time_grid import FULL
 
 _USUAL_DRAWS = (1000, 4000)  # All of a default posterior's, so that no further draws could move an interval.
 

@@ -19,9 +19,10 @@ from jfbayes.analysis.estimands.settings import Settings
 from jfbayes.analysis.estimands.survival import Survival
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.errors import DataError, ModelError, require_choice, warn
-from jfbayes.interface.curves import FULL, Conditions, Curves, Fineness
+from jfbayes.interface.curves import Conditions, Curves
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
+from jfbayes.interface.time_grid import FULL, Fineness
 from jfbayes.tables.columns import find_column, fold, numbers
 
 

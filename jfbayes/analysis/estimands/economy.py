@@ -1,25 +1,34 @@
 """Fewer rows, nodes and cells for a prediction, where they reproduce it on draws that had no say in the choice."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
-from typing import Protocol, TypeVar
+from functools import cache, partial
+from heapq import merge
+from itertools import repeat
+from operator import attrgetter
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import nnls
 
 from jfbayes.analysis.draws import Draws, Prediction
 from jfbayes.errors import quietly
-from jfbayes.interface.curves import FULL, Fineness
+from jfbayes.interface.time_grid import Fineness
 
-_ALLOWED = 2e-3  # The error of each of the three steps, in posterior sds.
+_STRICT, _LAX = 1e-3, 1e-2  # The error of each of the three steps, in posterior sds.
+_COSTLY = 1e9  # More work in all than this takes the lax bound.
 _CHEAP, _FEW_DRAWS = 2e7, 40  # Less work in all than this, or fewer draws, is not worth the trials.
-_NODES, _CELLS = (24, 48, 96, 192, 384), (2, 4, 8, 16)
-_TRIAL = Fineness(4, 24)  # At which rows are chosen.
+_NODES, _CELLS = (12, 24, 48, 96, 192, 384), (2, 4, 8, 12, 16)
+_TRIAL = Fineness(4, 12, second_order=True)  # At which rows are chosen.
 _ROWS_AT_ONCE = 8192
 T = TypeVar("T")
 
 Shares = tuple[np.ndarray, np.ndarray]  # The rows of one cohort, and their weights.
 Watcher = Callable[[int, np.ndarray], None]  # Sees a cohort's parts, which end in (draws, its rows, times).
+
+
+class Tests(NamedTuple):
+    draws: Draws
+    allowed: float
 
 
 class Pooled(Protocol):
@@ -30,48 +39,51 @@ def _worthwhile(draws: Draws, full: Prediction) -> bool:
     return len(draws) >= _FEW_DRAWS and len(draws) * full.work > _CHEAP
 
 
-def _tests(draws: Draws) -> Draws:
+def _tests(draws: Draws, full: Prediction) -> Tests:
     """Two ordinary draws, and the two that lie furthest out, since an interval's ends rest on such."""
     table = np.column_stack([own.reshape(len(draws), -1) for own in draws.stack.values()])
     distance = (((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
-    return draws.at(np.append([0.31, 0.71], (np.argsort(distance)[-2:] + 0.5) / len(draws)))
+    chosen = draws.at(np.append([0.31, 0.71], (np.argsort(distance)[-2:] + 0.5) / len(draws)))
+    return Tests(chosen, _LAX if len(draws) * full.work > _COSTLY else _STRICT)
 
 
-def first_accurate(tests: Draws, exact: Prediction, candidates: Iterable[tuple[T, Prediction]], otherwise: T) -> T:
+def first_accurate(tests: Tests, exact: Prediction, candidates: Iterable[tuple[T, Prediction]], otherwise: T) -> T:
     """The candidates come in order of their work."""
-    truth = cache(lambda: tests.evaluate(exact))
+    truth = cache(lambda: tests.draws.evaluate(exact))
     for choice, candidate in candidates:
         if candidate.work >= exact.work:
             break
         size = np.where(np.isfinite(truth()).all(axis=0), truth(), 0.0)
-        allowed = _ALLOWED * size.std(axis=0, ddof=1) + max(exact.error, 1e-7) * np.abs(size).mean(axis=0)
-        if np.isclose(tests.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
+        allowed = tests.allowed * size.std(axis=0, ddof=1) + max(exact.error, 1e-7) * np.abs(size).mean(axis=0)
+        if np.isclose(tests.draws.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
             return choice
     return otherwise
 
 
 def coarsened(draws: Draws, make: Callable[[Fineness], Prediction], full: Prediction) -> Prediction:
     """With as few nodes, and then as few cells, as will do."""
-    if not _worthwhile(draws, full):
-        return full
-    tests = _tests(draws)
     with quietly():  # The full version has given its warnings.
-        rough = _TRIAL._replace(nodes=None)
-        nodes = first_accurate(tests, make(rough), ((n, make(rough._replace(nodes=n))) for n in _NODES), None)
-        fine = make(Fineness(None, nodes))
-        return first_accurate(tests, fine, ((own := make(Fineness(cells, nodes)), own) for cells in _CELLS), fine)
+        return _coarsened(_tests(draws, full), make) if _worthwhile(draws, full) else full
 
 
 def standardised(draws: Draws, make: Pooled, cohorts: list[Shares], full: Prediction) -> Prediction:
-    """From a few weighted rows that stand for each cohort, if such are found."""
+    """The same, and from a few weighted rows that stand for each cohort, if such are found."""
     if not _worthwhile(draws, full):
         return full
     with quietly():
-        few = _condensed(draws, _tests(draws), make, cohorts)
-        return coarsened(draws, lambda fineness: make(few, fineness), make(few, FULL))
+        tests = _tests(draws, full)
+        return _coarsened(tests, partial(make, _condensed(draws, tests, make, cohorts)))
 
 
-def _condensed(draws: Draws, tests: Draws, make: Pooled, cohorts: list[Shares]) -> list[Shares]:
+def _coarsened(tests: Tests, make: Callable[[Fineness], Prediction]) -> Prediction:
+    trials = ((nodes, make(_TRIAL._replace(nodes=nodes))) for nodes in _NODES)
+    nodes = first_accurate(tests, make(_TRIAL._replace(nodes=None)), trials, None)
+    fine = make(Fineness(None, nodes))
+    ladders = (map(make, map(Fineness, _CELLS, repeat(nodes), repeat(order))) for order in (False, True))
+    return first_accurate(tests, fine, ((own, own) for own in merge(*ladders, key=attrgetter("work"))), fine)
+
+
+def _condensed(draws: Draws, tests: Tests, make: Pooled, cohorts: list[Shares]) -> list[Shares]:
     if (pieces := -(-max(len(rows) for rows, _ in cohorts) // _ROWS_AT_ONCE)) > 1:
         # A piece at a time, so that memory stays flat. What is left of them all is then condensed again.
         found = [_in_piece(draws, tests, make, cohorts, piece, pieces) for piece in range(pieces)]
@@ -96,7 +108,7 @@ def _condensed(draws: Draws, tests: Draws, make: Pooled, cohorts: list[Shares]) 
     return first_accurate(tests, make(cohorts, _TRIAL), candidates(), cohorts)
 
 
-def _in_piece(draws: Draws, tests: Draws, make: Pooled, cohorts: list[Shares], piece: int, pieces: int) -> list[Shares]:
+def _in_piece(draws: Draws, tests: Tests, make: Pooled, cohorts: list[Shares], piece: int, pieces: int) -> list[Shares]:
     """A small cohort is whole in every piece, with a part of its weight."""
     cut = [
         (rows[piece::pieces], weights[piece::pieces]) if len(rows) >= pieces else (rows, weights / pieces)

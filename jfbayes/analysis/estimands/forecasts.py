@@ -9,8 +9,8 @@ from jfbayes.analysis.draws import Draws, Prediction, chunks
 from jfbayes.analysis.estimands import curves, economy
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
-from jfbayes.interface.curves import FULL
 from jfbayes.interface.spec import require_time
+from jfbayes.interface.time_grid import FULL
 
 
 def chosen(study: Any, data: Any, ids: Any, *, alive: bool = False) -> Any:

@@ -15,9 +15,9 @@ from jfbayes.families.linked.bound_hazard import Table
 from jfbayes.families.linked.effect_nodes import Belief, Known
 from jfbayes.families.linked.likelihood.affine import Affine
 from jfbayes.families.linked.likelihood.record_terms import Evidence
-from jfbayes.interface.curves import Batch, Conditions, Curves, Fineness
+from jfbayes.interface.curves import Batch, Conditions, Curves
 from jfbayes.interface.study import Forecaster, Forecasts
-from jfbayes.interface.time_grid import TimeGrid
+from jfbayes.interface.time_grid import Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.prediction import forecasts
@@ -26,8 +26,8 @@ from jfbayes.prediction.outlook import EngineOutlook
 from jfbayes.prediction.passes import Pass, Source, at_wanted
 from jfbayes.prediction.people import Nodes, People, Rates, Series, State
 
-_ORDER = 2  # Nodes in each cell of a time grid.
 _LARGEST = 70.0  # Of an exponent, in single precision.
+_RECORD = 50  # About how many terms a subject's record has.
 _CELLS = 20_000  # Points times people whose weights are found at once.
 
 Linear = Callable[[Values], Affine]
@@ -52,13 +52,18 @@ class LinkedRates(Rates):
             f"{n}_unseen" for n, own in tables.items() if study.hazards[n].bound.in_new_centre(own.rows).any()
         )
         self._linears: list[Linear] = []
+        self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
 
     def joints(self, process: str) -> np.ndarray:
         return self.study.hazards[process].cuts
 
     def size(self) -> float:
-        points = self.people.fineness.nodes or min(8 ** len(self.study.effect_labels()), 1000)
-        return 2.0 * points * (20 if self.study.frail and not self.people.frailty else 1)
+        effects = len(self.study.effect_labels())
+        points = min(self.people.fineness.nodes or np.inf, 24 * 6 ** (effects - 1), 2000)
+        return points * (20.0 if self.study.frail and not self.people.frailty else 1)
+
+    def work(self) -> float:
+        return self.people.size * (self._times / 2 + (_RECORD if self.people.counts is not None else 0))
 
     def _at_frailty(self, process: str, linear: Linear) -> Linear:
         if self.people.frailty is None:
@@ -76,7 +81,7 @@ class LinkedRates(Rates):
         count, row = self.people.size, self.people.row_at(edges[:, 1:]).T.ravel()
         edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
         spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), np.zeros(len(row)))
-        rates = cache(lambda: self.study.hazards[process].over(self.tables[process], spans, _ORDER))
+        rates = cache(lambda: self.study.hazards[process].over(self.tables[process], spans, self._order))
         return self._at_frailty(process, lambda values: rates().by_subject(values, count))
 
     def at_points(self, linear: Linear) -> Series:
@@ -93,17 +98,20 @@ class LinkedRates(Rates):
 
     def cumulative(self, process: str, state: State, grid: TimeGrid) -> Series:
         edges, places = grid.times, None
-        if not grid.halved:
+        if not grid.graded:
             breaks = np.append(self.joints(process), self.people.breaks)
-            finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness.cells)
-            edges, places = finer.times[:, ::2], np.insert(finer.wanted.T // 2, 0, 0, axis=0)
+            finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness._replace(second_order=True))
+            edges, places = finer.times, np.insert(finer.wanted.T, 0, 0, axis=0)
         exponents = self.at_points(self.cells(process, edges))
+        self._times += self._order * edges.shape[1]
 
         def series(batch: Batch, points: range) -> np.ndarray:
             rates = _exp(exponents(batch, points))
-            totals = np.zeros((len(rates) // _ORDER + 1, *rates.shape[1:]))
+            totals = np.zeros((len(rates) // self._order + 1, *rates.shape[1:]))
             for cell in range(len(totals) - 1):  # cumsum is several times slower along a first axis.
-                np.add(totals[cell], rates[_ORDER * cell : _ORDER * (cell + 1)].sum(axis=0), out=totals[cell + 1])
+                np.add(
+                    totals[cell], rates[self._order * cell : self._order * (cell + 1)].sum(axis=0), out=totals[cell + 1]
+                )
             if places is None:
                 return totals
             return (
@@ -190,8 +198,8 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
 
     rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in hazards.items()}, known)
     for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
-        breaks = np.append(rates.joints(name), people.breaks)
-        lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks).times[:, ::2])
+        breaks, whole = np.append(rates.joints(name), people.breaks), Fineness(second_order=True)
+        lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks, whole).times)
     return LinkedOutlook(study.events, rates)
 
 

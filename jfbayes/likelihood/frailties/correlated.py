@@ -21,13 +21,11 @@ class _AlongRidge(Part):
 
 
 def _normal_rule(beside: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and log weights for the noise: Gauss's beside a short rule, or else even steps that resolve a wall."""
-    if beside <= 2 * STANDARD.nodes:
-        x, weights = np.polynomial.hermite_e.hermegauss(-(-beside // 4))
-    else:
-        half = int(6.5 / np.clip(0.55 / np.nan_to_num(sd, nan=1.0), 0.15, 0.9))
-        weights = np.exp(-((x := np.linspace(-6.5, 6.5, 2 * half + 1)) ** 2) / 2)
-    return x, np.log(weights / weights.sum())
+    """Nodes and log weights for the noise, in even steps that resolve a wall as well as a rule of this length does."""
+    reach, step = (4.5, 1.2) if beside <= STANDARD.nodes else (5.5, 0.8) if beside <= 2 * STANDARD.nodes else (6.5, 0.6)
+    half = int(np.ceil(reach / np.clip(step / np.nan_to_num(sd, nan=1.0), 0.15, step + 0.2)))
+    x = np.linspace(-reach, reach, 2 * half + 1)
+    return x, -(x**2) / 2 - np.logaddexp.reduce(-(x**2) / 2)
 
 
 class CorrelatedFrailty(LogNormalFrailty):

@@ -46,7 +46,7 @@ def test_a_stand_in_that_is_off_by_a_hundredth_of_an_sd_is_refused(fit):
         step = size * fit.summary().loc["gamma", "se"]
         return Prediction(lambda batch: batch.stack["gamma"][:, None, None] + step, work)
 
-    tests, exact = fit._draws.thinned(50), shifted(0, 10)
+    tests, exact = economy.Tests(fit._draws.thinned(50), 1e-3), shifted(0, 10)
     off, near, slow = ("off", shifted(1e-2, 1)), ("near", shifted(1e-8, 2)), ("slow", shifted(0, 11))
     assert economy.first_accurate(tests, exact, [off, slow], "exact") == "exact"
     assert economy.first_accurate(tests, exact, [off, near], "exact") == "near"

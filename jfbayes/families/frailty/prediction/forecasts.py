@@ -10,8 +10,8 @@ from jfbayes.families.frailty.bound import BoundFrailty
 from jfbayes.families.frailty.prediction.outlook import FrailtyOutlook
 from jfbayes.families.frailty.prediction.rates import FrailtyRates
 from jfbayes.hazards import timelines
-from jfbayes.interface.curves import Fineness
 from jfbayes.interface.study import Forecaster, Forecasts
+from jfbayes.interface.time_grid import Fineness
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
 from jfbayes.prediction import forecasts

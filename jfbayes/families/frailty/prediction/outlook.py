@@ -102,6 +102,7 @@ class FrailtyOutlook(EngineOutlook):
         growth = _GROWTH if rough is None else _GROWTH ** max(1.0, 12 / rough)
         first, last = _FIRST_INSTANT * lengths.min(initial=np.inf), lengths.max(initial=0.0)
         steps = np.log(0.1 * last / first) / np.log(growth) if len(lengths) and self.study.causes else 0
+        steps = steps if rough is None or self.singular else min(steps, 3)  # Enough to tell whether it diverges.
         near = self.start[0] + first * growth ** np.arange(steps)
         run = self.run(grid := self.grid(times, [*events, *self.study.causes], more=near))
         counted = [self._per_time(run, name, 1.0) for name in events]

@@ -109,7 +109,7 @@ class FrailtyRates(Rates):
 
     def size(self) -> float:
         dimensions, nodes = len(self.study.latent_labels()), self.people.fineness.nodes or 3 * NODES
-        return 2.0 if self.people.frailty or not dimensions else nodes * (nodes / 4) ** (dimensions - 1)
+        return 2.0 if self.people.frailty or not dimensions else nodes * (8 + nodes / 6) ** (dimensions - 1)
 
     def nodes(self, batch: Batch) -> list[Nodes]:
         return batch.shared(

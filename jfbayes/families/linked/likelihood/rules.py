@@ -68,6 +68,19 @@ def _within_reach(axes: list[Points]) -> Points:
     return Points(x[kept], log_weights[kept] - np.logaddexp.reduce(log_weights[kept]))
 
 
+def _log_error(reach: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Roughly, for a survival curve: Gauss's error for an exponential, until the wall's own nearness limits it."""
+    return np.minimum(sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1), -2 * sizes / (reach + 0.5))
+
+
+def _of_size(reach: float, size: int) -> Points:
+    """Even steps suit a sharp wall, once there are enough of them to span the normal."""
+    if reach < 1.5 or size < 11:
+        return _hermite(size)
+    x = np.linspace(-1, 1, size) * min(3.5 + size / 20, _RADIUS)
+    return Points(x[:, None], -(x**2) / 2 - np.logaddexp.reduce(-(x**2) / 2))
+
+
 def fitted(reach: np.ndarray, most: int | None = None) -> Points:
     """For predictions: as many nodes on each axis as it takes, if a step along it moves a log rate by `reach`.
 
@@ -77,8 +90,7 @@ def fitted(reach: np.ndarray, most: int | None = None) -> Points:
     axes = [_for_reach(own, leads=axis == reach.argmax()) for axis, own in enumerate(reach)]
     sizes = np.array([float(len(axis.x)) for axis in axes])
     if most is not None and sizes.prod() > most:
-        while sizes.prod() > most:  # Gauss's error with n nodes is about (reach**2 / 2)**n / n! for an exponential.
-            errors = (sizes - 1) * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes)
-            sizes[np.where(sizes > 1, errors, np.inf).argmin()] -= 1
-        return _within_reach([_hermite(int(size)) for size in sizes])
+        while sizes.prod() > most:
+            sizes[np.where(sizes > 1, _log_error(reach, sizes - 1), np.inf).argmin()] -= 1
+        return _within_reach([_of_size(own, int(size)) for own, size in zip(reach, sizes, strict=True)])
     return _scattered(_MOST_POINTS, len(reach)) if sizes.prod() > 4 * _MOST_POINTS else _within_reach(axes)
