@@ -93,7 +93,7 @@ class Outlook(ABC):
 
     start: np.ndarray
     unseen: tuple[str, ...] = ()  # Standard normals for the effects of a new centre, which a draw may also hold.
-    error: float = 0.0  # The relative error of the full rules, where it is large enough to matter.
+    error: float = 0.0  # Of the full rules, as a share of a curve's largest value, where it is large enough to matter.
 
     @abstractmethod
     def work(self) -> float:

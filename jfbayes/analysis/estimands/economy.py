@@ -17,7 +17,7 @@ from jfbayes.interface.time_grid import Fineness
 _STRICT, _LAX = 1e-3, 1e-2  # The error of each of the three steps, in posterior sds.
 _COSTLY = 1e9  # More work in all than this takes the lax bound.
 _CHEAP, _FEW_DRAWS = 2e7, 40  # Less work in all than this, or fewer draws, is not worth the trials.
-_NODES, _CELLS = (12, 24, 48, 96, 192, 384), (2, 4, 8, 12, 16)
+_NODES, _CELLS = (12, 24, 48, 96, 192, 384, 768), (2, 4, 8, 12, 16)
 _TRIAL = Fineness(4, 12, second_order=True)  # At which rows are chosen.
 _ROWS_AT_ONCE = 8192
 T = TypeVar("T")
@@ -54,7 +54,9 @@ def first_accurate(tests: Tests, exact: Prediction, candidates: Iterable[tuple[T
         if candidate.work >= exact.work:
             break
         size = np.where(np.isfinite(truth()).all(axis=0), truth(), 0.0)
-        allowed = tests.allowed * size.std(axis=0, ddof=1) + max(exact.error, 1e-7) * np.abs(size).mean(axis=0)
+        level = np.abs(size).mean(axis=0)
+        allowed = tests.allowed * size.std(axis=0, ddof=1) + 1e-7 * level
+        allowed += exact.error * level.max(axis=(-2, -1), keepdims=True)  # No more is asked than the full rules give.
         if np.isclose(tests.draws.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
             return choice
     return otherwise

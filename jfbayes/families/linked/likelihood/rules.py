@@ -69,8 +69,10 @@ def _within_reach(axes: list[Points]) -> Points:
 
 
 def _log_error(reach: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Roughly, for a survival curve: Gauss's error for an exponential, until the wall's own nearness limits it."""
-    return np.minimum(sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1), -2 * sizes / (reach + 0.5))
+    """Roughly: that of even steps across a wall, or Gauss's for an exponential, of which a risk has a fraction."""
+    return np.where(
+        reach > 1.5, -1.1 * sizes / (reach + 1e-300), sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1) - 2
+    )
 
 
 def _of_size(reach: float, size: int) -> Points:
