@@ -42,8 +42,6 @@ class _Points(NamedTuple):
 
 
 class LinkedRates(Rates):
-    error = 1e-4
-
     def __init__(
         self, study: BoundJoint, people: People, tables: Mapping[str, Table], known: Callable[[Values], Known]
     ) -> None:
@@ -51,6 +49,7 @@ class LinkedRates(Rates):
         self.unseen = tuple(
             f"{n}_unseen" for n, own in tables.items() if study.hazards[n].bound.in_new_centre(own.rows).any()
         )
+        self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
         self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
 
