@@ -99,7 +99,7 @@ class EventData(SubjectData):
             "subjects": self.n_subjects,
             "recurrences": int(self.tally.sum()),
             **({} if self.types == (RECURRENT,) else by_type),
-            **({"of them, found at a visit": int(self.tally[:, found].sum())} if found else {}),
+            **({"onsets between visits": int(self.tally[:, found].sum())} if found else {}),
             **self._exits(),
             **({} if self.visits is None else {"visits": int(np.isfinite(self.visits.time).sum())}),
             "late entries": self._late_entries(),

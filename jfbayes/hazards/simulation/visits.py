@@ -3,12 +3,11 @@
 import numpy as np
 
 from jfbayes.data.events import EventData
-from jfbayes.data.spans import repeats
 from jfbayes.hazards.records import Records
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.study import Onsets
 
-_LAPSED = 1.5  # Usual gaps. One who lived longer than this after their last visit had stopped coming.
+_ROUNDS = 50
 _MOST_VISITS = 500
 
 
@@ -32,7 +31,10 @@ def one_contact(data: EventData) -> bool:
 def contacts(
     data: EventData, outcome: Outcome, censoring: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """When each subject was last known alive, and their exit. A death takes the interval of a real one near it."""
+    """When each subject was last known alive, and their exit. A death takes the interval of the real one of its rank.
+
+    That interval is repeated, forwards or backwards, until it holds the death.
+    """
     if data.last_alive is None:
         return outcome.exit, outcome.exit
     if one_contact(data):
@@ -41,8 +43,9 @@ def contacts(
     own_clock, since_entry = (len(np.unique(t[data.died].round(9))) for t in (data.exit, data.exit - data.entry))
     zero = data.entry * (since_entry <= own_clock)
     lower, upper = ((end - zero)[data.died] for end in (data.last_alive, data.exit))
-    order, time = np.argsort(deaths := rng.uniform(lower, upper)), outcome.exit - zero
-    like = order[np.searchsorted((deaths[order][1:] + deaths[order][:-1]) / 2, time)]
+    order, time = np.argsort(rng.uniform(lower, upper)), outcome.exit - zero
+    rank = np.searchsorted(np.sort(time[outcome.died]), time) + rng.random(len(time))
+    like = order[(rank * len(order) / max(outcome.died.sum(), 1)).astype(int).clip(max=len(order) - 1)]
     upper, width = upper[like], (upper - lower)[like] * outcome.died
     upper = zero + upper + width * np.ceil((time - upper) / np.where(width > 0, width, 1.0))
     bounds = np.clip(upper - width, data.entry, outcome.exit), np.clip(upper, outcome.exit, data.exit.max())
@@ -50,35 +53,65 @@ def contacts(
 
 
 class Visits:
-    """When one type of onset is looked for: at the real visits, and at the usual gap where those are not known."""
+    """When one type of onset is looked for: at the real visits, and beyond those as a renewal process that may stop.
+
+    Its gaps are those in which onsets were found, each over its length, since a long gap is likelier to hold one.
+    """
 
     def __init__(self, data: EventData, real: Onsets, cut_short: np.ndarray) -> None:
-        (free, found), everyone, end = real, np.arange(data.n_subjects), data.exit.max()
-        ill = np.isfinite(found)
-        gaps = (found - free)[ill]
-        gap = max(np.median(gaps[gaps > 0]) if gaps.any() else end, (end - data.entry.min()) / _MOST_VISITS)
-        self._exact = float(np.mean(gaps == 0)) if len(gaps) else 0.0
-        attending = ill | (cut_short & (data._seen_until - free <= _LAPSED * gap))
-        # Whether the planned end is a visit too.
-        self._closing = attending & (2 * (free == data.exit)[~ill & ~cut_short].sum() > (~ill & ~cut_short).sum())
+        (self._free, found), self._entry, span = real, data.entry, data.exit.max() - data.entry.min()
+        ill, gaps = np.isfinite(found), (found - self._free)[np.isfinite(found)]
+        self._exact, self._latest = float(np.mean(gaps == 0)) if ill.any() else 0.0, np.where(ill, found, self._free)
+        self._gaps = np.sort(np.maximum(gaps[gaps > 0], span / _MOST_VISITS)) if gaps.any() else np.array([span])
+        weights = 1 / np.maximum(self._gaps, np.median(self._gaps) / 2)
+        self._shares = np.append(0.0, np.cumsum(weights) / np.cumsum(weights)[-1])
+        # The share of gaps that are too short, given how long each subject went without a visit at the end.
+        waited = np.where(ill, 0.0, data._seen_until - self._free)
+        self._too_short = self._shares[np.searchsorted(self._gaps, waited * (1 - 1e-9))]
+        attended, self._lapse = (self._latest - data.entry).sum() / np.average(self._gaps, weights=weights), 0.0
+        for _ in range(_ROUNDS):  # Expectation-maximisation of the chance that a visit is the last.
+            staying = (1 - self._lapse) * (1 - self._too_short[~ill])
+            self._lapse = float(np.sum(1 - staying / (staying + self._lapse + 1e-300)) / (attended + (~ill).sum()))
 
+        # Whether the planned end is a visit too, for those who did not reach it well.
+        through = ~ill & ~cut_short
+        self._closing = ~through & (2 * (self._free == data.exit)[through].sum() > through.sum())
+        self._known = None
         if data.counted:
-            earlier = [own[data.stop < free[data.subject]] for own in (data.subject, data.stop)]
-        else:
-            who, number = repeats(count := np.round((free - data.entry) / gap).astype(int))
-            earlier = [who, data.entry[who] + (free - data.entry)[who] * number / count[who]]
-        latest = np.where(ill, found, free)
-        who, number = repeats(np.where(attending, (end - latest) / gap + 1e-9, 0).astype(int))
-        later = [who, latest[who] + gap * (number + 1)]
-        later = [own[ill[who] | (later[1] > data._seen_until[who])] for own in later]
-        known = [[everyone, times] for times in (data.entry, free, latest, np.full(len(free), 2 * end + 1))]
-        self._keys = np.unique(np.concatenate([who + 1j * times for who, times in (earlier, later, *known)]))
+            earlier = data.stop <= self._free[data.subject]
+            ends = [np.arange(len(ill)) + 1j * times for times in (data.entry, self._free)]
+            self._known = np.unique(np.concatenate([*ends, (data.subject + 1j * data.stop)[earlier]]))
+
+    def _draw(self, shares: np.ndarray) -> np.ndarray:
+        """The gaps at these quantiles, which are infinite past 1."""
+        return np.append(self._gaps, np.inf)[np.searchsorted(self._shares[1:], shares, "right")]
+
+    def _earlier(self, time: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The visits on either side of times that are after entry, and no later than the real last negative one."""
+        if self._known is not None:  # Complex numbers sort by their real part first: by subject, and then by time.
+            after = np.searchsorted(self._known, np.arange(len(time)) + 1j * time)
+            return self._known.imag[after - 1], self._known.imag[after]
+        before, after = self._free.copy(), self._free.copy()
+        while (going := (before >= time) & (before > self._entry)).any():
+            gap = self._draw(rng.random(len(time)))
+            back = np.where(before - 1.5 * gap < self._entry, self._entry, before - gap)
+            before, after = np.where(going, back, before), np.where(going, before, after)
+        return before, after
+
+    def _later(self, time: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The same for any later times. The second is infinite for one who has stopped coming."""
+        before, after, least = self._free, self._latest, self._too_short
+        while (going := after < time).any():
+            gap = self._draw(rng.uniform(least, 1 / max(1 - self._lapse, 1e-9), len(time)))
+            before, after, least = np.where(going, after, before), np.where(going, after + gap, after), 0 * least
+        return before, after
 
     def see(self, onset: np.ndarray, until: np.ndarray, completed: np.ndarray, rng: np.random.Generator) -> Onsets:
         """Of onsets at these times, in subjects seen `until` then. Those who `completed` reached their planned end."""
-        # Complex numbers sort by their real part first, so this finds the subject and then the visit.
-        after = np.searchsorted(self._keys, np.arange(len(onset)) + 1j * np.minimum(onset, np.nextafter(until, np.inf)))
-        free, found, closing, ill = (*self._keys.imag[[after - 1, after]], self._closing & completed, onset <= until)
+        time, ill = np.minimum(onset, np.nextafter(until, np.inf)), onset <= until
+        earlier = self._earlier(np.minimum(time, self._free), rng)
+        free, found = np.where(time <= self._free, earlier, self._later(time, rng))
+        closing = self._closing & completed & np.isfinite(found)
         free, found = np.where(closing & ~ill, until, free), np.where(closing, np.minimum(found, until), found)
         exact = ill & (rng.random(len(onset)) < self._exact)
         found = np.where(exact, onset, np.where(ill & (found <= until), found, np.inf))

@@ -110,11 +110,11 @@ def test_a_replicate_is_seen_at_contacts_like_the_real_ones(rng, design):
     frame = {"l": np.where(death <= end, lower, end), "t": np.where(death <= end, upper, end), "d": death <= end}
     data = jf.read_events(frame, stop="t", terminal="d", died_after="l")
     study = jf.FrailtyModel(terminal=jf.Hazard("1", jf.Exponential()), frailty=None)._bind(data)
-    replicator = study.replicator()
-    censoring = np.where(replicator.cut_short, 6.0, data.exit)
+    replicator = study.replicator().repeated(3)  # As a check runs it. Every real time is then tied.
+    censoring = np.where(replicator.cut_short, 6.0, np.tile(data.exit, 3))
     again = replicator.recorded(replicator.run(study.values({"terminal_log_rate": -np.log(4)}), censoring, rng)).data
     summary = [np.column_stack([own.exit, own.last_alive, own.died, own.last_alive % 1 == 0]) for own in (data, again)]
-    assert_mean(summary[0] - summary[1], 0.0)
+    assert_mean(summary[0] - summary[1].reshape(3, -1, 4).mean(axis=0), 0.0)
 
 
 def test_every_reader_takes_it_as_numbers_or_dates():
