@@ -10,6 +10,7 @@ from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.api.results.prior_comparison import PriorComparison
+from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.data.events import EventData
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.records import SubjectData
@@ -17,7 +18,7 @@ from jfbayes.inference.diagnostics import Diagnosis
 
 BASELINES = [jf.Exponential, jf.Weibull, jf.Gompertz, jf.Piecewise, jf.Spline, jf.Breslow]
 ERRORS = [jf.DataError, jf.ModelError, jf.JfbayesWarning]
-RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison]
+RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison, TippingPoint]
 PAGES = {
     "Data": [
         *(jf.read_events, jf.read_subjects, jf.Episodes, jf.Between, jf.read_markers),

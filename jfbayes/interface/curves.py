@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jfbayes.errors import ModelError
 from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
@@ -73,6 +74,13 @@ class Changes(NamedTuple):
         return np.diff(self.owner, prepend=-1) != 0
 
 
+class Leaving(NamedTuple):
+    """The rates of those who drop out, from then on."""
+
+    frame: pd.DataFrame | None  # Other covariates, in rows that match the people's own.
+    factor: np.ndarray  # On every rate, for each person.
+
+
 class Conditions(NamedTuple):
     alive_at: float | None  # By default the study's origin.
     end: float  # The last time that will be asked for.
@@ -81,6 +89,7 @@ class Conditions(NamedTuple):
     fineness: Fineness = FULL
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()  # Times at which these people's covariates change, or those of their comparators.
+    leaving: Leaving | None = None  # By default, nobody leaves.
 
 
 class Outlook(ABC):

@@ -59,6 +59,22 @@ def _trial(fit: Any, table: pd.DataFrame) -> dict[str, list[Markup]]:
     return {f"The treatment's effect at {when}": [_table(block) for block in blocks]}
 
 
+def _leavers(fit: Any, about: dict[str, Any]) -> dict[str, list[Markup]]:
+    """The contrasts under other fates of those who dropped out."""
+    asked = {key: about[key] for key in contrasts.Trial._fields}
+
+    def as_controls() -> list[Markup]:
+        with quietly():
+            table = fit.contrasts(**asked, after_dropout="control")
+        return [_table(table.rename(index=label, level="arm")), _table(table.attrs["notes"])]
+
+    def tipping() -> list[Markup]:
+        result = fit.tipping_point(**asked)
+        return [*map(_table, result._parts()[1].values()), _image(result.plot(), "Tipping points")]
+
+    return {"If those who left fared as controls": _attempt(as_controls), "Tipping points": _attempt(tipping)}
+
+
 def _curves(fit: Any) -> list[Markup]:
     words, wanted = _standardised(fit), curves.summing_up(fit._study).values()
     axes = style.flow(None, len(wanted), (4.8, 3.5), across=2)
@@ -145,6 +161,8 @@ def _sections(fit: Any) -> dict[str, list[Markup]]:
 def write(fit: Any, path: str | os.PathLike, title: str | None, trial: pd.DataFrame | None = None) -> Path:
     with style.off_screen():
         sections, verdict = _sections(fit), fit.diagnose()
+        if trial is not None and fit._study.dropouts:
+            sections = _leavers(fit, trial.attrs) | sections
     environment = jinja2.Environment(loader=jinja2.PackageLoader("jfbayes.output"), autoescape=True)
     page = environment.get_template("report.html").render(
         title=title or f"{type(fit.model).__name__} fit",

@@ -3,7 +3,7 @@
 Population curves and individual forecasts are the same calculation: the former have no past but having lived.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -28,9 +28,9 @@ class EngineOutlook(Outlook):
         self._other_work = 0.0
         self.singular = any(hazard.process.curve.singular_at_zero for hazard in study.hazards.values())
         self._lead_in = None
-        if self.space.stateful and self.people.counts is None and study.selects_survivors(self.start):
+        if self.space.counting and self.people.counts is None and study.selects_survivors(self.start):
             grid = self.grid(self.start, study.outcomes, since=np.array([[study.origin]]))
-            self._lead_in = self._system(grid, (), self._first_masses, mortal=False)  # That says nothing of frailty.
+            self._lead_in = self._system(grid, (), self._first_masses, lead_in=True)
 
     def work(self) -> float:
         passes = [*self._passes.values(), *filter(None, [self._lead_in])]
@@ -57,7 +57,7 @@ class EngineOutlook(Outlook):
         self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
     ) -> TimeGrid:
         """On which to integrate a curve that these processes drive. `more` has the times near the start."""
-        hazards = [self.study.hazards[name] for name in (self.study.outcomes if self.space.stateful else processes)]
+        hazards = [self.study.hazards[name] for name in (self.space.processes if self.space.several else processes)]
         breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
         return TimeGrid.dense(
@@ -87,16 +87,31 @@ class EngineOutlook(Outlook):
     def _cumulative(self, run: Pass, name: str, state: State, grid: TimeGrid | None = None) -> int:
         if name == POPULATION:
             return run.series(name, lambda: Source(self.background(run.grid.times), None))
-        seen = self.space.seen_by(name, state)
-        return run.series((name, seen), lambda: Source(self.rates.cumulative(name, seen, grid or run.grid), name))
+        return self._series(
+            run, "cumulative", name, state, lambda seen: self.rates.cumulative(name, seen, grid or run.grid)
+        )
 
-    def _system(self, grid: TimeGrid, ending: Sequence[str], starts: Starts, mortal: bool = True) -> Pass:
-        """Events of the types in `ending` take a person out, as death does."""
+    def _series(self, run: Pass, kind: str, name: str, state: State, make: Callable[[State], Series]) -> int:
+        seen, leaving = self.space.seen_by(name, state), self.people.leaving
+        scaled = state.left and leaving is not None and bool((leaving.factor != 1).any())
+
+        def source() -> Source:
+            series = make(seen)
+            return Source((lambda *at: series(*at) * leaving.factor) if leaving and scaled else series, name)
+
+        return run.series((kind, name, seen, scaled), source)
+
+    def _system(self, grid: TimeGrid, ending: Sequence[str], starts: Starts, lead_in: bool = False) -> Pass:
+        """Events of the types in `ending` take a person out, as death does.
+
+        Before the start, nobody leaves, and the population's mortality says nothing of frailty.
+        """
         run = Pass(grid, self.people.size, starts)
-        others = [(POPULATION, None)] * (mortal and self.people.paths is not None)
+        others = [(POPULATION, None)] * (not lead_in and self.people.paths is not None)
         run.moves = tuple(
             tuple(
-                Move(self._cumulative(run, name, state), to) for name, to in [*self.space.moves(state, ending), *others]
+                Move(self._cumulative(run, name, state), to)
+                for name, to in [*self.space.moves(state, ending, not lead_in), *others]
             )
             for state in self.space.order
         )
@@ -110,7 +125,7 @@ class EngineOutlook(Outlook):
 
     def _levels(self, times: np.ndarray, ending: Sequence[str], dense: bool = False) -> Pass:
         """For what is read at the ends of cells. With one state that is exact, so the wanted times are enough."""
-        if dense or self.space.stateful:
+        if dense or self.space.several:
             return self.run(self.grid(times, [*ending, *self.study.causes]), ending)
         return self.run(TimeGrid.through(self.start, times), ending)
 
@@ -138,7 +153,7 @@ class EngineOutlook(Outlook):
 
     def mean_events(self, times: np.ndarray, event: str) -> Path:
         hazards, counts = self.study.hazards, self.people.counts
-        if hazards[event].once and not self.space.stateful:
+        if hazards[event].once and not self.space.counting:
             first = self.incidence(times, [event], [event], dense=True)
             return first if counts is None else first.then(lambda chance: chance * (counts[event][:, None] == 0))
         grid = self.grid(times, [event, *self.study.causes])
@@ -146,7 +161,7 @@ class EngineOutlook(Outlook):
 
     def events_first(self, grid: TimeGrid) -> TimeGrid:
         """The grid for counting: where death has jumps, the events that are tied with one come before it."""
-        if self.space.stateful or not any(self.study.hazards[c].process.curve.discrete for c in self.study.causes):
+        if self.space.counting or not any(self.study.hazards[c].process.curve.discrete for c in self.study.causes):
             return grid
         return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
 
@@ -156,15 +171,15 @@ class EngineOutlook(Outlook):
             raise ModelError(
                 "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
             )
-        run = self._levels(times, [process] * ((hazard.gap or hazard.once) and not space.stateful))
+        run = self._levels(times, [process] * ((hazard.gap or hazard.once) and not space.counting))
         states = [(place, state) for place, state in enumerate(space.order) if space.is_open(process, state)]
 
-        def rate(state: State) -> int:
-            seen = space.seen_by(process, state)
-            source = Source(at_wanted(self.rates.rate(process, seen, times), run.grid), process)
-            return run.series((process, seen, "rate"), lambda: source)
+        def rate(seen: State) -> Series:
+            return at_wanted(self.rates.rate(process, seen, times), run.grid)
 
-        flow = run.read([Term(Read.END, place, rate(state)) for place, state in states])
+        flow = run.read(
+            [Term(Read.END, place, self._series(run, "rate", process, state, rate)) for place, state in states]
+        )
         at_risk = run.read(Term(Read.END, place) for place, _ in states)
         other = np.zeros((1, 1, 1))
         if self.people.paths is not None and process == self.study.excess:

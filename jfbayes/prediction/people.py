@@ -10,12 +10,15 @@ import pandas as pd
 from jfbayes.data import mortality
 from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.interface.curves import Batch, Changes, Conditions
+from jfbayes.interface.curves import Batch, Changes, Conditions, Leaving
 from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column
 
-State = tuple[int, ...]
+
+class State(NamedTuple):
+    counts: tuple[int, ...] = ()  # Of previous events.
+    left: bool = False
 
 
 class People(NamedTuple):
@@ -31,6 +34,7 @@ class People(NamedTuple):
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()
     factor: Quantity | None = None  # Each person's, on the population's mortality.
+    leaving: Leaving | None = None
 
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions, frailties: int) -> "People":
@@ -42,6 +46,7 @@ class People(NamedTuple):
             raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
         start = np.array([[study.origin if conditions.alive_at is None else conditions.alive_at]])
         people = cls(frame, start, None, given, None, None, conditions.fineness, conditions.changes, conditions.breaks)
+        people = people._replace(leaving=conditions.leaving)
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
         if rates is not None and study.ratio is not None:
@@ -52,6 +57,14 @@ class People(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.frame) if self.changes is None else int(self.changes.opens.sum())
+
+    def processes(self, study: HazardsStudy) -> tuple[str, ...]:
+        """Those whose rates their future depends on."""
+        return study.outcomes + study.dropouts * (self.leaving is not None)
+
+    def in_state(self, state: State) -> "People":
+        """With the covariates that they have there."""
+        return self._replace(frame=self.leaving.frame) if self.leaving is not None and state.left else self
 
     def steady(self, columns: Iterable[str], role: str) -> pd.DataFrame:
         """Each person's first row, for a use in which these columns cannot change."""

@@ -13,6 +13,7 @@ from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import curves
 from jfbayes.analysis.estimands.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
+from jfbayes.analysis.estimands.settings import CONTROL, SAME
 from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.while_alive import ByExposure, ByPatient
 from jfbayes.analysis.estimands.win_ratio import WinRatio
@@ -112,13 +113,21 @@ def settled(study: Study, trial: Trial) -> Trial:
 class Comparison:
     """Estimands of one cohort under each arm, all from the same passes."""
 
-    def __init__(self, study: Study, trial: Trial, newdata: Any = None) -> None:
-        self.arms = groups.Arms.of(study, trial.treatment, trial.control)
-        self.curve = curves.Curve(study, curves.Request(Survival(), newdata, trial.horizon, treatment=trial.treatment))
+    def __init__(self, study: Study, trial: Trial, newdata: Any = None, after_dropout: Any = SAME) -> None:
+        """With a tuple of multipliers, each arm but the control comes once for each."""
+        self.arms, several = groups.Arms.of(study, trial.treatment, trial.control), isinstance(after_dropout, tuple)
+        options = {"treatment": trial.treatment, "control": trial.control}
+        options["multipliers" if several else "after_dropout"] = after_dropout
+        self.curve = curves.Curve(study, curves.Request(Survival(), newdata, trial.horizon, **options))
+        self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
+        if several:
+            self.index = self.index.merge(pd.DataFrame({"multiplier": after_dropout}), "cross")
+        self._control = self.arms.sides[1][0] * (len(after_dropout) if several else 1)
 
     def _line(self, line: Line, side: Side, scope: Scope) -> Curves:
         """For each arm but the control: the arm's value, the control's, and their contrast."""
-        times, (others, control) = self.curve.times[None], self.arms.sides
+        times, control = self.curve.times[None], [self._control]
+        others = [cohort for cohort in range(len(self.curve.cohorts)) if cohort != self._control]
         combine = np.subtract if line.contrast == "difference" else np.divide
 
         def some(arms: list[int]) -> Side:
@@ -171,9 +180,18 @@ def _notes(study: Study, trial: Trial, parts: dict[str, pd.DataFrame]) -> Iterat
         yield "These are net quantities: the population's mortality is left out."
 
 
-def table(draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None) -> pd.DataFrame:
+def _on_leavers(study: Study, after: Any) -> Iterator[str]:
+    if study.dropouts and not isinstance(after, tuple):
+        words = {SAME: "go on as they would have, had they stayed", CONTROL: "take the control's rates from then on"}
+        fate = words.get(after) or f"have their rates multiplied by {after:g} from then on, unless they are controls"
+        yield f"Those who drop out are taken to {fate}. The data cannot test that."
+
+
+def table(
+    draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None, after_dropout: Any = SAME
+) -> pd.DataFrame:
     study, trial = draws.study, settled(draws.study, trial)
-    comparison, parts = Comparison(study, trial, newdata), {}
+    comparison, parts = Comparison(study, trial, newdata, after_dropout), {}
     lines, reasons = _available(study, comparison)
     if not lines:
         raise ModelError(" ".join(dict.fromkeys(reasons.values())))
@@ -188,16 +206,17 @@ def table(draws: Draws, trial: Trial, newdata: Any, level: float, count: int | N
         arms = {"treated": own["estimate"][0], "control": own["estimate"][1]}
         columns = dict.fromkeys(arms, np.nan) if isinstance(line.estimand, WinRatio) else arms
         columns |= {"contrast": line.contrast} | {key: column[2] for key, column in own.items()}
-        parts[name] = pd.DataFrame(columns, comparison.arms.levels[comparison.arms.sides[0]])
+        parts[name] = pd.DataFrame(columns, comparison.index.set_index(list(comparison.index)).index)
     notes = [f"{name} is left out. {reason}" for name, reason in reasons.items()]
     if not parts:
         raise ModelError(" ".join(notes))
-    for note in notes:
+    for note in notes if not isinstance(after_dropout, tuple) else ():  # A tipping point prints its notes.
         warn(note)
-    result, meanings = pd.concat(parts, names=["estimand", "arm"]), {name: LINES[name].meaning for name in parts}
+    result, meanings = pd.concat(parts, names=["estimand"]), {name: LINES[name].meaning for name in parts}
     result.attrs = trial._asdict() | {
         "draws": len(plan.draws),
+        "level": level,
         "meanings": meanings,
-        "notes": [*notes, *_notes(study, trial, parts)],
+        "notes": [*notes, *_notes(study, trial, parts), *_on_leavers(study, after_dropout)],
     }
     return result

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from jfbayes.analysis.estimands import economy
 from jfbayes.analysis.estimands.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.economy import Shares, Watcher
 from jfbayes.analysis.estimands.mean_events import MeanEvents
-from jfbayes.analysis.estimands.settings import Settings
+from jfbayes.analysis.estimands.settings import CONTROL, SAME, Settings
 from jfbayes.analysis.estimands.survival import Survival
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.errors import DataError, ModelError, require_choice, warn
@@ -58,10 +59,30 @@ class Request:
     event: str | None = None
     cause: str | None = None
     treatment: str | None = None
+    control: Any = None
+    after_dropout: Any = SAME
+    multipliers: tuple[
+        float, ...
+    ] = ()  # In the place of `after_dropout`: each arm but the control comes once for each.
 
     def __post_init__(self) -> None:
         require_choice("contrast", self.contrast, ("difference", "ratio"))
         require_time("alive_at", self.alive_at)
+        after = self.after_dropout
+        number = isinstance(after, Real) and not isinstance(after, bool) and 0 < float(after) < np.inf
+        if not number and not (isinstance(after, str) and after in (SAME, CONTROL)):
+            raise ModelError(f'after_dropout must be "same", "control" or a positive number, not {after!r}.')
+        if self.control is not None and (self.treatment is None or self.versus is not None):
+            raise ModelError(
+                "control= names an arm of treatment=, for a curve in each arm. For a contrast, use versus=."
+            )
+        if self.leaving and self.treatment is None and self.versus is None:
+            raise ModelError("after_dropout= needs a control. Give treatment=, or versus= the control's covariates.")
+
+    @property
+    def leaving(self) -> bool:
+        """Whether dropping out changes the rates."""
+        return self.after_dropout != SAME or bool(self.multipliers)
 
 
 class Plan(NamedTuple):
@@ -98,6 +119,11 @@ class Curve:
         self.start = study.origin if request.alive_at is None else float(request.alive_at)
         if self.start < study.origin:
             raise ModelError(f"alive_at={self.start:g} is before the model's origin, {study.origin:g}.")
+        if request.leaving and not study.dropouts:
+            raise ModelError(
+                "This model has no hazard of drop-out, so it cannot say who leaves. Read the data with dropout=, and "
+                "give the model dropout= too."
+            )
         self.times = self._times()
         self.average = request.average or request.newdata is None or request.treatment is not None
         own = request.newdata is None
@@ -141,14 +167,30 @@ class Curve:
     def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame), self.request.versus
         if (arms := self.arms) is not None:
-            return [self._group(self.settings.in_arms(arms, own), weights, len(own)) for own in arms.sides]
+            return [self._in_arms(arms, own, weights) for own in arms.sides]
         if versus is None:
             return [self._group(self.settings, weights)]
         other = Settings.of(versus)
         if (count := len(other.first)) not in (1, len(self.frame)) and not self.average:
             raise DataError(f"versus has {count} rows, but needs one, or one for each of newdata's {len(self.frame)}.")
         own = self._weights(other.first) if weights is not None and count > 1 else None
-        return [self._group(self.settings, weights), self._group(other, own)]
+        return [
+            self._group(self.settings.against(other, self.request.after_dropout), weights),
+            self._group(other.against(other, self._for_control), own),
+        ]
+
+    @property
+    def _for_control(self) -> str | float:
+        """Its leavers keep their rates. It follows them all the same, so that both sides have one grid."""
+        return 1.0 if self.request.leaving else SAME
+
+    def _in_arms(self, arms: groups.Arms, which: list[int], weights: np.ndarray | None) -> Group:
+        request = self.request
+        given = request.control if request.versus is None else request.versus
+        control = 0 if given is None else groups.place(given, arms.levels, "The control arm")
+        after = request.multipliers or (request.after_dropout,)
+        cases = [(arm, own) for arm in which for own in ((self._for_control,) if arm == control else after)]
+        return self._group(self.settings.in_cases(arms, cases, control), weights, len(cases))
 
     def _times(self) -> np.ndarray:
         request, end = self.request, self.study.data.exit.max()
@@ -181,7 +223,7 @@ class Curve:
 
     def _group(self, settings: Settings, weights: np.ndarray | None, cohorts: int = 1) -> Group:
         """The settings hold this many cohorts, one after another, each with these weights."""
-        settings, codes = settings.distinct(self._columns(settings.frame))
+        settings, codes = settings.distinct(self._columns)
         totals = [np.bincount(own, weights) for own in np.split(codes, cohorts)]
         # Rows with no share are left out, since their parts may be infinite.
         return Group(settings, codes, [(np.flatnonzero(own), own[own > 0] / own.sum()) for own in totals])
@@ -192,7 +234,14 @@ class Curve:
         given = None if request.frailty is None else tuple(time_vector(request.frailty, "frailty"))
         breaks = tuple(time for own in self.groups for time in own.settings.breaks)
         conditions = Conditions(
-            request.alive_at, self.times.max(), self.scope.net, given, fineness, settings.changes, breaks
+            request.alive_at,
+            self.times.max(),
+            self.scope.net,
+            given,
+            fineness,
+            settings.changes,
+            breaks,
+            settings.leaving,
         )
 
         def pooled(parts: np.ndarray) -> np.ndarray:
@@ -210,12 +259,15 @@ class Curve:
     def _columns(self, frame: pd.DataFrame) -> list[str]:
         """The frame's columns that this curve depends on."""
         used, present = self.study.columns(self.scope.net, self.estimand.markers), set(map(fold, frame.columns))
+        used |= self.study.dropout_columns() if self.request.leaving else {}
         used |= {column: "the centres" for column in self.study.optional_columns() if fold(column) in present}
         return list(dict.fromkeys(find_column(frame, column, role) for column, role in used.items()))
 
     def label(self) -> str:
         request, estimand, scope = self.request, self.estimand, self.scope
         name = estimand.label(scope) if request.versus is None else estimand.contrast_label(scope, request.contrast)
+        if (after := request.after_dropout) != SAME:
+            name += ", leavers as controls" if after == CONTROL else f", leavers' rates times {after:g}"
         return name + ", in a new centre" * bool(self.unseen and self._all_new())
 
     def _all_new(self) -> bool:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfbayes.analysis import individuals
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands import baselines, contrasts, curves, effects, forecasts
+from jfbayes.analysis.estimands import baselines, contrasts, curves, effects, forecasts, tipping
 from jfbayes.analysis.estimands.base import Estimand
 from jfbayes.analysis.estimands.incidence import Incidence, TimeLost
 from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
@@ -17,7 +17,8 @@ from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.analysis.estimands.while_alive import while_alive
 from jfbayes.analysis.estimands.win_ratio import WinRatio
-from jfbayes.errors import suggestion
+from jfbayes.api.results.tipping_point import TippingPoint
+from jfbayes.errors import ModelError, suggestion
 
 
 class CurveOptions(TypedDict, total=False):
@@ -31,6 +32,8 @@ class CurveOptions(TypedDict, total=False):
     event: str | None
     cause: str | None
     treatment: str | None
+    control: Any
+    after_dropout: Literal["same", "control"] | float
     level: float
     draws: int | None
 
@@ -65,6 +68,9 @@ class Predictions(ABC):
             versus: Other covariates to contrast with: one row, or one for each of `newdata`'s. With `treatment`, the
                 control arm.
             contrast: "difference" or "ratio".
+            after_dropout: In a model with `dropout`, the rates of those who leave: "same", as if nobody left;
+                "control", those of the control or of `versus`; or a number that multiplies them, except in the control.
+            control: With `treatment` and `after_dropout` but no contrast, the control arm. By default, the first level.
             frailty: Predict for someone not cured whose frailty is this, instead of averaging over frailties.
             net: Under excess hazard, False adds the population's mortality, whose columns `newdata` must then have.
             event: One type of event: here, being alive and free of it. By default, all types together.
@@ -182,6 +188,7 @@ class Predictions(ABC):
         *,
         control: Any = None,
         newdata: Any = None,
+        after_dropout: Literal["same", "control"] | float = "same",
         level: float = 0.95,
         draws: int | None = None,
     ) -> pd.DataFrame:
@@ -195,6 +202,7 @@ class Predictions(ABC):
                 are still followed.
             control: The arm to compare with. By default, the first level.
             newdata: Other people to standardise over.
+            after_dropout: As for `survival`.
             level: The intervals' coverage.
             draws: How many draws to use. By default 4,000, or as few as 1,000 for a costly model.
 
@@ -204,7 +212,37 @@ class Predictions(ABC):
         Example:
             >>> fit.contrasts("treatment", 36, control="placebo", draws=100)
         """
-        return contrasts.table(self._draws, contrasts.Trial(treatment, control, horizon), newdata, level, draws)
+        if isinstance(after_dropout, tuple | list):
+            raise ModelError("after_dropout takes one choice. For a range of numbers, use tipping_point().")
+        trial = contrasts.Trial(treatment, control, horizon)
+        return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout)
+
+    def tipping_point(
+        self,
+        treatment: str,
+        horizon: float | None = None,
+        *,
+        control: Any = None,
+        multipliers: Any = None,
+        newdata: Any = None,
+        level: float = 0.95,
+        draws: int | None = None,
+    ) -> TippingPoint:
+        """`contrasts` over a range of numbers for `after_dropout`, with where each interval first includes no effect.
+
+        Args:
+            treatment, horizon, control, newdata, level: As for `contrasts`.
+            multipliers: The numbers. By default, 13 from 1/4 to 16. The tipping point is interpolated between them.
+            draws: How many draws to use. By default, 1,000.
+
+        Returns:
+            A result that prints and plots itself.
+
+        Example:
+            >>> dropout_fit.tipping_point("arm", 4, multipliers=[2, 4], draws=50)
+        """
+        trial = contrasts.Trial(treatment, control, horizon)
+        return TippingPoint(*tipping.sweep(self._draws, trial, multipliers, newdata, level, draws))
 
     def restricted_mean(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
         """The expected time alive between the start and each of `times`.

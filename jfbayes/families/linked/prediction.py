@@ -9,6 +9,7 @@ import pandas as pd
 
 from jfbayes.data import mortality
 from jfbayes.data.spans import Spans
+from jfbayes.errors import ModelError
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.bound_hazard import Table
@@ -43,11 +44,16 @@ class _Points(NamedTuple):
 
 class LinkedRates(Rates):
     def __init__(
-        self, study: BoundJoint, people: People, tables: Mapping[str, Table], known: Callable[[Values], Known]
+        self,
+        study: BoundJoint,
+        people: People,
+        tables: Mapping[bool, Mapping[str, Table]],
+        known: Callable[[Values], Known],
     ) -> None:
+        """`tables` has the hazards' covariates by whether people have left."""
         self.study, self.people, self.tables, self._known = study, people, tables, known
         self.unseen = tuple(
-            f"{n}_unseen" for n, own in tables.items() if study.hazards[n].bound.in_new_centre(own.rows).any()
+            f"{n}_unseen" for n, own in tables[False].items() if study.hazards[n].bound.in_new_centre(own.rows).any()
         )
         self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
@@ -75,12 +81,12 @@ class LinkedRates(Rates):
 
         return shifted
 
-    def cells(self, process: str, edges: np.ndarray) -> Linear:
+    def cells(self, process: str, edges: np.ndarray, left: bool = False) -> Linear:
         """The log of rate times width, at the nodes between each person's row of `edges`."""
         count, row = self.people.size, self.people.row_at(edges[:, 1:]).T.ravel()
         edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
         spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), np.zeros(len(row)))
-        rates = cache(lambda: self.study.hazards[process].over(self.tables[process], spans, self._order))
+        rates = cache(lambda: self.study.hazards[process].over(self.tables[left][process], spans, self._order))
         return self._at_frailty(process, lambda values: rates().by_subject(values, count))
 
     def at_points(self, linear: Linear) -> Series:
@@ -101,7 +107,7 @@ class LinkedRates(Rates):
             breaks = np.append(self.joints(process), self.people.breaks)
             finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness._replace(second_order=True))
             edges, places = finer.times, np.insert(finer.wanted.T, 0, 0, axis=0)
-        exponents = self.at_points(self.cells(process, edges))
+        exponents = self.at_points(self.cells(process, edges, state.left))
         self._times += self._order * edges.shape[1]
 
         def series(batch: Batch, points: range) -> np.ndarray:
@@ -122,7 +128,9 @@ class LinkedRates(Rates):
     def rate(self, process: str, state: State, times: np.ndarray) -> Series:
         count, row = self.people.size, self.people.row_at(times).T.ravel()
         column = np.broadcast_to(times, (count, times.shape[1])).T.reshape(-1, 1)
-        rates = self.study.hazards[process].at(self.tables[process], row, np.arange(len(row)) % count, column)
+        rates = self.study.hazards[process].at(
+            self.tables[state.left][process], row, np.arange(len(row)) % count, column
+        )
         exponents = self.at_points(self._at_frailty(process, lambda values: rates.by_subject(values, count)))
         return lambda batch, points: _exp(exponents(batch, points))
 
@@ -171,6 +179,8 @@ class LinkedOutlook(EngineOutlook):
     rates: LinkedRates
 
     def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Curves:
+        if self.people.leaving is not None:
+            raise ModelError("after_dropout= changes the rates of events and of death, and says nothing of a marker.")
         joint, count = self.rates.study, self.people.size
         own, grid = joint.trajectories[marker], TimeGrid.through(self.start, times)
         frame = self.people.steady(own.covariates, f"the {marker} formula")
@@ -186,16 +196,20 @@ class LinkedOutlook(EngineOutlook):
 
 def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
     people, lived = People.of(study.events, frame, conditions, 1), dict[str, Linear]()
-    hazards = {name: study.hazards[name] for name in study.events.outcomes}
+    hazards = {name: study.hazards[name] for name in people.processes(study.events)}
     linked = [marker for hazard in hazards.values() for _, marker in hazard.links.values()]
-    first = people.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
+
+    def tables(own: People) -> dict[str, Table]:
+        first = own.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
+        return {name: hazard.table(own.frame, first) for name, hazard in hazards.items()}
 
     def known(values: Values) -> Known:
         frailty = study.exact.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
         evidence = Evidence({name: term(values) for name, term in lived.items()})
         return Known(study.exact.prior(values, people.size), evidence, frailty)
 
-    rates = LinkedRates(study, people, {n: hazard.table(frame, first) for n, hazard in hazards.items()}, known)
+    either = [False] + [True] * (people.leaving is not None and people.leaving.frame is not None)
+    rates = LinkedRates(study, people, {left: tables(people.in_state(State(left=left))) for left in either}, known)
     for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
         breaks, whole = np.append(rates.joints(name), people.breaks), Fineness(second_order=True)
         lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks, whole).times)
@@ -223,7 +237,7 @@ def forecaster(
     tables = {name: table.take(last) for name, table in cohort.tables.items()}
 
     def made(fineness: Fineness) -> Forecasts:
-        own = LinkedRates(study, people._replace(fineness=fineness), tables, lambda v: Known.of(likelihood, v))
+        own = LinkedRates(study, people._replace(fineness=fineness), {False: tables}, lambda v: Known.of(likelihood, v))
         return forecasts.forecasts(study.events, of_subjects(likelihood), ahead, LinkedOutlook(study.events, own))
 
     return made

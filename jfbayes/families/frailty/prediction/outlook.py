@@ -15,7 +15,7 @@ from jfbayes.prediction import counts, renewals
 from jfbayes.prediction.engine import Read, Term
 from jfbayes.prediction.outlook import EngineOutlook
 from jfbayes.prediction.passes import Pass, Source
-from jfbayes.prediction.people import Nodes, Series
+from jfbayes.prediction.people import Nodes, Series, State
 
 _FIRST_INSTANT = 1e-7  # As a share of the shortest horizon. Before it, every rate is taken to be a power of time.
 _GROWTH = 1.6  # Of the cells that follow.
@@ -25,7 +25,7 @@ class FrailtyOutlook(EngineOutlook):
     rates: FrailtyRates
 
     def _since_start(self, process: str, times: np.ndarray) -> Series:
-        return self.rates.cumulative(process, (), TimeGrid(times, np.zeros((1, 0), int)))
+        return self.rates.cumulative(process, State(), TimeGrid(times, np.zeros((1, 0), int)))
 
     def _living(self, times: np.ndarray) -> Callable[[Batch], Iterator[tuple[Nodes, np.ndarray]]]:
         """The chance of each node of the first frailty and of being alive: (nodes, draws, people, times)."""
@@ -48,11 +48,16 @@ class FrailtyOutlook(EngineOutlook):
         if hazard.once or not hazard.gap:
             return super().mean_events(times, event)
         refuse_gaps_that_jump(self.rates.study)
+        if people.leaving is not None:
+            raise ModelError(
+                "after_dropout= is not supported for counts on the gap clock: the renewal equation needs rates that do "
+                'not change on the way. Use clock="calendar".'
+            )
         people.steady(hazard.columns(), "the gap clock's renewal equation")
         grid, origin = self.grid(times, [event, *self.study.causes]), np.zeros((1, 1))
         cells = min(8 * (people.fineness.cells or renewals.CELLS), renewals.CELLS)
         even, fine = renewals.gaps(max((times - self.start).max(), 1e-100), cells)
-        anew = self.rates.growth(event, [()], origin, np.append(even, fine)[None], origin)
+        anew = self.rates.growth(event, [State()], origin, np.append(even, fine)[None], origin)
         under_way = [self._since_start(event, own) for own in (self.start + even, grid.times)]
         living = self._living(self.start + even)
         self._other_work, self.error = self._other_work + 6 * cells * people.size, 1e-3
@@ -72,8 +77,8 @@ class FrailtyOutlook(EngineOutlook):
         return Path(grid, lambda batch: batch.shared((self, event, grid.times.tobytes()), lambda: curve(batch)))
 
     def _require_poisson(self, events: Sequence[str]) -> None:
-        if self.space.stateful:
-            raise no_joint_law("where rates depend on previous() events")
+        if self.space.several:
+            raise no_joint_law(f"where rates depend on {'previous() events' if self.space.counting else 'having left'}")
         if any(self.study.hazards[name].gap and name not in self.study.once for name in events):
             raise no_joint_law("for events on the gap clock, whose counts are not Poisson given the frailty")
 

@@ -39,11 +39,13 @@ class FrailtyRates(Rates):
         self._earlier = {}
         if history is None and study.states is None and study.selects_survivors(people.start):
             names = [n for n, hazard in study.hazards.items() if hazard.terminal or (hazard.once and not hazard.gap)]
-            self._earlier = {n: self.growth(n, [()], np.array([[study.origin]]), people.start) for n in names}
+            self._earlier = {n: self.growth(n, [State()], np.array([[study.origin]]), people.start) for n in names}
 
     def _rows_in(self, process: str, state: State) -> Covariates:
-        states = self.study.states
-        return self._covariates[process] if states is None else states.covariates(process, self.people.frame, state)
+        states, frame = self.study.states, self.people.in_state(state).frame
+        if states is not None:
+            return states.covariates(process, frame, state.counts)
+        return self.study.hazards[process].covariates(frame) if state.left else self._covariates[process]
 
     def _zero(self, process: str) -> np.ndarray:
         if not self.study.hazards[process].gap:
