@@ -26,7 +26,7 @@ class Study:
     scenarios: Mapping[str, Callable]
     tabulate: Callable[[str, pd.DataFrame], Mapping[str, pd.DataFrame]]
     replicates: int = 200
-    costly: tuple[str, ...] = ()  # Scenarios that get half as many.
+    costly: tuple[str, ...] = ()  # Scenarios that get half as many, for each time that they are named.
 
     def main(self, arguments=None):
         options = self._options(arguments)
@@ -39,7 +39,7 @@ class Study:
                 started = time.perf_counter()
                 # The seed follows from the name, so nobody chooses it and no scenario depends on the others.
                 seed = zlib.crc32(f"{self.name}/{name}".encode())
-                count = max(1, options.replicates // 2) if name in self.costly else options.replicates
+                count = max(1, options.replicates // 2 ** self.costly.count(name))
                 rows = jf.replicate(self.scenarios[name], count, seed=seed, executor=executor, directory=store / name)
                 if "error" in rows:
                     raise RuntimeError(f"The simulator of {name} failed: {rows['error'].dropna().iloc[0]}")

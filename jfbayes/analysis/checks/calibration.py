@@ -20,7 +20,7 @@ _DEGREE = 7
 _ABSORBED = 1e-3  # A pattern of which the fit leaves less variance than this is not examined.
 _LARGEST = 1.25  # The most that one block adds to a z-score.
 # Each question's part of the false alarms. It is fixed, so that many covariates do not blunt the other tests.
-SHARES = {"baselines": 2.5, "groups": 2.5, "links": 3.0, "shapes": 1.75, "association": 1.25, "gaps": 1.25}
+SHARES = {"baselines": 2.5, "groups": 2.5, "links": 4.0, "shapes": 1.75, "association": 1.25, "gaps": 1.25}
 SHARES |= {"frailty": 1.5, "curves": 0.75, "counts": 0.5, "entry": 0.5}
 _ONE_SIDED = ("frailty", "cure")  # A variance or a fraction cannot be under 0.
 
@@ -105,7 +105,7 @@ def _patterns(before: np.ndarray, after: np.ndarray, probe: Probe) -> tuple[np.n
     shapes = shapes @ turned
     kept = sizes > _ABSORBED * np.maximum(np.diag(shapes.T @ before @ shapes), variances @ shapes**2)
     kept &= sizes > 0.01 * sizes[kept].max(initial=0.0)
-    return shapes[:, kept] / np.sqrt(sizes[kept]), 0.1 * (sizes[kept] / sizes[kept].max(initial=0.0)) ** 1.5
+    return shapes[:, kept] / np.sqrt(sizes[kept]), 0.1 * (sizes[kept] / sizes[kept].max(initial=0.0)) ** 2
 
 
 def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:

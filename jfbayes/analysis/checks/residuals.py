@@ -17,7 +17,7 @@ from jfbayes.interface.study import Study
 
 PROPORTIONALITY = "proportionality"
 _RECENT = "Add a covariate for a recent event, with rows cut where it changes."
-_FINE, _COARSE = ndtr(np.linspace(-2, 2, 11)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Quantiles for bins.
+_FINE, _COARSE = ndtr(np.linspace(-2.4, 2.4, 12)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Of the bins.
 _CONTINUOUS = 5  # The fewest values of a covariate whose shape is examined.
 
 Found = Iterator[tuple[Probe, Tally]]

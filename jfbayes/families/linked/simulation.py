@@ -29,7 +29,7 @@ class Persons(NamedTuple):
 
 
 class LinkedReplicator(HazardsReplicator):
-    affordable = 6000
+    affordable = 9000
 
     def __init__(self, joint: BoundJoint) -> None:
         super().__init__(PlannedFollowUp(joint.events))
