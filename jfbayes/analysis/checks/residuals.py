@@ -122,8 +122,7 @@ class _Process:
             yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)
         yield from self._after_events()
         for column, values in self.examined.continuous(name).items():
-            remedy, where = f"Let its effect bend, with ns({column}, 3).", f"where {column} is {{}}"
-            yield self._by(Probe(f"shape of {name}[{column}]", "shapes", noun, remedy, where), values[cells.row])
+            yield self._by(_shape(name, column, noun), values[cells.row])
         remedy = "Add the time of entry as a covariate. If it stays, entry may depend on the outcome."
         probe = Probe(f"{name} by entry", "entry", noun, remedy, "among those who entered at {}")
         yield self._by(probe, self.study.data.entry[cells.subject])
@@ -163,6 +162,11 @@ class _Process:
             yield probe, self._tally(bins, width, x - self.examined.scales.fixed((probe.name,), means)[bins])
 
 
+def _shape(name: str, column: str, what: str) -> Probe:
+    remedy = f"Let its effect bend, with ns({column if column.isidentifier() else f'`{column}`'}, 3)."
+    return Probe(f"shape of {name}[{column}]", "shapes", what, remedy, f"where {column} is {{}}")
+
+
 def _marker(examined: Examined, name: str) -> Found:
     (subject, time, value), seen, data = examined.seen.measurements[name], examined.seen, examined.study.data
     fitted = examined.residuals.fitted(name)
@@ -174,11 +178,10 @@ def _marker(examined: Examined, name: str) -> Found:
         return probe._replace(edges=edges, mean=True), Tally(sums(amounts[rows]), sums())
 
     mean, scatter = f"the mean residual of {name}", f"the mean size of the residuals of {name}"
-    bend, rescale = "Let the trajectory bend, as with ns(time, 3)", "Try the marker on another scale, such as its log."
+    bend, rescale = "Let the trajectory bend, as with ns(time, 3)", "Try the marker on another scale."
     yield by(Probe(f"{name} by time", "trajectories", mean, f"{bend}.", "at times {}"), time, residual)
     for column, values in examined.continuous(name).items():
-        remedy, where = f"Let its effect bend, with ns({column}, 3).", f"where {column} is {{}}"
-        yield by(Probe(f"shape of {name}[{column}]", "shapes", mean, remedy, where), values, residual)
+        yield by(_shape(name, column, mean), values, residual)
     probe = Probe(f"{name} by entry", "entry", mean, "Add the time of entry to its formula.", "for entry at {}")
     yield by(probe, data.entry[subject], residual)
 
