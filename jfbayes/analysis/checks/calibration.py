@@ -63,6 +63,8 @@ class Pool:
         residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
         before, after = (self._variance * _flat(own[1:]).T @ _flat(own[1:]) for own in (raw, left))
         patterns, odds = _patterns(before, after, probe)
+        if not before.any() and (np.abs(raw[0]) > 1e-9).any(axis=1).sum() > 2:  # No replicate has what these blocks do.
+            return Test(np.eye(1, MIXTURES + 1)[0], residuals)
         if not len(odds):
             return Test(None, residuals)
         parts = _centred(np.clip(left @ patterns, -_LARGEST, _LARGEST))

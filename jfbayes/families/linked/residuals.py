@@ -113,10 +113,10 @@ class LinkedResiduals(HazardsResiduals):
             for (kind, marker), (plain, square) in zip(links, scores, strict=True):
                 link, name = f"{kind}({marker.name})", marker.name
                 if (kind, name) not in present:
-                    seen = f"the {process} hazard rises {{}} with the {_WORDS[kind]} of {name} than its links imply"
+                    seen = f"the {process} hazard rises {{}} with the {_WORDS[kind]} of {name} than its links allow"
                     remedy = f"Add {link} to its formula."
                     yield Addition(f"link {process}[{link}]", "links", seen, remedy, plain)
                 elif kind == "value":
-                    seen = f"the {process} hazard bends upwards {{}} with the level of {name} than its link implies"
+                    seen = f"the {process} hazard bends upwards {{}} with the level of {name} than its link allows"
                     remedy = "Try the marker on another scale, such as its logarithm, or another link."
                     yield Addition(f"shape of {process}[{link}]", "links", seen, remedy, square)

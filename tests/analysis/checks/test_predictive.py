@@ -116,6 +116,10 @@ def test_too_few_replicates_give_no_verdict(late_data):
     assert "survival" in flagged(wrong.check(replicates=100))
 
 
+def test_deaths_that_no_replicate_has_are_flagged(late_data):
+    assert "survival" in flagged(known(joint(), late_data, IMMORTAL).check(replicates=100))
+
+
 def test_no_frailty_is_flagged_on_frail_subjects(late_data):
     assert {"counts", "variance of counts"} <= flagged(joint(frailty=None).optimize(late_data).check())
 
