@@ -96,10 +96,13 @@ class Turnbull:
         width = np.maximum(self.right - left, 1e-300)
         counted = np.clip((self.right - left) / (self.right - self.left), 0.0, 1.0)
         share = np.clip(time - left, 0.0, width) / width
+        # As if all that is lost in a stretch went at one time, anywhere in it.
+        unplaced = width**2 * (share**3 / 3 - share**4 / 4) if area else share * (1 - share)
         share = share**2 * width / 2 + np.maximum(time - self.right, 0.0) if area else share
         surviving = np.exp(-np.cumsum(counted * self.jumps))
         if time > self.end and surviving.min(initial=1.0) > 1e-12:
             return np.nan, np.nan
         slopes = (counted * np.cumsum((surviving * -np.diff(share, append=0.0))[::-1])[::-1])[self._free]
         influence = self._scores @ self._solve(-np.diff(slopes, append=0.0))
-        return float(-np.diff(surviving, prepend=1.0) @ share), float(np.sqrt(influence @ influence))
+        mass = -np.diff(surviving, prepend=1.0)
+        return float(mass @ share), float(np.sqrt(influence @ influence + mass**2 @ unplaced))

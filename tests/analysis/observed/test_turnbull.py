@@ -33,6 +33,13 @@ def test_with_current_status_it_is_an_isotonic_regression(rng):
     assert "Turnbull" in table.attrs["label"]
 
 
+def test_the_interval_allows_for_not_knowing_when_the_curve_falls():
+    data = jf.read_events({"l": [0] * 500 + [2] * 500, "r": [2] * 1000, "d": [1] * 500 + [0] * 500}, **ROLES)
+    inside, at_end = jf.observed(data, "survival", [1, 2]).itertuples()
+    assert inside.estimate == pytest.approx(0.75) and inside.lower < 0.5 and inside.upper > 0.9
+    assert (at_end.lower, at_end.upper) == pytest.approx((0.469, 0.531), abs=1e-3)
+
+
 def test_with_late_entry_and_weights_it_is_the_maximum(rng):
     entry, time = rng.integers(3, size=150), rng.integers(1, 8, 150)
     lower = np.clip(time - rng.integers(1, 4, 150), entry, 6)
