@@ -1,6 +1,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.base import Additive, Area, Scope
+from jfbayes.errors import ModelError
 from jfbayes.interface.curves import Outlook, Path
 
 
@@ -32,3 +33,22 @@ class RestrictedMean(Area):
         what = "survival" if scope.study.causes else "time to first recurrence"
         without = f" without {name}" if (name := scope.event or scope.cause) else ""
         return f"Restricted mean {'net ' * scope.is_net}{what}{without}"
+
+
+class AliveAfter(Additive):
+    """Alive, and past a first event of one type."""
+
+    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
+        if scope.event is None:
+            raise ModelError('after=True is the time alive after an event. Name it, as in event="recurrent".')
+        return [outlook.survival(times, (), dense), outlook.survival(times, scope.first_of, dense).then(np.negative)]
+
+    def label(self, scope: Scope) -> str:
+        return f"{'Net survival' if scope.is_net else 'Survival'} after {scope.event}"
+
+
+class TimeAfter(Area):
+    curve = AliveAfter()
+
+    def label(self, scope: Scope) -> str:
+        return f"Restricted mean {'net ' * scope.is_net}time alive after {scope.event}"

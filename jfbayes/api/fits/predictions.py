@@ -13,7 +13,7 @@ from jfbayes.analysis.estimands.incidence import Incidence, TimeLost
 from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
 from jfbayes.analysis.estimands.median import Median
 from jfbayes.analysis.estimands.rate import Rate
-from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
+from jfbayes.analysis.estimands.survival import RestrictedMean, Survival, TimeAfter
 from jfbayes.analysis.estimands.trajectory import Trajectory
 from jfbayes.analysis.estimands.while_alive import while_alive
 from jfbayes.analysis.estimands.win_ratio import WinRatio
@@ -244,11 +244,14 @@ class Predictions(ABC):
         trial = contrasts.Trial(treatment, control, horizon)
         return TippingPoint(*tipping.sweep(self._draws, trial, multipliers, newdata, level, draws))
 
-    def restricted_mean(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
-        """The expected time alive between the start and each of `times`.
+    def restricted_mean(
+        self, newdata: Any = None, times: Any = None, *, after: bool = False, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame:
+        """The expected time alive between the start and each of `times`; with `event`, before the first of those.
 
         Args:
             newdata, times, options: As for `survival`.
+            after: True gives the time alive after that first `event` instead, such as the years lived with an illness.
 
         Returns:
             A table of curves, in the data's unit of time.
@@ -256,7 +259,7 @@ class Predictions(ABC):
         Example:
             >>> fit.restricted_mean({"treatment": "placebo", "number": 2}, 36)
         """
-        return self._curve(RestrictedMean(), newdata, times, options)
+        return self._curve(TimeAfter() if after else RestrictedMean(), newdata, times, options)
 
     def incidence(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
         """The cumulative incidence of a `cause`, or of the first `event` of a type.

@@ -85,6 +85,17 @@ def test_a_forecast_allows_for_an_onset_since_the_last_visit(death, effect):
     assert found["4", "recurrences"] == pytest.approx(onset / now, rel=1e-3) and found["2", "recurrences"] == 0
 
 
+@pytest.mark.parametrize(("death", "effect"), [("x + previous()", 0.9), ("x", 0.0)])
+def test_years_with_and_without_the_illness(rng, death, effect):
+    onset, dead = np.minimum(world.lives(rng, np.ones(200_000), TRUTH | {"terminal[previous()]": effect}), 6)
+    fit, where = known(model(death), read(PEOPLE), TRUTH if effect else UNRELATED), ({"x": [1]}, [6])
+    tables = [fit.restricted_mean(*where, event="recurrent", after=after) for after in (False, True)]
+    found = [table["estimate"].item() for table in (*tables, fit.time_lost(*where, event="recurrent"))]
+    assert_mean(np.column_stack([np.minimum(onset, dead), np.maximum(dead - onset, 0), 6 - onset]), found)
+    with pytest.raises(jf.ModelError, match="Name it"):
+        fit.restricted_mean(*where, after=True)
+
+
 def test_frailties_and_residuals_average_over_the_unknown_time(rng):
     means = [PRIOR * sum(world.paths(own.x, own.l, own.r, own.t, own.death)) for own in PEOPLE.itertuples()]
     found = known(model(), read(PEOPLE), TRUTH).frailties(draws=2)["estimate"]
