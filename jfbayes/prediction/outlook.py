@@ -157,11 +157,17 @@ class EngineOutlook(Outlook):
             first = self.incidence(times, [event], [event], dense=True)
             return first if counts is None else first.then(lambda chance: chance * (counts[event][:, None] == 0))
         grid = self.grid(times, [event, *self.study.causes])
-        return self._flow(self.run(grid), [event], self.events_first(grid))
+        early = self.events_first(grid, event)
+        counted = self._flow(self.run(grid), [event], early)
+        # Jumps that were counted early still belong to the instant at the end of their cell.
+        return (
+            counted if early is grid else counted.then(lambda curve: np.repeat(curve[..., ::2], 2, axis=-1)[..., :-1])
+        )
 
-    def events_first(self, grid: TimeGrid) -> TimeGrid:
-        """The grid for counting: where death has jumps, the events that are tied with one come before it."""
-        if self.space.counting or not any(self.study.hazards[c].process.curve.discrete for c in self.study.causes):
+    def events_first(self, grid: TimeGrid, event: str) -> TimeGrid:
+        """The grid for counting: where both have jumps, the events that are tied with a death come before it."""
+        own, *deaths = (self.study.hazards[name].process.curve.discrete for name in (event, *self.study.causes))
+        if self.space.counting or not (own and any(deaths)):
             return grid
         return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jfbayes import display
@@ -55,12 +56,14 @@ class TippingPoint(Printed):
             f"Those who leave an arm other than {label(about['control'])!r} have, from then on, all their rates of "
             "events and of death multiplied by a number. The contrasts shown are at 1, as if nobody left.",
             "tipping_point is the number at which the interval first includes no effect. It is 1 if the interval does "
-            f"so already, and NaN if it does not between {multipliers.min():.3g} and {multipliers.max():.3g}.",
+            f"so already, and none if it does not between {multipliers.min():.3g} and {multipliers.max():.3g}.",
             "The data cannot say which number is true, since nobody was seen after leaving. A conclusion is robust if "
             "its tipping point is beyond what a clinician finds plausible.",
         ]
+        tips = ["none" if np.isnan(tip) else f"{tip:.3g}" for tip in self._points["tipping_point"]]
+        shown = self._points.assign(tipping_point=tips).rename(index=label, level="arm")
         sections: display.Sections = {
-            f"Contrasts ({100 * about['level']:g}% intervals)": self._points.rename(index=label, level="arm"),
+            f"Contrasts ({100 * about['level']:g}% intervals)": shown,
             "How to read it": reading,
         }
         title = f"Tipping points of {about['treatment']!r} at time {about['horizon']:g}"

@@ -223,3 +223,13 @@ def test_bad_requests(late_frame):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_area_under_a_mean_count_with_jumps_is_that_of_its_steps(small_data):
+    hazard = jf.Hazard("x", jf.Breslow())
+    study = (model := support.joint(recurrent=hazard, terminal=hazard))._bind(small_data)
+    jumps = {f"{n}_{h.process.curve.level}": -3 + 0 * h.process.breaks() for n, h in study.hazards.items()}
+    fit = support.known(model, small_data, {k: v for k, v in TRUTH.items() if "_" not in k} | jumps)
+    steps = np.unique(np.r_[0, small_data.stop[small_data.stop < END], END])
+    heights = value(fit.mean_events(ONE, steps[:-1]))
+    assert value(fit.mean_events_area(ONE, END)) == pytest.approx(heights @ np.diff(steps))

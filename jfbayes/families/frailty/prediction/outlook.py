@@ -88,7 +88,7 @@ class FrailtyOutlook(EngineOutlook):
         rate = np.divide(scale, lived, out=np.zeros(lived.shape), where=lived > 0)
         if event is None:
             return run.series(("per time", scale), lambda: Source(lambda batch, points: rate, None))
-        total = self._since_start(event, self.events_first(run.grid).times)
+        total = self._since_start(event, self.events_first(run.grid, event).times)
 
         def poisson(batch: Batch, points: range) -> np.ndarray:
             return total(batch, points) * rate
@@ -128,14 +128,14 @@ class FrailtyOutlook(EngineOutlook):
 
     def count_law(self, marks: np.ndarray, events: Sequence[str]) -> CountLaw:
         self._require_poisson(events)
-        if (size := 100 * self.people.size * marks.size) > limits.CELLS_ON_REQUEST // 4:
-            raise ModelError(
-                f"Each draw of this prediction would hold {size:,} numbers. Use a sample of the rows, or fewer times."
-            )
         own, living = {n: self._since_start(n, marks.reshape(1, -1)) for n in events}, self._living(marks[-1:])
         self._other_work += self.people.size * marks.size * (1 if len(events) == 1 else 4)
 
         def law(batch: Batch) -> Iterator[np.ndarray]:
+            if (size := 100 * self.people.size * marks.size) > limits.CELLS_ON_REQUEST // 4:
+                raise ModelError(
+                    f"Each draw of this prediction would hold {size:,} numbers. Use fewer rows, or fewer times."
+                )
             flat = {name: series(batch, range(0))[:, 0] for name, series in own.items()}
             totals = {name: np.moveaxis(a.reshape(*marks.shape, *a.shape[1:]), 1, -1) for name, a in flat.items()}
             laws = [
