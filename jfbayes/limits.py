@@ -20,6 +20,6 @@ POLYNOMIAL_DEGREE = 20
 LIFE_TABLE_CELLS = 20_000_000
 CENTRES = 2_000
 PIECES = 20_000_000  # Intervals, once they are cut for effects that vary with time.
-COMPLETED_ROWS = 20_000_000  # In the copies of the records over which unknown times are integrated.
+COMPLETED_ROWS = 20_000_000  # In the copies of the records over which unknown times or blanks are integrated.
 STATES = 2_000  # Combinations of counts of previous events that a prediction follows.
 NODES = 50_000_000  # Times at which a hazard is evaluated, over all subjects, when markers are linked to it.

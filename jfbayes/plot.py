@@ -2,6 +2,7 @@
 
 from jfbayes.output.plots.fit_checks import kaplan_meier, residuals
 from jfbayes.output.plots.forecasts import forecast
+from jfbayes.output.plots.imputations import imputed
 from jfbayes.output.plots.parameters import centres, forest, prior_posterior
 from jfbayes.output.plots.predictions import baselines, curves, effect, incidence
 from jfbayes.output.plots.records import at_risk, histories
@@ -15,6 +16,7 @@ __all__ = [
     "forecast",
     "forest",
     "histories",
+    "imputed",
     "incidence",
     "kaplan_meier",
     "prior_posterior",

@@ -14,7 +14,7 @@ from jfbayes.inference.compiling import cores
 from jfbayes.inference.progress import if_slow
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
-from jfbayes.randomness import normal_points
+from jfbayes.randomness import generator, normal_points
 
 _UNSEEN_POINTS = 64
 _WORK_AT_ONCE, _DRAWS_AT_ONCE = 5e6, 250
@@ -84,6 +84,12 @@ class Draws:
             self.point,
             names,
         )
+
+    def filled(self, seed: int | None = 0) -> "Draws":
+        """The same draws, of the study with its blanks filled in once at random."""
+        last = {name: array[-1] for name, array in self.stack.items()}
+        with np.errstate(all="ignore"):
+            return replace(self, study=self.study.filled(self.point or last, generator(seed, "blanks")))
 
     def typical(self) -> Values:
         return self.point or {name: np.median(array, axis=0) for name, array in self.stack.items()}

@@ -62,10 +62,8 @@ def trajectories(
         grid = (
             np.linspace(group.entry, group.exit, steps).T if wanted is None else np.tile(wanted, (group.n_subjects, 1))
         )
-        reader = study.subjects(group)
-        path = reader.trajectory(grid, marker)
-        mean = draws.mean(lambda values: path(values, reader.effect_means(values)))  # noqa: B023
-        drawn = draws.evaluate(lambda values: path(values, reader.draw_effects(values, rng)))  # noqa: B023
+        at_means, at_draws = study.subjects(group).own_trajectory(grid, marker, rng)
+        mean, drawn = draws.mean(at_means), draws.evaluate(at_draws)
         lower, upper = np.quantile(drawn, tails(level), axis=0)
         columns = {"time": grid, "estimate": mean, "lower": lower, "upper": upper}
         tables.append(pd.DataFrame({"id": np.repeat(group.ids, steps)} | {k: v.ravel() for k, v in columns.items()}))

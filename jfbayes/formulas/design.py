@@ -90,7 +90,10 @@ def missing_rows(text: str, frame: pd.DataFrame) -> dict[str, np.ndarray]:
 def learn(text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Ids = None) -> tuple[Design, np.ndarray]:
     """A formula's design and matrix. Without `intercept`, a baseline is taken to stand in the intercept's place."""
     terms = parse_terms(text, role)
-    remedy = 'Fill them in, or pass missing="drop" to the model to leave those subjects out.'
+    remedy = (
+        'Fill them in, pass missing="impute" to a FrailtyModel or a JointModel, or pass missing="drop" to leave those '
+        "subjects out."
+    )
     columns = _complete_columns(terms, frame, role, ids, remedy)
     if columns and not len(frame):
         raise DataError(f"There are no rows for the {role} formula.")

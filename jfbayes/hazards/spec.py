@@ -60,7 +60,7 @@ class HazardsSpec(Spec):
     origin: float | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, Any] = field(default_factory=dict)
-    missing: str = "error"
+    missing: str | Mapping[str, str] = "error"
     default_priors: str = "plausible"
     dropout: Hazards = None
     population_ratio: str | None = None

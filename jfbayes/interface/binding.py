@@ -25,7 +25,8 @@ def without_missing(data: Any, texts: Iterable[tuple[str, np.ndarray | bool]]) -
     left = counted((~lacking).sum(), "subject")
     note = (
         f"Dropped {subjects(data.ids[lacking])} with missing values in {names}; {left} left. They had "
-        f"{data.holding(lacking)}. To keep them, fill in the values or leave those columns out of the model."
+        f"{data.holding(lacking)}. That biases the fit if being missing goes with the outcome. To keep them, use "
+        'missing="impute" in a FrailtyModel or a JointModel, or fill in the values.'
     )
     warn(note)
     return data.subset(~lacking, note)

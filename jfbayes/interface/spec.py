@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from jfbayes.errors import ModelError, require_choice, suggestion
+from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.inference import priors as user_priors
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
+
+IMPUTE = "impute_"  # How the parameters of the covariates' own models start. The data decide which there are.
 
 
 class FrozenMapping(dict):
@@ -45,12 +48,16 @@ def names_one_of(key: Any, rules: Mapping[str, str]) -> bool:
     return key in rules or str(key).partition("[")[0] in rules
 
 
+def _of_imputation(key: Any) -> bool:
+    return str(key).startswith(IMPUTE)
+
+
 class Spec(ABC):
     _family: ClassVar[str]  # Its name in a saved fit.
     fixed: Mapping[str, Any]
     priors: Mapping[str, Any]
     delayed_entry: str
-    missing: str
+    missing: str | Mapping[str, str]
 
     @abstractmethod
     def outline(self) -> dict[str, str]:
@@ -64,9 +71,40 @@ class Spec(ABC):
     def _defaults(self) -> Defaults:
         return DEFAULTS
 
+    @property
+    def _imputes(self) -> bool:
+        return self.missing == "impute" or isinstance(self.missing, Mapping)
+
+    @property
+    def _predictors(self) -> Mapping[str, str]:
+        """The formulas that `missing` gives to columns."""
+        return self.missing if isinstance(self.missing, Mapping) else {}
+
+    @property
+    def _of_complete_data(self) -> Self:
+        """Without what it says of the covariates' own models."""
+        own = {name: self._for_complete_data(getattr(self, name)) for name in ("fixed", "priors")}
+        return replace(self, missing="error", **own) if self._imputes else self  # type: ignore[type-var]
+
+    def _for_complete_data(self, given: Any) -> Any:
+        """Values or priors by parameter, without those of the covariates' own models."""
+        if not (self._imputes and hasattr(given, "keys")):
+            return given
+        return {key: value for key, value in dict(given).items() if not _of_imputation(key)}
+
+    def _check_missing(self) -> None:
+        if not isinstance(self.missing, Mapping):
+            require_choice("missing", self.missing, ("error", "drop", "impute"))
+            return
+        for column, text in self.missing.items():
+            if not isinstance(column, str):
+                raise ModelError(f'missing must name columns, as in {{"bmi": "age + sex"}}, and not {column!r}.')
+            refuse_hazard_terms(text, f"missing[{column!r}]")
+        object.__setattr__(self, "missing", FrozenMapping(self.missing))
+
     def _check_shared(self) -> None:
         require_choice("delayed_entry", self.delayed_entry, ("adjust", "naive"))
-        require_choice("missing", self.missing, ("error", "drop"))
+        self._check_missing()
         known = self.prior_rules()
         for argument in ("fixed", "priors"):
             given = getattr(self, argument)
@@ -75,7 +113,7 @@ class Spec(ABC):
                 raise ModelError(f"{argument} must be a dict keyed by parameter, not {given!r}.")
             object.__setattr__(self, argument, FrozenMapping(given))
             for key in given:
-                if not names_one_of(key, known):
+                if not names_one_of(key, known) and not (self._imputes and _of_imputation(key)):
                     raise ModelError(
                         f"{argument} names {key!r}, which this model does not have. {suggestion(key, known)}"
                     )

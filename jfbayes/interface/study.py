@@ -14,6 +14,7 @@ import pandas as pd
 
 from jfbayes.errors import DataError, ModelError
 from jfbayes.inference.problem import Problem
+from jfbayes.inference.target import Likelihood, Purpose
 from jfbayes.interface.curves import Conditions, Curves, Outlook
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
@@ -37,6 +38,7 @@ class Choices(NamedTuple):
     origin: float | None = None
     knots: Mapping[str, Sequence[float]] = {}
     priors: Mapping[str, DefaultPrior] = {}
+    imputation: Mapping[str, Any] = {}  # The "kinds" of the covariates' models by column, and the rule's "level".
 
 
 OPEN = Choices()
@@ -47,6 +49,7 @@ class Forecasts(NamedTuple):
     curves: Curves  # Leads with the names.
     work: float  # These two as for an `Outlook`.
     error: float = 0.0
+    evidence: Curves | None = None  # The log-likelihood of the records up to the landmark: (draws, subjects).
 
 
 Forecaster = Callable[[Fineness], Forecasts]
@@ -79,6 +82,14 @@ class Onsets(NamedTuple):
     first_found: np.ndarray
 
 
+class Copies(NamedTuple):
+    """Some subjects, each once for every way in which their blanks are filled."""
+
+    data: Any
+    owner: np.ndarray
+    shares: Quantity  # Each copy's chance, given its subject's record.
+
+
 class Study(Problem):
     origin: float = 0.0
     event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
@@ -90,6 +101,7 @@ class Study(Problem):
     frail: bool = False  # Whether effects hold at a given frailty.
     has_jumps: bool = False  # Whether a baseline has parameters at the data's own event times.
     defaults: Defaults = DEFAULTS
+    imputed: Mapping[str, pd.Series | None] = {}  # The columns whose blanks are filled, with a discrete one's levels.
 
     @abstractmethod
     def require_usable(self, data: Any) -> None:
@@ -120,6 +132,26 @@ class Study(Problem):
 
     @abstractmethod
     def replicator(self) -> Replicator: ...
+
+    @abstractmethod
+    def with_covariates(self, data: Any) -> "Study":
+        """The same designs, knots and priors over the same outcomes, with other values of the covariates."""
+
+    def copies(self, data: Any, dense: bool = False) -> Copies:
+        """With `dense`, continuous values are close enough together to draw from."""
+        return Copies(data, np.arange(data.n_subjects), lambda values: np.ones(data.n_subjects))
+
+    def filled(self, values: Values | None, rng: np.random.Generator) -> "Study":
+        """The study with no blanks: each is drawn given its subject's record, or with no values has a stand-in."""
+        return self
+
+    def of_covariates(self, data: Any) -> Likelihood | None:
+        """The part of each subject's term that is the density of their covariates."""
+        return None
+
+    def tuned(self, purpose: Purpose) -> tuple["Study", list[str]]:
+        """The study with any rule that only a trial fit can settle, and cautions if none was fine enough."""
+        return self, []
 
     def known_at(self, data: Any, landmark: np.ndarray) -> Any:
         """What was known of these subjects, alive at their landmarks, as data for `subjects`."""

@@ -167,6 +167,7 @@ class Parameter(NamedTuple):
     smoothing: bool = False  # It sets the width of another's prior, and is not in the likelihood.
     random: bool = False  # One effect a group of subjects. These come last, and have no row in a summary.
     needs: str | None = None  # A variance without which it means nothing.
+    of_covariate: bool = False  # It belongs to the model of a covariate with blanks.
     label: str | None = None  # A scalar's row in a summary, if that is not its name.
 
     @property

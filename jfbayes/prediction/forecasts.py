@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jfbayes.data.events import EventData
 from jfbayes.data.records import RECURRENT, TERMINAL
@@ -58,11 +58,14 @@ def forecasts(
             return each
         return np.stack([likelihood.mean(values, each[:, i], -2) for i, values in enumerate(batch.draws)], axis=1)
 
+    def evidence(batch: Batch) -> np.ndarray:
+        return batch.each(likelihood.pointwise, axis=0)[:, likelihood.real]
+
     work, error = whole.work() + (units[0].work() if units else 0.0), max(whole.error, counted.error)
     if not whole.unseen:
-        return Forecasts(tuple(found), stacked, work, error)
-    averaged, points = _over_new_centres(stacked, likelihood.pointwise, whole.unseen)
-    return Forecasts(tuple(found), averaged, work * points, error)
+        return Forecasts(tuple(found), stacked, work, error, evidence)
+    averaged, over_centres, points = _over_new_centres(stacked, evidence, whole.unseen)
+    return Forecasts(tuple(found), averaged, work * points, error, over_centres)
 
 
 def _summed(curves: Sequence[Curves], owner: np.ndarray | None) -> Curves:
@@ -73,7 +76,7 @@ def _summed(curves: Sequence[Curves], owner: np.ndarray | None) -> Curves:
     return total
 
 
-def _over_new_centres(curves: Curves, log_likelihood: Callable, unseen: tuple[str, ...]) -> tuple[Curves, int]:
+def _over_new_centres(curves: Curves, evidence: Curves, unseen: tuple[str, ...]) -> tuple[Curves, Curves, int]:
     """A subject's own record says something of their centre, so its effects are weighted by that."""
     if len(unseen) <= 2:
         nodes, weights = np.polynomial.hermite_e.hermegauss(9 if len(unseen) == 1 else 6)
@@ -82,12 +85,14 @@ def _over_new_centres(curves: Curves, log_likelihood: Callable, unseen: tuple[st
     else:
         points, log_weights = normal_points(_SCATTERED_POINTS, len(unseen)), np.zeros(_SCATTERED_POINTS)
 
-    def averaged(batch: Batch) -> np.ndarray:
-        results, support = [], []
-        for point, log_weight in zip(points, log_weights, strict=True):
-            setting = Batch({**batch.stack, **{n: np.full(len(batch), x) for n, x in zip(unseen, point, strict=True)}})
-            results.append(curves(setting))
-            support.append(log_weight + setting.each(log_likelihood, axis=0)[:, : results[0].shape[-2]])
-        return (softmax(support, axis=0)[:, None, ..., None] * np.array(results)).sum(axis=0)
+    def at_points(quantity: Curves, batch: Batch) -> np.ndarray:
+        settings = ({n: np.full(len(batch), x) for n, x in zip(unseen, point, strict=True)} for point in points)
+        return np.array([quantity(Batch({**batch.stack, **own})) for own in settings])
 
-    return averaged, len(points)
+    def support(batch: Batch) -> np.ndarray:
+        return batch.shared(support, lambda: log_weights[:, None, None] + at_points(evidence, batch))
+
+    def averaged(batch: Batch) -> np.ndarray:
+        return (softmax(support(batch), axis=0)[:, None, ..., None] * at_points(curves, batch)).sum(axis=0)
+
+    return averaged, lambda batch: logsumexp(support(batch), axis=0), len(points)

@@ -43,6 +43,7 @@ def pack(choices: Choices) -> dict[str, Any]:
         "defaults": {key: getattr(choices.defaults, field) for key, field in _DEFAULTS.items()},
         "origin": choices.origin,
         "knots": dict(choices.knots),
+        "imputation": dict(choices.imputation),
         "priors": {
             name: {"words": p.words, "parts": [part(*each) for each in p.parts]} for name, p in choices.priors.items()
         },
@@ -63,4 +64,4 @@ def unpack(saved: dict[str, Any]) -> Choices:
     priors = {
         name: DefaultPrior(tuple(p["words"]), tuple(map(part, p["parts"]))) for name, p in saved["priors"].items()
     }
-    return Choices(defaults, saved["origin"], saved["knots"], priors)
+    return Choices(defaults, saved["origin"], saved["knots"], priors, saved.get("imputation", {}))

@@ -16,10 +16,10 @@ def survival(draws: Draws, grid: np.ndarray) -> dict[str, np.ndarray]:
 
     A plain average of subjects' curves would not do: under delayed entry, who is at risk changes with time.
     """
-    study = draws.study
+    study = (draws := draws.filled()).study
     data = study.data.subset(evenly_spaced(study.data.n_subjects, _MOST_SUBJECTS))
     request = curves.Request(Survival(), data.frame.iloc[data.first_rows], grid, alive_at=grid[0], net=False)
-    curve = curves.Curve(study, request)
+    curve = curves.Curve(draws, request)
     exposure = np.diff(np.clip(grid, data.entry[:, None], data.exit[:, None]), axis=1)
     exposure = exposure * (1.0 if data.weights is None else data.weights[:, None] / data.weights.max()) + 1e-12
 

@@ -60,17 +60,25 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
         result = arviz_stats.loo(
             xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency, **smoothing
         )
-    if study.weights is not None:
-        _weigh(result, terms, log_weights, data.weights)
+    if (covariates := pointwise.of_covariates(draws, data)) is not None:
+        terms = terms - covariates
+    if study.weights is not None or covariates is not None:
+        _weigh(result, terms, log_weights, np.ones(size) if data.weights is None else data.weights)
     if (unreliable := shapes > result.good_k).any():
         warn(
             f"Leaving out {subjects(data.ids[unreliable])} changes the posterior too much for PSIS-LOO to be reliable."
         )
-    guide = (
-        study.pointwise({name: np.mean(array, axis=0) for name, array in draws.stack.items()}) if size < count else None
-    )
+    guide = _at_mean(draws) if size < count else None
     result.subject_terms = (np.asarray(result.elpd_i), guide, chosen)
     return result if guide is None else _subsampled(result, study.data.ids)
+
+
+def _at_mean(draws: Draws) -> np.ndarray:
+    study, mean = draws.study, {name: np.mean(array, axis=0) for name, array in draws.stack.items()}
+    if (covariates := study.of_covariates(data := study.data)) is None:
+        return study.pointwise(mean)
+    own = covariates.pointwise(mean)[: data.n_subjects]
+    return study.pointwise(mean) - own * (1.0 if data.weights is None else data.weights)
 
 
 def _subsampled(part: Any, ids: np.ndarray) -> Any:
@@ -106,7 +114,7 @@ def _subsampled(part: Any, ids: np.ndarray) -> Any:
 
 
 def _weigh(result: Any, terms: np.ndarray, log_weights: np.ndarray, weights: np.ndarray) -> None:
-    """Leaving a subject out removes their weighted term. What is predicted is their own, which is then weighted."""
+    """Leaving a subject out removes their whole weighted term. What is predicted is their outcome, then weighted."""
     each = weights * logsumexp(log_weights + terms, axis=0)
     result.elpd_i, (result.elpd, result.se, _) = result.elpd_i.copy(data=each), total(each, None, weights)
     result.p = float(weights @ (logsumexp(terms, axis=0) - np.log(len(terms))) - result.elpd)

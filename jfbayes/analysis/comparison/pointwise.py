@@ -29,10 +29,11 @@ def _batch(structure: Any, arrays: list[Array], stack: Values, count: Array) -> 
 _compiled = compiling.compile_for(_batch)
 
 
-def _each(draws: Draws, data: Any, keep: Callable[[np.ndarray], Array]) -> np.ndarray:
+def _each(draws: Draws, data: Any, keep: Callable[[np.ndarray], Array], likelihood: Any = None) -> np.ndarray:
     study = draws.study
     compiling.prepare()
-    arrays, structure = jax.tree.flatten(study.likelihood if data is study.data else study.likelihood_for(data))
+    likelihood = likelihood or (study.likelihood if data is study.data else study.likelihood_for(data))
+    arrays, structure = jax.tree.flatten(likelihood)
     arrays = jax.device_put(arrays)
 
     def some(first: int) -> list[Array]:
@@ -54,6 +55,12 @@ def matrix(draws: Draws, data: Any) -> np.ndarray:
         len(draws) * data.n_subjects, "The pointwise log-likelihood", "loo() and sensitivity() do without it."
     )
     return _each(draws, data, np.asarray)
+
+
+def of_covariates(draws: Draws, data: Any) -> np.ndarray | None:
+    """The part of the `matrix` that is the density of imputed covariates, where they were seen."""
+    likelihood = draws.study.of_covariates(data)
+    return likelihood and _each(draws, data, np.asarray, likelihood)
 
 
 def totals(draws: Draws) -> np.ndarray:

@@ -113,12 +113,15 @@ def settled(study: Study, trial: Trial) -> Trial:
 class Comparison:
     """Estimands of one cohort under each arm, all from the same passes."""
 
-    def __init__(self, study: Study, trial: Trial, newdata: Any = None, after_dropout: Any = SAME) -> None:
+    def __init__(self, draws: Draws, trial: Trial, newdata: Any = None, after_dropout: Any = SAME) -> None:
         """With a tuple of multipliers, each arm but the control comes once for each."""
-        self.arms, several = groups.Arms.of(study, trial.treatment, trial.control), isinstance(after_dropout, tuple)
+        self.arms, several = (
+            groups.Arms.of(draws.study, trial.treatment, trial.control),
+            isinstance(after_dropout, tuple),
+        )
         options = {"treatment": trial.treatment, "control": trial.control}
         options["multipliers" if several else "after_dropout"] = after_dropout
-        self.curve = curves.Curve(study, curves.Request(Survival(), newdata, trial.horizon, **options))
+        self.curve = curves.Curve(draws, curves.Request(Survival(), newdata, trial.horizon, **options))
         self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
         if several:
             self.index = self.index.merge(pd.DataFrame({"multiplier": after_dropout}), "cross")
@@ -191,7 +194,7 @@ def table(
     draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None, after_dropout: Any = SAME
 ) -> pd.DataFrame:
     study, trial = draws.study, settled(draws.study, trial)
-    comparison, parts = Comparison(study, trial, newdata, after_dropout), {}
+    comparison, parts = Comparison(draws, trial, newdata, after_dropout), {}
     lines, reasons = _available(study, comparison)
     if not lines:
         raise ModelError(" ".join(dict.fromkeys(reasons.values())))

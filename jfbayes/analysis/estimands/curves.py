@@ -19,6 +19,7 @@ from jfbayes.analysis.estimands.mean_events import MeanEvents
 from jfbayes.analysis.estimands.settings import CONTROL, SAME, Settings
 from jfbayes.analysis.estimands.survival import Survival
 from jfbayes.analysis.estimands.trajectory import Trajectory
+from jfbayes.data.records import run_starts
 from jfbayes.errors import DataError, ModelError, require_choice, warn
 from jfbayes.interface.curves import Conditions, Curves
 from jfbayes.interface.spec import require_time
@@ -111,7 +112,8 @@ class Group(NamedTuple):
 class Curve:
     """A request resolved against a study: its people, its times, and its value as a function of the parameters."""
 
-    def __init__(self, study: Study, request: Request) -> None:
+    def __init__(self, draws: Draws, request: Request) -> None:
+        study = draws.study
         self.study, self.request, self.estimand = study, request, request.estimand
         self.scope = Scope(
             study, request.event, request.cause, self.estimand.net if request.net is None else request.net
@@ -126,8 +128,13 @@ class Curve:
             )
         self.times = self._times()
         self.average = request.average or request.newdata is None or request.treatment is not None
-        own = request.newdata is None
-        self.settings = Settings.of(study.data.frame.iloc[study.data.first_rows] if own else request.newdata)
+        people, self._copies = request.newdata, None
+        if people is None:
+            data, owner, shares = study.copies(study.data)
+            people = data.frame.iloc[data.first_rows]
+            with np.errstate(all="ignore"):
+                self._copies = (owner, shares(draws.typical())) if study.imputed else None
+        self.settings = Settings.of(people)
         self.frame, self.unseen = self.settings.first, tuple[str, ...]()
         self.arms = None if request.treatment is None else groups.Arms.of(study, request.treatment, request.versus)
         self.groups = self._groups()
@@ -165,7 +172,7 @@ class Curve:
         return Plan(draws.thinned(count, cheap.cost, usual).with_unseen(unseen), cheap, full)
 
     def _groups(self) -> list[Group]:
-        weights, versus = self._weights(self.frame), self.request.versus
+        weights, versus = self._weights(self.frame, self._copies), self.request.versus
         if (arms := self.arms) is not None:
             return [self._in_arms(arms, own, weights) for own in arms.sides]
         if versus is None:
@@ -173,7 +180,7 @@ class Curve:
         other = Settings.of(versus)
         if (count := len(other.first)) not in (1, len(self.frame)) and not self.average:
             raise DataError(f"versus has {count} rows, but needs one, or one for each of newdata's {len(self.frame)}.")
-        own = self._weights(other.first) if weights is not None and count > 1 else None
+        own = self._weights(other.first) if count > 1 and self._given_weights() is not None else None
         return [
             self._group(self.settings.against(other, self.request.after_dropout), weights),
             self._group(other.against(other, self._for_control), own),
@@ -209,17 +216,23 @@ class Curve:
         warn_past_data(self.study, times)
         return times
 
-    def _weights(self, frame: pd.DataFrame) -> np.ndarray | None:
+    def _given_weights(self) -> Any:
         """The user's; or those of a weighted fit, for its own subjects and for rows that have its column of weights."""
         given, own = self.request.weights, self.study.data.roles.get("weights")
         if not self.average and given is not None:
             raise ModelError("weights= is for a standardised curve. Add average=True.")
-        if given is None and self.average and own in self.frame.columns:
-            given = own
+        return own if given is None and self.average and own in self.frame.columns else given
+
+    def _weights(self, frame: pd.DataFrame, copies: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray | None:
+        """If the rows are `copies` of subjects with blanks, each has an owner and a share of that subject's weight."""
+        given, own = self._given_weights(), self.study.data.roles.get("weights")
+        owner, shares = copies or (np.arange(len(frame)), np.ones(len(frame)))
         if given is None:
-            return None
-        sampled = numbers(frame, own, "the weights") if isinstance(given, Mapping) and own in frame.columns else None
-        return groups.row_weights(frame, given, sampled)
+            return None if copies is None else shares
+        if isinstance(given, Mapping):
+            sampled = numbers(frame, own, "the weights") if own in frame.columns else 1.0
+            return groups.row_weights(frame, given, sampled * shares)
+        return groups.row_weights(frame.iloc[run_starts(owner)], given)[owner] * shares
 
     def _group(self, settings: Settings, weights: np.ndarray | None, cohorts: int = 1) -> Group:
         """The settings hold this many cohorts, one after another, each with these weights."""
@@ -289,7 +302,7 @@ class Curve:
 
 
 def predict(draws: Draws, request: Request, level: float, count: int | None) -> pd.DataFrame:
-    curve = Curve(draws.study, request)
+    curve = Curve(draws, request)
     summary = curve.planned(draws, count).summarise(level)
     if request.estimand.infinite and not all(
         np.isfinite(each[:, curve.times > curve.start]).all() for each in summary.values()

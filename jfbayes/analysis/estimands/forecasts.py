@@ -49,9 +49,9 @@ def planned(
 ) -> tuple[tuple[str, ...], Prediction, Prediction]:
     """The quantities' names, their cheapest accurate version, and the full one."""
     forecaster = draws.study.forecasts(data, landmark, ahead, net)
-    names, *whole = forecaster(FULL)
-    full = Prediction(*whole)
-    return names, economy.coarsened(draws, lambda fineness: Prediction(*forecaster(fineness)[1:]), full), full
+    whole = forecaster(FULL)
+    full = Prediction(*whole[1:4])
+    return whole.names, economy.coarsened(draws, lambda fineness: Prediction(*forecaster(fineness)[1:4]), full), full
 
 
 def forecast(

@@ -84,12 +84,12 @@ def require_testable(study: Study, tests: list[str], trial: contrasts.Trial | No
         if test in contrasts.LINES:
             if trial is None or len(groups.Arms.of(study, trial.treatment).levels) != 2:
                 raise ModelError(f"test={test!r} compares two arms. Give treatment=, with two of them.")
-            contrasts.Comparison(study, trial).require(contrasts.LINES[test])
+            contrasts.Comparison(Draws(study, {}), trial).require(contrasts.LINES[test])
 
 
 def contrast_interval(draws: Draws, trial: contrasts.Trial, test: str, level: float) -> np.ndarray:
     """The estimate and Wald's interval, a ratio on the log scale. Quantiles of a few draws would reject too often."""
-    line, comparison = contrasts.LINES[test], contrasts.Comparison(draws.study, trial)
+    line, comparison = contrasts.LINES[test], contrasts.Comparison(draws, trial)
     plan = comparison.planned([line], draws, _DRAWS)
     scale = np.log if line.contrast == "ratio" else np.asarray
     with np.errstate(all="ignore"):

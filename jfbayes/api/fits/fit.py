@@ -123,7 +123,7 @@ class Fit(Predictions):
             >>> fit.check(by="treatment", replicates=100)
         """
         kind = "Posterior" if self._draws.point is None else "Fitted"
-        return Check(**vars(predictive.check(self._draws, by, stop, replicates, level, seed, kind)))
+        return Check(**vars(predictive.check(self._draws.filled(seed), by, stop, replicates, level, seed, kind)))
 
     def accuracy(
         self,
@@ -220,10 +220,15 @@ class Fit(Predictions):
         }
 
     def _baseline_sections(self, summary: pd.DataFrame) -> display.Sections:
-        table = summary[[parameter.nuisance for parameter, _ in self._study.rows.values()]]
-        if len(table) > _PRINTED_BASELINE_ROWS:
-            return {"Baselines": [f"{len(table):,} parameters: see summary() and baselines()."]}
-        return {"Baselines, at covariates of 0": table} if len(table) else {}
+        parameters, sections = [parameter for parameter, _ in self._study.rows.values()], display.Sections()
+        if len(table := summary[[p.nuisance and not p.of_covariate for p in parameters]]) > _PRINTED_BASELINE_ROWS:
+            sections["Baselines"] = [f"{len(table):,} parameters: see summary() and baselines()."]
+        elif len(table):
+            sections["Baselines, at covariates of 0"] = table
+        if len(table := summary[[p.of_covariate for p in parameters]]):
+            many = [f"{len(table):,} parameters: see summary() and imputed()."]
+            sections["Models of the covariates with blanks"] = many if len(table) > _PRINTED_BASELINE_ROWS else table
+        return sections
 
     def _sections(self) -> display.Sections:
         summary, verdict = self.summary(), self.diagnose()

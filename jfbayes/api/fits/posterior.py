@@ -203,7 +203,7 @@ class Posterior(Fit):
         if newdata is not None and times is None:
             raise ModelError("Give times as well as newdata.")
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
-            curve = curves.Curve(study, curves.Request(newdata=newdata, times=times, **fields))
+            curve = curves.Curve(self._draws, curves.Request(newdata=newdata, times=times, **fields))
             predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):
                 quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
-from jfbayes.analysis import individuals
+from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import baselines, contrasts, curves, effects, forecasts, tipping
 from jfbayes.analysis.estimands.base import Estimand
@@ -444,6 +444,30 @@ class Predictions(ABC):
             >>> model.replace(cure="1").optimize(data).cure_probabilities(ids=[17, 25])
         """
         return individuals.cure(self._draws, self._subjects(None, ids), level, draws)
+
+    def imputed(self, *, ids: Any = None, level: float = 0.95, draws: int | None = None) -> pd.DataFrame:
+        """What each blank may have held, given the subject's other covariates and their outcomes.
+
+        A continuous blank has one row, with its mean and an interval for the value itself. A discrete one has a row
+        for each `level` with its probability; of two levels, only the second is shown.
+
+        Args:
+            ids: Only these subjects.
+            level: The intervals' coverage.
+            draws: How many draws to use. By default 100.
+
+        Returns:
+            A table with the columns `id column level estimate lower upper`. `jf.plot.imputed` draws the values.
+
+        Example:
+            >>> frame = data.to_frame()
+            >>> frame["number"] = frame["number"].mask(frame["id"].astype(int) % 5 == 0)
+            >>> blanks = jf.read_events(
+            ...     frame, id="id", start="start", stop="stop", event=("status", 1), terminal=("status", [2, 3])
+            ... )
+            >>> model.replace(missing="impute").optimize(blanks).imputed()
+        """
+        return imputations.table(self._draws, self._subjects(None, ids), level, draws)
 
     def subject_trajectories(
         self,

@@ -6,7 +6,10 @@ from jfbayes.data.events import EventData
 from jfbayes.families.frailty import new_cohort
 from jfbayes.families.frailty.spec import FrailtySpec
 from jfbayes.families.frailty.study import FrailtyStudy
-from jfbayes.interface.study import OPEN, Choices
+from jfbayes.hazards.requirements import require_suited
+from jfbayes.incomplete import imputed
+from jfbayes.incomplete.uses import Uses
+from jfbayes.interface.study import OPEN, Choices, Study
 
 
 class FrailtyModel(FrailtySpec, Model):
@@ -27,7 +30,8 @@ class FrailtyModel(FrailtySpec, Model):
         origin: When the frailty distribution holds. By default, the earliest entry or start.
         fixed: Values to hold, by parameter name or summary label.
         priors: NumPyro distributions, by parameter name or summary label.
-        missing: "drop" leaves out, and reports, every subject with a missing covariate.
+        missing: "impute" models the covariates that have blanks, and sums over those. A dict does the same, with a
+            formula of predictors for some columns. "drop" leaves out, and reports, every subject with a blank.
         default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
         dropout: As `terminal`, for leaving the study. It has its own power of u, and curves leave it out.
         population_ratio: A formula for the log of a factor on the population's rates, if the life table may not fit.
@@ -36,8 +40,13 @@ class FrailtyModel(FrailtySpec, Model):
         >>> jf.FrailtyModel(recurrent="treatment + number", terminal=jf.Hazard("treatment", jf.Weibull()))
     """
 
-    def _bind(self, data: EventData, choices: Choices = OPEN) -> FrailtyStudy:
-        return FrailtyStudy(self, data, choices)
+    def _bind(self, data: EventData, choices: Choices = OPEN) -> Study:
+        if not self._imputes:
+            return FrailtyStudy(self, data, choices)
+        require_suited(self, data)
+        ends = (getattr(self.ascertainment, end, None) for end in ("start", "stop"))
+        barred = {name: "it is an end of the window of ascertainment" for name in ends if isinstance(name, str)}
+        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [self.cure or "1"], barred))
 
     def simulate(
         self,
@@ -84,4 +93,6 @@ class FrailtyModel(FrailtySpec, Model):
             60
         """
         plan = new_cohort.Plan(stop, entry, start, unselected, unit, weights, visits)
-        return new_cohort.simulate(self, subjects, parameters, plan, seed, time_unit)
+        return new_cohort.simulate(
+            self._of_complete_data, subjects, self._for_complete_data(parameters), plan, seed, time_unit
+        )

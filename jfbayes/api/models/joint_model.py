@@ -1,13 +1,16 @@
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 from jfbayes.api.fits.posterior import Posterior
 from jfbayes.api.models.model import Model
-from jfbayes.families.linked import new_cohort
+from jfbayes.families.linked import measurements, new_cohort
 from jfbayes.families.linked.measurements import Data
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
-from jfbayes.interface.study import OPEN, Choices
+from jfbayes.incomplete import imputed
+from jfbayes.incomplete.uses import Uses
+from jfbayes.interface.study import OPEN, Choices, Study
 
 
 class JointModel(JointSpec, Model):
@@ -25,7 +28,7 @@ class JointModel(JointSpec, Model):
         origin: When the random effects' distribution holds, and where `area` starts. By default, the earliest entry.
         fixed: Values to hold, by parameter name or summary label.
         priors: NumPyro distributions, by parameter name or summary label.
-        missing: "drop" leaves out, and reports, every subject with a missing covariate.
+        missing: As in `FrailtyModel`.
         refine: From 2 to 4, multiplies the nodes of the rules over time and over each random effect.
         default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
         dropout: As `terminal`, for leaving the study. It has its own links, and curves leave it out.
@@ -35,8 +38,14 @@ class JointModel(JointSpec, Model):
         >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")
     """
 
-    def _bind(self, data: Data, choices: Choices = OPEN) -> JointStudy:
-        return JointStudy(self, data, choices)
+    def _bind(self, data: Data, choices: Choices = OPEN) -> Study:
+        if not self._imputes:
+            return JointStudy(self, data, choices)
+        measurements.require_suited(self, data)
+        gather, time = partial(measurements.completed, self), measurements.visits_of(data).arguments["time"]
+        formulas = [text for marker in self._markers.values() for text in marker._formulas.values()]
+        data = gather(data)
+        return imputed.bind(JointStudy, self, data, choices, Uses(data.frame, self._events, formulas, {}, time), gather)
 
     def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
         """Sample the posterior with NUTS.
@@ -85,4 +94,6 @@ class JointModel(JointSpec, Model):
             >>> joint.simulate(50, truth, time="year", visits=[0, 1, 2], stop=5, seed=1)
         """
         plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights)
-        return new_cohort.simulate(self, subjects, parameters, plan, seed, time_unit)
+        return new_cohort.simulate(
+            self._of_complete_data, subjects, self._for_complete_data(parameters), plan, seed, time_unit
+        )

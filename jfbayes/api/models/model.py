@@ -28,6 +28,7 @@ from jfbayes.inference.sampling import importance, imported
 from jfbayes.inference.sampling import sampler as sampling
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import require_executor
+from jfbayes.inference.target import Purpose
 from jfbayes.interface.spec import Spec
 from jfbayes.interface.study import OPEN, Choices, Study
 from jfbayes.randomness import generator
@@ -39,12 +40,15 @@ class Model(Spec):
     @abstractmethod
     def _bind(self, data: Any, choices: Choices = OPEN) -> Study: ...
 
-    def _screened(self, data: Any) -> tuple[Study, list[str]]:
+    def _screened(self, data: Any, purpose: Purpose | None = None) -> tuple[Study, list[str]]:
         study = self._bind(data)
         visits = getattr(study.data, "visits", None)
         for table in (study.data, visits) if visits else (study.data,):
             refuse_factors_as_numbers(" ".join(self.outline().values()), table.frame)  # The outline has every formula.
         cautions = study.screen()
+        if purpose is not None:
+            study, coarse = study.tuned(purpose)
+            cautions += coarse
         for caution in cautions:
             warn(caution)
         return study, cautions
@@ -113,7 +117,7 @@ class Model(Spec):
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise ModelError(f"target_accept must lie between 0 and 1, such as 0.95, not {target_accept!r}.")
         require_executor(executor)
-        study, cautions = self._screened(data)
+        study, cautions = self._screened(data, "marginal")
         form = frailties or study.form
         size = study.layout.size + study.target(form).latent_size
         require_cells(max(draws, warmup or 0) * chains * size, "The chains", "Use fewer draws, and marginal frailties.")
@@ -142,7 +146,7 @@ class Model(Spec):
             >>> model.approximate(data, seed=1).diagnose()
         """
         require_count("draws", draws, 100, limits.DRAWS)
-        seed, (study, cautions) = _seed(seed), self._screened(data)
+        seed, (study, cautions) = _seed(seed), self._screened(data, "marginal")
         require_cells(draws * study.layout.size, "The draws", "Use fewer.")
         with Progress(progress) as bar:
             sample = importance.approximate(study, draws, seed, bar)
@@ -163,7 +167,7 @@ class Model(Spec):
             True
         """
         require_choice("method", method, ("map", "mle"))
-        study, cautions = self._screened(data)
+        study, cautions = self._screened(data, method)
         if method == "mle" and any(parameter.smoothing for parameter in study.parameters):
             raise ModelError(
                 "A smooth spline is smoothed by its prior, which maximum likelihood leaves out. "
@@ -264,7 +268,7 @@ class Model(Spec):
             >>> model.prior_check(data, replicates=100).plot()
         """
         require_count("replicates", replicates, 10, 100_000)
-        study = self._bind(data)
+        study = self._bind(data).filled(None, generator(seed, "blanks"))
         draws = Draws(study, target.draw_prior(study.layout, replicates, generator(seed, "prior")))
         return Check(**vars(predictive.check(draws, by, stop, replicates, level, seed, "Prior")))
 

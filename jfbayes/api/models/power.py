@@ -41,7 +41,8 @@ class Truth(NamedTuple):
 
 
 def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any]) -> Truth:
-    study, draws = pilot._study, pilot._draws
+    draws = pilot._draws.filled()
+    study = draws.study
     if "unit" in study.data.roles:
         warn("The pilot's subjects have units, but each planned subject has only one.")
     if study.has_intervals and (study.data.last_alive is not None or "visits" not in options):
@@ -80,7 +81,8 @@ def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFr
         return frame.drop(columns="id", errors="ignore")
     if not isinstance(given, Fit):
         return None
-    study, frame = given._study, given.data.frame.iloc[given.data.first_rows]
+    study = given._draws.filled().study
+    frame = study.data.frame.iloc[study.data.first_rows]
     named = [value for key, value in options.items() if key in ("entry", "start", "weights") and isinstance(value, str)]
     needed = [*study.columns(net=False, markers=True), *study.dropout_columns(), *study.optional_columns(), *named]
     return frame[list(dict.fromkeys(find_column(frame, name, "the planned subjects") for name in needed))]

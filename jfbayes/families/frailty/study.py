@@ -63,5 +63,8 @@ class FrailtyStudy(BoundFrailty):
         exact = FrailtySubjects(self, completions.data)
         return MixedSubjects(FrailtySubjects(self, data), exact, Mixture.of(exact.likelihood, completions))
 
+    def with_covariates(self, data: EventData) -> "FrailtyStudy":
+        return self.over(data)
+
     def replicator(self) -> FrailtyReplicator:
         return FrailtyReplicator(self)

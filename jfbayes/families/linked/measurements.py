@@ -84,7 +84,7 @@ def completed(spec: JointSpec, data: Data) -> Data:
     visits, rates, found = visits_of(data), spec._events._rates, {}
     steady = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
-    for name in dict.fromkeys([*steady, *others]):
+    for name in dict.fromkeys([*steady, *others, *_names([*spec._predictors.values()])]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
         if in_events and name in steady:
             own = _by_subject(data.frame, name, data.subject, data.ids, "a marker's formula")

@@ -96,6 +96,10 @@ class JointStudy(BoundJoint):
     def onsets(self, data: measurements.Data) -> dict[str, Onsets]:
         return self.events.onsets(self.events_of(data))
 
+    def with_covariates(self, data: measurements.Data) -> "JointStudy":
+        seen = {name: own.seen for name, own in self.trajectories.items()}
+        return self.over(self._with_rough_links(self.events_of(data)), seen)
+
     def replicator(self) -> LinkedReplicator:
         return LinkedReplicator(self)
 

@@ -72,6 +72,11 @@ class BoundMarker(Study):
         """The same model over a replicate, whose rows `measured` have these responses and designs."""
         return self._replaced(data=data, y=y, measured=measured, x=x)
 
+    def with_covariates(self, data: MarkerData) -> Self:
+        x = {role: own.matrix(*self._rows(role, data, self.measured)) for role, own in self.designs.items()}
+        x["survival"] = by_subject(data, x["survival"], self.designs["survival"].names, "the survival formula")
+        return self.over(data, self.y, self.measured, x)
+
     def require_usable(self, data: Any) -> None:
         if not isinstance(data, MarkerData):
             raise DataError(f"A MarkerModel takes the result of jf.read_markers(...), not a {type(data).__name__}.")

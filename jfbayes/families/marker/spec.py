@@ -62,6 +62,10 @@ class MarkerSpec(Spec):
         elif not abs(float(self.transform)) <= 5:
             raise ModelError(f"A Box-Cox power must lie between -5 and 5, not {self.transform!r}.")
         self._check_shared()
+        if self._imputes:
+            raise ModelError(
+                "A MarkerModel does not impute. Give it a list of completed data sets, or use a JointModel."
+            )
 
     @property
     def response(self) -> str:

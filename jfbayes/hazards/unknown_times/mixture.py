@@ -1,10 +1,10 @@
 """What is known of subjects, as a sum over the completions of their records."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from jfbayes.data.records import run_starts
 from jfbayes.hazards.unknown_times.completions import Completions
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Measurements
@@ -35,7 +35,7 @@ class Mixture:
     first: Array  # Each subject's first completion.
 
     @classmethod
-    def of(cls, exact: Any, completions: Completions) -> "Mixture":
+    def of(cls, exact: Any, completions: Completions) -> Self:
         _, owner, log_weight = completions
         count, spare = int(owner[-1]) + 1, (0, len(exact.real) - len(owner))
         subjects = np.arange(padded_size(count))
@@ -43,14 +43,18 @@ class Mixture:
         owner, log_weight = np.pad(owner, spare, "edge"), np.pad(log_weight, spare, constant_values=IMPOSSIBLE)
         return cls(exact, subjects < count, owner.astype(np.int32), log_weight, first)
 
-    def _summed(self, terms: Array) -> Array:
-        xp, terms, size = namespace(terms), terms + self.log_weight, len(self.real)
+    def log_weights(self, values: Values) -> Array:
+        return self.log_weight
+
+    def _summed(self, values: Values, terms: Array) -> Array:
+        terms = terms + self.log_weights(values)
+        xp, size = namespace(terms), len(self.real)
         peak = max_by(constant(terms), self.owner, size)
         total = sum_by(xp.exp(terms - take(peak, self.owner)), self.owner, size)
         return xp.where(self.real, peak + xp.log(xp.where(self.real, total, 1.0)), 0.0)
 
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
-        return self._summed(self.exact.pointwise(values, rule))
+        return self._summed(values, self.exact.pointwise(values, rule))
 
     def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
         """It is the same for all of a subject's completions."""
@@ -59,7 +63,7 @@ class Mixture:
     def shares(self, values: Values) -> np.ndarray:
         """Each completion's chance, given its subject's record."""
         terms, real = self.exact.pointwise(values), self.exact.real
-        return np.exp(terms + self.log_weight - self._summed(terms)[self.owner])[real]
+        return np.exp(terms + self.log_weights(values) - self._summed(values, terms)[self.owner])[real]
 
     def mean(self, values: Values, each: np.ndarray, axis: int = 0) -> np.ndarray:
         """For each subject, from an array with an axis of completions."""
@@ -73,7 +77,12 @@ class Mixture:
     def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
         """A subject's completions share their noise and its placement, and so their effects."""
         terms, effects = self.exact.latent(values, noise[:, self.owner], take(self.first, self.owner))
-        return self._summed(terms), effects[:, self.first]
+        return self._summed(values, terms), effects[:, self.first]
+
+
+def one_each(owner: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each subject, a completion drawn by its share."""
+    return np.lexsort((rng.exponential(size=len(owner)) / (shares + 1e-300), owner))[run_starts(owner)]
 
 
 class MixedSubjects(Subjects):
@@ -81,14 +90,14 @@ class MixedSubjects(Subjects):
 
     def __init__(self, recorded: Subjects, exact: Subjects, mixture: Mixture) -> None:
         self._recorded, self._exact, self._mixture, self._mean = recorded, exact, mixture, mixture.mean
-        self._owner, self._first = mixture.owner[mixture.exact.real], mixture.first[mixture.real]
+        self._owner = mixture.owner[mixture.exact.real]
 
     def effect_means(self, values: Values) -> np.ndarray:
         return self._mean(values, self._exact.effect_means(values))
 
     def draw_effects(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        waits = rng.exponential(size=len(self._owner)) / (self._mixture.shares(values) + 1e-300)
-        return self._exact.draw_effects(values, rng)[np.lexsort((waits, self._owner))[self._first]]
+        chosen = one_each(self._owner, self._mixture.shares(values), rng)
+        return self._exact.draw_effects(values, rng)[chosen]
 
     def observed(self) -> dict[str, np.ndarray]:
         return self._recorded.observed()
@@ -110,5 +119,9 @@ class MixedSubjects(Subjects):
     def measurements(self, marker: str) -> Measurements:
         return self._recorded.measurements(marker)
 
-    def trajectory(self, times: np.ndarray, marker: str) -> Callable[[Values, np.ndarray], np.ndarray]:
-        return self._recorded.trajectory(times, marker)
+    def own_trajectory(self, times: np.ndarray, marker: str, rng: np.random.Generator) -> tuple[Quantity, Quantity]:
+        mean, drawn = self._exact.own_trajectory(times[self._owner], marker, rng)
+        return (
+            lambda values: self._mean(values, mean(values)),
+            lambda values: drawn(values)[one_each(self._owner, self._mixture.shares(values), rng)],
+        )

@@ -1,0 +1,86 @@
+"""What a fit makes of the blanks in its covariates."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis.draws import Draws, tails
+from jfbayes.data.records import run_starts
+from jfbayes.errors import ModelError
+from jfbayes.formulas.factors import missing_in
+from jfbayes.tables.cells import label
+
+_USUAL_DRAWS, _AT_ONCE = 100, 500
+
+
+class Blanks(NamedTuple):
+    """One column's blanks for some subjects, as candidate values."""
+
+    column: str
+    ids: np.ndarray
+    owner: np.ndarray  # Of each value, among the ids.
+    values: np.ndarray  # Numbers, or places among the levels.
+    shares: np.ndarray  # (draws, values)
+    centre: np.ndarray  # The shares at the estimate, or their mean.
+
+
+def lacking(data: Any, column: str) -> np.ndarray:
+    return np.bincount(data.subject, missing_in(data.frame[column])) > 0
+
+
+def places(column: pd.Series, levels: pd.Series) -> np.ndarray:
+    return pd.Index(levels.map(label).astype(object)).get_indexer(column.astype(object).map(label))
+
+
+def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[Blanks]:
+    study, draws = draws.study, draws.thinned(_USUAL_DRAWS if count is None else count)
+    if not study.imputed:
+        raise ModelError('This fit imputed nothing. That takes missing="impute", and data with blanks in a covariate.')
+    who = np.flatnonzero(np.any([lacking(data, column) for column in study.imputed], axis=0))
+    for first in range(0, len(who), _AT_ONCE):
+        copies, owner, quantity = study.copies(group := data.subset(who[first : first + _AT_ONCE]), dense=True)
+        shares = draws.evaluate(quantity)
+        centre = shares.mean(axis=0) if draws.point is None else draws.mean(quantity)
+        for column, levels in study.imputed.items():
+            kept = (blank := lacking(group, column))[owner]
+            if kept.any():
+                own = copies.frame[column].iloc[copies.first_rows[kept]]
+                values = own.to_numpy(float) if levels is None else places(own, levels)
+                place = (np.cumsum(blank) - 1)[owner[kept]]
+                yield Blanks(column, group.ids[blank], place, values, shares[:, kept], centre[kept])
+
+
+def _continuous(own: Blanks, level: float) -> dict[str, Any]:
+    """Each value's share is spread to either side of it."""
+    order, ends = np.lexsort((own.values, own.owner)), run_starts(own.owner)[1:]
+    each = zip(*(np.split(array[order], ends) for array in (own.values, own.shares.mean(axis=0))), strict=True)
+    lower, upper = np.transpose([np.interp(tails(level), np.cumsum(p) - p / 2, x) for x, p in each])
+    estimate = np.bincount(own.owner, own.centre * own.values)
+    return {"id": own.ids, "column": own.column, "level": None, "estimate": estimate, "lower": lower, "upper": upper}
+
+
+def _discrete(own: Blanks, levels: pd.Series, level: float) -> dict[str, Any]:
+    size, shown = len(levels), slice(len(levels) == 2, None)
+
+    def chances(shares: np.ndarray) -> np.ndarray:
+        return (
+            np.bincount(own.owner * size + own.values, shares, len(own.ids) * size).reshape(-1, size)[:, shown].ravel()
+        )
+
+    lower, upper = np.quantile([chances(each) for each in own.shares], tails(level), axis=0)
+    names = levels.to_numpy(object)[shown]
+    index = {"id": np.repeat(own.ids, len(names)), "column": own.column, "level": np.tile(names, len(own.ids))}
+    return index | {"estimate": chances(own.centre), "lower": lower, "upper": upper}
+
+
+def table(draws: Draws, data: Any, level: float, count: int | None) -> pd.DataFrame:
+    tails(level)
+    imputed, found = draws.study.imputed, []
+    for own in candidates(draws, data, count):
+        levels = imputed[own.column]
+        found.append(pd.DataFrame(_continuous(own, level) if levels is None else _discrete(own, levels, level)))
+    if not found:
+        raise ModelError("None of these subjects has a blank.")
+    return pd.concat(found).sort_values("column", kind="stable", ignore_index=True)

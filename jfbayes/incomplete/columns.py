@@ -1,0 +1,182 @@
+"""One covariate with blanks: the kind of model that suits it, that model's parameters, and its values as numbers."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from keyword import iskeyword
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.errors import DataError, listing
+from jfbayes.formulas import design as formulas
+from jfbayes.formulas.factors import _position
+from jfbayes.incomplete import densities
+from jfbayes.incomplete.densities import Density
+from jfbayes.incomplete.uses import Uses
+from jfbayes.interface.binding import moments
+from jfbayes.interface.mixed_models import regression
+from jfbayes.interface.spec import IMPUTE
+from jfbayes.likelihood.parameters import POSITIVE, REAL, Parameter, coefficients, part, scalar
+from jfbayes.tables.cells import distinct, is_text, label, spread
+from jfbayes.tables.columns import floats
+
+NORMAL, LOG, LOG1P, NOMINAL, ORDINAL = "normal", "log-normal", "normal in log(1 + x)", "logistic", "ordinal logistic"
+_WIDTH = 2.5  # Of the priors, in sds of the covariate, or in log odds.
+_FEW_VALUES, _EACH = 10, 3  # Numbers are levels if there are so few, with so many subjects each on average.
+_CLEARLY = 5.0  # The gain in log-likelihood for which a positive covariate is taken to be log-normal.
+
+
+def _plain(text: Any) -> str:
+    """As part of a parameter's name, which is also a variable's in a saved fit."""
+    return re.sub(r"[^\w.]+", "_", label(text)).strip("_")
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+
+
+class Covariate(ABC):
+    levels: pd.Series | None = None
+    typical = 0.0
+
+    def __init__(self, name: str, kind: str) -> None:
+        self.name, self.kind, self.key = name, kind, IMPUTE + _plain(name)
+
+    @abstractmethod
+    def read(self, column: pd.Series) -> np.ndarray:
+        """Values that are not blank, as the numbers that are modelled."""
+
+    @abstractmethod
+    def written(self, numbers: np.ndarray) -> pd.Series: ...
+
+    @abstractmethod
+    def predictor(self) -> str:
+        """Its term in the default model of another column."""
+
+    @abstractmethod
+    def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
+        """From the subjects who have it. `x` starts with a column of ones."""
+
+    @abstractmethod
+    def density(self, x: np.ndarray, y: np.ndarray) -> Density: ...
+
+
+class Continuous(Covariate):
+    def __init__(self, name: str, kind: str, seen: pd.Series, uses: Uses) -> None:
+        super().__init__(name, kind)
+        self._shift, values = {LOG: 0.0, LOG1P: 1.0}.get(kind), floats(seen, "to impute")
+        least = -np.inf if self._shift is None else -self._shift
+        self.typical = float(self._scaled(values).mean())
+        self.breaks = self._scaled(np.array([own for own in uses.breaks(name) if own > least]))
+        # A log-normal's furthest nodes would overflow a rate that is linear in it.
+        self.range = [-np.inf, np.inf if self._shift is None else 10 * values.max()]
+        far = values.min() - 10 * np.ptp(values), values.max() + 10 * np.ptp(values)
+        ends = {0: (max(far[0], least + 1e-9 * np.ptp(values)), values.min()), 1: (far[1], values.max())}
+        self.held = [end for end, (value, _) in ends.items() if not _defined(uses.alone(name), seen, value)]
+        for end in self.held:
+            self.range[end] = ends[end][1]
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self._shift is None else np.log(values + self._shift)
+
+    def read(self, column: pd.Series) -> np.ndarray:
+        values = floats(column, "to impute")
+        if self._shift is not None and (values <= -self._shift).any():
+            raise DataError(f"Column {self.name!r} was modelled as {self.kind}, but has {values.min():g}. Correct it.")
+        return self._scaled(values)
+
+    def written(self, numbers: np.ndarray) -> pd.Series:
+        values = numbers if self._shift is None else np.exp(np.minimum(numbers, 700)) - self._shift
+        return pd.Series(np.clip(values, self.range[0], self.range[1]))
+
+    def log_jacobian(self, numbers: np.ndarray) -> np.ndarray:
+        return 0 * numbers if self._shift is None else -numbers
+
+    def predictor(self) -> str:
+        return {LOG: "log({})", LOG1P: "log1p({})"}.get(self.kind, "{}").format(_quoted(self.name))
+
+    def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
+        sd = float(y.std())
+        noise = scalar(f"{self.key}_sd", POSITIVE, "HalfNormal", _WIDTH * sd, scale=least_squares(x, y)[1])
+        return [regression(self.key, labels, x, float(y.mean()), sd, _WIDTH), noise]
+
+    def density(self, x: np.ndarray, y: np.ndarray) -> densities.Normal:
+        return densities.Normal(self.key, x, y)
+
+
+class Discrete(Covariate):
+    levels: pd.Series
+
+    def __init__(self, name: str, kind: str, seen: pd.Series) -> None:
+        super().__init__(name, kind)
+        self.levels = seen.take(np.unique(pd.factorize(seen, sort=True)[0], return_index=True)[1]).reset_index(
+            drop=True
+        )
+        names = [_plain(level) for level in self.levels[1:]]
+        names = names if len(set(names)) == len(names) else [str(k) for k in range(2, len(names) + 2)]
+        self._keys = tuple(f"{self.key}_{own}" for own in names) if len(names) > 1 else (self.key,)
+
+    def read(self, column: pd.Series) -> np.ndarray:
+        (codes, values), levels = distinct(column), self.levels.tolist()
+        return spread([_position(value, levels, self.name) for value in values], codes, np.nan, float)
+
+    def written(self, numbers: np.ndarray) -> pd.Series:
+        return self.levels.take(numbers.astype(int)).reset_index(drop=True)
+
+    def predictor(self) -> str:
+        coded = self.kind == NOMINAL and len(self.levels) > 2 and pd.api.types.is_numeric_dtype(self.levels)
+        return f"C({_quoted(self.name)})" if coded else _quoted(self.name)
+
+    def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
+        counts = np.bincount(y.astype(int))
+        odds = np.log(counts[1:] / counts[0])
+        if self.kind == NOMINAL:
+            return [regression(key, labels, x, own, 1.0, _WIDTH) for key, own in zip(self._keys, odds, strict=True)]
+        self._mean, sd, prior_sd = moments(x[:, 1:], np.ones(len(x)))
+        means = part(f"{self.key}_level", REAL, "Normal", 0.0, 2 * _WIDTH, offset=odds)
+        text = f"Normal(the log odds among those seen, {2 * _WIDTH:g}) at the mean covariates"
+        found = [Parameter(means.name, tuple(map(label, self.levels[1:])), (means,), (text,))]
+        return found + [coefficients(self.key, labels[1:], _WIDTH / prior_sd, 1 / sd / y.std())] * bool(len(sd))
+
+    def density(self, x: np.ndarray, y: np.ndarray) -> Density:
+        if self.kind == NOMINAL:
+            return densities.Nominal(self._keys, x, y)
+        return densities.Ordinal(self.key, len(self.levels), x[:, 1:] - self._mean, y)
+
+
+def least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The coefficients and the residual sd."""
+    found = np.linalg.lstsq(x, y)[0]
+    return found, max(float(np.sqrt(((y - x @ found) ** 2).sum() / max(len(y) - len(found), 1))), 1e-6 * y.std())
+
+
+def _defined(factors: list[str], seen: pd.Series, value: float) -> bool:
+    """Whether these factors have a value there, as bs() has none outside the data's range."""
+    design = formulas.learn(" + ".join(factors), seen.to_frame(), role="imputation", intercept=False)[0]
+    try:
+        design.matrix(pd.DataFrame({seen.name: [value]}))
+    except DataError:
+        return False
+    return True
+
+
+def kind_of(name: str, seen: pd.Series, uses: Uses) -> str:
+    if (count := seen.nunique()) < 2:
+        raise DataError(f"Column {name!r} is {listing(seen[:1])} wherever it is filled in. Leave it out.")
+    if isinstance(seen.dtype, pd.CategoricalDtype):
+        return ORDINAL if seen.dtype.ordered and count > 2 else NOMINAL
+    if count == 2 or is_text(seen) or uses.as_category(name):
+        return NOMINAL
+    if count <= min(_FEW_VALUES, len(seen) / _EACH):
+        return ORDINAL
+    values = floats(seen, "to impute")
+    if values.min() <= 0:
+        return LOG1P if uses.as_positive(name) and values.min() > -1 else NORMAL
+    gain = len(values) * np.log(values.std() / np.log(values).std()) - np.log(values).sum()
+    return LOG if uses.as_positive(name) or gain > _CLEARLY else NORMAL
+
+
+def covariate(name: str, kind: str, seen: pd.Series, uses: Uses) -> Covariate:
+    return Discrete(name, kind, seen) if kind in (NOMINAL, ORDINAL) else Continuous(name, kind, seen, uses)

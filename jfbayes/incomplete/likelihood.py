@@ -1,0 +1,46 @@
+"""Likelihoods of subjects with blanks, from those of their copies."""
+
+from typing import Self
+
+import numpy as np
+
+from jfbayes.hazards.unknown_times.mixture import Mixture
+from jfbayes.incomplete.densities import Density
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.quadrature import STANDARD, Rule
+
+
+@pytree
+class Given:
+    """In the place of the copies' likelihood, when its terms are at hand or do not matter."""
+
+    real: Array
+    terms: Array
+
+    @classmethod
+    def of(cls, terms: np.ndarray) -> Self:
+        return cls(np.ones(len(terms), bool), terms)
+
+    def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
+        return self.terms
+
+
+@pytree
+class Imputed(Mixture):
+    """The density of a subject's outcomes jointly with what was seen of the covariates that are modelled."""
+
+    densities: tuple[Density, ...] = ()
+
+    def log_weights(self, values: Values) -> Array:
+        return sum((own.log(values) for own in self.densities), self.log_weight)
+
+    def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
+        """The copies share their noise, but each places it, since a covariate moves what the effects must be.
+
+        The effects are then those of a copy drawn by its share, for which the noise's last digits serve as chance.
+        """
+        xp, (terms, effects) = namespace(noise), self.exact.latent(values, noise[:, self.owner])
+        total = self._summed(values, terms)
+        passed = xp.cumsum(xp.exp(terms + self.log_weights(values) - total[self.owner]))
+        chosen = xp.searchsorted(passed, np.arange(len(total)) + (noise[0] * 1e6 % 1).clip(1e-6, 1 - 1e-6))
+        return total, effects[:, xp.minimum(chosen, len(terms) - 1)]
