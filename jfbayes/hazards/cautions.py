@@ -26,10 +26,15 @@ def after_fit(study: BoundHazards, draws: Values) -> list[str]:
             f"The data barely inform {listing(vague)}: its sd is above 1. Do not interpret it; fix it, or give it a "
             "prior that you can defend."
         )
-    if powers and study.weights is not None and study.weights.sum() < _UNEVEN * np.count_nonzero(study.weights):
+    weights = study.data.weights
+    if (
+        powers
+        and weights is not None
+        and weights.sum() ** 2 < _UNEVEN * np.count_nonzero(weights) * (weights @ weights)
+    ):
         found.append(
             "The weights are uneven, so gamma may be too far from 0 and its interval too narrow. In case-cohort "
-            "samples of about 230 subjects, its 95% interval covered about 85%. Refit with gamma fixed at a few "
+            "samples of about 230 subjects, its 95% interval covered 87% to 90%. Refit with gamma fixed at a few "
             "values, to see whether your conclusions rest on it."
         )
     return found + _ratio_from_prior(study, draws)
