@@ -9,6 +9,7 @@ BRESLOW_JUMPS = 10_000
 TYPES = 100  # Of recurrent event in the data; and as many causes of death.
 HAZARDS = 50  # In one model. Each is compiled on its own.
 RANDOM_EFFECTS = 10
+GRADES = 50  # Of an ordinal marker.
 CHAINS = 256
 DRAWS = 1_000_000
 CELLS_ON_REQUEST = 500_000_000  # Draws times subjects, parameters or points of a curve.

@@ -17,6 +17,7 @@ import numpy as np
 
 from jfbayes import limits
 from jfbayes.errors import ModelError, listing
+from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.r_habits import from_r
 
 FUNCTIONS: dict[str, Any] = {
@@ -34,7 +35,6 @@ LEARNED: dict[str, tuple[str, ...]] = {
     "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
 }
 # Columns that a model derives from a subject's record, and adds to the frame under `derived_name`.
-LINKS = ("value", "slope", "area")
 DERIVED = ("previous", *LINKS)
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -204,6 +204,10 @@ class _Checker:
             if tree.keywords or len(tree.args) != function.nin:
                 raise ModelError(f"{name}() takes exactly {function.nin} unnamed argument(s).")
             return self.apply(function, tree.args, depth)
+        if name == "mean" and depth:
+            raise ModelError("mean() links a marker to a hazard, and must stand alone. To centre x, write center(x).")
+        if name in LINKS:
+            return Column(derived_name(name, self.link(name, tree).argument))
         if name in DERIVED:
             if tree.keywords or len(tree.args) > 1 or (tree.args and not self.name(tree.args[0])):
                 raise ModelError(f"{name}() takes one name, without quotes; put an unusual one in `backticks`.")
@@ -234,6 +238,13 @@ class _Checker:
         if name == "cr":  # Otherwise its columns add up to 1, which a baseline or an intercept already supplies.
             options.setdefault("constraints", "center")
         return Learned(name, argument, tuple(options.items()))
+
+    def link(self, kind: str, tree: ast.Call) -> Link:
+        names = [self.name(argument) for argument in tree.args]
+        match kind, tree.args:
+            case "random", [_, ast.Constant(value=str() | 1 as term)]:
+                names[1] = "Intercept" if term == 1 else str(term)
+        return Link.written(kind, names, {str(own.arg): _literal(own.value) for own in tree.keywords})
 
     def relevelled(self, tree: ast.expr, given: dict[str, ast.expr]) -> Category:
         """As in R, text names the reference, and a number gives its place."""

@@ -37,8 +37,7 @@ def _refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
         ),
     )
     yield (
-        data.weights is not None
-        and any(kind == "centre" for h in spec.hazards.values() for kind, _ in h._parsed.terms),
+        data.weights is not None and spec._centres,
         (
             "Centre effects are not supported with weights: the integral over a centre depends on the weights' scale, "
             "and would need the chance of sampling the centre itself. Make the centre a covariate or strata()."

@@ -9,7 +9,7 @@ import pandas as pd
 from jfbayes.data import expected
 from jfbayes.errors import DataError, counted, listing, subjects
 from jfbayes.formulas import design as formulas
-from jfbayes.formulas.expressions import LINKS
+from jfbayes.formulas.links import LINKS
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard

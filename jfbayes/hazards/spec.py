@@ -125,6 +125,11 @@ class HazardsSpec(Spec):
         }
 
     @property
+    def _centres(self) -> set[str]:
+        """The columns in terms such as (1 | centre)."""
+        return {own.strip("`") for h in self.hazards.values() for kind, own in h._parsed.terms if kind == "centre"}
+
+    @property
     def _counted(self) -> frozenset[str]:
         """The types of event on whose number some hazard depends."""
         return frozenset(name for types in self._counters().values() for name in types)
@@ -206,11 +211,10 @@ class HazardsSpec(Spec):
                 "and every death would be put down to the disease. Use Piecewise() or Spline()."
             ),
         )
-        centres = {argument for h in hazards.values() for kind, argument in h._parsed.terms if kind == "centre"}
         yield (
-            len(centres) > 1,
+            len(self._centres) > 1,
             (
-                f"Effects of several groupings, {listing(sorted(centres))}, are not supported: the likelihood is "
+                f"Effects of several groupings, {listing(sorted(self._centres))}, are not supported: the likelihood is "
                 "integrated a centre at a time. Keep one, and make the others covariates or strata."
             ),
         )

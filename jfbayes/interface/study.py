@@ -67,12 +67,13 @@ class Baseline(NamedTuple):
 
 
 class Centres(NamedTuple):
-    """One process's effects of a grouping column."""
+    """One hazard's or marker's effects of a grouping column."""
 
     column: str
     levels: tuple[str, ...]
     sizes: np.ndarray
     parameter: str
+    ratio: bool  # Whether they are reported as their exponentials.
 
 
 class Onsets(NamedTuple):

@@ -1,5 +1,6 @@
 """Covariates' and centres' effects, on the scale on which they are reported."""
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -59,14 +60,16 @@ def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, leve
 
 def centres(draws: Draws, level: float) -> pd.DataFrame:
     if not (found := draws.study.centres()):
-        raise ModelError("This model has no centre effects. Add (1 | centre) to a hazard's formula.")
+        raise ModelError("This model has no centre effects. Add (1 | centre) to a formula.")
     tables = [
         pd.DataFrame(
             {"hazard": name, "centre": own.levels, "subjects": own.sizes}
-            | _ratios(draws, lambda values, own=own: values[own.parameter], level)  # type: ignore[misc]
+            | (_ratios if own.ratio else Draws.summarise)(draws, itemgetter(own.parameter), level)
         )
         for name, own in found.items()
     ]
     table = pd.concat(tables, ignore_index=True)
+    if differences := [name for name, own in found.items() if not own.ratio]:
+        table["measure"] = np.where(table["hazard"].isin(differences), "difference in the marker", "ratio")
     table.attrs = {"column": next(iter(found.values())).column, "level": level}
     return table

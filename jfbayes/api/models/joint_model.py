@@ -1,6 +1,8 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
+
+import pandas as pd
 
 from jfbayes.api.fits.posterior import Posterior
 from jfbayes.api.models.model import Model
@@ -16,7 +18,8 @@ from jfbayes.interface.study import OPEN, Choices, Study
 class JointModel(JointSpec, Model):
     """Markers whose true trajectories drive the hazards of death and of recurrences.
 
-    A hazard's formula links to the marker named y by `value(y)`, `slope(y)` or `area(y)`, alone or times a covariate.
+    A hazard's formula links to the marker named y by `value(y)`, `slope(y)`, `area(y)`, `mean(y)` or `random(y, term)`,
+    alone or times a covariate. All but the last take `lag=`, and the middle three also `window=`.
 
     Args:
         markers: A `Marker`, or its formula, for each name.
@@ -70,20 +73,22 @@ class JointModel(JointSpec, Model):
         parameters: Any,
         *,
         time: str,
-        visits: Sequence[float],
+        visits: Sequence[float] | pd.DataFrame,
         stop: float | str,
         entry: float | str | None = None,
         unselected: Literal["redraw", "drop"] = "redraw",
         seed: int | None = None,
         time_unit: str | None = None,
         weights: str | None = None,
+        limits: Mapping[str, float] | None = None,
     ) -> Data:
         """Simulate subjects who were alive at entry.
 
         Args:
             subjects, parameters, stop, entry, unselected, seed, time_unit, weights: As for `FrailtyModel.simulate`.
             time: The name that the formulas give to the time of measurement.
-            visits: The planned times since entry.
+            visits: The planned times since entry; or a table with `id`, the time, and any covariates that change.
+            limits: The limit of detection of each marker that has `below`, by its name.
 
         Returns:
             A `MarkerData` or, with recurrences, an `EventData` with visits.
@@ -93,7 +98,7 @@ class JointModel(JointSpec, Model):
             >>> truth |= {"terminal[value(y)]": 0.8, "terminal_log_rate": -2}
             >>> joint.simulate(50, truth, time="year", visits=[0, 1, 2], stop=5, seed=1)
         """
-        plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights)
+        plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights, limits)
         return new_cohort.simulate(
             self._of_complete_data, subjects, self._for_complete_data(parameters), plan, seed, time_unit
         )

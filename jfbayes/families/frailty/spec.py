@@ -7,7 +7,7 @@ from typing import Any
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
 from jfbayes.formulas.design import refuse_hazard_terms
-from jfbayes.formulas.expressions import LINKS
+from jfbayes.formulas.links import LINKS
 from jfbayes.hazards.spec import HazardsSpec, regression_rule
 from jfbayes.interface.spec import short_call
 

@@ -1,18 +1,20 @@
 """From records to the likelihood's arrays."""
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
 from jfbayes.data.spans import NO_SPANS, Spans, joined
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
-from jfbayes.families.linked.bound_marker import BoundMarker
 from jfbayes.families.linked.likelihood.joint import BLOCK, Followed, Measured, Visited
 from jfbayes.families.linked.likelihood.marker_designs import Bases
-from jfbayes.families.linked.likelihood.responses import Normal
+from jfbayes.families.linked.likelihood.responses import Unclosed, Undetected
 from jfbayes.families.linked.likelihood.sums import GROUP
+from jfbayes.families.linked.markers.bound import BoundMarker
+from jfbayes.families.linked.markers.reader import Taken
+from jfbayes.families.linked.paths import Paths
 from jfbayes.hazards.records import Records
-from jfbayes.interface.replicator import Measurements
 
 
 def padded_size(count: int) -> int:
@@ -25,19 +27,29 @@ def people_of(data: EventData) -> pd.DataFrame:
     return data.frame.iloc[data.first_rows]
 
 
-def measured(marker: BoundMarker, data: EventData, size: int, seen: Measurements) -> Measured:
-    bases = marker.bases if seen is marker.seen else marker.value(people_of(data), seen.subject, seen.time)
-    visited = None
-    if marker.response is not Normal:
-        slot = np.arange(len(seen.subject)) - np.searchsorted(seen.subject, seen.subject)
+def measured(marker: BoundMarker, paths: Paths, size: int, taken: Taken) -> Measured:
+    bases = marker.bases if taken is marker.taken else marker.path.value(paths, *taken.seen[:2])
+    family, visited = marker.family, None
+    if issubclass(family, Unclosed):
+        visited = _visited(marker, family, taken, bases, size, np.ones(len(taken.below), bool))
+    elif taken.below.any():
+        visited = _visited(marker, Undetected, taken, bases, size, taken.below)
+    return Measured(marker.name, family, marker.first, marker.products(taken, bases, size), visited)
 
-        def laid(array: np.ndarray) -> np.ndarray:
-            dense = np.zeros((GROUP * (slot.max(initial=0) // GROUP + 1), size, *array.shape[1:]))
-            dense[slot, seen.subject] = array
-            return dense
 
-        visited = Visited(laid(seen.value), laid(np.ones(len(slot))), Bases(*map(laid, bases)))
-    return Measured(marker.name, marker.response, marker.first, marker.products(seen, bases, size), visited)
+def _visited(
+    marker: BoundMarker, family: type[Unclosed], taken: Taken, bases: Bases, size: int, rows: np.ndarray
+) -> Visited:
+    subject = taken.seen.subject[rows]
+    slot = np.arange(len(subject)) - np.searchsorted(subject, subject)
+
+    def laid(array: np.ndarray) -> np.ndarray:
+        dense = np.zeros((GROUP * (slot.max(initial=0) // GROUP + 1), size, *array.shape[1:]), array.dtype)
+        dense[slot, subject] = array[rows]
+        return dense
+
+    own = (marker.reader.response.coded(taken.seen.value), np.ones(len(rows)), taken.offset, bases)
+    return Visited(family, *jax.tree.map(laid, own))
 
 
 def before_entry(hazard: LinkedHazard, records: Records) -> Spans:

@@ -14,13 +14,16 @@ from jfbayes.data.records import ids_by_row
 from jfbayes.errors import ModelError
 from jfbayes.families.linked import assembly, measurements
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
-from jfbayes.families.linked.bound_marker import BoundMarker
 from jfbayes.families.linked.likelihood import correlations
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.joint import FINER, LinkedLikelihood
 from jfbayes.families.linked.likelihood.placement import gram
 from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.families.linked.markers.bound import BoundMarker
+from jfbayes.families.linked.markers.reader import Taken
+from jfbayes.families.linked.paths import Paths
 from jfbayes.families.linked.spec import EFFECTS, JointSpec
+from jfbayes.formulas.links import Link
 from jfbayes.hazards import requirements
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
@@ -30,7 +33,6 @@ from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose
 from jfbayes.interface.binding import without_missing
-from jfbayes.interface.replicator import Measurements
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.likelihood.correlation import BoundedCorrelation
@@ -46,7 +48,8 @@ class Cohort(NamedTuple):
 
     records: Records
     tables: dict[str, Table]
-    seen: dict[str, Measurements]
+    seen: dict[str, Taken]
+    paths: Paths
 
 
 class BoundJoint(Study):
@@ -68,7 +71,8 @@ class BoundJoint(Study):
 
         self.trajectories: dict[str, BoundMarker] = {}
         for name, marker in spec._markers.items():
-            self.trajectories[name] = BoundMarker(name, marker, own, self.origin, len(self.effect_labels()))
+            first = len(self.effect_labels())
+            self.trajectories[name] = BoundMarker(name, marker, own, self.paths, self.origin, first, self.defaults)
         if len(effects := self.effect_labels()) > limits.RANDOM_EFFECTS:
             raise ModelError(
                 f"The markers have {len(effects)} random effects, over the limit of {limits.RANDOM_EFFECTS}. "
@@ -82,31 +86,40 @@ class BoundJoint(Study):
         span = (self.origin, float(own.exit.max()))
         self.hazards = {name: LinkedHazard(h, self.trajectories, span) for name, h in self.events.hazards.items()}
 
-        parameters = [p for marker in self.trajectories.values() for p in marker.parameters(self.defaults)]
+        parameters = [p for marker in self.trajectories.values() for p in marker.parameters()]
         parameters = with_priors(parameters + [correlations.parameter(effects)] * (len(effects) > 1), choices.priors)
-        self.parameters = parameters + self.events.parameters
-        self.leading = (*self.events.leading, *(p.name for p in parameters))
+        self.parameters = sorted(parameters + self.events.parameters, key=lambda p: p.random)
+        self.leading = (*self.events.leading, *(p.name for p in parameters if not p.random))
 
     def _complete(self, data: measurements.Data) -> measurements.Data:
         data, spec = measurements.completed(self.spec, data), self.spec
-        steady = measurements.marker_columns(spec, measurements.visits_of(data).arguments["time"])
-        for name in steady:
+        own = [
+            *measurements.marker_columns(spec, measurements.visits_of(data).arguments["time"]),
+            *spec._marker_centres,
+        ]
+        for name in own:
             find_column(data.frame, name, "a marker's formula")
         if spec.missing != "drop":
             return data
-        return without_missing(data, [(f"`{name}`", True) for name in [*steady, *measurements.hazard_columns(spec)]])
+        return without_missing(data, [(f"`{name}`", True) for name in [*own, *measurements.hazard_columns(spec)]])
 
     def _with_rough_links(self, data: EventData) -> EventData:
         """The hazards centre and scale a link, and its prior, as they would a covariate with these values."""
-        links = {column: link for h in self.spec.hazards.values() for column, link in h._parsed.derived.items()}
-        where = (assembly.people_of(data), data.subject, (data.start + data.stop) / 2)
-        rough = {column: self.trajectories[str(name)].rough(kind, *where) for column, (kind, name) in links.items()}
+        links = {c: Link.of(*own) for h in self.spec.hazards.values() for c, own in h._parsed.derived.items()}
+        where = (self.paths, data.subject, (data.start + data.stop) / 2)
+        rough = {column: self.trajectories[link.marker].rough(link, *where) for column, link in links.items()}
         return dataclasses.replace(data, frame=data.frame.assign(**rough))
 
-    def over(self, data: EventData, seen: Mapping[str, Measurements]) -> Self:
-        """The same model over a replicate: a table like `events.data`, and measurements in place of its visits."""
-        data, people = dataclasses.replace(data, visits=None), assembly.people_of(data)
-        trajectories = {name: own.over(people, seen[name]) for name, own in self.trajectories.items()}
+    def over(self, data: EventData, seen: Mapping[str, Taken]) -> Self:
+        """The same model over a replicate: a table like `events.data`, or copies of one, with other measurements.
+
+        Its visits hold only the covariates' changes.
+        """
+        changes = measurements.changes_of(self.spec, self.table_of_events)
+        source = np.arange(data.n_subjects) % self.data.n_subjects
+        data = dataclasses.replace(data, visits=changes and changes.of_subjects(source))
+        paths = measurements.paths_of(self.spec, data)
+        trajectories = {name: own.over(paths, seen[name]) for name, own in self.trajectories.items()}
         return self._replaced(data=data, table_of_events=data, events=self.events.over(data), trajectories=trajectories)
 
     def require_usable(self, data: Any) -> None:
@@ -129,18 +142,22 @@ class BoundJoint(Study):
     def cohort(self, data: EventData, completions: Completions | None = None) -> Cohort:
         """Of these data, or of their completions."""
         seen = {
-            n: m.seen if data is self.table_of_events else m.measurements(data) for n, m in self.trajectories.items()
+            n: m.taken if data is self.table_of_events else m.reader.read(data) for n, m in self.trajectories.items()
         }
         if completions is not None:
             data, seen = completions.data, {name: own.of_subjects(completions.owner) for name, own in seen.items()}
-        records, people, ids = Records(self.spec._events, data, self.origin), assembly.people_of(data), ids_by_row(data)
+        records, ids = Records(self.spec._events, data, self.origin), ids_by_row(data)
+        paths = self.paths if data is self.table_of_events else measurements.paths_of(self.spec, data)
         requirements.require_possible(self.events.hazards, records)
         for marker in self.trajectories.values():  # A subject with no visit needs covariates too.
             for design in marker.designs:
-                design.matrix(marker.frame(people, np.arange(len(people)), data.exit), data.ids)
-        return Cohort(
-            records, {name: hazard.table(data.frame, people, ids) for name, hazard in self.hazards.items()}, seen
-        )
+                design.matrix(marker.frame(paths, np.arange(data.n_subjects), data.exit), data.ids)
+        tables = {name: hazard.table(data.frame, paths, ids) for name, hazard in self.hazards.items()}
+        return Cohort(records, tables, seen, paths)
+
+    @cached_property
+    def paths(self) -> Paths:
+        return measurements.paths_of(self.spec, self.table_of_events)
 
     @cached_property
     def own(self) -> Cohort:
@@ -163,7 +180,7 @@ class BoundJoint(Study):
 
     def likelihood_of(self, cohort: Cohort, in_time: float = 1.0) -> LinkedLikelihood:
         """`in_time` makes the rule over time finer."""
-        (records, tables, seen), data, spec = cohort, cohort.records.data, self.spec
+        (records, tables, seen, paths), data, spec = cohort, cohort.records.data, self.spec
         size = assembly.padded_size(data.n_subjects)
         found = LinkedLikelihood(
             FAMILIES[spec.frailty],
@@ -171,7 +188,7 @@ class BoundJoint(Study):
             (0, 0),
             float(spec.refine),
             np.arange(size) < data.n_subjects,
-            tuple(assembly.measured(marker, data, size, seen[name]) for name, marker in self.trajectories.items()),
+            tuple(assembly.measured(marker, paths, size, seen[name]) for name, marker in self.trajectories.items()),
             tuple(
                 assembly.followed(h, tables[n], records, size, spec.refine * in_time) for n, h in self.hazards.items()
             ),

@@ -9,9 +9,11 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.data.spans import Spans
 from jfbayes.errors import ModelError
-from jfbayes.families.linked.bound_marker import BoundMarker
 from jfbayes.families.linked.likelihood.affine import ABSENT
-from jfbayes.families.linked.likelihood.rates import Link, Rates
+from jfbayes.families.linked.likelihood.rates import LinkTerm, Rates
+from jfbayes.families.linked.markers.bound import BoundMarker
+from jfbayes.families.linked.paths import Paths
+from jfbayes.formulas.links import Link
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.likelihood.arrays import Array
 from jfbayes.likelihood.process import Covariates
@@ -26,7 +28,7 @@ class Table(NamedTuple):
 
     rows: Covariates
     units: dict[str, Covariates]
-    people: pd.DataFrame
+    people: Paths
 
     def take(self, rows: np.ndarray) -> "Table":
         return Table(self.rows.take(rows), {link: own.take(rows) for link, own in self.units.items()}, self.people)
@@ -35,13 +37,13 @@ class Table(NamedTuple):
 class LinkedHazard:
     def __init__(self, hazard: BoundHazard, markers: Mapping[str, BoundMarker], span: tuple[float, float]) -> None:
         self.bound, self.process, self.name = hazard, hazard.process, hazard.name
-        self.links = {
-            column: (kind, markers[str(name)]) for column, (kind, name) in hazard.spec._parsed.derived.items()
-        }
+        links = {column: Link.of(*own) for column, own in hazard.spec._parsed.derived.items()}
+        self.links = {column: (link, markers[link.marker]) for column, link in links.items()}
+        self.delays = sorted({delay for link in links.values() for delay in link.delays})
         self.effects = max(marker.effects.stop for marker in markers.values())
         self._power, self._idle = _ROOT if self.process.curve.singular_at_zero else 1, sum(span) / 2
         curves = [self.process.curve, *(term.curve for term in self.process.varying)]
-        cuts = np.concatenate([*(c.joints() for c in curves), *(marker.knots for _, marker in self.links.values())])
+        cuts = np.concatenate([*(c.joints() for c in curves), *(m.path.breaks(k) for k, m in self.links.values())])
         self.cuts = np.unique(cuts[cuts > span[0]])
         edges = np.array([span[0], *self.cuts[self.cuts < span[1]], span[1]])
         self.order = 10 if self._power > 1 else 8 if len(edges) < 4 else 6  # Nodes to a piece.
@@ -49,7 +51,7 @@ class LinkedHazard:
             long = np.diff(edges) > _LONGEST * (span[1] - span[0])
             self.cuts = np.union1d(self.cuts, (edges[1:] + edges[:-1])[long] / 2)
 
-    def table(self, frame: pd.DataFrame, people: pd.DataFrame, ids: Ids = None) -> Table:
+    def table(self, frame: pd.DataFrame, people: Paths, ids: Ids = None) -> Table:
         hazard, zero = self.bound, frame.assign(**dict.fromkeys(self.links, 0.0))
         matrix, units = hazard.design.matrix(zero, ids), {}
         for column in self.links:
@@ -62,7 +64,10 @@ class LinkedHazard:
     def pieces(self, table: Table, spans: Spans) -> Spans:
         """As few as can be, over each of which the rate is smooth."""
         covariates = np.column_stack([own.stacked() for own in (table.rows, *table.units.values())])
-        return spans.merged(covariates).cut(self.cuts)
+        return self.cut(table, spans.merged(covariates))
+
+    def cut(self, table: Table, spans: Spans) -> Spans:
+        return table.people.cut(spans.cut(self.cuts), self.delays)
 
     def at(
         self, table: Table, row: np.ndarray, person: np.ndarray, times: np.ndarray, log_widths: Array = 0.0
@@ -70,13 +75,13 @@ class LinkedHazard:
         """For these rows and people of a table, each at a row of times."""
         rows = table.rows.take(row)
         links = tuple(
-            Link(
+            LinkTerm(
                 marker.name,
                 marker.first,
                 table.units[column].take(row),
-                getattr(marker, kind)(table.people, person, times),
+                marker.path.link(link, table.people, person, times),
             )
-            for column, (kind, marker) in self.links.items()
+            for column, (link, marker) in self.links.items()
         )
         instants = self.process.instants(rows, times)
         return Rates(self.process, self.effects, rows._replace(stratum=None), instants, log_widths, links)

@@ -10,6 +10,7 @@ from jfbayes.data.events import EventData
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.visits import Visits
 from jfbayes.errors import DataError, ModelError, subjects
+from jfbayes.families.linked import paths
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.factors import missing_in
@@ -19,6 +20,11 @@ from jfbayes.tables.cells import code_key, distinct, label
 from jfbayes.tables.columns import find_column, fold
 
 Data = EventData | MarkerData
+_FROM_VISITS = (
+    ", but a hazard, or a centre effect, takes only one value a subject from the visits. Use its value at the start; "
+    "give the hazard a table of events with a row for each value; or model it as a marker."
+)
+_FROM_EVENTS = " in the table of events, but a marker takes a covariate's changes from the visits. Add it to those."
 
 
 def require_suited(spec: JointSpec, data: Any) -> None:
@@ -80,44 +86,75 @@ def _names(texts: list[str]) -> list[str]:
 
 
 def completed(spec: JointSpec, data: Data) -> Data:
-    """The data, with each covariate that the model takes from the visits on every one of its subject's rows."""
+    """The data, with each covariate that the model takes from the visits on every one of its subject's rows.
+
+    Of a marker's covariate that changes, a table of events gets the first value.
+    """
     visits, rates, found = visits_of(data), spec._events._rates, {}
-    steady = marker_columns(spec, visits.arguments["time"])
+    own_columns = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
-    for name in dict.fromkeys([*steady, *others, *_names([*spec._predictors.values()])]):
+    others += [*spec._marker_centres, *_names([*spec._predictors.values()])]
+    for name in dict.fromkeys([*own_columns, *others]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
-        if in_events and name in steady:
-            own = _by_subject(data.frame, name, data.subject, data.ids, "a marker's formula")
-            if in_visits:
-                _require_agreement(own, visits, data.ids)
-        elif in_visits and not in_events:
-            role = "a marker's formula" if name in steady else "a hazard that takes it from the visits"
-            own = _by_subject(visits.frame, name, visits.subject, data.ids, role)
+        if in_visits and not in_events and name in others:
+            own = _by_subject(visits.frame, name, visits.subject, data.ids, _FROM_VISITS)
             found[str(own.name)] = own.take(data.subject).array
+        elif name in own_columns and in_visits:
+            held = _held(visits, name, data.ids)
+            first = _first(held, visits.subject, data.n_subjects)
+            if in_events:
+                column = data.frame[find_column(data.frame, name, "a marker's formula")]
+                _require_agreement(_first(column, data.subject, data.n_subjects), first, data.ids)
+            else:
+                found[str(held.name)] = (first.take(data.subject) if isinstance(data, EventData) else held).array
+        elif name in own_columns and in_events:
+            _by_subject(data.frame, name, data.subject, data.ids, _FROM_EVENTS)
     return dataclasses.replace(data, frame=data.frame.assign(**found)) if found else data
+
+
+def changes_of(spec: JointSpec, data: EventData) -> Visits | None:
+    visits = data.visits
+    return None if visits is None else paths.changing(visits, marker_columns(spec, visits.arguments["time"]))
+
+
+def paths_of(spec: JointSpec, data: EventData) -> paths.Paths:
+    return paths.Paths.of(data.frame.iloc[data.first_rows], changes_of(spec, data))
 
 
 def _has(frame: pd.DataFrame, name: str) -> bool:
     return fold(name) in map(fold, frame.columns)
 
 
-def _by_subject(frame: pd.DataFrame, name: str, subject: np.ndarray, ids: np.ndarray, role: str) -> pd.Series:
-    """Each subject's one value, which may be filled in on only some of their rows."""
-    column = frame[find_column(frame, name, role)]
-    rows, source, codes = np.flatnonzero(~missing_in(column)), np.full(len(ids), -1), distinct(column)[0]
+def _first(column: pd.Series, subject: np.ndarray, count: int) -> pd.Series:
+    """Each subject's first value that is not blank."""
+    rows, source = np.flatnonzero(~missing_in(column))[::-1], np.full(count, -1)
     source[subject[rows]] = rows
-    if (changes := codes[rows] != codes[source[subject[rows]]]).any():
-        raise DataError(
-            f"Column {column.name!r} changes within {subjects(ids[subject[rows[changes]]])}, but {role} needs its "
-            "value between visits too. Use its value at the start; write a function of time in the formula, as in "
-            "I(year**2); or model it as a marker."
-        )
     return column.reset_index(drop=True).reindex(source).reset_index(drop=True)
 
 
-def _require_agreement(own: pd.Series, visits: Visits, ids: np.ndarray) -> None:
-    column = visits.frame[find_column(visits.frame, str(own.name), "a marker's formula")]
-    first = own.take(visits.subject).reset_index(drop=True)
+def _by_subject(frame: pd.DataFrame, name: str, subject: np.ndarray, ids: np.ndarray, remedy: str) -> pd.Series:
+    """Each subject's one value, which may be filled in on only some of their rows."""
+    column = frame[find_column(frame, name, "the model")]
+    rows = np.flatnonzero(~missing_in(column))
+    if (changes := (np.diff(subject[rows]) == 0) & (np.diff(distinct(column)[0][rows]) != 0)).any():
+        raise DataError(f"Column {column.name!r} changes within {subjects(ids[subject[rows[1:][changes]]])}{remedy}")
+    return _first(column, subject, len(ids))
+
+
+def _held(visits: Visits, name: str, ids: np.ndarray) -> pd.Series:
+    column = visits.frame[find_column(visits.frame, name, "a marker's formula")].reset_index(drop=True)
+    rows = np.flatnonzero(~missing_in(column))
+    changes = (np.diff(visits.subject[rows]) == 0) & (np.diff(distinct(column)[0][rows]) != 0)
+    if (unclear := changes & ~(np.diff(visits.time[rows]) > 0)).any():
+        raise DataError(
+            f"Column {column.name!r} changes within {subjects(ids[visits.subject[rows[1:][unclear]]])} between rows "
+            "with the same time, or with none, so it is not clear which value holds until the next visit. Keep one."
+        )
+    return column.reindex(paths.held(column, visits.subject))
+
+
+def _require_agreement(first: pd.Series, column: pd.Series, ids: np.ndarray) -> None:
+    """Of each subject's first values in the events and in the visits."""
     if pd.api.types.is_numeric_dtype(first) and pd.api.types.is_numeric_dtype(column):
         left, right = (side.to_numpy(float, na_value=np.nan) for side in (first, column))
         differs = ~np.isclose(left, right, rtol=1e-6, atol=0)
@@ -128,7 +165,7 @@ def _require_agreement(own: pd.Series, visits: Visits, ids: np.ndarray) -> None:
         differs = keys[0] != keys[1]
     if (differs := differs & ~missing_in(column) & ~missing_in(first)).any():
         raise DataError(
-            f"Column {own.name!r} is in both tables, and they disagree for {subjects(ids[visits.subject[differs]])}. "
+            f"Column {first.name!r} is in both tables, and they disagree for {subjects(ids[differs])}. "
             "Correct one of them, or remove it from the visits."
         )
 

@@ -1,6 +1,6 @@
 """What a linked model hands to the prediction engine: points of the random effects, and the rates at them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from jfbayes.families.linked.bound_hazard import Table
 from jfbayes.families.linked.effect_nodes import Belief, Known
 from jfbayes.families.linked.likelihood.affine import Affine
 from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.families.linked.markers.bound import BoundMarker
+from jfbayes.families.linked.paths import Paths
 from jfbayes.interface.curves import Batch, Conditions, Curves
 from jfbayes.interface.study import Forecaster, Forecasts
 from jfbayes.interface.time_grid import Fineness, TimeGrid
@@ -26,6 +28,7 @@ from jfbayes.prediction.engine import NODES, Read, Term
 from jfbayes.prediction.outlook import EngineOutlook
 from jfbayes.prediction.passes import Pass, Source, at_wanted
 from jfbayes.prediction.people import Nodes, People, Rates, Series, State
+from jfbayes.tables.columns import fold
 
 _LARGEST = 70.0  # Of an exponent, in single precision.
 _RECORD = 50  # About how many terms a subject's record has.
@@ -55,12 +58,18 @@ class LinkedRates(Rates):
         self.unseen = tuple(
             f"{n}_unseen" for n, own in tables[False].items() if study.hazards[n].bound.in_new_centre(own.rows).any()
         )
+        self.unseen += tuple(f"{n}_unseen" for n, own in study.trajectories.items() if own.in_new_centre(people.frame))
         self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
         self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
 
     def joints(self, process: str) -> np.ndarray:
-        return self.study.hazards[process].cuts
+        """With the times at which a link feels a change of covariates. A forecast needs only those still to come."""
+        hazard, changes = self.study.hazards[process], self.tables[False][process].people.changes
+        felt = np.add.outer(changes.imag, hazard.delays)
+        if self.people.counts is not None:
+            felt = felt[felt > np.broadcast_to(self.people.start, (self.people.size, 1))[changes.real.astype(int)]]
+        return np.union1d(hazard.cuts, felt)
 
     def size(self) -> float:
         effects = len(self.study.effect_labels())
@@ -183,15 +192,34 @@ class LinkedOutlook(EngineOutlook):
             raise ModelError("after_dropout= changes the rates of events and of death, and says nothing of a marker.")
         joint, count = self.rates.study, self.people.size
         own, grid = joint.trajectories[marker], TimeGrid.through(self.start, times)
-        frame = self.people.steady(own.covariates, f"the {marker} formula")
-        fixed, random = own.value(frame, np.arange(count), np.broadcast_to(times, (count, times.shape[1])))
+        paths = _paths(joint, self.people, [own])
+        bases = own.path.value(paths, np.arange(count), np.broadcast_to(times, (count, times.shape[1])))
+        random = bases.random
         slopes = np.zeros((len(joint.effect_labels()), *random.T.shape[1:]))
         slopes[own.effects] = random.T / own.spread  # On a scale like a log rate's, by which the rule is chosen.
-        scaled = self.rates.at_points(lambda values: Affine((fixed @ values[marker]).T / own.spread, slopes))
+        scaled = self.rates.at_points(lambda values: Affine(bases.level(values, marker).T / own.spread, slopes))
         run = self.run(grid) if survivors else self._passes.setdefault(marker, Pass(grid, count, self._starts))
-        mean = Source(at_wanted(lambda *at: own.response.mean(scaled(*at).astype(float) * own.spread), grid), None)
+
+        def means(batch: Batch, points: range) -> np.ndarray:
+            by_draw = {name: draws[:, None] for name, draws in batch.stack.items()}
+            return own.response(by_draw).mean(scaled(batch, points).astype(float) * own.spread)
+
+        mean = Source(at_wanted(means, grid), None)
         total, alive = run.read([Term(Read.END, 0, run.series(marker, lambda: mean))]), run.read([Term(Read.END, 0)])
         return lambda batch: np.stack([total.at(batch) / alive.at(batch), alive.at(batch)])
+
+
+def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> Paths:
+    """A plan may change only those of the markers' covariates whose changes the fit has seen."""
+    seen = measurements.changes_of(study.spec, study.table_of_events)
+    free, given = set(map(fold, seen.frame.columns if seen else ())), set(map(fold, people.frame.columns))
+    columns = [column for marker in markers for column in marker.covariates]
+    columns += [own.centre.name for own in markers if own.centre and fold(own.centre.name) in given]
+    first = people.steady([column for column in columns if fold(column) not in free], "a marker's formula")
+    if people.changes is None or free.isdisjoint(map(fold, columns)):
+        return Paths(first)
+    (owner, since), later = people.changes, ~people.changes.opens
+    return Paths(people.frame, owner[later] + 1j * since[later])
 
 
 def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
@@ -200,8 +228,7 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
     linked = [marker for hazard in hazards.values() for _, marker in hazard.links.values()]
 
     def tables(own: People) -> dict[str, Table]:
-        first = own.steady([column for marker in linked for column in marker.covariates], "a marker's formula")
-        return {name: hazard.table(own.frame, first) for name, hazard in hazards.items()}
+        return {name: hazard.table(own.frame, _paths(study, own, linked)) for name, hazard in hazards.items()}
 
     def known(values: Values) -> Known:
         frailty = study.exact.frailty(values) if people.frailty is None else FAMILIES[None](values, ())

@@ -6,7 +6,7 @@ import numpy as np
 
 from jfbayes.data import mortality
 from jfbayes.errors import warn
-from jfbayes.families.linked import assembly, measurements
+from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.effect_nodes import Belief, Known, some
 from jfbayes.families.linked.likelihood.algebra import contract
@@ -87,11 +87,12 @@ class LinkedSubjects(Subjects):
         return np.concatenate(found)
 
     def measurements(self, marker: str) -> Measurements:
-        return self.study.trajectories[marker].measurements(self.data)
+        seen, offset, _ = self.cohort.seen[marker]
+        return seen._replace(value=self.study.trajectories[marker].reader.response.without_offset(seen.value, offset))
 
     def trajectory(self, times: np.ndarray, marker: str) -> Callable[[Values, np.ndarray], np.ndarray]:
         own = self.study.trajectories[marker]
-        fixed, random = own.value(assembly.people_of(self.data), np.arange(len(times)), times)
-        return lambda values, effects: own.response.mean(
-            fixed @ values[marker] + (random * effects[:, None, own.effects]).sum(axis=-1)
+        bases = own.path.value(self.cohort.paths, np.arange(len(times)), times)
+        return lambda values, effects: own.response(values).mean(
+            bases.level(values, marker) + (bases.random * effects[:, None, own.effects]).sum(axis=-1)
         )

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.spans import Spans
-from jfbayes.families.linked import assembly
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.bound_marker import BoundMarker
 from jfbayes.families.linked.likelihood import rules
 from jfbayes.families.linked.likelihood.affine import bounded_exp
 from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
+from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.random_effects import LinkedSubjects, _blocks, _multiplier
+from jfbayes.formulas.links import Link
 from jfbayes.hazards.residuals import HazardsResiduals
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.interface.replicator import Outcome
@@ -34,7 +34,7 @@ def _coarse(likelihood: LinkedLikelihood | Mixture) -> LinkedLikelihood | Mixtur
 class LinkedResiduals(HazardsResiduals):
     def __init__(self, study: BoundJoint, values: Values, real: Outcome) -> None:
         self.events, self.study, self.values, self.real = study.events, study, values, real
-        self.people, likelihood = assembly.people_of(study.table_of_events), study.exact
+        likelihood = study.exact
         self.likelihood = _coarse(study.likelihood)
         points = rules.fixed("normal" if likelihood.closed else "other", likelihood.effects, _COARSE)
         belief = LinkedSubjects(study, study.data)._belief(values)._replace(points=points)
@@ -55,7 +55,7 @@ class LinkedResiduals(HazardsResiduals):
     def covariates(self, name: str) -> pd.DataFrame:
         if (marker := self.study.trajectories.get(name)) is None:
             return super().covariates(name)
-        return self.people[marker.covariates].take(marker.seen.subject)
+        return marker.frame(self.study.paths, *marker.seen[:2])[marker.covariates]
 
     def explained(self, process: str) -> np.ndarray | None:
         return self.by_disease.sum(axis=1) if process == self.study.excess else None
@@ -63,8 +63,7 @@ class LinkedResiduals(HazardsResiduals):
     def fitted(self, marker: str) -> np.ndarray:
         own = self.study.trajectories[marker]
         effects = np.einsum("sep,sp->se", self.effects[:, own.effects], self.chance)[own.seen.subject]
-        mean = own.bases.fixed @ self.values[marker] + (own.bases.random * effects).sum(axis=1)
-        return own.response(self.values, marker).mean(mean)
+        return own.fitted(self.values, effects)
 
     def _expected(self, process: str, pieces: Spans, order: int) -> Iterator[tuple[Spans, np.ndarray]]:
         """Some pieces at a time, with their expected events as (pieces, nodes in time, points)."""
@@ -80,7 +79,7 @@ class LinkedResiduals(HazardsResiduals):
 
     def expected(self, process: str, pieces: Spans) -> np.ndarray:
         count = len(pieces.row)
-        parts = pieces._replace(row=np.arange(count)).cut(self.study.hazards[process].cuts)
+        parts = self.study.hazards[process].cut(self.study.own.tables[process], pieces._replace(row=np.arange(count)))
         means = self._expected(process, parts._replace(row=pieces.row[parts.row]), 2)
         return np.bincount(parts.row, np.concatenate([own.sum(axis=(1, 2)) for _, own in means]), count)
 
@@ -88,20 +87,23 @@ class LinkedResiduals(HazardsResiduals):
         self, links: Sequence[tuple[str, BoundMarker]], who: np.ndarray, times: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """For each subject and link, the weighted sum over (rows, times, points) of the link and of its square."""
-        found = np.zeros((len(links), 2, len(self.people)))
+        found = np.zeros((len(links), 2, len(self.effects)))
         for own, (kind, marker) in zip(found, links, strict=True):
-            fixed, random = getattr(marker, kind)(self.people, who, times)
-            link = (fixed @ self.values[marker.name])[..., None] + random @ self.effects[who, marker.effects]
+            bases = marker.path.link(Link(kind, marker.name), self.study.paths, who, times)
+            link = bases.level(self.values, marker.name)[..., None] + bases.random @ self.effects[who, marker.effects]
             link -= marker.level * (kind == "value")
             for power in (1, 2):
-                own[power - 1] = np.bincount(who, (weights * link**power).sum(axis=(1, 2)), len(self.people))
+                own[power - 1] = np.bincount(who, (weights * link**power).sum(axis=(1, 2)), len(self.effects))
         return found
 
     def additions(self) -> Iterator[Addition]:
         """Each link that a hazard lacks, and a bend in its link to a marker's value."""
         links = [(kind, marker) for marker in self.study.trajectories.values() for kind in _WORDS]
         for process, hazard in self.study.hazards.items():
-            events, pieces = self.real.events[process], self.real.at_risk[process].cut(hazard.cuts)
+            events, pieces = (
+                self.real.events[process],
+                hazard.cut(self.study.own.tables[process], self.real.at_risk[process]),
+            )
             if not len(events.row):
                 continue
             chance = self.by_disease if process == self.study.excess else self.chance
@@ -109,10 +111,10 @@ class LinkedResiduals(HazardsResiduals):
             shares = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
             for own, means in self._expected(process, pieces, len(shares)):
                 scores -= self._link_sums(links, own.subject, hazard.time(own, shares)[0], means)
-            present = {(kind, marker.name) for kind, marker in hazard.links.values()}
+            present = {own for own, _ in hazard.links.values()}
             for (kind, marker), (plain, square) in zip(links, scores, strict=True):
                 link, name = f"{kind}({marker.name})", marker.name
-                if (kind, name) not in present:
+                if Link(kind, name) not in present:
                     seen = f"the {process} hazard rises {{}} with the {_WORDS[kind]} of {name} than its links allow"
                     remedy = f"Add {link} to its formula."
                     yield Addition(f"link {process}[{link}]", "links", seen, remedy, plain)

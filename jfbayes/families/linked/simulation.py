@@ -1,12 +1,10 @@
 """Measurements and events for a study's own subjects, given that each was alive at entry."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfbayes.data.records import in_copies
 from jfbayes.data.spans import Spans, repeats
-from jfbayes.families.linked import assembly
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.effect_nodes import some
 from jfbayes.families.linked.likelihood.affine import bounded_exp
@@ -37,14 +35,13 @@ class LinkedReplicator(HazardsReplicator):
         self.real = self.real._replace(measurements={name: own.seen for name, own in joint.trajectories.items()})
 
     def repeated(self, copies: int) -> "LinkedReplicator":
-        seen = {
-            name: Measurements(in_copies(subject, self.data.n_subjects, copies), *np.tile([time, value], copies))
-            for name, (subject, time, value) in self.real.measurements.items()
-        }
+        source = np.tile(np.arange(self.data.n_subjects), copies)
+        seen = {name: own.taken.of_subjects(source) for name, own in self.joint.trajectories.items()}
         return LinkedReplicator(self.joint.over(self.study.data._repeated(copies), seen))
 
     def recorded(self, outcome: Outcome) -> BoundJoint:
-        return self.joint.over(self.table(outcome), outcome.measurements)
+        seen = {n: own.taken.replicated(outcome.measurements[n]) for n, own in self.joint.trajectories.items()}
+        return self.joint.over(self.table(outcome), seen)
 
     def selection_probability(self, values: Values) -> np.ndarray:
         log = self.joint.exact.log_selected(values)[: self.data.n_subjects]
@@ -128,14 +125,14 @@ class LinkedReplicator(HazardsReplicator):
     ) -> Measurements:
         marker = self.joint.trajectories[name]
 
-        def planned(until: np.ndarray) -> tuple[np.ndarray, ...]:
+        def planned(until: np.ndarray) -> tuple[Any, ...]:
             visits = self._visits(name, until)
-            return *visits, *marker.value(assembly.people_of(self.data), *visits)
+            return *visits, marker.taken.latest(*visits), marker.path.value(self.joint.paths, *visits)
 
-        subject, time, fixed, random = self.follow_up.prepared(name, end, planned)
-        trajectory = fixed @ values[name] + np.einsum("ve,ev->v", random, persons.effects[marker.effects, subject])
+        subject, time, like, bases = self.follow_up.prepared(name, end, planned)
+        m = bases.level(values, name) + np.einsum("ve,ev->v", bases.random, persons.effects[marker.effects, subject])
         seen = time <= exit[subject]
-        return Measurements(subject[seen], time[seen], marker.response(values, name).draw(trajectory[seen], rng))
+        return Measurements(subject[seen], time[seen], marker.draw(values, m[seen], like[seen], rng))
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         persons = self._survivors(values, rng)

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from jfbayes.errors import ModelError, listing, require_count, suggestion
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.marker import Marker
-from jfbayes.formulas.expressions import LINKS, Column, column_names, derivation
+from jfbayes.formulas.expressions import Column, column_names, derivation
+from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.spec import Hazards, HazardsSpec, Rates
@@ -31,8 +32,15 @@ _SHARED += ("dropout", "population_ratio")
 _TAKEN = {CORRELATIONS, EFFECTS, "theta", "gamma", "chain", "draw", "subject", "effect", "frailty"}
 
 
+@dataclass(frozen=True, repr=False)
 class EventSpec(HazardsSpec):
     """The hazards alone: given the random effects, their links are covariates."""
+
+    marker_centres: tuple[str, ...] = ()
+
+    @property
+    def _centres(self) -> set[str]:
+        return super()._centres | set(self.marker_centres)
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
         for name, hazard in self.hazards.items():
@@ -46,8 +54,9 @@ class EventSpec(HazardsSpec):
             yield (
                 hazard.clock == "gap" or self._counters((name,)),
                 (
-                    "A JointModel supports neither the gap clock nor previous(): with them, the future depends on "
-                    'every path of events as well as on the trajectory. Use clock="calendar", and a frailty.'
+                    "A JointModel supports neither the gap clock nor previous(): its curves, forecasts and "
+                    "simulations take each rate to be the same whatever events came before. Use "
+                    'clock="calendar", and a frailty.'
                 ),
             )
             yield (
@@ -103,13 +112,14 @@ class JointSpec(Spec):
         for name in _SHARED:
             object.__setattr__(self, name, getattr(self._unfixed, name))
         for hazard in self.hazards.values():
-            for function, marker in hazard._parsed.derived.values():
-                if function in LINKS and marker not in self.markers:
+            for function, argument in hazard._parsed.derived.values():
+                if function in LINKS and (marker := Link.of(function, argument).marker) not in self.markers:
                     raise ModelError(
-                        f"{function}({marker or ''}) names no marker of the model. {suggestion(marker, self.markers)}"
+                        f"{function}({argument}) names no marker of the model. {suggestion(marker, self.markers)}"
                     )
         names = [*_TAKEN - {"theta", "gamma"}, *self._unfixed.prior_rules()]
         names += [key for name, marker in self._markers.items() for key in marker._prior_rules(name)]
+        names += [f"{name}_centre" for name, marker in self._markers.items() if marker._parsed.centre]
         if twice := {name for name in names if names.count(name) > 1} | _TAKEN & set(self.markers):
             raise ModelError(f"{listing(sorted(twice))} has two meanings in this model. Rename the marker or hazard.")
         self._check_shared()
@@ -118,15 +128,19 @@ class JointSpec(Spec):
     def _markers(self) -> Mapping[str, Marker]:
         return self.markers  # type: ignore[return-value]
 
+    @property
+    def _marker_centres(self) -> tuple[str, ...]:
+        return tuple(centre for marker in self._markers.values() if (centre := marker._parsed.centre))
+
     @cached_property
     def _unfixed(self) -> EventSpec:
-        return EventSpec(**{name: getattr(self, name) for name in _SHARED})
+        return EventSpec(**{name: getattr(self, name) for name in _SHARED}, marker_centres=self._marker_centres)
 
     @cached_property
     def _events(self) -> EventSpec:
         known = self._unfixed.prior_rules()
         fixed = {key: value for key, value in self.fixed.items() if names_one_of(key, known)}
-        return EventSpec(**{name: getattr(self, name) for name in _SHARED}, fixed=fixed)
+        return replace(self._unfixed, fixed=fixed)
 
     @property
     def hazards(self) -> dict[str, Hazard]:

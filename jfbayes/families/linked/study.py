@@ -26,11 +26,13 @@ from jfbayes.likelihood.arrays import Quantity, Values
 class JointStudy(BoundJoint):
     def screen(self) -> list[str]:
         for marker in self.trajectories.values():
-            for design, matrix in zip(marker.designs, marker.bases, strict=True):
+            for design, matrix in zip(marker.designs, marker.bases[:2], strict=True):
                 formulas.check_rank(design, matrix, design.role, with_constant=False)
         found = self.events.screen()
         for name, marker in self.trajectories.items():
-            if np.ptp(marker.seen.value) == 0:
+            if marker.taken.below.all():
+                found.append(f"The marker {name!r} was never detected. Check the column {marker.spec.below!r}.")
+            elif np.ptp(marker.seen.value) == 0:
                 found.append(f"The marker {name!r} is always {marker.seen.value[0]:g}. Check its column.")
             elif np.bincount(marker.seen.subject).max() <= len(marker.reach):
                 found.append(
@@ -46,6 +48,10 @@ class JointStudy(BoundJoint):
             gaps = [f"at {counted(absent, 'visit')}"] * bool(absent)
             gaps += [f"altogether for {counted(never, 'subject')}"] * bool(never)
             found += [f"The marker {name!r} is missing {', and '.join(gaps)}. Everyone still counts."] * bool(gaps)
+            if below := int(marker.taken.below.sum()):
+                found.append(f"The marker {name!r} is below its limit in {counted(below, 'measurement')}.")
+        if changes := measurements.changes_of(self.spec, self.table_of_events):
+            found.append(f"{listing(changes.frame.columns)} changes between visits. Each value holds until the next.")
         linked = {marker.name for hazard in self.hazards.values() for _, marker in hazard.links.values()}
         if idle := [name for name in self.markers if name not in linked]:
             found.append(f"No hazard has a link to {listing(idle)}, such as value({idle[0]}).")
@@ -66,8 +72,8 @@ class JointStudy(BoundJoint):
         return self.events.findings(values)
 
     def conditioning(self) -> dict[str, Any]:
-        seen = [fingerprint(*marker.seen) for marker in self.trajectories.values()]
-        kinds = [marker.response.noisy for marker in self.trajectories.values()]
+        seen = [fingerprint(*own.seen, np.flatnonzero(own.taken.below)) for own in self.trajectories.values()]
+        kinds = [marker.family.continuous for marker in self.trajectories.values()]
         return self.events.conditioning() | {
             "the ascertainment rule": None,
             "the markers' measurements": sorted(zip(seen, kinds, strict=True)),
@@ -97,8 +103,9 @@ class JointStudy(BoundJoint):
         return self.events.onsets(self.events_of(data))
 
     def with_covariates(self, data: measurements.Data) -> "JointStudy":
-        seen = {name: own.seen for name, own in self.trajectories.items()}
-        return self.over(self._with_rough_links(self.events_of(data)), seen)
+        table = self.events_of(data)
+        seen = {name: own.reader.read(table) for name, own in self.trajectories.items()}
+        return self.over(self._with_rough_links(table), seen)
 
     def replicator(self) -> LinkedReplicator:
         return LinkedReplicator(self)
@@ -116,7 +123,8 @@ class JointStudy(BoundJoint):
                 )
         hazards = self.events.pinned()
         own = {name: getattr(hazards, name) for name in ("recurrent", "terminal", "dropout")}
-        return replace(self.spec, **own, origin=self.origin)
+        markers = {name: marker.reader.pinned() for name, marker in self.trajectories.items()}
+        return replace(self.spec, **own, markers=markers, origin=self.origin)
 
     def population_factor(self, frame: pd.DataFrame) -> Quantity | None:
         return self.events.population_factor(frame)
@@ -126,7 +134,8 @@ class JointStudy(BoundJoint):
         return {c: f"the {own.name} formula" for own in linked for c in own.covariates} | self.events.dropout_columns()
 
     def optional_columns(self) -> tuple[str, ...]:
-        return self.events.optional_columns()
+        own = [marker.centre.name for marker in self.trajectories.values() if marker.centre]
+        return tuple(dict.fromkeys([*self.events.optional_columns(), *own]))
 
     def placements(self) -> dict[str, str]:
         return self.events.placements()
@@ -138,7 +147,7 @@ class JointStudy(BoundJoint):
         return self.events.baselines()
 
     def centres(self) -> dict[str, Centres]:
-        return self.events.centres()
+        return self.events.centres() | {n: own.centre.centres() for n, own in self.trajectories.items() if own.centre}
 
     def varying(self) -> list[tuple[str, str]]:
         return self.events.varying()

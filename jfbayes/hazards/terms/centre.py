@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 
@@ -21,9 +23,10 @@ class _Effect:
     """A centre's own effect. One past the last stands for a new centre, whose effect is 0 unless a draw has one."""
 
     process: str = static()
+    sd: str = static()
 
     def __call__(self, values: Values, column: Array) -> Array:
-        new = values[f"{self.process}_sd"] * values.get(f"{self.process}_unseen", 0.0)
+        new = values[self.sd] * values.get(f"{self.process}_unseen", 0.0)
         return take(namespace(values).concatenate([values[f"{self.process}_centre"], new]), column)
 
 
@@ -31,12 +34,16 @@ class Centre(Term):
     """(1 | column): a normal effect on the log rate, which a centre's subjects share."""
 
     opening = r"\(\s*1\s*\|"
+    of_hazard: ClassVar[bool] = True
 
-    def __init__(self, argument: str, setting: Setting) -> None:
-        self._setting, data, role = setting, setting.data, f"the {setting.process} hazard's centres"
+    def __init__(self, argument: str, setting: Setting, unit: float = 1.0) -> None:
+        owner, sd = ("hazard", "sd") if self.of_hazard else ("marker", "centre_sd")
+        self._setting, data, role = setting, setting.data, f"the {setting.process} {owner}'s centres"
+        self._unit, self._sd = unit, f"{setting.process}_{sd}"
         self.name = find_column(setting.frame, argument.strip("`"), role)
         self._grouping = Grouping.learn([f"`{self.name}`"], setting.frame, role, ids_by_row(data), limits.CENTRES)
-        self.shift, self.optional, self.typical = _Effect(setting.process), (self.name,), len(self._grouping.levels)
+        self.shift = _Effect(setting.process, self._sd)
+        self.optional, self.typical = (self.name,), len(self._grouping.levels)
         if self.typical < 3:
             raise DataError(
                 f"Column {self.name!r} has only {self.typical} level(s), too few to show how centres vary. "
@@ -59,17 +66,17 @@ class Centre(Term):
 
     def centres(self) -> Centres:
         levels = tuple(level for (level,) in self._grouping.levels)
-        return Centres(self.name, levels, np.bincount(self._of_subject), f"{self._setting.process}_centre")
+        parameter = f"{self._setting.process}_centre"
+        return Centres(self.name, levels, np.bincount(self._of_subject), parameter, self.of_hazard)
 
     def parameters(self) -> list[Parameter]:
         setting, centres = self._setting, self.centres()
-        width, name = setting.defaults.centre_sd, f"{setting.process}_sd"
-        error = (np.bincount(self._of_subject, setting.information) + 0.01) ** -0.5
+        width, name = setting.defaults.centre_sd * self._unit, self._sd
+        error = (np.bincount(self._of_subject, setting.information) + 0.01 / self._unit**2) ** -0.5
         effects = part(centres.parameter, REAL, "Normal", 0.0, 0.0, 1.0, kind=Shrunk, sd=(name, 0), scale=error)
+        sd = part(name, SD, "HalfNormal", width, scale=0.3 * self._unit)
         return [
-            Parameter(
-                name, (self.name,), (part(name, SD, "HalfNormal", width, scale=0.3),), (f"HalfNormal({width:g})",)
-            ),
+            Parameter(name, (self.name,), (sd,), (f"HalfNormal({width:.3g})",)),
             Parameter(
                 centres.parameter, centres.levels, (effects,), (f"Normal(0, {name})",), nuisance=True, random=True
             ),

@@ -62,7 +62,7 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
 
 
 def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
-    """A caterpillar plot for each hazard: its centres' ratios, in order.
+    """A caterpillar plot for each hazard, or marker, with centres: their effects, in order.
 
     Args:
         fit: A `Posterior` or an `Estimate`.
@@ -82,18 +82,20 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         own, colour = own.sort_values("estimate"), style.COLOURS[series % len(style.COLOURS)]
         panel.hlines(range(count), own["lower"], own["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count))
         panel.plot(own["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
-        panel.axvline(1, color=style.GREY, linewidth=0.8)
+        ratio = fit._study.centres()[name].ratio
+        panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(
             range(count * named), [style.literal(level) for level in own["centre"]] * named, fontsize="small"
         )
-        style.ratio_axis(panel, "x")
-        across = f"Ratio to a typical centre ({level:.0%} interval)"
+        if ratio:
+            style.ratio_axis(panel, "x")
+        across = f"{'Ratio to' if ratio else 'Difference from'} a typical centre ({level:.0%} interval)"
         style.label(
             panel,
             across,
             table.attrs["column"] + f": {count:,} in order" * (not named),
-            wording.sentence(wording.rate(fit._study, name)),
+            wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}",
         )
     return axes
 

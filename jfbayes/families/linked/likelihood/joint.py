@@ -25,17 +25,24 @@ FINER = 1.6
 _CELLS = 400_000  # Subjects times nodes that are held at once.
 
 
-class Visited(NamedTuple):
+@pytree
+class Visited:
     """Measurements one by one, as (visits, subjects)."""
 
+    family: type[Unclosed] = static()
     y: Array
     real: Array
+    offset: Array
     bases: Bases
 
 
 @pytree
 class Measured:
-    """What the data hold of one marker. Unless it is normal, the products are of its working measurements."""
+    """What the data hold of one marker.
+
+    If it is normal, the products hold all that was detected, and `visited` the rest. Otherwise `visited` holds
+    everything, and the products are of its working measurements.
+    """
 
     name: str = static()
     family: type[Response] = static()
@@ -48,15 +55,21 @@ class Measured:
         xp, own, unit = namespace(values), self.products, self.family(values, self.name).unit
         change = values[self.name] - own.anchor
         squares = own.yy + change @ (xp.tensordot(change, own.xx, 1) - 2 * own.xy)
+        pull = own.zy - xp.tensordot(change, own.xz, 1)
+        if (totals := own.totals) is not None:
+            shift = totals.centre.at(values)
+            squares = squares + shift * (shift * totals.weight - 2 * (totals.y - change @ totals.x))
+            pull = pull - shift * totals.z
         level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
-        return level, (own.zy - xp.tensordot(change, own.xz, 1)) / unit**2, own.zz / unit**2
+        return level, pull / unit**2, own.zz / unit**2
 
     def readings(self, values: Values, effects: int) -> Readings:
-        assert self.visited is not None and issubclass(self.family, Unclosed)
-        y, real, (fixed, random) = self.visited
+        assert self.visited is not None
+        own, random = self.visited, self.visited.bases.random
         after = effects - self.first - random.shape[-1]
         slopes = namespace(random).pad(random.transpose(2, 0, 1), ((self.first, after), (0, 0), (0, 0)))
-        return Readings(self.family, self.name, y, real, Affine(fixed @ values[self.name], slopes))
+        level = own.bases.level(values, self.name) + own.offset
+        return Readings(own.family, self.name, own.y, own.real, Affine(level, slopes))
 
 
 @pytree
@@ -179,7 +192,7 @@ class LinkedLikelihood:
 
     @property
     def closed(self) -> bool:
-        return len(self.normal) == len(self.markers)
+        return not any(marker.visited for marker in self.markers)
 
     @property
     def latent_dimensions(self) -> int:
@@ -195,7 +208,7 @@ class LinkedLikelihood:
         given = self.conditional(values, list(self.markers))
         effects = given.axes.centre + contract(standard[:, None], given.axes.steps)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
-        for marker in (marker for marker in self.markers if marker.visited):  # Its working density is taken out again.
+        for marker in (own for own in self.markers if own.family is not Normal):  # Its working density is taken out.
             (level, pull, precision), own = marker.quadratic(values), effects[marker.first :][: len(marker.products.zy)]
             total = total - level - contract(own, pull - contract(own[:, None], precision) / 2)
         evidence, point = (

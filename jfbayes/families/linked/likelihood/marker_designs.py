@@ -2,7 +2,19 @@
 
 from typing import NamedTuple
 
-from jfbayes.likelihood.arrays import Array
+from jfbayes.likelihood.arrays import Array, Values
+from jfbayes.likelihood.process import Shift
+
+
+class InCentre(NamedTuple):
+    """What a marker gains from the effect of each subject's centre."""
+
+    effect: Shift
+    codes: Array
+    weight: Array  # 1 for the trajectory's value, 0 for its slope, and so on.
+
+    def at(self, values: Values) -> Array:
+        return self.weight * self.effect(values, self.codes)
 
 
 class Bases(NamedTuple):
@@ -10,6 +22,21 @@ class Bases(NamedTuple):
 
     fixed: Array
     random: Array
+    centre: InCentre | None = None
+
+    def level(self, values: Values, marker: str) -> Array:
+        """With the subject's own effects at 0."""
+        return self.fixed @ values[marker] + (0.0 if self.centre is None else self.centre.at(values))
+
+
+class Totals(NamedTuple):
+    """The products with a column of ones, whose coefficient is the centre's effect."""
+
+    centre: InCentre
+    weight: Array
+    y: Array
+    x: Array
+    z: Array
 
 
 class Products(NamedTuple):
@@ -23,3 +50,4 @@ class Products(NamedTuple):
     zy: Array
     xz: Array
     zz: Array
+    totals: Totals | None

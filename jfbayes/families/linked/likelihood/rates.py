@@ -10,7 +10,7 @@ from jfbayes.likelihood.process import Covariates, Instants, Process
 
 
 @pytree
-class Link:
+class LinkTerm:
     marker: str = static()
     first: int = static()  # Of the marker's random effects.
     unit: Covariates  # What one unit of the link adds to the hazard's covariates.
@@ -26,7 +26,7 @@ class Rates:
     rows: Covariates  # With every link at 0.
     times: Instants
     log_widths: Array
-    links: tuple[Link, ...]
+    links: tuple[LinkTerm, ...]
 
     def _coefficient(self, values: Values, unit: Covariates) -> Array:
         process, name = self.process, self.process.name
@@ -40,8 +40,8 @@ class Rates:
         level = self.process.log_rate(values, self.rows, self.times) + self.log_widths
         slopes = [np.zeros(level.shape)] * self.effects
         for link in self.links:
-            coefficient, (fixed, random) = self._coefficient(values, link.unit), link.bases
-            level = level + coefficient * (fixed @ values[link.marker])
+            coefficient, random = self._coefficient(values, link.unit), link.bases.random
+            level = level + coefficient * link.bases.level(values, link.marker)
             for i in range(random.shape[-1]):
                 slopes[link.first + i] = slopes[link.first + i] + coefficient * random[..., i]
         return Affine(level, namespace(values).stack(slopes))

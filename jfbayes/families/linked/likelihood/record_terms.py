@@ -16,7 +16,7 @@ from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 @pytree
 class Readings:
-    """The measurements of a marker that is not normal, as (visits, subjects)."""
+    """A marker's measurements that are not normal, or were not detected, as (visits, subjects)."""
 
     family: type[Unclosed] = static()
     marker: str = static()
@@ -51,7 +51,7 @@ class Evidence:
     def bending(self, values: Values) -> Iterator[Array]:
         """The slopes of the terms that are not linear, in units over which those terms bend."""
         yield from (own.slopes * (own.level > -1e3) for own in self.exposures.values())
-        yield from (own.trajectory.slopes * own.real / own.response(values).unit for own in self.readings)
+        yield from (own.trajectory.slopes * own.real / own.response(values).bend for own in self.readings)
 
     def history(self, points: Array) -> History:
         """(points, subjects) for each process."""

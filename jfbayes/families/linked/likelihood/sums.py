@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
-from jfbayes.likelihood.arrays import Array, is_jax, namespace
+from jfbayes.likelihood.arrays import Array, is_jax, namespace, special
 
 GROUP = 8  # Logarithms are slow, so this many factors share one. Visits are padded to a multiple of it.
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA does faster.
+_TAIL = -35.0
 
 Summand = Callable[[Array], tuple[Array, Array]]  # From (points, times, subjects) to the sum, and each derivative.
 
@@ -37,6 +38,38 @@ def log1p_exp(x: Array) -> tuple[Array, Array]:
 
 def log1p_square(x: Array) -> tuple[Array, Array]:
     return _log_product(factors := 1 + x * x), 2 * x / factors
+
+
+def softplus(x: Array) -> tuple[Array, Array]:
+    xp = namespace(x)
+    small = xp.exp(-xp.abs(x))
+    return xp.maximum(x, 0.0) + xp.log1p(small), xp.where(x > 0, 1.0, small) / (1 + small)
+
+
+def log_normal_cdf(x: Array) -> tuple[Array, Array]:
+    """Where the function would underflow, its logarithm goes on along its asymptote."""
+    xp = namespace(x)
+    near, far = xp.maximum(x, _TAIL), xp.minimum(x, _TAIL)
+    share = special(x).erfc(-near / np.sqrt(2)) / 2
+    slope = xp.exp(-(near**2) / 2) / np.sqrt(2 * np.pi) / share
+    return xp.log(share) + (_TAIL - far) * (1 / _TAIL + (far + _TAIL) / 2), slope + _TAIL - far
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slope(function: Summand, x: Array) -> Array:
+    return function(x)[0]
+
+
+@_with_slope.defjvp
+def _slope(function: Summand, at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    found, slopes = function(*at)
+    return found, slopes * change[0]
+
+
+def weighted(function: Summand, own: Affine, points: np.ndarray, weights: Array) -> Array:
+    """As `total`, for a function that leaves its terms unsummed, so that each can have a weight."""
+    x = own.at(points)
+    return _sum(weights * (_with_slope(function, x) if is_jax(x) else function(x)[0]))
 
 
 def _forward(summand: Summand, points: Array, terms: Array) -> tuple[Array, tuple[Array, Array]]:
