@@ -23,6 +23,15 @@ def _cell(column: str, value: object) -> str:
     return f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
 
 
+def number(value: float) -> str:
+    """For a reader: three figures, or the whole number if that has more."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share in (0, 1) or 0.01 <= share <= 0.99 else "<1%" if share < 0.5 else ">99%"
+
+
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: [_cell(str(name), value) for value in table[name]] for name in table}, table.index)
 

@@ -30,4 +30,6 @@ def load(path: str | os.PathLike) -> Posterior | Estimate:
     model = codec.decode(_FAMILIES[contents.manifest["family"]], contents.manifest["model"], Path(path).parent)
     study = model._bind(contents.data, contents.choices)
     result, cautions = storage.rebuild(study, contents), tuple(contents.manifest["cautions"])
-    return Posterior(study, cautions, result) if isinstance(result, Sample) else Estimate(study, cautions, result)
+    if isinstance(result, Sample):
+        return Posterior(study, cautions, result, _saved_by=contents.saved_by)
+    return Estimate(study, cautions, result, _saved_by=contents.saved_by)

@@ -68,21 +68,27 @@ def fit(
     sampler: Annotated[
         Sampler | None, typer.Option(help="nuts is NUTS and nothing else; auto may take a quicker fixed path.")
     ] = None,
+    word: Annotated[bool, typer.Option("--word", help="Also write the report as report.docx.")] = False,
 ) -> None:
     """Fit a spec, and write the summary, the saved fit and a report."""
-    running.run("fit", spec, data, out, method and method.value, seed, sampler and sampler.value)
+    running.run("fit", spec, data, out, method and method.value, seed, sampler and sampler.value, word)
 
 
 @app.command()
 def report(
     fit: Annotated[Path, typer.Argument(help="A saved fit.")],
-    out: Annotated[Path | None, typer.Option(help="The HTML file. By default, the fit's name with .html.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A .html or .docx file. By default, the fit's name with .html.")
+    ] = None,
     treatment: Annotated[str | None, typer.Option(help="A column of arms, to open with their contrasts.")] = None,
     horizon: Annotated[float | None, typer.Option(help="The time at which the arms are compared.")] = None,
     control: Annotated[str | None, typer.Option(help="The arm to compare with. By default, the first.")] = None,
+    label: Annotated[
+        list[str] | None, typer.Option(help='Words for a name, as in "rx=Treatment" or "sex[1]=Male". Give any number.')
+    ] = None,
 ) -> None:
-    """Write the HTML report of a saved fit."""
-    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"), treatment, horizon, control)
+    """Write the report of a saved fit."""
+    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"), treatment, horizon, control, label)
 
 
 @app.command()

@@ -1,19 +1,24 @@
 """What each command does."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from jfbayes.analysis.estimands.contrasts import settled
+from jfbayes.api.fits.methods import account_of
 from jfbayes.api.loading import load
 from jfbayes.api.models.spec_file import SpecFile
 from jfbayes.cli.staging import staged
+from jfbayes.data.labels import Labels
 from jfbayes.errors import ModelError, quietly
-from jfbayes.output import report as html
+from jfbayes.output import report as reports
 from jfbayes.output.plots import fit_checks, predictions, style
+from jfbayes.output.report.trial import contrasts_of
 from jfbayes.tables.writing import write_csv
 
 _DEMO = {
     "title": "Tumour recurrence and death in Byar's bladder cancer trial",
+    "labels": {"treatment": "Treatment", "number": "Tumours at entry", "recurrent": "tumour recurrence"},
     "data": {
         "dataset": "bladder1",
         "id": "id",
@@ -28,19 +33,24 @@ _DEMO = {
 }
 
 
-def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any) -> None:
+def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False) -> None:
+    files = ["report.html", *["report.docx"] * (word or spec.word)]
+    reports.writer_for(files[-1])
     with staged(out) as stage:
         records = spec.data(data)
         with quietly():  # A misspelt arm is refused before the fit, which gives any warnings.
             trial = spec.trial and settled(spec.model._bind(records), spec.trial)
+            Labels(spec.labels, records)
         result = spec.fit(records, *overrides)
         result.save(stage / "fit.nc")
         print(result, flush=True)
-        if (contrasts := trial and html.contrasts_of(result, trial)) is not None:
+        if (contrasts := trial and contrasts_of(result, trial)) is not None:
             write_csv(contrasts.reset_index().assign(horizon=contrasts.attrs["horizon"]), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
         (stage / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
-        html.write(result, stage / "report.html", spec.title, contrasts)
+        document = reports.compose(result, account_of(result, spec.labels), spec.title, contrasts)
+        for name in files:
+            reports.write(document, stage / name)
         with style.off_screen():
             if result._study.baselines():
                 predictions.baselines(result)[0].figure.savefig(stage / "baselines.png", dpi=150)
@@ -54,8 +64,10 @@ def demo(out: Path) -> None:
     _analyse(SpecFile(_DEMO, Path()), None, out)
 
 
-def fit(spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None, sampler: str | None) -> None:
-    _analyse(SpecFile.read(spec), data, out, method, seed, sampler)
+def fit(
+    spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None, sampler: str | None, word: bool
+) -> None:
+    _analyse(SpecFile.read(spec), data, out, method, seed, sampler, word=word)
 
 
 def _require_other(source: Path, out: Path) -> None:
@@ -63,10 +75,20 @@ def _require_other(source: Path, out: Path) -> None:
         raise ModelError(f"--out would overwrite {source}. Choose another file.")
 
 
-def report(saved: Path, out: Path, treatment: str | None, horizon: float | None, control: str | None) -> None:
+def _label(text: str) -> tuple[str, str]:
+    """A level in square brackets, and the label itself, may hold an equals sign."""
+    if not (match := re.fullmatch(r"([^=\[]+(?:\[.*?\])?)\s*=(.*)", text, re.DOTALL)):
+        raise ModelError(f'--label takes NAME=WORDS, as in "rx=Treatment", not {text!r}.')
+    return match[1].strip(), match[2].strip()
+
+
+def report(
+    saved: Path, out: Path, treatment: str | None, horizon: float | None, control: str | None, given: list[str] | None
+) -> None:
+    labels = dict(map(_label, given or ()))
     _require_other(saved, out)
     with staged(out.parent) as stage:
-        load(saved).report(stage / out.name, treatment=treatment, horizon=horizon, control=control)
+        load(saved).report(stage / out.name, treatment=treatment, horizon=horizon, control=control, labels=labels)
     print(f"Wrote {out}")
 
 

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.data import description
 from jfbayes.data.flags import describe_codes
+from jfbayes.data.labels import Labels
 from jfbayes.data.spans import repeats
 from jfbayes.errors import DataError, counted, listing
 
@@ -181,6 +183,24 @@ class SubjectData:
             116
         """
         raise NotImplementedError
+
+    def describe(self, by: str | None = None, *, columns: Any = None, labels: Any = None) -> pd.DataFrame:
+        """A paper's first table: subjects, covariates, missing values, follow-up, events and deaths.
+
+        Each subject counts once, at their first row, and with no weight. A level's percentage is of the known values.
+
+        Args:
+            by: A column of groups, such as a trial's arms. Each has a column of the table, after "All".
+            columns: The covariates to describe. By default, all that the reader did not use.
+            labels: As for `Fit.report`.
+
+        Returns:
+            A table of text, indexed by variable and level.
+
+        Example:
+            >>> data.describe(by="treatment", labels={"number": "Tumours at entry"})
+        """
+        return description.table(self, by, columns, Labels(labels, self))
 
     def _exits(self) -> dict[str, float]:
         def by_kind(noun: str, unnamed: str, names: tuple[str, ...], codes: np.ndarray) -> dict[str, float]:

@@ -13,7 +13,7 @@ from jfbayes.incomplete.columns import Continuous, Covariate
 from jfbayes.incomplete.uses import Uses
 from jfbayes.likelihood.parameters import Parameter
 
-_ENTRY = "entry time"
+ENTRY = "entry time"
 
 
 class Link(NamedTuple):
@@ -29,7 +29,7 @@ class Link(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        return [("Intercept", *self.design.names, _ENTRY)[column] for column in self.kept]
+        return [("Intercept", *self.design.names, ENTRY)[column] for column in self.kept]
 
 
 def _whole(matrix: np.ndarray, entry: np.ndarray) -> np.ndarray:

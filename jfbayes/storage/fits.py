@@ -35,6 +35,7 @@ class Contents(NamedTuple):
     data: Any
     choices: Choices
     groups: Groups
+    saved_by: str  # A version of jfbayes.
 
 
 def write_posterior(
@@ -108,12 +109,12 @@ def read(path: str | os.PathLike) -> Contents:
         raise DataError(f"There is no file {str(path)!r}. Give the path of a fit written by save().")
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
-            version = tree.attrs.get("jfbayes_format")
+            version, saved_by = tree.attrs.get("jfbayes_format"), str(tree.attrs.get("jfbayes_version"))
             if version is None:
                 raise DataError(f"{path.name} is a netCDF file, but not a fit written by save().")
             if version > FORMAT:
                 raise DataError(
-                    f"{path.name} has format {version}, from jfbayes {tree.attrs.get('jfbayes_version')}. This is "
+                    f"{path.name} has format {version}, from jfbayes {saved_by}. This is "
                     f"jfbayes {__version__}, which reads up to format {FORMAT}. Upgrade jfbayes."
                 )
             wanted = [
@@ -129,6 +130,7 @@ def read(path: str | os.PathLike) -> Contents:
             records.unpack(manifest["data"], groups["jfbayes_data"]),
             choices.unpack(manifest["choices"]),
             groups,
+            saved_by,
         )
     except DataError:
         raise

@@ -1,5 +1,6 @@
 import html
 
+import docx
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -24,8 +25,9 @@ recurrent = { formula = "arm", baseline = "Exponential" }
 
 @pytest.fixture(autouse=True)
 def short_reports(monkeypatch):
-    """The other sections are slow, and have their own tests."""
-    monkeypatch.setattr(report, "_sections", lambda fit: {"Effects": []})
+    """These sections are slow, and have their own tests."""
+    for module in (report.curves, report.checks, report.appendix):
+        monkeypatch.setattr(module, "section", lambda *_: [])
 
 
 def fit(folder, frame, treatment):
@@ -45,15 +47,15 @@ def test_the_report_opens_with_the_contrasts(tmp_path, late_frame):
     )
     opening = (tmp_path / "out/report.html").read_text("utf-8").split("<h2>")[2]
     assert "effect at time 3" in opening and "&lt;new&gt;" in opening and "Above 1 favours the arm" in opening
-    assert f"{table.loc['win_ratio', 'estimate']:.3f}" in opening
+    assert f"{table.loc['win_ratio', 'estimate']:.2f}" in opening
 
 
 def test_a_saved_fit_s_report_takes_a_treatment(tmp_path, late_data):
     saved = support.known(support.joint(), late_data, support.TRUTH).save(tmp_path / "fit.nc")
-    flags = ["--treatment", "x", "--horizon", "2", "--control", "1"]
+    flags = ["--treatment", "x", "--horizon", "2", "--control", "1", "--label", "x=Dose", "--label", "x[0]=a=b"]
     assert CliRunner().invoke(app, ["report", str(saved), *flags]).exit_code == 0
     page = html.unescape((tmp_path / "fit.html").read_text("utf-8"))
-    assert "effect at time 2" in page and "against '1'" in page
+    assert "effect at time 2" in page and "against the control, Dose = 1" in page and "a=b against" in page
 
 
 @pytest.mark.parametrize(
@@ -63,3 +65,11 @@ def test_a_saved_fit_s_report_takes_a_treatment(tmp_path, late_data):
 def test_a_wrong_treatment_is_refused_before_the_fit(treatment, message, tmp_path, late_frame):
     result = fit(tmp_path, late_frame, treatment)
     assert result.exit_code == 1 and message in " ".join(result.output.split()) and "Verdict" not in result.output
+
+
+def test_a_spec_has_labels_and_asks_for_word(tmp_path, late_frame):
+    result = fit(tmp_path, late_frame, '"arm"\nword = true\nlabels = { arm = "Regimen", "arm[usual]" = "Usual care" }')
+    assert result.exit_code == 0, result.output
+    names = [row.cells[0].text for table in docx.Document(tmp_path / "out/report.docx").tables for row in table.rows]
+    assert names[names.index("Regimen") :][:3] == ["Regimen", "<new>", "Usual care"]
+    assert "Usual care" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -2,8 +2,9 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +18,7 @@ from jfbayes.analysis.checks import predictive
 from jfbayes.analysis.estimands import effects
 from jfbayes.analysis.estimands.contrasts import Trial
 from jfbayes.api.fits import cross_validation
+from jfbayes.api.fits.methods import account_of
 from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
@@ -33,6 +35,7 @@ class Fit(Predictions):
 
     _study: Study
     _design_cautions: tuple[str, ...]
+    _saved_by: str | None = field(default=None, kw_only=True)  # The version behind a fit that was loaded.
 
     @property
     def model(self) -> Any:
@@ -159,6 +162,21 @@ class Fit(Predictions):
         period = Period.of(landmark, horizon)
         return Accuracy(**vars(cross_validation.assess(self, data, period, folds, executor, level, draws, seed)))
 
+    def methods(self, *, labels: Mapping[str, Any] | None = None) -> str:
+        """A paragraph for a paper: this fit's model, corrections, priors, method of fitting and versions.
+
+        Args:
+            labels: As for `report`.
+
+        Returns:
+            The paragraph, and after an empty line the works that it cites, a line each.
+
+        Example:
+            >>> print(fit.methods(labels={"number": "the number of tumours"}))
+        """
+        account = account_of(self, labels)
+        return "\n".join([account.paragraph, "", *account.references]).strip()
+
     def report(
         self,
         path: str | os.PathLike,
@@ -167,27 +185,33 @@ class Fit(Predictions):
         treatment: str | None = None,
         horizon: float | None = None,
         control: Any = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Path:
-        """Write one self-contained HTML file: the model, estimates, verdict, curves and checks.
+        """Write a report for a co-author: findings, subjects, effects, curves, checks and methods, and an appendix.
 
         Args:
-            path: The file to write.
-            title: The page's heading.
-            treatment: A column of arms. The report then opens with the table of `contrasts`.
+            path: A self-contained HTML file; or a Word file if it ends in .docx, which needs python-docx.
+            title: The report's heading.
+            treatment: A column of arms. The report then opens with their `contrasts`, and has curves by arm.
             horizon, control: As for `contrasts`.
+            labels: Words for the names of columns, hazards and markers; for a level, as "sex[1]"; and for the time
+                axis, as "time".
 
         Returns:
             The file's path.
 
         Example:
-            >>> estimate.report("report.html", title="Thiotepa in bladder cancer")
+            >>> estimate.report("report.html", title="Thiotepa in bladder cancer", labels={"number": "Tumours"})
         """
         from jfbayes.output import report
+        from jfbayes.output.report.trial import contrasts_of
 
         if treatment is None and (horizon is not None or control is not None):
             raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
-        trial = None if treatment is None else Trial(treatment, control, horizon)
-        return report.write(self, path, title, trial and report.contrasts_of(self, trial))
+        report.writer_for(path)
+        account = account_of(self, labels)
+        contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon))
+        return report.write(report.compose(self, account, title, contrasts), path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study

@@ -28,6 +28,7 @@ from jfbayes.tables.files import read_table, read_text
 from jfbayes.tables.paths import located
 
 METHODS = ("nuts", "map", "mle", "laplace")
+_KEYS = ("title", "treatment", "labels", "word", "data", "model", "fit", "simulate")
 _TYPOGRAPHY = "“”‘’\u00a0"
 
 
@@ -53,12 +54,14 @@ def _trial(given: Any) -> Trial:
 class SpecFile:
     def __init__(self, table: dict[str, Any], folder: Path) -> None:
         self.table, self.folder = (
-            codec.check_keys(table, ("title", "treatment", "data", "model", "fit", "simulate"), "The spec"),
+            codec.check_keys(table, _KEYS, "The spec"),
             folder,
         )
         if not isinstance(model := self.table.get("model"), dict):
             raise ModelError("The spec needs a [model] table. See the examples in models/.")
         self.title = str(self.table["title"]) if "title" in self.table else None
+        self.labels, self.word = self.table.get("labels"), self.table.get("word", False)
+        require_choice("word", self.word, (False, True))
         kind = JointModel if "markers" in model else MarkerModel if "marker" in model else FrailtyModel
         self.model = codec.decode(kind, model, folder)
         self.options = _keywords(Model.sample, self.table.get("fit", {}), "[fit]", ("method",))

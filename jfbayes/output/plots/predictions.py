@@ -123,9 +123,7 @@ def baselines(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
             style.band(panel, rows["time"], rows["estimate"], *bounds, i if len(strata) > 1 else series, stratum)
         if 1 < len(strata) <= len(style.COLOURS):
             style.legend(panel)
-        # A band that flares where few are at risk must not flatten the curve.
-        top = min(own["upper"].max(), 2.5 * max(own["estimate"].quantile(0.9), own["upper"].median()))
-        panel.set_ylim(0, 1.05 * top if np.isfinite(top) and top > 0 else None)
+        style.from_zero(panel, own)
         title = f"At mean covariates{', frailty 1' * fit._study.frail}; {level:.0%} band"
         style.label(panel, words["time_label"], words["label"], title)
     return axes

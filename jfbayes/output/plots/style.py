@@ -73,6 +73,12 @@ def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, series: int = 0, 
     )
 
 
+def from_zero(ax: Any, rates: Any) -> None:
+    """A band that flares where few are at risk must not flatten the curve."""
+    top = min(rates["upper"].max(), 2.5 * max(rates["estimate"].quantile(0.9), rates["upper"].median()))
+    ax.set_ylim(0, 1.05 * top if np.isfinite(top) and top > 0 else None)
+
+
 def ratio_axis(ax: Any, which: str) -> None:
     """A log scale with plain numbers on it."""
     getattr(ax, f"set_{which}scale")("log")

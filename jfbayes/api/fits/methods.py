@@ -1,0 +1,131 @@
+"""A fit's methods: the family's own account, and then what every fit has. What has no words here is quoted as is."""
+
+import platform
+import re
+from importlib import metadata
+from typing import Any
+
+from jfbayes._version import __version__
+from jfbayes.data.labels import Labels
+from jfbayes.errors import counted
+from jfbayes.families.frailty import account as frailty
+from jfbayes.families.linked import account as linked
+from jfbayes.families.marker import account as marker
+from jfbayes.incomplete import account as incomplete
+from jfbayes.incomplete.mixed import MixedStudy
+from jfbayes.inference import priors
+from jfbayes.inference.sampling.samples import Sample
+from jfbayes.interface.account import Account, series
+
+_FAMILIES: dict[str, Any] = {"frailty": frailty, "linked": linked, "marker": marker}
+_KNOWN_SETTINGS = {"algorithm", "seed", "warmup", "target_accept", "discarded_divergences", "fixed_steps", "guided"}
+_KNOWN_SETTINGS |= {"missed_mode", "quadrature_error", "pareto_k", "ess"}
+_DEFAULTS = {"plausible": "weakly informative"}
+_MOST_PRIORS = 8
+
+
+def _data(fit: Any, account: Account) -> None:
+    data = fit.data
+    account.say(f"The analysis had {counted(data.n_subjects, 'subject')}")
+    incomplete.write(fit._study, account)
+    if data.weights is not None:
+        account.say(
+            f"Each subject's log-likelihood was weighted by {account.labels.column(data.roles['weights'])}, and the "
+            "intervals have the spread of the sandwich estimator"
+        )
+
+
+def _priors(fit: Any, account: Account) -> None:
+    model, study = fit.model, fit._study
+    if getattr(fit, "method", None) != "mle":
+        kind = getattr(model, "default_priors", "plausible")
+        text = f"The priors were jfbayes's {_DEFAULTS.get(kind, repr(kind))} defaults, scaled to the data"
+        own = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.priors.items()]
+        account.say(text + f", except {series(own)}" * bool(own))
+        given = {key.partition("[")[0] for key in model.priors}
+        main = [p for p in study.free if not (p.nuisance or p.random or p.name in given)]
+        ratios = [rule for p in main if p.measure and p.measure.ratio for rule in p.default]
+        if widths := [float(match[1]) for rule in ratios if (match := re.fullmatch(r"Normal\(0, (\S+)\)", rule))]:
+            sds = " to ".join(f"{width:g}" for width in sorted({min(widths), max(widths)}))
+            account.say(
+                f"A covariate's log ratio, per unit, had by default a normal prior with mean 0 and an sd of {sds}"
+            )
+        scalars = [p for p in main if len(p.row_labels) == 1 and not p.measure][:_MOST_PRIORS]
+        if scalars:
+            account.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
+    if model.fixed:
+        account.say(f"We fixed {series(f'{key} at {value}' for key, value in model.fixed.items())}")
+
+
+def _sampled(fit: Any, sample: Sample, account: Account) -> None:
+    settings, (chains, draws) = sample.settings, sample.statistics["lp"].shape
+    if settings["algorithm"] == "numpyro":
+        return account.say(
+            f"The draws were made outside jfbayes ({fit._method()['method']}), so any further priors or factors of "
+            "that NumPyro model are not described here"
+        )
+    if settings["algorithm"] not in ("nuts", "laplace") or settings.keys() - _KNOWN_SETTINGS:
+        return account.say(f"The draws were made by: {fit._method()['method']}")
+    if settings["algorithm"] == "laplace":
+        return account.say(
+            f"The posterior was approximated by {counted(draws, 'draw')} from Laplace's approximation, corrected by "
+            f"Pareto-smoothed importance sampling{account.cite('Vehtari et al., 2024')}, with seed {settings['seed']} "
+            f"and a Pareto k of {settings['pareto_k']:.2f}"
+        )
+    if not settings.get("fixed_steps"):
+        sampler = f"the No-U-Turn sampler, NUTS{account.cite('Hoffman and Gelman, 2014', 'Phan et al., 2019')}"
+    else:
+        sampler = f"Hamiltonian Monte Carlo along a fixed path{account.cite('Shahbaba et al., 2014')}"
+        if settings.get("guided"):
+            sampler += f", guided by a surrogate of the gradient{account.cite('Zhang et al., 2017')}"
+    account.say(
+        f"The posterior was sampled by {sampler}, in {counted(chains, 'chain')} of {counted(draws, 'draw')} after "
+        f"{settings['warmup']:,} of warm-up, with seed {settings['seed']}"
+    )
+    if discarded := settings["discarded_divergences"]:
+        account.say(f"A first run had {counted(discarded, 'divergence')}, and was repeated with smaller steps")
+    found = fit.diagnose().metrics
+    if (least := min(found["min_ess_bulk"], found["min_ess_tail"])) > 0:
+        account.say(
+            f"The largest R-hat was {found['max_r_hat']:.3f} and the smallest effective sample size {least:,.0f}, "
+            f"with {counted(int(found.get('divergences', 0)), 'divergent transition')}"
+        )
+
+
+def _fitting(fit: Any, account: Account) -> None:
+    study, sample = fit._study, getattr(fit, "_sample", None)
+    if study.frail or study.markers:
+        effects = series(["random effects"] * bool(study.markers) + ["frailties"] * study.frail)
+        drawn = sample is not None and sample.latent is not None
+        account.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
+    if sample is not None:
+        _sampled(fit, sample, account)
+        account.say(
+            "Estimates are posterior means, taken on the log scale for rate and hazard ratios, with equal-tailed 95% "
+            "credible intervals"
+        )
+    else:
+        name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")
+        centres = ", with the groups' effects integrated out by Laplace's approximation" * bool(study.layout.random)
+        account.say(
+            f"The parameters were estimated {name}{centres}. Their 95% intervals are Wald intervals, and those of "
+            "predictions come from draws of the normal approximation"
+        )
+    if not (verdict := fit.diagnose()).ok:
+        account.say(f"The fit's diagnostics found {counted(len(verdict.problems), 'problem')}, not yet mended")
+
+
+def _versions(fit: Any, account: Account) -> None:
+    if fit._saved_by is not None:
+        return account.say(f"The fit was saved by jfbayes {fit._saved_by}, and reopened in jfbayes {__version__}")
+    others = series(f"{name} {metadata.version(name)}" for name in ("NumPyro", "JAX"))
+    account.say(f"We used jfbayes {__version__}, with {others}, in Python {platform.python_version()}")
+
+
+def account_of(fit: Any, labels: Any) -> Account:
+    study = fit._study
+    account = Account(Labels(labels, fit.data, (*study.event_types, *study.causes, *study.dropouts, *study.markers)))
+    _FAMILIES[fit.model._family].write(study.complete if isinstance(study, MixedStudy) else study, account)
+    for part in (_data, _priors, _fitting, _versions):
+        part(fit, account)
+    return account

@@ -1,0 +1,135 @@
+"""The hazards, their frailty and the corrections that they share, in the words of a paper's methods."""
+
+from typing import Any
+
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
+from jfbayes.errors import counted
+from jfbayes.hazards.bound import BoundHazards
+from jfbayes.hazards.hazard import Hazard
+from jfbayes.interface.account import SHARED, Account, Regression, other_options, series
+from jfbayes.interface.spec import short_call
+from jfbayes.likelihood import baselines
+from jfbayes.likelihood.population import POPULATION
+
+DESCRIBED: tuple[str, ...] = (*SHARED, RECURRENT, TERMINAL, DROPOUT, "frailty", "population", "population_ratio")
+DESCRIBED += ("delayed_entry", "origin")
+_BASELINES = {
+    baselines.Exponential: "a constant (exponential)",
+    baselines.Weibull: "a Weibull",
+    baselines.Gompertz: "a Gompertz",
+    baselines.Breslow: "a nonparametric (Breslow)",
+    baselines.Piecewise: "a piecewise constant",
+}
+_FRAILTIES = {
+    "gamma": "a gamma frailty with mean 1 and variance theta",
+    "lognormal": "a log-normal frailty, whose log had mean 0 and variance theta",
+    "correlated": "two correlated log-normal frailties, one for the events and one for death",
+}
+_TERMS = {"offset": "an offset of {}", "centre": "a normal random effect of {}"}
+
+
+def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
+    if type(shape) is baselines.Spline:
+        degree = {1: "linear", 2: "quadratic", 3: "cubic"}.get(shape.degree, f"degree-{shape.degree}")
+        text = f"a {'penalised ' * shape.smooth}{degree} B-spline {noun}"
+    else:
+        text = f"{_BASELINES.get(type(shape), f'a {short_call(shape)}')} {noun}"
+    text += f" with {counted(len(knots), 'interior knot')}" if knots else ""
+    return text + other_options(shape, ("knots", "intervals", "degree", "smooth", "end"))
+
+
+def _rate(bound: BoundHazards, name: str, account: Account) -> str:
+    label = account.labels.process(name)
+    if name in bound.dropouts:
+        return f"hazard of {label if name == DROPOUT else f'drop-out ({label})'}"
+    kind = "excess hazard" if name == bound.excess else "rate" if bound.spec._recurs(name) else "hazard"
+    return f"{kind} of {label}"
+
+
+def _form(bound: BoundHazards, name: str, hazard: Hazard, account: Account) -> str:
+    words, parsed, knots = account.labels.expression, hazard._parsed, bound.knots()
+    parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
+    parts[0] += " in the time since the last event" * (hazard.clock == "gap")
+    parts[0] += f" (stratified by {series(map(words, parsed.strata))})" * bool(parsed.strata)
+    parts += [_TERMS.get(kind, f"the term {kind}({{}})").format(words(own)) for kind, own in parsed.terms]
+    for key, shape in (hazard.varying or {}).items():
+        parts.append(
+            f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
+        )
+    text = f"{account.depends(parsed.ordinary)}, and had {series(parts)}"
+    return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once"))
+
+
+def rates(bound: BoundHazards, account: Account) -> None:
+    """Hazards of one form share a sentence."""
+    forms: dict[str, list[str]] = {}
+    for name, hazard in bound.spec.hazards.items():
+        rate = _rate(bound, name, account)
+        forms.setdefault(_form(bound, name, hazard, account), []).append(f"the {rate}{' (at most once)' * hazard.once}")
+        measure = f"{rate.partition(' of ')[0]} ratio"
+        own = Regression(name, bound.hazards[name].design, rate, measure, True, leads=name not in bound.dropouts)
+        account.regressions.append(own)
+    for form, names in forms.items():
+        account.say(f"{series(names)}{' each' * (len(names) > 1)} {form}")
+    if len(bound.causes) > 1:
+        account.say("The causes of death competed, and their hazards were cause-specific")
+    for modelled, known, _ in bound.kinds(bound.data):
+        if len(modelled) == 1 and modelled[0] not in known and len(known) > 1:
+            account.say(f"One hazard pooled {series(map(account.labels.process, known))}")
+        elif set(modelled) <= set(known) and (others := [name for name in known if name not in modelled]):
+            ends = "" if known is bound.data.types else ", which counted as independent censoring"
+            account.say(f"The model left out {series(map(account.labels.process, others))}{ends}")
+    if bound.data.counted and bound.event_types:
+        account.say("Events were known only as counts between visits")
+
+
+def frailty(bound: BoundHazards, account: Account) -> None:
+    if (kind := bound.spec.frailty) is None:
+        return account.say("There was no frailty")
+    text = f"Each subject had {_FRAILTIES.get(kind, f'a frailty of the kind {kind!r}')}"
+    if kind in ("gamma", "lognormal") and len(bound.hazards) > 1:
+        first = account.labels.process(next(iter(bound.hazards)))
+        text += f". It multiplied the rate of {first}, and a power of it (gamma) multiplied each other hazard"
+    account.say(text)
+
+
+def corrections(bound: BoundHazards, account: Account, onsets: Any) -> None:
+    spec, data, labels = bound.spec, bound.data, account.labels
+    if bound.excess is not None:
+        source = f"column {labels.column(spec._rates)}" if isinstance(spec._rates, str) else "a life table"
+        account.say(
+            f"The hazard of {labels.process(bound.excess)} was the general population's, from {source}, plus that "
+            f"excess hazard{account.cite('Belot et al., 2014')}"
+        )
+    if bound.ratio is not None and spec.population_ratio is not None:
+        title, level = "mortality from other causes", "Ratio to the population's rates"
+        account.regressions.append(Regression(POPULATION, bound.ratio.design, title, "ratio", True, level))
+        account.say(f"The population's rates were multiplied by a factor that {account.depends(spec.population_ratio)}")
+    if bound.dropouts:
+        account.say(
+            "Drop-out was taken to depend on the outcomes only as its hazard says, and those who left to go on as they "
+            "would have; the data cannot test this"
+        )
+    unknown = ["deaths between two contacts"] * bool(bound.causes and data.last_alive is not None)
+    if unknown := unknown + [f"onsets of {labels.process(name)} between visits" for name in onsets]:
+        account.say(
+            f"The likelihood integrated over the unknown times of {series(unknown)} (interval censoring), with being "
+            "seen taken to be independent of the outcome"
+        )
+
+
+def entry(bound: BoundHazards, account: Account, *works: str) -> None:
+    if not (late := int((bound.data.entry > bound.origin).sum())):
+        return
+    opening = f"{counted(late, 'subject')} entered after the origin, {account.labels.when(bound.origin)}"
+    if not (bound.causes or bound.once):
+        account.say(opening)
+    elif bound.spec.delayed_entry == "naive":
+        account.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
+    else:
+        states = ["alive"] * bool(bound.causes) + ["free of any once-only event"] * bool(bound.once)
+        given = "each subject's history up to" if bound.own.given_history else f"being {series(states)} at"
+        account.say(
+            f"{opening}; the likelihood allowed for that delayed entry by conditioning on {given} entry"
+            + account.cite(*works)
+        )

@@ -1,0 +1,53 @@
+"""A fit as a document for a co-author: the findings first, and the computation last."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jfbayes._version import __version__
+from jfbayes.errors import ModelError
+from jfbayes.interface.account import Account
+from jfbayes.output.report import appendix, checks, curves, effects, html, subjects, trial, word
+from jfbayes.output.report.document import Block, Bullets, Document, Heading, Paragraph, note
+from jfbayes.output.report.source import Source
+from jfbayes.tables.paths import located
+from jfbayes.tables.writing import atomically
+
+_OTHER_FORMATS = (".doc", ".odt", ".pdf", ".rtf")
+
+
+def writer_for(path: str | os.PathLike) -> Any:
+    """Refused before any work is done, if it cannot be written."""
+    if (suffix := located(path).suffix.lower()) in _OTHER_FORMATS:
+        raise ModelError(f"A report cannot be written as {suffix}. Write .html or .docx, and print or convert that.")
+    if suffix != ".docx":
+        return html
+    word.library()
+    return word
+
+
+def _warnings(source: Source) -> list[Block]:
+    verdict = source.verdict
+    problems = [verdict.headline, *verdict.problems] if verdict.problems else []
+    texts = [*problems, *(f"Caution: {text}" for text in verdict.cautions)]
+    return [Paragraph(source.relabelled(text), "warning") for text in texts]
+
+
+def compose(fit: Any, account: Account, title: str | None, contrasts: pd.DataFrame | None = None) -> Document:
+    source, details = Source(fit, account), list[Block]()
+    arm = None if contrasts is None else contrasts.attrs["treatment"]
+    body = [] if contrasts is None else trial.section(source, contrasts)
+    body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm)
+    body += checks.section(source, details)
+    body += [Heading("Methods"), Paragraph(account.paragraph), *map(note, account.references)]
+    findings = [Heading("Main findings"), *_warnings(source), Bullets([subjects.finding(source), *source.findings])]
+    blocks = [*findings, *body, *appendix.section(source, details)]
+    return Document(title or "Statistical report", blocks, f"Made with jfbayes {__version__}.")
+
+
+def write(document: Document, path: str | os.PathLike) -> Path:
+    with atomically(path) as temporary:
+        writer_for(path).write(document, temporary)
+    return located(path)

@@ -1,0 +1,191 @@
+"""The coefficients, a table for each hazard or marker, with each variable's levels and its reference."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jfbayes import display
+from jfbayes.formulas import reading
+from jfbayes.formulas.reading import Factor
+from jfbayes.interface.account import Regression, series
+from jfbayes.output.plots import style
+from jfbayes.output.report import figures
+from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
+from jfbayes.output.report.source import TIMES, Source, attempt, capital, interval, shortened
+
+_MOST_SAID, _MOST_DRAWN = 5, 45
+_VARIES = "varies with time"
+
+
+class Effect(NamedTuple):
+    name: str  # Of the design's column.
+    factors: tuple[Factor, ...]
+    numbers: np.ndarray | None  # The estimate and its interval, as reported. None if it is fixed or varies with time.
+    cells: list[str]
+
+
+def _effects(source: Source, own: Regression) -> Iterator[Effect]:
+    summary, tested = source.summary, "p_value" in source.summary
+    for name in own.design.names:
+        label, factors = f"{own.parameter}[{name}]", reading.factors(own.design, name)
+        numbers = None
+        if label in summary.index:
+            with np.errstate(over="ignore"):
+                numbers = (np.exp if own.ratio else np.array)(
+                    summary.loc[label, ["estimate", "lower", "upper"]].to_numpy(float)
+                )
+            cells = list(interval(*numbers))
+        elif (own.parameter, name) in source.study.varying():
+            cells = [_VARIES, "see the figure"]
+        else:
+            (parameter,) = (p for p in source.study.parameters if p.name == own.parameter)
+            held = source.fit._draws.typical()[own.parameter][parameter.labels.index(name)]
+            cells = [f"{np.exp(held) if own.ratio else held:.3g}", "fixed"]
+        if tested:
+            cells.append("" if numbers is None else display.rounded(summary.loc[[label], ["p_value"]]).iloc[0, 0])
+        yield Effect(name, factors, numbers, cells)
+
+
+def _table(source: Source, own: Regression, effects: list[Effect]) -> Table:
+    rows: list[tuple[str, str, list[str]]] = []
+    for name, factors, _, cells in effects:
+        variable = TIMES.join(map(source.variable, factors))
+        variable = variable if factors and factors[0].column else capital(variable)
+        levels = [source.levels(factor) for factor in factors]
+        level = TIMES.join(text for text, _ in levels if text)
+        if not factors:
+            alone = own.intercept if len(effects) == 1 else f"{own.intercept}, at the reference levels and 0"
+            variable = alone if name == "Intercept" else name
+        elif len(factors) == 1 and not level:
+            variable += ", per unit"
+        elif len(factors) == 1 and (reference := levels[0][1]) is not None and (not rows or rows[-1][0] != variable):
+            rows.append((variable, reference, [str(int(own.ratio)), "reference", ""][: len(cells)]))
+        rows.append((variable, level, cells))
+    header = ["", capital(own.measure), "95% interval", "p-value"]
+    return Table(header[: 1 + len(effects[0].cells)], grouped(rows))
+
+
+def _notes(own: Regression, effects: list[Effect]) -> Iterator[str]:
+    if own.note:
+        yield own.note
+    if any(len(effect.factors) > 1 for effect in effects):
+        yield (
+            f"A row with{TIMES}is an interaction: how one variable's effect changes with the other. A variable's own "
+            "row then holds only where those that it interacts with are at their reference, or 0."
+        )
+    if any(factor.basis for effect in effects for factor in effect.factors):
+        yield "Numbered terms make up a curve together, and mean little one by one."
+
+
+def _finding(source: Source, own: Regression, effects: list[Effect]) -> str:
+    """Of the effects that can be read alone."""
+    entangled = {f.text for effect in effects if len(effect.factors) > 1 for f in effect.factors}
+    behind = {name for effect in effects for f in effect.factors if f.text in entangled for name in f.reads}
+    said: dict[str, list[tuple[str, ...]]] = {"higher": [], "lower": [], "unclear": []}
+    others: list[str] = []
+    for _, factors, numbers, _ in (effect for effect in effects if effect.factors):
+        factor, name = factors[0], source.variable(factors[0])
+        level, reference = source.levels(factor)
+        twins = {f.text for effect in effects for f in effect.factors if set(f.reads) & set(factor.reads)}
+        if numbers is None or behind.intersection(factor.reads) or len(twins) > 1 or (level and reference is None):
+            others += map(source.variable, factors)
+            continue
+        null, versus = float(own.ratio), f"{level} against {reference}" if level else "per unit"
+        kind = "higher" if numbers[1] > null else "lower" if numbers[2] < null else "unclear"
+        said[kind].append((name, versus, *interval(*numbers)))
+
+    def some(effects: list[tuple[str, ...]], first: bool) -> str:
+        """The first figures say what they are."""
+        forms = [f"{own.measure} {{}}, 95% interval {{}}"] * first + ["{}, {}"] * len(effects)
+        items = [
+            f"{name} ({versus}: {form.format(*ends)})"
+            for form, (name, versus, *ends) in zip(forms, effects, strict=False)
+        ]
+        return series(shortened(items, _MOST_SAID))
+
+    kinds = [kind for kind in ("higher", "lower") if said[kind]]
+    clear = [f"{kind} with {some(said[kind], kind == kinds[0])}" for kind in kinds]
+    sentences = [f"The {own.title} was {', and '.join(clear)}."] * bool(clear)
+    subject = "It" if clear else f"The {own.title}"
+    sentences += [f"{subject} showed no clear change with {some(said['unclear'], not clear)}."] * bool(said["unclear"])
+    if others:
+        names = series(shortened(list(dict.fromkeys(others)), _MOST_SAID))
+        sentences.append(f"No single estimate sums up how the {own.title} changes with {names}.")
+    return " ".join(sentences)
+
+
+def _forest(source: Source, found: list[tuple[Regression, list[Effect]]]) -> list[Block]:
+    rows = [(own, e) for own, effects in found if own.ratio for e in effects if e.factors and e.numbers is not None]
+    titles = list(dict.fromkeys(own.title for own, _ in rows))
+    if not 0 < (count := len(rows) + len(titles)) <= _MOST_DRAWN:
+        return []
+    ax, place = figures.panel("", "Ratio (95% interval)", "", height=0.24 * count + 0.1, left=4.2, wide=True), 0
+    margin = {"transform": ax.get_yaxis_transform(), "va": "center"}
+    for series_, title in enumerate(titles):
+        ax.text(-0.86, place, figures.wrapped(capital(title), 48, 1), fontweight="bold", **margin)
+        effects, colour = [e for own, e in rows if own.title == title], style.COLOURS[series_ % len(style.COLOURS)]
+        places, numbers = place + 1 + np.arange(len(effects)), np.clip([e.numbers for e in effects], 1e-3, 1e3)
+        ax.hlines(places, numbers[:, 1], numbers[:, 2], color=colour)
+        ax.plot(numbers[:, 0], places, "s", color=colour, markersize=5)
+        for at, effect in zip(places, effects, strict=True):
+            ax.text(-0.82, at, figures.wrapped(source.term(effect.factors), 52, 1), **margin)
+        place = places[-1] + 1
+    ax.axvline(1, color=style.GREY, linewidth=0.8)
+    ax.set(yticks=[], ylim=(count - 0.4, -0.6))
+    ax.spines["left"].set_visible(False)
+    style.ratio_axis(ax, "x")
+    return [Figures([figures.picture(ax, "Forest plot")], "The ratios in the tables above, on a log scale.")]
+
+
+def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> list[Block]:
+    pictures = []
+    for own, effect in ((own, e) for own, effects in found for e in effects if e.cells[0] == _VARIES):
+        table = source.fit.effect(effect.name, hazard=own.parameter)
+        gap = source.study.effect(own.parameter, effect.name, table["time"].to_numpy())[2]
+        title = f"{capital(own.title)}: {source.term(effect.factors)}"
+        ax = figures.panel(title, source.labels.time_axis(gap), capital(own.measure))
+        style.band(ax, *(table[column] for column in ("time", "estimate", "lower", "upper")))
+        ax.axhline(1, color=style.GREY, linewidth=0.8)
+        style.ratio_axis(ax, "y")
+        pictures.append(figures.picture(ax, title))
+    return [Figures(pictures, "Effects that vary with time, with 95% bands.")] if pictures else []
+
+
+def _centres(source: Source) -> list[Block]:
+    table, pictures = source.fit.centres(), []
+    column = source.labels.column(table.attrs["column"])
+    for name, own in table.groupby("hazard", sort=False):
+        own, title = own.sort_values("estimate"), capital(source.rate(name))
+        ax = figures.panel(title, f"{column}: all {len(own):,}, in order", "Ratio to a typical one")
+        ax.vlines(
+            range(len(own)), own["lower"], own["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / len(own))
+        )
+        ax.plot(range(len(own)), own["estimate"], ".", color="black", markersize=np.clip(200 / len(own), 1, 6))
+        ax.axhline(1, color=style.GREY, linewidth=0.8)
+        ax.set_xticks([])
+        style.ratio_axis(ax, "y")
+        pictures.append(figures.picture(ax, f"{title}, by {column}"))
+    return [Figures(pictures, f"Differences by {column}, with 95% intervals. centres() names each.")]
+
+
+def section(source: Source) -> list[Block]:
+    study, blocks, found = source.study, list[Block](), []
+    for own in source.account.regressions:
+        if effects := list(_effects(source, own)):
+            found.append((own, effects))
+            blocks += [Heading(capital(own.title), 2), _table(source, own, effects)]
+            blocks += [note(text)] if (text := " ".join(_notes(own, effects))) else []
+            source.findings += filter(None, [_finding(source, own, effects) if own.leads else None])
+    opening = "Each effect is adjusted for the others in its table."
+    if any(own.ratio for own, _ in found):
+        opening += " A ratio above 1 means more, or sooner, and one below 1 less, or later."
+    if study.frail:
+        opening += (
+            " The hazards' ratios compare subjects of the same frailty, which is a person's own unmeasured proneness "
+            "to events. Whole groups may differ by less."
+        )
+    blocks += _forest(source, found) + attempt(partial(_varying, source, found), source)
+    blocks += attempt(partial(_centres, source), source) if study.centres() else []
+    return [Heading("Effects"), Paragraph(opening if found else "The model has no covariates."), *blocks]

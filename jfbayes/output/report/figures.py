@@ -1,0 +1,40 @@
+"""The report's pictures: a panel each, so that they wrap on a phone, with fixed margins, so that each is drawn once."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jfbayes.output.plots import style
+from jfbayes.output.report.document import Picture
+
+WIDTH, LINE = 4.6, 0.18  # Inches, of a panel and of a line of text.
+
+
+def wrapped(text: str, width: int, lines: int = 2) -> str:
+    plain = "".join(character if character.isprintable() else " " for character in text)
+    return style.literal(textwrap.fill(plain, width, max_lines=lines, placeholder="…"))
+
+
+def panel(
+    title: str, x: str, y: str, *, height: float = 2.2, below: float = 0.0, left: float = 0.8, wide: bool = False
+) -> Any:
+    """Axes of this height in inches, with more room `below` them if it is asked for."""
+    width, bottom = WIDTH * (1 + wide), 0.55 + below
+    total = bottom + height + (0.5 if title else 0.1)
+    ax = Figure((width, total)).add_axes((left / width, bottom / total, 1 - (left + 0.25) / width, height / total))
+    ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    # With y given, Matplotlib does not measure the axes to place the title.
+    ax.set_title(wrapped(title, 40 * (1 + wide)), fontsize=10, fontweight="bold", loc="left", y=1.0)
+    ax.set(xlabel=wrapped(x, 50 * (1 + wide), 1), ylabel=wrapped(y, int(14 * height)))
+    return ax
+
+
+def picture(ax: Any, description: str) -> Picture:
+    buffer, wide = io.BytesIO(), ax.figure.get_figwidth() > WIDTH
+    ax.figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return Picture(buffer.getvalue(), description, wide)

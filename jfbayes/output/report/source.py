@@ -1,0 +1,142 @@
+"""A fit with the user's words for its parts, which every section reads from."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jfbayes.analysis import wording
+from jfbayes.errors import DataError, ModelError, quietly
+from jfbayes.formulas import reading
+from jfbayes.formulas.reading import Factor
+from jfbayes.interface.account import Account
+from jfbayes.output.report.document import Block, note
+
+TIMES = " \N{MULTIPLICATION SIGN} "
+# By a parameter's name, or else by what follows its hazard's or marker's name.
+_PARAMETERS = {
+    "theta": "variance of the frailty (theta)",
+    "theta_terminal": "variance of the frailty for death",
+    "gamma": "power of the frailty (gamma)",
+    "sigma_marker": "residual sd of the marker",
+    "sigma_survival": "residual sd of survival time, as transformed",
+    "sigma_random": "sd of the random effect",
+    "rho": "correlation (rho)",
+}
+_OWN_PARAMETERS = {"sd": "sd of the random effect", "sigma": "residual sd", "df": "degrees of freedom"}
+
+
+def capital(text: str) -> str:
+    """With a capital first letter, unless it starts with a name such as pH, rx or log(bili)."""
+    return wording.sentence(text) if re.match(r"[a-z]{3,}(?![\w(])", text) else text
+
+
+def interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
+    """An estimate and its interval, with the decimals that it takes to tell the ends apart."""
+    with np.errstate(all="ignore"):
+        needed = 1 - np.floor(np.log10(upper - lower))
+    least = 0 if abs(estimate) >= 100 or lower <= -10 else 2
+    decimals = int(np.clip(np.nan_to_num(needed, nan=2, posinf=2), least, 7))
+
+    def shown(value: float) -> str:
+        if np.isnan(value):
+            return "unknown"
+        text = f"{value:,.{decimals}f}" if value == 0 or 0.5 * 10.0**-decimals <= abs(value) < 1e6 else f"{value:.1g}"
+        return text.replace("inf", "infinity")
+
+    return shown(estimate), f"{shown(lower)} to {shown(upper)}"
+
+
+def shortened(items: list[str], most: int) -> list[str]:
+    return items[:most] + [f"{len(items) - most} more"] * (len(items) > most)
+
+
+def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
+    """Part of the report, with its warnings; or why it cannot be made for this fit."""
+    with quietly() as notes:
+        try:
+            blocks = make()
+        except (ModelError, DataError) as error:
+            blocks = [note(f"Not shown. {error}")]
+    return [*blocks, *(note(f"Note: {source.relabelled(text)}") for text in dict.fromkeys(notes))]
+
+
+class Source:
+    def __init__(self, fit: Any, account: Account) -> None:
+        self.fit, self.study, self.data = fit, fit._study, fit.data
+        self.account, self.labels = account, account.labels
+        self.summary = fit.summary().rename(columns={"mean": "estimate"})
+        self.verdict, self.sampled = fit.diagnose(), fit._draws.point is None
+        self.findings: list[str] = []  # Each section adds what the opening should say.
+
+    def rate(self, name: str) -> str:
+        return next(own.title for own in self.account.regressions if own.parameter == name)
+
+    def variable(self, factor: Factor) -> str:
+        return reading.in_words(factor.text, factor.node, self.labels.expression, self.labels.process)
+
+    def _is_flag(self, column: str | None) -> bool:
+        return column in self.data.frame and set(self.data.frame[column].dropna().unique()[:3]) == {0, 1}
+
+    def levels(self, factor: Factor) -> tuple[str, str | None]:
+        """A factor's level and its reference, in words. A number has neither, unless it is only ever 0 or 1."""
+        level, reference = factor.level, factor.reference
+        if factor.basis is not None:
+            return f"term {factor.basis}", None
+        if level is None and self._is_flag(factor.column):
+            level, reference = ("True", "False") if self.data.frame[factor.column].dtype.kind == "b" else ("1", "0")
+        elif level is None:
+            return ("yes", "no") if factor.compares else ("", None)
+        return self.labels.level(factor.column, level), reference and self.labels.level(factor.column, reference)
+
+    def term(self, factors: Sequence[Factor]) -> str:
+        """One coefficient, on one line."""
+        named = [(self.variable(own), self.levels(own)[0]) for own in factors]
+        return TIMES.join(f"{name} ({level})" if level else name for name, level in named)
+
+    @cached_property
+    def _coefficients(self) -> dict[str, str]:
+        found = {}
+        for own in self.account.regressions:
+            for name in own.design.names:
+                term = self.term(reading.factors(own.design, name)) or name
+                found[f"{own.parameter}[{name}]"] = f"{own.title}: {term}"
+        return found
+
+    def parameter(self, label: str) -> str:
+        """A summary's label in words, or as it is if there are none."""
+        if label in self._coefficients:
+            return self._coefficients[label]
+        name, _, element = label.removesuffix("]").partition("[")
+        study, element = self.study, f", {self.relabelled(self.labels.expression(element))}" * bool(element)
+        owner, _, kind = name.rpartition("_")
+        if name in _PARAMETERS:
+            return _PARAMETERS[name] + element
+        for process in sorted(self._processes, key=len, reverse=True):
+            if name.startswith(f"{process}_") or name == process:
+                rest = _OWN_PARAMETERS.get(kind) if owner == process else None
+                rest = rest or name[len(process) + 1 :].replace("_", " ") or "coefficients"
+                return f"{self.labels.process(process)}: {rest}{element}"
+        return name.replace("_", " ") + element if name in {p.name for p in study.parameters} else label
+
+    @cached_property
+    def _processes(self) -> list[str]:
+        return [*self.study.event_types, *self.study.causes, *self.study.dropouts, *self.study.markers]
+
+    @cached_property
+    def _known(self) -> tuple[re.Pattern[str], dict[str, str]]:
+        words = {name: self.labels.process(name) for name in self._processes}
+        quoted = {str(name): text for name in self.data.frame.columns if (text := self.labels.given(name))} | words
+        words |= {repr(name): text for name, text in quoted.items()} | self._coefficients
+        either = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+        return re.compile(rf"(?<![\w=({{\"])(?:{either})(?![\w=])"), words
+
+    def relabelled(self, text: str) -> str:
+        """One of the library's own messages, with the user's words for what it names."""
+        pattern, words = self._known
+        return pattern.sub(lambda match: words[match[0]], text)
+
+    def heading(self, text: str) -> str:
+        return capital(self.relabelled(text))

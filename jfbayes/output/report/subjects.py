@@ -1,0 +1,46 @@
+"""Who was studied."""
+
+import numpy as np
+
+from jfbayes import display
+from jfbayes.data import description
+from jfbayes.errors import counted
+from jfbayes.formulas import reading
+from jfbayes.interface.account import series
+from jfbayes.output.report.document import Block, Heading, Table, grouped, note
+from jfbayes.output.report.source import Source
+from jfbayes.tables.columns import fold
+
+
+def finding(source: Source) -> str:
+    data, labels = source.data, source.labels
+    outcomes = [
+        counted(int(data.tally[:, kind].sum()), "recurrence" if name == "recurrent" else "event")
+        + f" of {labels.process(name)}" * (name != "recurrent" or labels.given(name) is not None)
+        for kind, name in enumerate(getattr(data, "types", ()))
+    ]
+    outcomes += [counted(int(data.died.sum()), "death")] * bool(data.causes)
+    outcomes += [] if data.reason is None else [counted(int((data.reason >= 0).sum()), "drop-out")]
+    median = f"{display.number(np.median(data.exit - data.entry))} {labels.unit or 'units of time'}"
+    people = counted(data.n_subjects, "subject")
+    return f"The study followed {people} for a median of {median}, and saw {series(outcomes)}."
+
+
+def section(source: Source, arm: str | None) -> list[Block]:
+    """The table has the columns that the model uses."""
+    data, study = source.data, source.study
+    used = [*study.columns(markers=True), *study.dropout_columns(), *study.optional_columns(), *study.imputed]
+    regressions = source.account.regressions
+    used += [column for own in regressions for column in own.design.columns]
+    clock = {fold(name) for role, name in data.roles.items() if role == "time"}
+    names = {fold(name): name for name in data.frame.columns}
+    columns = [names[key] for key in map(fold, used) if key in names and key not in clock and names[key] != arm]
+    factors = [f for own in regressions for name in own.design.names for f in reading.factors(own.design, name)]
+    coded = [names.get(fold(own.column), "") for own in factors if own.level is not None]
+    table = description.table(data, arm, columns, source.labels, coded)
+    header = [source.labels.group(arm, name) if place else name for place, name in enumerate(table.columns)]
+    rows = grouped([(name, level, list(cells)) for (name, level), *cells in table.itertuples()])
+    notes = ["Counts are shown with their percentages, which for a level are of those whose value is known."]
+    notes += ["The figures are not weighted."] * (data.weights is not None)
+    notes += map(source.relabelled, [*study.notes(), *study.findings(source.fit._draws.typical())])
+    return [Heading("Who was studied"), Table(["", *header], rows), *map(note, notes)]

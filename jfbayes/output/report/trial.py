@@ -1,0 +1,166 @@
+"""A treatment's contrasts, and how far they rest on the fate of those who dropped out."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+
+from jfbayes.analysis.estimands import contrasts
+from jfbayes.analysis.estimands.tipping import NO_EFFECT
+from jfbayes.errors import quietly
+from jfbayes.interface.account import series
+from jfbayes.output.plots import style
+from jfbayes.output.report import figures
+from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
+from jfbayes.output.report.source import Source, attempt, capital, interval
+
+_NAMES = {
+    "survival": "Survival",
+    "restricted_mean": "Mean time alive",
+    "mean_events": "Mean number of events",
+    "mean_events_area": "Area under the mean number",
+    "while_alive": "Event rate while alive",
+    "while_alive_patient": "Own event rate while alive",
+    "win_ratio": "Win ratio",
+}
+_SAID = ("survival", "mean_events")
+_ENDS = ["estimate", "lower", "upper"]
+
+
+def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
+    with quietly():  # What is left out is among its notes.
+        return contrasts.table(fit._draws, trial, None, 0.95, None)
+
+
+class _Trial:
+    def __init__(self, source: Source, table: pd.DataFrame) -> None:
+        self.source, self.table, self.about = source, table, table.attrs
+        self.asked = {key: self.about[key] for key in contrasts.Trial._fields}
+        self.arm = partial(source.labels.group, self.about["treatment"])
+        self.control, self.when = self.arm(self.about["control"]), source.labels.when(self.about["horizon"])
+
+    def name(self, estimand: str) -> str:
+        unit, name = self.source.labels.unit, _NAMES.get(estimand, estimand)
+        if estimand == "survival":
+            return "Net survival (%)" if self.source.study.excess else "Survival (%)"
+        if unit and estimand.startswith("while_alive"):
+            return f"{name} (per {unit.removesuffix('s')})"
+        return f"{name} ({unit})" if unit and estimand == "restricted_mean" else name
+
+    def numbers(self, estimand: str, row: pd.Series) -> list[str]:
+        """The arm's value, the control's, the contrast and its interval."""
+        if estimand == "survival":
+            texts = [f"{100 * row[key]:.1f}" if key in row else "" for key in ("treated", "control", *_ENDS)]
+            return [*texts[:3], " to ".join(texts[3:])]
+        own = (row.get(key, np.nan) for key in ("treated", "control"))
+        return [*("" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in own), *interval(*row[_ENDS])]
+
+    def by_arm(self, table: pd.DataFrame) -> Iterator[tuple[str, str, pd.Series]]:
+        for arm, own in table.groupby("arm", sort=False, observed=True):
+            for (estimand, _), row in own.iterrows():
+                yield f"{self.arm(arm)} against {self.control}", estimand, row
+
+    def notes(self, table: pd.DataFrame) -> list[Block]:
+        """Estimands that are left out for one reason share a note."""
+        reasons: dict[str, list[str]] = {}
+        for text in table.attrs["notes"]:
+            name, out, reason = text.partition(" is left out. ")
+            reasons.setdefault(reason if out else text, []).extend([_NAMES.get(name, name).lower()] * bool(out))
+        texts = [f"Left out: {series(names)}. " * bool(names) + reason for reason, names in reasons.items()]
+        return [note(re.sub(rf"'({'|'.join(_NAMES)})'", lambda m: _NAMES[m[1]].lower(), text)) for text in texts]
+
+    def shown(self, table: pd.DataFrame) -> list[Block]:
+        rows = [
+            (
+                arms,
+                self.name(estimand) + f": {row['contrast']}" * (estimand != "win_ratio"),
+                self.numbers(estimand, row),
+            )
+            for arms, estimand, row in self.by_arm(table)
+        ]
+        return [Table(["", "Arm", "Control", "Contrast", "95% interval"], grouped(rows)), *self.notes(table)]
+
+    def findings(self) -> Iterator[str]:
+        said: dict[str, list[str]] = {}
+        for arms, estimand, row in self.by_arm(self.table):
+            treated, control, estimate, ends = self.numbers(estimand, row)
+            if estimand == "survival":
+                text = (
+                    f"{'net ' * bool(self.source.study.excess)}survival was {treated}% against {control}%, a "
+                    f"difference of {estimate} percentage points"
+                )
+            else:
+                text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
+            said.setdefault(arms, []).extend([f"{text} (95% interval {ends})"] * (estimand in _SAID))
+        yield from (f"{arms}, at {self.when}: {'; '.join(own)}." for arms, own in said.items() if own)
+
+    def as_controls(self) -> list[Block]:
+        with quietly():
+            return self.shown(self.source.fit.contrasts(**self.asked, after_dropout="control"))
+
+    def tipping(self) -> list[Block]:
+        result = self.source.fit.tipping_point(**self.asked)
+        tried, points = result.table.index.unique("multiplier"), result.summary()
+        never = f"none from {tried.min():.3g} to {tried.max():.3g}"
+        rows = []
+        for arms, estimand, row in self.by_arm(points):
+            tip = row["tipping_point"]
+            text = never if np.isnan(tip) else "no clear effect to lose" if tip == 1 else f"{tip:.2g}"
+            rows.append((arms, self.name(estimand), [text]))
+        opening = (
+            f"Suppose that those who left an arm other than {self.control} then had all their rates of events and of "
+            "death multiplied by some number. The tipping point is the number at which the 95% interval first includes "
+            "no effect. The data cannot say which number is true, since nobody was seen after leaving. A conclusion is "
+            "robust if its tipping point is beyond what a clinician finds plausible."
+        )
+        drawn = [name for name in result.table.index.unique("estimand") if name in _SAID]
+        pictures = [figures.picture(self._sweep(name, result.table.loc[name]), self.name(name)) for name in drawn]
+        caption = (
+            "The contrasts as that number changes, with 95% bands. At 1, those who left fare as if they had stayed."
+        )
+        return [
+            Paragraph(opening),
+            Table(["", "Tipping point"], grouped(rows)),
+            Figures(pictures, caption),
+            *self.notes(result.table),
+        ]
+
+    def _sweep(self, estimand: str, table: pd.DataFrame) -> Any:
+        kind, scale = table["contrast"].iloc[0], 100 if estimand == "survival" else 1
+        ax = figures.panel(self.name(estimand), "Multiplier of the leavers' rates", capital(kind))
+        for place, (arm, own) in enumerate(table.groupby("arm", sort=False, observed=True)):
+            x, ends = own.index.get_level_values("multiplier"), (scale * own[key] for key in _ENDS)
+            style.band(ax, x, *ends, series=place, name=self.arm(arm))  # type: ignore[misc]
+        ax.axhline(NO_EFFECT[kind], color=style.GREY, linewidth=0.8)
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        style.legend(ax)
+        return ax
+
+
+def section(source: Source, table: pd.DataFrame) -> list[Block]:
+    trial = _Trial(source, table)
+    source.findings += trial.findings()
+    opening = (
+        f"Each arm of {source.labels.column(table.attrs['treatment'])} against the control, {trial.control}, as if all "
+        f"{source.data.n_subjects:,} subjects had been given the one or all the other. The horizon is {trial.when}."
+    )
+    if len(source.study.event_types) > 1:
+        opening += " Events of every type count together."
+    meanings = [
+        f"{_NAMES.get(name, name)}: {text[:1].lower()}{text[1:]}" for name, text in table.attrs["meanings"].items()
+    ]
+    blocks = [
+        Heading(f"The treatment's effect at {trial.when}"),
+        Paragraph(opening),
+        *trial.shown(table),
+        *map(note, meanings),
+    ]
+    if source.study.dropouts:
+        blocks += [Heading("If those who left fared as controls", 2), *attempt(trial.as_controls, source)]
+        blocks += [Heading("Tipping points", 2), *attempt(trial.tipping, source)]
+    return blocks

@@ -1,0 +1,68 @@
+import dataclasses
+from functools import cache
+
+import pytest
+
+import jfbayes as jf
+from jfbayes.interface.account import WORKS
+from tests import support
+
+# A phrase must be in the methods of these saved fits, and of no other.
+ONLY_IN = {
+    "Liu et al., 2004": {"frailty-posterior", "frailty-map", "terms-map", "types-mle"},
+    "Belot et al., 2014": {"frailty-posterior"},
+    "Balan et al., 2016": {"frailty-mle"},
+    "Böhnstedt et al.": {"frailty-posterior", "frailty-map"},
+    "Piccorelli and Schluchter, 2012": {"marker-approximate", "marker-mle"},
+    "Wulfsohn and Tsiatis, 1997": {"linked-map"},
+    "cured": {"frailty-posterior"},
+    "except gamma ~ Normal(loc=1, scale=0.5)": {"frailty-posterior"},
+    "two correlated log-normal": {"frailty-map"},
+    "Gompertz": {"frailty-map"},
+    "We fixed rho at 0.5": {"frailty-map"},
+    "Breslow": {"frailty-mle"},
+    "since the last event": {"frailty-latent"},
+    "were sampled": {"frailty-latent"},
+    "stratified by arm": {"terms-map"},
+    "random effect of site": {"terms-map"},
+    "competed": {"types-mle"},
+    "Box-Cox transform (power 0.5)": {"marker-mle"},
+    "sandwich": {"weighted-counts-posterior"},
+    "only as counts": {"weighted-counts-posterior"},
+    "importance sampling": {"marker-approximate"},
+    "NUTS": {"frailty-posterior", "frailty-latent", "weighted-counts-posterior"},
+    "maximum likelihood": {"frailty-mle", "marker-mle", "types-mle"},
+    "posterior mode": {"frailty-map", "terms-map", "linked-map"},
+}
+NAMES = sorted(set().union(*ONLY_IN.values()))
+
+
+@cache
+def methods(name):
+    return jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc").methods()
+
+
+def test_each_fit_has_its_own_features_and_no_others():
+    assert {phrase: {name for name in NAMES if phrase in methods(name)} for phrase in ONLY_IN} == ONLY_IN
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_works_listed_are_those_cited(name):
+    paragraph, _, *works = methods(name).splitlines()
+    assert works == [text for key, text in sorted(WORKS.items()) if key in paragraph]
+    assert ("priors" in paragraph) != name.endswith("mle") and "saved by jfbayes 0." in paragraph
+
+
+def test_a_correction_that_was_not_made_is_not_claimed(late_data):
+    text = support.known(support.joint(delayed_entry="naive"), late_data, support.TRUTH).methods(labels={"x": "Dose"})
+    assert "was ignored" in text and "Böhnstedt" not in text and "depended on Dose" in text
+    assert f"jfbayes {jf.__version__}, with NumPyro" in text
+
+
+def test_an_option_with_no_words_is_quoted(late_data):
+    @dataclasses.dataclass(frozen=True)
+    class Newer(jf.Hazard):
+        lag: float = 0.0
+
+    model = jf.FrailtyModel(Newer("x", jf.Weibull(), lag=2.0), support.weibull())
+    assert support.known(model, late_data, support.TRUTH).methods().count("lag=2.0") == 1

@@ -1,0 +1,97 @@
+import sys
+
+import docx
+import numpy as np
+import pytest
+
+import jfbayes as jf
+from jfbayes.api.fits.methods import account_of
+from jfbayes.output import report
+from jfbayes.output.report import curves, document, effects, figures
+from jfbayes.output.report.source import Source, interval
+from tests import support
+
+LABELS = {"x": "<b>Dose</b> $5^$\x07", "x[0]": "=Low", "recurrent": "relapse", "time": "Years on study"}
+
+
+def source_of(fit, labels=None):
+    return Source(fit, account_of(fit, labels))
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of the pictures, which are not rendered."""
+    found = []
+    monkeypatch.setattr(figures, "picture", lambda ax, description: found.append(ax))
+    return found
+
+
+def test_word_has_the_document_as_real_tables_and_text(posterior, tmp_path):
+    made = report.compose(posterior, account_of(posterior, LABELS), "Mine & yours")
+    file = docx.Document(report.write(made, tmp_path / "report.DOCX"))
+    tables = [
+        [block.header, *(row.cells for row in block.rows)] for block in made.blocks if type(block) is document.Table
+    ]
+    written = [[[cell.text for cell in row.cells] for row in table.rows] for table in file.tables]
+    assert written == [[[text.replace("\x07", "\ufffd") for text in row] for row in table] for table in tables]
+    ratio = posterior.effects().loc["recurrent[x]"]
+    row = ["1", f"{ratio['estimate']:.2f}", f"{ratio['lower']:.2f} to {ratio['upper']:.2f}"]
+    assert tables[1][1:] == [[LABELS["x"], "", ""], ["=Low", "1", "reference"], row]
+    headings = [line.text for line in file.paragraphs if line.style.name == "Heading 1"]
+    assert headings[:4] == ["Main findings", "Who was studied", "Effects", "Curves"] and headings[-1] == "Appendix"
+    assert len(file.inline_shapes) == sum(len(b.pictures) for b in made.blocks if type(b) is document.Figures)
+    page = report.write(made, tmp_path / "report.html").read_text("utf-8")
+    assert "&lt;b&gt;Dose" in page and not any(raw in page for raw in ("<b>", "recurrent[", "max_r_hat", "Not shown"))
+
+
+def test_levels_references_interactions_and_fixed_values(late_frame, drawn):
+    frame = late_frame.assign(site=np.array(["a:b", "c]", "d"])[late_frame["id"] % 3], z=late_frame["id"] % 7)
+    model = jf.FrailtyModel(
+        jf.Hazard("C(site, ref='d') + x * z", jf.Exponential()), frailty=None, fixed={"recurrent[z]": 0}
+    )
+    fit = model.optimize(support.events(frame), method="mle")
+    source = source_of(fit, {"site": "Clinic", "site[d]": "Delft"})
+    (table,) = (block for block in effects.section(source) if type(block) is document.Table)
+    names = ["Clinic", "Delft", "a:b", "c]", "x", "0", "1", "z, per unit", "x × z", "1"]
+    assert [row.cells[0] for row in table.rows] == names
+    assert [row.cells[2] for row in table.rows if row.cells[1] == "1"] == ["reference", "reference", "fixed"]
+    assert table.rows[3].cells[1] == f"{fit.effects()['estimate'].iloc[1]:.2f}"
+    # Neither half of an interaction is a finding by itself.
+    assert "changes with x and z." in source.findings[0] and "x (" not in source.findings[0]
+
+
+def test_curves_by_arm_are_the_public_ones_with_the_numbers_at_risk(late_data, drawn):
+    fit = support.known(support.joint(), late_data, support.TRUTH)
+    curves.section(source_of(fit, LABELS), "x")
+    for ax, quantity in zip(drawn, ("survival", "mean_events"), strict=True):
+        fitted, steps = ([line for line in ax.lines if line.get_clip_on()][first : first + 2] for first in (0, 2))
+        times = fitted[0].get_xdata()
+        expected = getattr(fit, quantity)(times=times, treatment="x", alive_at=times[0])
+        assert np.hstack([line.get_ydata() for line in fitted]) == pytest.approx(expected["estimate"], abs=2e-3)
+        seen = jf.observed(late_data, quantity, steps[1].get_xdata(), by="x", alive_at=times[0]).query("x == 1")
+        assert steps[1].get_ydata() == pytest.approx(seen["estimate"].to_numpy())
+        people = late_data.to_frame().groupby("id").agg(x=("x", "first"), start=("start", "min"), stop=("stop", "max"))
+        counts = [len(people.query(f"x == {x} and start <= {t} <= stop")) for x in (0, 1) for t in ax.get_xticks()]
+        assert [int(text.get_text()) for text in ax.texts if text.get_text().isdigit()] == counts
+        assert ax.get_xlabel() == "Years on study"
+
+
+def test_word_without_its_library_is_refused_at_once(posterior, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "docx", None)
+    with pytest.raises(jf.ModelError, match="pip install python-docx"):
+        posterior.report(tmp_path / "report.docx")
+    with pytest.raises(jf.ModelError, match="cannot be written as"):
+        posterior.report(tmp_path / "report.pdf")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interval_keeps_its_ends_apart():
+    assert interval(1.00004, 1.00002, 1.00007) == ("1.000040", "1.000020 to 1.000070")
+    assert interval(2.0, 0.0001, np.inf) == ("2.00", "0.0001 to infinity")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["frailty-mle", "linked-map", "marker-mle", "types-mle", "weighted-counts-posterior"])
+def test_every_kind_of_fit_has_every_section(name, tmp_path):
+    page = jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc").report(tmp_path / "a.html").read_text("utf-8")
+    assert "Not shown" not in page and "numbers at risk" in page and "The check examined" in page
