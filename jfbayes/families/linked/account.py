@@ -1,14 +1,19 @@
 """A model that links markers to hazards, in the words of a paper's methods."""
 
+from jfbayes.errors import counted
+from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.hazards import account as hazards
-from jfbayes.interface.account import Account, Regression, other_options
+from jfbayes.interface.account import Account, Regression, other_options, series
 
 _FAMILIES = {
     "normal": "a linear mixed model with normal errors",
     "student": "a linear mixed model with Student's t errors",
     "binary": "a logistic mixed model",
     "count": "a Poisson mixed model with a log link",
+    "negative_binomial": "a negative binomial mixed model with a log link",
+    "ordinal": "a proportional odds mixed model",
+    "beta": "a beta mixed model with a logit link",
 }
 
 
@@ -19,12 +24,21 @@ def _marker(study: BoundJoint, name: str, account: Account) -> None:
     design = study.trajectories[name].designs[0]
     account.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
     response = f", as {labels.expression(spec._response)}," * (spec._response != name)
+    others = other_options(spec, ("formula", "random", "family", "below", "grades"))
+    parts = [f"each subject's own random effects for {account.effects(spec.random)}"]
+    if (parsed := spec._parsed).centre:
+        parts.append(f"a normal random effect of {labels.column(parsed.centre)}")
+    if parsed.offset:
+        offset = labels.expression(parsed.offset)
+        offset = offset[1:-1] if ") + (" not in offset else offset
+        parts.append(f"an offset of {offset}")
     account.say(
-        f"The marker {labels.process(name)}{response} followed {model}"
-        f"{other_options(spec, ('formula', 'random', 'family'))}, whose linear predictor "
-        f"{account.depends(spec._formulas['marker'])}, with each subject's own random effects for "
-        f"{account.effects(spec.random)}"
+        f"The marker {labels.process(name)}{response} followed {model}{others}, whose linear predictor "
+        f"{account.depends(parsed.fixed)}, with {series(parts)}"
     )
+    if spec.below is not None:
+        count = counted(int(study.trajectories[name].taken.below.sum()), "measurement")
+        account.say(f"Below its limit of detection ({count}), a value counted as left-censored")
 
 
 def write(study: BoundJoint, account: Account) -> None:
@@ -33,12 +47,17 @@ def write(study: BoundJoint, account: Account) -> None:
     account.say(f"We fitted a joint model for repeated measurements and times to events{cited}{others}")
     for name in study.markers:
         _marker(study, name, account)
+    if changes := measurements.changes_of(study.spec, study.table_of_events):
+        names = series(map(account.labels.column, changes.frame.columns))
+        account.say(f"The values of {names} changed between visits, and each held until the next")
     several = len(study.effect_labels()) > 1
-    account.say("The random effects were jointly normal and correlated" if several else "That effect was normal")
+    account.say("A subject's random effects were jointly normal" if several else "A subject's effect was normal")
     hazards.rates(study.events, account)
     account.regressions.sort(key=lambda own: own.parameter in study.markers)
     if any(hazard.links for hazard in study.hazards.values()):
-        account.say("A hazard's link to a marker was to its linear predictor, without measurement error")
+        account.say(
+            "A hazard's link to a marker was to the subject's own trajectory, on the scale of its linear predictor"
+        )
     hazards.frailty(study.events, account)
     hazards.corrections(study.events, account, study.onsets(study.data))
     hazards.entry(study.events, account)

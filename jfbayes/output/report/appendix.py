@@ -65,7 +65,7 @@ def _baselines(source: Source) -> list[Block]:
     table, pictures = source.fit.baselines(), []
     kinds = {own.process: own for own in source.study.baselines()}
     for name, own in table.groupby("process", sort=False):
-        title, unit = capital(source.rate(name)), (source.labels.unit or "unit of time").removesuffix("s")
+        title, unit = capital(source.title(name)), (source.labels.unit or "unit of time").removesuffix("s")
         up = "Cumulative" if kinds[name].cumulative else f"Per {unit}"
         ax = figures.panel(title, source.labels.time_axis(kinds[name].gap), up, height=1.8, left=1.0)
         strata = list(own.groupby("stratum", sort=False)) if "stratum" in own else [(None, own)]

@@ -189,7 +189,7 @@ class _Arms:
 
     @property
     def standardised(self) -> str:
-        text = f"averaged over the covariates of all {self.source.data.n_subjects:,} subjects"
+        text = f"averaged over all {self.source.data.n_subjects:,} subjects, with their covariates as first recorded"
         text += ", as if all had been in each arm in turn" * bool(self.treatment)
         return text + (f", among those alive at {self.source.labels.when(self.alive_at)}" if self.alive_at else "")
 

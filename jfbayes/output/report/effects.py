@@ -157,17 +157,18 @@ def _centres(source: Source) -> list[Block]:
     table, pictures = source.fit.centres(), []
     column = source.labels.column(table.attrs["column"])
     for name, own in table.groupby("hazard", sort=False):
-        own, title = own.sort_values("estimate"), capital(source.rate(name))
-        ax = figures.panel(title, f"{column}: all {len(own):,}, in order", "Ratio to a typical one")
-        ax.vlines(
-            range(len(own)), own["lower"], own["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / len(own))
-        )
-        ax.plot(range(len(own)), own["estimate"], ".", color="black", markersize=np.clip(200 / len(own), 1, 6))
-        ax.axhline(1, color=style.GREY, linewidth=0.8)
+        own, title, count = own.sort_values("estimate"), capital(source.title(name)), len(own)
+        ratio = source.study.centres()[name].ratio
+        up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
+        ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
+        ax.vlines(range(count), own["lower"], own["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / count))
+        ax.plot(range(count), own["estimate"], ".", color="black", markersize=np.clip(200 / count, 1, 6))
+        ax.axhline(float(ratio), color=style.GREY, linewidth=0.8)
         ax.set_xticks([])
-        style.ratio_axis(ax, "y")
+        if ratio:
+            style.ratio_axis(ax, "y")
         pictures.append(figures.picture(ax, f"{title}, by {column}"))
-    return [Figures(pictures, f"Differences by {column}, with 95% intervals. centres() names each.")]
+    return [Figures(pictures, f"Differences by {column}, with 95% intervals.")]
 
 
 def section(source: Source) -> list[Block]:

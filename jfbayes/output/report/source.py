@@ -25,7 +25,12 @@ _PARAMETERS = {
     "sigma_random": "sd of the random effect",
     "rho": "correlation (rho)",
 }
-_OWN_PARAMETERS = {"sd": "sd of the random effect", "sigma": "residual sd", "df": "degrees of freedom"}
+_OWN_PARAMETERS = {
+    "sd": "sd of the random effect",
+    "sigma": "residual sd",
+    "df": "degrees of freedom",
+    "width": "width of the grade",
+}
 
 
 def capital(text: str) -> str:
@@ -71,7 +76,7 @@ class Source:
         self.verdict, self.sampled = fit.diagnose(), fit._draws.point is None
         self.findings: list[str] = []  # Each section adds what the opening should say.
 
-    def rate(self, name: str) -> str:
+    def title(self, name: str) -> str:
         return next(own.title for own in self.account.regressions if own.parameter == name)
 
     def variable(self, factor: Factor) -> str:

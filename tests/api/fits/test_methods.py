@@ -6,6 +6,7 @@ import pytest
 import jfbayes as jf
 from jfbayes.interface.account import WORKS
 from tests import support
+from tests.families.linked.markers import clinic
 
 # A phrase must be in the methods of these saved fits, and of no other.
 ONLY_IN = {
@@ -18,19 +19,20 @@ ONLY_IN = {
     "cured": {"frailty-posterior"},
     "except gamma ~ Normal(loc=1, scale=0.5)": {"frailty-posterior"},
     "two correlated log-normal": {"frailty-map"},
-    "Gompertz": {"frailty-map"},
+    "Gompertz": {"frailty-map", "linked-map"},
     "We fixed rho at 0.5": {"frailty-map"},
     "Breslow": {"frailty-mle"},
     "since the last event": {"frailty-latent"},
     "were sampled": {"frailty-latent"},
     "stratified by arm": {"terms-map"},
     "random effect of site": {"terms-map"},
-    "competed": {"types-mle"},
+    "competed": {"types-mle", "linked-map"},
     "Box-Cox transform (power 0.5)": {"marker-mle"},
     "sandwich": {"weighted-counts-posterior"},
     "only as counts": {"weighted-counts-posterior"},
     "importance sampling": {"marker-approximate"},
-    "NUTS": {"frailty-posterior", "frailty-latent", "weighted-counts-posterior"},
+    "NUTS": {"frailty-posterior", "frailty-latent"},
+    "fixed path": {"weighted-counts-posterior"},
     "maximum likelihood": {"frailty-mle", "marker-mle", "types-mle"},
     "posterior mode": {"frailty-map", "terms-map", "linked-map"},
 }
@@ -66,3 +68,27 @@ def test_an_option_with_no_words_is_quoted(late_data):
 
     model = jf.FrailtyModel(Newer("x", jf.Weibull(), lag=2.0), support.weibull())
     assert support.known(model, late_data, support.TRUTH).methods().count("lag=2.0") == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("family", "phrase"),
+    [("below", "left-censored"), ("negative_binomial", "negative binomial"), ("ordinal", "proportional odds")],
+)
+def test_a_marker_s_family_terms_and_links(family, phrase, rng):
+    data = clinic.read(clinic.table(rng, 30, family))
+    text = support.known(clinic.model(family), data, clinic.truth(family)).methods(
+        labels={"y": "Load", "site": "Clinic"}
+    )
+    for words in (phrase, "random effect of Clinic", "offset of log(days)", "Load (lag 0.5)", "dose changed between"):
+        assert words in text
+    assert ("left-censored" in text) == (family == "below") and "option" not in text
+
+
+def test_imputation_is_named_only_where_there_were_blanks(late_frame, late_data):
+    model = support.joint(missing="impute")
+    assert "imputed" not in support.known(model, late_data, support.TRUTH).methods()
+    blank = late_frame["id"].isin(late_frame["id"].unique()[:7])
+    data = support.events(late_frame.assign(x=late_frame["x"].mask(blank)))
+    values = dict.fromkeys(model._bind(data).rows, 0.5)
+    assert "x for 7 subjects (logistic, given the time of entry)" in support.known(model, data, values).methods()
