@@ -57,7 +57,9 @@ def replicate(kind, rng, size=500):
 
 
 KINDS = ("continuous", "categorical", "skewed-positive", "skewed-centred")
-STUDY = Study("missing", {kind: partial(replicate, kind) for kind in KINDS}, performance.tabulate, costly=KINDS[2:])
+STUDY = Study(
+    "missing", {kind: partial(replicate, kind) for kind in KINDS}, performance.tabulate, 100, costly=KINDS[2:]
+)
 
 if __name__ == "__main__":
     STUDY.main()

@@ -11,6 +11,7 @@ import numpy as np
 from jfbayes import limits
 from jfbayes.errors import ModelError, require_count, warn
 from jfbayes.inference.compiling import cores
+from jfbayes.inference.problem import SOURCE
 from jfbayes.inference.progress import if_slow
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
@@ -54,6 +55,14 @@ class Draws:
     stack: dict[str, np.ndarray]  # The first axis is the draw.
     point: Values | None = None  # An estimate, which then stands in place of the mean over draws.
     unseen: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, study: Any, stack: dict[str, np.ndarray], point: Values | None = None) -> "Draws":
+        """From all of a fit's draws. Those of completed data sets come in equal runs, and each notes its own."""
+        draws = cls(study, stack, point)
+        if count := len(study.completed):
+            return replace(draws, stack=stack | {SOURCE: np.repeat(np.eye(count), len(draws) // count, axis=0)})
+        return draws
 
     def __len__(self) -> int:
         return len(next(iter(self.stack.values())))

@@ -15,6 +15,7 @@ from jfbayes.tables.cells import FEW_LEVELS, distinct, is_text, label, plain_num
 from jfbayes.tables.columns import find_column
 
 ALL, MISSING = "All", "missing"
+ROW = "_row"  # The column by which any subjects of a fit of completed data sets find their imputed values.
 _FEW_NUMBERS = 6  # A column of no more whole numbers than this is taken to hold codes.
 _MOST_LEVELS = 30
 
@@ -78,7 +79,7 @@ def _covariate(column: pd.Series, name: str, labels: Labels, factor: bool) -> It
 
 def _covariates(data: Any, columns: Any, by: str | None, labels: Labels, factors: Sequence[str]) -> Iterator[Row]:
     """By default, every column that the reader did not use."""
-    used = {by, *data.roles.values(), *(data.reading or {}).get("columns", {}).values()}
+    used = {by, ROW, *data.roles.values(), *(data.reading or {}).get("columns", {}).values()}
     names = [name for name in data.frame.columns if name not in used]
     if columns is not None:
         columns = [columns] if isinstance(columns, str) else columns

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from jfbayes.errors import counted
 from jfbayes.incomplete.chain import ENTRY, Link
 from jfbayes.incomplete.imputed import ImputedStudy
-from jfbayes.incomplete.mixed import MixedStudy
 from jfbayes.interface.account import Account, series
 from jfbayes.interface.study import Study
 
@@ -25,8 +24,12 @@ def write(study: Study, account: Account) -> None:
             f"each: {series(_link(link, account) for link in study.chain.links)}"
         )
         account.say("They were taken to be missing at random given all that was seen, outcomes included")
-    elif isinstance(study, MixedStudy):
-        account.say("Some covariates were incomplete, and the fit is over several completions of them")
+    elif study.completed:
+        names = series(map(account.labels.column, study.imputed)) or "no covariate of the model"
+        account.say(
+            f"The model was fitted to each of {len(study.completed)} completed data sets, in which {names} had been "
+            "imputed beforehand, and the fits were pooled"
+        )
     elif missing == "drop":
         account.say("Any subject with a missing covariate had been left out (a complete-case analysis)")
     elif missing == "impute" or isinstance(missing, Mapping):

@@ -6,7 +6,8 @@ import numpy as np
 
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.incomplete.densities import Density
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.inference.problem import SOURCE
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, sum_by
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 
@@ -44,3 +45,24 @@ class Imputed(Mixture):
         passed = xp.cumsum(xp.exp(terms + self.log_weights(values) - total[self.owner]))
         chosen = xp.searchsorted(passed, np.arange(len(total)) + (noise[0] * 1e6 % 1).clip(1e-6, 1 - 1e-6))
         return total, effects[:, xp.minimum(chosen, len(terms) - 1)]
+
+
+@pytree
+class Paired(Mixture):
+    """The user's imputations have allowed for the outcomes already, so a copy's share does not depend on its term.
+
+    A draw goes with the data set that it was made from. Other values go with all of them alike.
+    """
+
+    source: Array = None  # Each copy's data set, or -1 for a subject's only copy.
+    count: int = static(default=1)
+
+    def _chances(self, values: Values) -> Array:
+        xp, sets = namespace(values), values.get(SOURCE, np.zeros(self.count)) + 1e-100
+        return xp.where(self.source < 0, 1.0, (sets / sets.sum())[self.source]) * self.exact.real
+
+    def _summed(self, values: Values, terms: Array) -> Array:
+        return sum_by(self._chances(values) * terms, self.owner, len(self.real))
+
+    def shares(self, values: Values) -> np.ndarray:
+        return self._chances(values)[self.exact.real]

@@ -17,7 +17,7 @@ from jfbayes.inference.target import Likelihood, Purpose
 from jfbayes.interface.curves import Batch, Conditions, Outlook
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
-from jfbayes.interface.study import Choices, Copies, Forecaster, Forecasts, Study
+from jfbayes.interface.study import Copies, Forecaster, Forecasts, Study
 from jfbayes.interface.time_grid import Fineness
 from jfbayes.likelihood.arrays import Values
 
@@ -30,7 +30,7 @@ class MixedStudy(Study):
         self.spec, self.data, self.complete, self.parameters = spec, data, complete, complete.parameters
         own = {name for kind in type(self).__mro__[: type(self).__mro__.index(Study)] for name in vars(kind)}
         shared = [n for n, item in vars(Study).items() if n[0] != "_" and not isinstance(item, property)]
-        for name in {*shared, "leading", "latent_name", "scalar_latent"} - own:
+        for name in {*shared, "leading", "latent_name", "scalar_latent"} - own - {"choices", "tuned"}:
             setattr(self, name, getattr(complete, name))
 
     @abstractmethod
@@ -89,9 +89,6 @@ class MixedStudy(Study):
 
     def findings(self, values: Values) -> list[str]:
         return self.complete.findings(values) and self.filled(values, np.random.default_rng(0)).findings(values)
-
-    def choices(self) -> Choices:
-        return Study.choices(self)
 
     def notes(self) -> list[str]:
         return self.complete.notes()

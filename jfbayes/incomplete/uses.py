@@ -24,6 +24,7 @@ from jfbayes.tables.columns import find_column, fold
 
 _OF_POSITIVES = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 _BREAKING = (operator.lt, operator.le, operator.gt, operator.ge, np.minimum, np.maximum)
+CENTRES = "it names the centres, which are integrated over one at a time"
 _LIFE_TABLE = "it is matched to the population's rates, and the likelihood leaves out what those say of it"
 
 
@@ -59,7 +60,7 @@ class Uses:
                 self.barred |= dict.fromkeys(self.add(f"C({text})"), "it makes strata, each with its own baseline")
             for kind, text in terms:
                 if kind == "centre":
-                    self.barred[text.strip("`")] = "it names the centres, which are integrated over one at a time"
+                    self.barred[text.strip("`")] = CENTRES
                 else:
                     self.add(f"I({text})")
         for text in (spec.population_ratio or "1", *formulas):

@@ -129,8 +129,11 @@ def convergence_table(draws: np.ndarray, labels: Sequence[str], settings: dict[s
     """The summary's last columns. Only chains have an R-hat."""
     if settings["algorithm"] == "laplace":
         return pd.DataFrame({"ess_bulk": settings["ess"], "ess_tail": settings["ess"], "r_hat": np.nan}, labels)
-    with np.errstate(all="ignore"):
-        table = pd.DataFrame(convergence(draws), labels)
+    with np.errstate(all="ignore"):  # Chains of different completed data sets are not meant to agree.
+        each = [convergence(own) for own in np.split(draws, settings.get("imputations", 1))]
+    table = pd.DataFrame(
+        {n: (np.max if n == "r_hat" else np.sum)([own[n] for own in each], 0) for n in each[0]}, labels
+    )
     return table if settings.get("chained", True) else table.assign(r_hat=np.nan)
 
 

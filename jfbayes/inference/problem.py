@@ -16,6 +16,8 @@ from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.quadrature import STANDARD
 
+SOURCE = "[imputation]"  # Beside the parameters in a draw: an indicator of the completed data set that it came from.
+
 
 class Parametrised:
     spec: Any
@@ -52,6 +54,7 @@ class Parametrised:
 class Problem(Parametrised, ABC):
     data: Any
     likelihood: Any
+    completed: tuple[Any, ...] = ()  # The data sets that the user imputed, if they gave a list of them.
     latent_name: ClassVar[str]
     scalar_latent: ClassVar[bool] = False  # Whether one latent effect a subject goes without an axis of its own.
 

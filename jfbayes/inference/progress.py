@@ -35,8 +35,10 @@ class Progress:
         self._task, self._label = self._bar.add_task("", total=None), ""
         self._began, self._drawn = began or time.perf_counter(), 0.0
         self._output: Any = None
+        self.prefix = ""  # Of every label.
 
     def begin(self, label: str, total: int | None = None) -> None:
+        label = self.prefix + label
         if self._in_log and label != self._label:
             print(f"{label}...", file=self._bar.console.file, flush=True)
         self._bar.remove_task(self._task)

@@ -60,6 +60,7 @@ def write_estimate(path: str | os.PathLike, study: Study, cautions: tuple[str, .
     )
     settings = {key: getattr(optimum, field) for key, field in _OPTIMUM.items()}
     arrays = {"estimate": study.table(optimum.values), "standard_errors": optimum.standard_errors}
+    arrays |= {} if optimum.between is None else {"between": optimum.between}
     manifest = {"fit": "estimate", "settings": settings, "cautions": cautions}
     return _write(path, study, optimum.values, manifest, {"posterior": posterior}, {"jfbayes": arrays})
 
@@ -68,12 +69,13 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
     """`groups` are ArviZ's labelled datasets, and `plain` ones hold bare arrays."""
     import xarray as xr
 
-    described, columns = records.pack(study.data)
+    described, columns = records.pack(records.stacked(study.completed) if study.completed else study.data)
     manifest |= {
         "family": study.spec._family,
         "model": codec.encode(study.spec),
         "choices": choices.pack(study.choices()),
         "data": described,
+        "imputations": len(study.completed),
         "labels": list(study.rows),
         "check": {
             "values": {name: np.asarray(v).tolist() for name, v in values.items()},
@@ -125,13 +127,9 @@ def read(path: str | os.PathLike) -> Contents:
             }
         manifest = json.loads(groups["jfbayes"]["manifest"].tobytes())
         migrations.upgrade(int(version), manifest, groups)
-        return Contents(
-            manifest,
-            records.unpack(manifest["data"], groups["jfbayes_data"]),
-            choices.unpack(manifest["choices"]),
-            groups,
-            saved_by,
-        )
+        data, count = records.unpack(manifest["data"], groups["jfbayes_data"]), manifest.get("imputations")
+        data = records.unstacked(data, count) if count else data
+        return Contents(manifest, data, choices.unpack(manifest["choices"]), groups, saved_by)
     except DataError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
@@ -174,4 +172,5 @@ def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
         _OPTIMUM[key]: tuple(value) if key == "problems" else value for key, value in manifest["settings"].items()
     }
     errors, draws = groups["jfbayes"]["standard_errors"], datatree.flatten(whole(posterior))
+    settings["between"] = groups["jfbayes"].get("between")
     return Optimum(values=point, standard_errors=errors, draws=draws, **settings)  # type: ignore[arg-type]

@@ -3,6 +3,8 @@
 The keys of these tables are the format, and never change. Their values name today's fields, and may.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +47,15 @@ _SCHEMAS = {
     "visits": _Schema(Visits, {"arguments": "arguments"}, {"subject": "subject", "time": "time"}),
 }
 _VISITS = "visits_"  # The prefix of the variables of a table of visits.
+
+
+def stacked(sets: Sequence[Any]) -> Any:
+    """Completed data sets, one after another, as one."""
+    return replace(sets[0]._repeated(len(sets)), frame=pd.concat([own.frame for own in sets], ignore_index=True))
+
+
+def unstacked(data: Any, count: int) -> list[Any]:
+    return [data.subset(people) for people in np.split(np.arange(data.n_subjects), count)]
 
 
 def pack(data: Any) -> tuple[dict[str, Any], Arrays]:

@@ -249,6 +249,14 @@ def test_a_joint_model_sums_over_a_blank_in_a_marker_and_a_hazard(rng):
     assert np.isfinite(filled.pointwise(fit._draws.point)).all() and not filled.data.frame["w"].isna().any()
 
 
+def test_a_marker_covariate_that_changes_between_visits_is_refused():
+    people = {"id": [1, 2, 3], "stop": 3.0, "death": [1, 0, 1]}
+    visits = {"id": [1, 1, 2, 2, 3], "t": [0, 1, 0, 1, 0], "y": [1.0, 2, 4, 3, 1], "dose": [1, 2, 1, 1, None]}
+    data = jf.read_events(people, id="id", stop="stop", terminal="death").with_markers(visits, time="t")
+    with pytest.raises(jf.DataError, match="'dose' cannot be imputed: it changes between visits"):
+        jf.JointModel({"y": "y ~ dose"}, flat("value(y)"), missing="impute").optimize(data)
+
+
 def test_the_rule_is_refined_where_many_events_pin_a_blank_down(rng):
     fitted, x = jf.FrailtyModel(flat("x"), frailty=None, missing="impute"), rng.normal(size=60)
     frame = fitted.simulate({"x": x}, {"recurrent": 1, "recurrent_log_rate": 1.5}, stop=2, seed=support.SEED).to_frame()

@@ -71,6 +71,11 @@ def assess(
     require_executor(executor)
     if folds is not None and source is not None:
         raise ModelError("folds= splits the fitted data. Give it or data=, not both.")
+    if folds is not None and study.completed:
+        raise ModelError(
+            "folds= is not supported for completed data sets: their imputations have seen the outcomes of those who "
+            'would be held out. Give new data, or fit with missing="impute".'
+        )
     data = landmark.at_landmark(study, forecasts.chosen(study, source, None), period)
     if folds is not None:
         require_count("folds", folds, 2, data.n_subjects)

@@ -1,18 +1,18 @@
 import os
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from jfbayes import display
 from jfbayes.analysis.draws import Draws, tails
 from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import ModelError, warn
-from jfbayes.inference import diagnostics
+from jfbayes.inference import diagnostics, pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.inference.layout import natural_range
 from jfbayes.inference.optimisation import estimation
@@ -36,7 +36,10 @@ class Estimate(Fit):
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimate, without the priors. Centres' effects are integrated out, by Laplace's approximation."""
+        """At the estimate, without the priors. Centres' effects are integrated out, by Laplace's approximation.
+
+        For completed data sets it is the mean of theirs.
+        """
         return self._optimum.log_likelihood
 
     @property
@@ -52,13 +55,19 @@ class Estimate(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        return Draws(self._study, self._optimum.draws, self._optimum.values)
+        return Draws.of(self._study, self._optimum.draws, self._optimum.values)
+
+    @property
+    def _between(self) -> np.ndarray:
+        assert self._optimum.between is not None
+        return self._optimum.between
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals, and Wald tests of 0.
 
         Intervals are made on the log scale for positive parameters and on Fisher's for correlations. Variances
-        and baselines have no test: see `frailty_test`.
+        and baselines have no test: see `frailty_test`. Completed data sets are pooled by Rubin's rules, with his t
+        distribution, and `fmi` is the fraction of missing information.
 
         Args:
             level: The intervals' coverage.
@@ -70,6 +79,10 @@ class Estimate(Fit):
             >>> estimate.summary().loc[["theta", "gamma"]]
         """
         study, error, reach = self._study, self._optimum.standard_errors, ndtri(tails(level))[:, None]
+        below: Any = ndtr
+        if study.completed:
+            df = pooling.degrees_of_freedom(self._between, len(study.completed))
+            reach, below = stdtrit(df, np.array(tails(level))[:, None]), partial(stdtr, df)
         estimate, parameters = study.table(self._optimum.values), [p for p, _ in study.rows.values()]
         least = np.array([natural_range(p)[0] for p in parameters])
         with np.errstate(all="ignore"):
@@ -79,7 +92,8 @@ class Estimate(Fit):
         lower, upper = np.select([least == 0, least == -1], [positive, correlation], estimate + reach * error)
         tested = (least != 0) & ~np.array([p.nuisance for p in parameters])
         columns = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"p_value": np.where(tested, 2 * ndtr(-np.abs(score)), np.nan)}, list(study.rows))
+        columns["p_value"] = np.where(tested, 2 * below(-np.abs(score)), np.nan)
+        return pd.DataFrame(columns | self._fmi(), list(study.rows))
 
     def diagnose(self) -> Diagnosis:
         """Whether the fit converged, lies on a boundary or has a singular Hessian, and what to do about it.
@@ -111,6 +125,10 @@ class Estimate(Fit):
         if self._study.weights is not None:
             raise ModelError(
                 "The test is not supported with weights, under which a likelihood ratio is not chi-square."
+            )
+        if self._study.completed:
+            raise ModelError(
+                'The test is not supported for completed data sets, whose ratios do not pool. Use missing="impute".'
             )
         if self.method != "mle" or "theta" not in self._study.rows:
             raise ModelError('The test needs a fit by method="mle" of a model in which theta is estimated.')
@@ -146,7 +164,8 @@ class Estimate(Fit):
 
     def _method(self) -> dict[str, str]:
         name = "maximum likelihood" if self.method == "mle" else "posterior mode"
-        return {"method": f"{name}; log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}"}
+        name += ", pooled by Rubin's rules; the sets' mean" if self._study.completed else ";"
+        return {"method": f"{name} log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}"}
 
     def _described(self, summary: pd.DataFrame) -> display.Sections:
         held = {key: f"{value}" for key, value in self.model.fixed.items()}

@@ -23,6 +23,7 @@ from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
 from jfbayes.errors import ModelError, warn
+from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.interface.study import Study
 
@@ -44,7 +45,7 @@ class Fit(Predictions):
 
     @property
     def data(self) -> Any:
-        """The data as fitted, without any subjects who were dropped."""
+        """The data as fitted, without any subjects who were dropped, and blank where completed data sets differ."""
         return self._study.data
 
     @property
@@ -89,7 +90,18 @@ class Fit(Predictions):
     def _fit_cautions(self) -> tuple[str, ...]:
         draws = self._draws
         with np.errstate(all="ignore"):
-            return tuple(self._study.cautions(draws.typical(), draws.stack))
+            found = tuple(self._study.cautions(draws.typical(), draws.stack))
+        count = len(self._study.completed)
+        return found + (pooling.cautions(self._study, self._between, count) if count else ())
+
+    @property
+    @abstractmethod
+    def _between(self) -> np.ndarray:
+        """The share of each row's variance that lies between completed data sets."""
+
+    def _fmi(self) -> dict[str, np.ndarray]:
+        count = len(self._study.completed)
+        return {"fmi": pooling.missing_information(self._between, count)} if count else {}
 
     def _announced(self) -> Self:
         """Warn of what the verdict says, since a script may never print it."""

@@ -107,8 +107,9 @@ def _fitting(fit: Any, account: Account) -> None:
     else:
         name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")
         centres = ", with the groups' effects integrated out by Laplace's approximation" * bool(study.layout.random)
+        intervals = "follow Rubin's rules" if study.completed else "are Wald intervals"
         account.say(
-            f"The parameters were estimated {name}{centres}. Their 95% intervals are Wald intervals, and those of "
+            f"The parameters were estimated {name}{centres}. Their 95% intervals {intervals}, and those of "
             "predictions come from draws of the normal approximation"
         )
     if not (verdict := fit.diagnose()).ok:

@@ -15,11 +15,11 @@ from jfbayes import limits
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
 from jfbayes.analysis.draws import Draws, require_cells, tails
 from jfbayes.analysis.estimands import curves
-from jfbayes.api.fits import refits
+from jfbayes.api.fits import imputations, refits
 from jfbayes.api.fits.fit import Fit
 from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.errors import ModelError, require_count, warn
-from jfbayes.inference import diagnostics
+from jfbayes.inference import diagnostics, pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import datatree, sampler, samples
@@ -47,7 +47,7 @@ class Posterior(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        return Draws(self._study, datatree.flatten(self._sample.values))
+        return Draws.of(self._study, datatree.flatten(self._sample.values))
 
     @property
     def _as_sampled(self) -> dict[str, np.ndarray]:
@@ -66,6 +66,9 @@ class Posterior(Fit):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means and sds, equal-tailed intervals, effective sample sizes and R-hat.
 
+        For a list of completed data sets, R-hat is the worst within any one, and `fmi` is the fraction of missing
+        information.
+
         Args:
             level: The intervals' coverage.
 
@@ -83,7 +86,13 @@ class Posterior(Fit):
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(columns, list(self._study.rows)).join(self._convergence)
+        return pd.DataFrame(columns, list(self._study.rows)).join(self._convergence).assign(**self._fmi())
+
+    @cached_property
+    def _between(self) -> np.ndarray:
+        study = self._study
+        runs = study.table(self._draws.stack).reshape(len(study.completed), -1, len(study.rows))
+        return pooling.variances(runs.mean(axis=1), runs.var(axis=1))[1]
 
     def diagnose(self) -> Diagnosis:
         """A plain verdict on the sampling and the quadrature, with a remedy for each problem.
@@ -116,7 +125,8 @@ class Posterior(Fit):
         size = self._study.layout.size + (0 if latent is None else latent[0, 0].size)
         require_cells((made + draws) * chains * size, "The chains", "Use fewer draws.")
         with Progress(progress) as bar:
-            sample = sampler.extend(self._study, self._sample, int(draws), bar, executor)
+            extend: Any = imputations.extend if self._study.completed else sampler.extend
+            sample = extend(self._study, self._sample, int(draws), bar, executor)
         return replace(self, _sample=sample)._announced()
 
     @cached_property
@@ -172,7 +182,7 @@ class Posterior(Fit):
         loo.require_predictive(self._study, "Leave-one-out")
         efficiency = np.nan_to_num(self._convergence["ess_bulk"].mean() / len(self._draws), nan=1.0)
         return loo.loo(
-            Draws(self._study, datatree.flatten(self._as_sampled)),
+            Draws.of(self._study, datatree.flatten(self._as_sampled)),
             self._shape[0],
             None if subsample else self._pointwise,
             subsample,
@@ -209,8 +219,10 @@ class Posterior(Fit):
                 quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(
                     self._shape
                 )
-        sampled = Draws(study, datatree.flatten(self._as_sampled))
+        sampled = Draws.of(study, datatree.flatten(self._as_sampled))
         totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
+        if study.completed:  # The sets' weights are equal whatever their likelihoods.
+            totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
         return sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)
 
     def compare_priors(
@@ -240,6 +252,7 @@ class Posterior(Fit):
         if algorithm == "numpyro":
             raise ModelError("Draws made outside jfbayes cannot be made again here. Start from model.sample(data).")
         options = {"draws": draws, "seed": self.seed, "progress": False}
+        chains //= len(self._study.completed) or 1
         return ("sample", options | {"chains": chains}) if algorithm == "nuts" else ("approximate", options)
 
     def save(self, path: str | os.PathLike) -> Path:

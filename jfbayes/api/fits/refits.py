@@ -44,13 +44,13 @@ def compare(
         raise ModelError(
             f'Name each alternative, other than {ORIGINAL!r}: {{"sceptical": {{"gamma": dist.Normal(0, 0.2)}}}}.'
         )
-    data, tasks = fit.data, {}
-    digest = directory and replicates.digest(data.frame)
+    sets, tasks = fit._study.completed, {}
+    data, digest = sets or fit.data, directory and "".join(replicates.digest(own.frame) for own in sets or [fit.data])
     for name, changes in priors.items():
         # A prior for a whole parameter also replaces the original's priors for its elements.
         kept = {key: prior for key, prior in fit.model.priors.items() if key.partition("[")[0] not in changes}
         model = fit.model.replace(priors=kept | dict(changes))
-        model._bind(data).target("marginal")  # A misspelt label is refused before any refit starts.
+        model._studied(data).target("marginal")  # A misspelt label is refused before any refit starts.
         identity = [
             name,
             __version__,

@@ -11,7 +11,7 @@ from jfbayes.families.linked.measurements import Data
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
 from jfbayes.incomplete import imputed
-from jfbayes.incomplete.uses import Uses
+from jfbayes.incomplete.uses import CENTRES, Uses
 from jfbayes.interface.study import OPEN, Choices, Study
 
 
@@ -46,9 +46,11 @@ class JointModel(JointSpec, Model):
             return JointStudy(self, data, choices)
         measurements.require_suited(self, data)
         gather, time = partial(measurements.completed, self), measurements.visits_of(data).arguments["time"]
-        formulas = [text for marker in self._markers.values() for text in marker._formulas.values()]
-        data = gather(data)
-        return imputed.bind(JointStudy, self, data, choices, Uses(data.frame, self._events, formulas, {}, time), gather)
+        formulas = [text for marker in self._markers.values() for text in marker._all_formulas.values()]
+        changes = measurements.changes_of(self, measurements.events_of(data := gather(data)))
+        barred = dict.fromkeys(() if changes is None else changes.frame.columns, "it changes between visits")
+        uses = Uses(data.frame, self._events, formulas, barred | dict.fromkeys(self._marker_centres, CENTRES), time)
+        return imputed.bind(JointStudy, self, data, choices, uses, gather)
 
     def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
         """Sample the posterior with NUTS.

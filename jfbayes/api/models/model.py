@@ -14,6 +14,7 @@ from jfbayes import display, limits
 from jfbayes.analysis.checks import predictive
 from jfbayes.analysis.draws import Draws, require_cells
 from jfbayes.analysis.planning import trials
+from jfbayes.api.fits import imputations
 from jfbayes.api.fits.estimate import Estimate
 from jfbayes.api.fits.posterior import Posterior
 from jfbayes.api.models import power
@@ -21,6 +22,7 @@ from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.errors import ModelError, require_choice, require_count, subjects, warn
 from jfbayes.formulas.r_habits import refuse_factors_as_numbers
+from jfbayes.incomplete import pooled
 from jfbayes.inference import target
 from jfbayes.inference.optimisation import estimation
 from jfbayes.inference.progress import Progress
@@ -40,8 +42,12 @@ class Model(Spec):
     @abstractmethod
     def _bind(self, data: Any, choices: Choices = OPEN) -> Study: ...
 
+    def _studied(self, data: Any, choices: Choices = OPEN) -> Study:
+        """Of one data set, or of a list of completed ones."""
+        return pooled.bind(self, data, choices) if isinstance(data, list | tuple) else self._bind(data, choices)
+
     def _screened(self, data: Any, purpose: Purpose | None = None) -> tuple[Study, list[str]]:
-        study = self._bind(data)
+        study = self._studied(data)
         visits = getattr(study.data, "visits", None)
         for table in (study.data, visits) if visits else (study.data,):
             refuse_factors_as_numbers(" ".join(self.outline().values()), table.frame)  # The outline has every formula.
@@ -88,7 +94,8 @@ class Model(Spec):
         short fixed path instead, which is several times as fast. The printed fit says which.
 
         Args:
-            data: From `read_events`, `read_subjects` or `read_markers`.
+            data: From `read_events`, `read_subjects` or `read_markers`. A list of completed data sets, as from multiple
+                imputation, gives one pooled fit. Each set then has its own `chains`.
             draws: Draws kept from each chain.
             chains: Independent chains.
             warmup: Steps of adaptation. Left out, it is about 100 for a nearly normal posterior, and else 600.
@@ -120,14 +127,16 @@ class Model(Spec):
         study, cautions = self._screened(data, "marginal")
         form = frailties or study.form
         size = study.layout.size + study.target(form).latent_size
-        require_cells(max(draws, warmup or 0) * chains * size, "The chains", "Use fewer draws, and marginal frailties.")
+        steps = max(draws, warmup or 0) * chains * (len(study.completed) or 1)
+        require_cells(steps * size, "The chains", "Use fewer draws, and marginal frailties.")
         kept = None if checkpoint is None else Checkpoint(checkpoint)
         seed = _seed(kept.seed if kept and seed is None else seed)
         options = sampling.Options(
             form, int(chains), None if warmup is None else int(warmup), target_accept, seed, sampler
         )
         with Progress(progress) as bar:
-            sample = sampling.sample(study, options, int(draws), bar, executor, kept)
+            run: Any = imputations.sample if study.completed else sampling.sample
+            sample = run(study, options, int(draws), bar, executor, kept)
         return Posterior(study, tuple(cautions), sample)._announced()
 
     def approximate(self, data: Any, *, draws: int = 1000, seed: int | None = None, progress: bool = True) -> Posterior:
@@ -146,18 +155,22 @@ class Model(Spec):
             >>> model.approximate(data, seed=1).diagnose()
         """
         require_count("draws", draws, 100, limits.DRAWS)
+        _refuse_list(data)
         seed, (study, cautions) = _seed(seed), self._screened(data, "marginal")
         require_cells(draws * study.layout.size, "The draws", "Use fewer.")
         with Progress(progress) as bar:
             sample = importance.approximate(study, draws, seed, bar)
         return Posterior(study, tuple(cautions), sample)._announced()
 
-    def optimize(self, data: Any, *, method: Literal["map", "mle"] = "map") -> Estimate:
+    def optimize(
+        self, data: Any, *, method: Literal["map", "mle"] = "map", executor: Executor | None = None
+    ) -> Estimate:
         """Find the posterior mode, or the maximum of the likelihood.
 
         Args:
             data: As for `sample`.
             method: "map" is the posterior mode. "mle" leaves the priors out.
+            executor: Any `concurrent.futures` executor, on which to fit a list of completed data sets.
 
         Returns:
             An `Estimate`.
@@ -167,12 +180,15 @@ class Model(Spec):
             True
         """
         require_choice("method", method, ("map", "mle"))
+        require_executor(executor)
         study, cautions = self._screened(data, method)
         if method == "mle" and any(parameter.smoothing for parameter in study.parameters):
             raise ModelError(
                 "A smooth spline is smoothed by its prior, which maximum likelihood leaves out. "
                 'Use method="map", or Spline(smooth=False).'
             )
+        if isinstance(study, pooled.PooledStudy):
+            return Estimate(study, tuple(cautions), imputations.estimate(study, method, executor))._announced()
         return Estimate(study, tuple(cautions), estimation.estimate(study, method))._announced()
 
     def log_likelihood(self, data: Any, parameters: Any) -> pd.Series:
@@ -241,6 +257,7 @@ class Model(Spec):
             >>> mcmc.run(jax.random.key(1))
             >>> model.from_numpyro(data, mcmc).summary()
         """
+        _refuse_list(data)
         study, cautions = self._screened(data)
         _refuse_weights(study)
         return Posterior(study, tuple(cautions), imported.from_numpyro(study, samples))._announced()
@@ -343,6 +360,11 @@ class Model(Spec):
 
     def _repr_html_(self) -> str:
         return display.html(type(self).__name__, self._sections())
+
+
+def _refuse_list(data: Any) -> None:
+    if isinstance(data, list | tuple):
+        raise ModelError("Only sample and optimize take a list of completed data sets.")
 
 
 def _refuse_weights(study: Study) -> None:

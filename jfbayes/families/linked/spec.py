@@ -100,7 +100,7 @@ class JointSpec(Spec):
     origin: float | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, Any] = field(default_factory=dict)
-    missing: str = "error"
+    missing: str | Mapping[str, str] = "error"
     refine: int = 1
     default_priors: str = "plausible"
     dropout: Hazards = None

@@ -31,6 +31,7 @@ class Optimum:
     problems: tuple[str, ...]
     quadrature_error: float
     penalty: float | None = None  # What takes the place of the number of parameters in a weighted fit's AIC.
+    between: np.ndarray | None = None  # The share of each row's variance that lies between completed data sets.
 
 
 def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:

@@ -75,6 +75,9 @@ def describe(sample: Sample) -> str:
     if leaps := settings.get("fixed_steps"):
         path = "a guided path" if settings.get("guided") else counted(leaps, "step")
         text = f"HMC of {path} in place of {text}"
+    if count := settings.get("imputations"):
+        text += f"; {counted(chains // count, 'chain')} for each of {count} completed data sets"
+        text += f", {settings['fixed_paths']} of them along a fixed path" * (0 < settings["fixed_paths"] < count)
     if discarded := settings["discarded_divergences"]:
         text += f"; rerun at target_accept {settings['target_accept']} after {counted(discarded, 'divergence')}"
     return text
