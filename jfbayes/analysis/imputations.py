@@ -36,8 +36,8 @@ def places(column: pd.Series, levels: pd.Series) -> np.ndarray:
 
 def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[Blanks]:
     study, draws = draws.study, draws.thinned(_USUAL_DRAWS if count is None else count)
-    if not study.imputed:
-        raise ModelError('This fit imputed nothing. That takes missing="impute", and data with blanks in a covariate.')
+    if not (study.spec._imputes or study.completed):
+        raise ModelError('This fit imputed nothing. That takes missing="impute", or a list of completed data sets.')
     who = np.flatnonzero(np.any([lacking(data, column) for column in study.imputed], axis=0))
     for first in range(0, len(who), _AT_ONCE):
         copies, owner, quantity = study.copies(group := data.subset(who[first : first + _AT_ONCE]), dense=True)
@@ -82,5 +82,5 @@ def table(draws: Draws, data: Any, level: float, count: int | None) -> pd.DataFr
         levels = imputed[own.column]
         found.append(pd.DataFrame(_continuous(own, level) if levels is None else _discrete(own, levels, level)))
     if not found:
-        raise ModelError("None of these subjects has a blank.")
+        return pd.DataFrame(columns=["id", "column", "level", "estimate", "lower", "upper"])
     return pd.concat(found).sort_values("column", kind="stable", ignore_index=True)

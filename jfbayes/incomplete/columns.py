@@ -25,7 +25,7 @@ from jfbayes.tables.columns import floats
 NORMAL, LOG, LOG1P, NOMINAL, ORDINAL = "normal", "log-normal", "normal in log(1 + x)", "logistic", "ordinal logistic"
 _WIDTH = 2.5  # Of the priors, in sds of the covariate, or in log odds.
 _FEW_VALUES, _EACH = 10, 3  # Numbers are levels if there are so few, with so many subjects each on average.
-_CLEARLY = 5.0  # The gain in log-likelihood for which a positive covariate is taken to be log-normal.
+_CLEARLY = 5.0  # The gain in log-likelihood for which a covariate with no negative value is modelled in logs.
 
 
 def _plain(text: Any) -> str:
@@ -40,6 +40,7 @@ def _quoted(name: str) -> str:
 class Covariate(ABC):
     levels: pd.Series | None = None
     typical = 0.0
+    numeric = True  # Whether a new subject may have a value that the fit did not see.
 
     def __init__(self, name: str, kind: str) -> None:
         self.name, self.kind, self.key = name, kind, IMPUTE + _plain(name)
@@ -114,11 +115,14 @@ class Discrete(Covariate):
         self.levels = seen.take(np.unique(pd.factorize(seen, sort=True)[0], return_index=True)[1]).reset_index(
             drop=True
         )
+        self.numeric = kind == ORDINAL and pd.api.types.is_numeric_dtype(seen)
         names = [_plain(level) for level in self.levels[1:]]
         names = names if len(set(names)) == len(names) else [str(k) for k in range(2, len(names) + 2)]
         self._keys = tuple(f"{self.key}_{own}" for own in names) if len(names) > 1 else (self.key,)
 
     def read(self, column: pd.Series) -> np.ndarray:
+        if self.numeric:
+            return np.abs(floats(column, "to impute")[:, None] - self.levels.to_numpy(float)).argmin(axis=1)
         (codes, values), levels = distinct(column), self.levels.tolist()
         return spread([_position(value, levels, self.name) for value in values], codes, np.nan, float)
 
@@ -172,10 +176,11 @@ def kind_of(name: str, seen: pd.Series, uses: Uses) -> str:
     if count <= min(_FEW_VALUES, len(seen) / _EACH):
         return ORDINAL
     values = floats(seen, "to impute")
-    if values.min() <= 0:
-        return LOG1P if uses.as_positive(name) and values.min() > -1 else NORMAL
-    gain = len(values) * np.log(values.std() / np.log(values).std()) - np.log(values).sum()
-    return LOG if uses.as_positive(name) or gain > _CLEARLY else NORMAL
+    if values.min() <= -1:
+        return NORMAL
+    kind, logs = (LOG, np.log(values)) if values.min() > 0 else (LOG1P, np.log1p(values))
+    gain = len(values) * np.log(values.std() / logs.std()) - logs.sum()
+    return kind if uses.as_positive(name) or (gain > _CLEARLY and values.min() >= 0) else NORMAL
 
 
 def covariate(name: str, kind: str, seen: pd.Series, uses: Uses) -> Covariate:

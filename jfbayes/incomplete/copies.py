@@ -31,7 +31,7 @@ class Copier:
         for i, (own, has) in enumerate(zip(chain.covariates, ~self.blank.T, strict=True)):
             seen = data.frame[self.names[i]].take(sources[has, i])
             self._numbers[has, i], self._numbers[~has, i] = own.read(seen), own.typical
-            self._seen[has, i] = floats(seen, _ROLE) if i in self._continuous else 0.0
+            self._seen[has, i] = floats(seen, _ROLE) if own.numeric else 0.0
         self._sizes = np.array([1 if own.levels is None else len(own.levels) for own in chain.covariates])
         patterns, which = np.unique(self.blank, axis=0, return_inverse=True)
         self._patterns = [(own, np.flatnonzero(which.ravel() == i)) for i, own in enumerate(patterns)]
@@ -100,10 +100,13 @@ class Copier:
 
     def _written(self, owner: np.ndarray, numbers: np.ndarray) -> dict[str, pd.Series]:
         """What was seen stays as it was, to the last digit."""
-        found = [own.written(column) for own, column in zip(self.chain.covariates, numbers.T, strict=True)]
-        for i in self._continuous:
-            found[i] = found[i].where(self.blank[owner, i], self._seen[owner, i])
-        return dict(zip(self.names, found, strict=True))
+        found = {}
+        for i, (name, own) in enumerate(zip(self.names, self.chain.covariates, strict=True)):
+            column = own.written(numbers[:, i])
+            found[name] = (
+                column.astype(float).where(self.blank[owner, i], self._seen[owner, i]) if own.numeric else column
+            )
+        return found
 
     def densities(self, owner: np.ndarray, numbers: np.ndarray) -> Iterator[Density]:
         data, links = self.data, self.chain.links

@@ -202,6 +202,14 @@ def test_each_kind_of_column_gets_a_model_that_suits_it(rng, values, formula, ki
     assert np.isfinite(study.pointwise(study.layout.forward(np.full(study.layout.size, 0.1))[0])).all()
 
 
+def test_a_new_patient_may_have_a_count_that_the_fit_never_saw(rng):
+    data = support.events(cohorts.table(rng, 60, x=blanked(np.arange(60) % 4, 7)))
+    fit = support.known(model(), data, SLOPES | {"impute_x_level": 0.0})
+    patients = pd.DataFrame({"id": [1, 2], "start": 0, "stop": 1, "event": 0, "x": [9, None]})
+    both, alone = (fit.forecast(own, horizon=1).query("id == '1'")["estimate"] for own in (patients, patients[:1]))
+    np.testing.assert_allclose(both, alone, rtol=1e-5)
+
+
 def test_a_value_on_one_row_holds_for_the_subject(rng):
     frame = cohorts.table(rng, x=blanked(np.arange(40) % 2))
     once = frame.assign(x=frame["x"].mask(frame["id"].duplicated()))

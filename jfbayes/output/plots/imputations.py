@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes.analysis import imputations
+from jfbayes.errors import ModelError
 from jfbayes.output.plots import style
 from jfbayes.tables.cells import label
 
@@ -31,7 +32,8 @@ def imputed(fit: Any, ax: Any = None) -> np.ndarray:
         >>> jf.plot.imputed(model.replace(missing="impute").optimize(blanks))
     """
     data, found = fit.data, list(imputations.candidates(fit._draws, fit.data, 20))
-    columns = list(dict.fromkeys(own.column for own in found))
+    if not (columns := list(dict.fromkeys(own.column for own in found))):
+        raise ModelError("No covariate of this fit had a blank, so there is nothing to draw.")
     axes = style.flow(ax, len(columns), (4.4, 3.3))
     for column, panel in zip(columns, axes, strict=True):
         levels, blank = fit._study.imputed[column], imputations.lacking(data, column)
