@@ -253,6 +253,10 @@ def test_a_joint_model_sums_over_a_blank_in_a_marker_and_a_hazard(rng):
     who, chance = fit.data.ids[blank][0], special.expit(terms[1] - terms[0])[blank][0]
     mixed, *each = (own.subject_trajectories([0, 2], ids=who)["estimate"] for own in (fit, *known))
     np.testing.assert_allclose(mixed, (1 - chance) * each[0] + chance * each[1], rtol=1e-8)
+    noise, weights = np.polynomial.hermite_e.hermegauss(15)
+    joint_terms = [fit._study.likelihood.latent(fit._draws.point, np.full((1, 144), z))[0][:30] for z in noise]
+    marginal = special.logsumexp(joint_terms + (noise**2 / 2 + np.log(weights))[:, None], axis=0)
+    np.testing.assert_allclose(marginal, fit._study.pointwise(fit._draws.point), atol=1e-5)
     filled = fit._draws.filled().study
     assert np.isfinite(filled.pointwise(fit._draws.point)).all() and not filled.data.frame["w"].isna().any()
 

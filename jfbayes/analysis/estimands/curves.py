@@ -27,6 +27,8 @@ from jfbayes.interface.study import Study
 from jfbayes.interface.time_grid import FULL, Fineness
 from jfbayes.tables.columns import find_column, fold, numbers
 
+_NO_SHARE = 1e-6  # Imputed values that are less likely than this can have rates that no grid holds.
+
 
 def time_vector(times: Any, argument: str = "times") -> np.ndarray:
     try:
@@ -132,8 +134,10 @@ class Curve:
         if people is None:
             data, owner, shares = study.copies(study.data)
             people = data.frame.iloc[data.first_rows]
-            with np.errstate(all="ignore"):
-                self._copies = (owner, shares(draws.typical())) if study.imputed else None
+            if study.imputed:
+                with np.errstate(all="ignore"):
+                    own = shares(draws.typical())
+                self._copies = owner, own * (own > _NO_SHARE)
         self.settings = Settings.of(people)
         self.frame, self.unseen = self.settings.first, tuple[str, ...]()
         self.arms = None if request.treatment is None else groups.Arms.of(study, request.treatment, request.versus)

@@ -460,12 +460,7 @@ class Predictions(ABC):
             A table with the columns `id column level estimate lower upper`. `jf.plot.imputed` draws the values.
 
         Example:
-            >>> frame = data.to_frame()
-            >>> frame["number"] = frame["number"].mask(frame["id"].astype(int) % 5 == 0)
-            >>> blanks = jf.read_events(
-            ...     frame, id="id", start="start", stop="stop", event=("status", 1), terminal=("status", [2, 3])
-            ... )
-            >>> model.replace(missing="impute").optimize(blanks).imputed()
+            >>> imputing_fit.imputed()
         """
         return imputations.table(self._draws, self._subjects(None, ids), level, draws)
 

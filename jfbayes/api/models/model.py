@@ -195,7 +195,7 @@ class Model(Spec):
         """Each subject's marginal log-likelihood, times their weight if they have one.
 
         Args:
-            data: As for `sample`.
+            data: One data set, as for `sample`.
             parameters: A dict or Series keyed by summary labels, such as a column of a summary; or by parameter names,
                 with a list for each vector.
 
@@ -353,7 +353,9 @@ class Model(Spec):
         return Power(*power.power(plan, sizes, replicates, seed, executor, directory), level)
 
     def _sections(self) -> display.Sections:
-        return {"Model": self.outline(), "Priors (scaled to the data when it is fitted)": self.prior_outline()}
+        given = "".join(f"; {column} given {text}" for column, text in self._predictors.items())
+        lines = self.outline() | ({"missing covariates": f"imputed{given}"} if self._imputes else {})
+        return {"Model": lines, "Priors (scaled to the data when it is fitted)": self.prior_outline()}
 
     def __repr__(self) -> str:
         return display.text(type(self).__name__, self._sections())

@@ -24,12 +24,7 @@ def imputed(fit: Any, ax: Any = None) -> np.ndarray:
         The array of axes.
 
     Example:
-        >>> frame = data.to_frame()
-        >>> frame["number"] = frame["number"].mask(frame["id"].astype(int) % 5 == 0)
-        >>> blanks = jf.read_events(
-        ...     frame, id="id", start="start", stop="stop", event=("status", 1), terminal=("status", [2, 3])
-        ... )
-        >>> jf.plot.imputed(model.replace(missing="impute").optimize(blanks))
+        >>> jf.plot.imputed(imputing_fit)
     """
     data, found = fit.data, list(imputations.candidates(fit._draws, fit.data, 20))
     if not (columns := list(dict.fromkeys(own.column for own in found))):
