@@ -5,6 +5,9 @@ The pass marks:
   is the least, bulk or tail, of any parameter but the baseline's. Both clock and processor seconds must show it.
 - scaling: MAP on 100,000 subjects with ten planned visits and delayed entry stays under 4 GB, and takes at most 12
   times the seconds of 10,000. Processor seconds decide, since other work on the machine does not change them.
+- effects: MAP with five random effects and two causes, and with four spline effects and its accuracy, takes at most a
+  third of the processor seconds of d3cb48b. Run this file with that commit on PYTHONPATH, and `--job`, for its side.
+- gradient: it has no mark of its own. It gives the cost of the latent form's steps in the `pbc` model.
 - pbc, colorectal: with default settings, NUTS has no divergence and the verdict finds no problem. These two resume
   from benchmarks/replicates, and their seconds are then those of the last piece.
 """
@@ -30,6 +33,8 @@ CHECKPOINTS = Path(__file__).with_name("replicates") / "linked"
 SECTIONS = {
     "sampling": ["jfbayes", "numpyro"],
     "scaling": ["map 10000", "map 100000"],
+    "effects": ["causes", "spline"],
+    "gradient": ["gradient"],
     "pbc": ["pbc"],
     "colorectal": ["colorectal"],
 }
@@ -94,7 +99,53 @@ def numpyro_job():
     return run
 
 
-def pbc_job():
+def causes_job():
+    import jfbayes as jf
+
+    bili, hazard = jf.Marker("log(bili) ~ ns(year, 2)", "ns(year, 2)"), "age + value(bili) + value(albumin)"
+    causes = {"transplant": ("status", 1), "death": ("status", 2)}
+    model = jf.JointModel(
+        {"bili": bili, "albumin": jf.Marker("albumin ~ year", "1 + year")}, dict.fromkeys(causes, hazard)
+    )
+    data = jf.read_markers(_pbc(), id="id", time="year", stop="years", terminal=causes)
+    return lambda: {"log_likelihood": model.optimize(data).log_likelihood}
+
+
+def spline_job():
+    import jfbayes as jf
+
+    model, data = (
+        jf.JointModel({"bili": jf.Marker("log(bili) ~ ns(year, 3)", "ns(year, 3)")}, "age + value(bili)"),
+        _pbc_data(),
+    )
+
+    def run():
+        start, fit = time.process_time(), model.optimize(data)
+        found = {"log_likelihood": fit.log_likelihood, "fit_processor_seconds": time.process_time() - start}
+        fit.accuracy(landmark=5, horizon=2)
+        return found
+
+    return run
+
+
+def gradient_job():
+    from jfbayes.inference.compiling import Objective
+
+    target = _three_markers()._bind(_pbc_data()).target("latent")
+    z = 0.1 * np.random.default_rng(0).normal(size=target.layout.size + target.latent_size)
+
+    def run():
+        start, objective = time.process_time(), Objective(target)
+        (potential, gradient), compiled = objective(z), time.process_time()
+        for _ in range(500):
+            objective(z)
+        costs = {"compiling_seconds": compiled - start, "gradient_ms": 2 * (time.process_time() - compiled)}
+        return costs | {"potential": potential, "gradient_length": np.linalg.norm(gradient)}
+
+    return run
+
+
+def _three_markers():
     import jfbayes as jf
 
     markers = {
@@ -102,9 +153,11 @@ def pbc_job():
         "prothrombin": jf.Marker("protime ~ year", "1 + year"),
         "ascites": jf.Marker("ascites ~ year", "1 + year", "binary"),
     }
-    return _nuts(
-        jf.JointModel(markers, "trt + age + value(bili) + value(prothrombin) + value(ascites)"), _pbc_data(), "pbc"
-    )
+    return jf.JointModel(markers, "trt + age + value(bili) + value(prothrombin) + value(ascites)")
+
+
+def pbc_job():
+    return _nuts(_three_markers(), _pbc_data(), "pbc")
 
 
 def colorectal_job():

@@ -31,7 +31,7 @@ from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
-from jfbayes.inference.target import Purpose
+from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import Quantity
@@ -216,6 +216,10 @@ class BoundJoint(Study):
     def form(self) -> Purpose:
         affordable = self.exact.closed and not self.frail and self.exact.ranks[0] <= _AFFORDABLE
         return "marginal" if affordable or self.weights is not None else "latent"
+
+    def target(self, purpose: Purpose) -> Target:
+        found = super().target(purpose)
+        return dataclasses.replace(found, layout=correlations.in_one_part(found.layout))
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
         coarse = self.likelihood if data is self.data else self.likelihood_for(data)

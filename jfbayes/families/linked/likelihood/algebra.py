@@ -6,10 +6,47 @@ import numpy as np
 from jfbayes.likelihood.arrays import Array, is_jax, namespace
 from jfbayes.likelihood.matrices import collect, eliminate
 
+_SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
+
+
+def summed(terms: Array, axis: int) -> Array:
+    if not is_jax(terms) or not 0 < terms.shape[axis] <= _SHORT:
+        return terms.sum(axis=axis)
+    return sum(jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis]))
+
+
+def _products(left: Array, right: Array, axis: int) -> Array:
+    """Summed over an axis, which stays."""
+    if (size := max(left.shape[axis], right.shape[axis])) > _SHORT:
+        return (left * right).sum(axis=axis, keepdims=True)
+    slices = ([jax.lax.index_in_dim(own, i % own.shape[axis], axis) for i in range(size)] for own in (left, right))
+    return sum(a * b for a, b in zip(*slices, strict=True))
+
+
+def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
+    """JAX would derive each term's share on its own, and pad it to the whole: far more to compile and to run."""
+    found = []
+    for own, other in (factors, factors[::-1]):
+        axes = [i for i in range(1, own.ndim) if own.shape[i] != other.shape[i] and own.shape[i] == 1]
+        product = _products(other, change[None], axes[0]) if axes else other * change
+        found.append(product.sum(axis=axes[1:], keepdims=True))
+    return tuple(found)
+
+
+@jax.custom_vjp
+def _traced_contraction(left: Array, right: Array) -> Array:
+    return _products(left, right, 0)[0]
+
+
+_traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), factors), _spread)
+
 
 def contract(left: Array, right: Array) -> Array:
-    """The sum of products over a short first axis. XLA fuses this, and is slow to reduce an axis."""
-    return sum(a * b for a, b in zip(left, right, strict=True))
+    """The sum of products over a short first axis."""
+    if not is_jax(left, right):
+        return sum(a * b for a, b in zip(left, right, strict=True))
+    rank = max(left.ndim, right.ndim)
+    return _traced_contraction(*(x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (left, right)))
 
 
 def times(left: Array, right: Array) -> Array:
@@ -25,7 +62,12 @@ def _eliminated(matrix: Array) -> Array:
 def _backward(root: Array, change: Array) -> tuple[Array]:
     """Three products, in place of the loop's own derivative, which is five times as slow."""
     lower, turned = (np.tri(len(root)) - np.eye(len(root)) / 2)[..., None], root.swapaxes(0, 1)
-    return (-times(turned, times(lower * times(change, turned), root)),)
+
+    def by_rows(left: Array, right: Array) -> Array:
+        """As a loop, or XLA would compute each product anew for every element of the next."""
+        return jax.lax.map(lambda row: contract(row[:, None], right), left)
+
+    return (-times(turned, by_rows(lower * by_rows(change, turned), root)),)
 
 
 _traced = jax.custom_vjp(_eliminated)
@@ -38,7 +80,8 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def log_determinant(triangle: Array) -> Array:
-    return sum(namespace(triangle).log(triangle[i, i]) for i in range(len(triangle)))
+    diagonal = contract(triangle, np.eye(len(triangle))[..., None])
+    return contract(namespace(triangle).log(diagonal), np.ones(len(triangle)))
 
 
 def leading(matrix: Array, count: int) -> Array:

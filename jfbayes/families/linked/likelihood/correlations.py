@@ -1,15 +1,19 @@
 """The correlations of all random effects, under an LKJ prior that lets each be fixed on its own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from scipy.special import betaln
 
+from jfbayes.families.linked.likelihood.algebra import inverse_root, log_determinant
+from jfbayes.inference.layout import Layout
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
 from jfbayes.likelihood.correlation import BoundedCorrelation
-from jfbayes.likelihood.parameters import CORRELATION, Parameter, part
+from jfbayes.likelihood.parameters import CORRELATION, Parameter, Part, part
 
 CORRELATIONS = "correlation"
 
@@ -18,11 +22,14 @@ def _size(vector: Array) -> int:
     return round((1 + np.sqrt(1 + 8 * vector.shape[-1])) / 2)
 
 
+def _places(size: int) -> np.ndarray:
+    """A matrix for each correlation, with a 1 in its place. They are in the order of the upper triangle's rows."""
+    rows, columns = np.triu_indices(size, 1)
+    return np.eye(size)[rows, :, None] * np.eye(size)[columns, None]
+
+
 def _matrix(vector: Array) -> Array:
-    """The correlations are in the order of the upper triangle's rows."""
-    size, count = _size(vector), vector.shape[-1]
-    places = np.zeros((count, size, size))
-    places[(np.arange(count), *np.triu_indices(size, 1))] = 1.0
+    places = _places(size := _size(vector))
     return np.eye(size) + namespace(vector).tensordot(vector, places + places.swapaxes(1, 2), 1)
 
 
@@ -33,11 +40,8 @@ def _given_first(matrix: Array) -> Array:
 
 def root(vector: Array) -> Array:
     """The lower Cholesky factor of the correlation matrix."""
-    matrix, columns, xp = _matrix(vector), [], namespace(vector)
-    for effect in range(len(matrix)):
-        columns.append(xp.concatenate([np.zeros(effect), matrix[0] / xp.sqrt(matrix[0, 0])]))
-        matrix = _given_first(matrix)
-    return xp.stack(columns, axis=1)
+    matrix = _matrix(vector)
+    return np.tri(len(matrix)) * (matrix @ inverse_root(matrix[..., None])[..., 0].T)
 
 
 @pytree
@@ -65,6 +69,38 @@ class _Row(BoundedCorrelation):
         width, log_gamma = upper - lower, gammaln(shape[0] * np.array([1.0, 2.0]))
         inside = (shape - 1) * jnp.log((value - lower) * (upper - value) / width**2) - jnp.log(width)
         return jnp.sum(inside + log_gamma[1] - 2 * log_gamma[0])
+
+
+@pytree
+class _Whole(Part):
+    """All the rows at once, with their coordinates and their density, in a fraction of the operations to compile."""
+
+    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+        """Each coordinate's tanh is a correlation given the effects before both."""
+        xp, size = namespace(z), _size(z)
+        places, log_rest = _places(size).swapaxes(1, 2), 2 * (np.log(2.0) - xp.logaddexp(z, -z))
+        log_sd = xp.tensordot(log_rest, places @ np.triu(np.ones((size, size)), 1) / 2, 1)
+        factor = (np.eye(size) + xp.tensordot(xp.tanh(z), places, 1)) * xp.exp(log_sd)
+        reaches = places + places.sum(axis=1)[:, None] * np.eye(size)
+        return xp.tensordot(factor @ factor.swapaxes(-1, -2), places.T, 2), log_rest + xp.tensordot(
+            log_sd, reaches.transpose(1, 2, 0), 2
+        )
+
+    def log_prior(self, value: Array, values: Values) -> Array:
+        """The last row's shape is the LKJ concentration."""
+        shapes, log_constant = self.arguments
+        return log_constant.sum() - 2 * (shapes[-1] - 1) * log_determinant(inverse_root(_matrix(value)[..., None]))[0]
+
+
+def in_one_part(layout: Layout) -> Layout:
+    """For a target, if no correlation is fixed or has a prior of its own."""
+    rows = [own for own in layout.parts if isinstance(own, _Row) and own.custom is None]
+    if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
+        return layout
+    shapes = np.concatenate([row.arguments[0] for row in rows])
+    whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=_Whole)
+    parts = (whole if own is rows[0] else own for own in layout.parts if own is rows[0] or not isinstance(own, _Row))
+    return replace(layout, parts=tuple(parts))
 
 
 def parameter(effects: Sequence[str]) -> Parameter:

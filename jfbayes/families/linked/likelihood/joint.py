@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfbayes.families.linked.likelihood import correlations, rules
+from jfbayes.families.linked.likelihood import correlations, product_sums, rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
 from jfbayes.families.linked.likelihood.algebra import contract, inverse_root, log_determinant
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
@@ -22,7 +22,7 @@ from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 BLOCK = 32  # The subjects are padded to a multiple of this.
 FINER = 1.6
-_CELLS = 400_000  # Subjects times nodes that are held at once.
+_CELLS = 1_000_000  # Subjects times nodes that are held at once.
 
 
 @pytree
@@ -91,10 +91,19 @@ class Followed:
 
 
 class Conditional(NamedTuple):
-    """The effects given some markers taken as normal: standard normal along the axes."""
+    """The effects given some markers taken as normal: `root @ inverse.T @ (solved + x)`, for a standard normal x."""
 
-    axes: Axes
+    root: Array
+    inverse: Array
+    solved: Array
     log_density: Array  # Of those markers.
+
+    def at(self, x: Array) -> Array:
+        return self.root @ contract((self.solved + x)[:, None], self.inverse)
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.at(0.0), self.root @ self.inverse)
 
 
 @pytree
@@ -132,16 +141,16 @@ class LinkedLikelihood:
     def conditional(self, values: Values, markers: list[Measured]) -> Conditional:
         xp, root, size = namespace(values), self.root(values), len(self.real)
         if not markers:
-            return Conditional(self.prior(values, size), np.zeros(size))
+            identity = np.eye(len(root))[..., None] + np.zeros(size)
+            return Conditional(root, identity, np.zeros((len(root), size)), np.zeros(size))
         levels, pulls, precisions = zip(*(marker.quadratic(values) for marker in markers), strict=True)
         rows = [root[marker.first : marker.first + len(marker.products.zy)] for marker in markers]
         level, pull = sum(levels), xp.concatenate(rows).T @ xp.concatenate(pulls)
         pairs = xp.concatenate([xp.kron(own, own) for own in rows]).T
         precision = (pairs @ xp.concatenate([own.reshape(-1, size) for own in precisions])).reshape(-1, *pull.shape)
         inverse = inverse_root(np.eye(len(root))[..., None] + precision)
-        solved, steps = contract(inverse.swapaxes(0, 1), pull), xp.einsum("ej,ijn->ien", root, inverse)
-        log_density = level + contract(solved, solved) / 2 + log_determinant(inverse)
-        return Conditional(Axes(contract(solved[:, None], steps), steps), log_density)
+        solved = contract(inverse.swapaxes(0, 1), pull)
+        return Conditional(root, inverse, solved, level + contract(solved, solved) / 2 + log_determinant(inverse))
 
     def evidence(self, values: Values) -> Evidence:
         size = len(self.real)
@@ -169,8 +178,10 @@ class LinkedLikelihood:
             peak = constant(terms).max(axis=0)
             return peak + xp.log(np.ones(len(terms)) @ xp.exp(terms - peak))
 
-        times = sum(own.shape[1] for own in evidence.bending(values))
-        return _in_blocks(block, (evidence.along(placed.axes), placed), len(self.real), len(points.x) * (times + 1))
+        cost = product_sums.cost(points.x)
+        cells = len(points.x) + cost * sum(len(own.level) for own in evidence.exposures.values())
+        cells += sum(len(own.y) * (cost if own.family.factorised else len(points.x)) for own in evidence.readings)
+        return _in_blocks(block, (evidence.along(placed.axes), placed), len(self.real), cells)
 
     def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
         """The log chance of being alive at entry, over the prior of the effects."""
@@ -206,7 +217,7 @@ class LinkedLikelihood:
         """
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
         given = self.conditional(values, list(self.markers))
-        effects = given.axes.centre + contract(standard[:, None], given.axes.steps)
+        effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
         for marker in (own for own in self.markers if own.family is not Normal):  # Its working density is taken out.
             (level, pull, precision), own = marker.quadratic(values), effects[marker.first :][: len(marker.products.zy)]

@@ -23,7 +23,10 @@ class Placement(NamedTuple):
 
     def log_weights(self, points: Points) -> Array:
         """For the mean over the effects, as (points, subjects)."""
-        lengths = sum(own**2 for own in self.axes.at(points.x).swapaxes(0, 1))
+        xp, ones = namespace(self), np.insert(points.x, 0, 1.0, axis=1)
+        rows = xp.concatenate([self.axes.centre[None], self.axes.steps])
+        pairs = (ones[:, None] * ones[..., None]).reshape(len(ones), -1)
+        lengths = pairs @ times(rows, rows.swapaxes(0, 1)).reshape(pairs.shape[1], -1)
         return (points.log_weights + (points.x**2).sum(axis=1) / 2)[:, None] - lengths / 2 + self.log_volume
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from jfbayes.families.linked.likelihood import sums
+from jfbayes.families.linked.likelihood import product_sums
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
 from jfbayes.families.linked.likelihood.responses import Unclosed
 from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pytree, static
@@ -55,7 +55,7 @@ class Evidence:
 
     def history(self, points: Array) -> History:
         """(points, subjects) for each process."""
-        return History(self.counts, {name: sums.total(sums.exp, own, points) for name, own in self.exposures.items()})
+        return History(self.counts, {name: product_sums.exp(own, points) for name, own in self.exposures.items()})
 
     def routes(self, history: History, points: Array) -> list[tuple[History, Array]]:
         """The ways to the record, each with its log rates. Under excess hazard, a death may be the population's."""

@@ -9,26 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
+from jfbayes.families.linked.likelihood.algebra import summed
 from jfbayes.likelihood.arrays import Array, is_jax, namespace, special
 
 GROUP = 8  # Logarithms are slow, so this many factors share one. Visits are padded to a multiple of it.
-_SHORT = 40  # An axis up to this long is summed term by term, which XLA does faster.
 _TAIL = -35.0
 
 Summand = Callable[[Array], tuple[Array, Array]]  # From (points, times, subjects) to the sum, and each derivative.
 
 
-def _sum(terms: Array) -> Array:
-    return sum(terms.swapaxes(0, 1)) if is_jax(terms) and terms.shape[1] <= _SHORT else terms.sum(axis=1)
-
-
 def _log_product(factors: Array) -> Array:
     groups = factors.reshape(len(factors), GROUP, -1, factors.shape[-1]).swapaxes(0, 1)
-    return _sum(namespace(factors).log(reduce(mul, groups)))
+    return summed(namespace(factors).log(reduce(mul, groups)), 1)
 
 
 def exp(x: Array) -> tuple[Array, Array]:
-    return _sum(terms := bounded_exp(x)), terms
+    return summed(terms := bounded_exp(x), 1), terms
 
 
 def log1p_exp(x: Array) -> tuple[Array, Array]:
@@ -69,7 +65,7 @@ def _slope(function: Summand, at: tuple[Array], change: tuple[Array]) -> tuple[A
 def weighted(function: Summand, own: Affine, points: np.ndarray, weights: Array) -> Array:
     """As `total`, for a function that leaves its terms unsummed, so that each can have a weight."""
     x = own.at(points)
-    return _sum(weights * (_with_slope(function, x) if is_jax(x) else function(x)[0]))
+    return (weights * (_with_slope(function, x) if is_jax(x) else function(x)[0])).sum(axis=1)
 
 
 def _forward(summand: Summand, points: Array, terms: Array) -> tuple[Array, tuple[Array, Array]]:

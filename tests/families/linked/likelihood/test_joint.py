@@ -13,6 +13,7 @@ from tests.families.linked import world
 from tests.support import FALSE_ALARM, assert_mean
 
 ERROR = 1e-3  # The most that a fit lets pass for a subject.
+PAIR = "correlation[y: Intercept, y: t]"
 
 
 @pytest.mark.parametrize(
@@ -106,6 +107,18 @@ def test_the_default_prior_of_the_correlations_is_lkj(rng):
                 assert part.log_prior(own, {"correlation": drawn[0]}) == pytest.approx(density)
         for column in drawn.T:
             assert stats.kstest((1 + column) / 2, stats.beta(*[concentration + 1] * 2).cdf).pvalue > FALSE_ALARM
+
+
+def test_a_targets_correlations_in_one_part_are_those_of_the_rows(rng):
+    events, visits, markers, _ = two_markers(rng)
+    for options, parts in (({"priors": {"correlation": dist.LKJ(4, 3.0)}}, 1), ({"fixed": {PAIR: 0.1}}, 3)):
+        study = jf.JointModel(markers, jf.Hazard("1", jf.Exponential()), **options)._bind(world.read(events, visits))
+        both, z = (study.target("map").layout, study.layout), rng.normal(size=(3, study.layout.size))
+        assert [own.name for own in both[0].parts].count("correlation") == parts
+        (whole, volume), (rows, expected) = (layout.forward(z) for layout in both)
+        np.testing.assert_allclose([*whole["correlation"].T, volume], [*rows["correlation"].T, expected])
+        first = {name: value[0] for name, value in rows.items()}
+        np.testing.assert_allclose(*(layout.log_priors(first)["correlation"] for layout in both))
 
 
 def test_links_of_a_curved_trajectory_with_strata_an_offset_centres_and_a_varying_effect(rng):

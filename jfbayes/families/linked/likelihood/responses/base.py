@@ -57,6 +57,7 @@ class Unclosed(Response):
     """A distribution that takes quadrature. Arrays are (visits, subjects), and `real` is 0 for padding."""
 
     stride: ClassVar[float] = 2.0  # How far one Newton step may safely move m(t).
+    factorised: ClassVar[bool] = False  # Whether its density is made of `product_sums`, and so takes less memory.
 
     @property
     def bend(self) -> Array:

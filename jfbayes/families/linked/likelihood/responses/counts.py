@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jfbayes.families.linked.likelihood import sums
+from jfbayes.families.linked.likelihood import product_sums, sums
 from jfbayes.families.linked.likelihood.affine import ABSENT, Affine, bounded_exp
 from jfbayes.families.linked.likelihood.responses.base import Unclosed
 from jfbayes.likelihood.arrays import Array, namespace, special
@@ -38,7 +38,7 @@ class Count(Unclosed):
 
     def log_density(self, y: Array, real: Array, m: Affine, points: np.ndarray) -> Array:
         linear = Affine((y * m.level - special(y).gammaln(y + 1)).sum(axis=0), (y * m.slopes).sum(axis=1))
-        return linear.at(points) - sums.total(sums.exp, m._replace(level=m.level + (1 - real) * ABSENT), points)
+        return linear.at(points) - product_sums.exp(m._replace(level=m.level + (1 - real) * ABSENT), points)
 
     def shape(self, y: Array, m: Array) -> tuple[Array, Array]:
         mean = bounded_exp(m)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit, logit
 
-from jfbayes.families.linked.likelihood import sums
+from jfbayes.families.linked.likelihood import product_sums
 from jfbayes.families.linked.likelihood.affine import ABSENT, Affine
 from jfbayes.families.linked.likelihood.responses.base import Unclosed, own_share
 from jfbayes.likelihood.arrays import Array, namespace, special, take
@@ -16,7 +16,7 @@ _WIDER = 1.5  # Roughly how much wider a grade is for one subject than for all t
 
 
 class Binary(Unclosed):
-    allowed = "0 or 1"
+    allowed, factorised = "0 or 1", True
 
     def possible(self, y: np.ndarray) -> np.ndarray:
         return (y == 0) | (y == 1)
@@ -30,7 +30,7 @@ class Binary(Unclosed):
 
     def log_density(self, y: Array, real: Array, m: Affine, points: np.ndarray) -> Array:
         against = Affine((1 - 2 * y) * m.level + (1 - real) * ABSENT, (1 - 2 * y) * m.slopes)
-        return -sums.total(sums.log1p_exp, against, points)
+        return -product_sums.log1p_exp(against, points)
 
     def shape(self, y: Array, m: Array) -> tuple[Array, Array]:
         chance = special(m).expit(m)
@@ -43,7 +43,7 @@ class Binary(Unclosed):
 class Ordinal(Unclosed):
     """Proportional odds. The first threshold is 0, and each later one lies a grade's width above the last."""
 
-    allowed = "one of its grades"
+    allowed, factorised = "one of its grades", True
     rules: ClassVar = {"width": "Gamma({:g}, {:g})".format(*_WIDTH)}
 
     @property
@@ -89,7 +89,7 @@ class Ordinal(Unclosed):
         xp, (lower, upper), absent = namespace(self.values), self._edges(y), (1 - real) * ABSENT
         sides = (Affine(lower - m.level + absent, -m.slopes), Affine(m.level - upper + absent, m.slopes))
         steady = (real * xp.log(-xp.expm1(lower - upper))).sum(axis=0)
-        return steady - sum(sums.total(sums.log1p_exp, side, points) for side in sides)
+        return steady - sum(product_sums.log1p_exp(side, points) for side in sides)
 
     def shape(self, y: Array, m: Array) -> tuple[Array, Array]:
         lower, upper = self._edges(y)

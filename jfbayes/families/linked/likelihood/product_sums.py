@@ -1,0 +1,74 @@
+"""Sums over times at the points of a product rule, where an exponential is the product of one from each factor.
+
+A subject then needs as many exponentials as the two factors have nodes, and not as many as their pairs.
+"""
+
+from functools import reduce
+from operator import mul
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfbayes.families.linked.likelihood import sums
+from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
+from jfbayes.families.linked.likelihood.algebra import summed
+from jfbayes.families.linked.likelihood.sums import GROUP
+from jfbayes.likelihood.arrays import Array, is_jax, namespace
+
+_LARGEST = (60.0, 27.0)  # Of the two exponents, so that a group's product stays finite.
+
+
+def _factors(points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first coordinate's values and the other coordinates', if the points are every pair of those."""
+    if points.shape[1] < 2 or not 1 < (width := int((points[:, 0] == points[0, 0]).sum())) < len(points):
+        return None
+    first, rest = points[::width, 0], points[:width, 1:]
+    pairs = np.column_stack([np.repeat(first, width), np.tile(rest, (len(first), 1))])
+    return (first, rest) if np.array_equal(pairs, points) else None
+
+
+def cost(points: np.ndarray) -> int:
+    """How many exponentials each time takes."""
+    return len(points) if (factors := _factors(points)) is None else sum(map(len, factors))
+
+
+def exp(own: Affine, points: np.ndarray) -> Array:
+    """As (points, subjects). It is a matrix product for each subject."""
+    if (factors := _factors(points)) is None:
+        return sums.total(sums.exp, own, points)
+    (first, rest), level, slopes = factors, own.level.T, own.slopes.T
+    left = bounded_exp(level[:, None] + first[:, None] * slopes[:, None, :, 0])
+    return (left @ bounded_exp(slopes[..., 1:] @ rest.T)).reshape(len(level), -1).T
+
+
+def _logs(*exponents: Array) -> tuple[Array, list[Array]]:
+    xp = namespace(exponents)
+    left, right = (xp.exp(xp.minimum(own, most)) for own, most in zip(exponents, _LARGEST, strict=True))
+    groups = (own.reshape(len(own), GROUP, -1, own.shape[-1]).swapaxes(0, 1) for own in (left, right))
+    factors = (1 + a[:, None] * b for a, b in zip(*groups, strict=True))
+    return summed(xp.log(reduce(mul, factors)), 2), [left, right]
+
+
+def _backward(kept: list[Array], change: Array) -> tuple[Array, Array]:
+    """A node of the first factor at a time, so that no array has every point and time."""
+    left, right = kept
+
+    def step(total: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        odds = own[0] * right
+        shares = own[1][:, None] * odds / (1 + odds)
+        return total + shares, jnp.tensordot(np.ones(len(shares)), shares, 1)
+
+    return jax.lax.scan(step, jnp.zeros(right.shape), (left, change))[::-1]
+
+
+_traced = jax.custom_vjp(lambda left, right: _logs(left, right)[0])
+_traced.defvjp(_logs, _backward)
+
+
+def log1p_exp(own: Affine, points: np.ndarray) -> Array:
+    if (factors := _factors(points)) is None:
+        return sums.total(sums.log1p_exp, own, points)
+    first, rest = factors
+    exponents = own.level + first[:, None, None] * own.slopes[0], namespace(own).tensordot(rest, own.slopes[1:], 1)
+    return (_traced(*exponents) if is_jax(own) else _logs(*exponents)[0]).reshape(len(points), -1)
