@@ -109,6 +109,7 @@ def test_the_default_prior_of_the_correlations_is_lkj(rng):
             assert stats.kstest((1 + column) / 2, stats.beta(*[concentration + 1] * 2).cdf).pvalue > FALSE_ALARM
 
 
+@pytest.mark.long
 def test_a_targets_correlations_in_one_part_are_those_of_the_rows(rng):
     events, visits, markers, _ = two_markers(rng)
     for options, parts in (({"priors": {"correlation": dist.LKJ(4, 3.0)}}, 1), ({"fixed": {PAIR: 0.1}}, 3)):

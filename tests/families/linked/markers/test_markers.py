@@ -24,8 +24,9 @@ def fitted(rng, family="normal", count=8, links=clinic.LINKS):
 @pytest.mark.parametrize("family", clinic.OWN)
 def test_the_likelihood_is_the_integral(rng, family):
     frame = clinic.table(rng, 8, family)
-    found = clinic.model(family).log_likelihood(clinic.read(frame), clinic.truth(family))
-    expected = [clinic.Person(rows).log_likelihood(family) for _, rows in frame.groupby("id")]
+    links = clinic.LINKS if family == "normal" else SIMPLE
+    found = clinic.model(family, links).log_likelihood(clinic.read(frame), clinic.truth(family, links))
+    expected = [clinic.Person(rows, links=links).log_likelihood(family) for _, rows in frame.groupby("id")]
     np.testing.assert_allclose(found, expected, atol=ERROR)
 
 
@@ -62,7 +63,7 @@ def test_a_special_case_is_the_simpler_model(rng, new, link, values, released, s
 
 def test_two_tables_and_grades_in_words_change_nothing(rng):
     frame, words = clinic.table(rng, 8, "ordinal"), ["none", "mild", "bad", "awful"]
-    model, values = clinic.model("ordinal"), clinic.truth("ordinal")
+    model, values = clinic.model("ordinal", SIMPLE), clinic.truth("ordinal", SIMPLE)
     expected = model.log_likelihood(clinic.read(frame), values)
     people = frame.groupby("id", as_index=False)[["entry", "exit", "dead", "site"]].first()
     events = jf.read_events(people, id="id", start="entry", entry="entry", stop="exit", terminal="dead")
@@ -73,14 +74,20 @@ def test_two_tables_and_grades_in_words_change_nothing(rng):
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("family", ["below", "ordinal"])
-def test_a_saved_fit_forecasts_from_the_doses_so_far(rng, family, tmp_path):
-    frame, fit = fitted(rng, family)
+@pytest.mark.parametrize(
+    ("family", "links"),
+    [
+        *((family, SIMPLE) for family in ("negative_binomial", "ordinal", "beta")),
+        pytest.param("below", clinic.LINKS, marks=pytest.mark.long),
+    ],
+)
+def test_a_saved_fit_forecasts_from_the_doses_so_far(rng, family, links, tmp_path):
+    frame, fit = fitted(rng, family, links=links)
     fit = jf.load(fit.save(tmp_path / "fit.nc"))
     later = frame.query("exit > 2.2").assign(dead=0)
     found = fit.forecast(later, landmark=2.2, horizon=1.5)["estimate"]
     for risk, (_, rows) in zip(found, later.query("t <= 2.2").groupby("id"), strict=True):
-        person = clinic.Person(rows)
+        person = clinic.Person(rows, links=links)
         weights = person.measured(family)
         assert risk == pytest.approx(1 - weights @ person.survival(3.7) / (weights @ person.survival(2.2)), abs=ERROR)
 
