@@ -2,9 +2,9 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from keyword import iskeyword
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,40 @@ from jfbayes.likelihood.parameters import POSITIVE, REAL, Parameter, coefficient
 from jfbayes.tables.cells import distinct, is_text, label, spread
 from jfbayes.tables.columns import floats
 
-NORMAL, LOG, LOG1P, NOMINAL, ORDINAL = "normal", "log-normal", "normal in log(1 + x)", "logistic", "ordinal logistic"
+NORMAL, ROOT, LOG, LOG1P = "normal", "normal in its cube root", "log-normal", "normal in log(1 + x)"
+NOMINAL, ORDINAL = "logistic", "ordinal logistic"
 _WIDTH = 2.5  # Of the priors, in sds of the covariate, or in log odds.
 _FEW_VALUES, _EACH = 10, 3  # Numbers are levels if there are so few, with so many subjects each on average.
-_CLEARLY = 5.0  # The gain in log-likelihood for which a covariate with no negative value is modelled in logs.
+_CLEARLY = 5.0  # The gain in log-likelihood for which a covariate with no negative value is transformed.
+# Ranges past the largest value seen, at which a skewed one is held. A rate that is exponential in a long tail would
+# otherwise explain any early death by an absurd value, and have no mean.
+_REACH, _REACH_UNDER_LOG = 0.5, 10.0
+
+
+class Scale(NamedTuple):
+    """On which a continuous covariate is normal."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    back: Callable[[np.ndarray], np.ndarray]
+    log_slope: Callable[[np.ndarray], np.ndarray]  # Of `forward`, from its result.
+    least: float
+    term: str
+
+
+def _cube(numbers: np.ndarray) -> np.ndarray:
+    return numbers**3
+
+
+def _log_slope_of_root(numbers: np.ndarray) -> np.ndarray:
+    return -np.log(3 * numbers**2)
+
+
+_SCALES = {
+    NORMAL: Scale(np.positive, np.positive, np.zeros_like, -np.inf, "{}"),
+    ROOT: Scale(np.cbrt, _cube, _log_slope_of_root, 0.0, "I({} ** (1 / 3))"),
+    LOG: Scale(np.log, np.exp, np.negative, 0.0, "log({})"),
+    LOG1P: Scale(np.log1p, np.expm1, np.negative, -1.0, "log1p({})"),
+}
 
 
 def _plain(text: Any) -> str:
@@ -67,36 +97,26 @@ class Covariate(ABC):
 class Continuous(Covariate):
     def __init__(self, name: str, kind: str, seen: pd.Series, uses: Uses) -> None:
         super().__init__(name, kind)
-        self._shift, values = {LOG: 0.0, LOG1P: 1.0}.get(kind), floats(seen, "to impute")
-        least = -np.inf if self._shift is None else -self._shift
-        self.typical = float(self._scaled(values).mean())
-        self.breaks = self._scaled(np.array([own for own in uses.breaks(name) if own > least]))
-        # A log-normal's furthest nodes would overflow a rate that is linear in it.
-        self.range = [-np.inf, np.inf if self._shift is None else 10 * values.max()]
-        far = values.min() - 10 * np.ptp(values), values.max() + 10 * np.ptp(values)
-        ends = {0: (max(far[0], least + 1e-9 * np.ptp(values)), values.min()), 1: (far[1], values.max())}
-        self.held = [end for end, (value, _) in ends.items() if not _defined(uses.alone(name), seen, value)]
+        scale, values = _SCALES[kind], floats(seen, "to impute")
+        self.scale, self.typical, width = scale, float(scale.forward(values).mean()), np.ptp(values)
+        self.breaks = scale.forward(np.array([own for own in uses.breaks(name) if own > scale.least]))
+        reach = np.inf if kind == NORMAL else _REACH_UNDER_LOG if uses.as_positive(name) else _REACH
+        self._range = [scale.least, values.max() + reach * width]
+        far = max(values.min() - 10 * width, scale.least + 1e-9 * width), values.max() + 10 * width
+        self.held = [end for end, value in enumerate(far) if not _defined(uses.alone(name), seen, value)]
         for end in self.held:
-            self.range[end] = ends[end][1]
-
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return values if self._shift is None else np.log(values + self._shift)
+            self._range[end] = (values.min(), values.max())[end]
 
     def read(self, column: pd.Series) -> np.ndarray:
-        values = floats(column, "to impute")
-        if self._shift is not None and (values <= -self._shift).any():
+        if ((values := floats(column, "to impute")) <= self.scale.least).any():
             raise DataError(f"Column {self.name!r} was modelled as {self.kind}, but has {values.min():g}. Correct it.")
-        return self._scaled(values)
+        return self.scale.forward(values)
 
     def written(self, numbers: np.ndarray) -> pd.Series:
-        values = numbers if self._shift is None else np.exp(np.minimum(numbers, 700)) - self._shift
-        return pd.Series(np.clip(values, self.range[0], self.range[1]))
-
-    def log_jacobian(self, numbers: np.ndarray) -> np.ndarray:
-        return 0 * numbers if self._shift is None else -numbers
+        return pd.Series(np.clip(self.scale.back(numbers), self._range[0], self._range[1]))
 
     def predictor(self) -> str:
-        return {LOG: "log({})", LOG1P: "log1p({})"}.get(self.kind, "{}").format(_quoted(self.name))
+        return self.scale.term.format(_quoted(self.name))
 
     def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
         sd = float(y.std())
@@ -176,11 +196,19 @@ def kind_of(name: str, seen: pd.Series, uses: Uses) -> str:
     if count <= min(_FEW_VALUES, len(seen) / _EACH):
         return ORDINAL
     values = floats(seen, "to impute")
-    if values.min() <= -1:
-        return NORMAL
-    kind, logs = (LOG, np.log(values)) if values.min() > 0 else (LOG1P, np.log1p(values))
-    gain = len(values) * np.log(values.std() / logs.std()) - logs.sum()
-    return kind if uses.as_positive(name) or (gain > _CLEARLY and values.min() >= 0) else NORMAL
+    logs = LOG if values.min() > 0 else LOG1P
+    if uses.as_positive(name) and values.min() > -1:
+        return logs
+
+    def support(kind: str) -> float:
+        numbers = _SCALES[kind].forward(values)
+        return (
+            _SCALES[kind].log_slope(numbers).sum() - len(values) * np.log(numbers.std()) + _CLEARLY * (kind == NORMAL)
+        )
+
+    return max(
+        [NORMAL, ROOT, logs] if values.min() > 0 else [NORMAL, logs] if values.min() == 0 else [NORMAL], key=support
+    )
 
 
 def covariate(name: str, kind: str, seen: pd.Series, uses: Uses) -> Covariate:

@@ -64,7 +64,8 @@ class Copier:
         order = np.argsort(owner, kind="stable")
         owner, numbers, log_weight = owner[order], numbers[order], log_weight[order]
         for i, own in self._continuous.items():
-            log_weight += own.log_jacobian(numbers[:, i]) * ~self.blank[owner, i]
+            seen = ~self.blank[owner, i]
+            log_weight[seen] += own.scale.log_slope(numbers[seen, i])
         copies = blanks.with_columns(self.data._of_subjects(owner), self._written(owner, numbers))
         return Completions(copies, owner, log_weight), numbers
 
