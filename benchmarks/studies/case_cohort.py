@@ -1,7 +1,7 @@
 """Whether a weighted posterior's 95% intervals cover, when the weights are very uneven.
 
-The pass mark: every parameter's interval covers within three Monte Carlo errors of 95%, which at 200 replicates is
-90.4% to 99.6%. The same draws of gamma, stretched about their mean instead of the mode, must cover less often.
+The pass mark: every parameter's interval covers within three Monte Carlo errors of 95%, which at 400 replicates is
+91.7% to 98.3%. The same draws of gamma, left at the mean that they were sampled with, must cover less often.
 """
 
 import numpy as np
@@ -40,11 +40,15 @@ def case_cohort(rng):
     # Gamma is its own coordinate, so another centre only shifts its draws.
     gamma = next(row for row in rows if row["parameter"] == "gamma")
     shift = fit._as_sampled["gamma"].mean() - gamma["estimate"]
-    control = gamma | {key: gamma[key] + shift for key in ("estimate", "lower", "upper")} | {"method": "about the mean"}
+    control = (
+        gamma
+        | {key: gamma[key] + shift for key in ("estimate", "lower", "upper")}
+        | {"method": "as centred by sampling"}
+    )
     return [*rows, control, *fitting.estimates({"mle": MODEL}, data, TRUTH)]
 
 
-STUDY = Study("case_cohort", {"one-in-five": case_cohort}, performance.tabulate)
+STUDY = Study("case_cohort", {"one-in-five": case_cohort}, performance.tabulate, replicates=400)
 
 if __name__ == "__main__":
     STUDY.main()

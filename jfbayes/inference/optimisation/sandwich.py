@@ -34,9 +34,16 @@ def correction(objective: Objective, z: np.ndarray, root: np.ndarray) -> np.ndar
 
 
 def adjusted(objective: Objective, z: np.ndarray, subjects: int) -> np.ndarray:
-    """Draws from a weighted posterior, stretched about its mode to the sandwich covariance.
+    """Draws from a weighted posterior, stretched to the sandwich covariance.
 
-    The gap from a skewed posterior's mode to its mean grows with its width, so that gap must be rescaled too.
+    The gap from a skewed posterior's mode to its mean is proportional to its variance. So where the draws are
+    narrowed, that gap shrinks by the square. Where they are widened it only keeps pace, since it is a rough guide.
     """
-    centre, root, *_ = modes.normal(objective, objective.target.layout, subjects)
-    return centre + (z - centre) @ np.linalg.solve(root.T, (root @ correction(objective, centre, root)).T)
+    mode, root, *_ = modes.normal(objective, objective.target.layout, subjects)
+    stretches, directions = np.linalg.eigh(correction(objective, mode, root))
+    axes, mean = root @ directions, z.reshape(-1, z.shape[-1]).mean(axis=0)
+
+    def scaled(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return offsets @ np.linalg.solve(axes.T, (axes * factors).T)
+
+    return mode + scaled(mean - mode, stretches * np.minimum(stretches, 1.0)) + scaled(z - mean, stretches)
