@@ -115,21 +115,6 @@ def large_approximation(path):
     return {"seconds": seconds, "pareto_k": fit.diagnose().metrics["pareto_k"]}
 
 
-def analysis(path, baseline, *steps):
-    """A default run, and the seconds for each of these steps that follow it."""
-    model, read = _ours(path, baseline=baseline)
-    seconds, fit = timed(lambda: model.sample(read(), seed=1, progress=False))
-    calls = {
-        "forecast": lambda: fit.forecast(horizon=1, ids=fit.data.ids[~fit.data.died][:309]),
-        "report": lambda: fit.report(Path(path).with_suffix(".html")),
-    }
-    found = {"sample": seconds} | fit.diagnose().metrics
-    for step in steps:
-        print(found, file=sys.stderr)
-        found[step] = timed(calls.get(step) or getattr(fit, step))[0]
-    return found
-
-
 def _gradient(model, data):
     """At the posterior's mode, in milliseconds. The least of several tries is the least disturbed."""
     from jfbayes.inference.compiling import Objective

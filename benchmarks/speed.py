@@ -1,4 +1,9 @@
-"""Speed and memory beside the peers: python -m benchmarks.speed [SECTION ...]. Run it on an idle machine."""
+"""Speed and memory beside the peers: python -m benchmarks.speed [SECTION ...]. Run it on an idle machine.
+
+Pass marks. Effective draws a second against plain NumPyro: 15 times with an empty cache, and 30 with a warm one or on
+10,000 subjects. A spline's gradient: 1.3 times a Weibull's. A later fit by maximum likelihood: 30 times as fast as
+SurPyval's. `approximate` on a million subjects: 5 times as long as MAP.
+"""
 
 import argparse
 import importlib.util
@@ -9,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -17,23 +22,13 @@ import pandas as pd
 from benchmarks import cohorts
 
 RESULTS = Path(__file__).with_name("results") / "speed.csv"
-FIRST_RELEASE = "8d61462"
 
 
 class Bench:
     def __init__(self, folder):
         self.folder, self.cohort = folder, cache(self._cohort)
 
-    @cached_property
-    def release(self):
-        """A folder with the first release's source beside today's benchmarks."""
-        root, archive = RESULTS.parents[2], self.folder / "release.tar"
-        subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE, "jfbayes"], cwd=root, check=True)
-        shutil.unpack_archive(archive, folder := self.folder / "release")
-        shutil.copytree(root / "benchmarks", folder / "benchmarks", ignore=shutil.ignore_patterns("replicates"))
-        return folder
-
-    def process(self, *arguments, cold=False, folder=None):
+    def process(self, *arguments, cold=False):
         environment = os.environ | {
             "JFBAYES_CACHE": tempfile.mkdtemp(dir=self.folder) if cold else str(self.folder / "cache")
         }
@@ -42,7 +37,6 @@ class Bench:
         done = subprocess.run(
             [sys.executable, *map(str, arguments)],
             env=environment,
-            cwd=folder,
             stdout=subprocess.PIPE,
             text=True,
             check=True,
@@ -86,25 +80,10 @@ class Bench:
         runs = [run | {"ess_per_second": run["ess"] / run["seconds"]} for run in runs]
         return sorted(runs, key=lambda run: run["ess_per_second"])[seeds // 2]
 
-    def versions(self):
-        return {"now": None, FIRST_RELEASE: self.release}.items()
-
     def gradients(self):
         for size, late in ((403, 0), (1000, 0), (10_000, 1), (100_000, 1)):
-            for version, folder in self.versions():
-                path = self.cohort(size, late)
-                yield f"{size:,} subjects: {version}", self.job("gradient", path, "Weibull", "Spline", folder=folder)
+            yield f"{size:,} subjects", self.job("gradient", self.cohort(size, late), "Weibull", "Spline")
         yield "hazards", self.job("gradient_by_hazards")
-
-    def after_the_fit(self):
-        steps = ("forecast", "mean_events", "sensitivity", "report")
-        for version, folder in self.versions():
-            found = self.job("analysis", self.cohort(600, 1), "Spline", *steps, cold=True, folder=folder)
-            yield f"600 with delayed entry: {version}", found
-
-    def registry(self):
-        steps = ("survival", "mean_events", "loo", "check", "report")
-        yield "100,000 with delayed entry", self.job("analysis", self.cohort(100_000, 1), "Spline", *steps, cold=True)
 
     def likelihood(self):
         peer = importlib.util.find_spec("surpyval") is not None
@@ -137,7 +116,7 @@ class Bench:
 
 
 def main():
-    sections = ["sampling", "likelihood", "start_up", "gradients", "after_the_fit", "scaling", "registry", "others"]
+    sections = ["sampling", "likelihood", "start_up", "gradients", "scaling", "others"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     chosen = parser.parse_args().sections or sections

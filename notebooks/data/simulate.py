@@ -90,7 +90,32 @@ def registry(rng, size=2000):
     return pd.DataFrame(cases)
 
 
+def ageing(rng, size=1000):
+    """Examined every three years for twelve. Time is in years since joining, and every rate is constant."""
+    schooled, sbp = rng.random(size) < 0.4, rng.normal(140, 18, size)
+    high = (sbp - 140) / 20
+    onset = rng.exponential(1 / (0.05 * 0.6**schooled * 1.4**high))
+    dying_well = 0.04 * 1.3**high
+    first, second = rng.exponential(1 / dying_well), onset + rng.exponential(1 / (5 * dying_well))
+    death = np.where(first < onset, first, second)
+    exit = np.minimum(death, 12.0)
+    last_free = 3 * np.floor(np.minimum(onset, exit) / 3)
+    found = (onset < exit) & (last_free + 3 <= exit)
+    # Those who died early, and so missed the later examinations, are the likeliest to have no reading.
+    blank = rng.random(size) < np.where(exit < 6, 0.6, 0.15)
+    people = {
+        "person": np.arange(1, size + 1),
+        "schooled": 1 * schooled,
+        "sbp": np.where(blank, np.nan, sbp.round()),
+        "last_free": last_free,
+        "first_found": np.where(found, last_free + 3, np.nan),
+        "exit": np.ceil(exit * 1000) / 1000,
+        "died": 1 * (death < 12),
+    }
+    return pd.DataFrame(people)
+
+
 if __name__ == "__main__":
-    tables = [*trial(np.random.default_rng(1)), registry(np.random.default_rng(2))]
-    for name, table in zip(["trial-patients", "trial-admissions", "registry"], tables, strict=True):
+    tables = [*trial(np.random.default_rng(1)), registry(np.random.default_rng(2)), ageing(np.random.default_rng(3))]
+    for name, table in zip(["trial-patients", "trial-admissions", "registry", "ageing"], tables, strict=True):
         table.to_csv(FOLDER / f"{name}.csv", index=False)
