@@ -1,0 +1,39 @@
+"""The engine by itself, against the exponential of a matrix of constant rates."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from jfbayes.prediction import engine
+from jfbayes.prediction.engine import Move, Read, System, Term
+
+# Well, and then ill; death from either.
+ILLNESS = System(
+    ((Move(0, 1), Move(1, None)), (Move(2, None),)),
+    ((Term(Read.END, 0),), (Term(Read.END, 1),), (Term(Read.FLOW, 0, 1), Term(Read.FLOW, 1, 2))),
+)
+
+
+def solved(rates, multipliers, weights, cells):
+    series = [np.linspace(0, 1, cells + 1)[:, None, None] * rate for rate in rates]
+    readings = engine.advance(ILLNESS, list(multipliers), [weights, 0 * weights], series)[1]
+    return np.stack([readings[-1, 0], readings[-1, 1], readings[:, 2].sum(axis=0)])
+
+
+@pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "plain"])
+def test_states_and_flows(rng, monkeypatch, threshold):
+    """The sizes are no multiples of a block's."""
+    monkeypatch.setattr(engine, "_WORTH_COMPILING", threshold)
+    rates, multipliers = rng.exponential(size=(3, 300)), rng.uniform(0, 2, (3, 5, 300))
+    weights = rng.dirichlet(np.ones(5), 300).T
+    onset, well, ill = multipliers * rates[:, None]
+    moves = np.moveaxis([[-onset - well, onset], [0 * ill, -ill]], (0, 1), (-2, -1))
+    living = (weights[..., None] * expm(moves)[..., 0, :]).sum(axis=0).T
+    fine, coarse = (solved(rates, multipliers, weights, cells) for cells in (100, 50))
+    np.testing.assert_allclose((4 * fine - coarse) / 3, [*living, 1 - living.sum(axis=0)], atol=1e-7)
+
+
+def test_no_mass_is_lost_however_large_a_rate(rng):
+    rates, weights = 10.0 ** rng.uniform(-12, 12, (3, 200)), np.ones((1, 200))
+    found = solved(rates, np.ones((3, 1, 200)), weights, 3)
+    assert (found >= 0).all() and found.sum(axis=0) == pytest.approx(1, abs=1e-9)
