@@ -74,6 +74,7 @@ class Chain:
         terms = [t for c in uses.factors if c not in lacking and people[c].nunique() > 1 for t in uses.alone(c)]
         self.links: list[Link] = []
         self.parameters: list[Parameter] = []
+        self.cautions: list[str] = []
         self.pilot: dict[str, Any] = {}  # Values by which the nodes are placed.
         for name in _in_order(lacking, {name: uses.add(text) for name, text in named.items()}):
             seen = people[name][~lacking[name]]
@@ -87,6 +88,12 @@ class Chain:
                     f"Column {name!r} is filled in for only {counted(len(y), 'subject')}, too few for its predictors. "
                     f'Leave it out, or name fewer, as in missing={{{name!r}: "1"}}.'
                 )
+            everyone = link._replace(kept=_independent(_whole(matrix, filled.entry))).labels
+            if unseen := [label for label in everyone if label not in link.labels]:
+                self.cautions.append(
+                    f"Among those who have {name!r}, {listing(unseen)} never varies on its own, so the blanks are "
+                    "filled as if it made no difference. Both effects rest on that."
+                )
             self.links.append(link)
             self.parameters += own.parameters(link.labels, x := x[:, link.kept], y)
             if isinstance(own, Continuous):  # Stand-ins would flatten its slopes.
@@ -99,7 +106,5 @@ class Chain:
     def notes(self) -> Iterator[str]:
         for link in self.links:
             own, given = link.covariate, ", ".join(link.labels[1:]) or "no predictors"
-            held = ", and kept within the range seen, outside which a term has no value" * bool(
-                getattr(own, "held", ())
-            )
+            held = f", and kept {own.held}" * bool(own.held)
             yield f"{own.name!r} is imputed for {counted(link.blanks, 'subject')}: {own.kind}, given {given}{held}."

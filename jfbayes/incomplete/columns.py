@@ -70,6 +70,7 @@ def _quoted(name: str) -> str:
 class Covariate(ABC):
     levels: pd.Series | None = None
     typical = 0.0
+    held = ""  # The limits of its imputed values, in words.
     numeric = True  # Whether a new subject may have a value that the fit did not see.
 
     def __init__(self, name: str, kind: str) -> None:
@@ -103,9 +104,13 @@ class Continuous(Covariate):
         reach = np.inf if kind == NORMAL else _REACH_UNDER_LOG if uses.as_positive(name) else _REACH
         self._range = [scale.least, values.max() + reach * width]
         far = max(values.min() - 10 * width, scale.least + 1e-9 * width), values.max() + 10 * width
-        self.held = [end for end, value in enumerate(far) if not _defined(uses.alone(name), seen, value)]
-        for end in self.held:
-            self._range[end] = (values.min(), values.max())[end]
+        for end, value in enumerate(far):
+            if not _defined(uses.alone(name), seen, value):
+                self._range[end] = (values.min(), values.max())[end]
+        low, high = self._range[0] > scale.least, self._range[1] < far[1]
+        self.held = " and ".join(
+            [f"at least {self._range[0]:.4g}"] * int(low) + [f"at most {self._range[1]:.4g}"] * int(high)
+        )
 
     def read(self, column: pd.Series) -> np.ndarray:
         if ((values := floats(column, "to impute")) <= self.scale.least).any():

@@ -24,10 +24,8 @@ from jfbayes.interface.study import Choices, Forecaster, Study, with_priors
 from jfbayes.likelihood.arrays import Quantity, Values, pad
 from jfbayes.tables.columns import find_column
 
-_NEGLIGIBLE, _HARMLESS = (
-    0.02,
-    0.1,
-)  # Standard errors by which the rule may move the fit. Scattered points get the second.
+# Standard errors by which the rule may move the fit. Three blanks or more in one subject get the second.
+_NEGLIGIBLE, _HARMLESS = 0.02, 0.1
 _TRIALS, _FINEST = 8, 4
 _AFFORDABLE = 4_000_000  # Rows that a finer rule may add.
 _ASSUMED = (
@@ -104,14 +102,14 @@ class ImputedStudy(MixedStudy):
 
     def _has_blanks(self, data: Any) -> bool:
         frame = self._gather(data).frame
-        needed = {*self.columns(net=False, markers=True), *self.dropout_columns()} - self.imputed.keys()
-        for name in (find_column(frame, own, "the model") for own in needed if own in frame):
+        needed = {*self.columns(net=False, markers=True), *self.dropout_columns()}
+        for name in (own for own in needed - self.imputed.keys() if own in frame):
             if (blank := missing_in(frame[name])).any():
                 raise DataError(
                     f"Column {name!r} is blank for {subjects(data.ids[data.subject[blank]])}, but the fit has no model "
                     "for it, since its own data had no blank there. Fill it in, or refit with it named in missing=."
                 )
-        used = self.imputed.keys() & {*self.columns(net=False, markers=True), *self.dropout_columns()}
+        used = needed & self.imputed.keys()
         return any(missing_in(frame[find_column(frame, name, "the model")]).any() for name in used)
 
     def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
@@ -145,7 +143,7 @@ class ImputedStudy(MixedStudy):
         if not copier.most_axes:
             return self, []
         allowed, who = _NEGLIGIBLE if copier.most_axes < len(GRIDS) else _HARMLESS, copier.blank.any(axis=1)
-        target = self.target("marginal" if self.layout.random or purpose == "latent" else purpose)
+        target = self.target("marginal" if self.layout.random else purpose)
         centre, root, *_ = modes.normal(Objective(target), target.layout, self.data.n_subjects)
         points = centre + np.random.default_rng(0).standard_normal((_TRIALS, len(centre))) @ root.T
         trials: list[Values] = [target.forward(z)[0] for z in points]
@@ -168,6 +166,9 @@ class ImputedStudy(MixedStudy):
             "sharp transforms of them, or compare with a list of completed data sets."
         )
         return study, [text] * (not moved <= _HARMLESS)
+
+    def screen(self) -> list[str]:
+        return super().screen() + self.chain.cautions
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self.chain.notes(), _ASSUMED]

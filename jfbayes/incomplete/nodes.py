@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
-from scipy.special import ndtri
+from scipy.special import ndtri, roots_hermitenorm
 
 GRIDS = (11, 6, 4)  # Nodes along each axis, for one blank, two and three. More take scattered points.
 _SCATTERED, _FEWEST = 128, 16
@@ -53,9 +52,9 @@ class Rule(NamedTuple):
             (x, w), half = leggauss(size // pieces), np.diff(edges)[..., None] / 2
             points = edges[:, :-1, None] + half * (1 + x)
             return points.reshape(rows, size, 1), np.log(half * w + 1e-300).reshape(rows, size)
-        x, w = hermegauss(self._along(axes))
+        x, w = roots_hermitenorm(self._along(axes))
         index = np.indices([len(x)] * axes).reshape(axes, -1).T
-        logs = _volumes(x[index]) + np.log(w / w.sum())[index].sum(axis=1)
+        logs = _volumes(x[index]) + np.log(w / w.sum() + 1e-300)[index].sum(axis=1)
         return np.broadcast_to(x[index], (rows, size, axes)), np.broadcast_to(logs, (rows, size))
 
 

@@ -192,8 +192,12 @@ def test_it_is_saved_whole_and_simulates_from_its_own_summary(rng, tmp_path):
         (np.exp(np.linspace(-3, 3, 60)), "x", "log-normal"),
         (np.linspace(0.1, 2, 60) ** 3, "x", "normal in its cube root"),
         (np.linspace(1, 2, 60), "I(1 / x)", "log-normal"),
-        (np.linspace(0, 9, 60)[::-1], "sqrt(x)", "normal in log(1 + x), given no predictors, and kept within"),
-        (np.linspace(-1, 2, 60), "bs(x, df=4)", "normal, given no predictors, and kept within"),
+        (np.linspace(0, 9, 60)[::-1], "sqrt(x)", "normal in log(1 + x), given no predictors, and kept at least 0."),
+        (
+            np.linspace(-1, 2, 60),
+            "bs(x, df=4)",
+            "normal, given no predictors, and kept at least -0.9492 and at most 2.",
+        ),
         (np.linspace(-1, 2, 60), "ns(x, 2) + offset(x / 9)", "normal, given no predictors."),
     ],
 )
@@ -220,6 +224,11 @@ def test_a_new_patient_may_have_a_count_that_the_fit_never_saw(rng):
     patients = pd.DataFrame({"id": [1, 2], "start": 0, "stop": 1, "event": 0, "x": [9, None]})
     both, alone = (fit.forecast(own, horizon=1).query("id == '1'")["estimate"] for own in (patients, patients[:1]))
     np.testing.assert_allclose(both, alone, rtol=1e-5)
+
+
+def test_a_column_that_one_arm_never_has_is_a_caution(rng):
+    data = support.events(cohorts.table(rng, x=blanked(rng.normal(size=40), 2), arm=np.arange(40) % 2))
+    assert "'arm' never varies on its own" in " ".join(model("x + arm")._bind(data).screen())
 
 
 def test_a_value_on_one_row_holds_for_the_subject(rng):
