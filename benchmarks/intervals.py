@@ -26,6 +26,8 @@ def cases(rng):
     yield "onset, Weibull, gamma fixed", onset, visits
     yield "onset, Weibull, gamma free", onset.replace(fixed={}), visits
     yield "onset, splines, gamma free", splines.replace(fixed={}), visits
+    steps = {"recurrent": jf.Hazard("x + z", jf.Piecewise(), once=True)}
+    yield "onset, ten steps", onset.replace(**steps, terminal=jf.Hazard("x + z + previous()", jf.Piecewise())), visits
 
     rows = cohorts.simulated(SIZE, late=True)
     contacts = jf.read_events(
@@ -39,7 +41,9 @@ def cases(rng):
     seen, x = rng.uniform(0, 2, SIZE), rng.integers(2, size=SIZE)
     dead = rng.exponential(size=SIZE) < seen
     status = jf.read_events({"t": seen, "d": dead, "l": seen * ~dead, "x": x}, stop="t", terminal="d", died_after="l")
-    yield "current status, Weibull", jf.FrailtyModel(terminal=jf.Hazard("x", jf.Weibull()), frailty=None), status
+    for baseline in (jf.Weibull(), jf.Spline(), jf.Piecewise()):
+        model = jf.FrailtyModel(terminal=jf.Hazard("x", baseline), frailty=None)
+        yield f"current status, {type(baseline).__name__}", model, status
 
     pbc = jf.dataset("pbcseq").assign(year=lambda f: f["day"] / 365.25, years=lambda f: f["futime"] / 365.25)
     roles = {"id": "id", "time": "year", "stop": "years", "terminal": ("status", 2), "censored": [0, 1]}

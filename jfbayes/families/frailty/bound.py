@@ -55,9 +55,11 @@ class BoundFrailty(HazardsStudy, Study):
         return self.likelihood_of(self.own) if isinstance(self.likelihood, Mixture) else self.likelihood
 
     def likelihood_for(self, data: EventData, fineness: float = 1.0) -> JointLikelihood | Mixture:
+        recorded = self.likelihood_of(self.records(data))
         if (completions := complete(self, data, fineness)) is None:
-            return self.likelihood_of(self.records(data))
-        return Mixture.of(self.likelihood_of(self.records(completions.data)), completions)
+            return recorded
+        copies = self.likelihood_of(self.records(completions.data))
+        return Mixture.of(copies.copies_of(recorded, completions.owner), completions)
 
     def coarse_and_fine(self, data: EventData, latent: bool) -> tuple[Quantity, Quantity]:
         coarse = self.likelihood if data is self.data else self.likelihood_for(data)

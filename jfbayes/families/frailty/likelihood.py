@@ -3,11 +3,12 @@
 Delayed entry, excess hazard, cure and ascertainment are terms of it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pad, pytree, static, sum_by, take
 from jfbayes.likelihood.frailties import Frailty, History, Loading
 from jfbayes.likelihood.population import Background
 from jfbayes.likelihood.process import Process, Rows
@@ -65,6 +66,12 @@ class JointLikelihood:
     excess: str | None = static(default=None)  # The cause to which the population's rate adds.
     background: Background | None = None
     cure: Array | None = None  # The design of the log odds of cure.
+    originals: "tuple[JointLikelihood, Array] | None" = None  # For copies: the subjects, and which each is a copy of.
+
+    def copies_of(self, subjects: "JointLikelihood", whose: np.ndarray) -> "JointLikelihood":
+        """The same terms, but with each denominator computed once for all the copies of a subject's record."""
+        observed = tuple(replace(each, given=None, given_count=None, window=None) for each in self.observed)
+        return replace(self, observed=observed, originals=(subjects, pad(whose.astype(np.int32), len(self.real))))
 
     def frailty(self, values: Values) -> Frailty:
         return self.family(values, self.loadings)
@@ -92,7 +99,7 @@ class JointLikelihood:
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
         """Each subject's log-likelihood, with the frailty integrated out."""
         sums = self.sums(values)
-        return self._combine(values, sums, self._integrals(values, sums, rule, numerator=True))
+        return self._combine(values, sums, self._integrals(values, sums, rule, numerator=True), rule)
 
     def by_other_causes(self, history: History) -> History:
         """The history, had a death under excess hazard been the population's."""
@@ -151,19 +158,26 @@ class JointLikelihood:
             routes["cured"] = self.cure @ values["cure"] + xp.where(self.never_ill(sums.history), record, IMPOSSIBLE)
         return routes
 
-    def _combine(self, values: Values, sums: Sums, log_k: dict[str, Array]) -> Array:
+    def _combine(self, values: Values, sums: Sums, log_k: dict[str, Array], rule: Rule = STANDARD) -> Array:
         xp = namespace(values)
         total, *others = self._routes(values, sums, log_k).values()
         for route in others:
             total = xp.logaddexp(total, route)
         if self.background is not None:
             total = total + self.background.log_survival(values)
-        selected = log_k.get("selected", 0.0)
-        if self.cure is not None:  # Both sides of the ratio are divided by 1 - p.
-            selected = xp.logaddexp(
-                selected, xp.where(self.never_ill(sums.given), self.cure @ values["cure"], IMPOSSIBLE)
-            )
-        return xp.where(self.real, total - selected, 0.0)
+        if self.originals is None:
+            return xp.where(self.real, total - self._log_selected(values, sums, log_k), 0.0)
+        subjects, whose = self.originals
+        theirs = Sums(History({}, {}), {}, *subjects.selection(values))
+        selected = subjects._log_selected(values, theirs, subjects._integrals(values, theirs, rule, numerator=False))
+        return xp.where(self.real, total - take(selected + np.zeros(len(subjects.real)), whose), 0.0)
+
+    def _log_selected(self, values: Values, sums: Sums, log_k: dict[str, Array]) -> Array:
+        xp, selected = namespace(values), log_k.get("selected", 0.0)
+        if self.cure is None:
+            return selected
+        # Both sides of the ratio are divided by 1 - p.
+        return xp.logaddexp(selected, xp.where(self.never_ill(sums.given), self.cure @ values["cure"], IMPOSSIBLE))
 
     def route_probabilities(self, values: Values, sums: Sums) -> dict[str, np.ndarray]:
         """Given each subject's record, the chances that they are cured, died of another cause, or neither."""

@@ -7,6 +7,7 @@ from numpy.polynomial.legendre import leggauss
 
 from jfbayes.data.spans import Spans, joined
 from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.likelihood.baselines import Exponential, Piecewise
 
 _RISKIEST = 4.0  # Times the crude rate: a subject for whom the rule must still hold.
 _SWING = 2.3  # How far a log rate may move in one sd of the time at risk,
@@ -29,7 +30,8 @@ def lay(
     knots = np.setdiff1d(np.concatenate([curve.joints() for curve in curves]), breaks)
     pieces = spans.cut(np.union1d(breaks, knots))
 
-    pace = _RISKIEST * sum(hazard.crude_rate for hazard in everyone) + _SWING / own[0].sd_time
+    pace = _RISKIEST * sum(hazard.crude_rate for hazard in everyone)
+    pace += 0.0 if all(map(_in_steps, everyone)) else _SWING / own[0].sd_time
     if len(knots):
         widths = np.append(np.diff(knots, prepend=min(spans.lower.min(initial=np.inf), knots[0]) - 1e-9), np.inf)
         pace = pace + _SWING_BETWEEN_KNOTS / widths[np.searchsorted(knots, pieces.upper)]
@@ -39,7 +41,7 @@ def lay(
         logs = np.log(pieces.upper / np.where(kind == 1, pieces.lower, pieces.upper))
         change = np.where(kind == 1, (pace * pieces.upper + _SHAPE) * logs, change)
     # So many nodes integrate exp(change * x) over (0, 1) to about 1e-7.
-    count = np.minimum(np.ceil(1.6 + 1.9 * np.sqrt(change)), _MOST)
+    count = np.minimum(np.ceil(1.25 + 2 * np.sqrt(change)), _MOST)
     count = np.ceil(fineness * np.where(kind == 2, np.maximum(count, 6) + _FROM_ZERO, count)).astype(int)
 
     nodes, weights = [], [np.zeros(0)]
@@ -51,6 +53,12 @@ def lay(
     found = joined(*nodes)
     order = np.lexsort((found.upper, found.subject))
     return found.select(order), np.concatenate(weights)[order]
+
+
+def _in_steps(hazard: BoundHazard) -> bool:
+    """Whether a subject's rate is constant between its breaks."""
+    linked = any(function != "previous" for function, _ in hazard.spec._parsed.derived.values())
+    return isinstance(hazard.spec.baseline, Piecewise | Exponential) and not (linked or hazard.process.integrated)
 
 
 def _even(lower: np.ndarray, upper: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.polynomial.legendre import leggauss
 from scipy import special, stats
 
 import jfbayes as jf
@@ -42,6 +43,16 @@ def test_the_likelihood_is_a_difference_of_two_survivals():
         death = last - exit if own.alive < own.stop else exit * (h * 1.4 * own.stop**0.4) ** own.death
         expected.append(np.log(prior @ (recurrences * death) / (prior @ entry)))
     np.testing.assert_allclose(joint().log_likelihood(read(), TRUTH), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"cure": "1"}, {"ascertainment": jf.NoEventBefore("entry")}])
+def test_it_is_the_integral_of_the_likelihood_of_exact_times(options):
+    one, model = ROWS.iloc[1:3].assign(entry=1.5), joint(fixed={"gamma": 1}, **options)
+    truth, (points, weights) = TRUTH | {"gamma": 1} | dict.fromkeys(options.keys() & {"cure"}, 0.3), leggauss(12)
+    copies = [one.assign(id=i, stop=[2.0, 4 + x], alive=3.0) for i, x in enumerate(points)]
+    exact = model._bind(read(pd.concat(copies), entry="entry"))  # Its recurrences too are seen only until time 3.
+    expected = np.log(np.exp(exact.exact.pointwise(exact.values(truth))[:12]) @ weights)
+    assert model.log_likelihood(read(one, entry="entry"), truth).item() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("shape", [0.5, 1.0, 2.0, 5.0])
