@@ -21,7 +21,7 @@ from jfbayes.formulas.expressions import (
 from jfbayes.tables.cells import label
 
 _COMPARISONS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
-_LINKS = {"value": "underlying value of {}", "slope": "slope of {}", "area": "area under {}", "mean": "mean of {}"}
+_LINKS = {"value": "underlying {}", "slope": "slope of {}", "area": "area under {}", "mean": "mean of {}"}
 
 
 class Factor(NamedTuple):

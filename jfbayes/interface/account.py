@@ -69,6 +69,7 @@ class Regression(NamedTuple):
 class Account:
     def __init__(self, labels: Labels) -> None:
         self.labels, self._sentences, self._cited = labels, list[str](), set[str]()
+        self.trajectories: dict[str, str] = {}  # What each marker's linear predictor is, for the hazards' links.
         self.regressions: list[Regression] = []
 
     def say(self, sentence: str) -> None:
@@ -78,8 +79,12 @@ class Account:
         self._cited.update(works)
         return f" ({'; '.join(works)})" if works else ""
 
+    def variable(self, text: str, node: Node) -> str:
+        labels = self.labels
+        return reading.in_words(text, node, labels.expression, lambda n: self.trajectories.get(n, labels.process(n)))
+
     def _factor(self, text: str, node: Node) -> str:
-        name = reading.in_words(text, node, self.labels.expression, self.labels.process)
+        name = self.variable(text, node)
         shape = _SHAPES.get(node.transform) if isinstance(node, Learned) else None
         return f"{shape} of {name}" if shape and "(" not in name else name
 

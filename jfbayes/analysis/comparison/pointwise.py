@@ -12,6 +12,8 @@ import numpy as np
 from jfbayes.analysis.draws import Draws, require_cells
 from jfbayes.inference import compiling
 from jfbayes.inference.progress import if_slow
+from jfbayes.inference.sampling import datatree
+from jfbayes.inference.sampling.samples import Sample
 from jfbayes.likelihood.arrays import Array, Values, pad
 
 _BATCH = 20  # Draws a call. On a small study, a call costs more than a draw does.
@@ -67,3 +69,11 @@ def totals(draws: Draws) -> np.ndarray:
     """The log-likelihood of each draw, as it stands in the posterior."""
     weights = draws.study.weights
     return _each(draws, draws.study.data, np.sum if weights is None else weights.dot)
+
+
+def recorded_totals(study: Any, sample: Sample) -> np.ndarray | None:
+    """The same from the density that the sampler recorded, if it kept its coordinates and has no frailties in it."""
+    if sample.latent is not None or "coordinates" not in (state := sample.state or {}):
+        return None
+    values, log_jacobian = study.layout.forward(state["coordinates"], gentle=True)
+    return sample.statistics["lp"] - log_jacobian - sum(datatree.log_prior(study, values).values())

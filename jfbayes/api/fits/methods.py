@@ -64,6 +64,16 @@ def _sampled(fit: Any, sample: Sample, account: Account) -> None:
             f"The draws were made outside jfbayes ({fit._method()['method']}), so any further priors or factors of "
             "that NumPyro model are not described here"
         )
+    if sets := len(fit._study.completed):  # Each set's run may have taken its own course.
+        works = ["Hoffman and Gelman, 2014"] * (not settings["fixed_steps"])
+        works += ["Shahbaba et al., 2014"] * bool(fixed := settings["fixed_paths"])
+        ways = [f"NUTS for {counted(sets - fixed, 'set')}"] * (fixed < sets)
+        ways += [f"Hamiltonian Monte Carlo along a fixed path for {counted(fixed, 'set')}"] * bool(fixed)
+        account.say(
+            f"Each set's posterior was sampled in {counted(chains // sets, 'chain')} of {counted(draws, 'draw')}, by "
+            f"{series(ways)}{account.cite(*works)}, from seed {settings['seed']}, and the draws were mixed"
+        )
+        return _convergence(fit, account)
     if settings["algorithm"] not in ("nuts", "laplace") or settings.keys() - _KNOWN_SETTINGS:
         return account.say(f"The draws were made by: {fit._method()['method']}")
     if settings["algorithm"] == "laplace":
@@ -84,6 +94,10 @@ def _sampled(fit: Any, sample: Sample, account: Account) -> None:
     )
     if discarded := settings["discarded_divergences"]:
         account.say(f"A first run had {counted(discarded, 'divergence')}, and was repeated with smaller steps")
+    _convergence(fit, account)
+
+
+def _convergence(fit: Any, account: Account) -> None:
     found = fit.diagnose().metrics
     if (least := min(found["min_ess_bulk"], found["min_ess_tail"])) > 0:
         account.say(

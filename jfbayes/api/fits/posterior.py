@@ -219,8 +219,9 @@ class Posterior(Fit):
                 quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(
                     self._shape
                 )
-        sampled = Draws.of(study, datatree.flatten(self._as_sampled))
-        totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
+        if (totals := pointwise.recorded_totals(study, self._sample)) is None:
+            sampled = Draws.of(study, datatree.flatten(self._as_sampled))
+            totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
         if study.completed:  # The sets' weights are equal whatever their likelihoods.
             totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
         return sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)

@@ -15,15 +15,21 @@ _FAMILIES = {
     "ordinal": "a proportional odds mixed model",
     "beta": "a beta mixed model with a logit link",
 }
+_SCALES = {"normal": "{}", "student": "{}", "beta": "logit of mean {}"}
+_SCALES |= dict.fromkeys(("binary", "ordinal"), "log odds of {}")
+_SCALES |= dict.fromkeys(("count", "negative_binomial"), "log mean of {}")
 
 
 def _marker(study: BoundJoint, name: str, account: Account) -> None:
     spec, labels = study.trajectories[name].spec, account.labels
     model = _FAMILIES.get(spec.family, f"a mixed model of the family {spec.family!r}")
-    scale = f"These are from {model} for {labels.expression(spec._response)}, on the scale of its linear predictor."
+    plain = spec._column is not None
+    measured = labels.given(name) or labels.column(spec._column) if plain else labels.expression(spec._response)
+    account.trajectories[name] = _SCALES.get(spec.family, "linear predictor of {}").format(measured)
+    scale = f"These are from {model}, and are changes in the {account.trajectories[name]}."
     design = study.trajectories[name].designs[0]
     account.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
-    response = f", as {labels.expression(spec._response)}," * (spec._response != name)
+    response = f", as {labels.expression(spec._response)}," * (spec._response != name or not plain)
     others = other_options(spec, ("formula", "random", "family", "below", "grades"))
     parts = [f"each subject's own random effects for {account.effects(spec.random)}"]
     if (parsed := spec._parsed).centre:

@@ -10,12 +10,12 @@ def _scale(study: BoundMarker) -> str:
     power = study.spec.scale.power
     if power is None:
         return "survival time"
-    return f"the Box-Cox transform (power {power:g}) of survival time" if power else "log survival time"
+    return f"Box-Cox transform (power {power:g}) of survival time" if power else "log survival time"
 
 
 def write(study: BoundMarker, account: Account) -> None:
     spec = study.spec
-    longer, marker = "A coefficient above 0 means a longer life.", account.labels.expression(spec.response)
+    longer, marker = "A coefficient above 0 means a longer life.", f"mean {account.labels.expression(spec.response)}"
     account.regressions += [
         Regression("survival", study.designs["survival"], _scale(study), "coefficient", note=longer),
         Regression("marker", study.designs["marker"], marker, "coefficient"),
@@ -29,7 +29,7 @@ def write(study: BoundMarker, account: Account) -> None:
         f"{account.effects(spec.random)}"
     )
     account.say(
-        f"Those effects and {_scale(study)} were jointly normal, and the mean of the latter "
+        f"Those effects and the {_scale(study)} were jointly normal, and the mean of the latter "
         f"{account.depends(spec.survival)}"
     )
     if late := int((study.data.entry > 0).sum()):

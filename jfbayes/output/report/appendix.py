@@ -39,6 +39,7 @@ def _traces(source: Source) -> list[Block]:
     if "r_hat" not in summary or summary["r_hat"].isna().all():
         return []
     draws, pictures = source.study.table(source.fit._sample.values), []
+    draws = draws[: len(draws) // (len(source.study.completed) or 1)]
     shown = np.arange(0, draws.shape[1], -(-draws.shape[1] // _POINTS))
     for place in np.sort(np.argsort(summary["ess_bulk"].to_numpy())[:_TRACES]):
         name = capital(source.parameter(summary.index[place]))
@@ -49,7 +50,7 @@ def _traces(source: Source) -> list[Block]:
     caption = (
         "Trace plots of the parameters with the fewest effective draws. Each chain has a colour; they should overlap."
     )
-    return [Figures(pictures, caption)]
+    return [Figures(pictures, caption + " They are of the first completed data set." * bool(source.study.completed))]
 
 
 def _computation(source: Source) -> list[Block]:

@@ -80,7 +80,7 @@ class Source:
         return next(own.title for own in self.account.regressions if own.parameter == name)
 
     def variable(self, factor: Factor) -> str:
-        return reading.in_words(factor.text, factor.node, self.labels.expression, self.labels.process)
+        return self.account.variable(factor.text, factor.node)
 
     def _is_flag(self, column: str | None) -> bool:
         return column in self.data.frame and set(self.data.frame[column].dropna().unique()[:3]) == {0, 1}

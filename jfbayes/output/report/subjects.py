@@ -15,9 +15,9 @@ from jfbayes.tables.columns import fold
 def finding(source: Source) -> str:
     data, labels = source.data, source.labels
     outcomes = [
-        counted(int(data.tally[:, kind].sum()), "recurrence" if name == "recurrent" else "event")
-        + f" of {labels.process(name)}" * (name != "recurrent" or labels.given(name) is not None)
-        for kind, name in enumerate(getattr(data, "types", ()))
+        counted(count, "recurrence") if words == "recurrence" else f"{counted(count, 'event')} of {words}"
+        for kind, words in enumerate(map(labels.process, getattr(data, "types", ())))
+        for count in [int(data.tally[:, kind].sum())]
     ]
     outcomes += [counted(int(data.died.sum()), "death")] * bool(data.causes)
     outcomes += [] if data.reason is None else [counted(int((data.reason >= 0).sum()), "drop-out")]

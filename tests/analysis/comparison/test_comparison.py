@@ -7,7 +7,9 @@ from scipy.special import logsumexp
 
 import jfbayes as jf
 from jfbayes import limits
+from jfbayes.analysis.comparison import pointwise
 from jfbayes.inference.diagnostics import convergence
+from tests import support
 from tests.support import QUIET, TRUTH, Z, events, exact_shared, joint, known, shared, shared_priors, weibull
 
 
@@ -138,3 +140,11 @@ def test_refits_under_named_priors(small_fit, small_data, tmp_path):
     assert small_fit.compare_priors(priors, directory=tmp_path).table.equals(result.table)
     assert saved.stat().st_mtime_ns == written
     assert len(result.plot().get_yticklabels()) == 2
+
+
+@pytest.mark.parametrize("name", ["frailty-posterior", "weighted-counts-posterior"])
+def test_the_sampler_s_record_gives_the_likelihood_s_totals(name):
+    fit = jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc")
+    study, weights = fit._study, np.ones(fit.n_subjects) if fit.data.weights is None else fit._study.weights
+    terms = study.likelihood.pointwise({key: array[1, 3] for key, array in fit._as_sampled.items()})
+    assert pointwise.recorded_totals(study, fit._sample)[1, 3] == pytest.approx(terms[: len(weights)] @ weights)

@@ -4,7 +4,9 @@ from functools import cache
 import pytest
 
 import jfbayes as jf
-from jfbayes.interface.account import WORKS
+from jfbayes.data.labels import Labels
+from jfbayes.families.linked import account as linked
+from jfbayes.interface.account import WORKS, Account
 from tests import support
 from tests.families.linked.markers import clinic
 
@@ -92,3 +94,11 @@ def test_imputation_is_named_only_where_there_were_blanks(late_frame, late_data)
     data = support.events(late_frame.assign(x=late_frame["x"].mask(blank)))
     values = dict.fromkeys(model._bind(data).rows, 0.5)
     assert "x for 7 subjects (logistic, given the time of entry)" in support.known(model, data, values).methods()
+
+
+def test_a_link_names_the_scale_that_it_is_on(marker_data):
+    markers = {"m": jf.Marker("exp(y / 10) ~ t"), "high": jf.Marker("I(y > 0) ~ t", family="binary")}
+    model = jf.JointModel(markers, jf.Hazard("value(m) + slope(high)", jf.Exponential()))
+    labels = Labels({"y": "FEV1"}, marker_data)
+    linked.write(model._bind(marker_data), account := Account(labels))
+    assert "underlying exp(FEV1 / 10) and slope of log odds of FEV1 > 0" in account.paragraph
