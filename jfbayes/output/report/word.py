@@ -63,7 +63,7 @@ class _Writer:
     def table(self, block: Table) -> None:
         table, others = self.file.add_table(0, len(block.header)), len(block.header) - 1
         table.autofit = False
-        share = min(44, 120 / max(others, 1)) if block.numbers else 105 / others
+        share = min(44, 112 / max(others, 1)) if block.numbers else 105 / others
         for place, column in enumerate(table.columns):
             column.width = self.mm(share if place else _WIDTH - share * others)
         # Looking a style up by its name, for each cell, would take most of the time.
