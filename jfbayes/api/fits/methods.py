@@ -114,10 +114,8 @@ def _fitting(fit: Any, account: Account) -> None:
         account.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
     if sample is not None:
         _sampled(fit, sample, account)
-        account.say(
-            "Estimates are posterior means, taken on the log scale for rate and hazard ratios, with equal-tailed 95% "
-            "credible intervals"
-        )
+        logs = ", taken on the log scale for a coefficient's ratio," * any(own.ratio for own in account.regressions)
+        account.say(f"Estimates are posterior means{logs} with equal-tailed 95% credible intervals")
     else:
         name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")
         centres = ", with the groups' effects integrated out by Laplace's approximation" * bool(study.layout.random)

@@ -23,7 +23,7 @@ _PARAMETERS = {
     "sigma_marker": "residual sd of the marker",
     "sigma_survival": "residual sd of survival time, as transformed",
     "sigma_random": "sd of the random effect",
-    "rho": "correlation (rho)",
+    "rho": "correlation of the two frailties (rho)",
 }
 _OWN_PARAMETERS = {
     "sd": "sd of the random effect",
@@ -117,6 +117,8 @@ class Source:
         name, _, element = label.removesuffix("]").partition("[")
         study, element = self.study, f", {self.relabelled(self.labels.expression(element))}" * bool(element)
         owner, _, kind = name.rpartition("_")
+        if name == "rho" and study.markers:
+            return f"correlation of survival time with the random effect{element}"
         if name in _PARAMETERS:
             return _PARAMETERS[name] + element
         for process in sorted(self._processes, key=len, reverse=True):
