@@ -72,6 +72,9 @@ def test_two_tables_and_grades_in_words_change_nothing(rng):
         other = replace(model, markers={"y": replace(model.markers["y"], grades=grades)})
         found = other.log_likelihood(events.with_markers(visits.assign(y=column), time="t"), values)
         np.testing.assert_allclose(found, expected, atol=1e-9)
+    assert other._bind(events.with_markers(visits.assign(y=column), time="t")).pinned().markers["y"].grades == tuple(
+        words
+    )
 
 
 @pytest.mark.parametrize(
