@@ -311,7 +311,7 @@ class Predictions(ABC):
         return effects.over_time(self._draws, covariate, times, hazard, level)
 
     def centres(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each centre's ratio against a typical centre, for each hazard with `(1 | centre)`; for a marker, its difference.
+        """Each centre against a typical one: a ratio for a hazard with `(1 | centre)`, a difference for a marker.
 
         Args:
             level: The intervals' coverage.

@@ -198,6 +198,7 @@ class LinkedLikelihood:
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
         """Each subject's log-likelihood, with the effects and the frailty integrated out."""
         given, kind = self.conditional(values, self.normal), "normal" if self.closed else "other"
+        kind = "limited" if any(marker.visited for marker in self.normal) else kind
         rest = self._log_mean(values, self.evidence(values).along(given.axes), kind, self.ranks[0], rule)
         return namespace(values).where(self.real, given.log_density + rest + self._outside(values, rule), 0.0)
 

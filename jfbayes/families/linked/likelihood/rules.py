@@ -11,8 +11,9 @@ from jfbayes.randomness import normal_points
 # Nodes on each axis, by the number of axes. Past the last one listed, the others share that many points.
 _NEARLY_NORMAL = {1: (19,), 2: (15, 3), 3: (19, 4, 2), 4: (19, 4, 8)}
 _SKEWED = {1: (25,), 2: (15, 9), 3: (15, 7, 3), 4: (15, 5, 2, 2), 5: (11, 5, 10)}
+_LIMITED = {1: (25,), 2: (39, 11), 3: (31, 7, 3), 4: (25, 5, 2, 2), 5: (19, 5, 10)}  # A limit of detection is a wall.
 _WALLED = {1: (25,), 2: (19, 4), 3: (19, 4, 2), 4: (19, 4, 8)}
-SIZES = {"normal": _NEARLY_NORMAL, "other": _SKEWED, "entry": _WALLED}
+SIZES = {"normal": _NEARLY_NORMAL, "other": _SKEWED, "limited": _LIMITED, "entry": _WALLED}
 _MOST_POINTS = 4096
 _RADIUS = 5.4
 
