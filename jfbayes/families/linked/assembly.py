@@ -2,9 +2,7 @@
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jfbayes.data.events import EventData
 from jfbayes.data.spans import NO_SPANS, Spans, joined
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
 from jfbayes.families.linked.likelihood.joint import BLOCK, Followed, Measured, Visited
@@ -21,10 +19,6 @@ def padded_size(count: int) -> int:
     """The next of a few sizes. They are close together, since here padding costs as much as a subject."""
     step = max(BLOCK, 1 << max(count.bit_length() - 4, 0))
     return step * -(-count // step)
-
-
-def people_of(data: EventData) -> pd.DataFrame:
-    return data.frame.iloc[data.first_rows]
 
 
 def measured(marker: BoundMarker, paths: Paths, size: int, taken: Taken) -> Measured:

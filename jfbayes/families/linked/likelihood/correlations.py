@@ -82,9 +82,8 @@ class _Whole(Part):
         log_sd = xp.tensordot(log_rest, places @ np.triu(np.ones((size, size)), 1) / 2, 1)
         factor = (np.eye(size) + xp.tensordot(xp.tanh(z), places, 1)) * xp.exp(log_sd)
         reaches = places + places.sum(axis=1)[:, None] * np.eye(size)
-        return xp.tensordot(factor @ factor.swapaxes(-1, -2), places.T, 2), log_rest + xp.tensordot(
-            log_sd, reaches.transpose(1, 2, 0), 2
-        )
+        log_jacobian = log_rest + xp.tensordot(log_sd, reaches.transpose(1, 2, 0), 2)
+        return xp.tensordot(factor @ factor.swapaxes(-1, -2), places.T, 2), log_jacobian
 
     def log_prior(self, value: Array, values: Values) -> Array:
         """The last row's shape is the LKJ concentration."""
