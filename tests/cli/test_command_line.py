@@ -56,7 +56,7 @@ def test_simulate_fit_and_report(spec, tmp_path):
     assert abs(summary.loc["recurrent[x]", "estimate"] - 0.7) < Z * summary.loc["recurrent[x]", "se"]
     pd.testing.assert_frame_equal(summary, jf.load(out / "fit.nc").summary(), check_names=False)
     assert run("report", out / "fit.nc").exit_code == 0
-    assert "recurrent[x]" in (out / "fit.html").read_text("utf-8")
+    assert "Rate of recurrence" in (out / "fit.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
