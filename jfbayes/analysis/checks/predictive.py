@@ -21,6 +21,7 @@ FALSE_ALARMS = 0.05  # The chance that a right model has any flag.
 LEAST_REPLICATES = 100
 PRIOR = "Prior"
 _MOST_GROUPS = 12
+_MOST_LIVES, _ALWAYS = 20_000_000, 200  # More would refine only a large cohort's bands, which are hairlines.
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def check(
         checker, fitted = Checker(draws, by, stop, seed), kind != PRIOR
         statistics = checker.statistics
         observed = [each.compute(checker.again.real) for each in statistics]
-        replicated = checker.again.curves(draws, statistics, replicates, checker.rngs[2], batched=fitted)
+        wanted = min(replicates, max(_MOST_LIVES // draws.study.data.n_subjects, _ALWAYS))
+        replicated = checker.again.curves(draws, statistics, wanted, checker.rngs[2], batched=fitted)
         if fitted:
             verdict = checker.after_fitting(min(replicates / LEAST_REPLICATES, 1.0))
         else:

@@ -127,7 +127,7 @@ class Fit(Predictions):
             by: Also check within each level of this column, at its first value. A numeric one is cut in thirds.
             stop: A column that says when follow-up would have ended for those who died. Left out, that is drawn.
             replicates: How many studies make the curves' bands. From 100 on the table is the same; under that, it
-                gives no verdict.
+                gives no verdict. Past 200, they stop at 20 million simulated subjects in all.
             level: The coverage of the curves' bands at each point, and of the residuals' at all points at once.
             seed: Seeds the replicates.
 

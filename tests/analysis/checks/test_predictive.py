@@ -10,6 +10,7 @@ from tests.support import SEED, TRUTH, assert_seldom_fails, cohort, events, join
 
 SHORT = {"draws": 250, "chains": 2, "progress": False}
 IMMORTAL = TRUTH | {"terminal_log_rate": -30}
+DEATHS = {k: v for k, v in TRUTH.items() if k.startswith("terminal")}
 RECURRENCES = {k: v for k, v in TRUTH.items() if k.startswith(("recurrent", "theta"))}
 
 
@@ -118,6 +119,13 @@ def test_too_few_replicates_give_no_verdict(late_data):
 
 def test_deaths_that_no_replicate_has_are_flagged(late_data):
     assert "survival" in flagged(known(joint(), late_data, IMMORTAL).check(replicates=100))
+
+
+def test_a_large_cohort_gets_fewer_replicates_and_the_same_table(late_data, monkeypatch):
+    monkeypatch.setattr("jfbayes.analysis.checks.predictive._MOST_LIVES", 1000)
+    fit = known(jf.FrailtyModel(terminal=weibull(), frailty=None), late_data, DEATHS)
+    check = fit.check()
+    assert check.replicates == 200 and check.table.equals(fit.check(replicates=100).table)
 
 
 def test_no_frailty_is_flagged_on_frail_subjects(late_data):
