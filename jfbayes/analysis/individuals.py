@@ -7,8 +7,8 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws, chunks, tails
-from jfbayes.analysis.estimands import curves
-from jfbayes.analysis.estimands.trajectory import marker_named
+from jfbayes.analysis.estimands.quantities.trajectory import marker_named
+from jfbayes.analysis.estimands.request import time_vector, warn_past_data
 
 
 def _long(ids: np.ndarray, key: str, labels: Any, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -53,9 +53,9 @@ def trajectories(
 ) -> pd.DataFrame:
     """Each subject's own mean marker."""
     study, rng, tables = draws.study, np.random.default_rng(0), []
-    marker, wanted = marker_named(study, marker), None if times is None else curves.time_vector(times)
+    marker, wanted = marker_named(study, marker), None if times is None else time_vector(times)
     if wanted is not None:
-        curves.warn_past_data(study, wanted)
+        warn_past_data(study, wanted)
     steps = 21 if wanted is None else len(wanted)
     draws = draws.thinned(count, steps * data.n_subjects)
     for group in chunks(data, len(draws) * steps):

@@ -12,7 +12,8 @@ import pandas as pd
 from jfbayes.analysis import wording
 from jfbayes.analysis.accuracy.scores import Pairs, Scorer, Window
 from jfbayes.analysis.draws import Draws, chunks, tails
-from jfbayes.analysis.estimands import curves, forecasts
+from jfbayes.analysis.estimands import forecasts
+from jfbayes.analysis.estimands.request import warn_past_data
 from jfbayes.analysis.observed.follow_up import FollowUp, places
 from jfbayes.errors import ModelError, counted, listing, subjects
 from jfbayes.interface.spec import require_time
@@ -113,7 +114,7 @@ def at_landmark(study: Study, data: Any, period: Period) -> Any:
             f"Nobody at the landmark is followed to time {period.end:g}, the landmark plus the horizon. Follow-up ends "
             f"at {data.exit.max():g}, so shorten the horizon."
         )
-    curves.warn_past_data(study, np.array([period.end]))
+    warn_past_data(study, np.array([period.end]))
     return data
 
 

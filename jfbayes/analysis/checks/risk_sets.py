@@ -4,7 +4,8 @@ import numpy as np
 
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import curves
-from jfbayes.analysis.estimands.survival import Survival
+from jfbayes.analysis.estimands.quantities.survival import Survival
+from jfbayes.analysis.estimands.request import Request
 from jfbayes.data.records import evenly_spaced
 from jfbayes.interface.curves import Batch
 
@@ -18,7 +19,7 @@ def survival(draws: Draws, grid: np.ndarray) -> dict[str, np.ndarray]:
     """
     study = (draws := draws.filled()).study
     data = study.data.subset(evenly_spaced(study.data.n_subjects, _MOST_SUBJECTS))
-    request = curves.Request(Survival(), data.frame.iloc[data.first_rows], grid, alive_at=grid[0], net=False)
+    request = Request(Survival(), data.frame.iloc[data.first_rows], grid, alive_at=grid[0], net=False)
     curve = curves.Curve(draws, request)
     exposure = np.diff(np.clip(grid, data.entry[:, None], data.exit[:, None]), axis=1)
     exposure = exposure * (1.0 if data.weights is None else data.weights[:, None] / data.weights.max()) + 1e-12

@@ -1,1 +1,1 @@
-"""What a curve shows. Each file holds one estimand, made from what any family's `Outlook` gives."""
+"""A fit's curves, contrasts and forecasts: from a user's request to a table with intervals."""

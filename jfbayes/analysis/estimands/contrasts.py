@@ -11,12 +11,13 @@ import pandas as pd
 from jfbayes.analysis import groups, nonparametric
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import curves
-from jfbayes.analysis.estimands.base import Estimand, Scope, Side
-from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
+from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
+from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
+from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival
+from jfbayes.analysis.estimands.quantities.while_alive import ByExposure, ByPatient
+from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
+from jfbayes.analysis.estimands.request import Request
 from jfbayes.analysis.estimands.settings import CONTROL, SAME
-from jfbayes.analysis.estimands.survival import RestrictedMean, Survival
-from jfbayes.analysis.estimands.while_alive import ByExposure, ByPatient
-from jfbayes.analysis.estimands.win_ratio import WinRatio
 from jfbayes.errors import ModelError, listing, quietly, warn
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.interface.spec import require_time
@@ -121,7 +122,7 @@ class Comparison:
         )
         options = {"treatment": trial.treatment, "control": trial.control}
         options["multipliers" if several else "after_dropout"] = after_dropout
-        self.curve = curves.Curve(draws, curves.Request(Survival(), newdata, trial.horizon, **options))
+        self.curve = curves.Curve(draws, Request(Survival(), newdata, trial.horizon, **options))
         self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
         if several:
             self.index = self.index.merge(pd.DataFrame({"multiplier": after_dropout}), "cross")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands.curves import time_vector, warn_past_data
+from jfbayes.analysis.estimands.request import time_vector, warn_past_data
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity

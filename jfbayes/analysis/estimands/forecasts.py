@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis.draws import Draws, Prediction, chunks
-from jfbayes.analysis.estimands import curves, economy
+from jfbayes.analysis.estimands import economy
+from jfbayes.analysis.estimands.request import time_vector, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
 from jfbayes.interface.spec import require_time
@@ -57,9 +58,9 @@ def planned(
 def forecast(
     draws: Draws, data: Any, horizon: Any, landmark: float | None, net: bool, level: float, count: int | None
 ) -> pd.DataFrame:
-    study, ahead = draws.study, curves.time_vector(horizon, "horizon")
+    study, ahead = draws.study, time_vector(horizon, "horizon")
     (data, at), tables, done = alive_at(data, landmark), [], 0
-    curves.warn_past_data(study, at + ahead.max())
+    warn_past_data(study, at + ahead.max())
     for group in chunks(data, 1000 * len(ahead)):
         own, done = at[done : done + group.n_subjects], done + group.n_subjects
         names, cheap, full = planned(draws.thinned(count), group, own, ahead, net)

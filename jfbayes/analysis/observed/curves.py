@@ -12,9 +12,9 @@ from scipy.special import ndtri
 
 from jfbayes.analysis import groups, nonparametric, wording
 from jfbayes.analysis.draws import tails
-from jfbayes.analysis.estimands.base import EXCESS
-from jfbayes.analysis.estimands.curves import time_vector
-from jfbayes.analysis.estimands.while_alive import require_death_weight
+from jfbayes.analysis.estimands.quantities.base import EXCESS
+from jfbayes.analysis.estimands.quantities.while_alive import require_death_weight
+from jfbayes.analysis.estimands.request import time_vector
 from jfbayes.analysis.observed import net_survival
 from jfbayes.analysis.observed.counting import Accumulation, Counting, Linear
 from jfbayes.analysis.observed.follow_up import FollowUp, places

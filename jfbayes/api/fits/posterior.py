@@ -15,6 +15,7 @@ from jfbayes import limits
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
 from jfbayes.analysis.draws import Draws, require_cells, tails
 from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands.request import Request
 from jfbayes.api.fits import imputations, refits
 from jfbayes.api.fits.fit import Fit
 from jfbayes.api.results.prior_comparison import PriorComparison
@@ -213,7 +214,7 @@ class Posterior(Fit):
         if newdata is not None and times is None:
             raise ModelError("Give times as well as newdata.")
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
-            curve = curves.Curve(self._draws, curves.Request(newdata=newdata, times=times, **fields))
+            curve = curves.Curve(self._draws, Request(newdata=newdata, times=times, **fields))
             predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):
                 quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(

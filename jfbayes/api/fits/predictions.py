@@ -8,15 +8,16 @@ import pandas as pd
 from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import baselines, contrasts, curves, effects, forecasts, tipping
-from jfbayes.analysis.estimands.base import Estimand
-from jfbayes.analysis.estimands.incidence import Incidence, TimeLost
-from jfbayes.analysis.estimands.mean_events import MeanEvents, MeanEventsArea
-from jfbayes.analysis.estimands.median import Median
-from jfbayes.analysis.estimands.rate import Rate
-from jfbayes.analysis.estimands.survival import RestrictedMean, Survival, TimeAfter
-from jfbayes.analysis.estimands.trajectory import Trajectory
-from jfbayes.analysis.estimands.while_alive import while_alive
-from jfbayes.analysis.estimands.win_ratio import WinRatio
+from jfbayes.analysis.estimands.quantities.base import Estimand
+from jfbayes.analysis.estimands.quantities.incidence import Incidence, TimeLost
+from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
+from jfbayes.analysis.estimands.quantities.median import Median
+from jfbayes.analysis.estimands.quantities.rate import Rate
+from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival, TimeAfter
+from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
+from jfbayes.analysis.estimands.quantities.while_alive import while_alive
+from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
+from jfbayes.analysis.estimands.request import Request
 from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.errors import ModelError, suggestion
 
@@ -48,7 +49,7 @@ class Predictions(ABC):
             raise TypeError(f"There is no option {name!r}. {suggestion(name, CurveOptions.__annotations__)}")
         given: dict[str, Any] = dict(options)
         level, draws = given.pop("level", 0.95), given.pop("draws", None)
-        return curves.predict(self._draws, curves.Request(estimand, newdata, times, **given), level, draws)
+        return curves.predict(self._draws, Request(estimand, newdata, times, **given), level, draws)
 
     def survival(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
         """The probability of being alive.

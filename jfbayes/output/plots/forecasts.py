@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.estimands import curves, forecasts
-from jfbayes.analysis.estimands.trajectory import marker_named
+from jfbayes.analysis.estimands import forecasts
+from jfbayes.analysis.estimands.quantities.trajectory import marker_named
+from jfbayes.analysis.estimands.request import time_vector
 from jfbayes.errors import ModelError, counted
 from jfbayes.output.plots import style
 
@@ -51,10 +52,10 @@ def forecast(
     if one.n_subjects != 1:
         raise ModelError(f"The plot is of one subject, and these data have {one.n_subjects:,}. Pick one with id=.")
     _, times, measured = study.subjects(one).measurements(marker)
-    landmarks = _usual(one, times) if landmarks is None else curves.time_vector(landmarks, "landmarks")
+    landmarks = _usual(one, times) if landmarks is None else time_vector(landmarks, "landmarks")
     if len(landmarks) > _MOST_LANDMARKS:
         raise ModelError(f"Over {_MOST_LANDMARKS} landmarks are too many to read. Choose a few.")
-    ahead = np.linspace(0, curves.time_vector(horizon, "horizon").max(), 21)
+    ahead = np.linspace(0, time_vector(horizon, "horizon").max(), 21)
     axes, start = style.panels(ax, 2, len(landmarks), size=(3.6, 2.7)), min(one.entry[0], times.min(initial=np.inf))
     for landmark, (upper, lower) in zip(landmarks, axes.T, strict=True):
         options, seen = {"landmark": float(landmark), "level": level, "draws": draws}, times <= landmark

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis.estimands.base import EXCESS
+from jfbayes.analysis.estimands.quantities.base import EXCESS
 from jfbayes.data.records import TERMINAL
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import POPULATION

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, nonparametric
-from jfbayes.analysis.estimands.base import Estimand, Scope, Side
-from jfbayes.analysis.estimands.curves import Curve, Request
-from jfbayes.analysis.estimands.incidence import Incidence
-from jfbayes.analysis.estimands.mean_events import MeanEvents
-from jfbayes.analysis.estimands.survival import Survival
-from jfbayes.analysis.estimands.trajectory import Trajectory
+from jfbayes.analysis.estimands.curves import Curve
+from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
+from jfbayes.analysis.estimands.quantities.incidence import Incidence
+from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
+from jfbayes.analysis.estimands.quantities.survival import Survival
+from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
+from jfbayes.analysis.estimands.request import Request
 from jfbayes.analysis.observed.curves import observed
 from jfbayes.errors import DataError, ModelError, warn
 from jfbayes.interface.account import series

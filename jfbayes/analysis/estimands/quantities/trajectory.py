@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jfbayes.analysis.estimands.base import AmongTheLiving, Scope
+from jfbayes.analysis.estimands.quantities.base import AmongTheLiving, Scope
 from jfbayes.errors import ModelError, require_choice, suggestion
 from jfbayes.interface.curves import Curves, Outlook
 from jfbayes.interface.study import Study

@@ -3,7 +3,7 @@ from itertools import islice, tee
 
 import numpy as np
 
-from jfbayes.analysis.estimands.base import Estimand, Scope, Side
+from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import Batch, Curves, Outlook
 

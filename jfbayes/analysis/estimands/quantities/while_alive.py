@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.estimands.base import Estimand, Scope
-from jfbayes.analysis.estimands.mean_events import MeanEvents
-from jfbayes.analysis.estimands.survival import RestrictedMean
+from jfbayes.analysis.estimands.quantities.base import Estimand, Scope
+from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
+from jfbayes.analysis.estimands.quantities.survival import RestrictedMean
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.interface.curves import Batch, Curves, Outlook
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.estimands.base import EXCESS, AmongTheLiving, Scope
+from jfbayes.analysis.estimands.quantities.base import EXCESS, AmongTheLiving, Scope
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.interface.curves import POPULATION, Curves, Outlook

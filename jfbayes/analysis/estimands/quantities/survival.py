@@ -1,6 +1,6 @@
 import numpy as np
 
-from jfbayes.analysis.estimands.base import Additive, Area, Scope
+from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import Outlook, Path
 

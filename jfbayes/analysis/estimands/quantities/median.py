@@ -1,6 +1,6 @@
 import numpy as np
 
-from jfbayes.analysis.estimands.base import Estimand, Scope
+from jfbayes.analysis.estimands.quantities.base import Estimand, Scope
 from jfbayes.interface.curves import Curves, Outlook
 
 
