@@ -131,9 +131,8 @@ def convergence_table(draws: np.ndarray, labels: Sequence[str], settings: dict[s
         return pd.DataFrame({"ess_bulk": settings["ess"], "ess_tail": settings["ess"], "r_hat": np.nan}, labels)
     with np.errstate(all="ignore"):  # Chains of different completed data sets are not meant to agree.
         each = [convergence(own) for own in np.split(draws, settings.get("imputations", 1))]
-    table = pd.DataFrame(
-        {n: (np.max if n == "r_hat" else np.sum)([own[n] for own in each], 0) for n in each[0]}, labels
-    )
+    totals = {name: np.sum([own[name] for own in each], axis=0) for name in ("ess_bulk", "ess_tail")}
+    table = pd.DataFrame(totals | {"r_hat": np.max([own["r_hat"] for own in each], axis=0)}, labels)
     return table if settings.get("chained", True) else table.assign(r_hat=np.nan)
 
 
