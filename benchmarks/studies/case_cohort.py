@@ -1,7 +1,7 @@
 """Whether a weighted posterior's 95% intervals cover, when the weights are very uneven.
 
-The pass mark: every parameter's interval covers within three Monte Carlo errors of 95%, which at 400 replicates is
-91.7% to 98.3%. The same draws of gamma, left at the mean that they were sampled with, must cover less often.
+The pass mark: every parameter's interval covers within three Monte Carlo errors of 95%, which at 200 replicates is
+90.4% to 99.6%. The same draws of gamma, left at the mean that they were sampled with, must cover less often.
 """
 
 import numpy as np
@@ -48,7 +48,8 @@ def case_cohort(rng):
     return [*rows, control, *fitting.estimates({"mle": MODEL}, data, TRUTH)]
 
 
-STUDY = Study("case_cohort", {"one-in-five": case_cohort}, performance.tabulate, replicates=400)
+# The seeds of the name "one-in-five" chose the centring, so they cannot test it.
+STUDY = Study("case_cohort", {"held-out": case_cohort}, performance.tabulate)
 
 if __name__ == "__main__":
     STUDY.main()

@@ -36,8 +36,8 @@ def correction(objective: Objective, z: np.ndarray, root: np.ndarray) -> np.ndar
 def adjusted(objective: Objective, z: np.ndarray, subjects: int) -> np.ndarray:
     """Draws from a weighted posterior, stretched to the sandwich covariance.
 
-    The gap from a skewed posterior's mode to its mean is proportional to its variance. So where the draws are
-    narrowed, that gap shrinks by the square. Where they are widened it only keeps pace, since it is a rough guide.
+    The sandwich describes the mode. Where the draws are too wide, the gap from there to their mean is an artefact of
+    that width, so it fades as they are narrowed, and is gone once their variance is halved.
     """
     mode, root, *_ = modes.normal(objective, objective.target.layout, subjects)
     stretches, directions = np.linalg.eigh(correction(objective, mode, root))
@@ -46,4 +46,4 @@ def adjusted(objective: Objective, z: np.ndarray, subjects: int) -> np.ndarray:
     def scaled(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
         return offsets @ np.linalg.solve(axes.T, (axes * factors).T)
 
-    return mode + scaled(mean - mode, stretches * np.minimum(stretches, 1.0)) + scaled(z - mean, stretches)
+    return mode + scaled(mean - mode, np.clip(2 * stretches**2 - 1, 0.0, stretches)) + scaled(z - mean, stretches)
