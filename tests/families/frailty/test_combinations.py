@@ -31,7 +31,7 @@ TABLE = (ROOT / "docs/models.md").read_text("utf-8").partition("## What combines
 CELLS = [
     [re.findall(r"`(\w+)`", cell) for cell in line.split("|")[1:3]] for line in TABLE.splitlines() if line[:1] == "|"
 ]
-REFUSED = {frozenset((first[0], other)) for first, others in CELLS[2:] for other in others}
+REFUSED = {frozenset((*first[:1], other)) for first, others in CELLS[2:] for other in others}
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) != set(RULES)]  # A model has one rule.
 
 
