@@ -25,6 +25,7 @@ def fitted(case):
 
 @needs_shared
 @pytest.mark.parametrize("name", list(CASES) or ["absent"])
+@pytest.mark.long
 def test_reference_case(name):
     fit, differences = fitted(CASES[name])
     assert differences(fit, CASES[name]["expected"], CASES[name].get("tolerance", 1)) == []

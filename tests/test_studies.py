@@ -51,6 +51,7 @@ def test_two_replicates_agree_with_the_committed_table(module, scenario, tmp_pat
     assert (found["mean_se"] / committed["mean_se"]).between(0.4, 2.5).all()
 
 
+@pytest.mark.long
 def test_calibration_ranks_every_parameter(tmp_path):
     found = run(calibration, "ascertained", tmp_path)
     assert set(found["quantity"]) == {*calibration.designs.SHARED, "log_likelihood"}

@@ -102,6 +102,7 @@ def test_a_check_weighs_net_survival_by_the_corrected_rate(rng):
     assert_mean(runs, np.exp(-np.exp(-2.5) * net.grid[-1]))
 
 
+@pytest.mark.long
 def test_a_fit_says_when_the_ratio_rests_on_its_prior(rng, tmp_path):
     def fitted(spread, **options):
         return model(**options).optimize(model().simulate(people(rng, 4000, spread), TRUTH, stop=4.0, seed=SEED))

@@ -147,6 +147,7 @@ def test_a_spline_effect_under_breslow_is_summed_over_the_jumps():
     assert found.tolist() == pytest.approx([np.log(0.3) - 0.3, np.log(0.1) + 2 - 0.3 * np.exp(0.5) - 0.1 * np.exp(2)])
 
 
+@pytest.mark.long
 def test_the_prior_of_a_varying_effect_shrinks_towards_a_constant(late_data):
     from jfbayes.inference.target import draw_prior
 

@@ -290,6 +290,7 @@ def test_a_marker_covariate_that_changes_between_visits_is_refused():
         jf.JointModel({"y": "y ~ dose"}, flat("value(y)"), missing="impute").optimize(data)
 
 
+@pytest.mark.long
 def test_the_rule_is_refined_where_many_events_pin_a_blank_down(rng):
     fitted, x = jf.FrailtyModel(flat("x"), frailty=None, missing="impute"), rng.normal(size=60)
     frame = fitted.simulate({"x": x}, {"recurrent": 1, "recurrent_log_rate": 1.5}, stop=2, seed=support.SEED).to_frame()

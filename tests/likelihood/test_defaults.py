@@ -8,6 +8,7 @@ from benchmarks import prior_predictions
 from tests.support import ROOT, bladder, cohort, events, weibull
 
 
+@pytest.mark.long
 def test_the_defaults_predict_possible_counts_and_the_diffuse_ones_do_not(monkeypatch):
     """The benchmark finds 4% and 67% with a subject at 1,000 events. At 60 replicates, 25% is far from both."""
     monkeypatch.setattr(prior_predictions, "REPLICATES", 60)

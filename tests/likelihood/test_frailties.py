@@ -98,6 +98,7 @@ def test_correlated_against_a_double_integral(rho):
 
 
 @pytest.mark.parametrize("family", ["gamma", "lognormal", "correlated"])
+@pytest.mark.long
 def test_gradients_match_finite_differences(family):
     def total(z):
         values = {"theta": z[0], "gamma": z[1], "theta_terminal": z[4], "rho": z[1]}

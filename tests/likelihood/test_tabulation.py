@@ -16,6 +16,7 @@ def history(events, deaths, rate, hazard):
     return History({"recurrent": events, "terminal": deaths}, {"recurrent": rate, "terminal": hazard})
 
 
+@pytest.mark.long
 def test_a_large_cohort_and_its_gradient(rng, monkeypatch):
     size = 18_432
     events, deaths = np.append(rng.poisson(3, size - 1), 50.0), rng.integers(2, size=size) * 1.0

@@ -14,8 +14,15 @@ STATED = {False: [("/mean_events", 1e-4)], True: [(f"/{name}", 5e-4) for name in
 
 
 def promised(kind):
+    """The first release's fits and specs stand for the rest in the quick run."""
     return [
-        pytest.param(folder, key, value, id=f"{folder.name}/{key}")
+        pytest.param(
+            folder,
+            key,
+            value,
+            id=f"{folder.name}/{key}",
+            marks=[pytest.mark.long] * (folder != RELEASES[0] and kind != "command_line"),
+        )
         for folder in RELEASES
         for key, value in json.loads((folder / f"{kind}.json").read_text()).items()
     ]

@@ -97,6 +97,7 @@ def test_fits_saved_by_released_versions_open_whole(path):
     assert len(fit.residuals(draws=2)) >= fit.n_subjects
 
 
+@pytest.mark.long
 def test_there_is_a_fixture_for_each_kind_of_fit():
     kinds = {(type(fit).__name__, type(fit.model).__name__) for fit in map(jf.load, FIXTURES)}
     assert len(kinds) == 6

@@ -18,6 +18,7 @@ def flagged(check):
     return set(check.table.query("flagged")["statistic"])
 
 
+@pytest.mark.long
 def test_a_correct_model_passes_under_delayed_entry():
     def check(seed):
         data = events(cohort(np.random.default_rng(seed), 140, late=3.0))
@@ -132,6 +133,7 @@ def test_no_frailty_is_flagged_on_frail_subjects(late_data):
     assert {"counts", "variance of counts"} <= flagged(joint(frailty=None).optimize(late_data).check())
 
 
+@pytest.mark.long
 def test_the_marker_check_passes_a_fit():
     def check(seed):
         data = support.markers(support.marker_cohort(np.random.default_rng(seed), 140))
@@ -145,6 +147,7 @@ def test_the_marker_check_flags_a_wrong_slope(marker_data):
     assert {"marker", "y by time"} <= flagged(wrong.check(replicates=100, seed=SEED))
 
 
+@pytest.mark.long
 def test_the_marker_check_sees_a_spread_that_grows_and_a_fall_before_death(rng):
     frame = support.marker_cohort(rng, 140)
     noisy = frame.assign(y=frame["y"] + rng.normal(0, 0.5 * frame["t"]))
@@ -154,6 +157,7 @@ def test_the_marker_check_sees_a_spread_that_grows_and_a_fall_before_death(rng):
         assert statistic in flagged(fit.check(replicates=100, seed=SEED))
 
 
+@pytest.mark.long
 def test_a_prior_that_cannot_give_the_data_is_flagged(late_data):
     model = joint(
         fixed={"gamma": 0, "terminal_shape": 1, "terminal[x]": 0}, priors={"terminal_log_rate": dist.Normal(-5, 0.1)}
@@ -169,6 +173,7 @@ def test_replicates_do_not_depend_on_the_cores(posterior, monkeypatch):
 
 
 @pytest.mark.parametrize("baseline", [jf.Weibull(), jf.Spline(smooth=True), jf.Breslow()], ids=repr)
+@pytest.mark.long
 def test_the_prior_check_is_far_wider_than_the_posterior_one(late_data, posterior, baseline):
     prior = joint(recurrent=jf.Hazard("x", baseline)).prior_check(late_data, replicates=40)
     widths = [

@@ -155,6 +155,7 @@ def test_the_win_ratio_of_deaths_alone_is_the_inverse_hazard_ratio(late_data):
 
 
 @pytest.mark.parametrize("jumping", [("recurrent",), ("terminal",), ("recurrent", "terminal")])
+@pytest.mark.long
 def test_many_small_jumps_give_what_a_smooth_baseline_does(jumping, rng):
     data = support.events(support.cohort(rng, 1500, STEEP))
     model = support.joint(**dict.fromkeys(jumping, jf.Hazard("x", jf.Breslow())))

@@ -46,6 +46,7 @@ def methods(name):
     return jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc").methods()
 
 
+@pytest.mark.long
 def test_each_fit_has_its_own_features_and_no_others():
     assert {phrase: {name for name in NAMES if phrase in methods(name)} for phrase in ONLY_IN} == ONLY_IN
 

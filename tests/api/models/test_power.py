@@ -27,6 +27,7 @@ def power(effect=0.0, sizes=130, **options):
 
 
 @pytest.mark.parametrize("effect", [0.0, -0.5])
+@pytest.mark.long
 def test_power_is_that_of_the_formula_for_exponential_times(effect):
     hazards = 0.5 * np.exp([0, effect])
     leaving = hazards + 0.1
@@ -86,6 +87,7 @@ def test_a_pilot_s_knots_and_estimates_carry_over_to_any_follow_up(follow_up, rn
     assert_mean(counts[arm], expected.mean_events({"x": [1]}, follow_up)["estimate"][0])
 
 
+@pytest.mark.long
 def test_a_marker_study_is_planned_from_a_pilot(marker_data):
     pilot = support.known(support.marker_model(), marker_data, support.MARKER_TRUTH)
     options = {"follow_up": 4, "time": "t", "visits": [0, 1, 2, 3], "replicates": 1, "seed": SEED}

@@ -120,6 +120,7 @@ def test_the_numpyro_model_holds_the_likelihood_and_the_priors(late_data):
 
 
 @pytest.mark.parametrize("kind", ["frailty", "marker"])
+@pytest.mark.long
 def test_the_latent_numpyro_model_integrates_to_the_marginal_one(late_data, marker_data, rng, kind):
     """Averaging the latent model's factor over its standard normal noise gives the marginal factor."""
     model, data = (joint(), late_data) if kind == "frailty" else (marker_model(), marker_data)

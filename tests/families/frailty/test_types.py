@@ -17,6 +17,7 @@ def split(frame, rng, **options):
     return events(frame, **roles | options)
 
 
+@pytest.mark.long
 def test_splitting_a_type_at_random_adds_only_a_binomial(late_frame, late_data, rng):
     constant = jf.Hazard("1", jf.Exponential())
     data = split(late_frame, rng, terminal="death")
@@ -60,6 +61,7 @@ def test_a_rule_selects_on_the_types_that_it_names(rng, rule):
     np.testing.assert_array_less(np.abs(first.mean(axis=0) - second.mean(axis=0)), 4.5 * error)
 
 
+@pytest.mark.long
 def test_correlated_frailties_with_two_types_and_previous_events(rng):
     """Death has a frailty of its own, here by a column of the simulator's people."""
     w = rng.multivariate_normal([0, 0], [[0.7, 0.4], [0.4, 0.9]], 60_000)

@@ -130,6 +130,7 @@ def test_simulate_gives_the_same_data(world, lives, rng):
     np.testing.assert_array_less(np.abs(first.mean(axis=0) - second.mean(axis=0)), 4.5 * error + 1e-12)
 
 
+@pytest.mark.long
 def test_replicates_are_like_the_real_study(world, cohort):
     """The observed curves lie within 4.5 sds of the replicates', as judged from their quartiles."""
     check = known(world.model, cohort.subset(np.arange(1500)), world.parameters).check(replicates=40, level=0.5)

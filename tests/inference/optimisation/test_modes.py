@@ -37,6 +37,7 @@ def test_a_missed_mode_is_a_problem_in_the_verdict():
     assert "roughly 20%" in diagnostics.judge(None, {}, settings | {"missed_mode": 0.2}, ()).problems[0]
 
 
+@pytest.mark.long
 def test_very_early_deaths_do_not_trap_the_fit_at_a_positive_power():
     """These 100 subjects were simulated with gamma = -1.9. One search from 0 ends at a far lower mode, near 6.5."""
     hazard = jf.Hazard("x", jf.Spline([1, 2]))

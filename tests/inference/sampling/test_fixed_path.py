@@ -38,6 +38,7 @@ def test_a_skewed_posterior_is_right_far_into_both_tails():
     assert abs(stats.norm.cdf(exact.ppf(0.005), exact.mean(), exact.std()) - 0.005) > Z * error  # A normal would fail.
 
 
+@pytest.mark.long
 def test_a_tuning_argument_asks_for_nuts_and_the_two_agree(posterior, late_data):
     fit = joint().sample(late_data, target_accept=0.8, **QUIET)
     assert "HMC" not in repr(fit)

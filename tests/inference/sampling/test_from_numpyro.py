@@ -12,6 +12,8 @@ from tests.support import QUIET, SEED, assert_same_posterior, events, marker_mod
 
 KEY = jax.random.key(SEED)
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def mcmc(small_data):

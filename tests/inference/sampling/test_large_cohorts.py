@@ -18,6 +18,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("family", MODELS)
+@pytest.mark.long
 def test_the_compiled_likelihood_and_gradient_are_numpys(rng, family):
     """The subjects are copies of a few, in random order, so NumPy has only those few to work out."""
     few = marker_cohort(rng, DISTINCT) if family == "marker" else cohort(rng, DISTINCT, late=3.0).assign(rate=0.05)

@@ -75,6 +75,7 @@ def test_an_interrupt_keeps_what_was_drawn(small_data, unbroken, tmp_path, monke
     assert sum(steps) == 2 * (330 + 250) - sum(reported)
 
 
+@pytest.mark.long
 def test_a_killed_process_resumes(small_data, tmp_path, steps):
     folder = tmp_path / "run"
     small_data.frame.to_pickle(tmp_path / "frame")
@@ -149,6 +150,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(small_data, finis
 
 
 @pytest.mark.parametrize("form", ["marginal", "latent"])
+@pytest.mark.long
 def test_extending_gives_the_longer_run(small_data, steps, tmp_path, form):
     short = shared().sample(small_data, frailties=form, **RUN | {"draws": 70})
     steps.clear()
@@ -186,6 +188,7 @@ def test_forked_workers_are_refused_rather_than_left_to_hang(small_data):
         shared().sample(small_data, executor=pool, **RUN)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_draws(small_data, unbroken, tmp_path, steps):
     with local_cluster(1) as (_, client):
         remote = shared().sample(small_data, executor=client.get_executor(), checkpoint=tmp_path, **RUN)

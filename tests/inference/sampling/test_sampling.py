@@ -85,6 +85,7 @@ def test_the_verdict_sees_low_energy_and_a_poor_rule(posterior, late_data, rng, 
     assert "frailty integral is off" in joint().optimize(late_data).diagnose().problems[0]
 
 
+@pytest.mark.long
 def test_latent_and_marginal_agree_under_delayed_entry(posterior, late_data):
     latent = joint().sample(late_data, frailties="latent", **QUIET)
     assert_healthy(latent)
@@ -129,6 +130,7 @@ def cohort_with_no_overdispersion(rng):
             return frame
 
 
+@pytest.mark.long
 def test_data_without_frailty_sample_cleanly(rng):
     fit = joint().sample(events(cohort_with_no_overdispersion(rng)), **QUIET)
     assert_healthy(fit, 200)
@@ -149,6 +151,7 @@ def test_the_smooth_spline_learns_its_roughness(rng):
     assert roughness[0]["mean"] < roughness[1]["lower"]
 
 
+@pytest.mark.long
 def test_nuts_with_breslow_agrees_with_the_cox_model():
     # survival::coxph(Surv(tstart, tstop, status) ~ sex + treat, cgd, ties = "breslow"): -1.08766 (0.26133)
     data = jf.read_events(jf.dataset("cgd"), id="id", start="tstart", stop="tstop", event="status")
@@ -198,6 +201,7 @@ def test_bladder_with_default_settings():
 
 
 @needs_shared
+@pytest.mark.long
 def test_readmission_agrees_with_stan():
     hazard = support.weibull("chemo + sex + dukes")
     fit = jf.FrailtyModel(hazard, hazard).sample(support.readmission(), **QUIET)

@@ -167,6 +167,7 @@ def test_one_table_two_tables_and_split_rows_agree(rng):
     np.testing.assert_allclose(model.log_likelihood(one, values), model.log_likelihood(two, values), atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_compiled_gradient_in_blocks_is_that_of_the_numpy_likelihood(rng, monkeypatch):
     monkeypatch.setattr(linked, "_CELLS", 1)
     events, visits = world.tables(rng, 50)
