@@ -28,12 +28,13 @@ class Prediction(NamedTuple):
     """A quantity that is made for a batch of draws at a time."""
 
     curves: Curves
-    work: float  # These two as for an `Outlook`.
+    work: float  # These three as for an `Outlook`.
     error: float = 0.0
+    overhead: float = 0.0
 
     @property
     def cost(self) -> float:
-        return self.work / _WORK_AN_INTEGRAL
+        return (self.work + self.overhead) / _WORK_AN_INTEGRAL
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -73,7 +74,7 @@ class Draws:
     def thinned(self, wanted: int | None, cost: float = 1.0, usual: tuple[int, int] = (200, 1000)) -> "Draws":
         """Evenly spaced draws. By default, the top of the `usual` range, or fewer if each costs many integrals."""
         if wanted is None:
-            wanted = int(np.clip(2e4 * usual[1] / max(cost, 1.0), *usual))
+            wanted = int(np.clip(2e7 / max(cost, 1.0), *usual))
         require_count("draws", wanted, 2, limits.DRAWS)
         chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
         return replace(self, stack={name: array[chosen] for name, array in self.stack.items()})

@@ -104,6 +104,10 @@ class Outlook(ABC):
     unseen: tuple[str, ...] = ()  # Standard normals for the effects of a new centre, which a draw may also hold.
     error: float = 0.0  # Of the full rules, as a share of a curve's largest value, where it is large enough to matter.
 
+    def overhead(self) -> float:
+        """What a draw costs besides its `work`, in the same units. It decides only how many draws are affordable."""
+        return 0.0
+
     @abstractmethod
     def work(self) -> float:
         """Roughly how many nodes times cells a draw takes, for what has been asked so far."""

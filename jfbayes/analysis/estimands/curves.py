@@ -98,7 +98,8 @@ class Curve:
         sides = [self._side(own, dict(islice(numbered, len(own.cohorts))), fineness, watcher) for own in self.groups]
         curves, outlooks = (build or self._curves)(sides), [side.outlook for side in sides]
         self.unseen = tuple(dict.fromkeys(name for own in outlooks for name in own.unseen))
-        return Prediction(curves, sum(own.work() for own in outlooks), max(own.error for own in outlooks))
+        work, error = sum(own.work() for own in outlooks), max(own.error for own in outlooks)
+        return Prediction(curves, work, error, sum(own.overhead() for own in outlooks))
 
     def planned(self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)) -> Plan:
         """The cheapest accurate version, with as many draws as it can afford."""

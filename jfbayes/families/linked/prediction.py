@@ -187,6 +187,10 @@ def _exp(exponents: np.ndarray) -> np.ndarray:
 class LinkedOutlook(EngineOutlook):
     rates: LinkedRates
 
+    def overhead(self) -> float:
+        """Each draw's points are placed in NumPy, and its rates at them evaluated there."""
+        return 7e5 + 2 * self.work()
+
     def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Curves:
         if self.people.leaving is not None:
             raise ModelError("after_dropout= changes the rates of events and of death, and says nothing of a marker.")
