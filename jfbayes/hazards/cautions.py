@@ -10,7 +10,6 @@ from jfbayes.likelihood.parameters import Part
 from jfbayes.likelihood.population import POPULATION
 
 _PRIOR_SHARE = 0.25  # Of the posterior's precision.
-_UNEVEN = 0.8  # Kish's effective sample size, as a share of the subjects.
 
 
 def after_fit(study: BoundHazards, draws: Values) -> list[str]:
@@ -25,17 +24,6 @@ def after_fit(study: BoundHazards, draws: Values) -> list[str]:
         found.append(
             f"The data barely inform {listing(vague)}: its sd is above 1. Do not interpret it; fix it, or give it a "
             "prior that you can defend."
-        )
-    weights = study.data.weights
-    if (
-        powers
-        and weights is not None
-        and weights.sum() ** 2 < _UNEVEN * np.count_nonzero(weights) * (weights @ weights)
-    ):
-        found.append(
-            "The weights are uneven, so gamma may be too far from 0 and its interval too narrow. In case-cohort "
-            "samples of about 230 subjects, its 95% interval covered 87% to 90%. Refit with gamma fixed at a few "
-            "values, to see whether your conclusions rest on it."
         )
     return found + _ratio_from_prior(study, draws)
 

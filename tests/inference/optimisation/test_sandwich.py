@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from tests.support import QUIET, SEED, TRUTH, Z, cohort, events, joint, known
+from tests.support import QUIET, SEED, Z, cohort, events, known
 
 POISSON = jf.FrailtyModel(jf.Hazard("x", jf.Exponential()), frailty=None)
 
@@ -56,12 +56,6 @@ def test_heavy_subjects_who_say_nothing_do_not_drag_the_posterior_from_its_mode(
     # Kish's scale leaves 2.4 events, whose log-gamma posterior has its mean 0.22 below its mode.
     assert abs(row["mean"]) < Z * row["sd"] / np.sqrt(row["ess_bulk"])
     assert row["lower"] < -0.2 and row["upper"] > 0.15
-
-
-def test_uneven_weights_put_a_caution_on_gamma(frame):
-    for weights, expected in ((frame["w"], True), (1 + frame["w"] / 100, False)):
-        fit = known(joint(), events(frame.assign(w=weights), weights="w"), TRUTH)
-        assert any("weights are uneven" in text for text in fit.diagnose().cautions) == expected
 
 
 def test_a_weighted_posterior_does_all_that_another_does(weighted, tmp_path):
