@@ -144,8 +144,8 @@ def tabulate(name, rows):
     return {name: pd.DataFrame([{"scenario": scenario} | summary(own) for scenario, own in groups])}
 
 
-NAMES = tuple(SCENARIOS)
-STUDY = Study("checks", SCENARIOS, tabulate, 200, costly=NAMES[2:] + NAMES[5:])  # 200, 100 or 50 cohorts.
+HALVED = (*(name for name in SCENARIOS if name != "constant-hazard"), "gamma-0", "right-100-sampled")
+STUDY = Study("checks", SCENARIOS, tabulate, 400, costly=HALVED)
 
 if __name__ == "__main__":
     STUDY.main()

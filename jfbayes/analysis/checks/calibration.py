@@ -18,10 +18,12 @@ MIXTURES, _FOR_BANDS = 4000, 1000
 _INFORMED = 0.1  # The data's least share of the precision, in a direction that a refit would follow.
 _DEGREE = 7
 _ABSORBED = 1e-3  # A pattern of which the fit leaves less variance than this is not examined.
+_SKEW = 0.5  # The most that is taken out.
 _LARGEST = 1.25  # The most that one block adds to a z-score.
 # Each question's part of the false alarms. It is fixed, so that many covariates do not blunt the other tests.
-SHARES = {"baselines": 2.5, "groups": 2.5, "links": 4.0, "shapes": 1.75, "association": 1.25, "gaps": 1.25}
-SHARES |= {"frailty": 1.5, "curves": 0.75, "counts": 0.5, "entry": 0.5}
+SHARES = {"baselines": 1.0, "groups": 2.5, "links": 4.0, "shapes": 2.75, "association": 1.25, "gaps": 1.5}
+SHARES |= {"frailty": 1.5, "cure": 1.1, "curves": 0.5, "counts": 0.4, "entry": 0.5}
+_RIGID = 4.0  # What a baseline's part gains, as a multiple, if it can follow no trend at all.
 _ONE_SIDED = ("frailty", "cure")  # A variance or a fraction cannot be under 0.
 
 
@@ -30,6 +32,7 @@ class Test(NamedTuple):
 
     distances: np.ndarray | None  # None if the fit leaves nothing to examine.
     residuals: np.ndarray  # Observed less expected, in each bin.
+    suspicion: float = 1.0  # A factor on its part of the false alarms.
 
 
 class Pool:
@@ -62,19 +65,22 @@ class Pool:
         left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
         residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
         before, after = (self._variance * _flat(own[1:]).T @ _flat(own[1:]) for own in (raw, left))
-        patterns, odds = _patterns(before, after, probe)
+        patterns, sizes = _patterns(before, after, probe)
         if not before.any() and (np.abs(raw[0]) > 1e-9).any(axis=1).sum() > 2:  # No replicate has what these blocks do.
             return Test(np.eye(1, MIXTURES + 1)[0], residuals)
-        if not len(odds):
+        if not len(sizes):
             return Test(None, residuals)
         parts = _centred(np.clip(left @ patterns, -_LARGEST, _LARGEST))
         real = parts[0].sum(axis=0)
         if self._weighted:  # Weights may follow the outcomes, and a replicate's then do not.
             real /= np.maximum(parts[0].std(axis=0) * np.sqrt(len(parts[0])), 1.0)
         z = np.vstack([real, self._mixtures @ _flat(parts[1:])])
+        z = _unskewed(z)
         if probe.kind in _ONE_SIDED:
             return Test((z * np.abs(z) * np.sign(patterns))[:, 0], residuals)
-        return Test(np.logaddexp(0.0, z**2 / 2 + np.log(odds)).sum(axis=1), residuals)
+        log_odds = np.log(0.1 * (sizes / sizes.max()) ** 2)  # Of a misfit of each shape, before the data.
+        suspicion = 1 + _RIGID * min(sizes.max(), 1.0) * (probe.kind == "baselines")
+        return Test(np.logaddexp(0.0, z**2 / 2 + log_odds).sum(axis=1), residuals, suspicion)
 
 
 def _centred(sums: np.ndarray) -> np.ndarray:
@@ -85,8 +91,15 @@ def _flat(sums: np.ndarray) -> np.ndarray:
     return sums.reshape(sums.shape[0] * sums.shape[1], sums.shape[2])
 
 
+def _unskewed(z: np.ndarray) -> np.ndarray:
+    """By Wilson and Hilferty's cube root, or nearly all the false alarms would be spent on the longer tail."""
+    z = z / np.maximum(z[1:].std(axis=0), 1e-9)
+    skew = np.clip((z[1:] ** 3).mean(axis=0), -_SKEW, _SKEW) + 1e-6
+    return 6 / skew * (np.cbrt(1 + skew * z / 2) - 1) + skew / 6
+
+
 def _patterns(before: np.ndarray, after: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
-    """Uncorrelated weights on the bins that give z-scores, and the prior odds of a misfit of each shape.
+    """Uncorrelated weights on the bins that give z-scores, and the variance of a misfit of each shape.
 
     They start as polynomials, the low degrees counting most, and end as what the fit leaves of those.
     """
@@ -107,7 +120,7 @@ def _patterns(before: np.ndarray, after: np.ndarray, probe: Probe) -> tuple[np.n
     shapes = shapes @ turned
     kept = sizes > _ABSORBED * np.maximum(np.diag(shapes.T @ before @ shapes), variances @ shapes**2)
     kept &= sizes > 0.01 * sizes[kept].max(initial=0.0)
-    return shapes[:, kept] / np.sqrt(sizes[kept]), 0.1 * (sizes[kept] / sizes[kept].max(initial=0.0)) ** 2
+    return shapes[:, kept] / np.sqrt(sizes[kept]), sizes[kept]
 
 
 def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:
@@ -119,8 +132,9 @@ def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:
     return Test((gap**2 / ((gap**2).sum(axis=0) / weight + 1e-24)).mean(axis=1), gap)
 
 
-def tail_probabilities(probes: Sequence[Probe], distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From (rows, studies): each row's own; the chance that any row is as extreme; and how extreme it is."""
+def tail_probabilities(probes: Sequence[Probe], tests: Sequence[Test]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's own; the chance that any row is as extreme; and how extreme it is."""
+    distances = np.array([test.distances for test in tests])
     count = distances.shape[1]
     own = rankdata(-distances, "max", axis=1) / count
     # Ranks cannot tell the most extreme apart, so there the tail is continued as an exponential.
@@ -129,6 +143,7 @@ def tail_probabilities(probes: Sequence[Probe], distances: np.ndarray) -> tuple[
     beyond = np.log(count / top) + np.log(2) * (distances - start) / np.maximum(half - start, 1e-9)
     rows = Counter(probe.kind for probe in probes)
     shares = np.array([SHARES.get(probe.kind, 1.0) / rows[probe.kind] for probe in probes])
+    shares *= [test.suspicion for test in tests]
     surprise = np.where((distances > start) & (half > start), beyond, -np.log(own)) + np.log(shares)[:, None]
     overall = (surprise.max(axis=0) >= surprise[:, :1]).mean(axis=1)
     return own[:, 0], np.maximum(overall, own[:, 0]), surprise[:, 0]

@@ -84,8 +84,7 @@ class Verdict(NamedTuple):
         rows = pd.DataFrame({"statistic": [p.name for p in probes], "group": [p.group for p in probes], "p_value": 1.0})
         rows = rows.assign(flagged=False, overall_p_value=1.0, surprise=-np.inf)
         if live := [i for i, test in enumerate(tests) if test.distances is not None]:
-            distances = np.array([tests[i].distances for i in live])
-            found = calibration.tail_probabilities([probes[i] for i in live], distances)
+            found = calibration.tail_probabilities([probes[i] for i in live], [tests[i] for i in live])
             rows.loc[live, ["p_value", "overall_p_value", "surprise"]] = np.transpose(found)
         always = np.array([p.kind in ("curves", "groups", "counts", PROPORTIONALITY) for p in probes])
         return rows.assign(flagged=rows["overall_p_value"] <= FALSE_ALARMS)[always | rows.index.isin(live)]

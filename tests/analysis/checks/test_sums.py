@@ -1,8 +1,9 @@
 """The pieces of a check, on tables small enough to work by hand."""
 
 import numpy as np
+from scipy import stats
 
-from jfbayes.analysis.checks.calibration import tail_probabilities
+from jfbayes.analysis.checks import calibration
 from jfbayes.analysis.checks.histories import History
 from jfbayes.analysis.checks.tallies import Blocks, Probe
 from jfbayes.data.spans import Spans
@@ -41,5 +42,13 @@ def test_a_table_has_one_chance_of_a_false_alarm_however_many_its_rows(rng):
     alarms = []
     for _ in range(1000):
         distances = (rng.normal(size=(30, 200)) + rng.normal(size=200)) ** 2
-        alarms.append(tail_probabilities(probes, distances)[1].min() <= 0.05)
+        tests = [calibration.Test(own, own, 1 + i % 3) for i, own in enumerate(distances)]
+        alarms.append(calibration.tail_probabilities(probes, tests)[1].min() <= 0.05)
     assert_mean(alarms, 0.05)
+
+
+def test_a_skewed_sum_is_as_likely_to_be_flagged_in_either_tail(rng):
+    """A sum of 25 exponentials is two standard deviations over its mean three times as often as under it."""
+    z = calibration._unskewed((rng.gamma(25, size=(200_000, 1)) - 25) / 5)[:, 0]
+    for side in (z, -z):
+        assert_mean(side > 2, stats.norm.sf(2))
