@@ -70,6 +70,10 @@ class Problem(Parametrised, ABC):
         """What NUTS samples if the user leaves that open."""
         return "marginal"
 
+    def anchored(self, values: Values) -> Likelihood | None:
+        """If it can be: the likelihood with its latent noise placed to suit a posterior near these values."""
+        return None
+
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
         """Some subjects' terms as a fit, marginal or `latent`, integrates them; and by a finer rule."""
         likelihood = self.likelihood if data is self.data else self.likelihood_for(data)

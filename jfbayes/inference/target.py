@@ -35,6 +35,7 @@ class Target:
     likelihood: Likelihood
     purpose: Purpose = static()
     weights: Array | None = None  # Of the subjects' terms in the potential.
+    anchored: bool = static(default=False)  # Whether the latent noise is placed so well as to be nearly normal.
 
     @property
     def latent_size(self) -> int:

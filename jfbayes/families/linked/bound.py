@@ -12,12 +12,12 @@ from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.records import ids_by_row
 from jfbayes.errors import ModelError
-from jfbayes.families.linked import assembly, measurements
+from jfbayes.families.linked import anchoring, assembly, measurements
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
 from jfbayes.families.linked.likelihood import correlations
+from jfbayes.families.linked.likelihood.algebra import gram
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.joint import FINER, LinkedLikelihood
-from jfbayes.families.linked.likelihood.placement import gram
 from jfbayes.families.linked.likelihood.record_terms import Evidence
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
@@ -34,7 +34,7 @@ from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
-from jfbayes.likelihood.arrays import Quantity
+from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.correlation import BoundedCorrelation
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.quadrature import STANDARD
@@ -220,6 +220,11 @@ class BoundJoint(Study):
     def target(self, purpose: Purpose) -> Target:
         found = super().target(purpose)
         return dataclasses.replace(found, layout=correlations.in_one_part(found.layout))
+
+    def anchored(self, values: Values) -> LinkedLikelihood | None:
+        if isinstance(self.likelihood, Mixture):  # A subject's completions must share one placement.
+            return None
+        return dataclasses.replace(self.likelihood, stand_ins=anchoring.stand_ins(self.likelihood, values))
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
         coarse = self.likelihood if data is self.data else self.likelihood_for(data)

@@ -9,13 +9,16 @@ from scipy.special import softmax
 
 from jfbayes.families.linked.likelihood import rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
+from jfbayes.families.linked.likelihood.algebra import gram
 from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
-from jfbayes.families.linked.likelihood.placement import Placement, gram, place
+from jfbayes.families.linked.likelihood.placement import Placement, place
 from jfbayes.families.linked.likelihood.record_terms import Evidence
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import Frailty, History
 from jfbayes.likelihood.quadrature import Rule
 from jfbayes.prediction import frailty_nodes
+
+_CELLS = 20_000  # Points times subjects that are held at once.
 
 
 def some(tree: Any, rows: Any) -> Any:
@@ -32,7 +35,7 @@ class Known(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: LinkedLikelihood, values: Values) -> "Known":
-        own = (likelihood.conditional(values, likelihood.normal).axes, likelihood.evidence(values))
+        own = (likelihood.conditional(values).axes, likelihood.evidence(values))
         return cls._make((*some(own, slice(int(likelihood.real.sum()))), likelihood.frailty(values)))
 
 
@@ -55,7 +58,8 @@ class Belief(NamedTuple):
         reach = np.max([np.zeros(size[0]), *(np.abs(own).max(axis=(1, 2)) for own in slopes)], axis=0)
         return cls(axes, placed, evidence, known.frailty, rules.fitted(reach, most))
 
-    def blocks(self, width: int) -> Iterator[tuple[slice, "Belief"]]:
+    def blocks(self, width: int | None = None) -> Iterator[tuple[slice, "Belief"]]:
+        width = width or max(_CELLS // len(self.points.x), 1)
         for start in range(0, self.axes.centre.shape[1], width):
             rows = slice(start, start + width)
             yield rows, Belief._make((*some(self[:3], rows), *self[3:]))
@@ -67,6 +71,11 @@ class Belief(NamedTuple):
         shared = self.placed.log_weights(self.points) + evidence.log_measured(self.frailty.values, x)
         logs = [shared + rates + (self.frailty.log_k(own) if own.totals else 0.0) for own, rates in routes]
         return [own for own, _ in routes], softmax(logs, axis=(0, 1))
+
+    def multiplier(self, histories: list[History], chances: np.ndarray, name: str, power: float = 1.0) -> np.ndarray:
+        """From the `routes`: each point's chance, times the mean there of a power of a process's multiplier."""
+        log_k, routes = self.frailty.log_k, zip(histories, chances, strict=True)
+        return np.sum([chance * np.exp(log_k(own.plus({name: power})) - log_k(own)) for own, chance in routes], axis=0)
 
     def frailty_nodes(self) -> int:
         return int(np.clip(12 * frailty_nodes.spread_of(self.frailty), 20, 120)) if self.frailty.dimensions else 1

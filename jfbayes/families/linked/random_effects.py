@@ -1,6 +1,6 @@
 """What a linked fit says about each subject, given their measurements and events."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,19 +17,6 @@ from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.frailties import History
 
 _PROPOSALS, _WIDER = 128, 1.2
-_CELLS = 20_000  # Points times subjects that are held at once.
-
-
-def _blocks(belief: Belief) -> Iterator[tuple[slice, Belief]]:
-    return belief.blocks(max(_CELLS // len(belief.points.x), 1))
-
-
-def _multiplier(belief: Belief, histories: list[History], chances: np.ndarray, name: str) -> np.ndarray:
-    """Each point's chance times a process's mean multiplier there."""
-    log_k = belief.frailty.log_k
-    return np.sum(
-        [p * np.exp(log_k(h.plus({name: 1.0})) - log_k(h)) for h, p in zip(histories, chances, strict=True)], axis=0
-    )
 
 
 class LinkedSubjects(Subjects):
@@ -43,11 +30,11 @@ class LinkedSubjects(Subjects):
 
     def effect_means(self, values: Values) -> np.ndarray:
         found = []
-        for _, part in _blocks(self._belief(values)):
+        for _, part in self._belief(values).blocks():
             histories, chances = part.routes()
             means = [*(chances.sum(axis=0)[:, None] * part.axes.at(part.points.x)).sum(axis=0)]
             if self.study.frail:
-                means.append(_multiplier(part, histories, chances, next(iter(self.study.hazards))).sum(axis=0))
+                means.append(part.multiplier(histories, chances, next(iter(self.study.hazards))).sum(axis=0))
             found.append(np.column_stack(means))
         return np.concatenate(found)
 
@@ -56,7 +43,7 @@ class LinkedSubjects(Subjects):
         belief, found = self._belief(values), []
         noise = rng.standard_normal((_PROPOSALS, len(belief.axes.centre)))
         points = Points(_WIDER * noise, (1 - _WIDER**2) * (noise**2).sum(axis=1) / 2)
-        for _, part in _blocks(belief._replace(points=points)):
+        for _, part in belief._replace(points=points).blocks():
             histories, chances = part.routes()
             below = chances.reshape(-1, chances.shape[-1]).cumsum(axis=0)[:-1] < rng.random(chances.shape[-1])
             (route, point), who = np.divmod(below.sum(axis=0), _PROPOSALS), np.arange(chances.shape[-1])
@@ -78,11 +65,11 @@ class LinkedSubjects(Subjects):
 
     def expected(self, values: Values) -> np.ndarray:
         found, selection = [], some(self.likelihood.selection(values), slice(self.data.n_subjects))
-        for rows, part in _blocks(self._belief(values)):
+        for rows, part in self._belief(values).blocks():
             histories, chances = part.routes()
             totals, earlier = histories[0].totals, some(selection, rows).along(part.axes).history(part.points.x).totals
             exposures = {name: totals.get(name, 0.0) - earlier.get(name, 0.0) for name in self.study.hazards}
-            means = [(own * _multiplier(part, histories, chances, name)).sum(axis=0) for name, own in exposures.items()]
+            means = [(own * part.multiplier(histories, chances, name)).sum(axis=0) for name, own in exposures.items()]
             found.append(np.column_stack(means))
         return np.concatenate(found)
 

@@ -12,7 +12,7 @@ from jfbayes.families.linked.likelihood import rules
 from jfbayes.families.linked.likelihood.affine import bounded_exp
 from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
 from jfbayes.families.linked.markers.bound import BoundMarker
-from jfbayes.families.linked.random_effects import LinkedSubjects, _blocks, _multiplier
+from jfbayes.families.linked.random_effects import LinkedSubjects
 from jfbayes.formulas.links import Link
 from jfbayes.hazards.residuals import HazardsResiduals
 from jfbayes.hazards.unknown_times.mixture import Mixture
@@ -39,11 +39,9 @@ class LinkedResiduals(HazardsResiduals):
         points = rules.fixed("normal" if likelihood.closed else "other", likelihood.effects, _COARSE)
         belief = LinkedSubjects(study, study.data)._belief(values)._replace(points=points)
         parts = []
-        for _, part in _blocks(belief):
+        for _, part in belief.blocks():
             histories, chances = part.routes()
-            parts.append(
-                [chances.sum(0), chances[0], *(_multiplier(part, histories, chances, n) for n in study.hazards)]
-            )
+            parts.append([chances.sum(0), chances[0], *(part.multiplier(histories, chances, n) for n in study.hazards)])
         # For each subject and point: its chance, that with death by the disease, and that times each mean frailty.
         self.chance, self.by_disease, *frail = np.concatenate(parts, axis=-1).swapaxes(1, 2)
         self.frail = dict(zip(study.hazards, frail, strict=True))

@@ -78,6 +78,11 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._run.get("seed")
 
+    @property
+    def anchors(self) -> bool:
+        """Whether the latent noise is placed at the mode. A run that began without that must go on without it."""
+        return self._run.get("anchors", not self._run)
+
     def claim(self, problem: Problem, marginal: Objective, options: dict[str, Any]) -> None:
         """Take the folder for this run, unless it belongs to another. `options` are all that the draws depend on."""
         names = hashlib.sha256(json.dumps([list(problem.rows), list(map(str, problem.data.ids))]).encode()).hexdigest()
@@ -85,6 +90,7 @@ class Checkpoint:
         if not self._run:
             # The pieces get a folder of their own, so that those of an earlier run can never be taken for them.
             self._run = options | {"format": _FORMAT, "names": names, "pieces": f"run-{uuid.uuid4().hex[:12]}"}
+            self._run["anchors"] = True
             self._keep(run=np.array(json.dumps(self._run)), signature=signature)
         if self._run["format"] != _FORMAT:
             raise self._refusal("by another version of jfbayes")

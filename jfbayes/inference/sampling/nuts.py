@@ -26,13 +26,24 @@ def _batch(
 ) -> Any:
     """`count` transitions. Random numbers come from the host, which spares compiling their generators."""
 
+    turns = structure.unflatten(arrays).anchored
+
     def leapfrog(step_size: Array, _: Array, current: tuple[Array, ...]) -> IntegratorState:
+        """If it `turns`, the motion under a standard normal is exact, so thousands of effects need no smaller step."""
+
+        def kicked(momentum: Array, position: Array, gradient: Array) -> Array:
+            return momentum - step_size / 2 * (gradient - position if turns else gradient)
+
         position, momentum, _, gradient = current
-        momentum = momentum - step_size / 2 * gradient
-        position = position + step_size * momentum
+        momentum = kicked(momentum, position, gradient)
+        if turns:
+            cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
+        else:
+            position = position + step_size * momentum
         (potential, _), gradient = compiling.traced(structure, arrays, metric.colour(position))
         gradient = metric.pull_back(gradient)
-        return IntegratorState(position, momentum - step_size / 2 * gradient, potential, gradient)
+        return IntegratorState(position, kicked(momentum, position, gradient), potential, gradient)
 
     def transition(i: Array, carried: Any) -> Any:
         (position, potential, gradient, tuning), record = carried

@@ -1,6 +1,7 @@
 """A whole NUTS fit: the mode, the warm-up and the draws; and more draws later."""
 
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -55,14 +56,20 @@ def sample(
 ) -> Sample:
     objective, marginal = _objectives(problem, options.frailties, options.may_fix_path)
     progress.begin("Compiling, and finding the mode")
+    anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
+    # Any anchor compiles the same code.
+    objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size * anchors))
     objective.trace()
     with ThreadPoolExecutor(2) as compiler:
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
         if executor is None and not options.may_fix_path:
             compiler.submit(nuts.precompile, objective)
+        if objective is not marginal:
+            compiler.submit(objective, np.zeros(objective.target.layout.size + objective.target.latent_size))
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
         compiled.result()
         normal = _mode(problem, marginal, options, checkpoint)
+    objective = _anchored(problem, objective, anchor := normal.centre if anchors else np.zeros(0))
     stage = partial(_stage, Runner(objective, executor, progress), checkpoint)
     adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
 
@@ -74,7 +81,7 @@ def sample(
             tuning = tuning.after(run)._replace(metric=Metric(*tuning.metric[:3]), warmed=0)
             run = None
     if run is None:
-        tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept)
+        tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept, objective.target.anchored)
         run = draw(tuning)
     for stricter in warmup.STRICTER_ACCEPTS if options.automatic else ():
         if not warmup.smaller_steps_may_mend(run):
@@ -92,7 +99,7 @@ def sample(
         "missed_mode": normal.missed(objective.target.layout, tuning.metric.colour(run.positions)),
         "guided": int(tuning.metric.guide.any()),
     }
-    return _finish(problem, objective, marginal, tuning.metric, run, settings)
+    return _finish(problem, objective, marginal, tuning.metric, anchor, run, settings)
 
 
 def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
@@ -108,13 +115,14 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
     objective, marginal = _objectives(problem, "marginal" if earlier.latent is None else "latent", bool(metric.leaps))
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
+    objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)))
     if not _stands_where_it_stopped(objective, metric, chains):
         raise ModelError(
             "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
             "chains cannot go on. Use fit.model.sample(fit.data, draws=...)."
         )
     run = Runner(objective, executor, progress).run(metric, None, chains, draws)
-    return _finish(problem, objective, marginal, metric, run, earlier.settings, earlier)
+    return _finish(problem, objective, marginal, metric, anchor, run, earlier.settings, earlier)
 
 
 def _stands_where_it_stopped(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
@@ -129,6 +137,14 @@ def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Obje
     target = problem.target(form)
     objective = (hmc.PathObjective if fixed_path and target.layout.size <= optimizer.SMALL else Objective)(target)
     return objective, objective if form == "marginal" else Objective(problem.target("marginal"))
+
+
+def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Objective:
+    """With the latent noise placed for these coordinates, if there are any."""
+    likelihood = problem.anchored(objective.target.forward(anchor)[0]) if anchor.size else None
+    return (
+        objective if likelihood is None else Objective(replace(objective.target, likelihood=likelihood, anchored=True))
+    )
 
 
 def _mode(problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None) -> Normal:
@@ -165,6 +181,7 @@ def _finish(
     objective: Objective,
     marginal: Objective,
     metric: Metric,
+    anchor: np.ndarray,
     run: Run,
     settings: dict[str, Any],
     earlier: Sample | None = None,
@@ -179,4 +196,5 @@ def _finish(
         latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
     ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
     state = {name: np.asarray(array) for name, array in metric._asdict().items()} | ends | {"coordinates": z}
+    state |= {"anchor": anchor} if objective.target.anchored else {}
     return samples.from_coordinates(problem, marginal, z, statistics, settings, latent, state)

@@ -14,6 +14,7 @@ from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stre
 
 _FIRST_STAGE = 100
 _WINDOWS = (150, 250, 100)
+_WINDOWS_IF_ANCHORED = (150, 100)  # The noise then has its scales from the start.
 _SHORTEST_WITH_WINDOWS = 300
 _NEARLY_NORMAL = 0.12  # Mean squared difference between whitened gradient and position; 0 for a normal.
 _ROUGHLY_NORMAL = 0.3
@@ -97,7 +98,7 @@ def fixed_path_failed(run: Run) -> bool:
     return bool(run.statistics["diverging"].any() or max(np.diff(times).max() for times in moves) > _LONGEST_STAY)
 
 
-def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | None) -> Tuning:
+def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | None, anchored: bool) -> Tuning:
     """A first stage for the step size, and then windows that adapt the metric too. None leaves the choice here."""
     tuning = tuning._replace(accept=accept or _USUAL_ACCEPT)
     if steps is not None and steps < _SHORTEST_WITH_WINDOWS:
@@ -105,7 +106,8 @@ def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | Non
     tuning, run = _stage(adapt, tuning, _FIRST_STAGE)
     if steps is None and not len(tuning.metric.scales) and _nearly_normal(run):
         return tuning
-    for length in _WINDOWS if steps is None else _windows(steps - _FIRST_STAGE):
+    usual = _WINDOWS_IF_ANCHORED if anchored else _WINDOWS
+    for length in usual if steps is None else _windows(steps - _FIRST_STAGE):
         metric, positions = _adapted(tuning.metric, run)
         tuning = tuning._replace(metric=metric, positions=positions, accept=accept or _CAREFUL_ACCEPT)
         tuning, run = _stage(adapt, tuning, length)

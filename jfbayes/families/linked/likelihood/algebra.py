@@ -49,8 +49,44 @@ def contract(left: Array, right: Array) -> Array:
     return _traced_contraction(*(x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (left, right)))
 
 
+def product(left: Array, right: Array) -> Array:
+    """With a quicker derivative than `*`, where a factor is broadcast along a short axis."""
+    return contract(left[None], right[None]) if is_jax(left, right) else left * right
+
+
+def once(tree: Array) -> Array:
+    """Keeps XLA from computing these again for each element that uses them."""
+    return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
+
+
 def times(left: Array, right: Array) -> Array:
     return contract(left.swapaxes(0, 1)[:, :, None], right[:, None])
+
+
+def gram(slopes: Array, weights: Array = 1.0) -> Array:
+    """From (effects, times, subjects)."""
+    return ((slopes * weights)[:, None] * slopes).sum(axis=2)
+
+
+def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]]:
+    half = namespace(matrices, root).tensordot(root.T, matrices, 1).swapaxes(0, 1)
+    return namespace(half).tensordot(root.T, half, 1), (half, root)
+
+
+def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, Array]:
+    """A column at a time, since XLA is ten times slower at one product of two such wide matrices."""
+    (half, root), change = kept, (change + change.swapaxes(0, 1)) / 2
+    columns = [half.reshape(len(root), -1) @ own.ravel() for own in change]
+    return _congruent(change, root.T)[0], 2 * jax.numpy.stack(columns, axis=1)
+
+
+_traced_congruence = jax.custom_vjp(lambda matrices, root: _congruent(matrices, root)[0])
+_traced_congruence.defvjp(_congruent, _congruent_backward)
+
+
+def congruent(matrices: Array, root: Array) -> Array:
+    """`root.T @ matrix @ root`, for symmetric matrices and one root."""
+    return _traced_congruence(matrices, root) if is_jax(matrices, root) else _congruent(matrices, root)[0]
 
 
 def _eliminated(matrix: Array) -> Array:

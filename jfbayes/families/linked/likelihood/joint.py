@@ -1,5 +1,6 @@
 """The likelihood of markers and events that share random effects."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import correlations, product_sums, rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
-from jfbayes.families.linked.likelihood.algebra import contract, inverse_root, log_determinant
+from jfbayes.families.linked.likelihood.algebra import congruent, contract, inverse_root, log_determinant
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
 from jfbayes.families.linked.likelihood.rates import Rates
 from jfbayes.families.linked.likelihood.record_terms import Evidence, Readings
 from jfbayes.families.linked.likelihood.responses import Normal, Response, Unclosed
+from jfbayes.families.linked.likelihood.stand_ins import ForReadings, Quadratic, StandIns, summed
 from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.frailties import Frailty, Loading
 from jfbayes.likelihood.population import Background
@@ -50,8 +52,8 @@ class Measured:
     products: Products
     visited: Visited | None
 
-    def quadratic(self, values: Values) -> tuple[Array, Array, Array]:
-        """The normal log density in the marker's effects b: level + b @ pull - b @ precision @ b / 2."""
+    def quadratic(self, values: Values) -> Quadratic:
+        """The normal log density of the products."""
         xp, own, unit = namespace(values), self.products, self.family(values, self.name).unit
         change = values[self.name] - own.anchor
         squares = own.yy + change @ (xp.tensordot(change, own.xx, 1) - 2 * own.xy)
@@ -61,7 +63,12 @@ class Measured:
             squares = squares + shift * (shift * totals.weight - 2 * (totals.y - change @ totals.x))
             pull = pull - shift * totals.z
         level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
-        return level, pull / unit**2, own.zz / unit**2
+        return Quadratic(self.first, level, pull / unit**2, own.zz / unit**2)
+
+    def stand_in(self, values: Values, own: ForReadings, level: Array) -> Quadratic:
+        assert self.visited is not None
+        unit = self.family(values, self.name).unit
+        return own.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
 
     def readings(self, values: Values, effects: int) -> Readings:
         assert self.visited is not None
@@ -91,12 +98,12 @@ class Followed:
 
 
 class Conditional(NamedTuple):
-    """The effects given some markers taken as normal: `root @ inverse.T @ (solved + x)`, for a standard normal x."""
+    """The effects given some normal terms: `root @ inverse.T @ (solved + x)`, for a standard normal x."""
 
     root: Array
     inverse: Array
     solved: Array
-    log_density: Array  # Of those markers.
+    log_density: Array  # Of those terms.
 
     def at(self, x: Array) -> Array:
         return self.root @ contract((self.solved + x)[:, None], self.inverse)
@@ -117,6 +124,7 @@ class LinkedLikelihood:
     processes: tuple[Followed, ...]
     excess: str | None = static(default=None)
     background: Background | None = None
+    stand_ins: StandIns | None = None  # Without them, the markers' working measurements place the noise.
 
     @property
     def effects(self) -> int:
@@ -138,16 +146,14 @@ class LinkedLikelihood:
         steps = self.root(values).T[..., None]
         return Axes(np.zeros((len(steps), size)), steps + np.zeros(size))
 
-    def conditional(self, values: Values, markers: list[Measured]) -> Conditional:
-        xp, root, size = namespace(values), self.root(values), len(self.real)
-        if not markers:
+    def conditional(self, values: Values, others: Sequence[Quadratic] = ()) -> Conditional:
+        """Given the normal markers, and any other terms."""
+        root, size = self.root(values), len(self.real)
+        if not (terms := [*(marker.quadratic(values) for marker in self.normal), *others]):
             identity = np.eye(len(root))[..., None] + np.zeros(size)
             return Conditional(root, identity, np.zeros((len(root), size)), np.zeros(size))
-        levels, pulls, precisions = zip(*(marker.quadratic(values) for marker in markers), strict=True)
-        rows = [root[marker.first : marker.first + len(marker.products.zy)] for marker in markers]
-        level, pull = sum(levels), xp.concatenate(rows).T @ xp.concatenate(pulls)
-        pairs = xp.concatenate([xp.kron(own, own) for own in rows]).T
-        precision = (pairs @ xp.concatenate([own.reshape(-1, size) for own in precisions])).reshape(-1, *pull.shape)
+        level, pull, precision = summed(terms, len(root))
+        pull, precision = root.T @ pull, congruent(precision, root)
         inverse = inverse_root(np.eye(len(root))[..., None] + precision)
         solved = contract(inverse.swapaxes(0, 1), pull)
         return Conditional(root, inverse, solved, level + contract(solved, solved) / 2 + log_determinant(inverse))
@@ -197,7 +203,7 @@ class LinkedLikelihood:
 
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
         """Each subject's log-likelihood, with the effects and the frailty integrated out."""
-        given, kind = self.conditional(values, self.normal), "normal" if self.closed else "other"
+        given, kind = self.conditional(values), "normal" if self.closed else "other"
         kind = "limited" if any(marker.visited for marker in self.normal) else kind
         rest = self._log_mean(values, self.evidence(values).along(given.axes), kind, self.ranks[0], rule)
         return namespace(values).where(self.real, given.log_density + rest + self._outside(values, rule), 0.0)
@@ -210,23 +216,26 @@ class LinkedLikelihood:
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
+    def _guesses(self, values: Values, evidence: Evidence) -> list[Quadratic]:
+        if (near := self.stand_ins) is None:
+            return [own.quadratic(values) for own in self.markers if own.family is not Normal]
+        levels, events = {own.marker: own.trajectory.level for own in evidence.readings}, evidence.events
+        found = [own.stand_in(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited]
+        return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in evidence.exposures.items()]
+
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """Each subject's log density jointly with `noise`, and the effects, then the frailty, that it stands for.
 
-        Placed by the measurements, the noise is nearly independent of the parameters. The denominator stays marginal.
+        Placed by the record, the noise is nearly independent of the parameters. The denominator stays marginal.
         `like` says for each subject whose history places their frailty's noise, if not their own.
         """
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
-        given = self.conditional(values, list(self.markers))
+        evidence, point = self.evidence(values), np.zeros((1, 0))
+        given = self.conditional(values, guesses := self._guesses(values, evidence))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
-        for marker in (own for own in self.markers if own.family is not Normal):  # Its working density is taken out.
-            (level, pull, precision), own = marker.quadratic(values), effects[marker.first :][: len(marker.products.zy)]
-            total = total - level - contract(own, pull - contract(own[:, None], precision) / 2)
-        evidence, point = (
-            self.evidence(values).each(lambda own: Affine(own.of(effects), own.slopes[:0])),
-            np.zeros((1, 0)),
-        )
+        total = total - sum(own.of(effects) for own in guesses)
+        evidence = evidence.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
         history = evidence.history(point)
         logs, log_density = noise[:0], 0.0
         if frailty.dimensions:

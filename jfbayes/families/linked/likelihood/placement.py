@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.families.linked.likelihood.affine import Affine, Axes, bounded_exp
-from jfbayes.families.linked.likelihood.algebra import contract, inverse_root, leading, log_determinant, times
+from jfbayes.families.linked.likelihood.algebra import contract, gram, inverse_root, leading, log_determinant, times
 from jfbayes.families.linked.likelihood.record_terms import Evidence
 from jfbayes.families.linked.likelihood.rules import Points
 from jfbayes.likelihood.arrays import Array, constant, iterate, namespace, special
@@ -28,10 +28,6 @@ class Placement(NamedTuple):
         pairs = (ones[:, None] * ones[..., None]).reshape(len(ones), -1)
         lengths = pairs @ times(rows, rows.swapaxes(0, 1)).reshape(pairs.shape[1], -1)
         return (points.log_weights + (points.x**2).sum(axis=1) / 2)[:, None] - lengths / 2 + self.log_volume
-
-
-def gram(slopes: Array, weights: Array = 1.0) -> Array:
-    return ((slopes * weights)[:, None] * slopes).sum(axis=2)
 
 
 def _with_frailty(evidence: Evidence, frailty: Frailty) -> Evidence:

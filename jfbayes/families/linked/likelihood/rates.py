@@ -3,6 +3,7 @@
 import numpy as np
 
 from jfbayes.families.linked.likelihood.affine import Affine
+from jfbayes.families.linked.likelihood.algebra import product
 from jfbayes.families.linked.likelihood.marker_designs import Bases
 from jfbayes.likelihood import varying
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
@@ -41,9 +42,9 @@ class Rates:
         slopes = [np.zeros(level.shape)] * self.effects
         for link in self.links:
             coefficient, random = self._coefficient(values, link.unit), link.bases.random
-            level = level + coefficient * link.bases.level(values, link.marker)
+            level = level + product(coefficient, link.bases.level(values, link.marker))
             for i in range(random.shape[-1]):
-                slopes[link.first + i] = slopes[link.first + i] + coefficient * random[..., i]
+                slopes[link.first + i] = slopes[link.first + i] + product(coefficient, random[..., i])
         return Affine(level, namespace(values).stack(slopes))
 
     def by_subject(self, values: Values, size: int) -> Affine:

@@ -1,0 +1,66 @@
+"""Normal stand-ins for the terms that are not normal in the effects. They place the latent form's noise.
+
+Any placement leaves the posterior as it is. A good one makes the noise nearly independent of the parameters.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jfbayes.families.linked.likelihood.affine import Affine
+from jfbayes.families.linked.likelihood.algebra import contract, once, product
+from jfbayes.likelihood.arrays import Array, namespace
+
+
+class Quadratic(NamedTuple):
+    """A log density in the effects b from the `first` on: level + b @ pull - b @ precision @ b / 2."""
+
+    first: int
+    level: Array
+    pull: Array
+    precision: Array
+
+    def of(self, effects: Array) -> Array:
+        own = effects[self.first :][: len(self.pull)]
+        return self.level + contract(own, self.pull - contract(own[:, None], self.precision) / 2)
+
+
+def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array, Array, Array]:
+    """The level, the pull and the precision of all the terms, over all the effects."""
+    xp, around = namespace(terms), [(own.first, effects - own.first - len(own.pull)) for own in terms]
+    pull = sum(xp.pad(own.pull, (gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
+    precision = sum(xp.pad(own.precision, (gap, gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
+    return sum(own.level for own in terms), pull, precision
+
+
+class ForReadings(NamedTuple):
+    """Each measurement as a normal one. Its precision is `weight` over the square of the marker's unit."""
+
+    weight: Array  # (visits, subjects)
+    value: Array
+
+    def quadratic(self, first: int, random: Array, level: Array, unit: Array) -> Quadratic:
+        """`random` has the marker's own columns, as (visits, effects, subjects)."""
+        weighted = self.weight[:, None] * random
+        pull = once(contract(weighted, (self.value - level)[:, None]))
+        precision = once(contract(weighted[:, :, None], random[:, None]))
+        return Quadratic(first, 0.0, pull / unit**2, precision / unit**2)
+
+
+class ForProcess(NamedTuple):
+    """A process's time at risk as one normal measurement of a mean log rate, which moves with the links."""
+
+    shares: Array  # Of each node in that mean: (times, subjects).
+    weight: Array
+    pull: Array  # The measurement times its weight.
+    counted: Array  # The chance that the events came from this process.
+
+    def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
+        level, slopes = once([contract(self.shares, own) for own in (exposure.level, exposure.slopes.swapaxes(0, 1))])
+        pull = product(self.pull - self.weight * level, slopes)
+        pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
+        return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))
+
+
+class StandIns(NamedTuple):
+    markers: dict[str, ForReadings]
+    processes: dict[str, ForProcess]

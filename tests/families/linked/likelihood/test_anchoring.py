@@ -1,0 +1,79 @@
+"""Placing the latent noise at some values changes no posterior, and brings the noise nearer a standard normal."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jfbayes as jf
+from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.inference.sampling.checkpoint import Checkpoint
+from tests.families.linked import world
+from tests.support import SEED, Z, assert_mean
+
+RUN = {"chains": 2, "warmup": 20, "seed": SEED, "progress": False}
+SMALL = jf.JointModel({"y": jf.Marker("y ~ t", family="binary")}, jf.Hazard("value(y)", jf.Exponential()), origin=0)
+
+
+def bound(rng, family, **options):
+    study = world.model(family, **options)._bind(world.read(*world.tables(rng, 10, family)))
+    return study, study.values(world.truth(family))
+
+
+@pytest.mark.parametrize("family", ["normal", "binary", "student"])
+def test_an_anchor_elsewhere_leaves_the_integral_as_it_is(rng, family):
+    study, values = bound(rng, family, population={"other": "rate"})
+    likelihood, marginal = study.anchored(values | {"y": values["y"] + 0.5}), study.likelihood.pointwise(values)
+    noise = stats.t(5).rvs((100, 3, len(likelihood.real)), random_state=rng)
+    logs = [likelihood.latent(values, own)[0] - stats.t(5).logpdf(own).sum(axis=0) - marginal for own in noise]
+    assert_mean(np.exp(logs)[:, :10].mean(axis=1), 1.0)
+
+
+@pytest.mark.parametrize("family", ["normal", "count"])
+def test_the_noise_is_centred_on_each_subjects_mean_effects(rng, family):
+    events, visits = world.tables(rng, 10, family)
+    study = world.model(family)._bind(world.read(events, visits))
+    values, noise = study.values(world.truth(family)), np.zeros((3, len(study.likelihood.real)))
+    means = np.transpose([[g.mean(b) for b in g.b] for g in world.grids(events, visits, family=family)])
+    near, plain = (own.latent(values, noise)[1][:2, :10] for own in (study.anchored(values), study.likelihood))
+    assert np.abs(near - means).max() < 0.01 < np.abs(plain - means).max()
+
+
+@pytest.fixture(scope="module")
+def data():
+    return world.read(*world.tables(np.random.default_rng(SEED), 60, "binary"))
+
+
+def draws(fit):
+    return fit.idata["posterior"]["terminal"].to_numpy()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("anchored", [True, False])
+def test_a_run_goes_on_in_the_coordinates_that_it_began_in(data, tmp_path, monkeypatch, anchored):
+    """Fits and checkpoints of version 0.1.0 have no anchor."""
+    with monkeypatch.context() as patch:
+        if not anchored:
+            patch.setattr(BoundJoint, "anchored", lambda self, values: None)
+            keep = Checkpoint._keep
+
+            def without_anchors(self, **arrays):
+                keep(
+                    self, **{k: np.char.replace(v, '"anchors"', '"x"') if k == "run" else v for k, v in arrays.items()}
+                )
+
+            patch.setattr(Checkpoint, "_keep", without_anchors)
+        whole = SMALL.sample(data, draws=30, **RUN)
+        short = SMALL.sample(data, draws=10, checkpoint=tmp_path / "run", **RUN).save(tmp_path / "fit.nc")
+    extended = jf.load(short).extend(20, progress=False)
+    for fit in (extended, SMALL.sample(data, draws=30, checkpoint=tmp_path / "run", **RUN)):
+        np.testing.assert_array_equal(draws(fit), draws(whole))
+
+
+@pytest.mark.long
+def test_the_latent_form_samples_the_marginal_posterior(data):
+    fits = [
+        SMALL.sample(data, frailties=form, **RUN | {"warmup": 100}, draws=500).summary()
+        for form in ("latent", "marginal")
+    ]
+    errors = np.hypot(*(own["sd"] / np.sqrt(own["ess_bulk"]) for own in fits))
+    assert (np.abs(fits[0]["mean"] - fits[1]["mean"]) < Z * errors).all()
