@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.formulas import special
 from jfbayes.formulas.expressions import derivation
+from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms, require_text
 from jfbayes.hazards.terms import TERMS
 from jfbayes.interface.spec import FrozenMapping, short_call
@@ -34,6 +35,11 @@ class Parsed(NamedTuple):
         """The columns that the model must derive, such as previous(stroke), with their function and argument."""
         names = (name for formula in self.formulas for name in parse_terms(formula, "hazard").names)
         return {name: found for name in names if (found := derivation(name))}
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """Those of the `derived` columns that come from a marker."""
+        return {column: Link.of(*own) for column, own in self.derived.items() if own[0] in LINKS}
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,8 @@ class Group:
         def squares(seen: Outcome, blocks: Blocks) -> Tally:
             return Tally(blocks.within(members).totals((np.minimum(counts(seen), most) - mean) ** 2))
 
-        remedy = "Try another frailty=, or cure=." if self.study.frail else 'Add frailty="gamma".'
+        other = "previous()" if self.study.markers else "cure="  # A model with markers has no cure.
+        remedy = f"Try another frailty=, or {other}." if self.study.frail else 'Add frailty="gamma".'
         probe = self._probe(
             wording.tagged("counts", name), "counts", "subjects", remedy, f"with {{}} {noun}", edges=numbers[:-1]
         )

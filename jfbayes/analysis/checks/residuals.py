@@ -116,7 +116,8 @@ class _Process:
         remedy = 'Try clock="calendar".' if self.clock == "gap" else flexible
         yield self._by(Probe(f"{name} by time", "baselines", noun, remedy, "at times {}"), cells.time, self.times)
         if self.gaps is not None and (self.recurs or set(self.study.event_types) - {name}):
-            remedy = flexible if self.clock == "gap" else 'Try clock="gap".' if self.recurs else _RECENT
+            may_restart = self.recurs and not self.study.markers  # A model with markers has no gap clock.
+            remedy = flexible if self.clock == "gap" else 'Try clock="gap".' if may_restart else _RECENT
             where = "at {} after the last event"
             kind = "gaps" if self.recurs else "association"
             yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)

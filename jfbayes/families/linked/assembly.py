@@ -5,8 +5,9 @@ import numpy as np
 
 from jfbayes.data.spans import NO_SPANS, Spans, joined
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
-from jfbayes.families.linked.likelihood.joint import BLOCK, Followed, Measured, Visited
+from jfbayes.families.linked.likelihood.joint import BLOCK, Events, Followed, Measured, Visited
 from jfbayes.families.linked.likelihood.marker_designs import Bases
+from jfbayes.families.linked.likelihood.rates import Rates
 from jfbayes.families.linked.likelihood.responses import Unclosed, Undetected
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.families.linked.markers.bound import BoundMarker
@@ -55,20 +56,25 @@ def before_entry(hazard: LinkedHazard, records: Records) -> Spans:
     return records.event_free(hazard.name)
 
 
-def followed(hazard: LinkedHazard, table: Table, records: Records, size: int, fineness: float) -> Followed:
-    name, order, given = hazard.name, int(np.ceil(fineness * hazard.order)), before_entry(hazard, records)
-    spans, events = joined(given, records.observed(name)), records.occurrences(name)
-    at_events, owner = None, np.zeros(0, np.int32)
+def _events(hazard: LinkedHazard, table: Table, events: Spans, size: int) -> Events:
+    rates, owner = None, np.zeros(0, np.int32)
     if count := len(events.row):
         position = np.arange(size if count <= size else padded_size(count))
         laid = events.select(np.minimum(position, count - 1))
-        at_events = hazard.at(table, laid.row, laid.subject, laid.upper[:, None])
+        rates = hazard.at(table, laid.row, laid.subject, laid.upper[:, None])
         owner = np.where(position < count, laid.subject, size).astype(np.int32)
-    return Followed(
-        name,
-        events.per_subject(size).astype(float),
-        hazard.exposure(table, spans.select(np.lexsort((spans.lower, spans.subject))), size, order),
-        hazard.exposure(table, given, size, order),
-        at_events,
-        owner,
-    )
+    return Events(events.per_subject(size).astype(float), rates, owner)
+
+
+def followed(hazard: LinkedHazard, table: Table, records: Records, size: int, fineness: float) -> Followed:
+    name, order, unseen = hazard.name, int(np.ceil(fineness * hazard.order)), before_entry(hazard, records)
+    observed, events, early, history = records.observed(name), records.occurrences(name), NO_SPANS, None
+    if records.given_history and name in records.tally:
+        early = observed.within(upper=records.data.entry)
+        history = _events(hazard, table, events.select(records.before_entry(events)), size)
+
+    def exposure(seen: Spans) -> Rates | None:
+        spans = joined(unseen, seen)
+        return hazard.exposure(table, spans.select(np.lexsort((spans.lower, spans.subject))), size, order)
+
+    return Followed(name, _events(hazard, table, events, size), exposure(observed), exposure(early), history)

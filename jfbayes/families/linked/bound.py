@@ -23,7 +23,6 @@ from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
 from jfbayes.families.linked.paths import Paths
 from jfbayes.families.linked.spec import EFFECTS, JointSpec
-from jfbayes.formulas.links import Link
 from jfbayes.hazards import requirements
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
@@ -105,7 +104,7 @@ class BoundJoint(Study):
 
     def _with_rough_links(self, data: EventData) -> EventData:
         """The hazards centre and scale a link, and its prior, as they would a covariate with these values."""
-        links = {c: Link.of(*own) for h in self.spec.hazards.values() for c, own in h._parsed.derived.items()}
+        links = {column: link for own in self.spec.hazards.values() for column, link in own._parsed.links.items()}
         where = (self.paths, data.subject, (data.start + data.stop) / 2)
         rough = {column: self.trajectories[link.marker].rough(link, *where) for column, link in links.items()}
         return dataclasses.replace(data, frame=data.frame.assign(**rough))
@@ -146,13 +145,15 @@ class BoundJoint(Study):
         }
         if completions is not None:
             data, seen = completions.data, {name: own.of_subjects(completions.owner) for name, own in seen.items()}
-        records, ids = Records(self.spec._events, data, self.origin), ids_by_row(data)
+        records = Records(self.spec._events, data, self.origin)
+        # The study's own counts of previous events may be a replicate's, which stop at the most that the fit saw.
+        frame, ids = (self.events.own if data is self.table_of_events else records).frame, ids_by_row(records.data)
         paths = self.paths if data is self.table_of_events else measurements.paths_of(self.spec, data)
         requirements.require_possible(self.events.hazards, records)
         for marker in self.trajectories.values():  # A subject with no visit needs covariates too.
             for design in marker.designs:
                 design.matrix(marker.frame(paths, np.arange(data.n_subjects), data.exit), data.ids)
-        tables = {name: hazard.table(data.frame, paths, ids) for name, hazard in self.hazards.items()}
+        tables = {name: hazard.table(frame, paths, ids) for name, hazard in self.hazards.items()}
         return Cohort(records, tables, seen, paths)
 
     @cached_property

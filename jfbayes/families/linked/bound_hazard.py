@@ -13,7 +13,6 @@ from jfbayes.families.linked.likelihood.affine import ABSENT
 from jfbayes.families.linked.likelihood.rates import LinkTerm, Rates
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.paths import Paths
-from jfbayes.formulas.links import Link
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.likelihood.arrays import Array
 from jfbayes.likelihood.process import Covariates
@@ -30,14 +29,11 @@ class Table(NamedTuple):
     units: dict[str, Covariates]
     people: Paths
 
-    def take(self, rows: np.ndarray) -> "Table":
-        return Table(self.rows.take(rows), {link: own.take(rows) for link, own in self.units.items()}, self.people)
-
 
 class LinkedHazard:
     def __init__(self, hazard: BoundHazard, markers: Mapping[str, BoundMarker], span: tuple[float, float]) -> None:
         self.bound, self.process, self.name = hazard, hazard.process, hazard.name
-        links = {column: Link.of(*own) for column, own in hazard.spec._parsed.derived.items()}
+        links = hazard.spec._parsed.links
         self.links = {column: (link, markers[link.marker]) for column, link in links.items()}
         self.delays = sorted({delay for link in links.values() for delay in link.delays})
         self.effects = max(marker.effects.stop for marker in markers.values())

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from jfbayes.families.linked.likelihood import rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
-from jfbayes.families.linked.likelihood.algebra import gram
+from jfbayes.families.linked.likelihood.algebra import contract, gram
 from jfbayes.families.linked.likelihood.joint import LinkedLikelihood
 from jfbayes.families.linked.likelihood.placement import Placement, place
 from jfbayes.families.linked.likelihood.record_terms import Evidence
@@ -18,6 +18,7 @@ from jfbayes.likelihood.frailties import Frailty, History
 from jfbayes.likelihood.quadrature import Rule
 from jfbayes.prediction import frailty_nodes
 
+_PROPOSALS, _WIDER = 128, 1.2
 _CELLS = 20_000  # Points times subjects that are held at once.
 
 
@@ -76,6 +77,22 @@ class Belief(NamedTuple):
         """From the `routes`: each point's chance, times the mean there of a power of a process's multiplier."""
         log_k, routes = self.frailty.log_k, zip(histories, chances, strict=True)
         return np.sum([chance * np.exp(log_k(own.plus({name: power})) - log_k(own)) for own, chance in routes], axis=0)
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The effects and the log frailty, resampled from a little wider than the normal approximation."""
+        half, found = rng.standard_normal((_PROPOSALS // 2, len(self.axes.centre))), []
+        # Everyone shares the proposals, so an error in their first two moments would shift the whole cohort.
+        noise = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), np.vstack([half, -half]).T).T
+        points = rules.Points(_WIDER * noise, (1 - _WIDER**2) * (noise**2).sum(axis=1) / 2)
+        for _, part in self._replace(points=points).blocks():
+            histories, chances = part.routes()
+            below = chances.reshape(-1, chances.shape[-1]).cumsum(axis=0)[:-1] < rng.random(chances.shape[-1])
+            (route, point), who = np.divmod(below.sum(axis=0), _PROPOSALS), np.arange(chances.shape[-1])
+            effects = part.axes.centre + contract(points.x[point].T[:, None], part.axes.steps)
+            counts = {n: np.choose(route, [own.counts[n] for own in histories]) for n in histories[0].counts}
+            history = History(counts, {name: total[point, who] for name, total in histories[0].totals.items()})
+            found.append((effects, part.frailty.draw(rng, history)))
+        return np.hstack([effects for effects, _ in found]), np.hstack([logs for _, logs in found])
 
     def frailty_nodes(self) -> int:
         return int(np.clip(12 * frailty_nodes.spread_of(self.frailty), 20, 120)) if self.frailty.dimensions else 1

@@ -1,6 +1,7 @@
 """Simulated measurements and events, from a table of subjects."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -101,7 +102,8 @@ def simulate(
 ) -> Data:
     written, limits, events = _written(spec), _limits(spec, plan.limits), spec._events
     flags, entry = flag_columns(events), (spec.origin or 0.0) if plan.entry is None else plan.entry
-    frame = people(subjects, [*flags, plan.time, *written], entry=entry, start=entry, stop=plan.stop)
+    start = (spec.origin or 0.0) if any(map(events._recurs, events._counted)) else entry  # A count needs its history.
+    frame = people(subjects, [*flags, plan.time, *written], entry=entry, start=start, stop=plan.stop)
     shared: dict[str, Any] = {"id": "id", "stop": "stop", "entry": "entry", "weights": plan.weights}
     shared |= flag_roles(events)
     roles = {"start": "start", "event": shared.pop("event")} | shared
@@ -116,7 +118,8 @@ def simulate(
         with np.errstate(all="ignore"):
             if np.isnan(study.exact.root(values)).any():
                 raise FloatingPointError("The correlations are not those of any distribution.")
-            kept = selected(lambda: replicator.selection_probability(values), plan.unselected, design.n_subjects, rng)
+            chance = partial(replicator.selection_probability, values, rng)
+            kept = selected(chance, plan.unselected, design.n_subjects, rng)
             outcome = replicator.run(values, design.exit, rng)
     except FloatingPointError as error:
         raise ModelError(f"These parameters cannot be simulated from. {error} Check them, and their units.") from None

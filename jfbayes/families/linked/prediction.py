@@ -1,7 +1,7 @@
 """What a linked model hands to the prediction engine: points of the random effects, and the rates at them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,25 +47,30 @@ class _Points(NamedTuple):
 
 class LinkedRates(Rates):
     def __init__(
-        self,
-        study: BoundJoint,
-        people: People,
-        tables: Mapping[bool, Mapping[str, Table]],
-        known: Callable[[Values], Known],
+        self, study: BoundJoint, people: People, paths: Mapping[bool, Paths], known: Callable[[Values], Known]
     ) -> None:
-        """`tables` has the hazards' covariates by whether people have left."""
-        self.study, self.people, self.tables, self._known = study, people, tables, known
+        """`paths` has the markers' covariates by whether people have left."""
+        self.study, self.people, self._paths, self._known = study, people, paths, known
+        self._table, states = cache(self._table_in), study.events.states
+        fresh = State((0,) * len(states.counters) if states else ())
         self.unseen = tuple(
-            f"{n}_unseen" for n, own in tables[False].items() if study.hazards[n].bound.in_new_centre(own.rows).any()
+            f"{name}_unseen"
+            for name in people.processes(study.events)
+            if study.hazards[name].bound.in_new_centre(self._table(name, fresh).rows).any()
         )
         self.unseen += tuple(f"{n}_unseen" for n, own in study.trajectories.items() if own.in_new_centre(people.frame))
         self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
         self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
 
+    def _table_in(self, process: str, state: State) -> Table:
+        states, frame = self.study.events.states, self.people.in_state(state).frame
+        counts = dict(zip(states.counters, state.counts, strict=True)) if states else {}
+        return self.study.hazards[process].table(frame.assign(**counts), self._paths[state.left])
+
     def joints(self, process: str) -> np.ndarray:
         """With the times at which a link feels a change of covariates. A forecast needs only those still to come."""
-        hazard, changes = self.study.hazards[process], self.tables[False][process].people.changes
+        hazard, changes = self.study.hazards[process], self._paths[False].changes
         felt = np.add.outer(changes.imag, hazard.delays)
         if self.people.counts is not None:
             felt = felt[felt > np.broadcast_to(self.people.start, (self.people.size, 1))[changes.real.astype(int)]]
@@ -90,12 +95,12 @@ class LinkedRates(Rates):
 
         return shifted
 
-    def cells(self, process: str, edges: np.ndarray, left: bool = False) -> Linear:
+    def cells(self, process: str, edges: np.ndarray, state: State) -> Linear:
         """The log of rate times width, at the nodes between each person's row of `edges`."""
         count, row = self.people.size, self.people.row_at(edges[:, 1:]).T.ravel()
         edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
         spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), np.zeros(len(row)))
-        rates = cache(lambda: self.study.hazards[process].over(self.tables[left][process], spans, self._order))
+        rates = cache(lambda: self.study.hazards[process].over(self._table(process, state), spans, self._order))
         return self._at_frailty(process, lambda values: rates().by_subject(values, count))
 
     def at_points(self, linear: Linear) -> Series:
@@ -116,7 +121,7 @@ class LinkedRates(Rates):
             breaks = np.append(self.joints(process), self.people.breaks)
             finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness._replace(second_order=True))
             edges, places = finer.times, np.insert(finer.wanted.T, 0, 0, axis=0)
-        exponents = self.at_points(self.cells(process, edges, state.left))
+        exponents = self.at_points(self.cells(process, edges, state))
         self._times += self._order * edges.shape[1]
 
         def series(batch: Batch, points: range) -> np.ndarray:
@@ -137,9 +142,7 @@ class LinkedRates(Rates):
     def rate(self, process: str, state: State, times: np.ndarray) -> Series:
         count, row = self.people.size, self.people.row_at(times).T.ravel()
         column = np.broadcast_to(times, (count, times.shape[1])).T.reshape(-1, 1)
-        rates = self.study.hazards[process].at(
-            self.tables[state.left][process], row, np.arange(len(row)) % count, column
-        )
+        rates = self.study.hazards[process].at(self._table(process, state), row, np.arange(len(row)) % count, column)
         exponents = self.at_points(self._at_frailty(process, lambda values: rates.by_subject(values, count)))
         return lambda batch, points: _exp(exponents(batch, points))
 
@@ -195,21 +198,25 @@ class LinkedOutlook(EngineOutlook):
         if self.people.leaving is not None:
             raise ModelError("after_dropout= changes the rates of events and of death, and says nothing of a marker.")
         joint, count = self.rates.study, self.people.size
-        own, grid = joint.trajectories[marker], TimeGrid.through(self.start, times)
+        own = joint.trajectories[marker]
         paths = _paths(joint, self.people, [own])
         bases = own.path.value(paths, np.arange(count), np.broadcast_to(times, (count, times.shape[1])))
         random = bases.random
         slopes = np.zeros((len(joint.effect_labels()), *random.T.shape[1:]))
         slopes[own.effects] = random.T / own.spread  # On a scale like a log rate's, by which the rule is chosen.
         scaled = self.rates.at_points(lambda values: Affine(bases.level(values, marker).T / own.spread, slopes))
-        run = self.run(grid) if survivors else self._passes.setdefault(marker, Pass(grid, count, self._starts))
+        if survivors:
+            run = self._levels(times, ())
+        else:
+            run = self._passes.setdefault(marker, Pass(TimeGrid.through(self.start, times), count, self._starts))
+            run.moves = ((),) * len(self.space.order)
 
         def means(batch: Batch, points: range) -> np.ndarray:
             by_draw = {name: draws[:, None] for name, draws in batch.stack.items()}
             return own.response(by_draw).mean(scaled(batch, points).astype(float) * own.spread)
 
-        mean = Source(at_wanted(means, grid), None)
-        total, alive = run.read([Term(Read.END, 0, run.series(marker, lambda: mean))]), run.read([Term(Read.END, 0)])
+        mean, places = run.series(marker, lambda: Source(at_wanted(means, run.grid), None)), range(len(run.moves))
+        total, alive = (run.read(Term(Read.END, place, *own) for place in places) for own in ([mean], []))
         return lambda batch: np.stack([total.at(batch) / alive.at(batch), alive.at(batch)])
 
 
@@ -228,11 +235,7 @@ def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) ->
 
 def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
     people, lived = People.of(study.events, frame, conditions, 1), dict[str, Linear]()
-    hazards = {name: study.hazards[name] for name in people.processes(study.events)}
-    linked = [marker for hazard in hazards.values() for _, marker in hazard.links.values()]
-
-    def tables(own: People) -> dict[str, Table]:
-        return {name: hazard.table(own.frame, _paths(study, own, linked)) for name, hazard in hazards.items()}
+    linked = [marker for name in people.processes(study.events) for _, marker in study.hazards[name].links.values()]
 
     def known(values: Values) -> Known:
         frailty = study.exact.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
@@ -240,10 +243,14 @@ def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -
         return Known(study.exact.prior(values, people.size), evidence, frailty)
 
     either = [False] + [True] * (people.leaving is not None and people.leaving.frame is not None)
-    rates = LinkedRates(study, people, {left: tables(people.in_state(State(left=left))) for left in either}, known)
-    for name in (*study.causes, *sorted(study.once)) if study.events.selects_survivors(people.start) else ():
+    paths = {left: _paths(study, people.in_state(State(left=left)), linked) for left in either}
+    rates = LinkedRates(study, people, paths, known)
+    # With previous(), the engine finds the survivors itself.
+    selects = study.events.states is None and study.events.selects_survivors(people.start)
+    for name in (*study.causes, *sorted(study.once)) if selects else ():
         breaks, whole = np.append(rates.joints(name), people.breaks), Fineness(second_order=True)
-        lived[name] = rates.cells(name, TimeGrid.dense(np.array([[study.origin]]), people.start, breaks, whole).times)
+        edges = TimeGrid.dense(np.array([[study.origin]]), people.start, breaks, whole).times
+        lived[name] = rates.cells(name, edges, State())
     return LinkedOutlook(study.events, rates)
 
 
@@ -265,10 +272,10 @@ def forecaster(
         counts,
         factor=study.population_factor(frame) if paths else None,
     )
-    tables = {name: table.take(last) for name, table in cohort.tables.items()}
 
     def made(fineness: Fineness) -> Forecasts:
-        own = LinkedRates(study, people._replace(fineness=fineness), {False: tables}, lambda v: Known.of(likelihood, v))
-        return forecasts.forecasts(study.events, of_subjects(likelihood), ahead, LinkedOutlook(study.events, own))
+        own = people._replace(fineness=fineness)
+        rates = LinkedRates(study, own, {False: cohort.paths}, partial(Known.of, likelihood))
+        return forecasts.forecasts(study.events, of_subjects(likelihood), ahead, LinkedOutlook(study.events, rates))
 
     return made

@@ -9,14 +9,9 @@ from jfbayes.errors import warn
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.effect_nodes import Belief, Known, some
-from jfbayes.families.linked.likelihood.algebra import contract
-from jfbayes.families.linked.likelihood.rules import Points
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Measurements
 from jfbayes.likelihood.arrays import Quantity, Values
-from jfbayes.likelihood.frailties import History
-
-_PROPOSALS, _WIDER = 128, 1.2
 
 
 class LinkedSubjects(Subjects):
@@ -39,22 +34,13 @@ class LinkedSubjects(Subjects):
         return np.concatenate(found)
 
     def draw_effects(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """By importance resampling from a little wider than the normal approximation."""
-        belief, found = self._belief(values), []
-        noise = rng.standard_normal((_PROPOSALS, len(belief.axes.centre)))
-        points = Points(_WIDER * noise, (1 - _WIDER**2) * (noise**2).sum(axis=1) / 2)
-        for _, part in belief._replace(points=points).blocks():
-            histories, chances = part.routes()
-            below = chances.reshape(-1, chances.shape[-1]).cumsum(axis=0)[:-1] < rng.random(chances.shape[-1])
-            (route, point), who = np.divmod(below.sum(axis=0), _PROPOSALS), np.arange(chances.shape[-1])
-            effects = part.axes.centre + contract(points.x[point].T[:, None], part.axes.steps)
-            counts = {n: np.choose(route, [own.counts[n] for own in histories]) for n in histories[0].counts}
-            history = History(counts, {name: total[point, who] for name, total in histories[0].totals.items()})
-            found.append(np.vstack([effects, np.exp(part.frailty.draw(rng, history))]).T)
-        return np.concatenate(found)
+        effects, logs = self._belief(values).draw(rng)
+        return np.vstack([effects, np.exp(logs)]).T
 
     def observed(self) -> dict[str, np.ndarray]:
-        return {own.name: own.count[: self.data.n_subjects] for own in self.likelihood.processes}
+        """Events that the likelihood is conditional on are left out."""
+        counts = {p.name: p.events.count - (p.history.count if p.history else 0) for p in self.likelihood.processes}
+        return {name: own[: self.data.n_subjects] for name, own in counts.items()}
 
     def background(self) -> dict[str, Quantity]:
         if self.study.excess is None:

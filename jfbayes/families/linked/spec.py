@@ -9,7 +9,7 @@ from typing import Any
 from jfbayes.errors import ModelError, listing, require_count, suggestion
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.marker import Marker
-from jfbayes.formulas.expressions import Column, column_names, derivation
+from jfbayes.formulas.expressions import Column, column_names
 from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.hazard import Hazard
@@ -52,11 +52,10 @@ class EventSpec(HazardsSpec):
                 ),
             )
             yield (
-                hazard.clock == "gap" or self._counters((name,)),
+                hazard.clock == "gap",
                 (
-                    "A JointModel supports neither the gap clock nor previous(): its curves, forecasts and "
-                    "simulations take each rate to be the same whatever events came before. Use "
-                    'clock="calendar", and a frailty.'
+                    "A JointModel does not support the gap clock: its curves come from a renewal equation, which needs "
+                    'rates that do not follow a marker on the way. Use clock="calendar", with previous() or a frailty.'
                 ),
             )
             yield (
@@ -78,11 +77,12 @@ class EventSpec(HazardsSpec):
 
 def _linear(hazard: Hazard) -> bool:
     ordinary, *special = (parse_terms(text, "hazard") for text in hazard._parsed.formulas)
-    linked = {text for text, node in ordinary.factors.items() if any(map(derivation, column_names(node)))}
+    links = set(hazard._parsed.links)
+    linked = {text for text, node in ordinary.factors.items() if links.intersection(column_names(node))}
     return (
         all(isinstance(ordinary.factors[text], Column) for text in linked)
         and all(len(linked.intersection(product)) <= 1 for product in ordinary.products)
-        and not any(derivation(name) for terms in special for name in terms.names)
+        and not any(links.intersection(terms.names) for terms in special)
     )
 
 

@@ -11,7 +11,7 @@ from jfbayes.errors import ModelError, counted, listing
 from jfbayes.families.linked import measurements, prediction
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.random_effects import LinkedSubjects
-from jfbayes.families.linked.simulation import LinkedReplicator
+from jfbayes.families.linked.simulation.replicator import LinkedReplicator
 from jfbayes.formulas import design as formulas
 from jfbayes.hazards.unknown_times.completions import complete
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture

@@ -57,7 +57,7 @@ def lay(
 
 def _in_steps(hazard: BoundHazard) -> bool:
     """Whether a subject's rate is constant between its breaks."""
-    linked = any(function != "previous" for function, _ in hazard.spec._parsed.derived.values())
+    linked = bool(hazard.spec._parsed.links)
     return isinstance(hazard.spec.baseline, Piecewise | Exponential) and not (linked or hazard.process.integrated)
 
 

@@ -80,21 +80,28 @@ class Measured:
 
 
 @pytree
+class Events:
+    count: Array  # Of each subject.
+    rates: Rates | None
+    owner: Array  # Of each event. Padding has one past the last subject.
+
+    def log_rates(self, values: Values) -> Affine:
+        """Summed for each subject."""
+        assert self.rates is not None
+        (level, slopes), size = self.rates.affine(values), len(self.count)
+        sums = namespace(values).stack([sum_by(own[:, 0], self.owner, size + 1)[:size] for own in (level, *slopes)])
+        return Affine(sums[:1], sums[1:, None])
+
+
+@pytree
 class Followed:
     """What the data hold of one process."""
 
     name: str = static()
-    count: Array
+    events: Events
     at_risk: Rates | None
     before_entry: Rates | None  # The time that every subject is known to have come through.
-    at_events: Rates | None
-    owner: Array  # Of each event. Padding has one past the last subject.
-
-    def events(self, values: Values) -> Affine:
-        assert self.at_events is not None
-        (level, slopes), size = self.at_events.affine(values), len(self.count)
-        sums = namespace(values).stack([sum_by(own[:, 0], self.owner, size + 1)[:size] for own in (level, *slopes)])
-        return Affine(sums[:1], sums[1:, None])
+    history: Events | None  # The events in that time, if the likelihood is conditional on them.
 
 
 class Conditional(NamedTuple):
@@ -162,16 +169,20 @@ class LinkedLikelihood:
         size = len(self.real)
         return Evidence(
             {own.name: own.at_risk.by_subject(values, size) for own in self.processes if own.at_risk},
-            {own.name: own.count for own in self.processes},
-            {own.name: own.events(values) for own in self.processes if own.at_events},
+            {own.name: own.events.count for own in self.processes},
+            {own.name: own.events.log_rates(values) for own in self.processes if own.events.rates},
             tuple(marker.readings(values, self.effects) for marker in self.markers if marker.visited),
             self.excess,
             self.background and self.background.log_rate(values),
         )
 
     def selection(self, values: Values) -> Evidence:
-        size = len(self.real)
-        return Evidence({p.name: p.before_entry.by_subject(values, size) for p in self.processes if p.before_entry})
+        size, given = len(self.real), {own.name: own.history for own in self.processes if own.history}
+        return Evidence(
+            {own.name: own.before_entry.by_subject(values, size) for own in self.processes if own.before_entry},
+            {name: own.count for name, own in given.items()},
+            {name: own.log_rates(values) for name, own in given.items() if own.rates},
+        )
 
     def _log_mean(self, values: Values, evidence: Evidence, kind: str, rank: int, rule: Rule) -> Array:
         """The log of the evidence's mean over standard normal effects."""
@@ -190,7 +201,7 @@ class LinkedLikelihood:
         return _in_blocks(block, (evidence.along(placed.axes), placed), len(self.real), cells)
 
     def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
-        """The log chance of being alive at entry, over the prior of the effects."""
+        """The log chance of being alive at entry, with any history that is given, over the prior of the effects."""
         if not (selection := self.selection(values)).exposures:
             return np.zeros(len(self.real))
         standard = selection.along(self.prior(values, len(self.real)))

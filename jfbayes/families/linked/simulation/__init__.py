@@ -1,0 +1,1 @@
+"""Measurements and events drawn from a linked model."""
