@@ -45,6 +45,7 @@ class Replicator(ABC):
     real: Outcome
     cut_short: np.ndarray  # Whose follow-up an outcome ended, so that its planned end is unknown.
     affordable = 12_000  # The subjects that a check replicates and scores, to learn how its statistics scatter.
+    burden = 1.0  # How many usual subjects one of these costs, in time and in memory.
 
     @abstractmethod
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:

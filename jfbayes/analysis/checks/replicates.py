@@ -74,7 +74,7 @@ class Replicates:
         self.real, self._censoring = self.replicator.real, _censoring(study.data, self.replicator.cut_short, stop)
         self._repeated = cache(lambda copies: self.replicator.repeated(copies) if copies > 1 else self.replicator)
         records = sum(len(own.subject) for side in (self.real.events, self.real.measurements) for own in side.values())
-        self._size = max(study.data.n_subjects, records // 8)  # In subjects with a usual number of records.
+        self._size = max(int(study.data.n_subjects * self.replicator.burden), records // 8)  # In usual subjects.
 
     def _run(self, values: Values, copies: int, rng: np.random.Generator) -> Outcome:
         censoring = np.concatenate([self._censoring(rng) for _ in range(copies)])

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -113,12 +112,19 @@ class Trajectory:
 
     def _steady_area(self, paths: Paths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """From the origin, had these rows' covariates held throughout."""
-        pieces = []
-        for lower, upper in pairwise([self.origin, *self.knots[self.knots > self.origin], np.inf]):
-            start, stop = (np.clip(times, self.origin, edge)[..., None] for edge in (lower, upper))
-            at = self._columns(paths, rows[..., None], start + (stop - start) * (0.5 + _POINTS))
-            pieces.append((stop - start) * (_WEIGHTS @ at))
-        return np.sum(pieces, axis=0)
+
+        def between(own: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+            start, width = start[..., None], (stop - start)[..., None]
+            return width * (_WEIGHTS @ self._columns(paths, own[..., None], start + width * (0.5 + _POINTS)))
+
+        times = np.maximum(times, self.origin)
+        edges = np.append(self.origin, self.knots[(self.knots > self.origin) & (self.knots < times.max(initial=0))])
+        found = between(rows, edges[piece := np.searchsorted(edges, times, "right") - 1], times)
+        if len(edges) == 1:
+            return found
+        used, which = np.unique(rows, return_inverse=True)  # Whole pieces are the same for all of a row's times.
+        whole = between(used[:, None], *(np.tile(own, (len(used), 1)) for own in (edges[:-1], edges[1:])))
+        return found + np.pad(whole.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))[which.reshape(rows.shape), piece]
 
     def _area(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         rows = self._row_before(paths, person, times)

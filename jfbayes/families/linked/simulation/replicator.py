@@ -18,6 +18,7 @@ from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import History
 
 _ROUNDS, _TRIES = 200, 20_000
+_USUAL_CUTS = 15
 
 
 class LinkedReplicator(HazardsReplicator):
@@ -27,6 +28,9 @@ class LinkedReplicator(HazardsReplicator):
         super().__init__(PlannedFollowUp(joint.events))
         self.joint, self.data = joint, joint.table_of_events
         self.real = self.real._replace(measurements={name: own.seen for name, own in joint.trajectories.items()})
+        # A change of a marker's covariate cuts the time at risk once for each delay, and every link needs each piece.
+        cuts = sum(len(own.links) * len(own.delays) for own in joint.hazards.values()) * len(joint.paths.changes)
+        self.burden = max(cuts / self.data.n_subjects / _USUAL_CUTS, 1.0)
 
     def repeated(self, copies: int) -> "LinkedReplicator":
         source = np.tile(np.arange(self.data.n_subjects), copies)
