@@ -6,10 +6,9 @@ The pass marks:
 - scaling: MAP on 100,000 subjects with ten planned visits and delayed entry stays under 4 GB, and takes at most 12
   times the seconds of 10,000. Processor seconds decide, since other work on the machine does not change them.
 - effects: MAP with five random effects and two causes, and with four spline effects and its accuracy, takes at most a
-  third of the processor seconds of d3cb48b. Run this file with that commit on PYTHONPATH, and `--job`, for its side.
-- gradient: it has no mark of its own. It gives the cost of the latent form's steps in the `pbc` model.
-- pbc, colorectal: with default settings, NUTS has no divergence and the verdict finds no problem. These two resume
-  from benchmarks/replicates, and their seconds are then those of the last piece.
+  third of the processor seconds of the release d3cb48b. `--against d3cb48b` runs that commit too.
+- pbc: three markers give at least 5 times the effective draws a second of d3cb48b, compilation included.
+- pbc, colorectal: with default settings, NUTS has no divergence and the verdict finds no problem.
 """
 
 import argparse
@@ -20,6 +19,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -29,12 +29,11 @@ from benchmarks.cohorts import PEERS
 from benchmarks.jobs import peak_gb
 
 RESULTS = Path(__file__).with_name("results") / "linked.csv"
-CHECKPOINTS = Path(__file__).with_name("replicates") / "linked"
+ROOT = Path(__file__).parents[1]
 SECTIONS = {
     "sampling": ["jfbayes", "numpyro"],
     "scaling": ["map 10000", "map 100000"],
     "effects": ["causes", "spline"],
-    "gradient": ["gradient"],
     "pbc": ["pbc"],
     "colorectal": ["colorectal"],
 }
@@ -55,9 +54,9 @@ def _pbc_data():
     return jf.read_markers(_pbc(), id="id", time="year", stop="years", terminal=("status", 2), censored=[0, 1])
 
 
-def _nuts(model, data, kept=None):
+def _nuts(model, data):
     def run():
-        fit = model.sample(data, seed=1, progress=False, checkpoint=kept and CHECKPOINTS / kept)
+        fit = model.sample(data, seed=1, progress=False)
         table, verdict = fit.summary(), fit.diagnose()
         print(fit, file=sys.stderr)
         ess = table[~table.index.str.match("recurrent_|terminal_")][["ess_bulk", "ess_tail"]].min(axis=None)
@@ -128,23 +127,6 @@ def spline_job():
     return run
 
 
-def gradient_job():
-    from jfbayes.inference.compiling import Objective
-
-    target = _three_markers()._bind(_pbc_data()).target("latent")
-    z = 0.1 * np.random.default_rng(0).normal(size=target.layout.size + target.latent_size)
-
-    def run():
-        start, objective = time.process_time(), Objective(target)
-        (potential, gradient), compiled = objective(z), time.process_time()
-        for _ in range(500):
-            objective(z)
-        costs = {"compiling_seconds": compiled - start, "gradient_ms": 2 * (time.process_time() - compiled)}
-        return costs | {"potential": potential, "gradient_length": np.linalg.norm(gradient)}
-
-    return run
-
-
 def _three_markers():
     import jfbayes as jf
 
@@ -157,7 +139,7 @@ def _three_markers():
 
 
 def pbc_job():
-    return _nuts(_three_markers(), _pbc_data(), "pbc")
+    return _nuts(_three_markers(), _pbc_data())
 
 
 def colorectal_job():
@@ -167,7 +149,7 @@ def colorectal_job():
     events = jf.read_events(PEERS / "colorectal.csv", **roles)
     data = events.with_markers(PEERS / "colorectalLongi.csv", time="year", after_exit="drop")
     size, hazard = jf.Marker("tumor.size ~ year * treatment", "1 + year"), "treatment + value(size)"
-    return _nuts(jf.JointModel({"size": size}, hazard, hazard, frailty="lognormal"), data, "colorectal")
+    return _nuts(jf.JointModel({"size": size}, hazard, hazard, frailty="lognormal"), data)
 
 
 def map_job(count):
@@ -196,14 +178,22 @@ def _measure(name, *arguments):
     return {key: float(value) for key, value in (found | {"peak_gb": peak_gb()}).items()}
 
 
-def _section(section):
+def _run(section, job, commit):
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "jfbayes"], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        paths = {"JFBAYES_CACHE": f"{folder}/cache", "PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
+        command = [sys.executable, "-P", "-m", "benchmarks.linked", section, "--job", job]
+        return json.loads(subprocess.check_output(command, env=os.environ | paths, text=True))
+
+
+def _section(section, against):
     rows = []
-    for job in SECTIONS[section]:
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-m", "benchmarks.linked", section, "--job", job]
-            output = subprocess.check_output(command, env=os.environ | {"JFBAYES_CACHE": cache}, text=True)
-        print(job, output, flush=True)
-        rows += [(section, job, name, float(f"{value:.6g}")) for name, value in json.loads(output).items()]
+    for job, commit in product(SECTIONS[section], [None, *[against] * bool(against)]):
+        case, figures = f"{job} at {commit}" if commit else job, _run(section, job, commit)
+        print(case, figures, flush=True)
+        rows += [(section, case, name, float(f"{value:.6g}")) for name, value in figures.items()]
     others = [pd.read_csv(RESULTS).query("section != @section")] if RESULTS.exists() else []
     table = pd.DataFrame(rows, columns=["section", "case", "measure", "value"])
     pd.concat([*others, table]).to_csv(RESULTS, index=False)
@@ -213,8 +203,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=SECTIONS)
     parser.add_argument("--job", help=argparse.SUPPRESS)
+    parser.add_argument("--against", metavar="COMMIT", help="run each job at this commit too")
     options = parser.parse_args()
     if options.job:
         print(json.dumps(_measure(*options.job.split())))
     else:
-        _section(options.section)
+        _section(options.section, options.against)

@@ -1,7 +1,7 @@
 """Simulation-based calibration of a JointModel under delayed entry, and of the naive model, which must fail it.
 
-The pass mark: under "adjust" no quantity's ranks depart from uniform at a Bonferroni-corrected 5%, and under "naive"
-some quantity's do. The data come from closed forms, and share no code with jfbayes.
+The pass mark: under "adjust" and "latent" no quantity's ranks depart from uniform at a Bonferroni-corrected 5%, and
+under "naive" some quantity's do. The data come from closed forms, and share no code with jfbayes.
 """
 
 from functools import partial
@@ -41,17 +41,18 @@ def simulate(rng, truth):
     return jf.read_markers(table[t <= stop[who]], id="id", time="t", entry="entry", stop="stop", terminal="dead")
 
 
-def ranks(delayed_entry, rng):
+def ranks(delayed_entry, rng, **options):
     laws = {name: dist.Normal(*own) for name, own in PRIORS.items()}
     laws |= {name: dist.LogNormal(*own) for name, own in POSITIVE.items()}
     truth = {name: rng.normal(*own) for name, own in PRIORS.items()} | {CORRELATION: rng.uniform(-1, 1)}
     truth |= {name: rng.lognormal(*own) for name, own in POSITIVE.items()}
     return calibration.ranks_at(
-        MODEL.replace(priors=laws, delayed_entry=delayed_entry), simulate(rng, truth), truth, rng
+        MODEL.replace(priors=laws, delayed_entry=delayed_entry), simulate(rng, truth), truth, rng, **options
     )
 
 
 SCENARIOS = {name: partial(ranks, name) for name in ("adjust", "naive")}
+SCENARIOS["latent"] = partial(ranks, "adjust", frailties="latent")
 STUDY = Study("calibration_linked", SCENARIOS, calibration.tabulate, replicates=100)
 
 if __name__ == "__main__":
