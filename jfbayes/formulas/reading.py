@@ -84,6 +84,8 @@ def in_words(text: str, node: Node, expression: Callable[[str], str], process: C
         inner = inner.argument
     if isinstance(inner, Column) and not derivation(inner.name):
         return expression(f"`{inner.name}`")
+    if match := re.fullmatch(r"(?:np\.)?minimum\((previous\([^()]*\)), ?(\d+)\)", text):
+        return f"{in_words(match[1], node, expression, process)} (up to {match[2]})"
     if match := re.fullmatch(r"(I\()?previous\(`?([^()`]*)`?\)(?(1) ?> ?0\))", text):
         return f"{'any' if match[1] else 'number of'} earlier events" + (f" ({process(match[2])})" if match[2] else "")
     if match := re.fullmatch(rf"({'|'.join(_LINKS)})\(([\w.]+)(?:, ?([^()]*))?\)", text):

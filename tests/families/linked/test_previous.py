@@ -176,6 +176,11 @@ def test_a_saved_fit_leaves_the_history_out_of_its_residuals(study, fit, tmp_pat
     assert observed.sum() == study[0].eval("status == 'event' and stop > entry").sum()
 
 
+def test_the_methods_name_the_counts_and_what_was_given(fit):
+    for words in ("number of earlier events (up to 2)", "any earlier events", "each subject's history up to"):
+        assert words in fit.methods()
+
+
 @pytest.mark.long
 def test_a_check_passes_the_truth_and_flags_a_death_that_ignores_previous_events(rng):
     def check(seed, changes=()):
