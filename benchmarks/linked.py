@@ -5,8 +5,8 @@ The pass marks:
   is the least, bulk or tail, of any parameter but the baseline's. Both clock and processor seconds must show it.
 - scaling: MAP on 100,000 subjects with ten planned visits and delayed entry stays under 4 GB, and takes at most 12
   times the seconds of 10,000. Processor seconds decide, since other work on the machine does not change them.
-- effects: MAP with five random effects and two causes, and with four spline effects and its accuracy, takes at most a
-  third of the processor seconds of the release d3cb48b. `--against d3cb48b` runs that commit too.
+- effects: MAP with five random effects and two causes, and with four spline effects and its accuracy (in 0 or 5
+  folds), takes at most a third of the processor seconds of the release d3cb48b. `--against d3cb48b` runs it too.
 - pbc: three markers give at least 5 times the effective draws a second of d3cb48b, compilation included.
 - pbc, colorectal: with default settings, NUTS has no divergence and the verdict finds no problem.
 """
@@ -33,7 +33,7 @@ ROOT = Path(__file__).parents[1]
 SECTIONS = {
     "sampling": ["jfbayes", "numpyro"],
     "scaling": ["map 10000", "map 100000"],
-    "effects": ["causes", "spline"],
+    "effects": ["causes", "spline 0", "spline 5"],
     "pbc": ["pbc"],
     "colorectal": ["colorectal"],
 }
@@ -110,7 +110,7 @@ def causes_job():
     return lambda: {"log_likelihood": model.optimize(data).log_likelihood}
 
 
-def spline_job():
+def spline_job(folds):
     import jfbayes as jf
 
     model, data = (
@@ -121,7 +121,7 @@ def spline_job():
     def run():
         start, fit = time.process_time(), model.optimize(data)
         found = {"log_likelihood": fit.log_likelihood, "fit_processor_seconds": time.process_time() - start}
-        fit.accuracy(landmark=5, horizon=2)
+        fit.accuracy(landmark=5, horizon=2, folds=int(folds) or None)
         return found
 
     return run

@@ -94,10 +94,11 @@ class AccuracyResult:
 def predict(draws: Draws, data: Any, period: Period, count: int | None) -> Predictions:
     """Each subject's mean forecast. All must be under observation at the landmark."""
     chosen, parts = draws.thinned(_USUAL_DRAWS if count is None else count), []
+    chosen = chosen if chosen.point is None else chosen.thinned(2)  # An estimate needs no search for shorter rules.
     for group in chunks(data, 1000):
         at, ahead = np.full(group.n_subjects, period.landmark), np.array([period.horizon])
-        names, cheap, full = forecasts.planned(chosen, group, at, ahead, False)
-        parts.append(dict(zip(names, chosen.mean(cheap if chosen.point is None else full)[..., 0], strict=True)))
+        names, cheap, _ = forecasts.planned(chosen, group, at, ahead, False)
+        parts.append(dict(zip(names, chosen.mean(cheap)[..., 0], strict=True)))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

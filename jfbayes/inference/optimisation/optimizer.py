@@ -103,7 +103,8 @@ def polish(function: Function, z: np.ndarray) -> Mode:
     size, (value, gradient) = len(z), function(z)
     distance = np.inf
     for _ in range(60 if size <= SMALL else 5):
-        curvature = hessian(function, z, gradient)
+        central = size <= SMALL and distance < _CLOSE  # This one is likely to be the last.
+        curvature = hessian(function, z, None if central else gradient)
         root, since = inverse_root(curvature, 1e-7), z
         for _ in range(8):  # One Hessian serves several steps, while they shrink fast.
             whitened = root.T @ gradient
@@ -115,7 +116,7 @@ def polish(function: Function, z: np.ndarray) -> Mode:
             z, value, gradient = found
         if z is since or (distance < _CLOSE and np.abs(z - since).max() < 0.02):
             break
-    if size <= SMALL or np.abs(z - since).max() > 1e-3:
+    if not (central and z is since) and (size <= SMALL or np.abs(z - since).max() > 1e-3):
         del root, curvature
         curvature = hessian(function, z, None if size <= SMALL else gradient)
     return Mode(z, value, gradient, curvature)

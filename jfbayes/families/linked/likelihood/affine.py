@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jfbayes.families.linked.likelihood.algebra import contract, times
-from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.likelihood.arrays import Array, is_jax, namespace
 
 ABSENT = -1e4  # The log of a width of 0, kept finite so that derivatives are.
 LARGEST = 100.0  # No exponent is allowed past this.
@@ -50,6 +51,14 @@ class Affine(NamedTuple):
         return self.level + _combined(points, self.slopes)
 
 
+@jax.custom_jvp
+def _traced_exp(exponent: Array) -> Array:
+    return jax.numpy.exp(jax.numpy.minimum(exponent, LARGEST))
+
+
+# The slope goes on past the bound, which spares keeping every exponent, and still points back.
+_traced_exp.defjvp(lambda at, change: ((value := _traced_exp(*at)), value * change[0]))
+
+
 def bounded_exp(exponent: Array) -> Array:
-    xp = namespace(exponent)
-    return xp.exp(xp.minimum(exponent, LARGEST))
+    return _traced_exp(exponent) if is_jax(exponent) else np.exp(np.minimum(exponent, LARGEST))

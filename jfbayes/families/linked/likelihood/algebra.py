@@ -127,10 +127,11 @@ def leading(matrix: Array, count: int) -> Array:
     matrix = matrix / (xp.trace(matrix) + 1e-30) + 1e-10 * identity * 0.5 ** np.arange(size)[:, None]
 
     def step(rest: Array, _: Array) -> tuple[Array, Array]:
-        vector = contract(rest, start)
-        for _ in range(4):
+        def closer(vector: Array, _: Array) -> tuple[Array, Array]:
             vector = contract(rest, contract(matrix, vector))
-            vector = vector / xp.sqrt(contract(vector, vector))
+            return (vector / xp.sqrt(contract(vector, vector)),) * 2
+
+        vector = collect(closer, contract(rest, start), 4)[-1]
         vector = contract(rest, vector)  # Once more, for rounding, where the matrix is all but 0 on the rest.
         return rest - vector[:, None] * vector, vector
 

@@ -91,13 +91,22 @@ class _Whole(Part):
         return log_constant.sum() - 2 * (shapes[-1] - 1) * log_determinant(inverse_root(_matrix(value)[..., None]))[0]
 
 
+@pytree
+class _Uniform(_Whole):
+    """Under LKJ(1), which needs no determinant to be compiled."""
+
+    def log_prior(self, value: Array, values: Values) -> Array:
+        return self.arguments[1].sum()
+
+
 def in_one_part(layout: Layout) -> Layout:
     """For a target, if no correlation is fixed or has a prior of its own."""
     rows = [own for own in layout.parts if isinstance(own, _Row) and own.custom is None]
     if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
         return layout
     shapes = np.concatenate([row.arguments[0] for row in rows])
-    whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=_Whole)
+    kind = _Uniform if shapes[-1] == 1 else _Whole
+    whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
     parts = (whole if own is rows[0] else own for own in layout.parts if own is rows[0] or not isinstance(own, _Row))
     return replace(layout, parts=tuple(parts))
 

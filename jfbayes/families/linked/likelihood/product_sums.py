@@ -12,7 +12,7 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import sums
 from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
-from jfbayes.families.linked.likelihood.algebra import summed
+from jfbayes.families.linked.likelihood.algebra import once, summed
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.likelihood.arrays import Array, is_jax, namespace
 
@@ -37,9 +37,9 @@ def exp(own: Affine, points: np.ndarray) -> Array:
     """As (points, subjects). It is a matrix product for each subject."""
     if (factors := _factors(points)) is None:
         return sums.total(sums.exp, own, points)
-    (first, rest), level, slopes = factors, own.level.T, own.slopes.T
-    left = bounded_exp(level[:, None] + first[:, None] * slopes[:, None, :, 0])
-    return (left @ bounded_exp(slopes[..., 1:] @ rest.T)).reshape(len(level), -1).T
+    (first, rest), (level, leading, others) = factors, once([own.level.T, own.slopes[0].T, own.slopes[1:].T])
+    left = bounded_exp(level[:, None] + first[:, None] * leading[:, None])
+    return (left @ bounded_exp(others @ rest.T)).reshape(len(level), -1).T
 
 
 def _logs(*exponents: Array) -> tuple[Array, list[Array]]:
