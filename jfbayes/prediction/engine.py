@@ -5,9 +5,10 @@ proportions and arrivals are even, which loses no mass however large a rate is. 
 under draws. Blocks have a fixed size, so only the `System` causes a compilation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -49,6 +50,7 @@ class System(NamedTuple):
 
 
 Arrays = Sequence[Array]
+Run = tuple[Arrays, Arrays, Arrays]  # The multipliers, masses and series of `advance`.
 
 
 def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, after: Arrays) -> tuple[Arrays, Array]:
@@ -151,3 +153,29 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
             readings[done : done + len(part), :, own] = part[: cells - done, :, :size]
             done += len(part)
     return ends, readings
+
+
+def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    if len(runs) == 1:
+        yield advance(system, *runs[0])
+        return
+    counts, lanes = [len(masses[0]) for _, masses, _ in runs], runs[0][1][0].shape[1]
+
+    def joined(arrays: Arrays) -> np.ndarray:
+        """Nodes that a run lacks have no mass."""
+        nodes = max(counts) if any(own.shape[-2] > 1 for own in arrays) else 1
+        whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), lanes))
+        for i, (own, count) in enumerate(zip(arrays, counts, strict=True)):
+            whole[..., :count, i, :] = own
+        return whole.reshape(*whole.shape[:-2], -1)
+
+    sides = ([joined(own) for own in zip(*side, strict=True)] for side in zip(*runs, strict=True))
+    ends, readings = (np.split(own, len(runs), axis=-1) for own in advance(system, *sides))
+    yield from ((end[:, :count], own) for end, own, count in zip(ends, readings, counts, strict=True))
+
+
+def advance_each(system: System, runs: Iterable[Run], lanes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Runs with few lanes go together, since a block's time hardly depends on how many of its lanes are used."""
+    runs = iter(runs)
+    while together := list(islice(runs, max(_LANES // lanes, 1))):
+        yield from _side_by_side(system, together)

@@ -1,5 +1,6 @@
 """One run of the engine through a grid, from which every curve that asked for it is read."""
 
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -79,17 +80,23 @@ class Pass:
         """For a few nodes at a time: their masses at the start and at the end, and their readings."""
         shape, sources = (len(batch), self.people), list(self._sources.values())
         times = np.append(0, np.arange(0, self.grid.times.shape[1], every))
-        system, points, series = System(self.moves, tuple(self._readings) or ((),)), None, []
+        system, waiting = System(self.moves, tuple(self._readings) or ((),)), deque[tuple[Nodes, Masses]]()
 
         def lanes(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, (*array.shape[:-2], *shape)).reshape(*array.shape[:-2], -1)
 
-        for nodes, masses in self._starts(batch):
-            if nodes.points != points:
-                points, series = nodes.points, [lanes(own.series(batch, nodes.points)[times]) for own in sources]
-            multipliers = [
-                np.ones(nodes.weights.shape) if own.process is None else nodes.multipliers[own.process]
-                for own in sources
-            ]
-            ends, readings = engine.advance(system, list(map(lanes, multipliers)), list(map(lanes, masses)), series)
+        def runs() -> Iterator[engine.Run]:
+            points, series = None, []
+            for nodes, masses in self._starts(batch):
+                if nodes.points != points:
+                    points, series = nodes.points, [lanes(own.series(batch, nodes.points)[times]) for own in sources]
+                multipliers = [
+                    np.ones(nodes.weights.shape) if own.process is None else nodes.multipliers[own.process]
+                    for own in sources
+                ]
+                waiting.append((nodes, masses))
+                yield list(map(lanes, multipliers)), list(map(lanes, masses)), series
+
+        for ends, readings in engine.advance_each(system, runs(), len(batch) * self.people):
+            nodes, masses = waiting.popleft()
             yield nodes, masses, ends.reshape(*ends.shape[:-1], *shape), readings.reshape(*readings.shape[:-1], *shape)

@@ -37,3 +37,17 @@ def test_no_mass_is_lost_however_large_a_rate(rng):
     rates, weights = 10.0 ** rng.uniform(-12, 12, (3, 200)), np.ones((1, 200))
     found = solved(rates, np.ones((3, 1, 200)), weights, 3)
     assert (found >= 0).all() and found.sum(axis=0) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("counts", [(24, 1, 7, 24, 3), (1, 1, 1, 1)])
+def test_narrow_runs_give_together_what_each_gives_alone(rng, counts):
+    """Three fit in a block. The first series differs between nodes, and the others do not."""
+
+    def run(nodes):
+        series = [rng.exponential(0.1, (9, own, 80)).cumsum(axis=0) for own in (nodes, 1, 1)]
+        return list(rng.uniform(0, 2, (3, nodes, 80))), list(rng.random((2, nodes, 80))), series
+
+    runs = list(map(run, counts))
+    for own, together in zip(runs, engine.advance_each(ILLNESS, runs, 80), strict=True):
+        for found, alone in zip(together, engine.advance(ILLNESS, *own), strict=True):
+            np.testing.assert_allclose(found, alone, rtol=1e-12, strict=True)
