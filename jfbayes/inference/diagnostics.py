@@ -104,7 +104,7 @@ def quadrature_problems(error: float) -> list[str]:
     if error <= QUADRATURE:
         return []
     return [
-        f"The random effects' or frailty integral is off by up to {error:.1g} for a subject. With a frailty, that "
+        f"The random effects' or frailty integral is off by up to {error:.2g} for a subject. With a frailty, that "
         'happens at extreme theta or gamma: give those two tighter priors, or try frailty="lognormal". In a '
         "JointModel, raise refine=."
     ]

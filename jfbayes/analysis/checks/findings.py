@@ -8,6 +8,7 @@ from jfbayes.analysis import wording
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
 from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
 
+_CLOSE = 0.9
 _QUESTIONS = {
     "curves": "the observed curves",
     "groups": "those in each group",
@@ -32,14 +33,17 @@ def examined(probes: Iterable[Probe]) -> tuple[str, ...]:
 
 
 def _worst_run(residuals: np.ndarray, level: bool) -> slice:
-    """The neighbouring bins whose sum is the most standard deviations from 0."""
+    """The neighbouring bins whose sum is the most standard deviations from 0, or the fewest that come close.
+
+    A fit matches the total, so an excess in one bin is also a lack in all the others, which says less.
+    """
     totals = np.pad(residuals.cumsum(axis=1), ((0, 0), (1, 0)))
     products = totals[1:].T @ totals[1:] / (len(totals) - 1)
     variances = np.diag(products) + np.diag(products)[:, None] - 2 * products
     z = np.triu(np.abs(totals[0] - totals[0, :, None]) / np.sqrt(variances.clip(0) + 0.05 * variances.max() + 1e-300))
     z[0, -1] *= level
-    first, last = np.unravel_index(z.argmax(), z.shape)
-    return slice(first, last)
+    runs = np.argwhere(np.triu(~(z < _CLOSE * z.max()), 1))
+    return slice(*min(runs, key=lambda run: (run[1] - run[0], -z[tuple(run)])))
 
 
 def _number(value: float) -> str:

@@ -47,7 +47,8 @@ class HazardsReplicator(Replicator):
             if name in self._schedules:
                 onset = np.full(len(exit), np.inf)
                 onset[own.subject] = own.upper
-                free[:, place], found = self._schedules[name].see(onset, alive, outcome.exit >= censoring, rng)
+                ends = outcome.exit >= censoring, alive < exit
+                free[:, place], found = self._schedules[name].see(onset, alive, *ends, rng)
                 events[name] = own._replace(upper=found[own.subject]).select(np.isfinite(found[own.subject]))
             else:
                 events[name] = own.select(own.upper <= np.fmin(alive, free[:, place])[own.subject])

@@ -76,7 +76,10 @@ class Visits:
         # Whether the planned end is a visit too, for those who did not reach it well.
         through = ~ill & ~cut_short
         self._closing = ~through & (2 * (self._free == data.exit)[through].sum() > through.sum())
-        self._known = None
+        # And whether the last contact before a death is one.
+        lost = ~ill & (data._seen_until < data.exit) & (data._seen_until > data.entry)
+        self._at_contact = 2 * (self._free == data._seen_until)[lost].sum() > lost.sum()
+        self._rounding, self._known = 1e-9 * span, None
         if data.counted:
             earlier = data.stop <= self._free[data.subject]
             ends = [np.arange(len(ill)) + 1j * times for times in (data.entry, self._free)]
@@ -106,13 +109,23 @@ class Visits:
             before, after, least = np.where(going, after, before), np.where(going, after + gap, after), 0 * least
         return before, after
 
-    def see(self, onset: np.ndarray, until: np.ndarray, completed: np.ndarray, rng: np.random.Generator) -> Onsets:
-        """Of onsets at these times, in subjects seen `until` then. Those who `completed` reached their planned end."""
-        time, ill = np.minimum(onset, np.nextafter(until, np.inf)), onset <= until
+    def see(
+        self, onset: np.ndarray, until: np.ndarray, completed: np.ndarray, lost: np.ndarray, rng: np.random.Generator
+    ) -> Onsets:
+        """Of onsets at these times, in subjects seen `until` then.
+
+        Those who `completed` reached their planned end, and those who were `lost` died after that last contact.
+        """
+        time, ill = np.minimum(onset, until + self._rounding), onset <= until
         earlier = self._earlier(np.minimum(time, self._free), rng)
         free, found = np.where(time <= self._free, earlier, self._later(time, rng))
-        closing = self._closing & completed & np.isfinite(found)
+        free, found = (np.where(np.abs(own - until) <= self._rounding, until, own) for own in (free, found))
+        closing = (self._closing & completed | self._at_contact & lost) & np.isfinite(found)
         free, found = np.where(closing & ~ill, until, free), np.where(closing, np.minimum(found, until), found)
+        # The contact takes the place of a visit just before it, since no real gap is so short.
+        near = np.maximum(until - self._draw(np.array(0.5)) / 2, self._entry)
+        found = np.where(closing & lost & (found > near), until, found)
+        free = np.where(closing & lost & ill & (free > near), np.maximum(2 * near - until, self._entry), free)
         exact = ill & (rng.random(len(onset)) < self._exact)
         found = np.where(exact, onset, np.where(ill & (found <= until), found, np.inf))
         return Onsets(np.where(exact, onset, free), found)

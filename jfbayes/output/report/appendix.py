@@ -19,7 +19,7 @@ _METRICS = {
     "divergences": ("Divergent transitions", "{:,.0f}", "0"),
     "min_e_bfmi": ("Smallest E-BFMI", "{:.2f}", f"at least {diagnostics.E_BFMI}"),
     "pareto_k": ("Pareto k", "{:.2f}", f"at most {diagnostics.PARETO_K}"),
-    "quadrature_error": ("Largest error in a subject's integral", "{:.1g}", f"at most {diagnostics.QUADRATURE}"),
+    "quadrature_error": ("Largest error in a subject's integral", "{:.2g}", f"at most {diagnostics.QUADRATURE}"),
 }
 
 

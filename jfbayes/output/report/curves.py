@@ -50,7 +50,8 @@ def _panels(source: Source) -> Iterator[Panel]:
         yield Panel("Net survival", "Net survival", Survival(), "net_survival")
     elif study.causes:
         whole = len(study.causes) > 1 or not (source.labels.given(study.causes[0]) or study.causes != ("terminal",))
-        title = "Survival" if whole else f"Survival, free of {source.labels.process(study.causes[0])}"
+        ending = source.labels.process(study.causes[0])
+        title = "Survival" if whole or ending.lower() in ("death", "deaths") else f"Survival, free of {ending}"
         yield Panel(title, "Share alive", Survival(), "survival")
     for name in study.event_types:
         if name in study.once:

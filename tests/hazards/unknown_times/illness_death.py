@@ -51,6 +51,19 @@ def cohort(rng, size, gap=1.5, years=6.0):
     return frame[np.minimum(onset, death) > entry].iloc[:size].reset_index(drop=True)
 
 
+def followed_at_visits(rng, size, jitter):
+    """Four visits, about 1.5 apart, find both onsets and deaths."""
+    x, entry, rows = rng.integers(2, size=size), rng.uniform(0, 2, size), np.arange(size)
+    onset, death = lives(rng, x)
+    times = entry[:, None] + np.pad(rng.uniform(1.5 - jitter, 1.5 + jitter, (size, 4)).cumsum(axis=1), ((0, 0), (1, 0)))
+    alive, well = ((times < end[:, None]).sum(axis=1) - 1 for end in (death, np.minimum(onset, death)))
+    columns = {"x": x, "e": entry, "t": times[rows, np.minimum(alive + 1, 4)], "death": 1 * (alive < 4)}
+    columns |= {"alive": np.where(alive < 4, times[rows, alive], np.nan), "l": times[rows, well]}
+    return pd.DataFrame(columns | {"r": np.where(well < alive, times[rows, np.minimum(well + 1, 4)], np.nan)})[
+        well >= 0
+    ]
+
+
 def visits(people, gap=1.5):
     """The same subjects with a row for each visit, whose finding stays 1, and one that ends in death."""
     rows = []

@@ -133,6 +133,21 @@ def test_a_replicate_is_seen_at_the_same_visits(rng, as_rows):
     assert_mean(np.column_stack([1.0 * ill - real, free - people["l"]]), 0.0)
 
 
+@pytest.mark.parametrize("jitter", [0.0, 0.5])
+def test_the_last_contact_before_a_death_is_a_visit_in_a_replicate_too(rng, jitter):
+    people = world.followed_at_visits(rng, 6000, jitter)
+    study = model()._bind(read(people, died_after="alive"))
+    replicator, data = study.replicator(), study.data
+    again = replicator.recorded(
+        replicator.run(study.values(TRUTH), np.where(data.died, data.entry + 6, data.exit), rng)
+    )
+    (free, found), seen = again.onsets(again.data)["recurrent"], again.data
+    well = seen.died & np.isinf(found)
+    assert np.mean(free[well] == seen.last_alive[well]) > 0.99
+    real = people["death"] * people["r"].notna()
+    assert_mean(1.0 * (seen.died & np.isfinite(found)) - real, 0.0)
+
+
 @pytest.mark.long
 def test_a_check_passes_the_right_model_and_flags_a_wrong_one():
     def check(seed, death="x + previous()"):
