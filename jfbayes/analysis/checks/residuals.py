@@ -118,7 +118,7 @@ class _Process:
         if self.gaps is not None and (self.recurs or set(self.study.event_types) - {name}):
             may_restart = self.recurs and not self.study.markers  # A model with markers has no gap clock.
             remedy = flexible if self.clock == "gap" else 'Try clock="gap".' if may_restart else _RECENT
-            where = "at {} after the last event"
+            where = "at times {} since the last event"
             kind = "gaps" if self.recurs else "association"
             yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)
         yield from self._after_events()
