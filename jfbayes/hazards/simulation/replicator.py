@@ -47,8 +47,8 @@ class HazardsReplicator(Replicator):
             if name in self._schedules:
                 onset = np.full(len(exit), np.inf)
                 onset[own.subject] = own.upper
-                ends = outcome.exit >= censoring, alive < exit
-                free[:, place], found = self._schedules[name].see(onset, alive, *ends, rng)
+                completed, lost = outcome.exit >= censoring, alive < exit
+                free[:, place], found = self._schedules[name].see(onset, alive, completed, lost, rng)
                 events[name] = own._replace(upper=found[own.subject]).select(np.isfinite(found[own.subject]))
             else:
                 events[name] = own.select(own.upper <= np.fmin(alive, free[:, place])[own.subject])

@@ -49,9 +49,9 @@ def _panels(source: Source) -> Iterator[Panel]:
     if study.excess is not None:
         yield Panel("Net survival", "Net survival", Survival(), "net_survival")
     elif study.causes:
-        whole = len(study.causes) > 1 or not (source.labels.given(study.causes[0]) or study.causes != ("terminal",))
         ending = source.labels.process(study.causes[0])
-        title = "Survival" if whole or ending.lower() in ("death", "deaths") else f"Survival, free of {ending}"
+        whole = len(study.causes) > 1 or ending.lower() in ("death", "deaths")
+        title = "Survival" if whole else f"Survival, free of {ending}"
         yield Panel(title, "Share alive", Survival(), "survival")
     for name in study.event_types:
         if name in study.once:
