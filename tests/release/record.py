@@ -66,6 +66,19 @@ def _table(frame):
     return {"rows": len(frame)} | {str(name): frame[name].iloc[rows].tolist() for name in frame}
 
 
+def _whole_table(frame):
+    """Every row by its label, and the order of the columns, which users' programs may read by position."""
+    rows = {str(label): row for label, row in frame.to_dict("index").items()}
+    return {"index": list(frame.index.names), "columns": {str(i): name for i, name in enumerate(frame)}, "rows": rows}
+
+
+def _contrasts(fit, horizon):
+    treatment = next((name for name in ("x", "arm") if name in fit._study.columns()), None)
+    if treatment is None:
+        raise jf.ModelError("This fit has no arms.")
+    return fit.contrasts(treatment, horizon, draws=4)
+
+
 def saved_fit(path):
     """What a saved fit answers, where the answer takes no random numbers."""
     fit, few = jf.load(path), {"draws": 4}
@@ -92,9 +105,10 @@ def saved_fit(path):
             calls["log_likelihood"] = lambda: fit.idata["log_likelihood"].dataset.to_dataframe()
         calls["sensitivity"] = fit.sensitivity
     found = {"labels": list(fit.summary().index), "priors": fit._study.prior_outline()}
-    for name, call in calls.items():
+    whole = {"effects": fit.effects, "contrasts": lambda: _contrasts(fit, times[1])}
+    for name, call in (calls | whole).items():
         try:
-            found[name] = _table(call())
+            found[name] = (_whole_table if name in whole else _table)(call())
         except jf.ModelError:
             continue
     return found

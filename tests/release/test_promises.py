@@ -1,6 +1,7 @@
 """Programs and saved files that worked with a release go on working. Each folder here is one release's record."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,9 +9,35 @@ import pytest
 from tests.release import record
 
 RELEASES = sorted(path.parent for path in record.HERE.glob("*/interface.json"))
-# A released integral had an error of its own, so it is held to the accuracy that the manual states for its rule.
-OVER_EFFECTS = ("survival", "overall survival", "hazard", "mean_events", "restricted_mean", "trajectory", "forecast")
-STATED = {False: [("/mean_events", 1e-4)], True: [(f"/{name}", 5e-4) for name in OVER_EFFECTS]}
+# Values that 9c312a5 changed, by fit, table, column and row. They are held to its figures. Beside each are the relative
+# errors before and since, against rules with four times the cells and half the spacing of nodes, which agree with rules
+# half as fine to 1e-6. The mean counts were corrected. The linked curves are as near as before: their rule over the
+# random effects is good to about 3e-4, and its nodes moved.
+CHANGED = [
+    ("format_1/frailty-posterior.nc", "mean_events", "estimate", 0),  # 2.6e-5, 3.8e-7
+    ("format_1/frailty-posterior.nc", "mean_events", "estimate", 1),  # 2.4e-5, 5.8e-7
+    ("format_1/frailty-posterior.nc", "mean_events", "upper", 0),  # 8.5e-5, 9.3e-7
+    ("format_2/linked-map.nc", "hazard", "estimate", 1),  # 8.8e-5, 6.7e-5
+    ("format_2/linked-map.nc", "trajectory", "lower", 1),  # 1.4e-4, 1.1e-4
+    ("format_2/linked-posterior.nc", "overall survival", "upper", 1),  # 9.3e-7, 2.8e-5
+    ("format_2/linked-posterior.nc", "hazard", "lower", 1),  # 1.8e-4, 1.1e-4
+    ("format_2/linked-posterior.nc", "trajectory", "estimate", 1),  # 2.2e-4, 2.8e-4
+    ("format_2/linked-posterior.nc", "trajectory", "lower", 1),  # 1.9e-4, 2.3e-4
+]
+
+
+@cache
+def recorded(folder, kind):
+    found = json.loads((folder / f"{kind}.json").read_text())
+    if kind == "fits" and folder.name in ("8d61462", "d3cb48b"):
+        later = recorded(record.HERE / "9c312a5", kind)
+        for fit, table, column, row in (place for place in CHANGED if place[0] in found):
+            found[fit][table][column][row] = later[fit][table][column][row]
+    return found
+
+
+# Several releases hold most fits, so each is evaluated once.
+saved_fit = cache(record.saved_fit)
 
 
 def promised(kind):
@@ -24,7 +51,7 @@ def promised(kind):
             marks=[pytest.mark.long] * (folder != RELEASES[0] and kind != "command_line"),
         )
         for folder in RELEASES
-        for key, value in json.loads((folder / f"{kind}.json").read_text()).items()
+        for key, value in recorded(folder, kind).items()
     ]
 
 
@@ -46,18 +73,16 @@ def broken(old, new):
     return found + [f"{name} is new and required" for name in required if name not in before]
 
 
-def assert_kept(old, new, where="", looser=()):
+def assert_kept(old, new, where=""):
     """Everything in the old record is in the new one. More keys, such as new columns, break nothing."""
     if isinstance(old, dict):
         for key, value in old.items():
             assert key in new, f"{where}/{key} is gone"
-            assert_kept(value, new[key], f"{where}/{key}", looser)
+            assert_kept(value, new[key], f"{where}/{key}")
     elif np.asarray(old).dtype.kind != "f":
         assert new == old, where
     else:
-        assert new == pytest.approx(
-            old, rel=next((rel for part, rel in looser if where.startswith(part)), 2e-5), abs=1e-7, nan_ok=True
-        ), where
+        assert new == pytest.approx(old, rel=2e-5, abs=1e-7, nan_ok=True), where
 
 
 def test_the_comparison_of_signatures_sees_each_kind_of_break():
@@ -86,7 +111,7 @@ def test_commands_and_flags(folder, command, old):
 @pytest.mark.filterwarnings("error:This fit's log-likelihood")
 @pytest.mark.parametrize(("folder", "name", "old"), promised("fits"))
 def test_saved_fits_give_the_same_numbers(folder, name, old):
-    assert_kept(old, record.saved_fit(record.SAVED / name), looser=STATED["linked" in name])
+    assert_kept(old, saved_fit(record.SAVED / name))
 
 
 @pytest.mark.parametrize(("folder", "name", "old"), promised("specs"))
