@@ -176,7 +176,9 @@ def _thin_frailty(study: BoundHazards) -> list[str]:
 
 def _idle_dropout(study: BoundHazards) -> list[str]:
     linked = {f for name in study.dropouts for f, _ in study.hazards[name].spec._parsed.derived.values()} & set(LINKS)
-    if not study.dropouts or study.frail or linked:
+    # Leaving also says something of an onset that it depends on, if no visit saw when that happened.
+    counted_types = {name for types in study.spec._counters(study.dropouts).values() for name in types}
+    if not study.dropouts or study.frail or linked or counted_types & study.own.last_free.keys():
         return []
     return [
         "Drop-out shares neither a frailty nor a link to a marker with the outcomes, so its hazard corrects nothing: "

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import jfbayes as jf
 from jfbayes.data.readers.new_subjects import read_like
+from tests.hazards.unknown_times import illness_death
 from tests.support import SEED, assert_mean, known, read_spec
 
 FLAT = jf.Hazard("x", jf.Exponential())
@@ -231,3 +232,15 @@ def test_power_simulates_the_hazard_and_its_own_rate(fit):
         for rate in (0.0, 1.0)
     ]
     assert deaths[0] > deaths[1]
+
+
+def test_leaving_that_depends_on_an_onset_found_at_visits_does_correct_something(rng):
+    people = illness_death.cohort(rng, 150)
+    people["left"] = 1 * ((people["death"] == 0) & (people.index % 2 == 0))
+    model = illness_death.model(frailty=None, fixed={}, dropout=jf.Hazard("previous()", jf.Weibull()))
+
+    def cautions(**roles):
+        return " ".join(model._bind(illness_death.read(people, dropout="left", **roles)).screen())
+
+    assert "corrects nothing" not in cautions()
+    assert "corrects nothing" in cautions(events=["s"])  # With exact onsets, the likelihood factorises.
