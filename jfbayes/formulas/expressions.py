@@ -117,16 +117,25 @@ def derivation(name: str) -> tuple[str, str | None] | None:
     return (match[1], match[2] or None) if match and derived_name(match[1], match[2]) == name else None
 
 
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Apply):
+        return node.arguments
+    if isinstance(node, Strata):
+        return node.parts
+    if isinstance(node, Category):
+        return (node.name,)
+    return (node.argument,) if isinstance(node, Learned) else ()
+
+
 def column_names(node: Node) -> list[str]:
     if isinstance(node, Column | Equals):
         return [node.name]
-    if isinstance(node, Apply):
-        return [name for argument in node.arguments for name in column_names(argument)]
-    if isinstance(node, Strata):
-        return [name for part in node.parts for name in column_names(part)]
-    if isinstance(node, Category):
-        return column_names(node.name)
-    return column_names(node.argument) if isinstance(node, Learned) else []
+    return [name for child in children(node) for name in column_names(child)]
+
+
+def is_arithmetic(node: Node) -> bool:
+    """Whether an expression has no levels and learns nothing from the data."""
+    return isinstance(node, Column | float | Apply) and all(map(is_arithmetic, children(node)))
 
 
 @lru_cache(maxsize=512)

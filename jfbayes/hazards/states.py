@@ -1,22 +1,45 @@
 """The counts of previous events on which rates depend, as a finite set of states."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
+from math import prod
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jfbayes import limits
-from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import ModelError
-from jfbayes.formulas.expressions import derived_name
+from jfbayes.formulas.expressions import Equals, Node, children, column_names, derived_name, is_arithmetic
+from jfbayes.formulas.factors import Evaluator
+from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.interface.replicator import MOST_EVENTS
 from jfbayes.likelihood.process import Covariates
 
 State = tuple[int, ...]
+_GRID = 2_000_000  # Combinations of counts on which an expression is evaluated.
+
+
+def _last_changes(node: Node, most: Mapping[str, int]) -> Iterator[tuple[str, int]]:
+    """For each largest part of an expression that is made of counts alone, the last count at which it changes.
+
+    A rate depends on the counts only through these parts, so the answer holds for any values of the other columns.
+    """
+    names = list(dict.fromkeys(column_names(node)))
+    if names and most.keys() >= set(names) and is_arithmetic(node) and prod(most[n] + 1 for n in names) <= _GRID:
+        grid = np.indices([most[name] + 1 for name in names])
+        columns = {name: pd.Series(counts.ravel()) for name, counts in zip(names, grid, strict=True)}
+        with np.errstate(all="ignore"):
+            values = Evaluator(columns, {}, False, "hazard").numbers(node, "").reshape(grid.shape[1:])
+            for axis, name in enumerate(names):
+                yield name, int(np.nonzero(np.diff(values, axis=axis))[axis].max(initial=0)) + 1
+    elif isinstance(node, Equals):
+        yield from ((name, most[name]) for name in names if name in most)
+    else:
+        for child in children(node):
+            yield from _last_changes(child, most)
 
 
 class States:
@@ -54,22 +77,12 @@ class States:
     @cached_property
     def enough(self) -> np.ndarray:
         """The count from which a higher one changes no rate, as 1 is for I(previous() > 0)."""
-        study = self.study
-        columns = [column for hazard in study.hazards.values() for column in hazard.columns()]
-        frame = study.own.frame.loc[~study.own.frame.duplicated(columns)] if columns else study.own.frame.iloc[:1]
-        frame, enough = frame.iloc[evenly_spaced(len(frame), 200)], self.most.copy()
-
-        def rates(state: np.ndarray) -> np.ndarray:
-            return np.hstack([self.covariates(name, frame, state).stacked() for name in study.hazards])
-
-        for k, own in enumerate(np.eye(len(enough), dtype=int)):
-            others = (0 * self.most, self.most * (1 - own))
-            tops = [rates(rest + own * self.most) for rest in others]
-            while enough[k] > 1 and all(
-                np.array_equal(rates(rest + own * (enough - 1)), top) for rest, top in zip(others, tops, strict=True)
-            ):
-                enough[k] -= 1
-        return enough
+        most, enough = dict(zip(self.counters, self.most, strict=True)), dict.fromkeys(self.counters, 1)
+        texts = [text for hazard in self.study.spec.hazards.values() for text in hazard._parsed.formulas]
+        for node in (node for text in texts for node in parse_terms(text, "hazard").factors.values()):
+            for name, count in _last_changes(node, most):
+                enough[name] = max(enough[name], count)
+        return np.array(list(enough.values()))
 
     def after(self, state: State, name: str) -> State:
         steps = [name in types for types in self.counters.values()]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 from scipy.interpolate import BSpline
+from scipy.linalg import expm
 
 import jfbayes as jf
 from tests.support import TRUTH, assert_mean, cohort, events, joint, known, weibull
@@ -298,3 +299,17 @@ def test_effects_lead_a_printed_fit_and_baselines_end_it(rng):
     assert table["measure"].tolist() == ["rate ratio", "hazard ratio"]
     headings = [line for line in text.splitlines()[1:] if line[:1].isalpha()]
     assert headings[0].startswith("Effects") and headings[-1].startswith("Baselines")
+
+
+@pytest.mark.parametrize("term", ["previous():rare", "I(previous() * rare)", "I(minimum(previous(), 9) * rare)"])
+def test_a_rare_levels_dependence_on_previous_events_is_followed(term):
+    rows = [(i, 0, 1, 0, i / 1000, 0) for i in range(1000) if i != 2]  # One subject in 1,000 has the level.
+    rows += [(2, k / 7, (k + 1) / 7, int(k < 6), 0.002, 1) for k in range(7)]
+    frame = pd.DataFrame(rows, columns=["id", "start", "stop", "event", "x", "rare"]).sort_values(["id", "start"])
+    model = jf.FrailtyModel(jf.Hazard(f"x + {term}", CONSTANT), frailty=None)
+    fit = known(model, events(frame, terminal=None), {"recurrent": [0, 0.3], "recurrent_log_rate": 0.5})
+    rates = np.exp(0.5 + 0.3 * np.arange(7))  # The count is followed up to the 6 that were seen.
+    generator = np.diag(-np.append(rates[:-1], [0, 0])) + np.diag(np.append(rates[:-1], 0), 1)
+    generator[:7, 7] = rates  # The last column gathers the mean count.
+    found = fit.mean_events({"x": [0], "rare": [1]}, 1)["estimate"].item()
+    assert found == pytest.approx(expm(generator)[0, 7], rel=1e-4)

@@ -75,7 +75,7 @@ class Lives(NamedTuple):
         study, states, size = self.study, self.study.events.states, self.persons.effects.shape[1]
         assert states is not None
         found = {name: [history[name]] if name in history else [] for name in at_risk}
-        enough = states.enough if study.events.has_events else states.most  # A design has no counts to search.
+        enough = states.enough
         now, capped = np.full(size, -np.inf), False
         while (now < np.inf).any():
             counts = {name: joined(*found[name]).per_subject(size) for name in study.event_types}
