@@ -13,6 +13,7 @@ from jfbayes.errors import ModelError, suggestion
 from jfbayes.inference import priors as user_priors
 from jfbayes.likelihood import parameters as kinds
 from jfbayes.likelihood.arrays import Array, Values, is_jax, pytree, static
+from jfbayes.likelihood.correlation import CorrelationRow
 from jfbayes.likelihood.parameters import Parameter, Part
 
 RANGES = {kinds.REAL: (-np.inf, np.inf), kinds.CORRELATION: (-1.0, 1.0)}  # All others are positive.
@@ -124,7 +125,9 @@ def numbers(parameter: Parameter, keys: Mapping[int | None, str], given: Mapping
 
 
 def arrange(parameters: Sequence[Parameter], fixed: Mapping[str, Any], priors: Mapping[str, Any]) -> Layout:
-    held, replaced = resolve(parameters, list(fixed), "fixed"), resolve(parameters, list(priors), "priors")
+    lkj = {key: prior for key, prior in priors.items() if isinstance(prior, dist.LKJ | dist.LKJCholesky)}
+    concentration, others = _lkj_concentration(parameters, lkj), [key for key in priors if key not in lkj]
+    held, replaced = resolve(parameters, list(fixed), "fixed"), resolve(parameters, others, "priors")
     parts, template = [], {}
     for parameter in parameters:
         vector, keys = numbers(parameter, held[parameter.name], fixed, "fixed"), replaced[parameter.name]
@@ -140,10 +143,29 @@ def arrange(parameters: Sequence[Parameter], fixed: Mapping[str, Any], priors: M
                     groups.setdefault(keys.get(element, keys.get(None)), []).append(position)
             for name, positions in groups.items():
                 piece = part.subset(positions)
+                if isinstance(piece, CorrelationRow):
+                    piece = piece.with_concentration(concentration)
                 parts.append(piece if name is None else _with_prior(piece, parameter, name, priors[name]))
     scalars = frozenset(p.name for p in parameters if p.labels is None)
     random, signed = frozenset(p.name for p in parameters if p.random), frozenset(p.name for p in parameters if p.needs)
     return Layout(tuple(parts), template, scalars, random, signed)
+
+
+def _lkj_concentration(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> float:
+    """The concentration of the user's LKJ prior, which covers the whole correlation matrix. The default is 1."""
+    if not priors:
+        return 1.0
+    sizes = {p.name: p.parts[0].dimension for p in parameters if isinstance(p.parts[0], CorrelationRow)}
+    (key, prior), *others = priors.items()
+    if not sizes:
+        raise ModelError(f"The prior for {key!r} is an LKJ, but this model has no matrix of correlations.")
+    if others or sizes.get(key) != prior.dimension:
+        name, size = sizes.popitem()
+        raise ModelError(
+            f"One LKJ prior covers all random effects, and in a MarkerModel survival too. This model has {size} of "
+            f"these, so give priors={{{name!r}: dist.LKJ({size}, ...)}}."
+        )
+    return float(prior.concentration)
 
 
 def _with_prior(part: Part, parameter: Parameter, key: str, prior: dist.Distribution) -> Part:
@@ -169,5 +191,7 @@ def _with_prior(part: Part, parameter: Parameter, key: str, prior: dist.Distribu
     if (lower == least).all() and (upper == most).all():
         return part
     below, above = np.isfinite(lower).all(), np.isfinite(upper).all()
+    if below != np.isfinite(lower).any() or above != np.isfinite(upper).any():
+        raise ModelError(f"The prior for {key!r} bounds some elements and not others. Give one for each label.")
     support = kinds.INTERVAL if below and above else kinds.POSITIVE if below else kinds.BELOW
     return dataclasses.replace(part, support=support, bounds=(np.nan_to_num(lower), np.nan_to_num(upper)))

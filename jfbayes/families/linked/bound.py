@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import numpyro.distributions as dist
 
 from jfbayes import limits
 from jfbayes.data.events import EventData
@@ -16,7 +15,6 @@ from jfbayes.families.linked import anchoring, assembly, measurements
 from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
 from jfbayes.families.linked.likelihood import correlations
 from jfbayes.families.linked.likelihood.algebra import gram
-from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.joint import FINER, LinkedLikelihood
 from jfbayes.families.linked.likelihood.record_terms import Evidence
 from jfbayes.families.linked.markers.bound import BoundMarker
@@ -29,12 +27,10 @@ from jfbayes.hazards.study import HazardsStudy
 from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
-from jfbayes.inference.layout import Layout
 from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import Quantity, Values
-from jfbayes.likelihood.correlation import BoundedCorrelation
 from jfbayes.likelihood.frailties import FAMILIES
 from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.tables.columns import find_column
@@ -234,22 +230,6 @@ class BoundJoint(Study):
             return coarse.pointwise, lambda values: fine.pointwise(values, finer)
         # The latent form has no rule in the numerator, so that one is the same on both sides, and its error cancels.
         return coarse.pointwise, lambda v: fine.pointwise(v) + fine.log_selected(v) - fine.log_selected(v, finer)
-
-    def _arrange(self, priors: Mapping[str, Any]) -> Layout:
-        """An LKJ prior changes the default's concentration; any other goes the usual way."""
-        joint = {key: p for key, p in priors.items() if isinstance(p, dist.LKJ | dist.LKJCholesky)}
-        arranged = layout.arrange(self.parameters, self.spec.fixed, {k: p for k, p in priors.items() if k not in joint})
-        if not joint:
-            return arranged
-        size = len(self.effect_labels())
-        if list(joint) != [CORRELATIONS] or joint[CORRELATIONS].dimension != size or size < 2:
-            raise ModelError(
-                f"An LKJ prior covers all random effects, and this model has {size}. With two or more, give "
-                f"priors={{'correlation': dist.LKJ({size}, ...)}}."
-            )
-        change = float(joint[CORRELATIONS].concentration) - 1
-        parts = [p.with_concentration(change) if isinstance(p, BoundedCorrelation) else p for p in arranged.parts]
-        return dataclasses.replace(arranged, parts=tuple(parts))
 
     def knots(self) -> dict[str, list[float]]:
         return self.events.knots()

@@ -1,7 +1,5 @@
 """A marker specification bound to a table of measurements."""
 
-import dataclasses
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,16 +12,15 @@ from jfbayes import limits
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.records import TERMINAL
 from jfbayes.errors import DataError, ModelError, listing, subjects
-from jfbayes.families.marker.likelihood import Correlation, MarkerLikelihood, pairs
+from jfbayes.families.marker.likelihood import MarkerLikelihood, correlation_pairs
 from jfbayes.families.marker.spec import MarkerSpec
 from jfbayes.formulas import design as formulas
-from jfbayes.inference import layout
-from jfbayes.inference.layout import Layout
 from jfbayes.interface.binding import by_subject, without_missing
 from jfbayes.interface.mixed_models import reach_of, regression
 from jfbayes.interface.study import OPEN, Choices, Study, with_priors
 from jfbayes.likelihood.arrays import pad, padded_size
-from jfbayes.likelihood.parameters import CORRELATION, SD, Measure, Parameter, part, scalar
+from jfbayes.likelihood.correlation import correlation_row
+from jfbayes.likelihood.parameters import SD, Measure, Parameter, part, scalar
 
 _SHIFT = Measure("effect on transformed survival time", ratio=False)
 
@@ -129,34 +126,13 @@ class BoundMarker(Study):
             scalar("sigma_survival", SD, "HalfNormal", width * time_sd, scale=time_sd),
             Parameter("sigma_random", effects, (sigma_random,), tuple(f"HalfNormal({width * r:.3g})" for r in reach)),
         ]
-        rules, shape = self.spec.prior_rules(), (len(effects) + 1) / 2
-        rho = part("rho", CORRELATION, "Beta", np.full(len(effects), shape), shape, kind=Correlation)
-        found.append(Parameter("rho", effects, (rho,), (rules["rho"],)))
-        if order := pairs(len(effects)):
-            shapes = [shape - (j + 1) / 2 for _, j in order]
-            parts = [
-                part("correlation", CORRELATION, "Beta", s, s, kind=Correlation, index=(k,))
-                for k, s in enumerate(shapes)
-            ]
-            labels = tuple(f"{effects[j]}, {effects[i]}" for i, j in order)
-            found.append(Parameter("correlation", labels, tuple(parts), (rules["correlation"],)))
+        rules, pairs = self.spec.prior_rules(), correlation_pairs(len(effects))
+        found.append(Parameter("rho", effects, (correlation_row("rho", None, pairs),), (rules["rho"],)))
+        if between := pairs.get("correlation"):
+            parts = tuple(correlation_row("correlation", (i,), pairs) for i in range(len(between)))
+            labels = tuple(f"{effects[row - 1]}, {effects[column - 1]}" for row, column in between)
+            found.append(Parameter("correlation", labels, parts, (rules["correlation"],)))
         return found
-
-    def _arrange(self, priors: Mapping[str, Any]) -> Layout:
-        """An LKJ prior is for `rho` and `correlation` together; any other goes the usual way."""
-        joint = {key: p for key, p in priors.items() if isinstance(p, dist.LKJ | dist.LKJCholesky)}
-        arranged = layout.arrange(self.parameters, self.spec.fixed, {k: p for k, p in priors.items() if k not in joint})
-        if not joint:
-            return arranged
-        (key, prior), *others = joint.items()
-        size = len(self.latent_labels()) + 1
-        if others or key not in ("rho", "correlation") or prior.dimension != size:
-            raise ModelError(
-                f"Give one LKJ prior, as priors={{'correlation': dist.LKJ({size}, ...)}}: it covers survival too."
-            )
-        change = float(prior.concentration) - 1
-        parts = [p.with_concentration(change) if isinstance(p, Correlation) else p for p in arranged.parts]
-        return dataclasses.replace(arranged, parts=tuple(parts))
 
     def prior_outline(self) -> dict[str, str]:
         lines = super().prior_outline()

@@ -1,65 +1,30 @@
 """A marker and a transformed survival time that are jointly normal, from each subject's cross-products."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, special, static
-from jfbayes.likelihood.correlation import BoundedCorrelation
+from jfbayes.likelihood.correlation import Pair, correlation_matrix
 from jfbayes.likelihood.matrices import Matrix, cholesky, solve_lower, solve_upper
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 _LOG_2PI = np.log(2 * np.pi)
 
 
-def pairs(effects: int) -> list[tuple[int, int]]:
-    """The order of the correlations between random effects."""
-    return [(i, j) for i in range(effects) for j in range(i)]
-
-
-def _places(effects: int) -> np.ndarray:
-    """The correlation matrix, with survival first, as positions in (0, 1, *rho, *correlation)."""
-    lower = np.zeros((effects + 1, effects + 1), int)
-    lower[1:, 0] = 2 + np.arange(effects)
-    for position, (i, j) in enumerate(pairs(effects), 2 + effects):
-        lower[i + 1, j + 1] = position
-    return lower + lower.T + np.eye(effects + 1, dtype=int)
-
-
-def _entries(values: Values) -> Array:
-    first = values["rho"][..., :1]
-    others = [values["correlation"]] if "correlation" in values else []
-    return namespace(values).concatenate([0 * first, 1 + 0 * first, values["rho"], *others], axis=-1)
-
-
-@pytree
-class Correlation(BoundedCorrelation):
-    """One correlation, within the range that those before it leave open.
-
-    With survival first, the position in that range is a partial correlation. Independent symmetric beta
-    priors on these are the LKJ prior, and each correlation with survival can be fixed on its own.
-    """
-
-    def interval(self, values: Values) -> tuple[Array, Array]:
-        if self.name == "rho":
-            return super().interval(values)
-        assert self.index is not None
-        xp, effects = namespace(values), values["rho"].shape[-1]
-        i, j = pairs(effects)[self.index[0]]
-        kept = [*range(j + 2), i + 1]
-        places = _places(effects)[np.ix_(kept, kept)]
-        places[-1, -2] = places[-2, -1] = 0
-        rest = _entries(values)[..., places]
-        for _ in range(j + 1):  # Whole matrices at a time: element by element, ten effects take minutes to compile.
-            rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rest[..., :1, 1:] / rest[..., :1, :1]
-        middle, reach = -rest[..., 0, 1:], xp.sqrt(rest[..., 0, :1] * rest[..., 1, 1:])
-        return middle - reach, middle + reach
+def correlation_pairs(effects: int) -> dict[str, list[Pair]]:
+    """The place of each correlation in a matrix that has survival first, and then the random effects."""
+    between = [(j, i) for i in range(1, effects + 1) for j in range(1, i)]
+    return {"rho": [(0, i) for i in range(1, effects + 1)]} | ({"correlation": between} if between else {})
 
 
 def loadings(values: Values) -> Array:
     """The random effects as a matrix times standard normals, the last of which is standardised survival."""
     xp, effects = namespace(values), len(values["sigma_random"])
-    factor = cholesky([list(row) for row in _entries(values)[_places(effects)]])
+    pairs = correlation_pairs(effects)
+    matrix = correlation_matrix(xp.concatenate([values[name] for name in pairs]), list(chain(*pairs.values())))
+    factor = cholesky([list(row) for row in matrix])
     rows = [[*row[1:], *[0.0] * (effects + 1 - len(row)), row[0]] for row in factor[1:]]
     return values["sigma_random"][:, None] * xp.array(rows)
 

@@ -100,7 +100,9 @@ def test_the_default_prior_of_the_correlations_is_lkj(rng):
         drawn = np.zeros((3000, 6))
         for part in model._bind(world.read(events, visits)).layout.parts:
             if part.name == "correlation":
-                lower, upper = part.interval({"correlation": drawn})
+                lower, upper = (
+                    np.broadcast_to(end, (3000, part.size)) for end in part.interval({"correlation": drawn})
+                )
                 drawn[:, part.index] = lower + (upper - lower) * rng.beta(*part.arguments, lower.shape)
                 own, width = drawn[0, list(part.index)], (upper - lower)[0]
                 density = stats.beta(*part.arguments, lower[0], width).logpdf(own).sum()
