@@ -36,7 +36,7 @@ def places(column: pd.Series, levels: pd.Series) -> np.ndarray:
 
 def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[Blanks]:
     study, draws = draws.study, draws.thinned(_USUAL_DRAWS if count is None else count)
-    if not (study.spec._imputes or study.completed):
+    if not (study.spec.imputes or study.completed):
         raise ModelError('This fit imputed nothing. That takes missing="impute", or a list of completed data sets.')
     who = np.flatnonzero(np.any([lacking(data, column) for column in study.imputed], axis=0))
     for first in range(0, len(who), _AT_ONCE):

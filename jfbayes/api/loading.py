@@ -10,7 +10,7 @@ from jfbayes.inference.sampling.sampler import Sample
 from jfbayes.storage import codec
 from jfbayes.storage import fits as storage
 
-_FAMILIES = {kind._family: kind for kind in (FrailtyModel, JointModel, MarkerModel)}
+_FAMILIES = {kind.family_name: kind for kind in (FrailtyModel, JointModel, MarkerModel)}
 
 
 def load(path: str | os.PathLike) -> Posterior | Estimate:

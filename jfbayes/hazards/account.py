@@ -42,12 +42,12 @@ def _rate(bound: BoundHazards, name: str, account: Account) -> str:
     label = account.labels.process(name)
     if name in bound.dropouts:
         return f"hazard of {label if name == DROPOUT else f'drop-out ({label})'}"
-    kind = "excess hazard" if name == bound.excess else "rate" if bound.spec._recurs(name) else "hazard"
+    kind = "excess hazard" if name == bound.excess else "rate" if bound.spec.recurs(name) else "hazard"
     return f"{kind} of {label}"
 
 
 def _form(bound: BoundHazards, name: str, hazard: Hazard, account: Account) -> str:
-    words, parsed, knots = account.labels.expression, hazard._parsed, bound.knots()
+    words, parsed, knots = account.labels.expression, hazard.parsed, bound.knots()
     parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
     parts[0] += " in the time since the last event" * (hazard.clock == "gap")
     parts[0] += f" (stratified by {series(map(words, parsed.strata))})" * bool(parsed.strata)
@@ -96,7 +96,7 @@ def frailty(bound: BoundHazards, account: Account) -> None:
 def corrections(bound: BoundHazards, account: Account, onsets: Any) -> None:
     spec, data, labels = bound.spec, bound.data, account.labels
     if bound.excess is not None:
-        source = f"column {labels.column(spec._rates)}" if isinstance(spec._rates, str) else "a life table"
+        source = f"column {labels.column(spec.population_rates)}" if isinstance(spec.population_rates, str) else "a life table"
         account.say(
             f"The hazard of {labels.process(bound.excess)} was the general population's, from {source}, plus that "
             f"excess hazard{account.cite('Belot et al., 2014')}"

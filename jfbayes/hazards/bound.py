@@ -36,9 +36,9 @@ class BoundHazards(Parametrised):
 
     def __init__(self, spec: HazardsSpec, data: EventData, choices: Choices = OPEN, *, events: bool = True) -> None:
         """Without `events` the table is only a design, for a simulation to fill in."""
-        self.spec, self.defaults, self.has_events = spec, choices.defaults or spec._defaults, events
-        self.event_types, self.causes, self.excess = spec._types, spec._causes, spec._excess
-        self.dropouts, self.outcomes = spec._dropouts, (*spec._types, *spec._causes)  # Curves are of the outcomes.
+        self.spec, self.defaults, self.has_events = spec, choices.defaults or spec.defaults, events
+        self.event_types, self.causes, self.excess = spec.event_types, spec.causes, spec.excess_cause
+        self.dropouts, self.outcomes = spec.dropouts, (*spec.event_types, *spec.causes)  # Curves are of the outcomes.
         self.once = frozenset(name for name, hazard in spec.hazards.items() if hazard.once)
         self.frail = spec.frailty is not None
         self.require_usable(data)
@@ -53,7 +53,7 @@ class BoundHazards(Parametrised):
         frame, ids = own.frame if events else self._with_pretend_counts(own), ids_by_row(own.data)
         self.hazards: dict[str, BoundHazard] = {}
         for name, hazard in spec.hazards.items():
-            twins = (h for h in self.hazards.values() if h.spec._parsed.ordinary == hazard._parsed.ordinary)
+            twins = (h for h in self.hazards.values() if h.spec.parsed.ordinary == hazard.parsed.ordinary)
             self.hazards[name] = BoundHazard(name, own, frame, choices, next(twins, None))
         own.covariates = {
             n: h.covariates(own.frame, ids, h.matrix if frame is own.frame else None) for n, h in self.hazards.items()
@@ -63,7 +63,7 @@ class BoundHazards(Parametrised):
         if spec.population_ratio is not None:
             self.ratio = PersonFormula(spec.population_ratio, "population_ratio", own)
             parameters.append(self.ratio.parameter(POPULATION, POPULATION_SD, POPULATION_SD)._replace(measure=_RATIO))
-        parameters += self._own_parameters() + FAMILIES[spec.frailty].parameters(spec._loadings, self.defaults)
+        parameters += self._own_parameters() + FAMILIES[spec.frailty].parameters(spec.loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")
         self.parameters = with_priors(sorted(parameters, key=lambda p: p.random), choices.priors)
@@ -73,7 +73,7 @@ class BoundHazards(Parametrised):
             "cure",
             "theta",
             "gamma",
-            *(loading.parameter for loading in spec._loadings if loading.apart),
+            *(loading.parameter for loading in spec.loadings if loading.apart),
             "theta_terminal",
             "rho",
             *(f"{n}_sd" for n in self.hazards),
@@ -81,7 +81,7 @@ class BoundHazards(Parametrised):
         self.has_jumps = any(hazard.process.curve.discrete for hazard in self.hazards.values())
 
     def _formulas(self) -> list[str]:
-        texts = [text for hazard in self.spec.hazards.values() for text in hazard._parsed.formulas]
+        texts = [text for hazard in self.spec.hazards.values() for text in hazard.parsed.formulas]
         return [*texts, self.spec.population_ratio or "1"]
 
     def _own_parameters(self) -> list[Parameter]:
@@ -91,7 +91,7 @@ class BoundHazards(Parametrised):
     def _with_pretend_counts(self, records: Records) -> pd.DataFrame:
         """A design has no events, but a factor made from their count must still learn its levels."""
         rows = np.arange(len(records.frame))
-        most = {c: len(t) + 1 if self.once.issuperset(t) else _PRETEND_COUNTS for c, t in self.spec._counters().items()}
+        most = {c: len(t) + 1 if self.once.issuperset(t) else _PRETEND_COUNTS for c, t in self.spec.previous_counts().items()}
         return records.frame.assign(**{column: rows % size for column, size in most.items()}) if most else records.frame
 
     def require_usable(self, data: Any) -> None:
@@ -116,7 +116,7 @@ class BoundHazards(Parametrised):
     def over(self, data: EventData) -> Self:
         """The same hazards over a replicate, in which a count of previous events stops at the most that these saw."""
         records = Records(self.spec, data, self.origin)
-        if held := {c: records.frame[c].clip(upper=max(1, self.own.frame[c].max())) for c in self.spec._counters()}:
+        if held := {c: records.frame[c].clip(upper=max(1, self.own.frame[c].max())) for c in self.spec.previous_counts()}:
             records.frame = records.frame.assign(**held)
         return self._replaced(data=data, own=self._with_covariates(records))
 
@@ -131,13 +131,13 @@ class BoundHazards(Parametrised):
         """A number for each row, which changes where a covariate of one of these hazards does."""
         hazards, changes = [self.hazards[name] for name in names], np.zeros(len(frame), bool)
         columns = {c for h in hazards for c in (*h.columns(), *(o for t in h.terms for o in t.optional))}
-        for name in columns | (self.spec._counters(tuple(h.name for h in hazards)).keys() & set(frame.columns)):
+        for name in columns | (self.spec.previous_counts(tuple(h.name for h in hazards)).keys() & set(frame.columns)):
             changes[1:] |= np.diff(pd.factorize(frame[find_column(frame, name, "a hazard")])[0]) != 0
         return np.cumsum(changes)
 
     def population_paths(self, data: EventData) -> Any:
-        assert self.spec._rates is not None
-        return mortality.paths(self.spec._rates, data.frame.iloc[data.last_rows], lambda rows: data.ids[rows])
+        assert self.spec.population_rates is not None
+        return mortality.paths(self.spec.population_rates, data.frame.iloc[data.last_rows], lambda rows: data.ids[rows])
 
     def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
         if self.ratio is None:

@@ -47,11 +47,11 @@ class BoundHazard:
     ) -> None:
         """The designs are learned on `frame`. A `twin` has the same formula, and so shares the matrix."""
         self.name, self.spec, self._choices = name, records.spec.hazards[name], choices
-        self.terminal, self.gap, self.once = name in records.spec._causes, self.spec.clock == "gap", self.spec.once
+        self.terminal, self.gap, self.once = name in records.spec.causes, self.spec.clock == "gap", self.spec.once
         self.final = name not in records.tally  # It ends follow-up, as death and drop-out do.
-        defaults = (choices.defaults or records.spec._defaults).of_process(records.spec._recurs(name))
+        defaults = (choices.defaults or records.spec.defaults).of_process(records.spec.recurs(name))
         self._knots: dict[str, list[float]] = {}
-        parsed, ids = self.spec._parsed, ids_by_row(records.data)
+        parsed, ids = self.spec.parsed, ids_by_row(records.data)
         self.design, self.matrix = (
             (twin.design, twin.matrix)
             if twin
@@ -102,7 +102,7 @@ class BoundHazard:
         return [self.design.names[column] for column in columns]
 
     def _ratio(self, records: Records) -> str:
-        if records.spec._excess == self.name:
+        if records.spec.excess_cause == self.name:
             return "excess hazard ratio"
         return "hazard ratio" if self.final or self.once else "rate ratio"
 
@@ -166,7 +166,7 @@ class BoundHazard:
 
     def columns(self) -> list[str]:
         """The data's columns that a prediction needs."""
-        strata = [name for text in self.spec._parsed.strata for name in formulas.parse_terms(f"I({text})", "").names]
+        strata = [name for text in self.spec.parsed.strata for name in formulas.parse_terms(f"I({text})", "").names]
         names = [*self.design.columns, *strata, *(name for term in self.terms for name in term.columns)]
         return [name for name in dict.fromkeys(names) if not derivation(name)]
 

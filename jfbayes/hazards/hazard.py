@@ -66,7 +66,7 @@ class Hazard:
     once: bool = False
 
     def __post_init__(self) -> None:
-        for formula in self._parsed.formulas:
+        for formula in self.parsed.formulas:
             parse_terms(formula, "hazard")
         require_choice("clock", self.clock, ("calendar", "gap"))
         require_choice("once", self.once, (False, True))
@@ -85,7 +85,7 @@ class Hazard:
         object.__setattr__(self, "varying", FrozenMapping(self.varying) if self.varying else None)
 
     @cached_property
-    def _parsed(self) -> Parsed:
+    def parsed(self) -> Parsed:
         require_text(self.formula, "hazard")
         ordinary, found = special.take_out(self.formula, _OPENINGS, may_multiply="strata")
         found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
@@ -93,16 +93,16 @@ class Hazard:
         terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]
         return Parsed(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
 
-    def _prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
+    def prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
         """For all but the ordinary coefficients."""
-        rules = {key: rule for kind, _ in self._parsed.terms for key, rule in TERMS[kind].prior_rules(name).items()}
+        rules = {key: rule for kind, _ in self.parsed.terms for key, rule in TERMS[kind].prior_rules(name).items()}
         if any(getattr(shape, "smooth", False) for shape in (self.varying or {}).values()):
             rules[f"{name}_drift"] = f"HalfNormal({defaults.drift_sd:g})"
         if self.varying:
             rules[f"{name}_varying"] = varying.rule(defaults)
         return rules | {f"{name}_{key}": rule for key, rule in self.baseline.prior_rules(defaults).items()}
 
-    def _outline(self) -> str:
+    def outline(self) -> str:
         text = f"{self.formula or '1'}; baseline {short_call(self.baseline)}"
         text += ", gap clock" * (self.clock == "gap") + ", once only" * self.once
         return text + "".join(f"; {key} varies as {short_call(shape)}" for key, shape in (self.varying or {}).items())

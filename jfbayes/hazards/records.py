@@ -49,25 +49,25 @@ class Records:
     def __init__(self, spec: HazardsSpec, data: EventData, origin: float, *, every_onset: bool = False) -> None:
         """An onset that nobody saw matters if it changes other rates, or else only with `every_onset`."""
         self.spec, self.origin = spec, origin
-        self.hidden = [n for n in spec._types if spec.hazards[n].once and (every_onset or n in spec._counted)]
-        self.data = data = timelines.without_gaps(data) if spec._counters() else data
+        self.hidden = [n for n in spec.event_types if spec.hazards[n].once and (every_onset or n in spec.counted_types)]
+        self.data = data = timelines.without_gaps(data) if spec.previous_counts() else data
         self.tally, self.exposed = {}, {}  # By type, for each row. `exposed` takes no account of `once`.
         self.last_free: dict[str, np.ndarray] = {}  # From when each subject's onset of a once-only type may be unseen.
         self._watched: dict[str, np.ndarray] = {}  # Until when a type is at risk, if that is not the end of its rows.
-        for name in spec._types:
+        for name in spec.event_types:
             own = places(name, data.types, RECURRENT)
             self.tally[name], self.exposed[name] = data.tally[:, own].sum(axis=1), self._exposed(own)
             if data.last_alive is not None or data.last_free is not None or data.counted:
                 self._allow_for_visits(name)
         # Among the model's causes and reasons. Any other is censoring.
-        self.cause = _among(spec._causes, data.cause, data.causes, TERMINAL, data.n_subjects)
-        self.reason = _among(spec._dropouts, data.reason, data.reasons, DROPOUT, data.n_subjects)
-        self.at_risk = {name: self._at_risk(name) for name in spec._types}
-        if spec._causes:
-            self.at_risk |= dict.fromkeys(spec._causes, timelines.lifetime(data, origin))
-        if spec._dropouts:  # Nobody can leave a study before joining it.
+        self.cause = _among(spec.causes, data.cause, data.causes, TERMINAL, data.n_subjects)
+        self.reason = _among(spec.dropouts, data.reason, data.reasons, DROPOUT, data.n_subjects)
+        self.at_risk = {name: self._at_risk(name) for name in spec.event_types}
+        if spec.causes:
+            self.at_risk |= dict.fromkeys(spec.causes, timelines.lifetime(data, origin))
+        if spec.dropouts:  # Nobody can leave a study before joining it.
             self.at_risk |= dict.fromkeys(
-                spec._dropouts, timelines.lifetime(data, origin).within(data.entry, data.last_alive)
+                spec.dropouts, timelines.lifetime(data, origin).within(data.entry, data.last_alive)
             )
 
     def _exposed(self, types: list[int]) -> np.ndarray:
@@ -107,7 +107,7 @@ class Records:
         data, spans = self.data, self.at_risk[name]
         if name in self.last_free:
             return spans.within(self.last_free[name], np.where(self.had(name), data._seen_until, np.inf))
-        return spans.within(data.last_alive) if name in self.spec._causes and data.last_alive is not None else NO_SPANS
+        return spans.within(data.last_alive) if name in self.spec.causes and data.last_alive is not None else NO_SPANS
 
     def onsets(self) -> dict[str, Onsets]:
         """For the types that only a visit can find."""
@@ -130,7 +130,7 @@ class Records:
 
     def counted(self, name: str) -> bool:
         """Whether a process's events are known only by their number in each row."""
-        return self.data.counted and self.spec._recurs(name)
+        return self.data.counted and self.spec.recurs(name)
 
     def rows(self, name: str) -> Spans:
         """Every row, on a recurrent process's clock, as far as its events would have been seen."""
@@ -164,13 +164,13 @@ class Records:
         if self.counted(name):
             return spread_evenly(self.rows(name), self.tally[name])
         events = self.occurrences(name)
-        after = self.data.last_alive if name in self.spec._causes else self.last_free.get(name)
+        after = self.data.last_alive if name in self.spec.causes else self.last_free.get(name)
         return events if after is None else events.midway(after)
 
     def ended_by(self, name: str) -> np.ndarray:
-        if name in self.spec._dropouts:
-            return self.reason == self.spec._dropouts.index(name)
-        return self.cause == self.spec._causes.index(name)
+        if name in self.spec.dropouts:
+            return self.reason == self.spec.dropouts.index(name)
+        return self.cause == self.spec.causes.index(name)
 
     def observed(self, name: str) -> Spans:
         """The time in which an event would have been seen."""
@@ -178,13 +178,13 @@ class Records:
 
     def column(self, name: str) -> str:
         """The column or columns that record a process, for a message."""
-        kinds = ("event", "count") if name in self.tally else (DROPOUT if name in self.spec._dropouts else TERMINAL,)
+        kinds = ("event", "count") if name in self.tally else (DROPOUT if name in self.spec.dropouts else TERMINAL,)
         roles = {role: column for role, column in self.data.roles.items() if role.partition("[")[0] in kinds}
         own = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
         return listing(dict.fromkeys(own or roles.values() or [name]))
 
     def noun(self, name: str) -> str:
-        leaving = name in self.spec._dropouts
+        leaving = name in self.spec.dropouts
         plain = "recurrences" if name in self.tally else "drop-outs" if leaving else "deaths"
         return (
             plain
@@ -195,7 +195,7 @@ class Records:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """The table, with the counts of previous events. Events at one instant are not previous to each other."""
-        data, counters = self.data, self.spec._counters()
+        data, counters = self.data, self.spec.previous_counts()
         if not counters:
             return data.frame
         later = timelines.opens_unit(data) | np.append(True, np.diff(data.stop) > 0)
@@ -221,7 +221,7 @@ class Records:
         When death depends on previous events, the chance of being alive is a sum over paths. Given the path, it is not.
         """
         early = (self.data.start < self.data.entry[self.data.subject]).any()
-        return bool(early and self.spec.delayed_entry == "adjust" and self.spec._counters(self.spec._causes))
+        return bool(early and self.spec.delayed_entry == "adjust" and self.spec.previous_counts(self.spec.causes))
 
     def before_entry(self, events: Spans) -> np.ndarray:
         entry = self.data.entry[events.subject]

@@ -19,25 +19,25 @@ from jfbayes.tables.columns import find_column
 
 
 def _refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
-    recurrent = [spec.hazards[name] for name in spec._types]
+    recurrent = [spec.hazards[name] for name in spec.event_types]
     for refused, piece in (
         (any(hazard.clock == "gap" for hazard in recurrent), "The gap clock"),
         (any(isinstance(hazard.baseline, Breslow) for hazard in recurrent), "A Breslow baseline"),
-        (any(map(spec._recurs, spec._counted)), "previous() of an event that recurs"),
+        (any(map(spec.recurs, spec.counted_types)), "previous() of an event that recurs"),
     ):
         yield data.counted and refused, f"{piece} is not supported with count=: it needs the time of each event."
     yield from _onset_refusals(spec, data)
-    if data.last_alive is not None and spec._causes:
+    if data.last_alive is not None and spec.causes:
         yield from _death_refusals(spec, data)
     yield (
-        spec._counters() and data.unit.any(),
+        spec.previous_counts() and data.unit.any(),
         (
             "previous() is not supported with unit=: an event in one unit would change the rates in the others in the "
             "middle of their rows. Make each kind of unit a type of event instead."
         ),
     )
     yield (
-        data.weights is not None and spec._centres,
+        data.weights is not None and spec.centre_columns,
         (
             "Centre effects are not supported with weights: the integral over a centre depends on the weights' scale, "
             "and would need the chance of sampling the centre itself. Make the centre a covariate or strata()."
@@ -53,7 +53,7 @@ def _jumping(spec: HazardsSpec, names: Iterable[str], what: str) -> tuple[Any, s
 
 
 def _onset_refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
-    for name in spec._types:
+    for name in spec.event_types:
         hazard, kinds = spec.hazards[name], places(name, data.types, RECURRENT)
         if not (any(map(data._between, kinds)) or (data.counted and hazard.once)):
             continue
@@ -64,20 +64,20 @@ def _onset_refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, s
             data.unit.any(),
             "unit= is not supported for an onset between visits: the integral would be over all units' times at once.",
         )
-        yield _jumping(spec, [name, *spec._affected(name)], "an onset between visits, or a hazard that it changes")
+        yield _jumping(spec, [name, *spec.affected_by(name)], "an onset between visits, or a hazard that it changes")
 
 
 def _death_refusals(spec: HazardsSpec, data: EventData) -> Iterator[tuple[Any, str]]:
-    onsets = [name for name in spec._counted if spec.hazards[name].once]
-    yield _jumping(spec, [*spec._causes, *onsets], "deaths between contacts")
+    onsets = [name for name in spec.counted_types if spec.hazards[name].once]
+    yield _jumping(spec, [*spec.causes, *onsets], "deaths between contacts")
     yield (
-        any(spec._recurs(name) for types in spec._counters((*spec._causes, *onsets)).values() for name in types),
+        any(spec.recurs(name) for types in spec.previous_counts((*spec.causes, *onsets)).values() for name in types),
         (
             "previous() of an event that recurs is not supported in the hazard of deaths between contacts: nobody saw "
             "the recurrences after the last contact. It may count once-only events."
         ),
     )
-    modelled = [kind for name in spec._causes for kind in places(name, data.causes, TERMINAL)]
+    modelled = [kind for name in spec.causes for kind in places(name, data.causes, TERMINAL)]
     absent = [data.causes[kind] for kind in np.setdiff1d(data.cause[data._seen_until < data.exit], modelled)]
     yield (
         absent,
@@ -121,7 +121,7 @@ def require_possible(hazards: Mapping[str, BoundHazard], records: Records) -> No
         if hazard.final and data.unit.any():
             _require_units_agree(hazard, records)
     _require_history(hazards, records)
-    for name in getattr(records.spec._rates, "columns", ()):
+    for name in getattr(records.spec.population_rates, "columns", ()):
         codes = pd.factorize(data.frame[find_column(data.frame, name, "the life table")])[0]
         by_subject(data, codes[:, None], [name], "a life table, which follows age and year on from time 0,")
 
@@ -145,7 +145,7 @@ def _require_history(hazards: Mapping[str, BoundHazard], records: Records) -> No
             "The gap clock needs the time of the last recurrence",
             ' or at least to that recurrence, or use clock="calendar"',
         )
-    for column, types in records.spec._counters().items():
+    for column, types in records.spec.previous_counts().items():
         if not all(hazards[name].once for name in types):  # Whoever is at risk of those has had none.
             refuse(late, f"{column} needs the number of events", "")
 
@@ -155,7 +155,7 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
     rows = np.lexsort((data.stop, data.start, data.subject))
     reach = pd.Series(data.stop[rows]).groupby(data.subject[rows]).cummax().to_numpy()
     overlaps = (np.diff(data.subject[rows]) == 0) & (data.start[rows][1:] < reach[:-1])
-    parsed = hazard.spec._parsed
+    parsed = hazard.spec.parsed
     names = [
         *hazard.names(hazard.steady),
         *(text for _, text in parsed.terms),

@@ -22,6 +22,6 @@ class HazardsResiduals(Residuals):
     def regressors(self, process: str) -> list[Regressor]:
         """Those that the data give: a count of previous events or a link is an outcome."""
         hazard, x = self.events.hazards[process], self.events.own.covariates[process].x
-        outcomes = [f"{function}(" for function, _ in hazard.spec._parsed.derived.values()]
+        outcomes = [f"{function}(" for function, _ in hazard.spec.parsed.derived.values()]
         labels = enumerate(hazard.names(hazard.steady))
         return [Regressor(own, term_of(own), x[:, i]) for i, own in labels if not any(o in own for o in outcomes)]

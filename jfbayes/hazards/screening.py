@@ -144,7 +144,7 @@ def _require_risk_sets(hazard: BoundHazard, records: Records) -> None:
 
 
 def _population_mismatch(study: BoundHazards) -> list[str]:
-    population, data = study.spec._rates, study.data
+    population, data = study.spec.population_rates, study.data
     if population is None or study.excess is None:
         return []
     if study.ratio is not None:
@@ -175,9 +175,9 @@ def _thin_frailty(study: BoundHazards) -> list[str]:
 
 
 def _idle_dropout(study: BoundHazards) -> list[str]:
-    linked = {f for name in study.dropouts for f, _ in study.hazards[name].spec._parsed.derived.values()} & set(LINKS)
+    linked = {f for name in study.dropouts for f, _ in study.hazards[name].spec.parsed.derived.values()} & set(LINKS)
     # Leaving also says something of an onset that it depends on, if no visit saw when that happened.
-    counted_types = {name for types in study.spec._counters(study.dropouts).values() for name in types}
+    counted_types = {name for types in study.spec.previous_counts(study.dropouts).values() for name in types}
     if not study.dropouts or study.frail or linked or counted_types & study.own.last_free.keys():
         return []
     return [

@@ -83,21 +83,21 @@ class HazardsSpec(Spec):
         self._check_shared()
 
     @property
-    def _types(self) -> tuple[str, ...]:
+    def event_types(self) -> tuple[str, ...]:
         return tuple(_by_name(RECURRENT, self.recurrent))
 
     @property
-    def _causes(self) -> tuple[str, ...]:
+    def causes(self) -> tuple[str, ...]:
         return tuple(_by_name(TERMINAL, self.terminal))
 
     @property
-    def _dropouts(self) -> tuple[str, ...]:
+    def dropouts(self) -> tuple[str, ...]:
         return tuple(_by_name(DROPOUT, self.dropout))
 
     @property
-    def _ends(self) -> tuple[str, ...]:
+    def endings(self) -> tuple[str, ...]:
         """The processes that end follow-up."""
-        return (*self._causes, *self._dropouts)
+        return (*self.causes, *self.dropouts)
 
     @property
     def hazards(self) -> dict[str, Hazard]:
@@ -105,49 +105,49 @@ class HazardsSpec(Spec):
         return _by_name(RECURRENT, self.recurrent) | _by_name(TERMINAL, self.terminal) | _by_name(DROPOUT, self.dropout)
 
     @property
-    def _excess(self) -> str | None:
+    def excess_cause(self) -> str | None:
         """The cause to which the population's mortality adds."""
         if self.population is None:
             return None
-        return next(iter(self.population)) if isinstance(self.population, Mapping) else self._causes[0]
+        return next(iter(self.population)) if isinstance(self.population, Mapping) else self.causes[0]
 
     @property
-    def _rates(self) -> Rates | None:
+    def population_rates(self) -> Rates | None:
         return next(iter(self.population.values())) if isinstance(self.population, Mapping) else self.population
 
-    def _counters(self, names: tuple[str, ...] | None = None) -> dict[str, tuple[str, ...]]:
+    def previous_counts(self, names: tuple[str, ...] | None = None) -> dict[str, tuple[str, ...]]:
         """Each count of previous events that some of these hazards use, with the types that it counts."""
         return {
-            column: self._types if argument is None else (argument,)
+            column: self.event_types if argument is None else (argument,)
             for name in (self.hazards if names is None else names)
-            for column, (function, argument) in self.hazards[name]._parsed.derived.items()
+            for column, (function, argument) in self.hazards[name].parsed.derived.items()
             if function == "previous"
         }
 
     @property
-    def _centres(self) -> set[str]:
+    def centre_columns(self) -> set[str]:
         """The columns in terms such as (1 | centre)."""
-        return {own.strip("`") for h in self.hazards.values() for kind, own in h._parsed.terms if kind == "centre"}
+        return {own.strip("`") for h in self.hazards.values() for kind, own in h.parsed.terms if kind == "centre"}
 
     @property
-    def _counted(self) -> frozenset[str]:
+    def counted_types(self) -> frozenset[str]:
         """The types of event on whose number some hazard depends."""
-        return frozenset(name for types in self._counters().values() for name in types)
+        return frozenset(name for types in self.previous_counts().values() for name in types)
 
-    def _affected(self, name: str) -> list[str]:
+    def affected_by(self, name: str) -> list[str]:
         """The hazards that depend on the number of events of this type."""
-        return [own for own in self.hazards if any(name in types for types in self._counters((own,)).values())]
+        return [own for own in self.hazards if any(name in types for types in self.previous_counts((own,)).values())]
 
     @property
-    def _loadings(self) -> tuple[Loading, ...]:
+    def loadings(self) -> tuple[Loading, ...]:
         first, *others = self.hazards
-        leaving, others = [n for n in others if n in self._dropouts], [n for n in others if n not in self._dropouts]
+        leaving, others = [n for n in others if n in self.dropouts], [n for n in others if n not in self.dropouts]
         plain, held = [first, *others] == [RECURRENT, TERMINAL], self.fixed.get("gamma")
         found = [Loading(first, 1.0)]  # Death stays last, where a second frailty looks for it.
         found += [Loading(name, self.fixed.get(f"gamma[{name}]"), apart=True) for name in leaving]
         for element, name in enumerate(others):
             known = self.fixed.get(f"gamma[{name}]", held[element % len(held)] if isinstance(held, tuple) else held)
-            second_frailty = self.frailty == "correlated" and name in self._causes
+            second_frailty = self.frailty == "correlated" and name in self.causes
             found.append(Loading(name, None if second_frailty else known, None if plain else element))
         return tuple(found)
 
@@ -155,7 +155,7 @@ class HazardsSpec(Spec):
         if isinstance(self.population, Mapping):
             object.__setattr__(self, "population", FrozenMapping(self.population))
         named = isinstance(self.population, Mapping)
-        if (named and len(self.population) != 1) or not isinstance(self._rates, Population | str | None):  # type: ignore[arg-type]
+        if (named and len(self.population) != 1) or not isinstance(self.population_rates, Population | str | None):  # type: ignore[arg-type]
             raise ModelError(
                 "population must be a column of rates at exit, or the result of life_table.match(...); with several "
                 "causes, a dict that gives one of these to one cause."
@@ -164,27 +164,27 @@ class HazardsSpec(Spec):
             refuse_hazard_terms(self.population_ratio, "population_ratio")
             if self.population is None:
                 raise ModelError("population_ratio= is a factor on the population's rates, so it needs population=.")
-        if self.population is not None and not self._causes:
+        if self.population is not None and not self.causes:
             raise ModelError("population= splits the hazard of death, so it needs terminal=.")
-        if self.population is not None and not named and len(self._causes) > 1:
+        if self.population is not None and not named and len(self.causes) > 1:
             raise ModelError(
-                f"Say which cause the population's mortality adds to: population={{{self._causes[-1]!r}: ...}}."
+                f"Say which cause the population's mortality adds to: population={{{self.causes[-1]!r}: ...}}."
             )
-        if named and self._excess not in self._causes:
-            raise ModelError(f"population names the cause {self._excess!r}. {suggestion(self._excess, self._causes)}")
+        if named and self.excess_cause not in self.causes:
+            raise ModelError(f"population names the cause {self.excess_cause!r}. {suggestion(self.excess_cause, self.causes)}")
 
     def _refusals(self) -> Iterator[tuple[Any, str]]:
         """Each test may rely on those before it having passed."""
-        hazards, types, causes = self.hazards, self._types, self._causes
+        hazards, types, causes = self.hazards, self.event_types, self.causes
         yield not hazards, 'Give recurrent=, terminal= or both. The formula "1" means no covariates.'
         yield (
             set(types) & set(causes),
             f"{listing(set(types) & set(causes))} names both an event and a cause. Rename one.",
         )
-        twice = set(self._dropouts) & {*types, *causes}
+        twice = set(self.dropouts) & {*types, *causes}
         yield twice, f"{listing(twice)} names both a reason for drop-out and another hazard. Rename one."
         yield (
-            any(hazards[name].clock == "gap" or hazards[name].once for name in self._dropouts),
+            any(hazards[name].clock == "gap" or hazards[name].once for name in self.dropouts),
             "A subject drops out once, on the data's own clock. Leave clock= and once= out of that hazard.",
         )
         yield (
@@ -205,21 +205,21 @@ class HazardsSpec(Spec):
                 ),
             )
         yield (
-            self._excess and isinstance(hazards[self._excess].baseline, Breslow),
+            self.excess_cause and isinstance(hazards[self.excess_cause].baseline, Breslow),
             (
                 "An excess hazard cannot have a Breslow baseline: a jump cannot be added to the population's rate, "
                 "and every death would be put down to the disease. Use Piecewise() or Spline()."
             ),
         )
         yield (
-            len(self._centres) > 1,
+            len(self.centre_columns) > 1,
             (
-                f"Effects of several groupings, {listing(sorted(self._centres))}, are not supported: the likelihood is "
+                f"Effects of several groupings, {listing(sorted(self.centre_columns))}, are not supported: the likelihood is "
                 "integrated a centre at a time. Keep one, and make the others covariates or strata."
             ),
         )
         yield from self._link_refusals()
-        for column, counted in self._counters().items():
+        for column, counted in self.previous_counts().items():
             yield not types, f"{column} counts recurrences, so it needs recurrent=."
             yield (
                 counted[0] not in types,
@@ -231,11 +231,11 @@ class HazardsSpec(Spec):
         yield from ()
 
     @property
-    def _defaults(self) -> Defaults:
+    def defaults(self) -> Defaults:
         return NAMED[self.default_priors]
 
-    def _recurs(self, name: str) -> bool:
-        return name in self._types and not self.hazards[name].once
+    def recurs(self, name: str) -> bool:
+        return name in self.event_types and not self.hazards[name].once
 
     def _own_rules(self) -> dict[str, str]:
         """The default priors of what a family adds."""
@@ -245,24 +245,24 @@ class HazardsSpec(Spec):
         return {}
 
     def prior_rules(self) -> dict[str, str]:
-        defaults = self._defaults
-        own = {name: defaults.of_process(self._recurs(name)) for name in self.hazards}
+        defaults = self.defaults
+        own = {name: defaults.of_process(self.recurs(name)) for name in self.hazards}
         rules = {name: effect_rule(each) for name, each in own.items()} | self._own_rules()
         if self.population_ratio is not None:
             rules[POPULATION] = regression_rule(POPULATION_SD, POPULATION_SD)
-        names = sorted(self.hazards, key=lambda name: name in self._causes and self.frailty == "correlated")
-        loadings = [Loading(name, None, None, name in self._dropouts) for name in names]
+        names = sorted(self.hazards, key=lambda name: name in self.causes and self.frailty == "correlated")
+        loadings = [Loading(name, None, None, name in self.dropouts) for name in names]
         rules |= {p.row_labels[0]: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}
         for name, hazard in self.hazards.items():
-            rules |= hazard._prior_rules(name, own[name])
+            rules |= hazard.prior_rules(name, own[name])
         return rules
 
     def outline(self) -> dict[str, str]:
-        lines = {name: hazard._outline() for name, hazard in self.hazards.items()}
+        lines = {name: hazard.outline() for name, hazard in self.hazards.items()}
         lines["frailty"] = self.frailty or "none"
-        if (rates := self._rates) is not None:
+        if (rates := self.population_rates) is not None:
             lines["population"] = f"column {rates!r}" if isinstance(rates, str) else repr(rates)
-            lines["population"] += f", added to {self._excess}" * (len(self._causes) > 1)
+            lines["population"] += f", added to {self.excess_cause}" * (len(self.causes) > 1)
         if self.population_ratio is not None:
             lines["population ratio"] = self.population_ratio or "1"
         lines |= self._own_lines()

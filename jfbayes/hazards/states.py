@@ -48,7 +48,7 @@ class States:
     """
 
     def __init__(self, study: BoundHazards) -> None:
-        self.study, used = study, study.spec._counters()
+        self.study, used = study, study.spec.previous_counts()
         self.counters = {derived_name("previous", name): (name,) for name in sorted(study.once)} | used
         self.most = np.array(
             [
@@ -68,7 +68,7 @@ class States:
 
     def seen_by(self, name: str, state: State) -> State:
         """The state with 0 for the counters that a hazard does not use."""
-        used = self.study.spec._counters((name,))
+        used = self.study.spec.previous_counts((name,))
         return tuple(count * (column in used) for column, count in zip(self.counters, state, strict=True))
 
     def has_had(self, name: str, state: State) -> bool:
@@ -78,7 +78,7 @@ class States:
     def enough(self) -> np.ndarray:
         """The count from which a higher one changes no rate, as 1 is for I(previous() > 0)."""
         most, enough = dict(zip(self.counters, self.most, strict=True)), dict.fromkeys(self.counters, 1)
-        texts = [text for hazard in self.study.spec.hazards.values() for text in hazard._parsed.formulas]
+        texts = [text for hazard in self.study.spec.hazards.values() for text in hazard.parsed.formulas]
         for node in (node for text in texts for node in parse_terms(text, "hazard").factors.values()):
             for name, count in _last_changes(node, most):
                 enough[name] = max(enough[name], count)

@@ -31,7 +31,7 @@ _DROPOUT = (
 class HazardsStudy(BoundHazards):
     @cached_property
     def states(self) -> States | None:
-        return States(self) if self.spec._counters() else None
+        return States(self) if self.spec.previous_counts() else None
 
     def selects_survivors(self, start: np.ndarray) -> bool:
         """Whether being alive at a curve's start says something of the random effects."""
@@ -59,7 +59,7 @@ class HazardsStudy(BoundHazards):
                 found.append(f"The model leaves out {listing(others, 12)}.")
         if self.excess is not None:
             found.append(expected.describe_deaths(self.population_paths(data), data, self.own.ended_by(self.excess)))
-        if self.ratio is not None and isinstance(self.spec._rates, str):
+        if self.ratio is not None and isinstance(self.spec.population_rates, str):
             found.append(mortality.CONSTANT_UNDER_RATIO)
         if (data.last_alive is not None and self.causes) or self.onsets(data):
             found.append(_INTERVALS)
@@ -103,7 +103,7 @@ class HazardsStudy(BoundHazards):
             "the population's mortality": self.excess and fingerprint(self.population_paths(data).rate(data.exit)),
             "the treatment of delayed entry": (bool(late and spec.delayed_entry == "naive"), records.given_history),
             "the use of a Breslow baseline": {
-                name: (h.spec.clock, h.spec._parsed.strata)
+                name: (h.spec.clock, h.spec.parsed.strata)
                 for name, h in self.hazards.items()
                 if h.process.curve.discrete
             },
@@ -111,7 +111,7 @@ class HazardsStudy(BoundHazards):
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         used = self._columns(self.outcomes)
-        if not net and (rates := self.spec._rates) is not None:
+        if not net and (rates := self.spec.population_rates) is not None:
             used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
         if not net and self.ratio is not None:
             used |= dict.fromkeys(self.ratio.design.columns, "the population_ratio formula")

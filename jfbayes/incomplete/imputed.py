@@ -61,13 +61,13 @@ def bind(
         first = replace(blanks.with_columns(data, own), notes=(*data.notes, note))
     if not (lacking := {name: own for name, own in lacking.items() if name in named or own.any()}):
         return kind(spec, first, choices)
-    complete = kind(spec._of_complete_data, replace(filled, notes=first.notes), choices)
+    complete = kind(spec.complete_data_spec, replace(filled, notes=first.notes), choices)
     chain = Chain(filled, lacking, uses, named, choices.imputation.get("kinds", {}))
     return ImputedStudy(spec, first, complete, chain, choices, gather)
 
 
 def _named(spec: Any, data: Any, uses: Uses) -> dict[str, str]:
-    named = {find_column(data.frame, name, "missing="): text for name, text in spec._predictors.items()}
+    named = {find_column(data.frame, name, "missing="): text for name, text in spec.imputation_formulas.items()}
     roles = (*data.roles.items(), *(data.reading or {}).get("columns", {}).items())
     outcomes = {column for role, column in roles if role not in _NOT_OUTCOMES}
     for name, text in named.items():

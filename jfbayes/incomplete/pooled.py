@@ -122,7 +122,7 @@ class PooledStudy(MixedStudy):
         first, differing = sets[0], _differing([own.frame for own in sets])
         wanted = (*complete.columns(False, True), *complete.dropout_columns(), *complete.optional_columns())
         used = [name for name in differing if fold(name) in map(fold, wanted)]
-        if spec._family == "linked":
+        if spec.family_name == "linked":
             sets = _with_shared_visits(sets, wanted)
         blank = {name: first.frame[name].mask(rows) for name, rows in differing.items()}
         frame = first.frame.assign(**blank, **{ROW: np.arange(len(first.frame))})

@@ -54,7 +54,7 @@ class Uses:
         self._frame, self._time, self.barred = frame, fold(time), dict(barred)
         self.factors: dict[str, dict[str, Node]] = {}  # For each column, by their text.
         for hazard in spec.hazards.values():
-            ordinary, strata, terms = hazard._parsed
+            ordinary, strata, terms = hazard.parsed
             self.add(ordinary)
             for text in strata:
                 self.barred |= dict.fromkeys(self.add(f"C({text})"), "it makes strata, each with its own baseline")
@@ -65,7 +65,7 @@ class Uses:
                     self.add(f"I({text})")
         for text in (spec.population_ratio or "1", *formulas):
             self.add(text)
-        rates = spec._rates
+        rates = spec.population_rates
         self.barred |= dict.fromkeys([rates] if isinstance(rates, str) else getattr(rates, "columns", ()), _LIFE_TABLE)
         self.barred = {find_column(frame, name, "the model"): reason for name, reason in self.barred.items()}
 

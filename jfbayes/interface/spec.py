@@ -53,7 +53,7 @@ def _of_imputation(key: Any) -> bool:
 
 
 class Spec(ABC):
-    _family: ClassVar[str]  # Its name in a saved fit.
+    family_name: ClassVar[str]  # Its name in a saved fit.
     fixed: Mapping[str, Any]
     priors: Mapping[str, Any]
     delayed_entry: str
@@ -68,27 +68,27 @@ class Spec(ABC):
         """Every parameter's name, and its default prior in words that need no data."""
 
     @property
-    def _defaults(self) -> Defaults:
+    def defaults(self) -> Defaults:
         return DEFAULTS
 
     @property
-    def _imputes(self) -> bool:
+    def imputes(self) -> bool:
         return self.missing == "impute" or isinstance(self.missing, Mapping)
 
     @property
-    def _predictors(self) -> Mapping[str, str]:
+    def imputation_formulas(self) -> Mapping[str, str]:
         """The formulas that `missing` gives to columns."""
         return self.missing if isinstance(self.missing, Mapping) else {}
 
     @property
-    def _of_complete_data(self) -> Self:
+    def complete_data_spec(self) -> Self:
         """Without what it says of the covariates' own models."""
-        own = {name: self._for_complete_data(getattr(self, name)) for name in ("fixed", "priors")}
-        return replace(self, missing="error", **own) if self._imputes else self  # type: ignore[type-var]
+        own = {name: self.without_imputation(getattr(self, name)) for name in ("fixed", "priors")}
+        return replace(self, missing="error", **own) if self.imputes else self  # type: ignore[type-var]
 
-    def _for_complete_data(self, given: Any) -> Any:
+    def without_imputation(self, given: Any) -> Any:
         """Values or priors by parameter, without those of the covariates' own models."""
-        if not (self._imputes and hasattr(given, "keys")):
+        if not (self.imputes and hasattr(given, "keys")):
             return given
         return {key: value for key, value in dict(given).items() if not _of_imputation(key)}
 
@@ -113,7 +113,7 @@ class Spec(ABC):
                 raise ModelError(f"{argument} must be a dict keyed by parameter, not {given!r}.")
             object.__setattr__(self, argument, FrozenMapping(given))
             for key in given:
-                if not names_one_of(key, known) and not (self._imputes and _of_imputation(key)):
+                if not names_one_of(key, known) and not (self.imputes and _of_imputation(key)):
                     raise ModelError(
                         f"{argument} names {key!r}, which this model does not have. {suggestion(key, known)}"
                     )

@@ -39,7 +39,7 @@ class People(NamedTuple):
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions, frailties: int) -> "People":
         """Of whom nothing is known but that they are alive."""
-        given, rates = conditions.frailty, None if conditions.net else study.spec._rates
+        given, rates = conditions.frailty, None if conditions.net else study.spec.population_rates
         if given is not None and not study.frail and given != (1.0,):
             raise ModelError("This model has no frailty. Leave out frailty=.")
         if given is not None and (min(given) <= 0 or len(given) > max(1, frailties)):

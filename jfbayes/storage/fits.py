@@ -71,7 +71,7 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
 
     described, columns = records.pack(records.stacked(study.completed) if study.completed else study.data)
     manifest |= {
-        "family": study.spec._family,
+        "family": study.spec.family_name,
         "model": codec.encode(study.spec),
         "choices": choices.pack(study.choices()),
         "data": described,

@@ -138,7 +138,7 @@ def _versions(fit: Any, account: Account) -> None:
 def account_of(fit: Any, labels: Any) -> Account:
     study = fit._study
     account = Account(Labels(labels, fit.data, (*study.event_types, *study.causes, *study.dropouts, *study.markers)))
-    _FAMILIES[fit.model._family].write(study.complete if isinstance(study, MixedStudy) else study, account)
+    _FAMILIES[fit.model.family_name].write(study.complete if isinstance(study, MixedStudy) else study, account)
     for part in (_data, _priors, _fitting, _versions):
         part(fit, account)
     return account

@@ -41,7 +41,7 @@ class FrailtyModel(FrailtySpec, Model):
     """
 
     def _bind(self, data: EventData, choices: Choices = OPEN) -> Study:
-        if not self._imputes:
+        if not self.imputes:
             return FrailtyStudy(self, data, choices)
         require_suited(self, data)
         ends = (getattr(self.ascertainment, end, None) for end in ("start", "stop"))
@@ -94,5 +94,5 @@ class FrailtyModel(FrailtySpec, Model):
         """
         plan = new_cohort.Plan(stop, entry, start, unselected, unit, weights, visits)
         return new_cohort.simulate(
-            self._of_complete_data, subjects, self._for_complete_data(parameters), plan, seed, time_unit
+            self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit
         )

@@ -42,14 +42,14 @@ class JointModel(JointSpec, Model):
     """
 
     def _bind(self, data: Data, choices: Choices = OPEN) -> Study:
-        if not self._imputes:
+        if not self.imputes:
             return JointStudy(self, data, choices)
         measurements.require_suited(self, data)
         gather, time = partial(measurements.completed, self), measurements.visits_of(data).arguments["time"]
-        formulas = [text for marker in self._markers.values() for text in marker._all_formulas.values()]
+        formulas = [text for marker in self.marker_specs.values() for text in marker.all_formulas.values()]
         changes = measurements.changes_of(self, measurements.events_of(data := gather(data)))
         barred = dict.fromkeys(() if changes is None else changes.frame.columns, "it changes between visits")
-        uses = Uses(data.frame, self._events, formulas, barred | dict.fromkeys(self._marker_centres, CENTRES), time)
+        uses = Uses(data.frame, self._events, formulas, barred | dict.fromkeys(self.marker_centres, CENTRES), time)
         return imputed.bind(JointStudy, self, data, choices, uses, gather)
 
     def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
@@ -102,5 +102,5 @@ class JointModel(JointSpec, Model):
         """
         plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights, limits)
         return new_cohort.simulate(
-            self._of_complete_data, subjects, self._for_complete_data(parameters), plan, seed, time_unit
+            self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit
         )

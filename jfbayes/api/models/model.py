@@ -353,8 +353,8 @@ class Model(Spec):
         return Power(*power.power(plan, sizes, replicates, seed, executor, directory), level)
 
     def _sections(self) -> display.Sections:
-        given = "".join(f"; {column} given {text}" for column, text in self._predictors.items())
-        lines = self.outline() | ({"missing covariates": f"imputed{given}"} if self._imputes else {})
+        given = "".join(f"; {column} given {text}" for column, text in self.imputation_formulas.items())
+        lines = self.outline() | ({"missing covariates": f"imputed{given}"} if self.imputes else {})
         return {"Model": lines, "Priors (scaled to the data when it is fitted)": self.prior_outline()}
 
     def __repr__(self) -> str:

@@ -15,11 +15,11 @@ def _selection(study: BoundFrailty, rule: Any, account: Account) -> str:
     def time(given: float | str | None, default: str = "") -> str:
         return default if given is None else labels.column(given) if isinstance(given, str) else labels.when(given)
 
-    kinds = f" ({' or '.join(map(labels.process, study.spec._selected_types))})"
+    kinds = f" ({' or '.join(map(labels.process, study.spec.selected_types))})"
     if type(rule) is NoEventBefore:
         words = f"having no event{kinds} up to {time(rule.stop)}"
     elif type(rule) is AtLeastOneEvent:
-        stop = time(rule.stop, "entry" if study.spec._ends else "the end of follow-up")
+        stop = time(rule.stop, "entry" if study.spec.endings else "the end of follow-up")
         words = f"having at least one event{kinds} between {time(rule.start, 'the start of their record')} and {stop}"
     else:
         return short_call(rule)

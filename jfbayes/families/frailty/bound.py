@@ -80,10 +80,10 @@ class BoundFrailty(HazardsStudy, Study):
         if self.cure_design is not None and records.cure is not None:
             cure = pad(by_subject(data, records.cure, self.cure_design.names, "the cure formula"), size)
         family, real = FAMILIES[self.spec.frailty], np.arange(size) < data.n_subjects
-        return JointLikelihood(family, self.spec._loadings, real, observed, self.excess, background, cure)
+        return JointLikelihood(family, self.spec.loadings, real, observed, self.excess, background, cure)
 
     def latent_labels(self) -> tuple[str, ...]:
-        names = [loading.process for loading in self.spec._loadings]
+        names = [loading.process for loading in self.spec.loadings]
         return (names[0], names[-1])[: FAMILIES[self.spec.frailty].dimensions]
 
     def windows(self, records: Records) -> selection.Windows | None:

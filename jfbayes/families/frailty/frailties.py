@@ -75,7 +75,7 @@ class FrailtySubjects(Subjects):
     def background(self) -> dict[str, Quantity]:
         if self.study.excess is None:
             return {}
-        if isinstance(self.study.spec._rates, str):
+        if isinstance(self.study.spec.population_rates, str):
             warn(mortality.CONSTANT_RATE)
         return {self.study.excess: self.study.population_deaths(self.records.data)}
 

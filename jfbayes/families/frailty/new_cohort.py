@@ -40,7 +40,7 @@ def simulate(
     origin = spec.origin or 0.0
     entry, start = origin if plan.entry is None else plan.entry, plan.start
     if start is None:  # A selection rule, a gap clock or a count of previous events needs the history before entry.
-        recurring = any(not spec.hazards[name].once for types in spec._counters().values() for name in types)
+        recurring = any(not spec.hazards[name].once for types in spec.previous_counts().values() for name in types)
         start = (
             origin if spec.ascertainment or recurring or any(h.clock == "gap" for h in spec.hazards.values()) else entry
         )

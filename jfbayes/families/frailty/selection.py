@@ -42,19 +42,19 @@ def windows(spec: FrailtySpec, data: EventData) -> Windows | None:
         return by_subject(data, column[:, None], [given], "the ascertainment window")[:, 0]
 
     start = each(rule.start if isinstance(rule, AtLeastOneEvent) else None, np.full(data.n_subjects, -np.inf))
-    stop = each(rule.stop, data.entry if spec._ends else data.exit)
+    stop = each(rule.stop, data.entry if spec.endings else data.exit)
     if (stop <= start).any():
         raise DataError(
             f"The window of {short_call(rule)} ends before it starts for {subjects(data.ids[stop <= start])}. Correct "
             "it."
         )
-    if spec._ends and (stop > data.entry).any():
+    if spec.endings and (stop > data.entry).any():
         raise DataError(
             "With a terminal event or drop-out, subjects must be known to be alive at the end of the window of "
             f"{short_call(rule)}, but it ends after entry for {subjects(data.ids[stop > data.entry])}. Pass entry= to "
             "read_events: a column that says when each was selected, alive. Rows before it are then history."
         )
-    return Windows(start, stop, spec._selected_types, rule)
+    return Windows(start, stop, spec.selected_types, rule)
 
 
 def require_agreement(records: Records, window: Windows, events: bool) -> None:

@@ -14,7 +14,7 @@ from jfbayes.interface.spec import short_call
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class FrailtySpec(HazardsSpec):
-    _family = "frailty"
+    family_name = "frailty"
 
     cure: str | None = None
     ascertainment: AtLeastOneEvent | NoEventBefore | None = None
@@ -27,17 +27,17 @@ class FrailtySpec(HazardsSpec):
         super().__post_init__()
 
     @property
-    def _selected_types(self) -> tuple[str, ...]:
-        return () if self.ascertainment is None else tuple(self.ascertainment.event or self._types)
+    def selected_types(self) -> tuple[str, ...]:
+        return () if self.ascertainment is None else tuple(self.ascertainment.event or self.event_types)
 
     def _refusals(self) -> Iterator[tuple[Any, str]]:
         yield from super()._refusals()
-        yield not (self._types or self._causes), "Drop-out is modelled beside an outcome. Give recurrent= or terminal=."
+        yield not (self.event_types or self.causes), "Drop-out is modelled beside an outcome. Give recurrent= or terminal=."
         yield from self._selection_refusals()
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
         for hazard in self.hazards.values():
-            for function, marker in hazard._parsed.derived.values():
+            for function, marker in hazard.parsed.derived.values():
                 yield (
                     function in LINKS,
                     f"{function}({marker or ''}) links a marker to a hazard, which takes a jf.JointModel(markers=...).",
@@ -46,18 +46,18 @@ class FrailtySpec(HazardsSpec):
     def _selection_refusals(self) -> Iterator[tuple[Any, str]]:
         if self.ascertainment is None:
             return
-        yield not self._types, "Ascertainment selects on recurrences, so it needs recurrent=."
-        for name in self._selected_types:
+        yield not self.event_types, "Ascertainment selects on recurrences, so it needs recurrent=."
+        for name in self.selected_types:
             yield (
-                name not in self._types,
-                f"The rule selects on {name!r}, which the model lacks. {suggestion(name, self._types)}",
+                name not in self.event_types,
+                f"The rule selects on {name!r}, which the model lacks. {suggestion(name, self.event_types)}",
             )
         selected, one_event = (
-            [self.hazards[name] for name in self._selected_types],
+            [self.hazards[name] for name in self.selected_types],
             isinstance(self.ascertainment, AtLeastOneEvent),
         )
         yield (
-            self._counters() and (one_event or len(selected) < len(self._types)),
+            self.previous_counts() and (one_event or len(selected) < len(self.event_types)),
             (
                 "previous() is not supported under this rule: the chance of selection would depend on every path "
                 "through the window. It combines with NoEventBefore on all types of event."
@@ -86,7 +86,7 @@ class FrailtySpec(HazardsSpec):
         )
 
     def _own_rules(self) -> dict[str, str]:
-        defaults = self._defaults
+        defaults = self.defaults
         return {} if self.cure is None else {"cure": regression_rule(defaults.cure_level_sd, defaults.cure_effect_sd)}
 
     def _own_lines(self) -> dict[str, str]:

@@ -48,7 +48,7 @@ class FrailtyStudy(BoundFrailty):
 
     def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> FrailtyOutlook:
         people, cure = People.of(self, frame, conditions, len(self.latent_labels())), None
-        fresh = frame.assign(**dict.fromkeys(self.spec._counters(), 0))
+        fresh = frame.assign(**dict.fromkeys(self.spec.previous_counts(), 0))
         covariates = {name: self.hazards[name].covariates(fresh) for name in people.processes(self)}
         if self.cure_design is not None:
             cure = self.cure_design.matrix(people.steady(self.cure_design.columns, "the cure formula"))

@@ -23,16 +23,16 @@ _SCALES |= dict.fromkeys(("count", "negative_binomial"), "log mean of {}")
 def _marker(study: BoundJoint, name: str, account: Account) -> None:
     spec, labels = study.trajectories[name].spec, account.labels
     model = _FAMILIES.get(spec.family, f"a mixed model of the family {spec.family!r}")
-    plain = spec._column is not None
-    measured = labels.given(name) or labels.column(spec._column) if plain else labels.expression(spec._response)
+    plain = spec.response_column is not None
+    measured = labels.given(name) or labels.column(spec.response_column) if plain else labels.expression(spec.response)
     account.trajectories[name] = _SCALES.get(spec.family, "linear predictor of {}").format(measured)
     scale = f"These are from {model}, and are changes in the {account.trajectories[name]}."
     design = study.trajectories[name].designs[0]
     account.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
-    response = f", as {labels.expression(spec._response)}," * (spec._response != name or not plain)
+    response = f", as {labels.expression(spec.response)}," * (spec.response != name or not plain)
     others = other_options(spec, ("formula", "random", "family", "below", "grades"))
     parts = [f"each subject's own random effects for {account.effects(spec.random)}"]
-    if (parsed := spec._parsed).centre:
+    if (parsed := spec.parsed).centre:
         parts.append(f"a normal random effect of {labels.column(parsed.centre)}")
     if parsed.offset:
         offset = labels.expression(parsed.offset)

@@ -49,7 +49,7 @@ def _visited(
 
 def before_entry(hazard: LinkedHazard, records: Records) -> Spans:
     """The time that selection is conditional on having come through."""
-    if records.spec.delayed_entry == "naive" or hazard.name in records.spec._dropouts:
+    if records.spec.delayed_entry == "naive" or hazard.name in records.spec.dropouts:
         return NO_SPANS
     if hazard.bound.terminal:
         return records.at_risk[hazard.name].within(upper=records.data.entry)

@@ -56,7 +56,7 @@ class BoundJoint(Study):
         self, spec: JointSpec, data: measurements.Data, choices: Choices = OPEN, *, events: bool = True
     ) -> None:
         """Without `events` the data are only a design, for a simulation to fill in."""
-        self.spec, self.defaults, self.markers = spec, choices.defaults or spec._defaults, tuple(spec.markers)
+        self.spec, self.defaults, self.markers = spec, choices.defaults or spec.defaults, tuple(spec.markers)
         measurements.require_suited(spec, data)
         self.data = self._complete(data)
         self.table_of_events = own = measurements.events_of(self.data)
@@ -65,7 +65,7 @@ class BoundJoint(Study):
         requirements.require_after_origin(own, self.origin)
 
         self.trajectories: dict[str, BoundMarker] = {}
-        for name, marker in spec._markers.items():
+        for name, marker in spec.marker_specs.items():
             first = len(self.effect_labels())
             self.trajectories[name] = BoundMarker(name, marker, own, self.paths, self.origin, first, self.defaults)
         if len(effects := self.effect_labels()) > limits.RANDOM_EFFECTS:
@@ -90,7 +90,7 @@ class BoundJoint(Study):
         data, spec = measurements.completed(self.spec, data), self.spec
         own = [
             *measurements.marker_columns(spec, measurements.visits_of(data).arguments["time"]),
-            *spec._marker_centres,
+            *spec.marker_centres,
         ]
         for name in own:
             find_column(data.frame, name, "a marker's formula")
@@ -100,7 +100,7 @@ class BoundJoint(Study):
 
     def _with_rough_links(self, data: EventData) -> EventData:
         """The hazards centre and scale a link, and its prior, as they would a covariate with these values."""
-        links = {column: link for own in self.spec.hazards.values() for column, link in own._parsed.links.items()}
+        links = {column: link for own in self.spec.hazards.values() for column, link in own.parsed.links.items()}
         where = (self.paths, data.subject, (data.start + data.stop) / 2)
         rough = {column: self.trajectories[link.marker].rough(link, *where) for column, link in links.items()}
         return dataclasses.replace(data, frame=data.frame.assign(**rough))
@@ -181,7 +181,7 @@ class BoundJoint(Study):
         size = assembly.padded_size(data.n_subjects)
         found = LinkedLikelihood(
             FAMILIES[spec.frailty],
-            spec._events._loadings,
+            spec._events.loadings,
             (0, 0),
             float(spec.refine),
             np.arange(size) < data.n_subjects,

@@ -33,7 +33,7 @@ class Table(NamedTuple):
 class LinkedHazard:
     def __init__(self, hazard: BoundHazard, markers: Mapping[str, BoundMarker], span: tuple[float, float]) -> None:
         self.bound, self.process, self.name = hazard, hazard.process, hazard.name
-        links = hazard.spec._parsed.links
+        links = hazard.spec.parsed.links
         self.links = {column: (link, markers[link.marker]) for column, link in links.items()}
         self.delays = sorted({delay for link in links.values() for delay in link.delays})
         self.effects = max(marker.effects.stop for marker in markers.values())

@@ -55,13 +55,13 @@ class Marker:
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, RESPONSES)
-        for role, formula in self._all_formulas.items():
+        for role, formula in self.all_formulas.items():
             check_formula(formula, role)
             refuse_hazard_terms(formula, role)
-        refuse_hazard_terms(response := f"I({self._response})", "marker")
+        refuse_hazard_terms(response := f"I({self.response})", "marker")
         if any(map(_learns, parse_terms(response, "marker").factors.values())):
             raise ModelError(
-                f"The response {self._response} would be scaled anew for each new patient. Write the numbers out, as "
+                f"The response {self.response} would be scaled anew for each new patient. Write the numbers out, as "
                 "in I((y - 50) / 10)."
             )
         if self.below is not None and not (isinstance(self.below, str) and self.family == "normal"):
@@ -74,7 +74,7 @@ class Marker:
         grades = tuple(np.array(self.grades).tolist()) if listed else ()
         words = all(isinstance(own, str) for own in grades) and len(set(map(code_key, grades))) == len(grades)
         numbers = all(isinstance(own, int | float) for own in grades) and (np.diff(grades) > 0).all()
-        if self.family != "ordinal" or len(grades) < 2 or not (numbers or (words and self._column)):
+        if self.family != "ordinal" or len(grades) < 2 or not (numbers or (words and self.response_column)):
             raise ModelError(
                 'grades= needs family="ordinal", and lists two or more rising numbers, or the words of a plain column '
                 f"in order. It is {self.grades!r}."
@@ -82,7 +82,7 @@ class Marker:
         return grades
 
     @cached_property
-    def _parsed(self) -> Parsed:
+    def parsed(self) -> Parsed:
         require_text(self.formula, "marker")
         left, right = split_at_tilde(self.formula) or ("", "1")
         fixed, found = special.take_out(right, _OPENINGS, may_multiply="")
@@ -93,37 +93,37 @@ class Marker:
         return Parsed(response, fixed, f"I({offset})" if offset else None, next(iter(centres), None))
 
     @property
-    def _response(self) -> str:
-        return self._parsed.response
+    def response(self) -> str:
+        return self.parsed.response
 
     @property
-    def _column(self) -> str | None:
+    def response_column(self) -> str | None:
         """The response, if it is a plain column."""
-        text = self._response
+        text = self.response
         plain = text.replace(".", "_").isidentifier() or (text.count("`") == 2 and text[0] == text[-1] == "`")
         return text.strip("`") if plain else None
 
     @property
-    def _words(self) -> tuple[str, ...]:
+    def grade_names(self) -> tuple[str, ...]:
         """Grades that are text. They count from 1."""
         return tuple(own for own in self.grades or () if isinstance(own, str))
 
     @property
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         """Those of the trajectory."""
-        return {"marker": self._parsed.fixed, "random": self.random}
+        return {"marker": self.parsed.fixed, "random": self.random}
 
     @property
-    def _all_formulas(self) -> dict[str, str]:
-        return self._formulas | {"offset": self._parsed.offset or "1"}
+    def all_formulas(self) -> dict[str, str]:
+        return self.formulas | {"offset": self.parsed.offset or "1"}
 
     @property
-    def _learned(self) -> list[str]:
+    def learned_factors(self) -> list[str]:
         """The factors whose columns depend on the data that they first meet."""
-        factors = (parse_terms(formula, role).factors.items() for role, formula in self._all_formulas.items())
+        factors = (parse_terms(formula, role).factors.items() for role, formula in self.all_formulas.items())
         return list(dict.fromkeys(text for own in factors for text, node in own if _learns(node)))
 
-    def _prior_rules(self, name: str) -> dict[str, str]:
+    def prior_rules(self, name: str) -> dict[str, str]:
         width, response = DEFAULTS.marker_sd, RESPONSES[self.family]
         level, unit = ("mean y", " sd y") if response.noisy else ("the pooled level", "")
         rules = {
@@ -132,10 +132,10 @@ class Marker:
             f"{name}_sd": f"HalfNormal({width:g} times the effect that alone would move the marker by{unit or ' 1'})",
         }
         rules |= {f"{name}_sigma": f"HalfNormal({width:g} sd y)"} if response.noisy else {}
-        rules |= {f"{name}_centre_sd": f"HalfNormal({DEFAULTS.centre_sd:g}{unit})"} if self._parsed.centre else {}
+        rules |= {f"{name}_centre_sd": f"HalfNormal({DEFAULTS.centre_sd:g}{unit})"} if self.parsed.centre else {}
         return rules | {f"{name}_{suffix}": rule for suffix, rule in response.rules.items()}
 
-    def _outline(self) -> str:
+    def outline(self) -> str:
         limit = f", at most its value where {self.below} is 1" if self.below else ""
         grades = f" ({' < '.join(map(str, self.grades))})" if self.grades else ""
         return f"{self.formula}; random {self.random or '1'}; {self.family}{grades}{limit}"

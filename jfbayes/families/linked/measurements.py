@@ -36,7 +36,7 @@ def require_suited(spec: JointSpec, data: Any) -> None:
     if isinstance(data, MarkerData):
         if spec.recurrent is not None:
             raise ModelError("A table of markers has no recurrences. Use jf.read_events(...).with_markers(...).")
-    elif data.counted and any(map(spec._events._recurs, spec.hazards)):
+    elif data.counted and any(map(spec._events.recurs, spec.hazards)):
         raise ModelError("A JointModel does not support count=: it needs each marker at the time of each event.")
     elif data.unit.any():
         raise ModelError("A JointModel does not support unit=. Make each kind of unit a type of event instead.")
@@ -72,12 +72,12 @@ def events_of(data: Data) -> EventData:
 
 
 def marker_columns(spec: JointSpec, time: str) -> list[str]:
-    texts = [text for marker in spec._markers.values() for text in marker._formulas.values()]
+    texts = [text for marker in spec.marker_specs.values() for text in marker.formulas.values()]
     return [name for name in _names(texts) if fold(name) != fold(time)]
 
 
 def hazard_columns(spec: JointSpec) -> list[str]:
-    texts = [text for hazard in spec.hazards.values() for text in hazard._parsed.formulas]
+    texts = [text for hazard in spec.hazards.values() for text in hazard.parsed.formulas]
     return _names([*texts, spec.population_ratio or "1"])
 
 
@@ -90,10 +90,10 @@ def completed(spec: JointSpec, data: Data) -> Data:
 
     Of a marker's covariate that changes, a table of events gets the first value.
     """
-    visits, rates, found = visits_of(data), spec._events._rates, {}
+    visits, rates, found = visits_of(data), spec._events.population_rates, {}
     own_columns = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
-    others += [*spec._marker_centres, *_names([*spec._predictors.values()])]
+    others += [*spec.marker_centres, *_names([*spec.imputation_formulas.values()])]
     for name in dict.fromkeys([*own_columns, *others]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
         if in_visits and not in_events and name in others:

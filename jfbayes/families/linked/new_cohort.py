@@ -36,21 +36,21 @@ class Plan(NamedTuple):
 
 def _written(spec: JointSpec) -> list[str]:
     """The columns of the markers' measurements."""
-    for name, marker in spec._markers.items():
-        if marker._column is None:
+    for name, marker in spec.marker_specs.items():
+        if marker.response_column is None:
             raise ModelError(
-                f"Simulation needs a plain column on the left of a marker's formula, not {marker._response!r}."
+                f"Simulation needs a plain column on the left of a marker's formula, not {marker.response!r}."
             )
         if marker.family == "ordinal" and marker.grades is None:
             raise ModelError(f"To simulate {name!r}, give its Marker its grades, as in grades=[0, 1, 2].")
-    found = [own for marker in spec._markers.values() for own in (marker._column, marker.below) if own is not None]
+    found = [own for marker in spec.marker_specs.values() for own in (marker.response_column, marker.below) if own is not None]
     if len(set(found)) < len(found):
         raise ModelError("Simulation needs a column of its own for each marker.")
     return found
 
 
 def _limits(spec: JointSpec, given: Mapping[str, float] | None) -> Mapping[str, float]:
-    needed, given = [name for name, marker in spec._markers.items() if marker.below is not None], given or {}
+    needed, given = [name for name, marker in spec.marker_specs.items() if marker.below is not None], given or {}
     if not isinstance(given, Mapping) or set(given) != set(needed):
         raise ModelError(
             f"limits= must give a limit of detection to each marker that has below=, and to no other, as in "
@@ -82,7 +82,7 @@ def _stand_ins(marker: Marker, count: int, limit: float | None) -> dict[str, Any
     """Measurements that suit the family, and that show the limit."""
     levels = marker.grades or ((0.25, 0.75) if marker.family == "beta" else (limit or 0, (limit or 0) + 1))
     flags = {} if marker.below is None else {marker.below: np.resize([1, 0], count)}
-    return {str(marker._column): np.resize(levels, count)} | flags
+    return {str(marker.response_column): np.resize(levels, count)} | flags
 
 
 def _visits(study: JointStudy, outcome: Outcome, kept: np.ndarray) -> pd.DataFrame:
@@ -91,7 +91,7 @@ def _visits(study: JointStudy, outcome: Outcome, kept: np.ndarray) -> pd.DataFra
     columns = {"id": study.data.frame["id"].to_numpy()[study.data.first_rows][made.subject]}
     for name, marker in study.trajectories.items():
         seen, words = outcome.measurements[name], marker.reader.words
-        columns[str(marker.spec._column)] = np.take(words, seen.value.astype(int) - 1) if words else seen.value
+        columns[str(marker.spec.response_column)] = np.take(words, seen.value.astype(int) - 1) if words else seen.value
         if marker.spec.below is not None:
             columns[marker.spec.below] = 1 * marker.taken.replicated(seen).below
     return made.frame.assign(**columns)[kept[made.subject]]
@@ -102,14 +102,14 @@ def simulate(
 ) -> Data:
     written, limits, events = _written(spec), _limits(spec, plan.limits), spec._events
     flags, entry = flag_columns(events), (spec.origin or 0.0) if plan.entry is None else plan.entry
-    start = (spec.origin or 0.0) if any(map(events._recurs, events._counted)) else entry  # A count needs its history.
+    start = (spec.origin or 0.0) if any(map(events.recurs, events.counted_types)) else entry  # A count needs its history.
     frame = people(subjects, [*flags, plan.time, *written], entry=entry, start=start, stop=plan.stop)
     shared: dict[str, Any] = {"id": "id", "stop": "stop", "entry": "entry", "weights": plan.weights}
     shared |= flag_roles(events)
     roles = {"start": "start", "event": shared.pop("event")} | shared
     design = read_events(frame.assign(**dict.fromkeys(flags, 0)), **roles)
     planned = _planned(frame, plan, written)
-    for name, marker in spec._markers.items():
+    for name, marker in spec.marker_specs.items():
         planned = planned.assign(**_stand_ins(marker, len(planned), limits.get(name)))
     design = design.with_markers(planned, time=plan.time, unmatched="drop", after_exit="drop")
     study, rng = JointStudy(spec, design, events=False), generator(seed, "simulate")

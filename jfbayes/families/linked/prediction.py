@@ -261,7 +261,7 @@ def forecaster(
     cohort, landmark = study.cohort(known), known.exit
     likelihood, past = study.likelihood_of(cohort), cohort.records.data
     last = np.cumsum(np.bincount(past.subject)) - 1  # Each subject goes on under their latest covariates.
-    frame, rates = past.frame.iloc[last], None if net else study.spec._events._rates
+    frame, rates = past.frame.iloc[last], None if net else study.spec._events.population_rates
     paths = mortality.for_prediction(rates, frame, landmark, landmark + ahead.max())
     counts = {name: np.bincount(past.subject, tally) for name, tally in cohort.records.tally.items()}
     people = People(

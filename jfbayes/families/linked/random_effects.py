@@ -45,7 +45,7 @@ class LinkedSubjects(Subjects):
     def background(self) -> dict[str, Quantity]:
         if self.study.excess is None:
             return {}
-        if isinstance(self.study.spec._events._rates, str):
+        if isinstance(self.study.spec._events.population_rates, str):
             warn(mortality.CONSTANT_RATE)
         return {self.study.excess: self.study.events.population_deaths(self.data)}
 

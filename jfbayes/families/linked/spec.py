@@ -39,8 +39,8 @@ class EventSpec(HazardsSpec):
     marker_centres: tuple[str, ...] = ()
 
     @property
-    def _centres(self) -> set[str]:
-        return super()._centres | set(self.marker_centres)
+    def centre_columns(self) -> set[str]:
+        return super().centre_columns | set(self.marker_centres)
 
     def _link_refusals(self) -> Iterator[tuple[Any, str]]:
         for name, hazard in self.hazards.items():
@@ -76,8 +76,8 @@ class EventSpec(HazardsSpec):
 
 
 def _linear(hazard: Hazard) -> bool:
-    ordinary, *special = (parse_terms(text, "hazard") for text in hazard._parsed.formulas)
-    links = set(hazard._parsed.links)
+    ordinary, *special = (parse_terms(text, "hazard") for text in hazard.parsed.formulas)
+    links = set(hazard.parsed.links)
     linked = {text for text, node in ordinary.factors.items() if links.intersection(column_names(node))}
     return (
         all(isinstance(ordinary.factors[text], Column) for text in linked)
@@ -88,7 +88,7 @@ def _linear(hazard: Hazard) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class JointSpec(Spec):
-    _family = "linked"
+    family_name = "linked"
 
     markers: Mapping[str, Marker | str]
     terminal: Hazards = None
@@ -112,29 +112,29 @@ class JointSpec(Spec):
         for name in _SHARED:
             object.__setattr__(self, name, getattr(self._unfixed, name))
         for hazard in self.hazards.values():
-            for function, argument in hazard._parsed.derived.values():
+            for function, argument in hazard.parsed.derived.values():
                 if function in LINKS and (marker := Link.of(function, argument).marker) not in self.markers:
                     raise ModelError(
                         f"{function}({argument}) names no marker of the model. {suggestion(marker, self.markers)}"
                     )
         names = [*_TAKEN - {"theta", "gamma"}, *self._unfixed.prior_rules()]
-        names += [key for name, marker in self._markers.items() for key in marker._prior_rules(name)]
-        names += [f"{name}_centre" for name, marker in self._markers.items() if marker._parsed.centre]
+        names += [key for name, marker in self.marker_specs.items() for key in marker.prior_rules(name)]
+        names += [f"{name}_centre" for name, marker in self.marker_specs.items() if marker.parsed.centre]
         if twice := {name for name in names if names.count(name) > 1} | _TAKEN & set(self.markers):
             raise ModelError(f"{listing(sorted(twice))} has two meanings in this model. Rename the marker or hazard.")
         self._check_shared()
 
     @property
-    def _markers(self) -> Mapping[str, Marker]:
+    def marker_specs(self) -> Mapping[str, Marker]:
         return self.markers  # type: ignore[return-value]
 
     @property
-    def _marker_centres(self) -> tuple[str, ...]:
-        return tuple(centre for marker in self._markers.values() if (centre := marker._parsed.centre))
+    def marker_centres(self) -> tuple[str, ...]:
+        return tuple(centre for marker in self.marker_specs.values() if (centre := marker.parsed.centre))
 
     @cached_property
     def _unfixed(self) -> EventSpec:
-        return EventSpec(**{name: getattr(self, name) for name in _SHARED}, marker_centres=self._marker_centres)
+        return EventSpec(**{name: getattr(self, name) for name in _SHARED}, marker_centres=self.marker_centres)
 
     @cached_property
     def _events(self) -> EventSpec:
@@ -148,17 +148,17 @@ class JointSpec(Spec):
         return self._unfixed.hazards
 
     @property
-    def _defaults(self) -> Defaults:
-        return self._unfixed._defaults
+    def defaults(self) -> Defaults:
+        return self._unfixed.defaults
 
     def prior_rules(self) -> dict[str, str]:
         rules = self._unfixed.prior_rules()
-        for name, marker in self._markers.items():
-            rules |= marker._prior_rules(name)
+        for name, marker in self.marker_specs.items():
+            rules |= marker.prior_rules(name)
         return rules | {CORRELATIONS: "LKJ(1)"}
 
     def outline(self) -> dict[str, str]:
-        lines = {name: marker._outline() for name, marker in self._markers.items()} | self._unfixed.outline()
+        lines = {name: marker.outline() for name, marker in self.marker_specs.items()} | self._unfixed.outline()
         return lines | ({"quadrature": f"refined {self.refine} times"} if self.refine > 1 else {})
 
 

@@ -114,10 +114,10 @@ class JointStudy(BoundJoint):
         return self.events.population_paths(self.events_of(data))
 
     def pinned(self) -> Any:
-        for name, marker in self.spec._markers.items():
-            if marker._learned:
+        for name, marker in self.spec.marker_specs.items():
+            if marker.learned_factors:
                 raise ModelError(
-                    f"The marker {name!r} has {listing(marker._learned)}, whose columns depend on the data, so its "
+                    f"The marker {name!r} has {listing(marker.learned_factors)}, whose columns depend on the data, so its "
                     "coefficients would mean something else in another study. Write the numbers out, as in "
                     "ns(year, knots=[2, 5], boundary_knots=[0, 10]), and refit."
                 )
@@ -141,7 +141,7 @@ class JointStudy(BoundJoint):
         return self.events.placements()
 
     def marker_label(self, marker: str) -> str:
-        return self.trajectories[marker].spec._response
+        return self.trajectories[marker].spec.response
 
     def baselines(self) -> list[Baseline]:
         return self.events.baselines()

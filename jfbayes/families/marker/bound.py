@@ -35,7 +35,7 @@ class BoundMarker(Study):
     def __init__(self, spec: MarkerSpec, data: MarkerData, choices: Choices = OPEN) -> None:
         self.spec, self.defaults, self.markers, texts = (
             spec,
-            choices.defaults or spec._defaults,
+            choices.defaults or spec.defaults,
             (spec.response,),
             spec.formulas,
         )

@@ -40,7 +40,7 @@ class TimeScale:
 
 @dataclass(frozen=True, repr=False)
 class MarkerSpec(Spec):
-    _family = "marker"
+    family_name = "marker"
 
     marker: str
     random: str = "1"
@@ -62,7 +62,7 @@ class MarkerSpec(Spec):
         elif not abs(float(self.transform)) <= 5:
             raise ModelError(f"A Box-Cox power must lie between -5 and 5, not {self.transform!r}.")
         self._check_shared()
-        if self._imputes:
+        if self.imputes:
             raise ModelError(
                 "A MarkerModel does not impute. Give it a list of completed data sets, or use a JointModel."
             )

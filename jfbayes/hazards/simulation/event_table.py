@@ -21,7 +21,7 @@ _PLAIN = {RECURRENT: "event", TERMINAL: "death"}  # The columns of processes tha
 
 def flag_columns(spec: HazardsSpec) -> list[str]:
     """Those that a simulation writes."""
-    names = (*(spec._types or [RECURRENT]), *(spec._causes or [TERMINAL]), *spec._dropouts)
+    names = (*(spec.event_types or [RECURRENT]), *(spec.causes or [TERMINAL]), *spec.dropouts)
     return [_PLAIN.get(name, name) for name in names]
 
 
@@ -32,8 +32,8 @@ def flag_roles(spec: HazardsSpec) -> dict[str, Any]:
         columns = {name: _PLAIN.get(name, name) for name in names or (unnamed,)}
         return columns[unnamed] if list(columns) == [unnamed] else columns
 
-    roles = {"event": role(spec._types, RECURRENT), "terminal": role(spec._causes, TERMINAL)}
-    return roles | {"dropout": role(spec._dropouts, DROPOUT) if spec._dropouts else None}
+    roles = {"event": role(spec.event_types, RECURRENT), "terminal": role(spec.causes, TERMINAL)}
+    return roles | {"dropout": role(spec.dropouts, DROPOUT) if spec.dropouts else None}
 
 
 Cut = Callable[[Spans, Spans], tuple[np.ndarray, np.ndarray]]  # From rows and events to each cut's row and time.
@@ -57,7 +57,7 @@ def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cu
     for name, events in recurrences.items():
         holder = np.searchsorted(row + 1j * stop, events.row + 1j * events.upper)  # By row, and then by time.
         columns[_PLAIN.get(name, name)] = np.bincount(holder, minlength=len(row))
-    for name in study.spec._ends:
+    for name in study.spec.endings:
         ended = outcome.events[name].per_subject(design.n_subjects)[subject]
         columns[_PLAIN.get(name, name)] = ended * (last & (stop == outcome.exit[subject]))
     return design.frame.iloc[row].assign(**columns)[kept[subject]]
@@ -65,7 +65,7 @@ def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cu
 
 def as_findings(study: BoundHazards, table: pd.DataFrame) -> pd.DataFrame:
     """In a table of visits, no visit ends the row in which a subject dies or leaves, so no onset is found there."""
-    ended = table[[_PLAIN.get(name, name) for name in study.spec._ends]].any(axis=1)
+    ended = table[[_PLAIN.get(name, name) for name in study.spec.endings]].any(axis=1)
     unseen = np.where(table[list(study.dropouts)].any(axis=1), np.nan, 0) if study.dropouts else 0
     return table.assign(**{(c := _PLAIN.get(name, name)): table[c].mask(ended, unseen) for name in study.once})
 
@@ -91,19 +91,19 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
         return np.searchsorted(ends, lane[row] + 1j * times)  # Complex numbers sort by unit, and then by time.
 
     planned_ends = lane[rows.row] + 1j * rows.upper
-    row, times = cut(rows, joined(*(outcome.events[name] for name in spec._types)))
+    row, times = cut(rows, joined(*(outcome.events[name] for name in spec.event_types)))
     ends = np.unique(np.append(planned_ends, lane[row] + 1j * times))
     source = np.searchsorted(planned_ends, ends)
     subject, row, stop = rows.subject[source], rows.row[source], ends.imag
     tally = np.zeros((len(ends), len(data.types)), data.tally.dtype)
-    for name in spec._types:
+    for name in spec.event_types:
         found = holders(ends, outcome.events[name].row, outcome.events[name].upper)
         tally[:, places(name, data.types, RECURRENT)[0]] = np.bincount(found, minlength=len(ends))
     last = np.zeros(data.n_subjects, int)
     np.maximum.at(last, subject, np.arange(len(ends)) * (stop == outcome.exit[subject]))
-    causes = np.array([*(places(name, data.causes, TERMINAL)[0] for name in spec._causes), -1])
+    causes = np.array([*(places(name, data.causes, TERMINAL)[0] for name in spec.causes), -1])
     reason = None if data.reason is None else np.full(data.n_subjects, -1)
-    for name in spec._dropouts:
+    for name in spec.dropouts:
         reason[outcome.events[name].subject] = places(name, data.reasons, DROPOUT)[0]  # type: ignore[index]
     return dataclasses.replace(
         data,

@@ -27,7 +27,7 @@ class PlannedFollowUp:
         )
         # The rows that would have gone on, but for the outcome that ends them.
         open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
-        self.ends, self.cut_short = study.spec._ends, (self.records.cause >= 0) | (self.records.reason >= 0)
+        self.ends, self.cut_short = study.spec.endings, (self.records.cause >= 0) | (self.records.reason >= 0)
         self.cut_short[data.subject[open_ended & spent & (data.stop == data.exit[data.subject])]] = True
 
         self._prepared: dict[str, tuple[np.ndarray, Any]] = {}

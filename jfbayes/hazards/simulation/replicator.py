@@ -20,7 +20,7 @@ class HazardsReplicator(Replicator):
     def __init__(self, follow_up: PlannedFollowUp) -> None:
         study, records = follow_up.study, follow_up.records
         self.study, self.follow_up = study, follow_up
-        if isinstance(study.spec._rates, str):
+        if isinstance(study.spec.population_rates, str):
             warn(mortality.CONSTANT_RATE)
         self.cut_short, self._onsets, data = follow_up.cut_short, records.onsets(), records.data
         self.in_intervals = bool(self._onsets) or data.last_alive is not None or data.last_free is not None

@@ -114,7 +114,7 @@ def _dying_at(data: EventData, times: np.ndarray) -> EventData:
 def _onsets(
     study: BoundHazards, records: Records, name: str, spans: Spans, fineness: float
 ) -> tuple[EventData, _Copies]:
-    data, affected = records.data, study.spec._affected(name)
+    data, affected = records.data, study.spec.affected_by(name)
     if set(affected).isdisjoint(study.event_types):  # Otherwise the integrand jumps at their events.
         spans = _smooth(study, records, spans, [name, *affected])
     if affected:

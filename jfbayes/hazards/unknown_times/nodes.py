@@ -57,7 +57,7 @@ def lay(
 
 def _in_steps(hazard: BoundHazard) -> bool:
     """Whether a subject's rate is constant between its breaks."""
-    linked = bool(hazard.spec._parsed.links)
+    linked = bool(hazard.spec.parsed.links)
     return isinstance(hazard.spec.baseline, Piecewise | Exponential) and not (linked or hazard.process.integrated)
 
 

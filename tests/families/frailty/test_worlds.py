@@ -90,7 +90,7 @@ def test_hazards_are_the_slopes_of_the_curves(world, fit):
 
 def test_forecasts_are_calibrated_and_follow_the_past(world, fit, lives):
     """Errors have mean zero, and are unrelated to the forecast itself."""
-    size = 300 if world.model._counters() and world.cure else 800
+    size = 300 if world.model.previous_counts() and world.cure else 800
     few = lives._replace(death=np.where(np.arange(len(lives.death)) < size, lives.death, 0.0))
     table = fit.forecast(world.data(few), landmark=1.5, horizon=2, draws=2).pivot(
         index="id", columns="quantity", values="estimate"

@@ -48,7 +48,7 @@ class World(NamedTuple):
 
     @property
     def causes(self):
-        return {name: [name, *["population"] * (name == self.model._excess)] for name in self.model._causes}
+        return {name: [name, *["population"] * (name == self.model.excess_cause)] for name in self.model.causes}
 
     def event_free(self, lives, until):
         return lives.count([name for name, p in self.processes.items() if p.once], 0, until) == 0

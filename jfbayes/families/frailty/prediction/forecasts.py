@@ -21,7 +21,7 @@ from jfbayes.prediction.people import People
 def forecaster(study: BoundFrailty, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
     known, of_subjects = forecasts.completed(study, timelines.known_at(data, landmark))
     records, landmark = study.records(known), known.exit
-    data, likelihood, rates = records.data, study.likelihood_of(records, selected=False), study.spec._rates
+    data, likelihood, rates = records.data, study.likelihood_of(records, selected=False), study.spec.population_rates
     # The latest row, which ends before the landmark if that falls in a gap in risk.
     last = np.lexsort((data.stop, data.subject))[np.cumsum(np.bincount(data.subject)) - 1]
 

@@ -45,7 +45,7 @@ class Simulator(PlannedFollowUp):
         super().__init__(study)
         self.window, data = study.windows(self.records), self.data
         self.by_state, self.joining = None, joining
-        if study.spec._counters():
+        if study.spec.previous_counts():
             states = States(study)
             self.by_state = {name: CovariatesByState(states, name, data.frame) for name in study.hazards}
 

@@ -56,10 +56,10 @@ class BoundMarker:
             defaults.marker_sd,
         )
         self.family, owner = type(self.reader.response), self.seen.subject
-        names = {fold(n) for text in spec._formulas.values() for n in formulas.parse_terms(text, name).names}
+        names = {fold(n) for text in spec.formulas.values() for n in formulas.parse_terms(text, name).names}
         self.covariates = [c for c in paths.frame.columns if fold(c) in names and fold(c) != fold(self.time)]
         frame, designs, matrices = self.frame(paths, owner, self.seen.time), [], []
-        for role, text in zip((name, f"{name} random"), spec._formulas.values(), strict=True):
+        for role, text in zip((name, f"{name} random"), spec.formulas.values(), strict=True):
             design, matrix = formulas.learn(text, frame, role=role, intercept=True, ids=lambda r: data.ids[owner[r]])
             if not design.names:
                 raise ModelError(f'The {role} formula has no terms. Use "1" for an intercept alone.')
@@ -74,7 +74,7 @@ class BoundMarker:
         self.pilot = self._pilot(
             self.products(self.taken._replace(below=np.zeros(len(y), bool)), self.bases, data.n_subjects)
         )
-        self.centre = None if spec._parsed.centre is None else self._centre(spec._parsed.centre, data, weight, defaults)
+        self.centre = None if spec.parsed.centre is None else self._centre(spec.parsed.centre, data, weight, defaults)
         span = float(data.exit.max()) - origin
         self.path = Trajectory(self.designs, self.covariates, self.time, origin, span, self.centre)
         if self.centre is not None:

@@ -56,19 +56,19 @@ class Reader:
 
     def __init__(self, name: str, spec: Marker, data: EventData) -> None:
         self.name, self.spec, self._data = name, spec, data
-        frame, self.words = visits_of(data).frame, spec._words
-        columns = [frame[find_column(frame, own, "the response")] for own in formulas.response_columns(spec._response)]
-        if spec.family == "ordinal" and spec.grades is None and spec._column is not None:
+        frame, self.words = visits_of(data).frame, spec.grade_names
+        columns = [frame[find_column(frame, own, "the response")] for own in formulas.response_columns(spec.response)]
+        if spec.family == "ordinal" and spec.grades is None and spec.response_column is not None:
             self.words = _ordered_words(columns[0])
         y = self._values(data)
         if np.isnan(y).all():
-            raise DataError(f"The marker {spec._response!r} is missing in every row. Check the column.")
+            raise DataError(f"The marker {spec.response!r} is missing in every row. Check the column.")
         self.response = RESPONSES[spec.family]({}, name, self._grades(y[~np.isnan(y)]))
         if spec.below is not None and len(columns) == 1:
             given = pd.to_numeric(columns[0], errors="coerce").to_numpy(float, na_value=np.nan)
             if (np.diff(y[np.argsort(given)]) < 0).any():
                 raise ModelError(
-                    f"With below=, the response must rise with its column, and {spec._response} does not: a value "
+                    f"With below=, the response must rise with its column, and {spec.response} does not: a value "
                     "under the limit would be over it. Use another transform."
                 )
 
@@ -78,7 +78,7 @@ class Reader:
         grades = range(1, len(self.words) + 1) if self.words else self.spec.grades or np.unique(y)
         if not 2 <= len(grades) <= limits.GRADES:
             raise DataError(
-                f"The ordinal marker {self.spec._response} has {len(grades):,} grade(s), and needs from 2 to "
+                f"The ordinal marker {self.spec.response} has {len(grades):,} grade(s), and needs from 2 to "
                 f"{limits.GRADES}. Check its column, or choose another family=."
             )
         return tuple(map(float, grades))
@@ -89,9 +89,9 @@ class Reader:
     def _values(self, data: EventData) -> np.ndarray:
         visits = visits_of(data)
         if not self.words:
-            return formulas.response(self.spec._response, visits.frame, lambda rows: data.ids[visits.subject[rows]])
+            return formulas.response(self.spec.response, visits.frame, lambda rows: data.ids[visits.subject[rows]])
         places = {code_key(word): place for place, word in enumerate(self.words, 1)}
-        return _looked_up(visits, str(self.spec._column), places, f"one of the grades {listing(self.words, 12)}", data)
+        return _looked_up(visits, str(self.spec.response_column), places, f"one of the grades {listing(self.words, 12)}", data)
 
     def read(self, data: EventData) -> Taken:
         visits, y = visits_of(data), self._values(data)
@@ -107,12 +107,12 @@ class Reader:
                 self.response.grades
             )
             raise DataError(
-                f"The {self.spec.family} marker {self.spec._response} must be {self.response.allowed}{grades}, but is "
+                f"The {self.spec.family} marker {self.spec.response} must be {self.response.allowed}{grades}, but is "
                 f"{seen.value[wrong][0]:g} for {subjects(data.ids[seen.subject[wrong]])}. Recode it, or choose another "
                 "family=."
             )
         offset = np.zeros(len(seen.value))
-        if self.spec._parsed.offset is not None and len(offset):
+        if self.spec.parsed.offset is not None and len(offset):
             offset = self._offset.matrix(self._at_visits(data, kept), data.ids[seen.subject])[:, 0]
         return Taken(seen, offset, below[kept])
 
@@ -122,7 +122,7 @@ class Reader:
         visits = visits_of(data)
         flag = _looked_up(visits, name, dict.fromkeys(NO, 0) | dict.fromkeys(YES, 1), "0 or 1", data)
         for wrong, fault in (
-            ((flag == 1) & np.isnan(y), f"flags a blank {self.spec._response} of {{}}. Write the limit in its place."),
+            ((flag == 1) & np.isnan(y), f"flags a blank {self.spec.response} of {{}}. Write the limit in its place."),
             (np.isnan(flag) & ~np.isnan(y), "is missing for a measurement of {}. Write 0 where it was detected."),
         ):
             if wrong.any():
@@ -141,7 +141,7 @@ class Reader:
 
     @cached_property
     def _offset(self) -> formulas.Design:
-        data, text = self._data, str(self.spec._parsed.offset)
+        data, text = self._data, str(self.spec.parsed.offset)
         kept, role = ~np.isnan(self._values(data)), f"{self.name} offset"
         ids = data.ids[visits_of(data).subject[kept]]
         return formulas.learn(text, self._at_visits(data, kept), role=role, intercept=False, ids=ids)[0]
