@@ -25,9 +25,9 @@ if _TYPE_CHECKING:
     from jfbayes.data.readers.markers import read_markers
     from jfbayes.data.readers.one_row import read_subjects
     from jfbayes.data.schedule import Schedule
-    from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
     from jfbayes.families.linked.marker import Marker
     from jfbayes.hazards.hazard import Hazard
+    from jfbayes.hazards.selection.rules import AtLeastOneEvent, NoEventBefore
     from jfbayes.likelihood.baselines import Breslow, Exponential, Gompertz, Piecewise, Spline, Weibull
 
 __all__ = [
@@ -83,7 +83,7 @@ _HOMES = {
     "likelihood.baselines": "Breslow Exponential Gompertz Piecewise Spline Weibull",
     "api.loading": "load",
     "hazards.hazard": "Hazard",
-    "families.frailty.selection_rules": "AtLeastOneEvent NoEventBefore",
+    "hazards.selection.rules": "AtLeastOneEvent NoEventBefore",
     "api.models.frailty_model": "FrailtyModel",
     "api.models.joint_model": "JointModel",
     "families.linked.marker": "Marker",

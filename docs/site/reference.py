@@ -14,6 +14,9 @@ from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.data.events import EventData
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.records import SubjectData
+from jfbayes.families.linked.spec import JointSpec
+from jfbayes.families.marker.spec import MarkerSpec
+from jfbayes.hazards.selection.rules import SelectionRule
 from jfbayes.inference.diagnostics import Diagnosis
 
 BASELINES = [jf.Exponential, jf.Weibull, jf.Gompertz, jf.Piecewise, jf.Spline, jf.Breslow]
@@ -49,6 +52,8 @@ NOT_CALLED = [
 # The layers use these among themselves.
 INTERNAL = {"hazards", "outline", "prior_outline", "prior_rules", "place", "place_strata", "formulas", "response"}
 INTERNAL |= {"scale", "from_dict", "to_dict", "levels", "holding", "first_rows", "last_rows", "details", "headline"}
+# A specification's parts, as the layers below read them. Its arguments are what is promised.
+INTERNAL |= {name for kind in (JointSpec, MarkerSpec, jf.Hazard, jf.Marker, SelectionRule) for name in dir(kind)}
 
 
 def members(item):

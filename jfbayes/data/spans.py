@@ -41,16 +41,16 @@ class Spans(NamedTuple):
         lower, upper = self.clock
         return 1 + np.maximum(np.searchsorted(cuts, upper, "left") - np.searchsorted(cuts, lower, "right"), 0)
 
-    def cut(self, cuts: np.ndarray | None) -> "Spans":
-        """Split at these increasing times on the process's clock."""
+    def cut(self, cuts: np.ndarray | None, *, on_own_clock: bool = True) -> "Spans":
+        """Split at these increasing times, on the process's clock or else on the data's."""
         if cuts is None or not len(cuts):
             return self
-        counts = self.pieces(cuts)
-        owner, number = repeats(counts)
-        spans, after = self.select(owner), np.searchsorted(cuts, self.clock[0], "right")[owner] + number
+        timed = self if on_own_clock else self._replace(zero=0 * self.zero)
+        owner, number = repeats(counts := timed.pieces(cuts))
+        spans, after = timed.select(owner), np.searchsorted(cuts, timed.clock[0], "right")[owner] + number
         lower = np.where(number == 0, spans.lower, spans.zero + cuts[after - 1])
         upper = np.where(number == counts[owner] - 1, spans.upper, spans.zero + cuts[np.minimum(after, len(cuts) - 1)])
-        return spans._replace(lower=lower, upper=upper)
+        return spans._replace(lower=lower, upper=upper, zero=self.zero[owner])
 
     def parted(self, times: np.ndarray) -> "Spans":
         """Split at each subject's own time."""

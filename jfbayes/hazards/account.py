@@ -6,13 +6,14 @@ from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.errors import counted
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
+from jfbayes.hazards.selection.rules import SelectionRule
 from jfbayes.interface.account import SHARED, Account, Regression, other_options, series
 from jfbayes.interface.spec import short_call
 from jfbayes.likelihood import baselines
 from jfbayes.likelihood.population import POPULATION
 
 DESCRIBED: tuple[str, ...] = (*SHARED, RECURRENT, TERMINAL, DROPOUT, "frailty", "population", "population_ratio")
-DESCRIBED += ("delayed_entry", "origin")
+DESCRIBED += ("delayed_entry", "origin", "cure", "ascertainment")
 _BASELINES = {
     baselines.Exponential: "a constant (exponential)",
     baselines.Weibull: "a Weibull",
@@ -60,6 +61,34 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, account: Account) -> s
     return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once"))
 
 
+def corrections(bound: BoundHazards, account: Account, *works_on_entry: str) -> None:
+    """All that a model says of its events, after their `rates`."""
+    _frailty(bound, account)
+    if bound.cure is not None and bound.spec.cure is not None:
+        cure = Regression("cure", bound.cure.design, "chance of cure", "odds ratio", True, "Odds of cure")
+        account.regressions.append(cure)
+        account.say(f"A fraction of the subjects were cured, with log odds that {account.depends(bound.spec.cure)}")
+    _population_and_gaps(bound, account)
+    _entry(bound, account, *works_on_entry)
+    if bound.spec.ascertainment is not None:
+        _selection(bound, bound.spec.ascertainment, account)
+
+
+def _selection(bound: BoundHazards, rule: SelectionRule, account: Account) -> None:
+    labels = account.labels
+
+    def time(given: float | str | None, default: str) -> str:
+        return default if given is None else labels.column(given) if isinstance(given, str) else labels.when(given)
+
+    stop = time(rule.stop, "entry" if bound.spec.endings else "the end of follow-up")
+    events = " or ".join(map(labels.process, bound.spec.selected_types))
+    words = rule.in_words(events, time(rule.start, "the start of their record"), stop)
+    account.say(
+        f"Subjects were selected for {words}{other_options(rule, ('start', 'stop', 'event'))}, and the likelihood was "
+        f"conditional on that ascertainment{account.cite('Balan et al., 2016')}"
+    )
+
+
 def rates(bound: BoundHazards, account: Account) -> None:
     """Hazards of one form share a sentence."""
     forms: dict[str, list[str]] = {}
@@ -73,17 +102,17 @@ def rates(bound: BoundHazards, account: Account) -> None:
         account.say(f"{series(names)}{' each' * (len(names) > 1)} {form}")
     if len(bound.causes) > 1:
         account.say("The causes of death competed, and their hazards were cause-specific")
-    for modelled, known, _ in bound.kinds(bound.data):
+    for modelled, known, _ in bound.kinds(bound.event_table):
         if len(modelled) == 1 and modelled[0] not in known and len(known) > 1:
             account.say(f"One hazard pooled {series(map(account.labels.process, known))}")
         elif set(modelled) <= set(known) and (others := [name for name in known if name not in modelled]):
-            ends = "" if known is bound.data.types else ", which counted as independent censoring"
+            ends = "" if known is bound.event_table.types else ", which counted as independent censoring"
             account.say(f"The model left out {series(map(account.labels.process, others))}{ends}")
-    if bound.data.counted and bound.event_types:
+    if bound.event_table.counted and bound.event_types:
         account.say("Events were known only as counts between visits")
 
 
-def frailty(bound: BoundHazards, account: Account) -> None:
+def _frailty(bound: BoundHazards, account: Account) -> None:
     if (kind := bound.spec.frailty) is None:
         return account.say("There was no frailty")
     text = f"Each subject had {_FRAILTIES.get(kind, f'a frailty of the kind {kind!r}')}"
@@ -93,10 +122,14 @@ def frailty(bound: BoundHazards, account: Account) -> None:
     account.say(text)
 
 
-def corrections(bound: BoundHazards, account: Account, onsets: Any) -> None:
-    spec, data, labels = bound.spec, bound.data, account.labels
+def _population_and_gaps(bound: BoundHazards, account: Account) -> None:
+    spec, data, labels = bound.spec, bound.event_table, account.labels
     if bound.excess is not None:
-        source = f"column {labels.column(spec.population_rates)}" if isinstance(spec.population_rates, str) else "a life table"
+        source = (
+            f"column {labels.column(spec.population_rates)}"
+            if isinstance(spec.population_rates, str)
+            else "a life table"
+        )
         account.say(
             f"The hazard of {labels.process(bound.excess)} was the general population's, from {source}, plus that "
             f"excess hazard{account.cite('Belot et al., 2014')}"
@@ -111,15 +144,15 @@ def corrections(bound: BoundHazards, account: Account, onsets: Any) -> None:
             "would have; the data cannot test this"
         )
     unknown = ["deaths between two contacts"] * bool(bound.causes and data.last_alive is not None)
-    if unknown := unknown + [f"onsets of {labels.process(name)} between visits" for name in onsets]:
+    if unknown := unknown + [f"onsets of {labels.process(name)} between visits" for name in bound.onsets(data)]:
         account.say(
             f"The likelihood integrated over the unknown times of {series(unknown)} (interval censoring), with being "
             "seen taken to be independent of the outcome"
         )
 
 
-def entry(bound: BoundHazards, account: Account, *works: str) -> None:
-    if not (late := int((bound.data.entry > bound.origin).sum())):
+def _entry(bound: BoundHazards, account: Account, *works: str) -> None:
+    if not (late := int((bound.event_table.entry > bound.origin).sum())):
         return
     opening = f"{counted(late, 'subject')} entered after the origin, {account.labels.when(bound.origin)}"
     if not (bound.causes or bound.once):
@@ -128,7 +161,7 @@ def entry(bound: BoundHazards, account: Account, *works: str) -> None:
         account.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
     else:
         states = ["alive"] * bool(bound.causes) + ["free of any once-only event"] * bool(bound.once)
-        given = "each subject's history up to" if bound.own.given_history else f"being {series(states)} at"
+        given = "each subject's history up to" if bound.records.given_history else f"being {series(states)} at"
         account.say(
             f"{opening}; the likelihood allowed for that delayed entry by conditioning on {given} entry"
             + account.cite(*works)

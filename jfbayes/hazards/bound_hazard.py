@@ -1,11 +1,14 @@
-"""One hazard bound to records: its designs, its place on the time axis, and its parameters."""
+"""One hazard bound to records: its designs, its place on the time axis, its parameters, and its rate over any time.
+
+`BoundHazard.over` is the interface on which events are simulated: the rate, given each subject's random effects. A
+family whose effects enter the rate overrides it.
+"""
 
 import dataclasses
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -21,11 +24,11 @@ from jfbayes.hazards.terms import TERMS, Centre, Setting
 from jfbayes.interface.binding import collinearity, moments
 from jfbayes.interface.study import Choices
 from jfbayes.likelihood import varying
-from jfbayes.likelihood.arrays import Values, padded_size
+from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import Measure, coefficients
-from jfbayes.likelihood.process import Covariates, Process, Rows
+from jfbayes.likelihood.process import Covariates, Process
 from jfbayes.likelihood.strata import Stratified
 from jfbayes.likelihood.varying import Varying
 from jfbayes.tables.columns import Ids
@@ -36,6 +39,18 @@ _USUAL_THETA = 0.7
 def term_of(label: str) -> str:
     """A design column's term: its label without the levels."""
     return re.sub(r"\[[^\[\]]*\]|\s", "", label)
+
+
+class CumulativeRates(NamedTuple):
+    """A rate over some pieces of time, at a frailty of 1."""
+
+    totals: np.ndarray
+    # From some of the pieces and a share of each one's total, the times on the hazard's clock at which that is reached.
+    inverse: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+# From the parameters, and the markers' random effects as (effects, subjects).
+ConditionalRate = Callable[[Values, np.ndarray], CumulativeRates]
 
 
 class BoundHazard:
@@ -84,6 +99,7 @@ class BoundHazard:
         keys = tuple(p.name.removeprefix(f"{name}_") for p in own if not p.smoothing)
         shifts = tuple(term.shift for term in self.terms)
         self.process = Process(name, keys, curve, centre, shifts, shapes, _cuts(curve, shapes, exposure.end))
+        self.cuts = self.process.cuts  # Times on its own clock that no piece may hold.
 
         self.parameters = []
         inflated = defaults.effect_sd * collinearity(self.matrix, records.row_weights, self._mean, sd)
@@ -170,8 +186,13 @@ class BoundHazard:
         names = [*self.design.columns, *strata, *(name for term in self.terms for name in term.columns)]
         return [name for name in dict.fromkeys(names) if not derivation(name)]
 
-    def covariates(self, frame: pd.DataFrame, ids: Ids = None, matrix: np.ndarray | None = None) -> Covariates:
-        matrix = self.design.matrix(frame, ids) if matrix is None else matrix
+    def covariates(
+        self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[formulas.Design, np.ndarray] | None = None
+    ) -> Covariates:
+        """Hazards with the same formula share the frame's matrix through `matrices`."""
+        matrices = {} if matrices is None else matrices
+        if (matrix := matrices.get(self.design)) is None:
+            matrix = matrices[self.design] = self.design.matrix(frame, ids)
         return Covariates(
             np.ascontiguousarray(matrix[:, self.steady]) - self._mean[self.steady]
             if self.moving
@@ -193,44 +214,34 @@ class BoundHazard:
         found = [term.is_new(rows, i) for i, term in enumerate(self.terms) if isinstance(term, Centre)]
         return found[0] if found else np.zeros(len(rows.x), bool)
 
-    def pieces(self, spans: Spans) -> Spans:
+    def pieces(self, records: Records, spans: Spans) -> Spans:
         """Spans that can be integrated one at a time."""
-        cuts = self.process.cuts
-        if cuts is not None and (count := int(spans.pieces(cuts).sum())) > limits.PIECES:
+        if self.cuts is not None and (count := int(spans.pieces(self.cuts).sum())) > limits.PIECES:
             raise ModelError(
                 f"The varying effects of the {self.name} hazard cut follow-up into {count:,} pieces, over the limit of "
                 f"{limits.PIECES:,}. Use fewer knots; with Breslow(), let the effects be Piecewise()."
             )
-        return spans.cut(cuts)
+        return self.cut_by_subject(records, spans.cut(self.cuts))
+
+    def cut_by_subject(self, records: Records, spans: Spans) -> Spans:
+        """The spans, cut wherever else the rate is not smooth. Only a marker's trajectory makes such times."""
+        return spans
+
+    def over(self, records: Records, rows: Covariates, pieces: Spans) -> ConditionalRate:
+        """The rate over the records' pieces of time, whose covariates are in the same row of `rows`."""
+        process, intervals = self.process, self.process.intervals(rows, *pieces.clock)
+
+        def given(values: Values, effects: np.ndarray) -> CumulativeRates:
+            return CumulativeRates(
+                np.nan_to_num(process.increments(values, rows, intervals), nan=1e100, posinf=1e100),
+                lambda chosen, share: process.time_at(values, rows.take(chosen), *pieces.select(chosen).clock, share),
+            )
+
+        return given
 
     def increments(self, values: Values, rows: Covariates, pieces: Spans) -> np.ndarray:
-        """The cumulative rate over each piece, whose covariates are in the same row of `rows`."""
-        found = self.process.increments(values, rows, self.process.intervals(rows, *pieces.clock))
-        return np.nan_to_num(found, nan=1e100, posinf=1e100)
-
-    def time_at(self, values: Values, rows: Covariates, pieces: Spans, share: np.ndarray) -> np.ndarray:
-        """When each piece has run through this share of its cumulative rate."""
-        times = pieces.zero + self.process.time_at(values, rows, *pieces.clock, share)
-        return np.clip(times, np.nextafter(pieces.lower, np.inf), pieces.upper)
-
-    def padded(self, covariates: Covariates, spans: Spans, size: int, instants: bool = False) -> Rows | None:
-        """Spans, or with `instants` their upper ends, at a standard size, to be summed into `size` subjects."""
-        spans = spans if instants else self.pieces(spans)
-        if not (count := len(spans.row)):
-            return None
-        single = (np.diff(spans.subject) > 0).all()  # At most one each, so nothing need be summed.
-        if single:
-            position, weight = np.zeros(size, int), np.zeros(size)
-            position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
-        else:
-            length = padded_size(max(count, 2 * size if size < 10_000 else 0))
-            position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count).astype(float)
-        spans, process = spans.select(position), self.process
-        rows, (lower, upper) = covariates.take(spans.row), spans.clock
-        times: Any = process.instants(rows, upper) if instants else process.intervals(rows, lower, upper)
-        if not (instants or process.integrated or self.strata) and np.ptp(lower) == 0:
-            times = times._replace(lower=jax.tree.map(lambda array: array[:1], times.lower))  # Needed only once.
-        return Rows(rows._replace(stratum=None), times, weight, None if single else spans.subject.astype(np.int32))
+        """The cumulative rate over each piece, for a hazard with no link."""
+        return self.process.increments(values, rows, self.process.intervals(rows, *pieces.clock))
 
 
 def _information(records: Records, observed: Spans, events: Spans) -> np.ndarray:

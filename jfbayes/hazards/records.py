@@ -12,6 +12,7 @@ from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.data.spans import NO_SPANS, Spans, spread_evenly
 from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
 from jfbayes.hazards import timelines
+from jfbayes.hazards.selection.windows import Windows, windows_of
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.study import Onsets
 from jfbayes.likelihood.process import Covariates
@@ -41,14 +42,18 @@ def _among(names: tuple[str, ...], codes: Any, known: tuple[str, ...], unnamed: 
 
 
 class Records:
-    """`covariates` and `cure` are filled in by the study, which knows the designs."""
+    """The study fills in `covariates`, since it knows the designs."""
 
     covariates: dict[str, Covariates]
-    cure: np.ndarray | None = None
 
-    def __init__(self, spec: HazardsSpec, data: EventData, origin: float, *, every_onset: bool = False) -> None:
-        """An onset that nobody saw matters if it changes other rates, or else only with `every_onset`."""
-        self.spec, self.origin = spec, origin
+    def __init__(
+        self, spec: HazardsSpec, data: EventData, origin: float, *, every_onset: bool = False, selected: bool = True
+    ) -> None:
+        """An onset that nobody saw matters if it changes other rates, or else only with `every_onset`.
+
+        Without `selected` the ascertainment rule is left out, as it must be for a record that stops at a landmark.
+        """
+        self.spec, self.origin, self._rule = spec, origin, spec.ascertainment if selected else None
         self.hidden = [n for n in spec.event_types if spec.hazards[n].once and (every_onset or n in spec.counted_types)]
         self.data = data = timelines.without_gaps(data) if spec.previous_counts() else data
         self.tally, self.exposed = {}, {}  # By type, for each row. `exposed` takes no account of `once`.
@@ -213,6 +218,12 @@ class Records:
         length = data.stop - data.start
         total = np.bincount(data.subject, length)[data.subject]
         return np.divide(length, total, out=1 / np.bincount(data.subject)[data.subject], where=total > 0)
+
+    @cached_property
+    def window(self) -> Windows | None:
+        if self._rule is None:
+            return None
+        return windows_of(self._rule, self.spec.selected_types, self.data, can_end=bool(self.spec.endings))
 
     @cached_property
     def given_history(self) -> bool:

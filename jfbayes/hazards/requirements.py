@@ -1,4 +1,4 @@
-"""Data for which a frailty model's likelihood is not defined."""
+"""Data for which the likelihood of events is not defined. `BoundHazards` refuses them before it builds one."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -14,6 +14,7 @@ from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.binding import by_subject
+from jfbayes.interface.spec import short_call
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.tables.columns import find_column
 
@@ -126,6 +127,34 @@ def require_possible(hazards: Mapping[str, BoundHazard], records: Records) -> No
         by_subject(data, codes[:, None], [name], "a life table, which follows age and year on from time 0,")
 
 
+def require_selected(records: Records, events: bool) -> None:
+    """The rows must agree with any ascertainment rule. Without `events`, a simulation has yet to fill them in."""
+    if (window := records.window) is None:
+        return
+    data = records.data
+    some, covered, unclear = np.zeros((3, data.n_subjects), bool)
+    for name in window.types:
+        found = records.occurrences(name)
+        some[found.subject[window.holds(found)]] = True
+        covered[records.at_risk[name].within(window.start, window.stop).subject] = True
+        for edge in (window.start, window.stop) if data.counted else ():
+            unclear[found.subject[(found.lower < edge[found.subject]) & (edge[found.subject] < found.upper)]] = True
+    column = " or ".join(dict.fromkeys(map(records.column, window.types)))
+    if unclear.any():
+        wrong, problem = unclear, f"column {column} counts events in a row that is only partly inside the window"
+    elif not window.rule.needs_event:
+        wrong, problem = some, f"column {column} has an event inside the window"
+    elif not covered.all():
+        wrong, problem = ~covered, "no row is at risk inside the window"
+    else:
+        wrong, problem = ~some & events, f"column {column} has no event inside the window (start, stop]"
+    if wrong.any():
+        raise DataError(
+            f"The data contradict {short_call(window.rule)} for {subjects(data.ids[wrong])}: {problem}. "
+            "Correct the window or the rows, or remove subjects who were not selected by this rule."
+        )
+
+
 def _require_history(hazards: Mapping[str, BoundHazard], records: Records) -> None:
     data = records.data
     late = timelines.opens_unit(data) & (data.start > records.origin)
@@ -161,6 +190,7 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
         *(text for _, text in parsed.terms),
         *hazard.names(hazard.moving),
         *parsed.strata[:1],
+        *(label for _ in parsed.links for label in hazard.names([*hazard.steady, *hazard.moving])),
     ]
     for name, column in zip(names, covariates.stacked()[rows].T, strict=True):
         if (differs := overlaps & (np.diff(column) != 0)).any():

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.spec import HazardsSpec
@@ -11,7 +10,7 @@ from jfbayes.likelihood.baselines import Spline
 
 
 def _hazard(study: BoundHazards, name: str) -> Hazard:
-    hazard, knots, end = study.spec.hazards[name], study.knots(), float(study.own.at_risk[name].clock[1].max())
+    hazard, knots, end = study.spec.hazards[name], study.knots(), float(study.records.at_risk[name].clock[1].max())
 
     def placed(key: str, shape: Any) -> Any:
         shape = replace(shape, knots=knots[key], intervals=None) if key in knots else shape
@@ -25,6 +24,5 @@ def pinned(study: BoundHazards) -> HazardsSpec:
     def hazards(names: tuple[str, ...], unnamed: str) -> Any:
         return _hazard(study, unnamed) if names == (unnamed,) else {name: _hazard(study, name) for name in names}
 
-    recurrent, terminal = hazards(study.event_types, RECURRENT), hazards(study.causes, TERMINAL)
-    dropout = hazards(study.dropouts, DROPOUT)
-    return replace(study.spec, recurrent=recurrent, terminal=terminal, dropout=dropout, origin=study.origin)
+    kinds = {unnamed: hazards(names, unnamed) for names, _, unnamed in study.kinds(study.event_table)}
+    return replace(study.spec, **kinds, origin=study.origin)

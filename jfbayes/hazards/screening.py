@@ -14,14 +14,17 @@ from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.records import Records
+from jfbayes.interface.spec import short_call
 from jfbayes.likelihood.baselines import Piecewise
 
 _FEW_EVENTS = 10
 
 
 def before_fit(study: BoundHazards) -> list[str]:
-    records, found = study.own, []
-    for hazard in {id(hazard.design): hazard for hazard in reversed(study.hazards.values())}.values():
+    records, found = study.records, []
+    if study.cure is not None:
+        study.cure.require_rank()
+    for hazard in {id(hazard.design): hazard for hazard in reversed([*study.hazards.values()])}.values():
         formulas.check_rank(hazard.design, hazard.matrix, hazard.design.role, with_constant=True)
     for name, hazard in study.hazards.items():
         if not len(records.occurrences(name).row):
@@ -33,7 +36,9 @@ def before_fit(study: BoundHazards) -> list[str]:
             _require_risk_sets(hazard, records)
         for screen in (_empty_levels, _strata, _empty_intervals, _uncentred, _partial_history, _never_again):
             found += screen(hazard, records)
-    return found + _population_mismatch(study) + _thin_frailty(study) + _left_out(study) + _idle_dropout(study)
+    for of_study in (_population_mismatch, _thin_frailty, _left_out, _idle_dropout, _unseen_windows):
+        found += of_study(study)
+    return found
 
 
 def _empty_levels(hazard: BoundHazard, records: Records) -> list[str]:
@@ -144,21 +149,21 @@ def _require_risk_sets(hazard: BoundHazard, records: Records) -> None:
 
 
 def _population_mismatch(study: BoundHazards) -> list[str]:
-    population, data = study.spec.population_rates, study.data
+    population, data = study.spec.population_rates, study.event_table
     if population is None or study.excess is None:
         return []
     if study.ratio is not None:
         study.ratio.require_rank()
-    died = study.own.ended_by(study.excess)
+    died = study.records.ended_by(study.excess)
     return expected.cautions(population, study.population_paths(data), data, died, corrected=study.ratio is not None)
 
 
 def _thin_frailty(study: BoundHazards) -> list[str]:
-    records, count = study.own, study.data.n_subjects
+    records, count = study.records, study.event_table.n_subjects
     if "theta" not in study.rows:
         return []
     events = {name: records.occurrences(name).per_subject(count) for name in study.hazards}
-    single = len(study.once) == len(study.hazards) - len(study.dropouts) == 1 and not study.data.unit.any()
+    single = len(study.once) == len(study.hazards) - len(study.dropouts) == 1 and not study.event_table.unit.any()
     if not study.event_types or single:
         powers = " and the powers in gamma rest" if len(study.hazards) > 1 else " rests"
         return [
@@ -178,7 +183,7 @@ def _idle_dropout(study: BoundHazards) -> list[str]:
     linked = {f for name in study.dropouts for f, _ in study.hazards[name].spec.parsed.derived.values()} & set(LINKS)
     # Leaving also says something of an onset that it depends on, if no visit saw when that happened.
     counted_types = {name for types in study.spec.previous_counts(study.dropouts).values() for name in types}
-    if not study.dropouts or study.frail or linked or counted_types & study.own.last_free.keys():
+    if not study.dropouts or study.frail or linked or counted_types & study.records.last_free.keys():
         return []
     return [
         "Drop-out shares neither a frailty nor a link to a marker with the outcomes, so its hazard corrects nothing: "
@@ -186,9 +191,23 @@ def _idle_dropout(study: BoundHazards) -> list[str]:
     ]
 
 
+def _unseen_windows(study: BoundHazards) -> list[str]:
+    if (window := study.records.window) is None:
+        return []
+    data = study.event_table
+    unseen = (data.start[data.first_rows] >= window.stop) & (window.stop > study.origin)
+    if not unseen.any() or study.once.issuperset(window.types):
+        return []
+    return [
+        f"No row covers the window of {short_call(window.rule)} for {subjects(data.ids[unseen])}, so "
+        "their selection is not corrected for. Start their rows at the beginning of the time that is known to be free "
+        "of events."
+    ]
+
+
 def _left_out(study: BoundHazards) -> list[str]:
-    data = study.data
-    absent = [data.causes[cause] for cause in np.unique(data.cause[data.died & (study.own.cause < 0)])]
+    data = study.event_table
+    absent = [data.causes[cause] for cause in np.unique(data.cause[data.died & (study.records.cause < 0)])]
     if not (absent and study.causes):
         return []
     return [

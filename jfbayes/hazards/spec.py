@@ -1,8 +1,8 @@
-"""The specification of some hazards that share a frailty, and which of its pieces combine."""
+"""What `FrailtyModel` and `JointModel` specify alike: hazards, a frailty, cure and selection, and which combine."""
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jfbayes import limits
@@ -11,7 +11,8 @@ from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, listing, require_choice, suggestion
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.hazards.hazard import COEFFICIENT_RULE, Hazard, effect_rule
-from jfbayes.interface.spec import FrozenMapping, Spec, require_time
+from jfbayes.hazards.selection.rules import SelectionRule
+from jfbayes.interface.spec import FrozenMapping, Spec, require_time, short_call
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.likelihood.defaults import NAMED, POPULATION_SD, Defaults
 from jfbayes.likelihood.frailties import FAMILIES, Loading
@@ -49,11 +50,15 @@ def regression_rule(level_sd: float, effect_sd: float) -> str:
     return f"Normal(0, {level_sd:g}) at the mean covariates; {COEFFICIENT_RULE.format(effect_sd, 2 * effect_sd)}"
 
 
-@dataclass(frozen=True, repr=False)
-class HazardsSpec(Spec):
-    recurrent: Hazards = None
-    terminal: Hazards = None
-    _: KW_ONLY
+class _PositionalHazards(Spec):
+    """Each family makes these its fields, in the order in which its users give them."""
+
+    recurrent: Hazards
+    terminal: Hazards
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class HazardsSpec(_PositionalHazards):
     frailty: str | None = "gamma"
     population: Rates | Mapping[str, Rates] | None = None
     delayed_entry: str = "adjust"
@@ -64,6 +69,8 @@ class HazardsSpec(Spec):
     default_priors: str = "plausible"
     dropout: Hazards = None
     population_ratio: str | None = None
+    cure: str | None = None
+    ascertainment: SelectionRule | None = None
 
     def __post_init__(self) -> None:
         for name in (RECURRENT, TERMINAL, DROPOUT):
@@ -77,6 +84,10 @@ class HazardsSpec(Spec):
         require_choice("default_priors", self.default_priors, NAMED)
         require_time("origin", self.origin)
         self._check_population()
+        if self.cure is not None:
+            refuse_hazard_terms(self.cure, "cure")
+        if not isinstance(self.ascertainment, SelectionRule | None):
+            raise ModelError("ascertainment must be jf.AtLeastOneEvent(...), jf.NoEventBefore(...) or None.")
         for refused, reason in self._refusals():
             if refused:
                 raise ModelError(reason)
@@ -151,6 +162,26 @@ class HazardsSpec(Spec):
             found.append(Loading(name, None if second_frailty else known, None if plain else element))
         return tuple(found)
 
+    @property
+    def frailty_processes(self) -> tuple[str, ...]:
+        """For each frailty, the process whose rate it multiplies as it is."""
+        return (self.loadings[0].process, self.loadings[-1].process)[: FAMILIES[self.frailty].dimensions]
+
+    @property
+    def selected_types(self) -> tuple[str, ...]:
+        return () if self.ascertainment is None else tuple(self.ascertainment.event or self.event_types)
+
+    @property
+    def selects_survivors(self) -> bool:
+        """Whether the likelihood needs survival to entry. It cancels unless subjects differ in some unseen way."""
+        return self.delayed_entry == "adjust" and (self.frailty is not None or self.cure is not None)
+
+    @property
+    def event_formulas(self) -> list[str]:
+        """Everything about the events that reads columns, as plain formulas."""
+        texts = [text for hazard in self.hazards.values() for text in hazard.parsed.formulas]
+        return [*texts, self.population_ratio or "1", self.cure or "1"]
+
     def _check_population(self) -> None:
         if isinstance(self.population, Mapping):
             object.__setattr__(self, "population", FrozenMapping(self.population))
@@ -171,7 +202,9 @@ class HazardsSpec(Spec):
                 f"Say which cause the population's mortality adds to: population={{{self.causes[-1]!r}: ...}}."
             )
         if named and self.excess_cause not in self.causes:
-            raise ModelError(f"population names the cause {self.excess_cause!r}. {suggestion(self.excess_cause, self.causes)}")
+            raise ModelError(
+                f"population names the cause {self.excess_cause!r}. {suggestion(self.excess_cause, self.causes)}"
+            )
 
     def _refusals(self) -> Iterator[tuple[Any, str]]:
         """Each test may rely on those before it having passed."""
@@ -206,29 +239,50 @@ class HazardsSpec(Spec):
             )
         yield (
             self.excess_cause and isinstance(hazards[self.excess_cause].baseline, Breslow),
-            (
-                "An excess hazard cannot have a Breslow baseline: a jump cannot be added to the population's rate, "
-                "and every death would be put down to the disease. Use Piecewise() or Spline()."
-            ),
+            "An excess hazard cannot have a Breslow baseline: a jump cannot be added to the population's rate, "
+            "and every death would be put down to the disease. Use Piecewise() or Spline().",
         )
         yield (
             len(self.centre_columns) > 1,
-            (
-                f"Effects of several groupings, {listing(sorted(self.centre_columns))}, are not supported: the likelihood is "
-                "integrated a centre at a time. Keep one, and make the others covariates or strata."
-            ),
+            f"Effects of several groupings, {listing(sorted(self.centre_columns))}, are not supported: the "
+            "likelihood is integrated a centre at a time. Keep one, and make the others covariates or strata.",
         )
-        yield from self._link_refusals()
         for column, counted in self.previous_counts().items():
             yield not types, f"{column} counts recurrences, so it needs recurrent=."
             yield (
                 counted[0] not in types,
                 f"{column} names no type of event in the model. {suggestion(counted[0], types)}",
             )
+        if self.ascertainment is not None:
+            yield from self._selection_refusals(self.ascertainment)
+        yield self.cure is not None and not (types or causes), "cure= needs recurrent= or terminal=, to be cured of."
 
-    def _link_refusals(self) -> Iterator[tuple[Any, str]]:
-        """A family says which links to markers it takes."""
-        yield from ()
+    def _selection_refusals(self, rule: SelectionRule) -> Iterator[tuple[Any, str]]:
+        types, name = self.event_types, type(rule).__name__
+        yield not types, "Ascertainment selects on recurrences, so it needs recurrent=."
+        for kind in self.selected_types:
+            yield kind not in types, f"The rule selects on {kind!r}, which the model lacks. {suggestion(kind, types)}"
+        selected, allows_events = [self.hazards[kind] for kind in self.selected_types], rule.needs_event or rule.start
+        yield (
+            self.previous_counts() and (allows_events or len(selected) < len(types)),
+            "previous() is not supported under this rule: the chance of selection would depend on every path "
+            "through the window. It combines with NoEventBefore on all types of event.",
+        )
+        yield (
+            rule.needs_event and self.cure is not None,
+            f"cure= is not identified under {name}: a cured subject is never selected, so the "
+            "probability of cure cancels from the likelihood. Remove cure=.",
+        )
+        yield (
+            allows_events and any(hazard.clock == "gap" for hazard in selected),
+            f"{name} is not supported on the gap clock, where the chance of an event in the window "
+            'depends on every history that could have preceded it. Use clock="calendar".',
+        )
+        yield (
+            allows_events and any(hazard.once for hazard in selected),
+            f"{name} is not supported for a once-only event: its chance needs each unit's time at risk "
+            "through the whole window, which the event cuts short.",
+        )
 
     @property
     def defaults(self) -> Defaults:
@@ -237,24 +291,19 @@ class HazardsSpec(Spec):
     def recurs(self, name: str) -> bool:
         return name in self.event_types and not self.hazards[name].once
 
-    def _own_rules(self) -> dict[str, str]:
-        """The default priors of what a family adds."""
-        return {}
-
-    def _own_lines(self) -> dict[str, str]:
-        return {}
-
     def prior_rules(self) -> dict[str, str]:
         defaults = self.defaults
-        own = {name: defaults.of_process(self.recurs(name)) for name in self.hazards}
-        rules = {name: effect_rule(each) for name, each in own.items()} | self._own_rules()
+        by_process = {name: defaults.of_process(self.recurs(name)) for name in self.hazards}
+        rules = {name: effect_rule(each) for name, each in by_process.items()}
+        if self.cure is not None:
+            rules["cure"] = regression_rule(defaults.cure_level_sd, defaults.cure_effect_sd)
         if self.population_ratio is not None:
             rules[POPULATION] = regression_rule(POPULATION_SD, POPULATION_SD)
         names = sorted(self.hazards, key=lambda name: name in self.causes and self.frailty == "correlated")
         loadings = [Loading(name, None, None, name in self.dropouts) for name in names]
         rules |= {p.row_labels[0]: p.default[0] for p in FAMILIES[self.frailty].parameters(loadings, defaults)}
         for name, hazard in self.hazards.items():
-            rules |= hazard.prior_rules(name, own[name])
+            rules |= hazard.prior_rules(name, by_process[name])
         return rules
 
     def outline(self) -> dict[str, str]:
@@ -265,7 +314,10 @@ class HazardsSpec(Spec):
             lines["population"] += f", added to {self.excess_cause}" * (len(self.causes) > 1)
         if self.population_ratio is not None:
             lines["population ratio"] = self.population_ratio or "1"
-        lines |= self._own_lines()
+        if self.cure is not None:
+            lines["cure"] = self.cure or "1"
+        if self.ascertainment is not None:
+            lines["ascertainment"] = short_call(self.ascertainment)
         if self.terminal is not None:
             lines["delayed entry"] = (
                 "adjusted" if self.delayed_entry == "adjust" else "naive: survivor selection ignored"

@@ -52,7 +52,7 @@ class States:
         self.counters = {derived_name("previous", name): (name,) for name in sorted(study.once)} | used
         self.most = np.array(
             [
-                max(1, study.own.frame[c].max() if study.has_events else MOST_EVENTS) if c in used else 1
+                max(1, study.records.frame[c].max() if study.has_events else MOST_EVENTS) if c in used else 1
                 for c in self.counters
             ]
         )

@@ -1,20 +1,26 @@
-"""What bound hazards say for any family's study: notes, columns, baselines and effects."""
+"""The part of a `Study` that all families with hazards share. `prediction.study` adds curves and forecasts to it."""
 
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jfbayes.data import expected, mortality
-from jfbayes.data.events import EventData
 from jfbayes.errors import ModelError, listing, suggestion
 from jfbayes.hazards import cautions, resolved_spec, screening, timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard, term_of
+from jfbayes.hazards.effects.subjects import HazardsSubjects
+from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.records import Records
+from jfbayes.hazards.selection.windows import windows_of
 from jfbayes.hazards.states import States
 from jfbayes.hazards.terms import Centre
+from jfbayes.hazards.unknown_times.completions import Completions, complete
+from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
+from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.study import Baseline, Centres, Onsets
 from jfbayes.likelihood.arrays import Quantity, Values
 
@@ -30,6 +36,39 @@ _DROPOUT = (
 
 class HazardsStudy(BoundHazards):
     @cached_property
+    def likelihood(self) -> Any:
+        return self.likelihood_for(self.data)
+
+    def likelihood_for(self, data: Any, refinement: float = 1.0) -> Any:
+        records = self.records_of(data)
+        if (completions := complete(self, self.table_of(data), refinement)) is not None:
+            return Mixture.of(self._likelihood_of_copies(records, completions, refinement), completions)
+        return self.exact if records is self.records and refinement == 1 else self.likelihood_of(records, refinement)
+
+    @abstractmethod
+    def _likelihood_of_copies(self, records: Records, completions: Completions, refinement: float) -> EventLikelihood:
+        """The likelihood of the copies of these records in which every time is known."""
+
+    def _subjects(self, records: Records) -> HazardsSubjects:
+        return HazardsSubjects(self, records)
+
+    def subjects(self, data: Any) -> Subjects:
+        recorded = self._subjects(self.records_of(data))
+        if (completions := complete(self, self.table_of(data))) is None:
+            return recorded
+        exact = self._subjects(self.read(completions.data))
+        return MixedSubjects(recorded, exact, Mixture.of(exact.likelihood, completions))
+
+    def with_covariates(self, data: Any) -> Self:
+        return self.over(self.table_of(data))
+
+    def selected_at(self, data: Any) -> np.ndarray:
+        if self.spec.ascertainment is None:
+            return data.entry
+        window = windows_of(self.spec.ascertainment, (), self.table_of(data), can_end=bool(self.spec.endings))
+        return np.maximum(data.entry, window.stop)
+
+    @cached_property
     def states(self) -> States | None:
         return States(self) if self.spec.previous_counts() else None
 
@@ -41,7 +80,7 @@ class HazardsStudy(BoundHazards):
         return screening.before_fit(self)
 
     def cautions(self, values: Values, draws: Values) -> list[str]:
-        return cautions.after_fit(self, draws)
+        return cautions.after_fit(self, values, draws)
 
     def pinned(self) -> Any:
         return resolved_spec.pinned(self)
@@ -51,14 +90,16 @@ class HazardsStudy(BoundHazards):
         return {"origin": f"{self.origin:g}"} | knots
 
     def notes(self) -> list[str]:
-        data, found = self.data, list(self.data.notes)
+        data, found = self.event_table, list(self.data.notes)
         for modelled, known, _ in self.kinds(data):
             if len(modelled) == 1 and modelled[0] not in known:
                 found += [f"The {modelled[0]} hazard pools {listing(known, 12)}."] * (len(known) > 1)
             elif modelled and (others := [name for name in known if name not in modelled]):
                 found.append(f"The model leaves out {listing(others, 12)}.")
         if self.excess is not None:
-            found.append(expected.describe_deaths(self.population_paths(data), data, self.own.ended_by(self.excess)))
+            found.append(
+                expected.describe_deaths(self.population_paths(data), data, self.records.ended_by(self.excess))
+            )
         if self.ratio is not None and isinstance(self.spec.population_rates, str):
             found.append(mortality.CONSTANT_UNDER_RATIO)
         if (data.last_alive is not None and self.causes) or self.onsets(data):
@@ -69,7 +110,7 @@ class HazardsStudy(BoundHazards):
             found.append(
                 "The model has no dropout= hazard, so it takes drop-out to be at random, given the covariates."
             )
-        if self.own.given_history:
+        if self.records.given_history:
             found.append(
                 "Death depends on previous events, so the likelihood is conditional on all history before entry."
             )
@@ -79,12 +120,12 @@ class HazardsStudy(BoundHazards):
         if self.ratio is None:
             return []
         total = np.sum(
-            self.population_deaths(self.data)(values) * (1.0 if self.data.weights is None else self.data.weights)
+            self.population_deaths(self.event_table)(values) * (1.0 if self.data.weights is None else self.data.weights)
         )
         return [f"With the fitted ratio, the population's rates predict {total:,.1f} deaths."]
 
     def conditioning(self) -> dict[str, Any]:
-        spec, data, records = self.spec, self.data, self.own
+        spec, data, records, window = self.spec, self.event_table, self.records, self.records.window
         outcomes = [data.ids]
         for name in self.event_types:
             events, spans = records.occurrences(name), timelines.rows(records.data).select(records.exposed[name])
@@ -107,20 +148,23 @@ class HazardsStudy(BoundHazards):
                 for name, h in self.hazards.items()
                 if h.process.curve.discrete
             },
+            "the ascertainment rule": window and (window.rule.needs_event, window.types, fingerprint(*window[:2])),
         }
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         used = self._columns(self.outcomes)
+        used |= dict.fromkeys(self.cure.design.columns if self.cure else (), "the cure formula")
         if not net and (rates := self.spec.population_rates) is not None:
             used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
         if not net and self.ratio is not None:
             used |= dict.fromkeys(self.ratio.design.columns, "the population_ratio formula")
         return used
 
-    def onsets(self, data: EventData) -> dict[str, Onsets]:
-        if not (self.once and (data.counted or data.last_free is not None)):
+    def onsets(self, data: Any) -> dict[str, Onsets]:
+        table = self.table_of(data)
+        if not (self.once and (table.counted or table.last_free is not None)):
             return {}
-        return (self.own if data is self.data else Records(self.spec, data, self.origin)).onsets()
+        return (self.records if table is self.event_table else Records(self.spec, table, self.origin)).onsets()
 
     def dropout_columns(self) -> dict[str, str]:
         return self._columns(self.dropouts)
@@ -135,7 +179,7 @@ class HazardsStudy(BoundHazards):
 
     def _times(self, hazard: BoundHazard) -> np.ndarray:
         """A grid over the time at risk, with both sides of every step."""
-        spans = self.own.observed(hazard.name) if hazard.final else self.own.at_risk[hazard.name]
+        spans = self.records.observed(hazard.name) if hazard.final else self.records.at_risk[hazard.name]
         start, end, breaks = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max(), hazard.process.breaks()
         breaks = breaks[(breaks > start) & (breaks < end)]
         return np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))

@@ -82,8 +82,8 @@ def findings(data: EventData, tally: np.ndarray, exposed: np.ndarray) -> tuple[n
 
 
 def known_at(data: EventData, landmark: np.ndarray) -> EventData:
-    """Each subject's record up to their landmark, at which they are alive."""
-    limit = landmark[data.subject]
+    """Each subject's events and measurements up to their landmark, at which they are alive."""
+    limit, visits = landmark[data.subject], data.visits
     kept, finished = data.start <= limit, (data.stop <= limit)[:, None]
     kept[data.first_rows[np.bincount(data.subject, kept) == 0]] = True  # Entered, but not yet at risk.
     # A count is not known until its visit, and nor is it known to be 0.
@@ -111,5 +111,6 @@ def known_at(data: EventData, landmark: np.ndarray) -> EventData:
         reason=None if data.reason is None else np.where(landmark >= data.exit, data.reason, -1),
         last_alive=None,
         last_free=free,
+        visits=visits and visits.select(~(visits.time > landmark[visits.subject])),
         **columns,
     )

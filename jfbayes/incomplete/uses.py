@@ -63,8 +63,10 @@ class Uses:
                     self.barred[text.strip("`")] = CENTRES
                 else:
                     self.add(f"I({text})")
-        for text in (spec.population_ratio or "1", *formulas):
+        for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)
+        ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
+        self.barred |= {end: "it is an end of the window of ascertainment" for end in ends if isinstance(end, str)}
         rates = spec.population_rates
         self.barred |= dict.fromkeys([rates] if isinstance(rates, str) else getattr(rates, "columns", ()), _LIFE_TABLE)
         self.barred = {find_column(frame, name, "the model"): reason for name, reason in self.barred.items()}

@@ -12,7 +12,7 @@ from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Quantity, Values
 
 POPULATION = "population"  # The cause of death that an excess hazard leaves to the life table.
-_DEPENDENT = "where rates depend on previous() events or on markers"
+_DEPENDENT = "in this model"
 T = TypeVar("T")
 
 

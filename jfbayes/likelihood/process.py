@@ -26,6 +26,7 @@ class Covariates(NamedTuple):
     shifts: tuple[Array, ...] = ()
     varying: Array | None = None
     stratum: Array | None = None
+    links: tuple["Covariates", ...] = ()  # What one unit of each link to a marker adds to the rest.
 
     def take(self, rows: Any) -> "Covariates":
         return jax.tree.map(itemgetter(rows), self)

@@ -1,15 +1,13 @@
 """What a forecast holds, and its mean over the effects of a centre that the fit did not see."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jfbayes.data.events import EventData
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.hazards.unknown_times.completions import complete
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference.target import Likelihood
 from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook
@@ -17,18 +15,6 @@ from jfbayes.interface.study import Forecasts
 from jfbayes.randomness import normal_points
 
 _SCATTERED_POINTS = 32
-
-
-def landmarks(landmark: np.ndarray) -> np.ndarray:
-    """As a column; or as one value if all agree, so that all can share a grid."""
-    return landmark[: 1 if np.ptp(landmark) == 0 else None, None]
-
-
-def completed(study: HazardsStudy, known: EventData) -> tuple[EventData, Callable[[Likelihood], Likelihood]]:
-    """Records in which any onset since the last visit has a time; and from their likelihood, the subjects'."""
-    if (completions := complete(study, known, every_onset=True)) is None:
-        return known, lambda likelihood: likelihood
-    return completions.data, lambda likelihood: Mixture.of(likelihood, completions)
 
 
 def forecasts(

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from jfbayes.errors import ModelError
-from jfbayes.hazards.study import HazardsStudy
 from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook, Path
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction.engine import Move, Read, Term
 from jfbayes.prediction.passes import Masses, Pass, Source, Starts, at_wanted
-from jfbayes.prediction.people import Nodes, Rates, Series, State
+from jfbayes.prediction.people import State
+from jfbayes.prediction.rates import Nodes, Rates, Series
 from jfbayes.prediction.state_space import StateSpace
 
 
 class EngineOutlook(Outlook):
-    def __init__(self, study: HazardsStudy, rates: Rates) -> None:
+    def __init__(self, rates: Rates) -> None:
+        study = rates.study
         self.study, self.rates, self.people = study, rates, rates.people
         self.start, self.unseen, self.error = rates.people.start, rates.unseen, rates.error
         self.space = StateSpace(study, self.people)
@@ -28,7 +29,7 @@ class EngineOutlook(Outlook):
         self._other_work = 0.0
         self.singular = any(hazard.process.curve.singular_at_zero for hazard in study.hazards.values())
         self._lead_in = None
-        if self.space.counting and self.people.counts is None and study.selects_survivors(self.start):
+        if self.space.counting and self.people.past is None and study.selects_survivors(self.start):
             grid = self.grid(self.start, study.outcomes, since=np.array([[study.origin]]))
             self._lead_in = self._system(grid, (), self._first_masses, lead_in=True)
 
@@ -67,7 +68,7 @@ class EngineOutlook(Outlook):
             self.people.fineness,
             singular=self.singular,
             jumps=any(hazard.process.curve.discrete for hazard in hazards),
-            steep=self.study.frail and self.people.counts is None and self.singular and not len(more),
+            steep=self.study.frail and self.people.past is None and self.singular and not len(more),
         )
 
     def background(self, times: np.ndarray) -> Series:
@@ -152,10 +153,10 @@ class EngineOutlook(Outlook):
         return self._flow(self._levels(times, events, dense=True), [name for name in outcomes if name in exits])
 
     def mean_events(self, times: np.ndarray, event: str) -> Path:
-        hazards, counts = self.study.hazards, self.people.counts
+        hazards, past = self.study.hazards, self.people.past
         if hazards[event].once and not self.space.counting:
             first = self.incidence(times, [event], [event], dense=True)
-            return first if counts is None else first.then(lambda chance: chance * (counts[event][:, None] == 0))
+            return first if past is None else first.then(lambda chance: chance * (past.counts[event][:, None] == 0))
         grid = self.grid(times, [event, *self.study.causes])
         early = self.events_first(grid, event)
         counted = self._flow(self.run(grid), [event], early)

@@ -10,7 +10,7 @@ from jfbayes.interface.curves import Batch, Path
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction import engine
 from jfbayes.prediction.engine import Move, Read, System, Term
-from jfbayes.prediction.people import Nodes, Series
+from jfbayes.prediction.rates import Nodes, Series
 
 Masses = Sequence[np.ndarray]  # For each state, (nodes, draws, 1 or people).
 Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
@@ -19,6 +19,7 @@ Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
 class Source(NamedTuple):
     series: Series
     process: str | None  # Whose multiplier it takes.
+    at_nodes: Callable[[Nodes, np.ndarray], np.ndarray] | None = None  # For one that is not linear in a multiplier.
 
 
 def at_wanted(series: Series, grid: TimeGrid) -> Series:
@@ -86,16 +87,20 @@ class Pass:
             return np.broadcast_to(array, (*array.shape[:-2], *shape)).reshape(*array.shape[:-2], -1)
 
         def runs() -> Iterator[engine.Run]:
-            points, series = None, []
+            points, series = None, dict[int, np.ndarray]()
             for nodes, masses in self._starts(batch):
-                if nodes.points != points:
-                    points, series = nodes.points, [lanes(own.series(batch, nodes.points)[times]) for own in sources]
+                for i, source in enumerate(sources):
+                    if source.at_nodes is not None:
+                        series[i] = lanes(source.at_nodes(nodes, source.series(batch, nodes.points))[times])
+                    elif nodes.points != points:
+                        series[i] = lanes(source.series(batch, nodes.points)[times])
+                points = nodes.points
                 multipliers = [
                     np.ones(nodes.weights.shape) if own.process is None else nodes.multipliers[own.process]
                     for own in sources
                 ]
                 waiting.append((nodes, masses))
-                yield list(map(lanes, multipliers)), list(map(lanes, masses)), series
+                yield list(map(lanes, multipliers)), list(map(lanes, masses)), list(series.values())
 
         for ends, readings in engine.advance_each(system, runs(), len(batch) * self.people):
             nodes, masses = waiting.popleft()

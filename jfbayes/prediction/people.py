@@ -1,7 +1,6 @@
-"""Those whose future is wanted, and what a family says of them: nodes of their random effects, and their rates."""
+"""Those whose future is wanted: settings of the covariates for a curve, or subjects with a past for a forecast."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 
 from jfbayes.data import mortality
 from jfbayes.errors import DataError, ModelError, listing
+from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.interface.curves import Batch, Changes, Conditions, Leaving
-from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
+from jfbayes.interface.curves import Changes, Conditions, Leaving
+from jfbayes.interface.time_grid import FULL, Fineness
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column
 
@@ -21,15 +21,23 @@ class State(NamedTuple):
     left: bool = False
 
 
-class People(NamedTuple):
-    """Settings of the covariates, or subjects with a known past."""
+class Past(NamedTuple):
+    """What was seen of some people up to their landmark. A person may be one of a subject's units."""
 
+    records: Records
+    likelihood: Any  # The family's, of those records.
+    subject: np.ndarray
+    latest: pd.DataFrame  # The subject's latest row, whose covariates death and drop-out take.
+    counts: Mapping[str, np.ndarray]  # Events by type.
+    zeros: Mapping[str, np.ndarray]  # When each gap clock last restarted.
+
+
+class People(NamedTuple):
     frame: pd.DataFrame  # A row each, unless there are `changes`.
     start: np.ndarray  # A column, or one value for all.
     paths: Any = None  # The population's mortality, if it counts.
     frailty: tuple[float, ...] | None = None  # A known one.
-    counts: Mapping[str, np.ndarray] | None = None  # Past events by type. None: free of any once-only event.
-    zeros: Mapping[str, np.ndarray] | None = None  # When each gap clock last restarted, if not at the start.
+    past: Past | None = None  # Without one, they are only known to be alive, and free of any once-only event.
     fineness: Fineness = FULL
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()
@@ -37,15 +45,15 @@ class People(NamedTuple):
     leaving: Leaving | None = None
 
     @classmethod
-    def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions, frailties: int) -> "People":
+    def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions) -> "People":
         """Of whom nothing is known but that they are alive."""
         given, rates = conditions.frailty, None if conditions.net else study.spec.population_rates
         if given is not None and not study.frail and given != (1.0,):
             raise ModelError("This model has no frailty. Leave out frailty=.")
-        if given is not None and (min(given) <= 0 or len(given) > max(1, frailties)):
+        if given is not None and (min(given) <= 0 or len(given) > max(1, len(study.spec.frailty_processes))):
             raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
         start = np.array([[study.origin if conditions.alive_at is None else conditions.alive_at]])
-        people = cls(frame, start, None, given, None, None, conditions.fineness, conditions.changes, conditions.breaks)
+        people = cls(frame, start, None, given, None, conditions.fineness, conditions.changes, conditions.breaks)
         people = people._replace(leaving=conditions.leaving)
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
@@ -88,46 +96,3 @@ class People(NamedTuple):
         # Complex numbers sort by their real part first, so this finds the person and then the time.
         found = np.searchsorted(owner + 1j * since, person + 1j * times) - 1
         return np.maximum(found, np.flatnonzero(self.changes.opens)[:, None])
-
-
-class Nodes(NamedTuple):
-    """A few nodes of the random effects. Arrays are (nodes, draws, 1 or people)."""
-
-    weights: np.ndarray
-    multipliers: Mapping[str, np.ndarray]  # Of each process's rate.
-    points: range  # Nodes with the same points have the same series, and the same multipliers of the event types.
-
-
-# At the points of some nodes: (times, 1 or nodes, draws, 1 or people).
-Series = Callable[[Batch, range], np.ndarray]
-
-
-class Rates(ABC):
-    """What a family hands to the engine."""
-
-    people: People
-    unseen: tuple[str, ...]
-    error = 0.0
-
-    @abstractmethod
-    def size(self) -> float:
-        """Roughly how many nodes there are."""
-
-    @abstractmethod
-    def nodes(self, batch: Batch) -> Iterable[Nodes]:
-        """Given the past, or given life at the start. The weights need not add up to 1."""
-
-    @abstractmethod
-    def cumulative(self, process: str, state: State, grid: TimeGrid) -> Series:
-        """Since the grid's first time."""
-
-    @abstractmethod
-    def rate(self, process: str, state: State, times: np.ndarray) -> Series: ...
-
-    def work(self) -> float:
-        """For each node, what the series cost beside the engine's cells, in units of those."""
-        return 0.0
-
-    def joints(self, process: str) -> np.ndarray:
-        """Times that a grid needs, besides those at which the rate jumps."""
-        return np.empty(0)

@@ -21,7 +21,7 @@ class StateSpace:
                     'would have to follow the time of the last event too. Use clock="calendar". Estimates and check() '
                     "work on either clock."
                 )
-            counts = people.counts or dict.fromkeys(study.event_types, np.zeros(1, int))
+            counts = people.past.counts if people.past else dict.fromkeys(study.event_types, np.zeros(1, int))
             starts = np.minimum(counting.of(dict(counts)), counting.enough)
             self.order = list(map(State, counting.reachable(map(tuple, starts.tolist()))))
             self.first = [1.0 * (starts == state.counts).all(axis=1) for state in self.order]

@@ -7,14 +7,12 @@ from typing import Any
 
 from jfbayes.data.life_tables import Population
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.families.frailty.selection_rules import AtLeastOneEvent, NoEventBefore
 from jfbayes.families.linked.marker import Marker
 from jfbayes.hazards.hazard import Hazard
+from jfbayes.hazards.selection.rules import SelectionRule
 from jfbayes.inference import priors
 from jfbayes.interface.spec import Spec
 from jfbayes.likelihood import baselines
-
-_RULES = {kind.__name__: kind for kind in (AtLeastOneEvent, NoEventBefore)}
 
 
 def encode(spec: Any) -> dict[str, Any]:
@@ -103,7 +101,8 @@ def decode(kind: type, table: Any, folder: Path) -> Any:
     if arguments.get("frailty") in ("none", False):  # TOML has no null.
         arguments["frailty"] = None
     if arguments.get("ascertainment") is not None:
-        arguments["ascertainment"] = _by_kind(arguments["ascertainment"], _RULES, "ascertainment")
+        rules = {kind.__name__: kind for kind in SelectionRule.__subclasses__()}
+        arguments["ascertainment"] = _by_kind(arguments["ascertainment"], rules, "ascertainment")
     if "population" in arguments:
         arguments["population"] = _population(arguments["population"], arguments.get("terminal"), folder)
     if isinstance(given := arguments.get("priors"), Mapping):

@@ -3,10 +3,10 @@ from typing import Any, Literal
 
 from jfbayes.api.models.model import Model
 from jfbayes.data.events import EventData
-from jfbayes.families.frailty import new_cohort
 from jfbayes.families.frailty.spec import FrailtySpec
-from jfbayes.families.frailty.study import FrailtyStudy
+from jfbayes.families.frailty.study import FrailtyStudy, simulate
 from jfbayes.hazards.requirements import require_suited
+from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import Uses
 from jfbayes.interface.study import OPEN, Choices, Study
@@ -44,9 +44,7 @@ class FrailtyModel(FrailtySpec, Model):
         if not self.imputes:
             return FrailtyStudy(self, data, choices)
         require_suited(self, data)
-        ends = (getattr(self.ascertainment, end, None) for end in ("start", "stop"))
-        barred = {name: "it is an end of the window of ascertainment" for name in ends if isinstance(name, str)}
-        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [self.cure or "1"], barred))
+        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [], {}))
 
     def simulate(
         self,
@@ -92,7 +90,5 @@ class FrailtyModel(FrailtySpec, Model):
             >>> model.simulate(people, estimate.summary()["estimate"], stop=36, seed=1).n_subjects
             60
         """
-        plan = new_cohort.Plan(stop, entry, start, unselected, unit, weights, visits)
-        return new_cohort.simulate(
-            self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit
-        )
+        plan = CohortPlan(stop, entry, start, unselected, unit, weights, visits)
+        return simulate(self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit)

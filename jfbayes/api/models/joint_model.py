@@ -10,6 +10,7 @@ from jfbayes.families.linked import measurements, new_cohort
 from jfbayes.families.linked.measurements import Data
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
+from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import CENTRES, Uses
 from jfbayes.interface.study import OPEN, Choices, Study
@@ -35,7 +36,7 @@ class JointModel(JointSpec, Model):
         refine: From 2 to 4, multiplies the nodes of the rules over time and over each random effect.
         default_priors: "diffuse" widens the defaults, so far that they predict impossible counts.
         dropout: As `terminal`, for leaving the study. It has its own links, and curves leave it out.
-        population_ratio: As in `FrailtyModel`.
+        population_ratio, cure, ascertainment: As in `FrailtyModel`. The cured have the same markers as the rest.
 
     Example:
         >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")
@@ -49,7 +50,7 @@ class JointModel(JointSpec, Model):
         formulas = [text for marker in self.marker_specs.values() for text in marker.all_formulas.values()]
         changes = measurements.changes_of(self, measurements.events_of(data := gather(data)))
         barred = dict.fromkeys(() if changes is None else changes.frame.columns, "it changes between visits")
-        uses = Uses(data.frame, self._events, formulas, barred | dict.fromkeys(self.marker_centres, CENTRES), time)
+        uses = Uses(data.frame, self, formulas, barred | dict.fromkeys(self.marker_centres, CENTRES), time)
         return imputed.bind(JointStudy, self, data, choices, uses, gather)
 
     def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
@@ -83,14 +84,19 @@ class JointModel(JointSpec, Model):
         time_unit: str | None = None,
         weights: str | None = None,
         limits: Mapping[str, float] | None = None,
+        start: float | str | None = None,
+        unit: str | None = None,
+        counted_between: Sequence[float] | None = None,
     ) -> Data:
         """Simulate subjects who were alive at entry.
 
         Args:
-            subjects, parameters, stop, entry, unselected, seed, time_unit, weights: As for `FrailtyModel.simulate`.
+            subjects, parameters, stop, entry, start, unselected: As for `FrailtyModel.simulate`.
+            seed, time_unit, unit, weights: Likewise.
             time: The name that the formulas give to the time of measurement.
             visits: The planned times since entry; or a table with `id`, the time, and any covariates that change.
             limits: The limit of detection of each marker that has `below`, by its name.
+            counted_between: Times since `start`, between which events are only counted, as for its `visits`.
 
         Returns:
             A `MarkerData` or, with recurrences, an `EventData` with visits.
@@ -100,7 +106,8 @@ class JointModel(JointSpec, Model):
             >>> truth |= {"terminal[value(y)]": 0.8, "terminal_log_rate": -2}
             >>> joint.simulate(50, truth, time="year", visits=[0, 1, 2], stop=5, seed=1)
         """
-        plan = new_cohort.Plan(time, visits, stop, entry, unselected, weights, limits)
+        plan = CohortPlan(stop, entry, start, unselected, unit, weights, counted_between)
+        measuring = new_cohort.VisitPlan(time, visits, limits)
         return new_cohort.simulate(
-            self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit
+            self.complete_data_spec, subjects, self.without_imputation(parameters), plan, measuring, seed, time_unit
         )

@@ -1,81 +1,60 @@
-"""From records to the likelihood's arrays: which time at risk goes in the numerator, and which in the denominator."""
+"""From each process's risk set to the padded arrays of a `FrailtyLikelihood`. `FrailtyStudy` calls it."""
 
+from typing import Any
+
+import jax
 import numpy as np
 from scipy.special import gammaln
 
-from jfbayes.data.spans import NO_SPANS, Spans, joined
-from jfbayes.families.frailty.likelihood import Counted, Observed
-from jfbayes.families.frailty.selection import Windows
+from jfbayes.data.spans import Spans
+from jfbayes.families.frailty.likelihood import CountedRows, ProcessRows
 from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.likelihood.risk_sets import CountedIntervals, RiskSet
 from jfbayes.hazards.records import Records
 from jfbayes.likelihood.arrays import padded_size
 from jfbayes.likelihood.process import Rows
 
 
-def _rows(hazard: BoundHazard, records: Records, size: int, *parts: Spans) -> Rows | None:
-    covariates, spans = records.covariates[hazard.name], joined(*parts)
-    if sum(len(part.row) > 0 for part in parts) > 1:
-        spans = spans.select(np.lexsort((spans.lower, spans.row)))
-    return hazard.padded(covariates, spans.merged(covariates.stacked()), size)
+def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size: int) -> ProcessRows:
+    def exposure(spans: Spans) -> Rows | None:
+        return _padded(hazard, records, spans.merged(records.covariates[hazard.name].stacked()), size)
 
-
-def _selective(records: Records) -> bool:
-    """With neither frailty nor cure, survival to entry cancels exactly, and is better left out."""
-    spec = records.spec
-    return spec.delayed_entry == "adjust" and (spec.frailty is not None or records.cure is not None)
-
-
-def final(hazard: BoundHazard, records: Records, size: int) -> Observed:
-    """Death or drop-out. Only death selects those who enter."""
-    name, spans, entry = hazard.name, records.at_risk[hazard.name], records.data.entry
-    deaths, from_origin = records.occurrences(name), hazard.terminal and _selective(records)
-    return Observed(
+    # The rates at the events that the likelihood is conditional on cancel from its ratio.
+    events = risk_set.events if risk_set.earlier is None else risk_set.events.select(~risk_set.earlier)
+    return ProcessRows(
         hazard.process,
-        hazard.terminal,
-        deaths.per_subject(size).astype(float),
-        _rows(hazard, records, size, spans.within(None if from_origin else entry)),
-        hazard.padded(records.covariates[name], deaths, size, instants=True),
-        given=_rows(hazard, records, size, spans.within(upper=entry)) if from_origin else None,
+        exposure(risk_set.at_risk),
+        None if risk_set.counted else _padded(hazard, records, events, size, instants=True),
+        risk_set.counted and _counted(hazard, records, risk_set.counted, size),
+        exposure(risk_set.given),
+        exposure(risk_set.window),
     )
 
 
-def recurrent(hazard: BoundHazard, records: Records, size: int, window: Windows | None) -> Observed:
-    name, spans, events = hazard.name, records.at_risk[hazard.name], records.occurrences(hazard.name)
-    unseen = records.event_free(name) if _selective(records) else NO_SPANS
-    count, given, given_count, needed = events.per_subject(size).astype(float), NO_SPANS, None, NO_SPANS
-    if records.given_history:  # That includes any window, which ends by entry.
-        early = records.before_entry(events)
-        given, given_count = (
-            spans.within(upper=records.data.entry),
-            events.select(early).per_subject(size).astype(float),
-        )
-        events = events.select(~early)
-    elif window is not None and name in window.types:
-        inside = spans.within(window.start, window.stop)
-        given, needed = (NO_SPANS, inside) if window.needs_event else (inside, NO_SPANS)
-    counted = records.counted(name)
-    return Observed(
-        hazard.process,
-        False,
-        count,
-        _rows(hazard, records, size, unseen, spans.within()),
-        None if counted else hazard.padded(records.covariates[name], events, size, instants=True),
-        _counted(hazard, records, size) if counted else None,
-        _rows(hazard, records, size, unseen, given),
-        given_count,
-        _rows(hazard, records, size, needed),
-    )
-
-
-def _counted(hazard: BoundHazard, records: Records, size: int) -> Counted | None:
-    tally, data = records.tally[hazard.name], records.data
-    closing = np.arange(len(tally)) if data.continued is None else np.flatnonzero(~data.continued)
-    holder, rows = closing[np.searchsorted(closing, np.arange(len(tally)))], np.flatnonzero(tally)
-    spans, length = records.rows(hazard.name)._replace(subject=np.searchsorted(rows, holder)), padded_size(len(rows))
-    pieces = hazard.padded(records.covariates[hazard.name], spans.select(tally[holder] > 0), length)
-    if pieces is None:
+def _counted(hazard: BoundHazard, records: Records, intervals: CountedIntervals, size: int) -> CountedRows | None:
+    length = padded_size(count := len(intervals.events))
+    if (pieces := _padded(hazard, records, intervals.spans._replace(subject=intervals.interval), length)) is None:
         return None
-    events, subject = (np.pad(column[rows], (0, length - len(rows))) for column in (tally, data.subject))
-    return Counted(
-        pieces, events.astype(float), subject.astype(np.int32), np.bincount(subject, gammaln(events + 1.0), size)
-    )
+    events, subject = (np.pad(column, (0, length - count)) for column in (intervals.events, intervals.subject))
+    log_factorials = np.bincount(subject, gammaln(events + 1.0), size)
+    return CountedRows(pieces, events.astype(float), subject.astype(np.int32), log_factorials)
+
+
+def _padded(hazard: BoundHazard, records: Records, spans: Spans, size: int, instants: bool = False) -> Rows | None:
+    """Spans, or with `instants` their upper ends, at a standard size, to be summed into `size` subjects."""
+    spans = spans if instants else hazard.pieces(records, spans)
+    if not (count := len(spans.row)):
+        return None
+    single = (np.diff(spans.subject) > 0).all()  # At most one each, so nothing need be summed.
+    if single:
+        position, weight = np.zeros(size, int), np.zeros(size)
+        position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
+    else:
+        length = padded_size(max(count, 2 * size if size < 10_000 else 0))
+        position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count).astype(float)
+    spans, process = spans.select(position), hazard.process
+    rows, (lower, upper) = records.covariates[hazard.name].take(spans.row), spans.clock
+    times: Any = process.instants(rows, upper) if instants else process.intervals(rows, lower, upper)
+    if not (instants or process.integrated or hazard.strata) and np.ptp(lower) == 0:
+        times = times._replace(lower=jax.tree.map(lambda array: array[:1], times.lower))  # Needed only once.
+    return Rows(rows._replace(stratum=None), times, weight, None if single else spans.subject.astype(np.int32))

@@ -1,70 +1,69 @@
-"""The frailty family's side of the interface."""
+"""A `FrailtyModel` bound to data. It adds to the shared core only how a frailty is integrated out, and drawn."""
 
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from jfbayes.data.events import EventData
-from jfbayes.families.frailty import cautions, selection
-from jfbayes.families.frailty.bound import BoundFrailty
-from jfbayes.families.frailty.frailties import FrailtySubjects
-from jfbayes.families.frailty.prediction import forecasts
-from jfbayes.families.frailty.prediction.outlook import FrailtyOutlook
-from jfbayes.families.frailty.prediction.rates import FrailtyRates
-from jfbayes.families.frailty.simulation.replicator import FrailtyReplicator
-from jfbayes.formulas import design as formulas
-from jfbayes.hazards.unknown_times.completions import complete
-from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
-from jfbayes.interface.binding import fingerprint
-from jfbayes.interface.curves import Conditions
-from jfbayes.interface.individuals import Subjects
-from jfbayes.interface.study import Forecaster
-from jfbayes.likelihood.arrays import Values
+from jfbayes.data.readers.events import read_events
+from jfbayes.families.frailty import assembly
+from jfbayes.families.frailty.likelihood import FrailtyLikelihood
+from jfbayes.families.frailty.random_effects import Frailties
+from jfbayes.families.frailty.rates import FrailtyRates
+from jfbayes.families.frailty.residuals import FrailtyResiduals
+from jfbayes.families.frailty.spec import FrailtySpec
+from jfbayes.hazards.likelihood.risk_sets import RiskSet
+from jfbayes.hazards.records import Records
+from jfbayes.hazards.simulation import new_cohort
+from jfbayes.hazards.simulation.replicator import HazardsReplicator
+from jfbayes.hazards.simulation.simulator import Simulator
+from jfbayes.hazards.unknown_times.completions import FINER, Completions
+from jfbayes.hazards.unknown_times.mixture import Mixture
+from jfbayes.likelihood.arrays import Quantity, Values
+from jfbayes.likelihood.quadrature import STANDARD
+from jfbayes.prediction.counts import CountOutlook
 from jfbayes.prediction.people import People
+from jfbayes.prediction.study import PredictingStudy
+from jfbayes.randomness import generator
 
 
-class FrailtyStudy(BoundFrailty):
-    def screen(self) -> list[str]:
-        if self.cure_design is not None and self.own.cure is not None:
-            formulas.check_rank(self.cure_design, self.own.cure, "cure", with_constant=False)
-        return super().screen() + cautions.unseen_windows(self)
+class FrailtyReplicator(HazardsReplicator):
+    def residuals(self, values: Values) -> FrailtyResiduals:
+        return FrailtyResiduals(self.study, values)
 
-    def cautions(self, values: Values, draws: Values) -> list[str]:
-        return cautions.masked_cure(self, values) + super().cautions(values, draws) + cautions.vague_rho(self, draws)
 
-    def conditioning(self) -> dict[str, Any]:
-        window = self.windows(self.own)
-        rule = window and (window.needs_event, window.types, fingerprint(*window[:2]))
-        return super().conditioning() | {"the ascertainment rule": rule}
+class FrailtyStudy(PredictingStudy):
+    latent_name = "frailty"
+    scalar_latent = True
 
-    def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
-        cure = dict.fromkeys(self.cure_design.columns if self.cure_design else (), "the cure formula")
-        return super().columns() | cure | super().columns(net)
+    def latent_labels(self) -> tuple[str, ...]:
+        return self.spec.frailty_processes
 
-    def selected_at(self, data: EventData) -> np.ndarray:
-        window = selection.windows(self.spec, data)
-        return np.maximum(data.entry, window.stop) if window else data.entry
+    def _assemble(self, records: Records, risk_sets: dict[str, RiskSet], refinement: float, **shared: Any) -> Any:
+        size = len(shared["real"])
+        processes = (assembly.process_rows(self.hazards[name], records, each, size) for name, each in risk_sets.items())
+        return FrailtyLikelihood(**shared, processes=tuple(processes))
 
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> FrailtyOutlook:
-        people, cure = People.of(self, frame, conditions, len(self.latent_labels())), None
-        fresh = frame.assign(**dict.fromkeys(self.spec.previous_counts(), 0))
-        covariates = {name: self.hazards[name].covariates(fresh) for name in people.processes(self)}
-        if self.cure_design is not None:
-            cure = self.cure_design.matrix(people.steady(self.cure_design.columns, "the cure formula"))
-        return FrailtyOutlook(self, FrailtyRates(self, people, covariates, cure))
+    def _likelihood_of_copies(self, records: Records, completions: Completions, refinement: float) -> FrailtyLikelihood:
+        recorded = self.likelihood_of(records)
+        return self.likelihood_of(self.read(completions.data)).copies_of(recorded, completions.owner)
 
-    def forecasts(self, data: EventData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
-        return forecasts.forecaster(self, data, landmark, ahead, net)
+    def coarse_and_fine(self, data: EventData, latent: bool) -> tuple[Quantity, Quantity]:
+        coarse = self.likelihood if data is self.data else self.likelihood_for(data)
+        fine = self.likelihood_for(data, FINER) if isinstance(coarse, Mixture) else coarse
+        return coarse.pointwise, lambda values: fine.pointwise(values, STANDARD.finer())
 
-    def subjects(self, data: EventData) -> Subjects:
-        if (completions := complete(self, data)) is None:
-            return FrailtySubjects(self, data)
-        exact = FrailtySubjects(self, completions.data)
-        return MixedSubjects(FrailtySubjects(self, data), exact, Mixture.of(exact.likelihood, completions))
+    def random_effects(self, likelihood: FrailtyLikelihood) -> Frailties:
+        return Frailties(likelihood)
 
-    def with_covariates(self, data: EventData) -> "FrailtyStudy":
-        return self.over(data)
+    def _outlook(self, people: People) -> CountOutlook:
+        return CountOutlook(FrailtyRates(self, people))
 
     def replicator(self) -> FrailtyReplicator:
         return FrailtyReplicator(self)
+
+
+def simulate(
+    spec: FrailtySpec, subjects: Any, parameters: Any, plan: new_cohort.CohortPlan, seed: int | None, time_unit: Any
+) -> EventData:
+    simulator = Simulator(FrailtyStudy(spec, plan.follow_up(spec, subjects), events=False))
+    cohort = new_cohort.simulate(simulator, parameters, plan, generator(seed, "simulate"))
+    return read_events(cohort.table, **plan.roles(spec), time_unit=time_unit)

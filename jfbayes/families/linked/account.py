@@ -53,17 +53,15 @@ def write(study: BoundJoint, account: Account) -> None:
     account.say(f"We fitted a joint model for repeated measurements and times to events{cited}{others}")
     for name in study.markers:
         _marker(study, name, account)
-    if changes := measurements.changes_of(study.spec, study.table_of_events):
+    if changes := measurements.changes_of(study.spec, study.event_table):
         names = series(map(account.labels.column, changes.frame.columns))
         account.say(f"The values of {names} changed between visits, and each held until the next")
     several = len(study.effect_labels()) > 1
     account.say("A subject's random effects were jointly normal" if several else "A subject's effect was normal")
-    hazards.rates(study.events, account)
+    hazards.rates(study, account)
     account.regressions.sort(key=lambda own: own.parameter in study.markers)
     if any(hazard.links for hazard in study.hazards.values()):
         account.say(
             "A hazard's link to a marker was to the subject's own trajectory, on the scale of its linear predictor"
         )
-    hazards.frailty(study.events, account)
-    hazards.corrections(study.events, account, study.onsets(study.data))
-    hazards.entry(study.events, account)
+    hazards.corrections(study, account)

@@ -1,30 +1,36 @@
-"""From records to the likelihood's arrays."""
+"""From the measurements, and each process's risk set, to the padded arrays of a `LinkedLikelihood`."""
 
 import jax
 import numpy as np
 
-from jfbayes.data.spans import NO_SPANS, Spans, joined
-from jfbayes.families.linked.bound_hazard import LinkedHazard, Table
-from jfbayes.families.linked.likelihood.joint import BLOCK, Events, Followed, Measured, Visited
+from jfbayes import limits
+from jfbayes.data.spans import Spans
+from jfbayes.errors import ModelError
+from jfbayes.families.linked.bound_hazard import LinkedHazard, LinkedRecords
+from jfbayes.families.linked.likelihood.joint import BLOCK, EventRates, Measured, ProcessRates, Visited
 from jfbayes.families.linked.likelihood.marker_designs import Bases
-from jfbayes.families.linked.likelihood.rates import Rates
+from jfbayes.families.linked.likelihood.rates import LogRates
 from jfbayes.families.linked.likelihood.responses import Unclosed, Undetected
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
-from jfbayes.families.linked.paths import Paths
-from jfbayes.hazards.records import Records
+from jfbayes.hazards.likelihood.risk_sets import RiskSet
 
 
-def padded_size(count: int) -> int:
+def padded_size(size: int) -> int:
     """The next of a few sizes. They are close together, since here padding costs as much as a subject."""
-    step = max(BLOCK, 1 << max(count.bit_length() - 4, 0))
-    return step * -(-count // step)
+    step = max(BLOCK, 1 << max(size.bit_length() - 4, 0))
+    return step * -(-size // step)
 
 
-def measured(marker: BoundMarker, paths: Paths, size: int, taken: Taken) -> Measured:
-    bases = marker.bases if taken is marker.taken else marker.path.value(paths, *taken.seen[:2])
-    family, visited = marker.family, None
+def _places(owner: np.ndarray) -> np.ndarray:
+    """Each entry's place among those of its owner, which lie together in order."""
+    return np.arange(len(owner)) - np.searchsorted(owner, owner)
+
+
+def measured(marker: BoundMarker, records: LinkedRecords, size: int) -> Measured:
+    taken, family, visited = records.measurements[marker.name], marker.family, None
+    bases = marker.bases if taken is marker.taken else marker.path.value(records.paths, *taken.seen[:2])
     if issubclass(family, Unclosed):
         visited = _visited(marker, family, taken, bases, size, np.ones(len(taken.below), bool))
     elif taken.below.any():
@@ -35,46 +41,63 @@ def measured(marker: BoundMarker, paths: Paths, size: int, taken: Taken) -> Meas
 def _visited(
     marker: BoundMarker, family: type[Unclosed], taken: Taken, bases: Bases, size: int, rows: np.ndarray
 ) -> Visited:
-    subject = taken.seen.subject[rows]
-    slot = np.arange(len(subject)) - np.searchsorted(subject, subject)
+    slot = _places(subject := taken.seen.subject[rows])
 
     def laid(array: np.ndarray) -> np.ndarray:
         dense = np.zeros((GROUP * (slot.max(initial=0) // GROUP + 1), size, *array.shape[1:]), array.dtype)
         dense[slot, subject] = array[rows]
         return dense
 
-    own = (marker.reader.response.coded(taken.seen.value), np.ones(len(rows)), taken.offset, bases)
-    return Visited(family, *jax.tree.map(laid, own))
+    columns = (marker.reader.response.coded(taken.seen.value), np.ones(len(rows)), taken.offset, bases)
+    return Visited(family, *jax.tree.map(laid, columns))
 
 
-def before_entry(hazard: LinkedHazard, records: Records) -> Spans:
-    """The time that selection is conditional on having come through."""
-    if records.spec.delayed_entry == "naive" or hazard.name in records.spec.dropouts:
-        return NO_SPANS
-    if hazard.bound.terminal:
-        return records.at_risk[hazard.name].within(upper=records.data.entry)
-    return records.event_free(hazard.name)
+def process_rates(
+    hazard: LinkedHazard, records: LinkedRecords, risk_set: RiskSet, size: int, refinement: float
+) -> ProcessRates:
+    covariates, order = records.covariates[hazard.name], int(np.ceil(refinement * hazard.order))
 
-
-def _events(hazard: LinkedHazard, table: Table, events: Spans, size: int) -> Events:
-    rates, owner = None, np.zeros(0, np.int32)
-    if count := len(events.row):
+    def at_events(events: Spans) -> EventRates | None:
+        if not (count := len(events.row)):
+            return None
         position = np.arange(size if count <= size else padded_size(count))
         laid = events.select(np.minimum(position, count - 1))
-        rates = hazard.at(table, laid.row, laid.subject, laid.upper[:, None])
-        owner = np.where(position < count, laid.subject, size).astype(np.int32)
-    return Events(events.per_subject(size).astype(float), rates, owner)
+        rates = hazard.at(records.paths, covariates.take(laid.row), laid.subject, laid.clock[1][:, None], laid.zero)
+        return EventRates(rates, np.where(position < count, laid.subject, size).astype(np.int32))
 
+    def at_nodes(pieces: Spans, owner: np.ndarray, owners: int) -> LogRates:
+        """For `LogRates.by_subject`: as many pieces for every owner, some of them empty."""
+        slot, by_owner = np.zeros(len(owner), int), np.argsort(owner, kind="stable")
+        slot[by_owner] = _places(owner[by_owner])
+        if (cells := (slot.max() + 1) * owners * order) > limits.NODES:
+            raise ModelError(
+                f"The {hazard.name} hazard would be needed at {cells:,} times, over the limit of {limits.NODES:,}: "
+                f"some subject's follow-up has {slot.max() + 1:,} pieces. Use fewer knots, or fewer changes of "
+                "covariates."
+            )
+        source = np.full((slot.max() + 1) * owners, -1)
+        source[slot * owners + owner] = np.arange(len(slot))
+        laid = pieces.select(source)
+        laid = laid._replace(upper=np.where(source < 0, laid.lower, laid.upper))
+        return hazard.at_nodes(records.paths, covariates.take(laid.row), laid, order)
 
-def followed(hazard: LinkedHazard, table: Table, records: Records, size: int, fineness: float) -> Followed:
-    name, order, unseen = hazard.name, int(np.ceil(fineness * hazard.order)), before_entry(hazard, records)
-    observed, events, early, history = records.observed(name), records.occurrences(name), NO_SPANS, None
-    if records.given_history and name in records.tally:
-        early = observed.within(upper=records.data.entry)
-        history = _events(hazard, table, events.select(records.before_entry(events)), size)
+    def exposure(spans: Spans) -> LogRates | None:
+        pieces = hazard.smooth_pieces(records, spans.merged(covariates.stacked()))
+        return at_nodes(pieces, pieces.subject, size) if len(pieces.row) else None
 
-    def exposure(seen: Spans) -> Rates | None:
-        spans = joined(unseen, seen)
-        return hazard.exposure(table, spans.select(np.lexsort((spans.lower, spans.subject))), size, order)
-
-    return Followed(name, _events(hazard, table, events, size), exposure(observed), exposure(early), history)
+    counted = None
+    if risk_set.counted is not None and len(risk_set.counted.events):
+        spans, interval, events, subject = risk_set.counted
+        counts, pieces = np.zeros((np.bincount(subject).max(), size)), hazard.smooth_pieces(records, spans)
+        counts[_places(subject), subject] = events
+        owner = (_places(subject) * size + subject)[interval[np.searchsorted(spans.row, pieces.row)]]
+        counted = (counts, at_nodes(pieces, owner, counts.size))
+    return ProcessRates(
+        hazard.name,
+        exposure(risk_set.at_risk),
+        None if risk_set.counted else at_events(risk_set.events),
+        counted,
+        exposure(risk_set.given),
+        None if risk_set.earlier is None else at_events(risk_set.events.select(risk_set.earlier)),
+        exposure(risk_set.window),
+    )

@@ -15,7 +15,6 @@ from jfbayes.families.linked.spec import JointSpec
 from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.factors import missing_in
 from jfbayes.formulas.terms import parse_terms
-from jfbayes.hazards import timelines
 from jfbayes.tables.cells import code_key, distinct, label
 from jfbayes.tables.columns import find_column, fold
 
@@ -33,13 +32,8 @@ def require_suited(spec: JointSpec, data: Any) -> None:
             "A JointModel takes the result of jf.read_markers(...), or of jf.read_events(...).with_markers(...), and "
             f"this {type(data).__name__} has no measurements. For new subjects, give the pair (events, visits)."
         )
-    if isinstance(data, MarkerData):
-        if spec.recurrent is not None:
-            raise ModelError("A table of markers has no recurrences. Use jf.read_events(...).with_markers(...).")
-    elif data.counted and any(map(spec._events.recurs, spec.hazards)):
-        raise ModelError("A JointModel does not support count=: it needs each marker at the time of each event.")
-    elif data.unit.any():
-        raise ModelError("A JointModel does not support unit=. Make each kind of unit a type of event instead.")
+    if isinstance(data, MarkerData) and spec.recurrent is not None:
+        raise ModelError("A table of markers has no recurrences. Use jf.read_events(...).with_markers(...).")
 
 
 def visits_of(data: Data) -> Visits:
@@ -77,8 +71,7 @@ def marker_columns(spec: JointSpec, time: str) -> list[str]:
 
 
 def hazard_columns(spec: JointSpec) -> list[str]:
-    texts = [text for hazard in spec.hazards.values() for text in hazard.parsed.formulas]
-    return _names([*texts, spec.population_ratio or "1"])
+    return _names(spec.event_formulas)
 
 
 def _names(texts: list[str]) -> list[str]:
@@ -90,9 +83,11 @@ def completed(spec: JointSpec, data: Data) -> Data:
 
     Of a marker's covariate that changes, a table of events gets the first value.
     """
-    visits, rates, found = visits_of(data), spec._events.population_rates, {}
+    visits, rates, found = visits_of(data), spec.population_rates, {}
     own_columns = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
+    ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
+    others += [end for end in ends if isinstance(end, str)]
     others += [*spec.marker_centres, *_names([*spec.imputation_formulas.values()])]
     for name in dict.fromkeys([*own_columns, *others]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
@@ -168,10 +163,3 @@ def _require_agreement(first: pd.Series, column: pd.Series, ids: np.ndarray) -> 
             f"Column {first.name!r} is in both tables, and they disagree for {subjects(ids[differs])}. "
             "Correct one of them, or remove it from the visits."
         )
-
-
-def known_at(data: EventData, landmark: np.ndarray) -> EventData:
-    """Each subject's events and measurements up to their landmark."""
-    visits = visits_of(data)
-    earlier = visits.select(~(visits.time > landmark[visits.subject]))
-    return dataclasses.replace(timelines.known_at(data, landmark), visits=earlier)

@@ -1,36 +1,32 @@
-"""Simulated measurements and events, from a table of subjects."""
+"""`JointModel.simulate`: the planned visits and their measurements, beside the shared simulation of events."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
 from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.families.linked.marker import Marker
 from jfbayes.families.linked.measurements import Data, visits_of
+from jfbayes.families.linked.simulation import LinkedSimulator
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
 from jfbayes.formulas.expressions import derivation
-from jfbayes.hazards.simulation.event_table import at_events, event_table, flag_columns, flag_roles
-from jfbayes.interface.cohorts import Time, people, selected
-from jfbayes.interface.replicator import MOST_EVENTS, Outcome
+from jfbayes.hazards.simulation import new_cohort
+from jfbayes.interface.replicator import Outcome
 from jfbayes.randomness import generator
 
 
-class Plan(NamedTuple):
-    """How a simulated study is run. `JointModel.simulate` describes the fields."""
+class VisitPlan(NamedTuple):
+    """When and how the markers are measured. `JointModel.simulate` describes the fields."""
 
     time: str
     visits: Sequence[float] | pd.DataFrame
-    stop: Time
-    entry: Time | None
-    unselected: str
-    weights: str | None
     limits: Mapping[str, float] | None
 
 
@@ -43,7 +39,12 @@ def _written(spec: JointSpec) -> list[str]:
             )
         if marker.family == "ordinal" and marker.grades is None:
             raise ModelError(f"To simulate {name!r}, give its Marker its grades, as in grades=[0, 1, 2].")
-    found = [own for marker in spec.marker_specs.values() for own in (marker.response_column, marker.below) if own is not None]
+    found = [
+        own
+        for marker in spec.marker_specs.values()
+        for own in (marker.response_column, marker.below)
+        if own is not None
+    ]
     if len(set(found)) < len(found):
         raise ModelError("Simulation needs a column of its own for each marker.")
     return found
@@ -62,8 +63,9 @@ def _limits(spec: JointSpec, given: Mapping[str, float] | None) -> Mapping[str, 
     return given
 
 
-def _planned(frame: pd.DataFrame, plan: Plan, written: Sequence[str]) -> pd.DataFrame:
+def _planned(table: EventData, plan: VisitPlan, written: Sequence[str]) -> pd.DataFrame:
     """Every visit that could take place."""
+    frame = table.frame.iloc[table.last_rows].reset_index(drop=True)
     if isinstance(plan.visits, pd.DataFrame):
         if taken := [name for name in plan.visits if name in written or (name in frame and name != "id")]:
             raise DataError(
@@ -78,7 +80,7 @@ def _planned(frame: pd.DataFrame, plan: Plan, written: Sequence[str]) -> pd.Data
     return pd.DataFrame({"id": rows["id"].to_numpy(), plan.time: times})[times <= rows["stop"].to_numpy()]
 
 
-def _stand_ins(marker: Marker, count: int, limit: float | None) -> dict[str, Any]:
+def _placeholders(marker: Marker, count: int, limit: float | None) -> dict[str, Any]:
     """Measurements that suit the family, and that show the limit."""
     levels = marker.grades or ((0.25, 0.75) if marker.family == "beta" else (limit or 0, (limit or 0) + 1))
     flags = {} if marker.below is None else {marker.below: np.resize([1, 0], count)}
@@ -98,41 +100,27 @@ def _visits(study: JointStudy, outcome: Outcome, kept: np.ndarray) -> pd.DataFra
 
 
 def simulate(
-    spec: JointSpec, subjects: Any, parameters: Any, plan: Plan, seed: int | None, time_unit: str | None
+    spec: JointSpec,
+    subjects: Any,
+    parameters: Any,
+    plan: new_cohort.CohortPlan,
+    measuring: VisitPlan,
+    seed: int | None,
+    time_unit: str | None,
 ) -> Data:
-    written, limits, events = _written(spec), _limits(spec, plan.limits), spec._events
-    flags, entry = flag_columns(events), (spec.origin or 0.0) if plan.entry is None else plan.entry
-    start = (spec.origin or 0.0) if any(map(events.recurs, events.counted_types)) else entry  # A count needs its history.
-    frame = people(subjects, [*flags, plan.time, *written], entry=entry, start=start, stop=plan.stop)
-    shared: dict[str, Any] = {"id": "id", "stop": "stop", "entry": "entry", "weights": plan.weights}
-    shared |= flag_roles(events)
-    roles = {"start": "start", "event": shared.pop("event")} | shared
-    design = read_events(frame.assign(**dict.fromkeys(flags, 0)), **roles)
-    planned = _planned(frame, plan, written)
+    written, limits, time = _written(spec), _limits(spec, measuring.limits), measuring.time
+    follow_up = plan.follow_up(spec, subjects, [time, *written])
+    planned = _planned(follow_up, measuring, written)
     for name, marker in spec.marker_specs.items():
-        planned = planned.assign(**_stand_ins(marker, len(planned), limits.get(name)))
-    design = design.with_markers(planned, time=plan.time, unmatched="drop", after_exit="drop")
-    study, rng = JointStudy(spec, design, events=False), generator(seed, "simulate")
-    values, replicator = study.values(parameters, rng), study.replicator()
-    try:
-        with np.errstate(all="ignore"):
-            if np.isnan(study.exact.root(values)).any():
-                raise FloatingPointError("The correlations are not those of any distribution.")
-            chance = partial(replicator.selection_probability, values, rng)
-            kept = selected(chance, plan.unselected, design.n_subjects, rng)
-            outcome = replicator.run(values, design.exit, rng)
-    except FloatingPointError as error:
-        raise ModelError(f"These parameters cannot be simulated from. {error} Check them, and their units.") from None
-    if outcome.capped:
-        raise ModelError(
-            f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
-        )
-    table = event_table(study.events, outcome, kept, at_events)
-    visits = _visits(study, outcome, kept)
-    table = table.drop(
-        columns=[name for name in table.columns if derivation(str(name)) or name in visits.columns.drop("id")]
+        planned = planned.assign(**_placeholders(marker, len(planned), limits.get(name)))
+    study = JointStudy(
+        spec, follow_up.with_markers(planned, time=time, unmatched="drop", after_exit="drop"), events=False
     )
+    table, outcome, kept = new_cohort.simulate(LinkedSimulator(study), parameters, plan, generator(seed, "simulate"))
+    visits, roles = _visits(study, outcome, kept), plan.roles(spec)
+    table = table.drop(columns=[n for n in table.columns if derivation(str(n)) or n in visits.columns.drop("id")])
     if study.event_types:
-        return read_events(table, **roles, time_unit=time_unit).with_markers(visits, time=plan.time)
-    table = table.drop(columns=["start", roles["event"]]).merge(visits, "left", on="id")
-    return read_markers(table, **shared, time=plan.time, time_unit=time_unit)
+        return read_events(table, **roles, time_unit=time_unit).with_markers(visits, time=time)
+    table = table.drop(columns=["start", "event"]).merge(visits, "left", on="id")
+    roles = {role: column for role, column in roles.items() if role not in ("start", "event", "count", "unit")}
+    return read_markers(table, **roles, time=time, time_unit=time_unit)

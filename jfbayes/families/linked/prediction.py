@@ -1,38 +1,34 @@
 """What a linked model hands to the prediction engine: points of the random effects, and the rates at them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jfbayes.data import mortality
 from jfbayes.data.spans import Spans
 from jfbayes.errors import ModelError
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.bound_hazard import Table
-from jfbayes.families.linked.effect_nodes import Belief, Known
 from jfbayes.families.linked.likelihood.affine import Affine
-from jfbayes.families.linked.likelihood.record_terms import Evidence
+from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.paths import Paths
-from jfbayes.interface.curves import Batch, Conditions, Curves
-from jfbayes.interface.study import Forecaster, Forecasts
+from jfbayes.families.linked.posterior import EffectsPosterior, PosteriorInputs
+from jfbayes.hazards.likelihood.mixture import RecordMixture
+from jfbayes.interface.curves import Batch, Curves
 from jfbayes.interface.time_grid import Fineness, TimeGrid
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import FAMILIES
-from jfbayes.prediction import forecasts
+from jfbayes.prediction.counts import CountOutlook
 from jfbayes.prediction.engine import NODES, Read, Term
-from jfbayes.prediction.outlook import EngineOutlook
 from jfbayes.prediction.passes import Pass, Source, at_wanted
-from jfbayes.prediction.people import Nodes, People, Rates, Series, State
+from jfbayes.prediction.people import People, State
+from jfbayes.prediction.rates import Nodes, Rates, Series
 from jfbayes.tables.columns import fold
 
 _LARGEST = 70.0  # Of an exponent, in single precision.
 _RECORD = 50  # About how many terms a subject's record has.
-_CELLS = 20_000  # Points times people whose weights are found at once.
 
 Linear = Callable[[Values], Affine]
 
@@ -42,39 +38,54 @@ class _Points(NamedTuple):
 
     x: np.ndarray  # (draws, 1 + axes, points), with a 1 first.
     terms: list[np.ndarray]  # For each linear function, (draws, times, people, 1 + axes).
-    beliefs: list[Belief]
+    posteriors: list[EffectsPosterior]
 
 
 class LinkedRates(Rates):
-    def __init__(
-        self, study: BoundJoint, people: People, paths: Mapping[bool, Paths], known: Callable[[Values], Known]
-    ) -> None:
-        """`paths` has the markers' covariates by whether people have left."""
-        self.study, self.people, self._paths, self._known = study, people, paths, known
-        self._table, states = cache(self._table_in), study.events.states
-        fresh = State((0,) * len(states.counters) if states else ())
-        self.unseen = tuple(
-            f"{name}_unseen"
-            for name in people.processes(study.events)
-            if study.hazards[name].bound.in_new_centre(self._table(name, fresh).rows).any()
+    study: BoundJoint
+
+    def __init__(self, study: BoundJoint, people: People) -> None:
+        super().__init__(study, people)
+        self.unseen += tuple(
+            f"{n}_unseen" for n, marker in study.trajectories.items() if marker.in_new_centre(people.frame)
         )
-        self.unseen += tuple(f"{n}_unseen" for n, own in study.trajectories.items() if own.in_new_centre(people.frame))
         self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
         self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
+        if people.past is None:  # The markers' covariates, by whether people have left.
+            linked = [marker for name in people.processes(study) for _, marker in study.hazards[name].links.values()]
+            either = (False, True) if people.leaving and people.leaving.frame is not None else (False,)
+            self._paths = {left: _paths(study, people.in_state(State(left=left)), linked) for left in either}
+        else:
+            self._paths = {
+                False: measurements.paths_of(study.spec, people.past.records.data._of_subjects(people.past.subject))
+            }
+        self._survived = {name: self._since_origin(name) for name in self.survived}
 
-    def _table_in(self, process: str, state: State) -> Table:
-        states, frame = self.study.events.states, self.people.in_state(state).frame
-        counts = dict(zip(states.counters, state.counts, strict=True)) if states else {}
-        return self.study.hazards[process].table(frame.assign(**counts), self._paths[state.left])
+    def _since_origin(self, process: str) -> Linear:
+        origin, breaks = np.array([[self.study.origin]]), np.append(self.joints(process), self.people.breaks)
+        return self.cells(
+            process, TimeGrid.dense(origin, self.people.start, breaks, Fineness(second_order=True)).times, State()
+        )
+
+    def _inputs(self, values: Values) -> PosteriorInputs:
+        if (past := self.people.past) is not None:
+            return PosteriorInputs.of(past.likelihood, values, past.subject)
+        exact, mixture = (
+            self.study.exact,
+            RecordMixture(log_odds=None if self.cure is None else self.cure @ values["cure"]),
+        )
+        terms = LikelihoodTerms({name: term(values) for name, term in self._survived.items()}, mixture=mixture)
+        frailty = exact.frailty(values) if self.people.frailty is None else FAMILIES[None](values, ())
+        return PosteriorInputs(exact.prior(values, self.people.size), terms, frailty)
 
     def joints(self, process: str) -> np.ndarray:
         """With the times at which a link feels a change of covariates. A forecast needs only those still to come."""
         hazard, changes = self.study.hazards[process], self._paths[False].changes
         felt = np.add.outer(changes.imag, hazard.delays)
-        if self.people.counts is not None:
+        if self.people.past is not None:
             felt = felt[felt > np.broadcast_to(self.people.start, (self.people.size, 1))[changes.real.astype(int)]]
-        return np.union1d(hazard.cuts, felt)
+        return np.union1d(np.append(hazard.joints + self.zero(process)[0], hazard.marker_breaks), felt)
 
     def size(self) -> float:
         effects = len(self.study.effect_labels())
@@ -82,7 +93,7 @@ class LinkedRates(Rates):
         return points * (20.0 if self.study.frail and not self.people.frailty else 1)
 
     def work(self) -> float:
-        return self.people.size * (self._times / 2 + (_RECORD if self.people.counts is not None else 0))
+        return self.people.size * (self._times / 2 + (_RECORD if self.people.past is not None else 0))
 
     def _at_frailty(self, process: str, linear: Linear) -> Linear:
         if self.people.frailty is None:
@@ -95,12 +106,16 @@ class LinkedRates(Rates):
 
         return shifted
 
+    def _zero_of(self, process: str, person: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.zero(process), (self.people.size, 1))[person, 0]
+
     def cells(self, process: str, edges: np.ndarray, state: State) -> Linear:
         """The log of rate times width, at the nodes between each person's row of `edges`."""
         count, row = self.people.size, self.people.row_at(edges[:, 1:]).T.ravel()
         edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
-        spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), np.zeros(len(row)))
-        rates = cache(lambda: self.study.hazards[process].over(self._table(process, state), spans, self._order))
+        spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), self._zero_of(process, person))
+        hazard, paths = self.study.hazards[process], self._paths[state.left]
+        rates = cache(lambda: hazard.at_nodes(paths, self.covariates(process, state).take(row), spans, self._order))
         return self._at_frailty(process, lambda values: rates().by_subject(values, count))
 
     def at_points(self, linear: Linear) -> Series:
@@ -142,38 +157,44 @@ class LinkedRates(Rates):
     def rate(self, process: str, state: State, times: np.ndarray) -> Series:
         count, row = self.people.size, self.people.row_at(times).T.ravel()
         column = np.broadcast_to(times, (count, times.shape[1])).T.reshape(-1, 1)
-        rates = self.study.hazards[process].at(self._table(process, state), row, np.arange(len(row)) % count, column)
+        rows, zero = (
+            self.covariates(process, state).take(row),
+            self._zero_of(process, person := np.arange(len(row)) % count),
+        )
+        rates = self.study.hazards[process].at(self._paths[state.left], rows, person, column - zero[:, None], zero)
         exponents = self.at_points(self._at_frailty(process, lambda values: rates.by_subject(values, count)))
         return lambda batch, points: _exp(exponents(batch, points))
 
     def _points(self, batch: Batch) -> _Points:
         def place() -> _Points:
-            beliefs, terms = [], []
+            posteriors, terms = [], []
             for values in batch.draws:
                 wanted = [linear(values) for linear in self._linears]
-                beliefs.append(belief := Belief.of(self._known(values), wanted, self.people.fineness.nodes))
-                along = (own.along(belief.axes) for own in wanted)
+                posteriors.append(
+                    posterior := EffectsPosterior.of(self._inputs(values), wanted, self.people.fineness.nodes)
+                )
+                along = (own.along(posterior.axes) for own in wanted)
                 terms.append([np.stack([own.level, *own.slopes], axis=-1, dtype=np.float32) for own in along])
-            most = max(len(own.points.x) for own in beliefs)
-            x = np.ones((len(batch), 1 + beliefs[0].points.x.shape[1], most), np.float32)
-            for own, belief in zip(x, beliefs, strict=True):
-                own[1:, : len(belief.points.x)] = belief.points.x.T
-            return _Points(x, [np.stack(own) for own in zip(*terms, strict=True)], beliefs)
+            most = max(len(own.points.x) for own in posteriors)
+            x = np.ones((len(batch), 1 + posteriors[0].points.x.shape[1], most), np.float32)
+            for own, posterior in zip(x, posteriors, strict=True):
+                own[1:, : len(posterior.points.x)] = posterior.points.x.T
+            return _Points(x, [np.stack(own) for own in zip(*terms, strict=True)], posteriors)
 
         return batch.shared((self, len(self._linears)), place)
 
     def nodes(self, batch: Batch) -> Iterator[Nodes]:
-        x, _, beliefs = self._points(batch)
+        x, _, posteriors = self._points(batch)
         names, most = list(self.study.hazards), x.shape[-1]
 
         def weigh() -> list[np.ndarray]:
             """The weights, and then each process's multipliers: (frailty's nodes, points, draws, people)."""
-            count = max(belief.frailty_nodes() for belief in beliefs)
-            found = np.zeros((1 + len(names), count, most, len(batch), self.people.size))
-            for draw, belief in enumerate(beliefs):
-                for rows, part in belief.blocks(max(_CELLS // len(belief.points.x), 1)):
-                    for whole, own in zip(found, part.particles(names, count), strict=True):
-                        whole[:, : len(belief.points.x), draw, rows] = own
+            count = max(posterior.frailty_nodes() for posterior in posteriors)
+            found = np.zeros((1 + len(names), count + (self.cure is not None), most, len(batch), self.people.size))
+            for draw, posterior in enumerate(posteriors):
+                for rows, part in posterior.blocks():
+                    for whole, own in zip(found, part.nodes(names, count), strict=True):
+                        whole[:, : len(posterior.points.x), draw, rows] = own
             return list(found)
 
         weights, *multipliers = batch.shared((self, len(self._linears), "weights"), weigh)
@@ -187,7 +208,7 @@ def _exp(exponents: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(exponents, -_LARGEST, _LARGEST, out=exponents), out=exponents)
 
 
-class LinkedOutlook(EngineOutlook):
+class LinkedOutlook(CountOutlook):
     rates: LinkedRates
 
     def overhead(self) -> float:
@@ -222,7 +243,7 @@ class LinkedOutlook(EngineOutlook):
 
 def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> Paths:
     """A plan may change only those of the markers' covariates whose changes the fit has seen."""
-    seen = measurements.changes_of(study.spec, study.table_of_events)
+    seen = measurements.changes_of(study.spec, study.event_table)
     free, given = set(map(fold, seen.frame.columns if seen else ())), set(map(fold, people.frame.columns))
     columns = [column for marker in markers for column in marker.covariates]
     columns += [own.centre.name for own in markers if own.centre and fold(own.centre.name) in given]
@@ -231,51 +252,3 @@ def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) ->
         return Paths(first)
     (owner, since), later = people.changes, ~people.changes.opens
     return Paths(people.frame, owner[later] + 1j * since[later])
-
-
-def population(study: BoundJoint, frame: pd.DataFrame, conditions: Conditions) -> LinkedOutlook:
-    people, lived = People.of(study.events, frame, conditions, 1), dict[str, Linear]()
-    linked = [marker for name in people.processes(study.events) for _, marker in study.hazards[name].links.values()]
-
-    def known(values: Values) -> Known:
-        frailty = study.exact.frailty(values) if people.frailty is None else FAMILIES[None](values, ())
-        evidence = Evidence({name: term(values) for name, term in lived.items()})
-        return Known(study.exact.prior(values, people.size), evidence, frailty)
-
-    either = [False] + [True] * (people.leaving is not None and people.leaving.frame is not None)
-    paths = {left: _paths(study, people.in_state(State(left=left)), linked) for left in either}
-    rates = LinkedRates(study, people, paths, known)
-    # With previous(), the engine finds the survivors itself.
-    selects = study.events.states is None and study.events.selects_survivors(people.start)
-    for name in (*study.causes, *sorted(study.once)) if selects else ():
-        breaks, whole = np.append(rates.joints(name), people.breaks), Fineness(second_order=True)
-        edges = TimeGrid.dense(np.array([[study.origin]]), people.start, breaks, whole).times
-        lived[name] = rates.cells(name, edges, State())
-    return LinkedOutlook(study.events, rates)
-
-
-def forecaster(
-    study: BoundJoint, data: measurements.Data, landmark: np.ndarray, ahead: np.ndarray, net: bool
-) -> Forecaster:
-    known, of_subjects = forecasts.completed(study.events, measurements.known_at(study.events_of(data), landmark))
-    cohort, landmark = study.cohort(known), known.exit
-    likelihood, past = study.likelihood_of(cohort), cohort.records.data
-    last = np.cumsum(np.bincount(past.subject)) - 1  # Each subject goes on under their latest covariates.
-    frame, rates = past.frame.iloc[last], None if net else study.spec._events.population_rates
-    paths = mortality.for_prediction(rates, frame, landmark, landmark + ahead.max())
-    counts = {name: np.bincount(past.subject, tally) for name, tally in cohort.records.tally.items()}
-    people = People(
-        frame,
-        forecasts.landmarks(landmark),
-        paths,
-        None,
-        counts,
-        factor=study.population_factor(frame) if paths else None,
-    )
-
-    def made(fineness: Fineness) -> Forecasts:
-        own = people._replace(fineness=fineness)
-        rates = LinkedRates(study, own, {False: cohort.paths}, partial(Known.of, likelihood))
-        return forecasts.forecasts(study.events, of_subjects(likelihood), ahead, LinkedOutlook(study.events, rates))
-
-    return made

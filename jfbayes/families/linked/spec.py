@@ -2,77 +2,21 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jfbayes.errors import ModelError, listing, require_count, suggestion
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.marker import Marker
 from jfbayes.formulas.expressions import Column, column_names
-from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.hazard import Hazard
-from jfbayes.hazards.spec import Hazards, HazardsSpec, Rates
-from jfbayes.interface.spec import FrozenMapping, Spec, names_one_of
+from jfbayes.hazards.spec import Hazards, HazardsSpec
+from jfbayes.interface.spec import FrozenMapping
 from jfbayes.likelihood.baselines import Breslow
-from jfbayes.likelihood.defaults import Defaults
 
 EFFECTS = "random_effects"
-_SHARED: tuple[str, ...] = (
-    "recurrent",
-    "terminal",
-    "frailty",
-    "population",
-    "delayed_entry",
-    "origin",
-    "default_priors",
-)
-_SHARED += ("dropout", "population_ratio")
 _TAKEN = {CORRELATIONS, EFFECTS, "theta", "gamma", "chain", "draw", "subject", "effect", "frailty"}
-
-
-@dataclass(frozen=True, repr=False)
-class EventSpec(HazardsSpec):
-    """The hazards alone: given the random effects, their links are covariates."""
-
-    marker_centres: tuple[str, ...] = ()
-
-    @property
-    def centre_columns(self) -> set[str]:
-        return super().centre_columns | set(self.marker_centres)
-
-    def _link_refusals(self) -> Iterator[tuple[Any, str]]:
-        for name, hazard in self.hazards.items():
-            yield (
-                isinstance(hazard.baseline, Breslow),
-                (
-                    "A JointModel does not support a Breslow baseline: every subject's trajectory would be needed at "
-                    "every event time. Use Spline() or Piecewise()."
-                ),
-            )
-            yield (
-                hazard.clock == "gap",
-                (
-                    "A JointModel does not support the gap clock: its curves come from a renewal equation, which needs "
-                    'rates that do not follow a marker on the way. Use clock="calendar", with previous() or a frailty.'
-                ),
-            )
-            yield (
-                not _linear(hazard),
-                (
-                    f"In the {name} formula, a link must stand alone or multiply covariates, as in value(y) + "
-                    "value(y):sex. It cannot be transformed, multiply another link, or be an offset or a stratum. To "
-                    "transform a marker, do so in its own formula."
-                ),
-            )
-        yield (
-            self.frailty == "correlated",
-            (
-                "A JointModel does not support correlated frailties: the random effects already tie the hazards "
-                'together, and one death a subject cannot tell a third tie from them. Use frailty="lognormal".'
-            ),
-        )
 
 
 def _linear(hazard: Hazard) -> bool:
@@ -87,7 +31,7 @@ def _linear(hazard: Hazard) -> bool:
 
 
 @dataclass(frozen=True, repr=False)
-class JointSpec(Spec):
+class JointSpec(HazardsSpec):
     family_name = "linked"
 
     markers: Mapping[str, Marker | str]
@@ -95,34 +39,12 @@ class JointSpec(Spec):
     recurrent: Hazards = None
     _: KW_ONLY
     frailty: str | None = None
-    population: Rates | Mapping[str, Rates] | None = None
-    delayed_entry: str = "adjust"
-    origin: float | None = None
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    priors: Mapping[str, Any] = field(default_factory=dict)
-    missing: str | Mapping[str, str] = "error"
     refine: int = 1
-    default_priors: str = "plausible"
-    dropout: Hazards = None
-    population_ratio: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "markers", _checked(self.markers))
         require_count("refine", self.refine, 1, 4)
-        for name in _SHARED:
-            object.__setattr__(self, name, getattr(self._unfixed, name))
-        for hazard in self.hazards.values():
-            for function, argument in hazard.parsed.derived.values():
-                if function in LINKS and (marker := Link.of(function, argument).marker) not in self.markers:
-                    raise ModelError(
-                        f"{function}({argument}) names no marker of the model. {suggestion(marker, self.markers)}"
-                    )
-        names = [*_TAKEN - {"theta", "gamma"}, *self._unfixed.prior_rules()]
-        names += [key for name, marker in self.marker_specs.items() for key in marker.prior_rules(name)]
-        names += [f"{name}_centre" for name, marker in self.marker_specs.items() if marker.parsed.centre]
-        if twice := {name for name in names if names.count(name) > 1} | _TAKEN & set(self.markers):
-            raise ModelError(f"{listing(sorted(twice))} has two meanings in this model. Rename the marker or hazard.")
-        self._check_shared()
+        super().__post_init__()
 
     @property
     def marker_specs(self) -> Mapping[str, Marker]:
@@ -132,33 +54,53 @@ class JointSpec(Spec):
     def marker_centres(self) -> tuple[str, ...]:
         return tuple(centre for marker in self.marker_specs.values() if (centre := marker.parsed.centre))
 
-    @cached_property
-    def _unfixed(self) -> EventSpec:
-        return EventSpec(**{name: getattr(self, name) for name in _SHARED}, marker_centres=self.marker_centres)
-
-    @cached_property
-    def _events(self) -> EventSpec:
-        known = self._unfixed.prior_rules()
-        fixed = {key: value for key, value in self.fixed.items() if names_one_of(key, known)}
-        return replace(self._unfixed, fixed=fixed)
+    @property
+    def centre_columns(self) -> set[str]:
+        return super().centre_columns | set(self.marker_centres)
 
     @property
-    def hazards(self) -> dict[str, Hazard]:
-        """Every process by name: the recurrent ones, the terminal ones, and then those of drop-out."""
-        return self._unfixed.hazards
+    def selects_survivors(self) -> bool:
+        return self.delayed_entry == "adjust"
 
-    @property
-    def defaults(self) -> Defaults:
-        return self._unfixed.defaults
+    def _refusals(self) -> Iterator[tuple[Any, str]]:
+        yield from super()._refusals()
+        for name, hazard in self.hazards.items():
+            yield (
+                isinstance(hazard.baseline, Breslow),
+                "A JointModel does not support a Breslow baseline: every subject's trajectory would be needed at "
+                "every event time. Use Spline() or Piecewise().",
+            )
+            yield (
+                not _linear(hazard),
+                f"In the {name} formula, a link must stand alone or multiply covariates, as in value(y) + "
+                "value(y):sex. It cannot be transformed, multiply another link, or be an offset or a stratum. To "
+                "transform a marker, do so in its own formula.",
+            )
+            for link in hazard.parsed.links.values():
+                yield (
+                    link.marker not in self.markers,
+                    f"{link.kind}({link.argument}) names no marker of the model. "
+                    f"{suggestion(link.marker, self.markers)}",
+                )
+        yield (
+            self.frailty == "correlated",
+            "A JointModel does not support correlated frailties: the random effects already tie the hazards "
+            'together, and one death a subject cannot tell a third tie from them. Use frailty="lognormal".',
+        )
+        names = [*_TAKEN - {"theta", "gamma"}, *super().prior_rules()]
+        names += [key for name, marker in self.marker_specs.items() for key in marker.prior_rules(name)]
+        names += [f"{name}_centre" for name, marker in self.marker_specs.items() if marker.parsed.centre]
+        twice = {name for name in names if names.count(name) > 1} | _TAKEN & set(self.markers)
+        yield twice, f"{listing(sorted(twice))} has two meanings in this model. Rename the marker or hazard."
 
     def prior_rules(self) -> dict[str, str]:
-        rules = self._unfixed.prior_rules()
+        rules = super().prior_rules()
         for name, marker in self.marker_specs.items():
             rules |= marker.prior_rules(name)
         return rules | {CORRELATIONS: "LKJ(1)"}
 
     def outline(self) -> dict[str, str]:
-        lines = {name: marker.outline() for name, marker in self.marker_specs.items()} | self._unfixed.outline()
+        lines = {name: marker.outline() for name, marker in self.marker_specs.items()} | super().outline()
         return lines | ({"quadrature": f"refined {self.refine} times"} if self.refine > 1 else {})
 
 

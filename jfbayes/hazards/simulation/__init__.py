@@ -1,1 +1,1 @@
-"""What simulations share, whichever family draws the events."""
+"""The simulator of event processes, for `simulate`, `power` and predictive checks in every family."""

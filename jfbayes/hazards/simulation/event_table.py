@@ -45,7 +45,7 @@ def at_events(rows: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
 
 def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cut) -> pd.DataFrame:
     """Each of the design's rows up to the exit, cut at its events or its visits."""
-    design = study.data
+    design = study.event_table
     upper = np.minimum(design.stop, outcome.exit[design.subject])
     rows = Spans(design.subject, np.arange(len(upper)), np.minimum(design.start, upper), upper, 0 * upper)
     recurrences = {name: outcome.events[name] for name in study.event_types}
@@ -85,14 +85,14 @@ def _until_exit(data: EventData, planned: Spans, exit: np.ndarray) -> Spans:
 def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut) -> EventData:
     """The planned rows up to the exit, cut at their events or their visits, without the cost of reading them."""
     data, spec, rows = records.data, records.spec, _until_exit(records.data, planned, outcome.exit)
-    lane = np.cumsum(timelines.opens_unit(data))
+    unit = np.cumsum(timelines.opens_unit(data))
 
     def holders(ends: np.ndarray, row: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.searchsorted(ends, lane[row] + 1j * times)  # Complex numbers sort by unit, and then by time.
+        return np.searchsorted(ends, unit[row] + 1j * times)  # Complex numbers sort by unit, and then by time.
 
-    planned_ends = lane[rows.row] + 1j * rows.upper
+    planned_ends = unit[rows.row] + 1j * rows.upper
     row, times = cut(rows, joined(*(outcome.events[name] for name in spec.event_types)))
-    ends = np.unique(np.append(planned_ends, lane[row] + 1j * times))
+    ends = np.unique(np.append(planned_ends, unit[row] + 1j * times))
     source = np.searchsorted(planned_ends, ends)
     subject, row, stop = rows.subject[source], rows.row[source], ends.imag
     tally = np.zeros((len(ends), len(data.types)), data.tally.dtype)

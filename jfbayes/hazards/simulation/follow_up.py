@@ -4,27 +4,23 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from jfbayes.data.spans import Spans
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.interface.replicator import Outcome
 from jfbayes.likelihood.arrays import Values
-from jfbayes.tables.columns import find_column
 
 T = TypeVar("T")
 
 
 class PlannedFollowUp:
     def __init__(self, study: BoundHazards) -> None:
-        self.study, self.records, self.data = study, study.own, study.own.data
+        self.study, self.records, self.data = study, study.records, study.records.data
         self.paths = None if study.excess is None else study.population_paths(self.data)
         self._factor = study.population_factor(self.data.frame.iloc[self.data.first_rows])
-        data, spent = (
-            self.data,
-            sum((self.records.tally[name] for name in study.once), np.zeros(len(self.data.stop))) > 0,
-        )
+        data = self.data
+        spent = sum((self.records.tally[name] for name in study.once), np.zeros(len(data.stop))) > 0
         # The rows that would have gone on, but for the outcome that ends them.
         open_ended = timelines.closes_unit(data) & (spent | (data.stop == data.exit[data.subject]))
         self.ends, self.cut_short = study.spec.endings, (self.records.cause >= 0) | (self.records.reason >= 0)
@@ -33,22 +29,13 @@ class PlannedFollowUp:
         self._prepared: dict[str, tuple[np.ndarray, Any]] = {}
 
         # The real events' times are no part of the design, so rows that differ in nothing else are joined.
-        rows, alike = timelines.rows(data), self._patterns()
+        rows, alike = timelines.rows(data), study.patterns(data.frame, study.hazards)
         self._rows = rows._replace(upper=np.where(open_ended, np.inf, rows.upper))
         if not data.counted:
             self._rows = self._rows.merged(np.column_stack([alike, data.unit, *self.records.exposed.values()]))
         if self.ends:
             lives = timelines.lifetime(data, study.origin).merged(alike)
             self._lives = lives._replace(upper=np.where(np.diff(lives.subject, append=-1), np.inf, lives.upper))
-
-    def _patterns(self) -> np.ndarray:
-        """A number for each row, which changes where a covariate does."""
-        hazards, changes = self.study.hazards.values(), np.zeros(len(self.data.stop), bool)
-        for name in {c for h in hazards for c in (*h.columns(), *(o for t in h.terms for o in t.optional))}:
-            changes[1:] |= (
-                np.diff(pd.factorize(self.data.frame[find_column(self.data.frame, name, "a hazard")])[0]) != 0
-            )
-        return np.cumsum(changes)
 
     def rows(self, censoring: np.ndarray) -> Spans:
         """The table's rows, with those that an outcome cut short carried on."""

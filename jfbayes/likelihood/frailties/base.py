@@ -1,7 +1,7 @@
 """What every frailty distribution provides, given the log density of w = log u."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -149,14 +149,14 @@ class Frailty(ABC):
     def log_some(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
         """log_k with the chance of an event in the window as a factor. A difference of two would lose digits."""
         xp = namespace(self.values, window)
-        w, log_weight = self._weighted_nodes(history.plus(totals=self._nothing(window)), _wide(rule))
+        w, log_weight = self._weighted_nodes(history.plus(*self.no_history(History({}, window).shape)), _wide(rule))
         peak = log_weight.max(axis=0)
         mean = sum(total * xp.exp(xp.minimum(self.power(name) * w, 100.0)) for name, total in window.items())
         return peak + xp.log((xp.exp(log_weight - peak) * -xp.expm1(-mean)).sum(axis=0) + TINY)
 
-    def _nothing(self, like: ByProcess) -> ByProcess:
-        """Totals of 0 that give a history this shape."""
-        return {self.loadings[0].process: np.zeros(History({}, like).shape)}
+    def no_history(self, shape: int | tuple[int, ...]) -> History:
+        """A history of this shape that says nothing."""
+        return History({}, {self.loadings[0].process: np.zeros(shape)})
 
     def _table(self, rule: Rule = STANDARD) -> Table | None:
         return None if self.spread is None else quadrature.tabulate(self.spread, rule)
@@ -171,6 +171,21 @@ class Frailty(ABC):
         """The distribution given each of a vector of histories. The parameters may be such vectors too."""
         w, log_weights = self._weighted_nodes(history, rule)
         return Nodes((w[None],), log_weights[None])
+
+    def multipliers_at_nodes(
+        self, history: History, rule: Rule, processes: Iterable[str]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The `nodes`' log weights, and at each node the factor on each of these processes' rates."""
+        effects, log_weights = self.nodes(history, rule)
+        logs = {name: np.minimum(self.log_multiplier(name, effects), 100.0) for name in processes}
+        return log_weights, {name: np.broadcast_to(np.exp(log), log_weights.shape) for name, log in logs.items()}
+
+    def log_rate_sd(self) -> float:
+        """The largest sd that the frailty gives a log rate. The larger, the faster survival falls between nodes."""
+        if not self.dimensions:
+            return 0.0
+        spreads = [np.sqrt(self.theta) * np.abs(self.power(loading.process)) for loading in self.loadings]
+        return float(np.nan_to_num(np.nanmax(spreads)))
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         """Exact draws of the log frailties, (dimensions, subjects), given each subject's history."""

@@ -76,7 +76,7 @@ class CorrelatedFrailty(LogNormalFrailty):
         """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
         sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, 0.0) for side in history)
         others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
-        others = others.plus(totals=self._nothing(history.totals))
+        others = others.plus(*self.no_history(History({}, history.totals).shape))
         softened = others.plus({self._death: deaths}, {self._death: total * np.exp(-2 * sd)})
         w, width = quadrature.grid(super().integrand(softened)[0], rule, None).nodes(rule.nodes)
         (f, constant), (noise, log_shares) = super().integrand(others), _normal_rule(rule.nodes, np.nanmax(sd))

@@ -39,6 +39,11 @@ class Affine(NamedTuple):
     level: Array  # (times, subjects)
     slopes: Array  # (effects, times, subjects)
 
+    @property
+    def real_slopes(self) -> Array:
+        """The slopes, with 0 at the times that only pad."""
+        return self.slopes * (self.level > ABSENT / 10)
+
     def of(self, effects: Array) -> Array:
         """At each subject's own effects."""
         return self.level + contract(effects[:, None], self.slopes)

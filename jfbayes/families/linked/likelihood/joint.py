@@ -13,13 +13,13 @@ from jfbayes.families.linked.likelihood.algebra import congruent, contract, inve
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
-from jfbayes.families.linked.likelihood.rates import Rates
-from jfbayes.families.linked.likelihood.record_terms import Evidence, Readings
+from jfbayes.families.linked.likelihood.rates import LogRates
+from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, LikelihoodTerms, Readings
 from jfbayes.families.linked.likelihood.responses import Normal, Response, Unclosed
 from jfbayes.families.linked.likelihood.stand_ins import ForReadings, Quadratic, StandIns, summed
+from jfbayes.hazards.likelihood.base import EventLikelihood
+from jfbayes.hazards.likelihood.mixture import DISEASE
 from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
-from jfbayes.likelihood.frailties import Frailty, Loading
-from jfbayes.likelihood.population import Background
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 BLOCK = 32  # The subjects are padded to a multiple of this.
@@ -80,28 +80,28 @@ class Measured:
 
 
 @pytree
-class Events:
-    count: Array  # Of each subject.
-    rates: Rates | None
+class EventRates:
+    rates: LogRates
     owner: Array  # Of each event. Padding has one past the last subject.
 
-    def log_rates(self, values: Values) -> Affine:
-        """Summed for each subject."""
-        assert self.rates is not None
-        (level, slopes), size = self.rates.affine(values), len(self.count)
-        sums = namespace(values).stack([sum_by(own[:, 0], self.owner, size + 1)[:size] for own in (level, *slopes)])
+    def by_subject(self, values: Values, size: int) -> Affine:
+        """The sum of the log rates at each subject's events."""
+        level, slopes = self.rates.affine(values)
+        sums = namespace(values).stack([sum_by(each[:, 0], self.owner, size + 1)[:size] for each in (level, *slopes)])
         return Affine(sums[:1], sums[1:, None])
 
 
 @pytree
-class Followed:
-    """What the data hold of one process."""
+class ProcessRates:
+    """One process's `RiskSet` as arrays. A term that the model lacks is None."""
 
     name: str = static()
-    events: Events
-    at_risk: Rates | None
-    before_entry: Rates | None  # The time that every subject is known to have come through.
-    history: Events | None  # The events in that time, if the likelihood is conditional on them.
+    at_risk: LogRates | None
+    events: EventRates | None
+    counted: tuple[Array, LogRates] | None  # The events in each interval between visits, and the rates over those.
+    given: LogRates | None
+    earlier: EventRates | None
+    window: LogRates | None
 
 
 class Conditional(NamedTuple):
@@ -121,16 +121,11 @@ class Conditional(NamedTuple):
 
 
 @pytree
-class LinkedLikelihood:
-    family: type[Frailty] = static()
-    loadings: tuple[Loading, ...] = static()
+class LinkedLikelihood(EventLikelihood):
     ranks: tuple[int, int] = static()  # How many axes the numerator bends along, and how many the denominator.
-    fineness: float = static()
-    real: Array
+    refinement: float = static()  # A factor on the nodes of the rules over the random effects.
     markers: tuple[Measured, ...]
-    processes: tuple[Followed, ...]
-    excess: str | None = static(default=None)
-    background: Background | None = None
+    processes: tuple[ProcessRates, ...]
     stand_ins: StandIns | None = None  # Without them, the markers' working measurements place the noise.
 
     @property
@@ -140,9 +135,6 @@ class LinkedLikelihood:
     @property
     def normal(self) -> list[Measured]:
         return [marker for marker in self.markers if marker.family is Normal]
-
-    def frailty(self, values: Values) -> Frailty:
-        return self.family(values, self.loadings)
 
     def root(self, values: Values) -> Array:
         """The lower Cholesky factor of the effects' covariance."""
@@ -165,59 +157,68 @@ class LinkedLikelihood:
         solved = contract(inverse.swapaxes(0, 1), pull)
         return Conditional(root, inverse, solved, level + contract(solved, solved) / 2 + log_determinant(inverse))
 
-    def evidence(self, values: Values) -> Evidence:
-        size = len(self.real)
-        return Evidence(
-            {own.name: own.at_risk.by_subject(values, size) for own in self.processes if own.at_risk},
-            {own.name: own.events.count for own in self.processes},
-            {own.name: own.events.log_rates(values) for own in self.processes if own.events.rates},
-            tuple(marker.readings(values, self.effects) for marker in self.markers if marker.visited),
-            self.excess,
-            self.background and self.background.log_rate(values),
+    def _by_process(self, values: Values, field: str) -> dict[str, Affine]:
+        wanted = {process.name: getattr(process, field) for process in self.processes}
+        return {name: rates.by_subject(values, len(self.real)) for name, rates in wanted.items() if rates}
+
+    def terms(self, values: Values) -> LikelihoodTerms:
+        def interval_counts(events: Array, rates: LogRates) -> IntervalCounts:
+            level, slopes = rates.by_subject(values, events.size)
+            size = len(self.real)
+            return IntervalCounts(events, Affine(level.reshape(-1, size), slopes.reshape(len(slopes), -1, size)))
+
+        return LikelihoodTerms(
+            self._by_process(values, "at_risk"),
+            self.counts,
+            self._by_process(values, "events"),
+            {process.name: interval_counts(*process.counted) for process in self.processes if process.counted},
+            readings=tuple(marker.readings(values, self.effects) for marker in self.markers if marker.visited),
+            mixture=self.mixture(values),
         )
 
-    def selection(self, values: Values) -> Evidence:
-        size, given = len(self.real), {own.name: own.history for own in self.processes if own.history}
-        return Evidence(
-            {own.name: own.before_entry.by_subject(values, size) for own in self.processes if own.before_entry},
-            {name: own.count for name, own in given.items()},
-            {name: own.log_rates(values) for name, own in given.items() if own.rates},
-        )
+    def selection(self, values: Values) -> LikelihoodTerms:
+        given, earlier, window = (self._by_process(values, field) for field in ("given", "earlier", "window"))
+        return LikelihoodTerms(given, self.earlier, earlier, window=window)
 
-    def _log_mean(self, values: Values, evidence: Evidence, kind: str, rank: int, rule: Rule) -> Array:
-        """The log of the evidence's mean over standard normal effects."""
-        points = rules.fixed(kind, rank, self.fineness * (1.0 if rule == STANDARD else FINER))
-        placed = place(evidence, self.frailty(values), (self.effects, len(self.real)), rank)
+    def _log_mean(self, values: Values, terms: LikelihoodTerms, kind: str, rank: int, rule: Rule) -> Array:
+        """The log of the terms's mean over standard normal effects."""
+        points = rules.fixed(kind, rank, self.refinement * (1.0 if rule == STANDARD else FINER))
+        placed = place(terms, self.frailty(values), (self.effects, len(self.real)), rank)
 
-        def block(part: tuple[Evidence, Placement]) -> Array:
+        def block(part: tuple[LikelihoodTerms, Placement]) -> Array:
             xp, (own, where) = namespace(values), part
-            terms = own.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
-            peak = constant(terms).max(axis=0)
-            return peak + xp.log(np.ones(len(terms)) @ xp.exp(terms - peak))
+            logs = own.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
+            peak = constant(logs).max(axis=0)
+            return peak + xp.log(np.ones(len(logs)) @ xp.exp(logs - peak))
 
         cost = product_sums.cost(points.x)
-        cells = len(points.x) + cost * sum(len(own.level) for own in evidence.exposures.values())
-        cells += sum(len(own.y) * (cost if own.family.factorised else len(points.x)) for own in evidence.readings)
-        return _in_blocks(block, (evidence.along(placed.axes), placed), len(self.real), cells)
+        cells = len(points.x) + cost * sum(len(own.level) for own in terms.exposures.values())
+        cells += len(points.x) * sum(len(counted.nodes.level) for counted in terms.counted.values())
+        cells += len(points.x) * 4 * rule.nodes * len(terms.window)
+        cells += sum(len(own.y) * (cost if own.family.factorised else len(points.x)) for own in terms.readings)
+        return _in_blocks(block, (terms.along(placed.axes), placed), len(self.real), cells)
+
+    def log_selected_if_uncured(self, values: Values, rule: Rule = STANDARD) -> Array:
+        """The log chance of being alive at entry and selected, with any history that is given, over the prior."""
+        selection = self.selection(values)
+        if not (selection.exposures or selection.window):
+            return np.zeros(len(self.real))
+        return self._log_mean(values, selection.along(self.prior(values, len(self.real))), "entry", self.ranks[1], rule)
 
     def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
-        """The log chance of being alive at entry, with any history that is given, over the prior of the effects."""
-        if not (selection := self.selection(values)).exposures:
-            return np.zeros(len(self.real))
-        standard = selection.along(self.prior(values, len(self.real)))
-        return self._log_mean(values, standard, "entry", self.ranks[1], rule)
-
-    def _outside(self, values: Values, rule: Rule = STANDARD) -> Array:
-        """The terms that stand outside the integral over a subject's effects."""
-        selected = self.log_selected(values, rule)
-        return -selected if self.background is None else self.background.log_survival(values) - selected
+        return self.mixture(values).log_selected(self.log_selected_if_uncured(values, rule), self.earlier)
 
     def pointwise(self, values: Values, rule: Rule = STANDARD) -> Array:
-        """Each subject's log-likelihood, with the effects and the frailty integrated out."""
         given, kind = self.conditional(values), "normal" if self.closed else "other"
         kind = "limited" if any(marker.visited for marker in self.normal) else kind
-        rest = self._log_mean(values, self.evidence(values).along(given.axes), kind, self.ranks[0], rule)
-        return namespace(values).where(self.real, given.log_density + rest + self._outside(values, rule), 0.0)
+        terms = self.terms(values).along(given.axes)
+        record = self._log_mean(values, terms.if_uncured(), kind, self.ranks[0], rule)
+        if self.cure is not None:  # The effects of the cured lie elsewhere, so their integral has its own placement.
+            cured, rest = terms.mixture.log_cured(self.counts), terms.if_cured()
+            if rest.exposures or rest.readings:
+                cured = cured + self._log_mean(values, rest, kind, self.ranks[0], rule)
+            record = namespace(values).logaddexp(record, cured)
+        return self.log_ratio(values, given.log_density + record, self.log_selected(values, rule))
 
     @property
     def closed(self) -> bool:
@@ -227,37 +228,30 @@ class LinkedLikelihood:
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
-    def _guesses(self, values: Values, evidence: Evidence) -> list[Quadratic]:
+    def _guesses(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
         if (near := self.stand_ins) is None:
             return [own.quadratic(values) for own in self.markers if own.family is not Normal]
-        levels, events = {own.marker: own.trajectory.level for own in evidence.readings}, evidence.events
+        levels, events = {own.marker: own.trajectory.level for own in terms.readings}, terms.events
         found = [own.stand_in(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited]
-        return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in evidence.exposures.items()]
+        return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in terms.exposures.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
-        """Each subject's log density jointly with `noise`, and the effects, then the frailty, that it stands for.
-
-        Placed by the record, the noise is nearly independent of the parameters. The denominator stays marginal.
-        `like` says for each subject whose history places their frailty's noise, if not their own.
-        """
+        """The markers' effects come first. Placed by the record, the noise is nearly independent of the parameters."""
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
-        evidence, point = self.evidence(values), np.zeros((1, 0))
-        given = self.conditional(values, guesses := self._guesses(values, evidence))
+        terms, point = self.terms(values), np.zeros((1, 0))
+        given = self.conditional(values, guesses := self._guesses(values, terms))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
         total = total - sum(own.of(effects) for own in guesses)
-        evidence = evidence.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
-        history = evidence.history(point)
-        logs, log_density = noise[:0], 0.0
+        terms = terms.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
+        components, logs, log_density = terms.components(point), noise[:0], 0.0
         if frailty.dimensions:
-            logs, log_density = frailty.latent(noise[self.effects :], history.each(xp.ravel).of(like))
-        powers = {own.name: frailty.log_multiplier(own.name, logs) for own in self.processes}
-        routes = [
-            r + sum(n * powers[name] for name, n in own.counts.items()) for own, r in evidence.routes(history, point)
-        ]
-        events = reduce(xp.logaddexp, routes) - sum(own * xp.exp(powers[name]) for name, own in history.totals.items())
-        total = total + (events + evidence.log_measured(values, point))[0] + log_density
-        return xp.where(self.real, total + self._outside(values), 0.0), xp.concatenate([effects, xp.exp(logs)])
+            history = components[DISEASE].history.each(xp.ravel)
+            logs, log_density = frailty.latent(noise[self.effects :], history.of(like))
+        powers = {name: frailty.log_multiplier(name, logs) for name in self.counts}
+        events = reduce(xp.logaddexp, [component.log_given(powers) for component in components.values()])
+        total = total + xp.ravel(events + terms.log_measured(values, point)) + log_density
+        return self.log_ratio(values, total, self.log_selected(values)), xp.concatenate([effects, xp.exp(logs)])
 
 
 def _in_blocks(function: Array, tree: Array, size: int, cells: int) -> Array:

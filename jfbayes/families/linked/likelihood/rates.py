@@ -19,7 +19,7 @@ class LinkTerm:
 
 
 @pytree
-class Rates:
+class LogRates:
     """Rows of covariates, each at a few times."""
 
     process: Process

@@ -91,7 +91,9 @@ class Reader:
         if not self.words:
             return formulas.response(self.spec.response, visits.frame, lambda rows: data.ids[visits.subject[rows]])
         places = {code_key(word): place for place, word in enumerate(self.words, 1)}
-        return _looked_up(visits, str(self.spec.response_column), places, f"one of the grades {listing(self.words, 12)}", data)
+        return _looked_up(
+            visits, str(self.spec.response_column), places, f"one of the grades {listing(self.words, 12)}", data
+        )
 
     def read(self, data: EventData) -> Taken:
         visits, y = visits_of(data), self._values(data)

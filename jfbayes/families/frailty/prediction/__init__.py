@@ -1,1 +1,0 @@
-"""What a frailty model hands to the prediction engine."""

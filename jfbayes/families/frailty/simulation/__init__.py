@@ -1,1 +1,0 @@
-"""Recurrences and deaths drawn from a frailty model."""

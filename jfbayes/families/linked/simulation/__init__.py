@@ -1,1 +1,0 @@
-"""Measurements and events drawn from a linked model."""
