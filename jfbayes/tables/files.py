@@ -15,6 +15,7 @@ from jfbayes.tables.cells import holds_codes, tidy_columns
 from jfbayes.tables.columns import fold
 from jfbayes.tables.decoding import decode, existing_file, read_bytes, read_text
 from jfbayes.tables.delimited import read_delimited
+from jfbayes.tables.dtypes import from_arrow_table, with_plain_types
 from jfbayes.tables.headers import name_columns
 from jfbayes.tables.workbooks import is_workbook, read_workbook
 
@@ -55,6 +56,8 @@ def read_table(
     frame = frame.reset_index(named) if named else frame
     frame = name_columns(frame, frame.columns.tolist())
     frame.index = pd.RangeIndex(len(frame))
+    with as_data_error("The data"):
+        frame = with_plain_types(frame)
     text = [column for column in frame.columns if fold(column) in map(fold, text)]
     if from_file and decimal is None:  # The file says that these are text, and a blank cell does not change that.
         text += [column for column in frame.columns if holds_codes(frame[column])]
@@ -110,6 +113,8 @@ def _to_pandas(source: Any) -> pd.DataFrame:
         return pd.DataFrame(source)
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
         return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect()})
+    if type(source).__module__.startswith("pyarrow") and hasattr(source, "schema") and hasattr(source, "to_pandas"):
+        return from_arrow_table(source)
     if hasattr(source, "to_pandas") and isinstance(frame := source.to_pandas(), pd.DataFrame):
         return frame
     raise DataError(f"The data must be a path or a data frame, not {type(source).__name__}.")

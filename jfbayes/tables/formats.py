@@ -12,6 +12,7 @@ from jfbayes.tables import r_files
 from jfbayes.tables.binary import library, with_labels
 from jfbayes.tables.cells import is_text
 from jfbayes.tables.decoding import decode
+from jfbayes.tables.dtypes import from_arrow_table
 
 # The display formats that mark a number as a date or a duration, with its unit in seconds and its origin.
 # Pyreadstat knows few of them, and takes DTDATE, which counts seconds, for DATE, which counts days.
@@ -39,7 +40,8 @@ _OLD_STATA = re.compile(rb"[^<]|<stata_dta><header><release>117")
 
 def read_arrow(path: Path, **_: Any) -> pd.DataFrame:
     library("pyarrow", "Parquet and Feather")
-    return pd.read_parquet(path) if path.suffix.lower() in (".parquet", ".pq") else pd.read_feather(path)
+    kind = "parquet" if path.suffix.lower() in (".parquet", ".pq") else "feather"
+    return from_arrow_table(library(f"pyarrow.{kind}", kind).read_table(path))
 
 
 def read_stata(path: Path, *, encoding: str | None, expect: Collection[str], **_: Any) -> pd.DataFrame:
