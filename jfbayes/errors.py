@@ -12,6 +12,8 @@ from typing import Any
 # Unlike the warnings module's filters, this belongs to one thread, so another can never leave it set.
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
+KEEP_SUBJECTS = "Leaving those subjects out biases the fit if they differ from the rest in their outcomes."
+
 
 class DataError(ValueError):
     """The data are impossible, ambiguous, or cannot support the model."""

@@ -91,8 +91,8 @@ def learn(text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Id
     """A formula's design and matrix. Without `intercept`, a baseline is taken to stand in the intercept's place."""
     terms = parse_terms(text, role)
     remedy = (
-        'Fill them in, pass missing="impute" to a FrailtyModel or a JointModel, or pass missing="drop" to leave those '
-        "subjects out."
+        'Fill them in, or pass missing="impute" to a FrailtyModel or a JointModel. missing="drop" leaves those '
+        "subjects out, which biases the fit if being missing goes with the outcome."
     )
     columns = _complete_columns(terms, frame, role, ids, remedy)
     if columns and not len(frame):

@@ -27,8 +27,8 @@ def _complete(expression: str, frame: pd.DataFrame, role: str, ids: Ids) -> pd.S
     column = _values(expression, frame, role, ids)
     if (missing := missing_in(column)).any():
         raise DataError(
-            f"Column {column.name!r} ({role}) is missing in {where(missing, ids)}. Fill it in, or pass "
-            'missing="drop" to the model to leave those subjects out.'
+            f"Column {column.name!r} ({role}) is missing in {where(missing, ids)}. Fill it in. With "
+            'missing="drop" the model leaves those subjects out, which biases it if being missing goes with the outcome.'
         )
     return column
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.errors import DataError, counted, listing, subjects, suggestion
+from jfbayes.errors import KEEP_SUBJECTS, DataError, counted, listing, subjects, suggestion
 from jfbayes.tables.cells import distinct, is_blank, label, plain_number, possible_marks, spread
 
 Ids = np.ndarray | Callable[[np.ndarray], Any] | None
@@ -66,9 +66,7 @@ def floats(column: pd.Series, role: str, ids: Ids = None) -> np.ndarray:
 
 def require_finite(values: np.ndarray, name: str, role: str, ids: Ids, *, allow_missing: bool = False) -> None:
     if not allow_missing and (missing := np.isnan(values)).any():
-        raise DataError(
-            f"Column {name!r} ({role}) is missing in {where(missing, ids)}. Fill it in, or remove those subjects."
-        )
+        raise DataError(f"Column {name!r} ({role}) is missing in {where(missing, ids)}. Fill it in. {KEEP_SUBJECTS}")
     if (infinite := np.isinf(values)).any():
         raise DataError(f"Column {name!r} ({role}) is infinite in {where(infinite, ids)}. Give finite values.")
 

@@ -19,7 +19,7 @@ class Between:
     Args:
         last_free: The column of times of the last visit without it. Give the time of entry if there was no later one.
         first_found: The column of times of the first visit with it. One that equals `last_free` is an exact time.
-        found: The flag that says whether it was found. By default, whether `first_found` is filled in.
+        found: The flag that says whether it was found. By default, whether `first_found` is filled in and finite.
 
     Example:
         >>> people = {"exit": [9, 7], "died": [1, 1], "well": [2, 4], "ill": [4, None]}
@@ -53,7 +53,8 @@ def findings(follow_up: FollowUp, role: str, flag: str) -> Spells:
     people.refuse(
         found & (time <= follow_up.entry),
         f"Column {name} is at or before entry",
-        "Everyone must be free of the illness at entry. Remove those who had it, or if the column is filled in for "
-        "everyone, say who had it with found=.",
+        "If the column is filled in for everyone, say who had the illness with found=. If it began after the origin "
+        "but before the first visit, let follow-up and last_free start at the origin. Only those who were ill before "
+        "follow-up began were never at risk, and do not belong in the table.",
     )
     return Spells(people.subject, time, time).select(found)

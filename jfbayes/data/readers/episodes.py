@@ -107,7 +107,7 @@ def read_episodes(episodes: Episodes, people: Sheet) -> Sheet:
         raise DataError(
             f"The table of episodes has {counted(int((places[codes] < 0).sum()), 'row')} of "
             f"{subjects(ids[places < 0])}, not among the subjects ({listing(people.ids, 3)}). "
-            "Spell the ids alike in both tables, or remove those rows."
+            "Spell the ids alike in both tables. Remove those rows only if they are of people outside the study."
         )
     return Sheet(frame, roles, places[codes], people.ids, notes=people.notes)
 

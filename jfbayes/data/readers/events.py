@@ -61,6 +61,7 @@ def read_events(
         terminal: Whether the subject dies at `stop`, in the same form as `event`. A dict names competing causes.
         died_after: The column of times at which the dead were last known to be alive. A death lies between that and
             `stop`, and recurrences were seen up to it. An empty cell, or one equal to `stop`, means an exact time.
+            For left-censoring, give the time of entry. A `stop` that is empty or infinite is right-censored here.
         dropout: Whether the subject leaves the study alive at `stop`, in the same form. A dict names several reasons.
         entry: The column of times of recruitment. Default: the subject's first start.
         unit: The column that tells apart processes that share one subject's frailty.
@@ -267,8 +268,8 @@ def _given_starts(table: Sheet, continues: np.ndarray) -> np.ndarray:
             overlap,
             f"Intervals from {table.named('start')} to {table.named('stop')} overlap, as "
             f"({start[row - 1]:.10g}, {stop[row - 1]:.10g}] and ({start[row]:.10g}, {stop[row]:.10g}] do,",
-            "Remove repeated rows, count time from the origin and not from the last event, "
-            "or give unit= if the rows are parallel processes.",
+            "Count time from the origin and not from the last event, give unit= if the rows are parallel processes, "
+            "or remove rows that were entered twice.",
         )
     return start
 
@@ -302,7 +303,7 @@ def _final(
     table.refuse(
         flagged & (table.values["stop"] < exit[table.subject]),
         f"Follow-up goes on after a {noun}: column {column} is set before the subject's last time",
-        f"Flag only the row that ends in the {noun}, and remove any later rows.",
+        f"Flag only the row that ends in the {noun}. If later rows are real, correct its time instead.",
     )
     rows = np.flatnonzero(flagged)
     repeated = np.zeros_like(flagged)

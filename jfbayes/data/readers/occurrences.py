@@ -6,7 +6,7 @@ import numpy as np
 
 from jfbayes.data.readers.histories import Spells
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.errors import DataError, counted, subjects
+from jfbayes.errors import KEEP_SUBJECTS, DataError, counted, subjects
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,12 @@ class FollowUp:
     def in_table(self, table: Sheet, rows: np.ndarray) -> Spells:
         """The episodes in some rows of their table."""
         time, name = self.tied(table, "time"), table.named("time")
-        table.refuse(np.isnan(time), f"Column {name} is missing", "Fill it in, or remove rows that record no event.")
+        table.refuse(
+            np.isnan(time),
+            f"Column {name} is missing",
+            "Fill it in. A subject with no event needs no row in this table, but leaving out a real event understates "
+            "the rate.",
+        )
         if "until" not in table.roles:
             return self._from_entry(self._by_exit(Spells(table.subject, time, time).select(rows), name), name)
         self.tied(table, "until")
@@ -69,7 +74,8 @@ class FollowUp:
         people.refuse(
             happened & np.isnan(time),
             f"Column {people.roles[flag]!r} flags an event, but its time in {people.roles[role]!r} is missing,",
-            "Fill it in, or remove those subjects.",
+            "Fill it in. If the event is only known to lie between two times, give those as jf.Between. "
+            + KEEP_SUBJECTS,
         )
         if (early := ~happened & (time > self.entry[people.subject]) & (time < self.exit[people.subject])).any():
             people.report(

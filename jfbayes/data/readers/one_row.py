@@ -154,7 +154,7 @@ def _require_distinct(people: Sheet, times: Collection[str]) -> None:
     if (repeated := np.bincount(people.subject) > 1).any():
         raise DataError(
             f"Column {people.named('id')} has several rows for {subjects(people.ids[repeated])}, but read_subjects "
-            "takes one row a subject. Remove the repeats, or read a row an event with read_events."
+            "takes one row a subject. If a row is an event, use read_events. Remove only rows that were entered twice."
         )
     unflagged = [people.roles[role] for role in times if role.replace("time", "event", 1) not in people.roles]
     if twice := [name for name in unflagged if unflagged.count(name) > 1 or name == people.roles["stop"]]:

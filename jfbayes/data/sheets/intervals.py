@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jfbayes.data.flags import kind_of
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.errors import DataError, subjects
+from jfbayes.errors import KEEP_SUBJECTS, DataError, subjects
+from jfbayes.tables.columns import where
 
 DIED_AFTER = "died_after"
 
@@ -14,15 +16,71 @@ def refuse(table: Sheet, bad: np.ndarray, problem: str, remedy: str) -> None:
         raise DataError(f"Column {problem} for {subjects(table.ids[bad])}. {remedy}")
 
 
+def censor_open_intervals(table: Sheet) -> None:
+    """End follow-up at the left end of each interval that has no right end. The frame keeps what was written."""
+    stop = table.values["stop"]
+    if not (unended := np.isnan(stop)).any():
+        return
+    problem = f"Column {table.named('stop')} is missing or infinite"
+    if (role := _left_end(table)) is None:
+        raise DataError(
+            f"{problem} in {where(unended, table.ids_of)}. Give the time of the event, or of the last contact if there "
+            "was none. If it is the right end of an interval, name the column of left ends as died_after=, and those "
+            f"rows are right-censored. {KEEP_SUBJECTS}"
+        )
+    left = table.latest(table.values[role])[table.subject]
+    table.refuse(
+        unended & ((left < 0) | (left < table.latest(stop)[table.subject])),
+        f"{problem}, and {table.named(role)} gives no last contact in its place,",
+        f"Give the last time that the subject was seen, or the time of entry if there was none. {KEEP_SUBJECTS}",
+    )
+    for flag in (name for name in table.roles if kind_of(name) == "event"):
+        if flag.replace("event", "time", 1) not in table.roles:  # A pair's event has a column of times to itself.
+            table.refuse(unended & table.values[flag], f"{problem} for a recurrence", "Give the time of the event.")
+    table.values["stop"] = np.where(unended, left, stop)
+    table.notes.append(
+        f"Column {table.named('stop')} is empty or infinite for {subjects(table.ids_of(unended))}, who are "
+        f"right-censored at {table.named(role)}."
+    )
+    for flag in (name for name in table.roles if kind_of(name) == "terminal"):
+        if (dead := unended & table.values[flag]).any():
+            table.values[flag] = table.values[flag] & ~unended
+            table.report(
+                f"Column {table.named(flag)} flags {subjects(table.ids_of(dead))}, whose interval has no right end. "
+                f"They count as right-censored at {table.named(role)}, and not as deaths. If they are known to have "
+                f"died by some time, such as the end of the study, give it in {table.named('stop')}."
+            )
+
+
+def _left_end(table: Sheet) -> str | None:
+    """The role of the left ends of the intervals whose right ends are `stop`."""
+    for role, column in table.roles.items():
+        if kind_of(role) == "first_found" and column == table.roles["stop"]:
+            return role.replace("first_found", "last_free", 1)
+    return DIED_AFTER if DIED_AFTER in table.roles else None
+
+
+def _from_entry(table: Sheet, role: str, entry: np.ndarray) -> None:
+    """A left end of minus infinity is left-censoring, and everyone is free of the event at entry."""
+    table.values[role] = np.where(table.values[role] == -np.inf, entry[table.subject], table.values[role])
+    table.tied(role, entry[table.subject], "entry")
+
+
 def last_alive(table: Sheet, died: np.ndarray, entry: np.ndarray, exit: np.ndarray) -> np.ndarray | None:
     """For each subject, which is their exit unless they died at an unknown time before it. None if nobody did."""
     if DIED_AFTER not in table.roles:
         return None
-    table.tied(DIED_AFTER, entry[table.subject], "entry")
+    _from_entry(table, DIED_AFTER, entry)
     stop, name = table.values["stop"], table.named(DIED_AFTER)
     given = table.tied(DIED_AFTER, stop, table.named("stop"))
     # On a row that does not end in the death, a copy of its own stop says nothing.
     time = table.latest(np.where((given != stop) | (stop == exit[table.subject]), given, np.nan))
+    if (blank := died & np.isinf(time)).any() and (time == exit).any():
+        table.report(
+            f"Column {name} is empty for {subjects(table.ids[blank])}, whose deaths are taken to be exactly at "
+            f"{table.named('stop')}. Other rows give both ends of a known time, so an empty cell may mean that the death "
+            "is left-censored. If it does, write the time of entry there (0 if there is none); if not, repeat stop."
+        )
     time = np.where(np.isinf(time), exit, time)
     refuse(
         table,
@@ -62,7 +120,7 @@ def last_free(table: Sheet, role: str, onset: np.ndarray, entry: np.ndarray, ali
         f"Column {name} is missing",
         "Give the time of entry if no later visit found the subject free, and that of the onset if it is exact.",
     )
-    table.tied(role, entry[table.subject], "entry")
+    _from_entry(table, role, entry)
     table.tied(role, np.where(found, onset, alive)[table.subject], "the end of its interval")
     time = table.time_by_subject(role, "Repeat the one time on every row.")
     refuse(
@@ -75,7 +133,8 @@ def last_free(table: Sheet, role: str, onset: np.ndarray, entry: np.ndarray, ali
         table,
         time < entry,
         f"{name} is before entry",
-        "Everyone must be free of the illness at entry, so give that time, or remove those who may have had it.",
+        "Everyone must be free of the illness at entry. Give that time if they were; if it is not known, let them "
+        "enter at the last visit that found them free.",
     )
     refuse(
         table,

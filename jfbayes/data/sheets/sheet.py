@@ -98,7 +98,8 @@ class Sheet:
         if (late := entry > exit).any():
             raise DataError(
                 f"Column {self.named('entry')} is after the last {self.named('stop')} for {subjects(self.ids[late])}. "
-                "Put both on the same clock, or remove those subjects."
+                "Put both on the same clock: stop is the time since the origin, and not since entry. Only someone "
+                "whose follow-up truly ended before entry does not belong in the table."
             )
         return entry
 

@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.flags import kind_of
+from jfbayes.data.sheets.intervals import DIED_AFTER, censor_open_intervals
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError
 from jfbayes.tables import dates
+from jfbayes.tables.cells import code_key, distinct, is_text, spread
 from jfbayes.tables.columns import UNITS, find_column, floats, require_finite
+
+_LEFT_ENDS = (DIED_AFTER, "last_free")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,11 @@ class Timed(NamedTuple):
         return self.sheet.frame.attrs.get(UNITS, {}).get(self.sheet.roles[self.role])
 
     @property
+    def right_end(self) -> bool:
+        """Whether Inf means what a blank does: that nothing has happened yet. Only an event's time has brackets."""
+        return kind_of(self.role) in ("stop", "first_found", "until") or self.role.startswith("time[")
+
+    @property
     def name(self) -> str:
         return self.sheet.named(self.role)
 
@@ -48,6 +58,8 @@ class Timed(NamedTuple):
 def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
     """Fill in the values of these roles. Those of other sheets share this one's subjects and their origins."""
     sheet.time_unit = clock.unit
+    for item in wanted:
+        _blank_open_ends(item)
     dated = [item for item in wanted if dates.holds_dates(item.column)]
     if dated and (clock.origin is None or clock.unit is None):
         raise DataError(
@@ -70,6 +82,7 @@ def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
         _store(item, values, bool(dated))
     for item in wanted:
         item.sheet.frame.attrs.pop(UNITS, None)
+    censor_open_intervals(sheet)
     if not dated and dates.look_like_packed_dates(sheet.values["stop"]):
         sheet.report(
             f"Column {sheet.named('stop')} is read as numbers, but looks like dates written as 20210325. "
@@ -77,9 +90,21 @@ def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
         )
 
 
+def _blank_open_ends(item: Timed) -> None:
+    """Among dates, Inf is a word, and would be taken for a date that cannot be read."""
+    if item.right_end and is_text(item.column):
+        codes, values = distinct(item.column)
+        if (endless := spread([code_key(value) == np.inf for value in values], codes, False, bool)).any():
+            item.sheet.frame[item.column.name] = item.column.mask(endless)
+
+
 def _store(item: Timed, values: np.ndarray, dated: bool) -> None:
     sheet, role = item.sheet, item.role
-    require_finite(values, sheet.roles[role], role, sheet.ids_of, allow_missing=not item.bounding)
+    if item.right_end:
+        values = np.where(values == np.inf, np.nan, values)
+    # A left end of minus infinity becomes the time of entry, and an open stop the left end, once those are read.
+    checked = np.where(values == -np.inf, np.nan, values) if kind_of(role) in _LEFT_ENDS else values
+    require_finite(checked, sheet.roles[role], role, sheet.ids_of, allow_missing=role == "stop" or not item.bounding)
     if item.bounding:
         sheet.refuse(
             values < 0,

@@ -63,7 +63,7 @@ def _matched(frame: pd.DataFrame, roles: dict[str, str], known: np.ndarray, unma
         if unmatched == "error" or strange.all():
             raise DataError(
                 f"The table of visits has {rows}, not among the subjects ({listing(known, 3)}). "
-                'Spell the ids alike in both tables, or pass unmatched="drop" to leave those visits out.'
+                'Spell the ids alike in both tables, or if those people are outside the study, pass unmatched="drop".'
             )
         table.report(f"Dropped {rows}, not in the table of events.")
         table.keep(np.flatnonzero(~strange))
