@@ -14,6 +14,7 @@ from typing import Any
 
 from jfbayes import limits
 from jfbayes.errors import DataError, listing, suggestion, warn
+from jfbayes.tables.binary import library
 from jfbayes.tables.paths import located
 
 _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
@@ -23,7 +24,12 @@ _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda stream: library("pyarrow", "zstd").CompressedInputStream(stream, "zstd"),
+}
 # Western text has an accent here and there. Other alphabets, read as Western, give runs of them and odd symbols.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[ƒ†‡ˆ‰‹›˜¤¦¨¬¯¸¹¶\ufffd]|[a-zA-Z][³£¥¿¾¼][a-z]")
 
@@ -58,9 +64,9 @@ def read_bytes(path: Path) -> bytes:
             if len(names) != 1:
                 raise DataError(f"{path.name} holds {listing(names)}. Save the table as one CSV or xlsx file.")
             return _bounded(archive.open(names[0]), path)
-        for magic, module in _COMPRESSED.items():
-            if content.startswith(magic):
-                return _bounded(module.open(BytesIO(content)), path)
+        for magic, opened in _COMPRESSED.items():
+            if re.match(magic, content):
+                return _bounded(opened(BytesIO(content)), path)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise DataError(f"{path.name} cannot be read, and may be damaged or cut short: {error}") from None
     return content

@@ -22,7 +22,9 @@ def from_arrow_table(table: Any) -> pd.DataFrame:
 
     # Pandas cannot read back the names that it writes for nested types, so it is not asked to.
     return table.to_pandas(
-        types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_nested(kind) or pa.types.is_dictionary(kind) else None
+        types_mapper=lambda kind: (
+            pd.ArrowDtype(kind) if pa.types.is_nested(kind) or pa.types.is_dictionary(kind) else None
+        )
     )
 
 

@@ -62,21 +62,12 @@ def read_r(
 
 
 def read_objects(path: Path, encoding: str | None) -> dict[str, Any]:
-    """A file's objects by name."""
+    """A file's objects by name. All but data frames and rate tables are None."""
     module = library("rdata", "R")
+    convert = partial(module.conversion.convert, constructor_dict=_Constructors(module), default_encoding="utf-8")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Missing constructor|Unknown encoding|Tag not implemented")
-        warnings.filterwarnings("error", message="Exception while decoding")
-        parsed = parse(module.parser, path)
-        native = parsed.extra.encoding or ""
-        chosen = encoding or ("utf-8" if native.upper() in ("", "ASCII", "US-ASCII", "ANSI_X3.4-1968") else native)
-        try:
-            found = module.conversion.convert(parsed, _Constructors(module), default_encoding=chosen)
-        except UserWarning:
-            raise DataError(
-                f'{path.name} has text that is not {chosen}. Pass the encoding that it has, such as encoding="cp1252".'
-            ) from None
-    return {str(name): value for name, value in found.items()} if isinstance(found, dict) else {path.stem: found}
+        warnings.filterwarnings("ignore", message="Missing constructor|Tag not implemented")
+        return {name: item and convert(item) for name, item in parse(module.parser, path, encoding).items()}
 
 
 class _Constructors(dict):
@@ -92,6 +83,7 @@ class _Constructors(dict):
         self["Duration"] = lambda seconds, _: _Column(_floats(seconds), unit="seconds")
         self.update(POSIXct=_clock_times, difftime=_durations, integer64=_long_integers, haven_labelled=_labelled)
         self.update(factor=_factor, POSIXlt=_calendar_times, dates=_chron)
+        self["ts"] = lambda values, _: values  # Indexed by its times, it would be matched to the wrong rows.
         self["ordered"] = lambda codes, attributes: _factor(codes, attributes).as_ordered()
 
     def get(self, name: Any, default: Any = None) -> Any:

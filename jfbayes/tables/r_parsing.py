@@ -1,69 +1,173 @@
 """An R file's tree of objects, mended where rdata would stop or would lose something."""
 
+import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jfbayes.errors import DataError
 from jfbayes.tables.decoding import read_bytes
 
 REPEAT = "\0"  # Marks a repeated name, since rdata keeps columns in a dict. R's own text cannot hold it.
-_CODE = {"CLO", "ENV", "BCODE", "EXTPTR", "WEAKREF", "PROM"}
-# Types that only code holds and rdata lacks, each with one that is stored alike: the base namespace, an unbound
-# value and a package's environment.
-_STORED_LIKE = {250: 241, 252: 251, 248: 249}
+_TABLES = {b"data.frame", b"ratetable"}
+_CODE = {"CLO", "ENV", "BCODE", "EXTPTR", "PROM", "LANG", "EXPR", "DOT"}
+_WEAK_REFERENCE, _RAW, _NAMED_PAIR = 23, 24, 0x402
+# Types that rdata lacks, each with one that is stored alike. The last three are the base namespace, an unbound value
+# and a package's environment.
+_STORED_LIKE = {_WEAK_REFERENCE: 25, _RAW: 9, 250: 241, 252: 251, 248: 249}
+_FORMS = {b"X": ("_xdr", "ParserXDR"), b"A": ("_ascii", "ParserASCII"), b"B": ("_binary", "ParserBinary")}
+_BYTES, _LATIN1, _UTF8 = 2, 4, 8  # The marks of a string's encoding.
+# R reads what is marked Latin-1 as Windows Western, which has letters and dashes where Latin-1 has control codes.
+_WESTERN = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 
 
-def parse(parser: Any, path: Path) -> Any:
-    """`parser` is rdata's module of that name."""
-    compact = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": lambda state: _numbers_as_text(parser, state)}
+def parse(parser: Any, path: Path, encoding: str | None) -> dict[str, Any]:
+    """A file's objects by name, with text in UTF-8. All but tables are None. `parser` is rdata's module of that name."""
+    parsed = _parse(parser, read_bytes(path))
+    recode = partial(_recode, path.name, encoding, parsed.extra.encoding or "")
+    found = {}
+    for cell, item in _members(parsed.object):
+        name = path.stem if cell is None else recode(cell).decode()
+        found[name] = item if _is_table(item) else None
+        for part in _objects(found[name]):
+            if (kind := part.info.type.name) in _CODE:  # They are no data, and rdata cannot convert some of them.
+                part.info = replace(part.info, type=parser.RObjectType.NILVALUE, object=False)
+                part.value = part.attributes = None
+            elif kind == "VEC" and part.info.object and (names := _attribute(part, b"names")):
+                _mark_repeats(names)
+            elif kind in ("STR", "CHAR"):
+                for text in part.value if kind == "STR" else [part]:
+                    recode(text)
+    return found
+
+
+def _parse(parser: Any, content: bytes) -> Any:
+    compact = dict(parser.DEFAULT_ALTREP_MAP)
+    compact[b"wrap_list"] = compact[b"wrap_real"]
+    compact[b"deferred_string"] = partial(_numbers_as_text, parser)
+    for name in (b"compact_intseq", b"compact_realseq"):
+        compact[name] = partial(_sequence, parser, name)
+    if not (header := re.match(rb"(RD[XAB]\d\r?\n)?([XAB])\r?\n", content)):
+        raise ValueError("it is not a file that R's save() or saveRDS() wrote")
     try:
-        parsed = parser.parse_file(path, altrep_constructor_dict=compact)
-    except ValueError as error:
-        if "RObjectType" not in str(error) or not (header := re.match(rb"(RDX\d\n)?X\n", content := read_bytes(path))):
-            raise
-        parsed = _parse_with_code(memoryview(content)[header.end() :], compact)
-    for item in _objects(parsed.object):
-        if item.info.type.name in _CODE:  # They are no data, and rdata cannot convert some of them.
-            item.info = replace(item.info, type=parser.RObjectType.NILVALUE, object=False)
-            item.value = item.attributes = None
-        elif item.info.type.name == "VEC" and item.info.object:
-            _mark_repeats(item.attributes)
-    return parsed
+        return parser.parse_data(content, altrep_constructor_dict=compact, extension=".rda" if header[1] else ".rds")
+    except Exception:  # Once it has lost its place in byte code, it fails in any way.
+        lenient = _with_all_types(parser, header[2])
+        return lenient(
+            memoryview(content)[header.end() :], expand_altrep=True, altrep_constructor_dict=compact
+        ).parse_all()
+
+
+def _sequence(parser: Any, name: bytes, state: Any) -> Any:
+    """Rdata cuts a falling sequence short."""
+    length, start, step = state.value
+    info, first = parser.DEFAULT_ALTREP_MAP[name](replace(state, value=np.array([1, start, 1])))
+    return info, (start + step * np.arange(int(length))).astype(first.dtype)
 
 
 def _numbers_as_text(parser: Any, state: Any) -> Any:
-    """R stores as.character(x) as the numbers, and rdata would spell out their NA."""
-    numbers = state.value[0].value
-    missing = np.isnan(np.ma.filled(np.ma.asarray(numbers, dtype=float), np.nan))
-    state.value[0].value = np.where(missing, 0, np.ma.getdata(numbers))
-    info, cells = parser.DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    for place in np.flatnonzero(missing):
-        cells[place].value = None
-    return info, cells
+    """R stores as.character(x) as the numbers, and rdata spells them in another way."""
+    stored, penalty = state.value
+    numbers = np.ma.getdata(stored.value)
+    if numbers.dtype.kind == "i":
+        missing, texts = np.ma.getmaskarray(stored.value), map(str, numbers.tolist())
+    else:
+        missing, texts = (
+            np.isnan(numbers),
+            (_double_as_text(number, int(penalty.value[0])) for number in numbers.tolist()),
+        )
+    info = replace(stored.info, type=parser.RObjectType.STR, object=False, attributes=False, gp=0)
+    cell = replace(info, type=parser.RObjectType.CHAR)
+    return info, [
+        parser.RObject(cell, None if absent else text.encode(), None)
+        for text, absent in zip(texts, missing, strict=True)
+    ]
 
 
-def _parse_with_code(content: memoryview, compact: dict[bytes, Any]) -> Any:
+def _double_as_text(number: float, penalty: int) -> str:
+    """As in R: 15 digits, with an exponent if that is shorter by more than the option scipen."""
+    if not np.isfinite(number):
+        return "-Inf" if number < 0 else "Inf"
+    rounded = float(f"{number + 0.0:.15g}")
+    fixed, scientific = np.format_float_positional(rounded, trim="-"), np.format_float_scientific(rounded, trim="-")
+    if len(fixed) - len(scientific) > penalty:
+        return scientific
+    return f"{number:.0f}" if abs(number) >= 1e15 else fixed
+
+
+def _with_all_types(parser: Any, form: bytes) -> Any:
     """Rdata has no public way to add a type, so only files that need one come here."""
-    base: Any = import_module("rdata.parser._xdr").ParserXDR
-    headless = {kind.value for kind in import_module("rdata.parser._parser").BYTECODE_SPECIAL_SET}
+    module, name = _FORMS[form]
+    base: Any = getattr(import_module(f"rdata.parser.{module}"), name)
+    internals = import_module("rdata.parser._parser")
+    headless = {kind.value for kind in internals.BYTECODE_SPECIAL_SET}
 
     class Parser(base):
-        at_header = False
+        header: int | None = None  # The type was read ahead, and is handed to rdata's next read.
+        kind = 0
 
-        def parse_R_object(self, *lists: Any, info_int: int | None = None) -> Any:
-            self.at_header = info_int not in headless
-            return super().parse_R_object(*lists, info_int=info_int)
+        def parse_R_object(self, references: Any = None, repeats: Any = None, info_int: int | None = None) -> Any:
+            references = [] if references is None else references
+            if info_int in headless:
+                return super().parse_R_object(references, repeats, info_int)
+            header, links = super().parse_int(), []
+            while header & 0x7FF == _NAMED_PAIR:  # Rdata recurses, which a workspace of many objects is too deep for.
+                links.append((header, self.parse_R_object(references), self.parse_R_object(references)))
+                header = super().parse_int()
+            self.kind = kind = header & 0xFF
+            self.header = header - kind + _STORED_LIKE.get(kind, kind)
+            if kind == _WEAK_REFERENCE:
+                references.append(None)
+            item = super().parse_R_object(references)  # Byte code in here has a list of repeats to itself.
+            if kind == _RAW:
+                item.info.type, item.value = (
+                    parser.RObjectType.INT,
+                    np.frombuffer(item.value, np.uint8).astype(np.int32),
+                )
+            for header, tag, value in reversed(links):
+                item = parser.RObject(internals.parse_r_object_info(header), (value, item), None, tag)
+            return item
 
         def parse_int(self) -> int:
-            number, at_header, self.at_header = super().parse_int(), self.at_header, False
-            return _STORED_LIKE.get(number, number) if at_header else number
+            header, self.header = self.header, None
+            return super().parse_int() if header is None else header
 
-    return Parser(content, expand_altrep=True, altrep_constructor_dict=compact).parse_all()
+        def parse_string(self, length: int) -> bytes:
+            if self.kind == _RAW and form == b"A":  # As text, a byte is a line.
+                return bytes(int(self._readline(), 16) for _ in range(length))
+            return super().parse_string(length)
+
+    return Parser
+
+
+def _pairs(pairs: Any) -> Iterator[tuple[Any, Any]]:
+    """The cell that holds each name of a pairlist, and its value."""
+    while pairs is not None and pairs.info.type.name == "LIST" and pairs.tag is not None:
+        yield (pairs.tag.referenced_object or pairs.tag).value, pairs.value[0]
+        pairs = pairs.value[1]
+
+
+def _attribute(item: Any, name: bytes) -> list[Any]:
+    """The cells of an attribute that is text."""
+    found = (value for cell, value in _pairs(item.attributes) if cell.value == name and value.info.type.name == "STR")
+    return next((value.value for value in found), [])
+
+
+def _is_table(item: Any) -> bool:
+    return any(cell.value in _TABLES for cell in _attribute(item, b"class"))
+
+
+def _members(root: Any) -> list[tuple[Any, Any]]:
+    """The objects of a workspace or a named list, each with the cell of its name; or else the root alone."""
+    if root.info.type.name == "VEC" and not _is_table(root) and (names := _attribute(root, b"names")):
+        return list(zip(names, root.value, strict=True))
+    return list(_pairs(root)) or [(None, root)]
 
 
 def _objects(root: Any) -> Iterator[Any]:
@@ -75,18 +179,32 @@ def _objects(root: Any) -> Iterator[Any]:
             continue
         seen.add(id(item))
         yield item
-        if item.info.type.name != "STR" and isinstance(item.value, list | tuple):
-            pending += item.value
-        pending += [item.attributes, item.referenced_object]
+        if item.info.type.name != "STR":
+            pending += item.value if isinstance(item.value, list | tuple) else [item.value]
+        pending += [item.attributes, item.tag, item.referenced_object]
 
 
-def _mark_repeats(attributes: Any) -> None:
-    while attributes is not None and attributes.info.type.name == "LIST":
-        symbol, (names, attributes) = attributes.tag.referenced_object or attributes.tag, attributes.value
-        if symbol.value.value == b"names":
-            seen = set()
-            for place, cell in enumerate(names.value):
-                if (name := cell.value or b"") in seen:
-                    name += f"{REPEAT}{place}".encode()
-                seen.add(name)
-                cell.value = name
+def _recode(file: str, given: str | None, native: str, cell: Any) -> bytes:
+    """Put a string in UTF-8. `given` overrides the file, but for text that is marked as UTF-8 and is valid as that."""
+    if cell.value is None or (cell.value.isascii() and not cell.info.gp & _BYTES):
+        return cell.value or b""
+    unstated = native.upper() in ("", "ASCII", "US-ASCII", "ANSI_X3.4-1968", "UNKNOWN")
+    chosen = given or ("latin-1" if cell.info.gp & _LATIN1 else "utf-8" if unstated else native)
+    for encoding in ["utf-8", given or "utf-8"] if cell.info.gp & _UTF8 else [chosen]:
+        try:
+            text = cell.value.decode(encoding)
+        except (UnicodeDecodeError, LookupError):
+            continue
+        cell.value = (text.translate(_WESTERN) if codecs.lookup(encoding).name == "iso8859-1" else text).encode()
+        cell.info = replace(cell.info, gp=_UTF8)
+        return cell.value
+    raise DataError(f'{file} has text that is not {chosen}. Pass the encoding that it has, such as encoding="cp1252".')
+
+
+def _mark_repeats(names: list[Any]) -> None:
+    seen = set()
+    for place, cell in enumerate(names):
+        if (name := cell.value or b"") in seen:
+            name += f"{REPEAT}{place}".encode()
+        seen.add(name)
+        cell.value = name

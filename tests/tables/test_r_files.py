@@ -141,3 +141,28 @@ def test_survivals_own_rate_table():
     with pytest.warns(JfbayesWarning, match="birthday"):
         table = LifeTable.read(SHARED / "data/r-files/minnesota-ratetable.rds")
     assert table.rates.shape == (2, 110, 44) and table.years[0] == 1970
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["compact-zstd.RDS", "compact-workspace.RData", "compact-ascii.rda"])
+def test_compact_columns_among_objects_of_any_kind(name):
+    frame = read_table(SAVED / name, text=["whole", "real"])
+    assert frame["level"].cat.categories.tolist() == ["5", "100000"]
+    assert frame.astype(object).where(frame.notna(), None).to_dict("list") == {
+        "falling": [3, 2, 1],
+        "whole": ["100000", None, "-2000000"],
+        "latin": ["cœur", "café", "1–2"],
+        "utf8": ["é"] * 3,
+        "large": [3000000002, 3000000001, 3000000000],
+        "real": ["1e+05", "0.3", "-Inf"],
+        "level": ["100000", "5", "100000"],
+        "series": [7, 8, 9],
+        "monthly.a": [1, 2, 3],
+        "monthly.b": [4, 5, 6],
+        "bytes": [0, 16, 255],
+    }
+
+
+def test_a_stated_encoding_overrides_the_mark_latin1_but_not_valid_utf8():
+    frame = read_table(SAVED / "compact-workspace.RData", encoding="cp1251")
+    assert (frame["latin"].tolist(), frame["utf8"][0]) == (["cњur", "cafй", "1–2"], "é")
