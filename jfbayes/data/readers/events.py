@@ -10,7 +10,7 @@ from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
-from jfbayes.data.sheets import intervals
+from jfbayes.data.sheets import frequencies, intervals
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
@@ -37,6 +37,7 @@ def read_events(
     entry: str | None = None,
     unit: str | None = None,
     weights: str | None = None,
+    frequency: str | None = None,
     at_risk: Flags | None = None,
     censored: Any = None,
     date_origin: Any = None,
@@ -66,6 +67,8 @@ def read_events(
         entry: The column of times of recruitment. Default: the subject's first start.
         unit: The column that tells apart processes that share one subject's frailty.
         weights: The column of sampling or inverse-probability weights, one a subject.
+        frequency: The column that says for how many identical people a subject stands. The subject is repeated that
+            often, with ids such as "7#1" and "7#2".
         at_risk: With several types, a dict of the flags that say which rows are at risk of each. Default: all.
         censored: The status code or codes that mean censoring; or a dict of them by column.
         date_origin: When times are dates, the column of dates (or the one date) that is time 0.
@@ -82,7 +85,7 @@ def read_events(
         >>> jf.read_events(jf.dataset("cgd"), id="id", start="tstart", stop="tstop", event="status").n_subjects
         128
     """
-    return from_rows(dict(locals()))
+    return frequencies.with_hint(from_rows(dict(locals())))
 
 
 def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> EventData:
@@ -113,7 +116,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         labels={"id": option("id"), "unit": unit},
         times=times,
         flags=timed | ends | leaves | by_role("at_risk", at_risk),
-        amounts={"weights": option("weights"), **tallied},
+        amounts={"weights": option("weights"), "frequency": option("frequency"), **tallied},
         findings=() if unit else tallied,
         censored=option("censored"),
         encoding=option("encoding"),
@@ -162,6 +165,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     else:
         last_free = _last_free(table, list(timed), entered, exit if last_alive is None else last_alive)
     empty = exit == np.minimum(earliest, entered)
+    copies = frequencies.by_id(table)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = EventData(
         frame=table.frame,
@@ -189,7 +193,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         notes=tuple(table.notes),
         reading=table.reading("read_events", arguments),
     )
-    return data.subset(~empty, note) if note else data
+    return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.markers import MarkerData
 from jfbayes.data.records import DROPOUT, TERMINAL, run_starts
-from jfbayes.data.sheets import intervals
+from jfbayes.data.sheets import frequencies, intervals
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
@@ -28,6 +28,7 @@ def read_markers(
     dropout: Flags | None = None,
     entry: str | None = None,
     weights: str | None = None,
+    frequency: str | None = None,
     after_exit: str = "error",
     censored: Any = None,
     date_origin: Any = None,
@@ -48,7 +49,7 @@ def read_markers(
         id: The column that names the subject.
         time: The column of times of measurement.
         stop: The column of times of death or censoring.
-        terminal, died_after, dropout, entry, weights: As for `read_events`.
+        terminal, died_after, dropout, entry, weights, frequency: As for `read_events`.
         censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for `read_events`.
         after_exit: "drop" leaves out measurements made after `stop`, which are otherwise an error.
 
@@ -59,7 +60,7 @@ def read_markers(
         >>> pbc = jf.dataset("pbcseq")
         >>> jf.read_markers(pbc, id="id", time="day", stop="futime", terminal=("status", 2), censored=[0, 1])
     """
-    return from_measurements(dict(locals()))
+    return frequencies.with_hint(from_measurements(dict(locals())))
 
 
 def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> MarkerData:
@@ -78,8 +79,8 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         labels={"id": id},
         times=times,
         flags=ends | leaves,
-        amounts={"weights": option("weights")},
-        given_once=["stop", "entry", "weights", *ends, *leaves],
+        amounts={"weights": option("weights"), "frequency": option("frequency")},
+        given_once=["stop", "entry", "weights", "frequency", *ends, *leaves],
         censored=option("censored"),
         encoding=option("encoding"),
         decimal=option("decimal"),
@@ -109,6 +110,7 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         seen = table.tied("time", last, "the last contact") > last
         intervals.require_alive(table, seen, "a measurement", table.roles[DIED_AFTER])
     empty = (exit == entered) & ~((cause >= 0) & (exit > 0))
+    copies = frequencies.by_id(table)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = MarkerData(
         frame=table.frame,
@@ -128,7 +130,7 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
         notes=tuple(table.notes),
         reading=table.reading("read_markers", arguments),
     )
-    return data.subset(~empty, note) if note else data
+    return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 
 
 def _spread_final_status(table: Sheet, role: str, noun: str) -> None:

@@ -47,6 +47,8 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
         if alive:
             _add_survival(frame, reading, reading.get("columns", data.roles))
         arguments = _arguments(frame, reading) | {"source": frame}
+        if alive or not _has(frame, arguments.get("frequency", "")):  # Identical people have one forecast.
+            arguments.pop("frequency", None)
         if reading["reader"] == "read_subjects":
             arguments["events"] = _events(arguments, rest)
             return from_subjects(arguments, getattr(data, "types", None), keep_unfollowed=alive)

@@ -15,6 +15,7 @@ from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.histories import Rows, Spells, to_rows
 from jfbayes.data.readers.occurrences import FollowUp
 from jfbayes.data.records import RECURRENT
+from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
@@ -35,6 +36,7 @@ def read_subjects(
     entry: str | None = None,
     events: Any = None,
     weights: str | None = None,
+    frequency: str | None = None,
     after_exit: str = "error",
     censored: Any = None,
     date_origin: Any = None,
@@ -48,7 +50,7 @@ def read_subjects(
 
     Args:
         source: A path or a frame.
-        id, terminal, died_after, dropout, entry, weights: As for `read_events`.
+        id, terminal, died_after, dropout, entry, weights, frequency: As for `read_events`.
         censored, date_origin, time_unit, date_order, encoding, decimal, sheet: As for `read_events`.
         stop: The column of times of death or censoring.
         events: Where the recurrences are. Either a list of columns of times, which are empty where there was no event,
@@ -64,7 +66,7 @@ def read_subjects(
         >>> people = {"id": [1, 2], "exit": [100, 80], "died": [1, 0], "r1": [20, None], "r2": [55, None]}
         >>> jf.read_subjects(people, id="id", stop="exit", terminal="died", events=["r1", "r2"])
     """
-    return from_subjects(dict(locals()))
+    return frequencies.with_hint(from_subjects(dict(locals())))
 
 
 def from_subjects(
@@ -86,7 +88,7 @@ def from_subjects(
         labels={"id": option("id")},
         times={"stop": arguments["stop"], "entry": option("entry"), **optional},
         flags=ends | flags | found,
-        amounts={"weights": option("weights")},
+        amounts={"weights": option("weights"), "frequency": option("frequency")},
         censored=option("censored"),
         encoding=option("encoding"),
         decimal=option("decimal"),
@@ -177,7 +179,7 @@ def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[st
         spent.discard(name)
         return name
 
-    kept = ("id", "entry", "weights", DIED_AFTER, "last_free")
+    kept = ("id", "entry", "weights", "frequency", DIED_AFTER, "last_free")
     roles: dict[str, Any] = {role: people.roles[role] for role in kept if role in people.roles}
     if free := {name: people.roles[role] for name in types if (role := f"last_free[{name}]") in people.roles}:
         roles["last_free"] = free

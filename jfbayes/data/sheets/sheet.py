@@ -53,9 +53,11 @@ class Sheet:
 
     def holding(self, rows: np.ndarray) -> str:
         """Words that count the recurrences and deaths in the rows of a mask."""
-        events = [np.nansum(self.values[role][rows]) for role in self.roles if kind_of(role) in ("event", "count")]
+        people = self.values.get("frequency", np.ones(len(rows)))
+        tallies = [self.values[role] * people for role in self.roles if kind_of(role) in ("event", "count")]
+        events = [np.nansum(tally[rows]) for tally in tallies]
         ends = [self.values[role] & rows for role in self.roles if kind_of(role) == "terminal"]
-        deaths = len(np.unique(self.subject[np.any(ends, axis=0)])) if ends else None
+        deaths = int(self.latest(np.any(ends, axis=0) * people).clip(0).sum()) if ends else None
         return outcomes(int(sum(events)) if events else None, deaths)
 
     def tied(self, role: str, target: np.ndarray, what: str, among: Any = True) -> np.ndarray:
@@ -122,7 +124,7 @@ class Sheet:
         if "weights" not in self.roles:
             return None
         values, name = self.values["weights"], self.named("weights")
-        self.refuse(values < 0, f"Column {name} is negative", "A weight says how many people a subject stands for.")
+        self.refuse(values < 0, f"Column {name} is negative", "A weight is the inverse of a chance of being sampled.")
         if not values.any():
             raise DataError(f"Column {name} is 0 for everyone. Check that it is the right column.")
         return self.by_subject(values, name, "A weight is for a whole subject: repeat it on every row.")

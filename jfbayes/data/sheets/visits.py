@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.records import SubjectData
+from jfbayes.data.records import SubjectData, rows_of
+from jfbayes.data.sheets.frequencies import originals
 from jfbayes.data.sheets.identifiers import read_ids
 from jfbayes.data.sheets.intervals import DIED_AFTER, require_alive
 from jfbayes.data.sheets.sheet import Sheet
@@ -32,7 +33,7 @@ def read_visits(
     arguments = roles | {"after_exit": after_exit, "unmatched": unmatched, "decimal": options["decimal"]}
     if not len(frame):
         return Visits(frame, np.zeros(0, int), np.zeros(0), arguments), []
-    table = _matched(frame, roles, data.ids, unmatched)
+    table = _matched(frame, roles, data, unmatched)
     _read_times(table, data)
     exit = data.exit[table.subject]
     late = table.tied("time", exit, "the end of follow-up") > exit
@@ -54,10 +55,22 @@ def read_visits(
     return Visits(table.frame, table.subject, table.values["time"], arguments), table.notes
 
 
-def _matched(frame: pd.DataFrame, roles: dict[str, str], known: np.ndarray, unmatched: str) -> Sheet:
-    codes, ids = read_ids(frame[roles["id"]], "the visits' id")
+def _matched(frame: pd.DataFrame, roles: dict[str, str], data: SubjectData, unmatched: str) -> Sheet:
+    """A visit of a subject who was repeated by frequency= is a visit of each copy."""
+    (codes, ids), known = read_ids(frame[roles["id"]], "the visits' id"), data.ids
     places = pd.Index(known, dtype=object).get_indexer(pd.Index(ids, dtype=object))
-    table = Sheet(frame, roles, places[codes], known)
+    subject = places[codes]
+    if "frequency" in data.roles:
+        visited = pd.Index(ids, dtype=object).get_indexer(pd.Index(originals(data), dtype=object))
+        copies = np.flatnonzero((visited >= 0) & (places[visited] < 0))
+        order = np.argsort(codes, kind="stable")
+        copy, rows = rows_of(codes[order], visited[copies])
+        places[visited[copies]] = copies
+        others = np.flatnonzero(~np.isin(codes, visited[copies]))
+        subject = np.r_[subject[others], copies[copy]]
+        frame = frame.take(np.r_[others, order[rows]]).reset_index(drop=True)
+        frame[roles["id"]] = np.r_[ids[codes[others]], known[copies[copy]]]
+    table = Sheet(frame, roles, subject, known)
     if (strange := table.subject < 0).any():
         rows = f"{counted(int(strange.sum()), 'visit')} of {subjects(ids[places < 0])}"
         if unmatched == "error" or strange.all():

@@ -55,7 +55,9 @@ def test_an_onset_that_was_never_found(stop):
 def test_an_endless_episode_lasts_until_exit():
     stays = jf.Episodes({"id": [1], "in": [2], "out": [np.inf]}, time="in", until="out")
     with pytest.warns(jf.JfbayesWarning, match="until the end of follow-up"):
-        assert jf.read_subjects({"id": [1], "exit": [9]}, id="id", stop="exit", events=stays).counts()["time at risk"] == 2
+        assert (
+            jf.read_subjects({"id": [1], "exit": [9]}, id="id", stop="exit", events=stays).counts()["time at risk"] == 2
+        )
 
 
 def test_an_open_end_never_hides_a_missing_time():

@@ -10,7 +10,7 @@ from jfbayes.data.readers.new_subjects import read_like
 
 pytestmark = pytest.mark.filterwarnings("error::jfbayes.errors.JfbayesWarning")
 
-LIST = pd.DataFrame({"id": [1, 1, 2, 3], "t": [2, 5, 4, 6], "s": [2, 3, 1, 4], "w": 2.0})
+LIST = pd.DataFrame({"id": [1, 1, 2, 3], "t": [2, 5, 4, 6], "s": [2, 3, 1, 4], "w": 2.5})
 PEOPLE = pd.DataFrame({"id": [1, 2], "exit": [50, 60], "died": [1, 0]})
 STAYS = pd.DataFrame({"id": [1, 2], "day": [10, 20], "out": [15, 21], "why": ["heart", "lung"]})
 
