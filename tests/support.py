@@ -271,6 +271,18 @@ def local_cluster(workers):
         yield cluster, client
 
 
+@contextmanager
+def file_limit(size):
+    """As under `ulimit -f`, no file may grow past this many bytes."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
 def read_spec(path):
     from jfbayes.api.models.spec_file import SpecFile
 

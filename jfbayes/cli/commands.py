@@ -1,6 +1,9 @@
 """What each command does."""
 
+import io
 import re
+import tempfile
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,7 @@ from jfbayes.errors import ModelError, quietly
 from jfbayes.output import report as reports
 from jfbayes.output.plots import fit_checks, predictions, style
 from jfbayes.output.report.trial import contrasts_of
-from jfbayes.tables.writing import write_csv
+from jfbayes.tables.writing import write_bytes, write_csv
 
 _DEMO = {
     "title": "Tumour recurrence and death in Byar's bladder cancer trial",
@@ -33,6 +36,27 @@ _DEMO = {
 }
 
 
+def _save(result: Any, path: Path) -> None:
+    """A fit may have taken hours, so one that cannot be written here is printed, and tried in the temporary folder."""
+    try:
+        result.save(path)
+    except OSError as error:
+        with suppress(OSError):
+            print(result, flush=True)
+        with suppress(OSError), ExitStack() as cleanup:
+            folder = Path(tempfile.mkdtemp(prefix="jfbayes-"))
+            cleanup.callback(folder.rmdir)
+            error.add_note(f"The fit is kept in {result.save(folder / path.name)}, from which jfbayes report works.")
+            cleanup.pop_all()
+        raise
+
+
+def _save_figure(ax: Any, path: Path) -> None:
+    content = io.BytesIO()
+    ax.figure.savefig(content, format="png", dpi=150)
+    write_bytes(path, content.getbuffer())
+
+
 def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False) -> None:
     files = ["report.html", *["report.docx"] * (word or spec.word)]
     reports.writer_for(files[-1])
@@ -42,20 +66,20 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word
             trial = spec.trial and settled(spec.model._bind(records), spec.trial)
             Labels(spec.labels, records)
         result = spec.fit(records, *overrides)
-        result.save(stage / "fit.nc")
+        _save(result, stage / "fit.nc")
         print(result, flush=True)
         if (contrasts := trial and contrasts_of(result, trial)) is not None:
             write_csv(contrasts.reset_index().assign(horizon=contrasts.attrs["horizon"]), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
-        (stage / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
+        write_bytes(stage / "summary.txt", f"{result}\n".encode())
         document = reports.compose(result, account_of(result, spec.labels), spec.title, contrasts)
         for name in files:
             reports.write(document, stage / name)
         with style.off_screen():
             if result._study.baselines():
-                predictions.baselines(result)[0].figure.savefig(stage / "baselines.png", dpi=150)
+                _save_figure(predictions.baselines(result)[0], stage / "baselines.png")
             else:
-                fit_checks.kaplan_meier(result).figure.savefig(stage / "survival.png", dpi=150)
+                _save_figure(fit_checks.kaplan_meier(result), stage / "survival.png")
         names = sorted(file.name for file in stage.iterdir())
     print(f"\nWrote {', '.join(names)} to {out}")
 

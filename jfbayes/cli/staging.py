@@ -34,7 +34,7 @@ def staged(folder: Path) -> Iterator[Path]:
             folder.mkdir(parents=True, exist_ok=True)
             with ExitStack() as together:
                 for file in files:
-                    shutil.copyfile(file, together.enter_context(atomically(folder / file.name)))
+                    together.enter_context(atomically(folder / file.name)).write_bytes(file.read_bytes())
     except Exception as error:
         if any(stage.iterdir()):
             kept = stage.rename(existing / stage.name.lstrip("."))

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 from scipy.special import expit
 
 from jfbayes.errors import ModelError, suggestion
 
 _TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
+_MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 # Only these can be named in a file, so a file cannot reach any other code.
 _KINDS: dict[str, Any] = {
     name: getattr(module, name)
@@ -19,7 +20,8 @@ _KINDS: dict[str, Any] = {
         dist: "AsymmetricLaplace Beta Cauchy Chi2 Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
         "Kumaraswamy LKJ LKJCholesky Laplace LogNormal LogUniform Logistic MultivariateNormal MultivariateStudentT "
         "Normal Pareto SoftLaplace StudentT TruncatedCauchy TruncatedNormal Uniform Weibull TruncatedDistribution "
-        "FoldedDistribution TransformedDistribution",
+        "FoldedDistribution TransformedDistribution MixtureSameFamily MixtureGeneral Categorical Independent "
+        "ExpandedDistribution",
         transforms: "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform",
     }.items()
     for name in names.split()
@@ -37,6 +39,8 @@ _MONOTONE: dict[type, Callable[[Any, np.ndarray], np.ndarray]] = {
 def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
     while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         prior = prior.base_dist
+    if isinstance(prior, dist.MixtureGeneral) and prior._support is None:
+        return bounds(prior.component_distributions[0])
     # NumPyro takes the support from the last transform's `domain`, which is optional, and which files do not keep.
     if type(prior) is dist.TransformedDistribution and all(type(step) in _MONOTONE for step in prior.transforms):
         one, other = bounds(prior.base_dist)
@@ -44,7 +48,10 @@ def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
             for step in prior.transforms:
                 one, other = (_MONOTONE[type(step)](step, end) for end in (one, other))
         return np.minimum(one, other), np.maximum(one, other)
-    support = prior.support
+    return _ends(prior.support)
+
+
+def _ends(support: Any) -> tuple[np.ndarray, np.ndarray]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
@@ -52,13 +59,17 @@ def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def to_dict(prior: Any) -> Any:
+def to_dict(prior: Any, shaped: bool = False) -> Any:
+    """A prior as plain values. Its shape matters only within a mixture, where it is kept if `shaped`."""
     if isinstance(prior, list | tuple):
-        return [to_dict(item) for item in prior]
+        return [to_dict(item, shaped) for item in prior]
     if not isinstance(prior, dist.Distribution | transforms.Transform):
         return np.asarray(prior).tolist()
-    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent) and not shaped:
         return to_dict(prior.base_dist)
+    if isinstance(prior, dist.CategoricalProbs | dist.CategoricalLogits):
+        name = "probs" if isinstance(prior, dist.CategoricalProbs) else "logits"
+        return {"kind": "Categorical", name: to_dict(getattr(prior, name))}
     kind = "TruncatedDistribution" if isinstance(prior, _TRUNCATED) else type(prior).__name__
     if kind not in _KINDS or (not isinstance(prior, _TRUNCATED) and type(prior) is not _KINDS[kind]):
         raise ModelError(f"A {kind} prior cannot be written to a file. {suggestion(kind, _KINDS)}")
@@ -66,7 +77,10 @@ def to_dict(prior: Any) -> Any:
     # NumPyro stores two arguments under other names.
     renamed = {"base_distribution": "base_dist"} if kind == "TransformedDistribution" else {}
     found = {name: getattr(prior, renamed.get(name, name), None) for name in names}
-    return {"kind": kind} | {name: to_dict(value) for name, value in found.items() if value is not None}
+    if kind == "MixtureGeneral":
+        found["support"] = None if prior._support is None else _ends(prior.support)
+    shaped = shaped or isinstance(prior, _MIXTURES)
+    return {"kind": kind} | {name: to_dict(value, shaped) for name, value in found.items() if value is not None}
 
 
 def from_dict(table: Any, where: str) -> Any:
@@ -81,15 +95,23 @@ def from_dict(table: Any, where: str) -> Any:
         for name, value in arguments.items():
             if name not in known:
                 raise ModelError(f"{kind} has no argument {name!r}. {suggestion(name, known)}")
-            if name == "transforms":
+            if name in ("transforms", "component_distributions"):
                 arguments[name] = [from_dict(item, where) for item in value]
-            elif name != "dimension":
+            elif name == "support":
+                arguments[name] = _constraint(*(np.asarray(end, float)[()] for end in value))
+            elif name not in ("dimension", "batch_shape", "reinterpreted_batch_ndims"):
                 arguments[name] = (
                     from_dict(value, where) if isinstance(value, Mapping) else np.asarray(value, float)[()]
                 )
         return _KINDS[kind](**arguments)
     except (TypeError, ValueError, AssertionError) as error:
         raise ModelError(f"{where} is not a valid {kind}: {error}") from None
+
+
+def _constraint(lower: np.ndarray, upper: np.ndarray) -> Any:
+    if np.isinf(lower).all():
+        return constraints.real if np.isinf(upper).all() else constraints.less_than(upper)
+    return constraints.greater_than(lower) if np.isinf(upper).all() else constraints.interval(lower, upper)
 
 
 def describe(prior: dist.Distribution) -> str:
@@ -112,8 +134,15 @@ def check(label: str, prior: Any) -> None:
         )
     if prior.support.is_discrete:
         raise ModelError(f"The prior for {label!r} is discrete, but the parameter is continuous.")
+    if isinstance(prior, dist.MixtureGeneral) and prior._support is None:
+        for component in prior.component_distributions:
+            if not all(np.all(one == other) for one, other in zip(bounds(component), bounds(prior), strict=True)):
+                raise ModelError(
+                    f"The components of the prior for {label!r} have different ranges, and NumPyro would take that of "
+                    "the first. Give the mixture a support= that covers them all."
+                )
     for name, constraint in prior.arg_constraints.items():
-        if name in vars(prior) and not dist.constraints.is_dependent(constraint):
+        if name in vars(prior) and not constraints.is_dependent(constraint):
             value = np.asarray(getattr(prior, name))
             if not np.all(constraint(value)):
                 raise ModelError(f"The prior for {label!r} has {name}={value.tolist()}, which it does not allow.")

@@ -1,5 +1,6 @@
 """The saved-fit format: ArviZ's groups, and beside them a group that rebuilds the fit. See docs/saving.md."""
 
+import io
 import json
 import os
 from pathlib import Path
@@ -17,7 +18,7 @@ from jfbayes.likelihood.arrays import Values
 from jfbayes.storage import choices, codec, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
 from jfbayes.tables.paths import located
-from jfbayes.tables.writing import atomically
+from jfbayes.tables.writing import write_bytes
 
 # The format's key for each of an estimate's fields.
 _OPTIMUM = {
@@ -82,8 +83,10 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
             "total": float(study.pointwise(values).sum()),
         },
     }
-    own = plain.get("jfbayes", {}) | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
-    for group, variables in (plain | {"jfbayes": own, "jfbayes_data": columns}).items():
+    text = json.dumps(manifest)
+    _require_readable(json.loads(text), columns, type(study.spec))
+    arrays = plain.get("jfbayes", {}) | {"manifest": np.frombuffer(text.encode(), np.uint8)}
+    for group, variables in (plain | {"jfbayes": arrays, "jfbayes_data": columns}).items():
         if variables:
             groups[group] = xr.Dataset({name: (_axes(array), array) for name, array in variables.items()})
     tree = xr.DataTree.from_dict(groups)
@@ -94,9 +97,23 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
         f"/{name}": {key: dict(options) for key, array in group.data_vars.items() if array.size and array.ndim}
         for name, group in groups.items()
     }
-    with atomically(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    # HDF5 crashes the process after a write of its own fails, as on a full disk, so it writes only to memory.
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    write_bytes(path, content.getbuffer())
     return located(path)
+
+
+def _require_readable(manifest: dict[str, Any], columns: records.Arrays, kind: type) -> None:
+    """A file that would not open is refused now, while the fit is still in memory."""
+    try:
+        records.unpack(manifest["data"], columns)
+        codec.decode(kind, manifest["model"], Path())
+    except (KeyError, ValueError, TypeError, IndexError) as error:
+        raise DataError(
+            f"This fit could not be opened again, so it is not saved: {error}. fit.idata.to_netcdf(path) keeps a "
+            "posterior's draws."
+        ) from error
 
 
 def _axes(array: np.ndarray) -> list[str]:

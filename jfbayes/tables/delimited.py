@@ -14,9 +14,10 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes.errors import DataError
-from jfbayes.tables.cells import MISSING, possible_marks, tidy_columns
+from jfbayes.tables.cells import MISSING, is_text, possible_marks, tidy_columns
 from jfbayes.tables.columns import fold
 from jfbayes.tables.headers import drop_empty_rows, find_header, name_columns
+from jfbayes.tables.writing import unguarded
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # On a tie the first wins: commas and spaces also occur inside values.
 _SAMPLE_ROWS = 300
@@ -43,7 +44,7 @@ def read_delimited(
     try:
         layouts = [_layout(head, separator, expect) for separator in ([declared[1]] if declared else _SEPARATORS)]
         layout = max(layouts, key=lambda candidate: candidate.merit)
-        header = _full_header(layout, head)
+        header = [unguarded(cell) for cell in _full_header(layout, head)]
         kept = {fold(column) for column in text}
         verbatim = [place for place, cell in enumerate(header) if fold(cell) in kept]
         mark, proven = (decimal, decimal) if decimal else _sample_mark(layout, verbatim)
@@ -51,6 +52,8 @@ def read_delimited(
         frame = _parse(body, layout, len(header), mark, verbatim, name)
     except csv.Error as error:
         raise DataError(f"{name} cannot be read as a table, perhaps because a quote is not closed: {error}.") from None
+    if "'" in content:
+        frame = frame.apply(lambda column: column.map(unguarded) if is_text(column) else column)
     frame = name_columns(frame, header)
     doubt = {",": "", ";": "always"}.get(layout.separator, "mixed")
     text = [column for column in frame.columns if fold(column) in kept]

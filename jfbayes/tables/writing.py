@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and CSV that a spreadsheet reads as data."""
 
+import errno
 import os
 import re
 import stat
@@ -14,8 +15,11 @@ from jfbayes.tables.paths import located
 if TYPE_CHECKING:  # The command line imports this module before it shows its help.
     import pandas as pd
 
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 # A spreadsheet that splits at semicolons or tabs pays no heed to our quotes, and starts a cell after each of those.
-_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])""")
+# Text that has an apostrophe there already gets another, so that reading can always take one away.
+_FORMULA = re.compile(r"""^(?='*[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"']*[=+\-@])""")
+_GUARDED = re.compile(rf"(?:{_FORMULA.pattern})'")
 
 
 @contextmanager
@@ -45,8 +49,18 @@ def atomically(path: str | os.PathLike) -> Iterator[Path]:
         if old:
             _inherit(temporary, old)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno not in _NO_ROOM or error.filename not in (None, str(temporary)):
+            raise
+        remedy = "Nothing was written. Free some room, or choose another place"
+        raise OSError(error.errno, f"{os.strerror(error.errno)}. {remedy}", str(target)) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_bytes(path: str | os.PathLike, content: bytes | memoryview) -> None:
+    with atomically(path) as temporary:
+        temporary.write_bytes(content)
 
 
 def _inherit(file: Path, old: os.stat_result) -> None:
@@ -62,7 +76,11 @@ def _as_text(cell: Any) -> Any:
     return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
+def unguarded(cell: Any) -> Any:
+    """A cell of a text file, without the apostrophes that keep it from running as a formula."""
+    return _GUARDED.sub("", cell) if isinstance(cell, str) else cell
+
+
 def write_csv(table: "pd.DataFrame", path: str | os.PathLike) -> None:
     safe = table.apply(lambda column: column if column.dtype.kind in "iufcb" else column.map(_as_text))
-    with atomically(path) as temporary:
-        safe.rename(columns=_as_text).to_csv(temporary, index=False, lineterminator="\n", compression=None)
+    write_bytes(path, safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode())

@@ -1,6 +1,9 @@
+import errno
 import signal
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -9,6 +12,8 @@ from typer.testing import CliRunner
 import jfbayes as jf
 from jfbayes.api.models.spec_file import SpecFile
 from jfbayes.cli import app
+from jfbayes.tables.files import read_table
+from jfbayes.tables.writing import write_csv
 from tests.support import ROOT, SEED, Z
 
 SPEC = """
@@ -191,3 +196,28 @@ def test_results_keep_the_permissions_and_links_of_the_files_that_they_replace(s
     assert run("simulate", spec, "--out", link).exit_code == 0
     assert link.is_symlink() and private.stat().st_mode & 0o777 == 0o600
     assert private.read_text() == (tmp_path / "data.csv").read_text()
+
+
+def test_a_fit_that_finds_no_room_is_printed_and_kept_elsewhere(spec, tmp_path, monkeypatch):
+    write = Path.write_bytes
+
+    def full(path, content):
+        write(path, content[: None if path.parent.parent.name == "spare" else 10])
+        if path.stat().st_size < len(content):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    (spare := tmp_path / "spare").mkdir()
+    monkeypatch.setattr(Path, "write_bytes", full)
+    monkeypatch.setattr(tempfile, "tempdir", str(spare))
+    result = run("fit", spec, tmp_path / "data.csv", "--out", tmp_path / "out", "--method", "mle")
+    (kept,) = spare.glob("*/fit.nc")
+    assert result.exit_code == 1 and result.output.count("Error") == 1
+    assert "recurrent[x]" in result.output and str(kept) in result.output and jf.load(kept).n_subjects == 130
+    assert {file.name for file in tmp_path.iterdir()} == {"spec.toml", "data.csv", "spare"}
+
+
+def test_text_that_looks_like_a_formula_reads_back(tmp_path):
+    texts = ["-ve", "+ve", "=1+1", "@home", "'-ve", "''=x", "a;-b", "a;'+b", "'s", "it's", "a;\t=b"]
+    write_csv(pd.DataFrame({"-x": texts, "n": -1.5}), tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv")["'-x"][:2].tolist() == ["'-ve", "'+ve"]
+    assert read_table(tmp_path / "a.csv").to_dict("list") == {"-x": texts, "n": [-1.5] * len(texts)}

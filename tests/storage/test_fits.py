@@ -1,9 +1,10 @@
+import errno
+
 import h5py
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-import xarray as xr
 
 import jfbayes as jf
 from tests import support
@@ -43,31 +44,31 @@ def test_an_estimate_keeps_awkward_columns_priors_and_its_life_table(late_frame,
         note=np.where(late_frame["x"], None, "=1+1"),
         count=pd.array(np.where(late_frame["x"], None, 3), "Int64"),
         flag=late_frame["x"] == 1,
+        sparse=pd.arrays.SparseArray(late_frame["x"]),
     )
     table = jf.LifeTable.read(pd.DataFrame({"age": [0, 61], "year": 1990, "rate": [0.01, 0.02]}), rate="rate")
     model = support.joint(
         recurrent=jf.Hazard("`é/ x`", jf.Piecewise(intervals=2)),
         population=table.match(age=60, year="born", time_unit="years"),
-        priors={"theta": dist.TruncatedNormal(1, 1, low=0)},
+        priors={
+            "theta": dist.MixtureGeneral(dist.Categorical(np.array([0.8, 0.2])), [dist.Gamma(2, 2), dist.HalfNormal()])
+        },
         fixed={"gamma": 1},
     )
     fit = model.optimize(support.events(frame))
     loaded = jf.load(fit.save(tmp_path / "fit.nc"))
     assert_alike(fit, loaded)
+    assert "Categorical(probs=[0.8, 0.2])" in loaded.methods()
     assert (loaded.aic, loaded.converged, loaded.data.ids[0]) == (fit.aic, True, frame["id"][0])
 
 
-def test_a_failed_write_leaves_the_old_file(posterior, tmp_path, monkeypatch):
+def test_a_save_that_runs_out_of_room_leaves_the_old_file_and_the_fit(posterior, tmp_path):
     (path := tmp_path / "fit.nc").write_text("old")
-
-    def fail(self, target, **options):
-        target.write_text("half")
-        raise OSError("disk full")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
+    with support.file_limit(20_000), pytest.raises(OSError, match=r"choose another place.*fit\.nc") as caught:
         posterior.save(path)
+    assert caught.value.errno == errno.EFBIG
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit.nc", "old")]
+    assert jf.load(posterior.save(tmp_path / "elsewhere.nc")).seed == posterior.seed
 
 
 def test_damaged_newer_and_foreign_files_are_refused(posterior, tmp_path):

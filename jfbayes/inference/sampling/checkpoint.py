@@ -14,7 +14,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,7 +26,7 @@ from jfbayes.inference.optimisation.modes import Normal
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling.chain import Chain
 from jfbayes.tables.paths import located
-from jfbayes.tables.writing import atomically
+from jfbayes.tables.writing import write_bytes
 
 _FORMAT = 1
 _HEADER = "jfbayes-run.npz"
@@ -35,8 +35,15 @@ _PIECE = re.compile(r"chain-(\d+)-steps-(\d+)-(\d+)\.npz")
 
 
 def _write(path: Path, arrays: dict[str, Any]) -> None:
-    with atomically(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    try:
+        write_bytes(path, content.getbuffer())
+    except OSError as error:
+        error.add_note(
+            "The checkpoint is whole. Repeat the call to resume, with its folder moved elsewhere if need be."
+        )
+        raise
 
 
 def _read(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray] | None:
@@ -167,5 +174,7 @@ class Journal:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._flush()
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        # After a write has failed, the rest may fail too, and would only bury the first error.
+        with suppress(OSError) if isinstance(error, OSError) else nullcontext():
+            self._flush()

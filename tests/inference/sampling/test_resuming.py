@@ -15,7 +15,7 @@ import jfbayes as jf
 from jfbayes.inference.optimisation import optimizer
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import runner, warmup
-from tests.support import QUIET, ROOT, SEED, events, local_cluster, shared
+from tests.support import QUIET, ROOT, SEED, events, file_limit, local_cluster, shared
 
 RUN = QUIET | {"draws": 250, "chains": 2, "warmup": 330}
 
@@ -195,3 +195,10 @@ def test_a_dask_cluster_gives_the_same_draws(small_data, unbroken, tmp_path, ste
     assert_same_draws(remote, unbroken)
     assert_same_draws(shared().sample(small_data, checkpoint=tmp_path, **RUN), unbroken)
     assert not steps
+
+
+def test_a_checkpoint_that_runs_out_of_room_raises_once_and_resumes(small_data, unbroken, tmp_path):
+    with file_limit(6000), pytest.raises(OSError, match="choose another place") as caught:
+        shared().sample(small_data, checkpoint=tmp_path, **RUN)
+    assert caught.value.__suppress_context__ and not list(tmp_path.rglob("*.partial"))
+    assert_same_draws(unbroken, shared().sample(small_data, checkpoint=tmp_path, **RUN))
