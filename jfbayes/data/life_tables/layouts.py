@@ -11,10 +11,12 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.data.life_tables.units import in_years, likely_age_unit
 from jfbayes.errors import DataError, counted, listing, warn
+from jfbayes.tables import dates
 from jfbayes.tables.cells import code_key, distinct, label, spread
 from jfbayes.tables.columns import find_column, floats, fold, where
 
-_GROUP = re.compile(r"(\d+(?:\.\d+)?) ?(?:(?:-|–|to) ?(\d+)|(\+|and over|or more))?(?: (?:year|month|week|day)s?)?")
+_GROUP = re.compile(r"(\d+(?:\.\d+)?) ?(?:(?:-|–|to) ?(\d+)|(\+|and over|or more))?(?: (year|month|week|day)s?)?")
+_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 _WIDE = re.compile(r"(?:x|y|year|age)?[_ ]?(\d+(?:[-–]\d+|\+)?)")  # R puts an X before a number.
 _KNOWN = {"rate": ("rate", "hazard", "mx", "nmx"), "probability": ("probability", "qx", "nqx")}
 
@@ -61,7 +63,21 @@ def to_years(ages: np.ndarray, unit: str) -> np.ndarray:
     years = ages * in_years(unit)
     if unit == "years":
         return years
-    return np.where(np.isclose(years, np.round(years), rtol=2e-3, atol=0), np.round(years), years)
+    # Where the groups are narrow, the edges beside a birthday are as near to it, and are meant as they are.
+    wide = np.minimum(np.diff(years, prepend=-np.inf), np.diff(np.minimum(years, 1e9), append=np.inf)) > 0.5
+    whole = wide & np.isclose(years, np.round(years), rtol=2e-3 if unit != "months" else 1e-12, atol=0)
+    return np.where(whole, np.round(years), years)
+
+
+def _calendar(values: list[Any]) -> np.ndarray | None:
+    """Dates, or months such as 2020-03, as decimal years. None if the values are neither."""
+    texts = [label(value) for value in values]
+    # Without a year that repeats, 2010-11 is more likely a span of two years.
+    if all(map(_MONTH.fullmatch, texts)) and len({text[:4] for text in texts}) < len(texts):
+        values = [f"{text}-01" for text in texts]
+    if not all(map(dates.is_date, values)):
+        return None
+    return dates.decimal_years(dates.read_dates([pd.Series(values, name="year")], None)[0])
 
 
 def _axis(column: pd.Series, kind: str, unit: str = "years") -> tuple[np.ndarray, np.ndarray]:
@@ -69,11 +85,18 @@ def _axis(column: pd.Series, kind: str, unit: str = "years") -> tuple[np.ndarray
     codes, values = distinct(column)
     if (codes < 0).any():
         raise DataError(f"The life table's {kind} is missing in {where(codes < 0, None)}. Remove notes and totals.")
+    calendar = _calendar(values) if kind == "year" else None
     lows, ends = [], {}
-    for value in values:
-        text = re.sub(r"^(<|under) ?1( year)?$", "0", fold(value))
+    for value in values if calendar is None else calendar.tolist():
+        text = re.sub(r"^(<|under) ?1( (year|month|week|day))?$", "0", fold(value))
         if not (match := _GROUP.fullmatch(text)):
-            raise DataError(f"The life table has the {kind} {label(value)!r}. Write it like 60, 60-64 or 110+.")
+            forms = "60, 60-64 or 110+" if kind == "age" else "1990 or 1990-1994, or for a month 1990-03"
+            raise DataError(f"The life table has the {kind} {label(value)!r}. Write it like {forms}.")
+        if match[4] and f"{match[4]}s" != unit:
+            raise DataError(
+                f"The life table has the {kind} {label(value)!r}, but is read in {unit}. Give every age in one unit, "
+                f'and name it, as in age_unit="{match[4]}s".'
+            )
         lows.append(float(match[1]))
         if match[2] or (match[3] and kind == "age"):
             ends[lows[-1]] = float(match[2]) + 1 if match[2] else np.inf
@@ -83,13 +106,16 @@ def _axis(column: pd.Series, kind: str, unit: str = "years") -> tuple[np.ndarray
     for place, (low, step) in enumerate(zip(edges, steps, strict=False)):
         around = [*steps[max(place - 1, 0) : place], *steps[place + 1 : place + 2]]
         # Groups may widen with age, or narrow in recent years. One wide step among narrow ones is a lost row.
-        lost = bool(around) and step > 1.11 * max(around) and (len(around) == 2 or step == 2 * around[0])
+        twice = bool(around) and np.isclose(step, 2 * around[0], rtol=0.11 if step < 1 else 0, atol=0)
+        lost = bool(around) and step > (1.5 if step < 1 else 1.11) * max(around) and (len(around) == 2 or twice)
         if low + step not in (ends[low], ends[low] - 1) if low in ends else lost:
             raise DataError(
                 f"The life table's {kind}s have a gap or an overlap between {low:g} and {low + step:g}. "
                 f"Add what is missing, or if the group is meant, write it as {low:g}-{low + step - 1:g}."
             )
     last = ends.get(edges[-1], edges[-1] + (steps[-1] if len(steps) else 1))
+    if calendar is not None and 0 < abs(last - round(last)) < 0.01 < steps[-1]:  # December is longer than November.
+        last = round(last)
     return groups[codes], to_years(np.append(edges, last), unit)
 
 
@@ -168,7 +194,7 @@ def to_grid(
         )
     if kind == "probability":
         widths = np.diff(ages)
-        widths[np.isinf(widths)] = 1
+        widths[np.isinf(widths)] = min([1, *widths[-2:-1]])
         rates = -np.log1p(-np.where(rates == 1, np.nan, rates)) / widths[:, None]
     return fields | {"rates": carried_on(rates, kind, fields)}
 

@@ -71,7 +71,8 @@ class Paths:
         for kind, zero, edges in (("ages", self.age, self.table.ages), ("years", self.year, self.table.years)):
             first, last = (zero + np.asarray(time, dtype=float) * self.years_per_unit for time in (start, stop))
             if count := int(((first < edges[0] - _NUDGE) | (last > edges[-1] + _NUDGE)).sum()):
-                span = f"{edges[0]:g} to {edges[-1] - 1:g}" if np.isfinite(edges[-1]) else f"from {edges[0]:g}"
+                top = max(edges[-1] - 1, edges[-2])
+                span = f"{edges[0]:g} to {top:g}" if np.isfinite(edges[-1]) else f"from {edges[0]:g}"
                 problems.append(f"{kind} ({span}) for {counted(count, 'subject')}")
         if problems:
             warn(

@@ -62,7 +62,7 @@ class LifeTable(Grid):
         Args:
             source: A path or a frame; or a dict of them, one for each level of `across`.
             age: The column of ages or age groups, such as 60, 60-64 or 110+.
-            year: The column of years or periods. None for a table that holds in every year.
+            year: The column of years, periods, months such as 2020-03, or dates. None for a table that holds in every year.
             rate: The column of hazards, or a list of columns, one for each level of `across`.
             probability: Likewise, for the probability of dying within the age group.
             strata: The other columns that the rates depend on. Default: those that tell the rows apart.
@@ -199,7 +199,7 @@ class LifeTable(Grid):
     def __repr__(self) -> str:
         parts = [f"ages {self.ages[0]:g} to {self.ages[-2]:g}"]
         if np.isfinite(self.years[0]):
-            parts.append(f"years {self.years[0]:g} to {self.years[-1] - 1:g}")
+            parts.append(f"years {self.years[0]:g} to {max(self.years[-1] - 1, self.years[-2]):g}")
         parts += [f"{name}: {listing(self.levels(name))}" for name in self.strata]
         parts += [f"rates read per {self.rate_unit[:-1]}"] * (self.rate_unit != "years")
         parts += ["units in doubt"] * bool(self.cautions)
