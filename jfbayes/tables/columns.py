@@ -31,6 +31,12 @@ def find_column(frame: pd.DataFrame, name: Any, role: str) -> str:
         raise DataError(f"{name!r} (needed for {role}) could be any of the columns {listing(found)}. Rename them.")
     if found[0] in frame.attrs.get("repeated", ()):
         raise DataError(f"Several different columns are called {name!r} (needed for {role}). Rename or remove one.")
+    column = frame[found[0]]
+    if column.dtype == object and any(isinstance(cell, list | dict | np.ndarray) for cell in column.array[:100]):
+        raise DataError(
+            f"Column {name!r} (needed for {role}) has a list or a record in each cell, and needs one value. Make a "
+            "column of the element that you mean, or give each element a row, as DataFrame.explode does."
+        )
     return found[0]
 
 

@@ -17,6 +17,10 @@ from jfbayes.errors import DataError, listing, suggestion, warn
 from jfbayes.tables.binary import library
 from jfbayes.tables.paths import located
 
+BACKSLASHES = (
+    'Write a path with forward slashes, as in "C:/data/trial.csv", which also works on Windows. Between double quotes, '
+    r"a backslash starts an escape such as \t or \n."
+)
 _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,6 +44,8 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
         if path.is_dir():
             raise DataError(f"{path} is a folder. Give the path of a file.")
         if not path.exists():
+            if re.search(r"[\x00-\x1f]" if os.name == "nt" else r"[\x00-\x1f\\]", str(path)):
+                raise DataError(f"There is no file {str(path)[:200]!r}. {BACKSLASHES}")
             beside = sorted(item.name for item in path.parent.iterdir()) if path.parent.is_dir() else []
             raise DataError(f"There is no file {str(path)[:200]!r}. {suggestion(path.name, beside) if beside else ''}")
         if path.stat().st_size > limits.FILE_BYTES:

@@ -16,7 +16,7 @@ from jfbayes.tables.columns import fold
 from jfbayes.tables.decoding import decode, existing_file, read_bytes, read_text
 from jfbayes.tables.delimited import read_delimited
 from jfbayes.tables.dtypes import from_arrow_table, with_plain_types
-from jfbayes.tables.headers import name_columns
+from jfbayes.tables.headers import name_columns, refuse_units
 from jfbayes.tables.workbooks import is_workbook, read_workbook
 
 __all__ = ["as_frame", "read_table", "read_text"]
@@ -38,6 +38,20 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
+    frame = _read(source, encoding, decimal, sheet, text, expect)
+    if expect:
+        refuse_units(frame, expect)
+    return frame
+
+
+def _read(
+    source: Any,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+    text: Collection[str],
+    expect: Collection[str],
+) -> pd.DataFrame:
     if from_file := isinstance(source, str | os.PathLike):
         path = existing_file(source)
         if not (reader := formats.READERS.get(path.suffix.lower())):

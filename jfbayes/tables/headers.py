@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from jfbayes.tables.cells import label
+from jfbayes.errors import DataError
+from jfbayes.tables.cells import label, possible_marks
 from jfbayes.tables.columns import UNITS, fold
+from jfbayes.tables.dates import is_date
 
 _TITLE_ROWS = 100
 
@@ -48,6 +50,24 @@ def name_columns(frame: pd.DataFrame, header: Sequence[Any]) -> pd.DataFrame:
     known = {"repeated": [*frame.attrs.get("repeated", []), *repeated], UNITS: frame.attrs.get(UNITS)}
     frame.attrs = {key: value for key, value in known.items() if value}
     return frame
+
+
+def refuse_units(frame: pd.DataFrame, expect: Collection[str]) -> None:
+    """Refuse a first row that has no number or date, and has a word above a column of them."""
+
+    def is_value(cell: Any) -> bool:
+        return is_date(cell) or bool(possible_marks([label(cell)]))
+
+    first = frame.head(1).dropna(axis=1)
+    if len(frame) < 3 or first.empty or any(map(is_value, first.iloc[0])):
+        return
+    below = {name: column.dropna() for name, column in frame.iloc[1:_TITLE_ROWS].items()}
+    numeric = [name for name, cells in below.items() if len(cells) and all(map(is_value, cells))]
+    if (worded := [name for name in numeric if name in first]) and set(map(fold, numeric)) & set(map(fold, expect)):
+        raise DataError(
+            f"The row under the header has {first[worded[-1]].iloc[0]!r} above the values of column {worded[-1]!r}, and "
+            "no number. It looks like units or a second header. Delete it, so that the data follow the names."
+        )
 
 
 def drop_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A whole analysis as a TOML file: where the data are, the model, and how to fit or simulate it."""
 
 import inspect
+import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,7 @@ from jfbayes.data.readers.one_row import read_subjects
 from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.randomness import generator
 from jfbayes.storage import codec
+from jfbayes.tables.decoding import BACKSLASHES
 from jfbayes.tables.files import read_table, read_text
 from jfbayes.tables.paths import located
 
@@ -77,6 +79,9 @@ class SpecFile:
             hint = (
                 " It has curly quotes or no-break spaces: retype them." if any(c in text for c in _TYPOGRAPHY) else ""
             )
+            line = re.search(r"at line (\d+)", str(error))
+            if line and "\\" in text.split("\n")[int(line[1]) - 1]:
+                hint = f" {BACKSLASHES}"
             raise ModelError(f"{path.name} is not valid TOML: {error}.{hint}") from None
 
     def data(self, path: Path | None = None) -> Any:
