@@ -23,6 +23,7 @@ from jfbayes.interface.curves import Batch, Curves
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
 from jfbayes.interface.time_grid import FULL
+from jfbayes.tables.cells import plain
 
 _USUAL_DRAWS = (1000, 4000)  # All of a default posterior's, so that no further draws could move an interval.
 
@@ -217,7 +218,7 @@ def table(
     for note in notes if not isinstance(after_dropout, tuple) else ():  # A tipping point prints its notes.
         warn(note)
     result, meanings = pd.concat(parts, names=["estimand"]), {name: LINES[name].meaning for name in parts}
-    result.attrs = trial._asdict() | {
+    result.attrs = plain(trial._asdict()) | {
         "draws": len(plan.draws),
         "level": level,
         "meanings": meanings,

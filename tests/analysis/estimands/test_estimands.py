@@ -1,5 +1,7 @@
 """The trial and registry estimands against whole lives, simulated and compared by code that shares none of theirs."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,6 +209,7 @@ def test_the_joint_law_is_refused_where_it_is_not_known(name, rng):
 def test_a_call_repeats_its_result_and_has_an_interval(posterior):
     first, second = (posterior.contrasts("x", END, draws=30) for _ in range(2))
     pd.testing.assert_frame_equal(first, second, check_exact=True)
+    assert json.loads(json.dumps(first.attrs))["control"] == 0  # As Parquet keeps them.
     assert ((first["lower"] < first["estimate"]) & (first["estimate"] < first["upper"])).all()
 
 
