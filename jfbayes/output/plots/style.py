@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import ticker
-from matplotlib.figure import Figure
 
 from jfbayes.errors import ModelError
+from jfbayes.output.plots.lettering import PlainFigure, mend
 
 # Okabe and Ito's palette, which stays distinct under colour blindness. Lines and markers repeat the distinction.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,11 +39,11 @@ def panels(ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] =
         return given.reshape(rows, columns)
     options: dict[str, Any] = {"figsize": (size[0] * columns, size[1] * rows), "layout": "constrained"}
     if _detached.get():
-        figure = Figure(**options)
+        figure: Any = PlainFigure(**options)
     else:
         import matplotlib.pyplot as plt
 
-        figure = plt.figure(**options)
+        figure = plt.figure(FigureClass=PlainFigure, **options)
     axes = figure.subplots(rows, columns, squeeze=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
@@ -60,6 +60,13 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if title:
         ax.set_title(literal(title), fontsize="medium", loc="left")
+    _mend_given(ax)
+
+
+def _mend_given(ax: Any) -> None:
+    """The user's own figure does not mend our text as it is drawn."""
+    if not isinstance(ax.figure, PlainFigure):
+        mend(ax)
 
 
 def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, series: int = 0, name: str | None = None) -> None:
@@ -102,3 +109,4 @@ def flow(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> np.
 
 def legend(ax: Any, **options: Any) -> None:
     ax.legend(frameon=False, fontsize="small", **options)
+    _mend_given(ax)

@@ -44,7 +44,9 @@ def compose(fit: Any, account: Account, title: str | None, contrasts: pd.DataFra
     body += [Heading("Methods"), Paragraph(account.paragraph), *map(note, account.references)]
     findings = [Heading("Main findings"), *_warnings(source), Bullets([subjects.finding(source), *source.findings])]
     blocks = [*findings, *body, *appendix.section(source, details)]
-    return Document(title or "Statistical report", blocks, f"Made with jfbayes {__version__}.")
+    return Document(
+        "Statistical report" if title in (None, "") else str(title), blocks, f"Made with jfbayes {__version__}."
+    )
 
 
 def write(document: Document, path: str | os.PathLike) -> Path:

@@ -2,12 +2,13 @@
 
 import io
 import textwrap
+import unicodedata
 from typing import Any
 
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jfbayes.output.plots import style
+from jfbayes.output.plots.lettering import PlainFigure
 from jfbayes.output.report.document import Picture
 
 WIDTH, LINE = 4.6, 0.18  # Inches, of a panel and of a line of text.
@@ -15,7 +16,12 @@ WIDTH, LINE = 4.6, 0.18  # Inches, of a panel and of a line of text.
 
 def wrapped(text: str, width: int, lines: int = 2) -> str:
     plain = "".join(character if character.isprintable() else " " for character in text)
-    return style.literal(textwrap.fill(plain, width, max_lines=lines, placeholder="…"))
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in plain)
+    width = max(width * len(plain) // (len(plain) + wide), 2) if wide else width  # These take the room of two.
+    found = textwrap.wrap(plain, width)
+    if len(found) > lines:  # Textwrap's own limit drops whole words, and text without spaces is one word.
+        found[lines - 1 :] = [found[lines - 1][: width - 1] + "…"]
+    return style.literal("\n".join(found))
 
 
 def panel(
@@ -24,7 +30,9 @@ def panel(
     """Axes of this height in inches, with more room `below` them if it is asked for."""
     width, bottom = WIDTH * (1 + wide), 0.55 + below
     total = bottom + height + (0.5 if title else 0.1)
-    ax = Figure((width, total)).add_axes((left / width, bottom / total, 1 - (left + 0.25) / width, height / total))
+    figure = PlainFigure((width, total))
+    figure.set_layout_engine("none")  # Whatever the user's settings, the margins are those given here.
+    ax = figure.add_axes((left / width, bottom / total, 1 - (left + 0.25) / width, height / total))
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
