@@ -58,7 +58,12 @@ class Arms(NamedTuple):
     def of(cls, study: Study, treatment: str, control: Any = None) -> "Arms":
         column = find_column(study.data.frame, treatment, "the treatment")
         if fold(column) not in map(fold, study.columns(markers=True)):
-            raise ModelError(f"No formula has the treatment {column!r}, so the model's arms cannot differ. Add it.")
+            if use := study.columns(net=False).get(column):
+                raise ModelError(
+                    f"The treatment {column!r} is only in {use}, and so stands for who the subjects are, not for "
+                    "what is done to them. To compare arms, add it to the formula of an outcome's hazard."
+                )
+            raise ModelError(f"No formula has the treatment {column!r} for an outcome, so arms cannot differ. Add it.")
         levels = split(study.data.frame[column].dropna(), "treatment=")[1]
         if len(levels) < 2:
             raise DataError(f"Column {column!r} has only one arm, so there is nothing to compare.")

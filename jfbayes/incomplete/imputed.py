@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jfbayes.errors import DataError, ModelError, listing, subjects
+from jfbayes.errors import KEEP_SUBJECTS, DataError, ModelError, listing, subjects
 from jfbayes.formulas.factors import missing_in
 from jfbayes.hazards.unknown_times.completions import Completions
 from jfbayes.incomplete import blanks
@@ -48,7 +48,7 @@ def bind(
         if name in named or missing_in(data.frame[name]).any():
             lacking = data.ids[data.subject[missing_in(data.frame[name])]]
             raise DataError(
-                f"Column {name!r} cannot be imputed: {reason}. Fill it in, or leave out {subjects(lacking)}."
+                f"Column {name!r} cannot be imputed: {reason}. Fill it in for {subjects(lacking)}. {KEEP_SUBJECTS}"
                 if len(lacking)
                 else f"Column {name!r} cannot be imputed: {reason}. Leave it out of missing=."
             )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jfbayes.errors import ModelError
 from jfbayes.inference.cache import use_disk_cache
 from jfbayes.inference.forks import claim_compiler
 from jfbayes.inference.target import Target
@@ -40,6 +41,11 @@ _value = compile_for(lambda structure, arrays, z: structure.unflatten(arrays).po
 
 def prepare() -> None:
     """Comes before anything is compiled or run."""
+    if not jax.config.jax_enable_x64:
+        raise ModelError(
+            "JAX's 64-bit floats were switched off after jfbayes was imported, and a likelihood needs their digits. "
+            'Switch them on again with jax.config.update("jax_enable_x64", True).'
+        )
     claim_compiler()
     use_disk_cache()
 

@@ -159,7 +159,10 @@ def edges(exposure: Exposure, knots: Sequence[float] | None, intervals: int) -> 
     if knots is None:
         events = np.sort(exposure.event_times)
         if intervals > 1 and not len(events):
-            raise ModelError(f"The {exposure.process} baseline has no event times to place knots by. Give its knots.")
+            raise ModelError(
+                f"The data have no event of the {exposure.process} hazard, so it cannot be estimated. Check the codes "
+                "of its column, or leave that hazard out. To simulate from it instead, give its baseline's knots."
+            )
         inner = np.quantile(events, np.arange(1, intervals) / intervals) if intervals > 1 else np.empty(0)
         inner = inner[inner > exposure.start]
         # Ties can leave an interval empty; such a knot is left out.

@@ -21,7 +21,11 @@ class Rate(AmongTheLiving):
         groups = {RECURRENT: study.event_types, TERMINAL: study.causes}
         if scope.cause in (EXCESS, POPULATION):
             raise ModelError("A hazard is the excess by default, and has the population's rate added by net=False.")
-        require_choice("process", self.process, (None, *groups, *study.event_types, *study.causes))
+        if self.process in study.dropouts:
+            raise ModelError(f"Curves are as if nobody left, so process={self.process!r} has none. See plot.baselines.")
+        if self.process not in (None, *groups):
+            known = [*(name for name, members in groups.items() if members), *study.event_types, *study.causes]
+            require_choice("process", self.process, dict.fromkeys(known))
         names = (
             (study.causes or study.event_types) if self.process is None else groups.get(self.process, (self.process,))
         )

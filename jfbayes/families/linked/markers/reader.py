@@ -150,6 +150,12 @@ class Reader:
 def _ordered_words(column: pd.Series) -> tuple[str, ...]:
     """The grades of an ordered factor, unless they are numbers already."""
     if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
+        found = distinct(column[~missing_in(column)])[1]
+        if found and all(isinstance(code_key(value), str) for value in found):
+            raise DataError(
+                f"Column {column.name!r} of an ordinal marker has the words {listing(found, 12)}, whose order is not "
+                "known. List them from the lowest in Marker(grades=[...]), or make the column an ordered Categorical."
+            )
         return ()
     keys = [code_key(level) for level in column.cat.categories]
     if all(isinstance(key, float) for key in keys) and keys == sorted(keys):
