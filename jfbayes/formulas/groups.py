@@ -28,7 +28,7 @@ def _complete(expression: str, frame: pd.DataFrame, role: str, ids: Ids) -> pd.S
     if (missing := missing_in(column)).any():
         raise DataError(
             f"Column {column.name!r} ({role}) is missing in {where(missing, ids)}. Fill it in. With "
-            'missing="drop" the model leaves those subjects out, which biases it if being missing goes with the outcome.'
+            'missing="drop" the model leaves those subjects out, a bias if being missing goes with the outcome.'
         )
     return column
 

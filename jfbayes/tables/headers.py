@@ -65,8 +65,8 @@ def refuse_units(frame: pd.DataFrame, expect: Collection[str]) -> None:
     numeric = [name for name, cells in below.items() if len(cells) and all(map(is_value, cells))]
     if (worded := [name for name in numeric if name in first]) and set(map(fold, numeric)) & set(map(fold, expect)):
         raise DataError(
-            f"The row under the header has {first[worded[-1]].iloc[0]!r} above the values of column {worded[-1]!r}, and "
-            "no number. It looks like units or a second header. Delete it, so that the data follow the names."
+            f"The row under the header has {first[worded[-1]].iloc[0]!r} above the values of column {worded[-1]!r}, "
+            "and no number. It looks like units or a second header. Delete it, so that the data follow the names."
         )
 
 

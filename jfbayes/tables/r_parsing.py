@@ -28,7 +28,7 @@ _WESTERN = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code
 
 
 def parse(parser: Any, path: Path, encoding: str | None) -> dict[str, Any]:
-    """A file's objects by name, with text in UTF-8. All but tables are None. `parser` is rdata's module of that name."""
+    """A file's objects by name, with text in UTF-8. All but tables are None. `parser` is that of rdata."""
     parsed = _parse(parser, read_bytes(path))
     recode = partial(_recode, path.name, encoding, parsed.extra.encoding or "")
     found = {}
@@ -76,7 +76,7 @@ def _numbers_as_text(parser: Any, state: Any) -> Any:
     stored, penalty = state.value
     numbers = np.ma.getdata(stored.value)
     if numbers.dtype.kind == "i":
-        missing, texts = np.ma.getmaskarray(stored.value), map(str, numbers.tolist())
+        missing, texts = np.ma.getmaskarray(stored.value), (str(number) for number in numbers.tolist())
     else:
         missing, texts = (
             np.isnan(numbers),

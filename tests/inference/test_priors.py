@@ -78,5 +78,5 @@ def test_a_mixture_is_described_by_its_parts():
 
 
 def test_a_mixture_is_not_cut_to_the_range_of_its_first_component():
-    with pytest.raises(ModelError, match="different ranges.*support="):
+    with pytest.raises(ModelError, match=r"different ranges.*support="):
         priors.check("x", dist.MixtureGeneral(SHARES, [dist.Uniform(0, 1), dist.Uniform(-1, 2)]))

@@ -62,7 +62,7 @@ class LifeTable(Grid):
         Args:
             source: A path or a frame; or a dict of them, one for each level of `across`.
             age: The column of ages or age groups, such as 60, 60-64 or 110+.
-            year: The column of years, periods, months such as 2020-03, or dates. None for a table that holds in every year.
+            year: The column of years, periods, dates, or months such as 2020-03. None if the table holds always.
             rate: The column of hazards, or a list of columns, one for each level of `across`.
             probability: Likewise, for the probability of dying within the age group.
             strata: The other columns that the rates depend on. Default: those that tell the rows apart.

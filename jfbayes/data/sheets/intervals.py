@@ -78,8 +78,8 @@ def last_alive(table: Sheet, died: np.ndarray, entry: np.ndarray, exit: np.ndarr
     if (blank := died & np.isinf(time)).any() and (time == exit).any():
         table.report(
             f"Column {name} is empty for {subjects(table.ids[blank])}, whose deaths are taken to be exactly at "
-            f"{table.named('stop')}. Other rows give both ends of a known time, so an empty cell may mean that the death "
-            "is left-censored. If it does, write the time of entry there (0 if there is none); if not, repeat stop."
+            f"{table.named('stop')}. Other rows give both ends of a known time, so an empty cell may mean that the "
+            "death is left-censored. If so, write the time of entry there (0 if there is none); if not, repeat stop."
         )
     time = np.where(np.isinf(time), exit, time)
     refuse(

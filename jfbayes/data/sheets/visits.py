@@ -64,11 +64,11 @@ def _matched(frame: pd.DataFrame, roles: dict[str, str], data: SubjectData, unma
         visited = pd.Index(ids, dtype=object).get_indexer(pd.Index(originals(data), dtype=object))
         copies = np.flatnonzero((visited >= 0) & (places[visited] < 0))
         order = np.argsort(codes, kind="stable")
-        copy, rows = rows_of(codes[order], visited[copies])
+        copy, shared = rows_of(codes[order], visited[copies])
         places[visited[copies]] = copies
         others = np.flatnonzero(~np.isin(codes, visited[copies]))
         subject = np.r_[subject[others], copies[copy]]
-        frame = frame.take(np.r_[others, order[rows]]).reset_index(drop=True)
+        frame = frame.take(np.r_[others, order[shared]]).reset_index(drop=True)
         frame[roles["id"]] = np.r_[ids[codes[others]], known[copies[copy]]]
     table = Sheet(frame, roles, subject, known)
     if (strange := table.subject < 0).any():
