@@ -1,5 +1,6 @@
 """Columns in the few pandas types that the rest of the package knows, with one kind of missing value each."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ def with_plain_types(frame: pd.DataFrame) -> pd.DataFrame:
 def from_arrow_table(table: Any) -> pd.DataFrame:
     import pyarrow as pa
 
-    # Pandas cannot read back the names that it writes for nested types, so it is not asked to.
+    if stored := table.schema.pandas_metadata:
+        for column in stored["columns"]:
+            if "<" in column["numpy_type"]:  # Pandas cannot read back the names that it gives nested Arrow types.
+                column["numpy_type"] = "object"
+        table = table.replace_schema_metadata({**table.schema.metadata, b"pandas": json.dumps(stored)})
     return table.to_pandas(
         types_mapper=lambda kind: (
             pd.ArrowDtype(kind) if pa.types.is_nested(kind) or pa.types.is_dictionary(kind) else None

@@ -41,7 +41,10 @@ _OLD_STATA = re.compile(rb"[^<]|<stata_dta><header><release>117")
 def read_arrow(path: Path, **_: Any) -> pd.DataFrame:
     library("pyarrow", "Parquet and Feather")
     kind = "parquet" if path.suffix.lower() in (".parquet", ".pq") else "feather"
-    return from_arrow_table(library(f"pyarrow.{kind}", kind).read_table(path))
+    try:
+        return pd.read_parquet(path) if kind == "parquet" else pd.read_feather(path)
+    except (TypeError, ValueError, NotImplementedError):  # As for a dictionary or a list that pandas itself wrote.
+        return from_arrow_table(library(f"pyarrow.{kind}", kind).read_table(path))
 
 
 def read_stata(path: Path, *, encoding: str | None, expect: Collection[str], **_: Any) -> pd.DataFrame:
