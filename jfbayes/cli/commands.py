@@ -54,7 +54,7 @@ def _save(result: Any, path: Path) -> None:
 def _save_figure(ax: Any, path: Path) -> None:
     content = io.BytesIO()
     ax.figure.savefig(content, format="png", dpi=150)
-    write_bytes(path, content.getbuffer())
+    write_bytes(path, content.getvalue())
 
 
 def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False) -> None:

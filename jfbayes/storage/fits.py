@@ -100,7 +100,7 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
     # HDF5 crashes the process after a write of its own fails, as on a full disk, so it writes only to memory.
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
-    write_bytes(path, content.getbuffer())
+    write_bytes(path, content.getvalue())
     return located(path)
 
 

@@ -58,7 +58,7 @@ def atomically(path: str | os.PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write_bytes(path: str | os.PathLike, content: bytes | memoryview) -> None:
+def write_bytes(path: str | os.PathLike, content: bytes) -> None:
     with atomically(path) as temporary:
         temporary.write_bytes(content)
 

@@ -38,7 +38,7 @@ def _write(path: Path, arrays: dict[str, Any]) -> None:
     content = io.BytesIO()
     np.savez(content, **arrays)
     try:
-        write_bytes(path, content.getbuffer())
+        write_bytes(path, content.getvalue())
     except OSError as error:
         error.add_note(
             "The checkpoint is whole. Repeat the call to resume, with its folder moved elsewhere if need be."
