@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.errors import DataError, counted, listing, subjects, suggestion
+from jfbayes.errors import KEEP_SUBJECTS, DataError, counted, listing, subjects, suggestion
 from jfbayes.tables.cells import distinct, is_blank, label, plain_number, possible_marks, spread
 
 Ids = np.ndarray | Callable[[np.ndarray], Any] | None
@@ -31,6 +31,12 @@ def find_column(frame: pd.DataFrame, name: Any, role: str) -> str:
         raise DataError(f"{name!r} (needed for {role}) could be any of the columns {listing(found)}. Rename them.")
     if found[0] in frame.attrs.get("repeated", ()):
         raise DataError(f"Several different columns are called {name!r} (needed for {role}). Rename or remove one.")
+    column = frame[found[0]]
+    if column.dtype == object and any(isinstance(cell, list | dict | np.ndarray) for cell in column.array[:100]):
+        raise DataError(
+            f"Column {name!r} (needed for {role}) has a list or a record in each cell, and needs one value. Make a "
+            "column of the element that you mean, or give each element a row, as DataFrame.explode does."
+        )
     return found[0]
 
 
@@ -66,9 +72,7 @@ def floats(column: pd.Series, role: str, ids: Ids = None) -> np.ndarray:
 
 def require_finite(values: np.ndarray, name: str, role: str, ids: Ids, *, allow_missing: bool = False) -> None:
     if not allow_missing and (missing := np.isnan(values)).any():
-        raise DataError(
-            f"Column {name!r} ({role}) is missing in {where(missing, ids)}. Fill it in, or remove those subjects."
-        )
+        raise DataError(f"Column {name!r} ({role}) is missing in {where(missing, ids)}. Fill it in. {KEEP_SUBJECTS}")
     if (infinite := np.isinf(values)).any():
         raise DataError(f"Column {name!r} ({role}) is infinite in {where(infinite, ids)}. Give finite values.")
 

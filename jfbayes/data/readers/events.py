@@ -10,7 +10,7 @@ from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flags, by_role, type_names
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
-from jfbayes.data.sheets import intervals
+from jfbayes.data.sheets import frequencies, intervals
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
@@ -37,6 +37,7 @@ def read_events(
     entry: str | None = None,
     unit: str | None = None,
     weights: str | None = None,
+    frequency: str | None = None,
     at_risk: Flags | None = None,
     censored: Any = None,
     date_origin: Any = None,
@@ -61,10 +62,13 @@ def read_events(
         terminal: Whether the subject dies at `stop`, in the same form as `event`. A dict names competing causes.
         died_after: The column of times at which the dead were last known to be alive. A death lies between that and
             `stop`, and recurrences were seen up to it. An empty cell, or one equal to `stop`, means an exact time.
+            For left-censoring, give the time of entry. A `stop` that is empty or infinite is right-censored here.
         dropout: Whether the subject leaves the study alive at `stop`, in the same form. A dict names several reasons.
         entry: The column of times of recruitment. Default: the subject's first start.
         unit: The column that tells apart processes that share one subject's frailty.
         weights: The column of sampling or inverse-probability weights, one a subject.
+        frequency: The column that says for how many identical people a subject stands. The subject is repeated that
+            often, with ids such as "7#1" and "7#2".
         at_risk: With several types, a dict of the flags that say which rows are at risk of each. Default: all.
         censored: The status code or codes that mean censoring; or a dict of them by column.
         date_origin: When times are dates, the column of dates (or the one date) that is time 0.
@@ -81,7 +85,7 @@ def read_events(
         >>> jf.read_events(jf.dataset("cgd"), id="id", start="tstart", stop="tstop", event="status").n_subjects
         128
     """
-    return from_rows(dict(locals()))
+    return frequencies.with_hint(from_rows(dict(locals())))
 
 
 def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> EventData:
@@ -112,7 +116,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         labels={"id": option("id"), "unit": unit},
         times=times,
         flags=timed | ends | leaves | by_role("at_risk", at_risk),
-        amounts={"weights": option("weights"), **tallied},
+        amounts={"weights": option("weights"), "frequency": option("frequency"), **tallied},
         findings=() if unit else tallied,
         censored=option("censored"),
         encoding=option("encoding"),
@@ -161,6 +165,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     else:
         last_free = _last_free(table, list(timed), entered, exit if last_alive is None else last_alive)
     empty = exit == np.minimum(earliest, entered)
+    copies = frequencies.by_id(table)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = EventData(
         frame=table.frame,
@@ -188,7 +193,7 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         notes=tuple(table.notes),
         reading=table.reading("read_events", arguments),
     )
-    return data.subset(~empty, note) if note else data
+    return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 
 
 @contextmanager
@@ -267,8 +272,8 @@ def _given_starts(table: Sheet, continues: np.ndarray) -> np.ndarray:
             overlap,
             f"Intervals from {table.named('start')} to {table.named('stop')} overlap, as "
             f"({start[row - 1]:.10g}, {stop[row - 1]:.10g}] and ({start[row]:.10g}, {stop[row]:.10g}] do,",
-            "Remove repeated rows, count time from the origin and not from the last event, "
-            "or give unit= if the rows are parallel processes.",
+            "Count time from the origin and not from the last event, give unit= if the rows are parallel processes, "
+            "or remove rows that were entered twice.",
         )
     return start
 
@@ -302,7 +307,7 @@ def _final(
     table.refuse(
         flagged & (table.values["stop"] < exit[table.subject]),
         f"Follow-up goes on after a {noun}: column {column} is set before the subject's last time",
-        f"Flag only the row that ends in the {noun}, and remove any later rows.",
+        f"Flag only the row that ends in the {noun}. If later rows are real, correct its time instead.",
     )
     rows = np.flatnonzero(flagged)
     repeated = np.zeros_like(flagged)
