@@ -1,6 +1,6 @@
 """The covariates' joint model, as a chain of regressions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +8,15 @@ import pandas as pd
 
 from jfbayes.errors import DataError, ModelError, counted, listing
 from jfbayes.formulas import design as formulas
-from jfbayes.incomplete import columns
-from jfbayes.incomplete.columns import Continuous, Covariate
+from jfbayes.incomplete import columns, matched, scales
+from jfbayes.incomplete.columns import NOMINAL, ORDINAL, Continuous, Covariate, Discrete
+from jfbayes.incomplete.scales import BoxCox
 from jfbayes.incomplete.uses import Uses
 from jfbayes.likelihood.parameters import Parameter
+from jfbayes.tables.columns import find_column, floats
 
 ENTRY = "entry time"
+Conversions = Mapping[str, Callable[[pd.DataFrame], Any]]  # What a design reads in the place of some columns.
 
 
 class Link(NamedTuple):
@@ -23,13 +26,18 @@ class Link(NamedTuple):
     design: formulas.Design
     kept: list[int]  # Among a constant, the design's columns and the time of entry.
     blanks: int
+    conversions: Conversions
 
     def matrix(self, people: pd.DataFrame, entry: np.ndarray, ids: Any) -> np.ndarray:
-        return _whole(self.design.matrix(people, ids), entry)[:, self.kept]
+        return _whole(self.design.matrix(_converted(people, self.conversions), ids), entry)[:, self.kept]
 
     @property
     def labels(self) -> list[str]:
         return [("Intercept", *self.design.names, ENTRY)[column] for column in self.kept]
+
+
+def _converted(people: pd.DataFrame, conversions: Conversions) -> pd.DataFrame:
+    return people.assign(**{find_column(people, name, "the model"): of(people) for name, of in conversions.items()})
 
 
 def _whole(matrix: np.ndarray, entry: np.ndarray) -> np.ndarray:
@@ -60,6 +68,36 @@ def _in_order(lacking: Mapping[str, np.ndarray], needs: Mapping[str, list[str]])
         yield ready[0]
 
 
+def _matched(
+    filled: Any, people: pd.DataFrame, terms: list[str], uses: Uses, chosen: Mapping[str, Any]
+) -> dict[str, matched.Predictor]:
+    found = matched.predictors(people, uses.rates, uses.window)
+    if chosen:
+        return {name: found[name] for name in chosen.get("matched", ())}
+    if isinstance(uses.rates, str) and (name := find_column(people, uses.rates, "population")) in found:
+        text, frame = " + ".join(terms) or "1", _converted(people, {name: found[name].values})
+        others, rate = (
+            formulas.learn(t, frame, role="imputation", intercept=False)[1] for t in (text, found[name].term)
+        )
+        if matched.rises_with_follow_up(rate, filled.exit - filled.entry, _whole(others, filled.entry)):
+            del found[name]
+    return found
+
+
+def _covariate(
+    name: str, seen: pd.Series, uses: Uses, chosen: Mapping[str, Any], x: np.ndarray, rows: np.ndarray
+) -> Covariate:
+    """With the model that was chosen before, or else the one that suits these `rows` and their predictors."""
+    kind = chosen["kinds"][name] if name in chosen.get("kinds", {}) else columns.discrete_kind(name, seen, uses)
+    if kind in (NOMINAL, ORDINAL):
+        return Discrete(name, kind, seen)
+    if kind is None:
+        scale = scales.chosen(floats(seen, "to impute"), uses.as_positive(name), x, rows)
+    else:
+        scale = BoxCox.of_saved(chosen["transforms"][name]) if kind == scales.BOX_COX else scales.FIXED[kind]
+    return Continuous(name, scale, seen, uses)
+
+
 class Chain:
     def __init__(
         self,
@@ -67,27 +105,35 @@ class Chain:
         lacking: Mapping[str, np.ndarray],
         uses: Uses,
         named: Mapping[str, str],
-        kinds: Mapping[str, str],
+        chosen: Mapping[str, Any],
     ) -> None:
-        """`filled` has stand-ins for the subjects who are `lacking` each column. `kinds` were chosen before, if any."""
+        """`filled` has stand-ins for the subjects who are `lacking` each column. `chosen` is an earlier `choices()`."""
         people = filled.frame.iloc[filled.first_rows].reset_index(drop=True)
         terms = [t for c in uses.factors if c not in lacking and people[c].nunique() > 1 for t in uses.alone(c)]
         self.links: list[Link] = []
         self.parameters: list[Parameter] = []
         self.cautions: list[str] = []
         self.pilot: dict[str, Any] = {}  # Values by which the nodes are placed.
+        self._matched = _matched(filled, people, terms, uses, chosen)
+        terms += [predictor.term for predictor in self._matched.values()]
+        conversions = {name: each.values for name, each in self._matched.items() if name not in uses.factors}
         for name in _in_order(lacking, {name: uses.add(text) for name, text in named.items()}):
-            seen = people[name][~lacking[name]]
-            own = columns.covariate(name, kinds.get(name) or columns.kind_of(name, seen, uses), seen, uses)
+            has, converting = ~lacking[name], {} if name in named else dict(conversions)
             text, role = named.get(name, " + ".join(terms) or "1"), f"imputation of {name!r}"
-            design, matrix = formulas.learn(text, people, role=role, intercept=False, ids=filled.ids)
-            x, y = _whole(matrix, filled.entry)[~lacking[name]], own.read(seen)
-            link = Link(own, design, _independent(x), int(lacking[name].sum()))
-            if len(y) < len(link.kept) + 2:
+            frame = _converted(people, converting)
+            design, matrix = formulas.learn(text, frame, role=role, intercept=False, ids=filled.ids)
+            kept = _independent(x := _whole(matrix, filled.entry)[has])
+            x, seen = x[:, kept], people[name][has]
+            if len(seen) < len(kept) + 2:
                 raise DataError(
-                    f"Column {name!r} is filled in for only {counted(len(y), 'subject')}, too few for its predictors. "
-                    f'Leave it out, or name fewer, as in missing={{{name!r}: "1"}}.'
+                    f"Column {name!r} is filled in for only {counted(len(seen), 'subject')}, too few for its "
+                    f'predictors. Leave it out, or name fewer, as in missing={{{name!r}: "1"}}.'
                 )
+            # Stand-ins among the predictors would flatten their slopes.
+            real = ~np.any([lacking[c] for c in (name, *design.columns) if c in lacking], axis=0)[has]
+            rows = real if real.sum() >= 3 * len(kept) + 5 else np.ones(len(seen), bool)
+            covariate = _covariate(name, seen, uses, chosen, x, rows)
+            link, y = Link(covariate, design, kept, int(lacking[name].sum()), converting), covariate.read(seen)
             everyone = link._replace(kept=_independent(_whole(matrix, filled.entry))).labels
             if unseen := [label for label in everyone if label not in link.labels]:
                 self.cautions.append(
@@ -95,13 +141,21 @@ class Chain:
                     "filled as if it made no difference. Both effects rest on that."
                 )
             self.links.append(link)
-            self.parameters += own.parameters(link.labels, x := x[:, link.kept], y)
-            if isinstance(own, Continuous):  # Stand-ins would flatten its slopes.
-                real = ~np.any([lacking[c] for c in (name, *design.columns) if c in lacking], axis=0)[~lacking[name]]
-                rows = real if real.sum() >= 3 * x.shape[1] + 5 else np.ones(len(y), bool)
-                self.pilot[own.key], self.pilot[f"{own.key}_sd"] = columns.least_squares(x[rows], y[rows])
-            terms.append(own.predictor())
+            self.parameters += covariate.parameters(link.labels, x, y)
+            if isinstance(covariate, Continuous):
+                self.pilot[covariate.key], self.pilot[f"{covariate.key}_sd"] = covariate.pilot(x[rows], y[rows])
+                conversions |= {name: covariate.as_predictor} if covariate.kind == scales.BOX_COX else {}
+            terms.append(covariate.predictor())
         self.covariates = [link.covariate for link in self.links]
+
+    def choices(self) -> dict[str, Any]:
+        """What a saved fit keeps. One without the last two keys has no such scale, and no such predictor."""
+        found = {covariate.name: getattr(covariate, "scale", None) for covariate in self.covariates}
+        return {
+            "kinds": {covariate.name: covariate.kind for covariate in self.covariates},
+            "transforms": {name: scale.saved() for name, scale in found.items() if isinstance(scale, BoxCox)},
+            "matched": list(self._matched),
+        }
 
     def notes(self) -> Iterator[str]:
         for link in self.links:

@@ -2,9 +2,9 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from keyword import iskeyword
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ import pandas as pd
 from jfbayes.errors import DataError, listing
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.factors import _position
-from jfbayes.incomplete import densities
+from jfbayes.incomplete import densities, scales
 from jfbayes.incomplete.densities import Density
+from jfbayes.incomplete.scales import BoxCox, Fixed
 from jfbayes.incomplete.uses import Uses
 from jfbayes.interface.binding import moments
 from jfbayes.interface.mixed_models import regression
@@ -22,40 +23,12 @@ from jfbayes.likelihood.parameters import POSITIVE, REAL, Parameter, coefficient
 from jfbayes.tables.cells import distinct, is_text, label, spread
 from jfbayes.tables.columns import floats
 
-NORMAL, ROOT, LOG, LOG1P = "normal", "normal in its cube root", "log-normal", "normal in log(1 + x)"
 NOMINAL, ORDINAL = "logistic", "ordinal logistic"
 _WIDTH = 2.5  # Of the priors, in sds of the covariate, or in log odds.
 _FEW_VALUES, _EACH = 10, 3  # Numbers are levels if there are so few, with so many subjects each on average.
-_CLEARLY = 5.0  # The gain in log-likelihood for which a covariate with no negative value is transformed.
 # Ranges past the largest value seen, at which a skewed one is held. A rate that is exponential in a long tail would
 # otherwise explain any early death by an absurd value, and have no mean.
 _REACH, _REACH_UNDER_LOG = 0.5, 10.0
-
-
-class Scale(NamedTuple):
-    """On which a continuous covariate is normal."""
-
-    forward: Callable[[np.ndarray], np.ndarray]
-    back: Callable[[np.ndarray], np.ndarray]
-    log_slope: Callable[[np.ndarray], np.ndarray]  # Of `forward`, from its result.
-    least: float
-    term: str
-
-
-def _cube(numbers: np.ndarray) -> np.ndarray:
-    return numbers**3
-
-
-def _log_slope_of_root(numbers: np.ndarray) -> np.ndarray:
-    return -np.log(3 * numbers**2)
-
-
-_SCALES = {
-    NORMAL: Scale(np.positive, np.positive, np.zeros_like, -np.inf, "{}"),
-    ROOT: Scale(np.cbrt, _cube, _log_slope_of_root, 0.0, "I({} ** (1 / 3))"),
-    LOG: Scale(np.log, np.exp, np.negative, 0.0, "log({})"),
-    LOG1P: Scale(np.log1p, np.expm1, np.negative, -1.0, "log1p({})"),
-}
 
 
 def _plain(text: Any) -> str:
@@ -63,7 +36,7 @@ def _plain(text: Any) -> str:
     return re.sub(r"[^\w.]+", "_", label(text)).strip("_")
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
 
@@ -96,21 +69,24 @@ class Covariate(ABC):
 
 
 class Continuous(Covariate):
-    def __init__(self, name: str, kind: str, seen: pd.Series, uses: Uses) -> None:
-        super().__init__(name, kind)
-        scale, values = _SCALES[kind], floats(seen, "to impute")
-        self.scale, self.typical, width = scale, float(scale.forward(values).mean()), np.ptp(values)
-        self.breaks = scale.forward(np.array([own for own in uses.breaks(name) if own > scale.least]))
-        reach = np.inf if kind == NORMAL else _REACH_UNDER_LOG if uses.as_positive(name) else _REACH
+    def __init__(self, name: str, scale: Fixed | BoxCox, seen: pd.Series, uses: Uses) -> None:
+        super().__init__(name, next((kind for kind, fixed in scales.FIXED.items() if fixed == scale), scales.BOX_COX))
+        values, width = floats(seen, "to impute"), np.ptp(floats(seen, "to impute"))
+        self.scale, self.typical = scale, float(scale.forward(values).mean())
+        breaks = [number for number in uses.breaks(name) if number > scale.least]
+        reach = np.inf if self.kind == scales.NORMAL else _REACH_UNDER_LOG if uses.as_positive(name) else _REACH
         self._range = [scale.least, values.max() + reach * width]
+        if isinstance(scale, BoxCox):
+            breaks += scale.heaps
+            lowest = values.min() - (0.0 if scale.floor or uses.as_positive(name) else reach * width)
+            self._range = [lowest, values.max() if scale.ceiling else self._range[1]]
+        self.breaks = np.unique(scale.forward(np.array(breaks)))
         far = max(values.min() - 10 * width, scale.least + 1e-9 * width), values.max() + 10 * width
         for end, value in enumerate(far):
             if not _defined(uses.alone(name), seen, value):
                 self._range[end] = (values.min(), values.max())[end]
-        low, high = self._range[0] > scale.least, self._range[1] < far[1]
-        self.held = " and ".join(
-            [f"at least {self._range[0]:.4g}"] * int(low) + [f"at most {self._range[1]:.4g}"] * int(high)
-        )
+        limits = [f"at least {self._range[0]:.4g}"] if self._range[0] > scale.least else []
+        self.held = " and ".join(limits + ([f"at most {self._range[1]:.4g}"] if self._range[1] < far[1] else []))
 
     def read(self, column: pd.Series) -> np.ndarray:
         if ((values := floats(column, "to impute")) <= self.scale.least).any():
@@ -121,7 +97,18 @@ class Continuous(Covariate):
         return pd.Series(np.clip(self.scale.back(numbers), self._range[0], self._range[1]))
 
     def predictor(self) -> str:
-        return self.scale.term.format(_quoted(self.name))
+        return self.scale.term.format(quoted(self.name))
+
+    def as_predictor(self, people: pd.DataFrame) -> np.ndarray:
+        """What its term reads, if that cannot be written as a formula."""
+        return self.scale.forward(floats(people[self.name], "to impute"))
+
+    def pilot(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+        """Rough coefficients, and the residual sd."""
+        if not isinstance(self.scale, BoxCox) or not self.scale.heaps:
+            return least_squares(x, y)
+        fit = scales.tobit(x, y[:, None], self.scale.censored(y))
+        return fit.coefficients[:, 0], float(fit.sd[0])
 
     def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
         sd = float(y.std())
@@ -129,7 +116,7 @@ class Continuous(Covariate):
         return [regression(self.key, labels, x, float(y.mean()), sd, _WIDTH), noise]
 
     def density(self, x: np.ndarray, y: np.ndarray) -> densities.Normal:
-        return densities.Normal(self.key, x, y)
+        return densities.Normal(self.key, x, y, self.scale.censored(y) if isinstance(self.scale, BoxCox) else None)
 
 
 class Discrete(Covariate):
@@ -156,7 +143,7 @@ class Discrete(Covariate):
 
     def predictor(self) -> str:
         coded = self.kind == NOMINAL and len(self.levels) > 2 and pd.api.types.is_numeric_dtype(self.levels)
-        return f"C({_quoted(self.name)})" if coded else _quoted(self.name)
+        return f"C({quoted(self.name)})" if coded else quoted(self.name)
 
     def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
         counts = np.bincount(y.astype(int))
@@ -191,30 +178,12 @@ def _defined(factors: list[str], seen: pd.Series, value: float) -> bool:
     return True
 
 
-def kind_of(name: str, seen: pd.Series, uses: Uses) -> str:
+def discrete_kind(name: str, seen: pd.Series, uses: Uses) -> str | None:
+    """None for a continuous column."""
     if (count := seen.nunique()) < 2:
         raise DataError(f"Column {name!r} is {listing(seen[:1])} wherever it is filled in. Leave it out.")
     if isinstance(seen.dtype, pd.CategoricalDtype):
         return ORDINAL if seen.dtype.ordered and count > 2 else NOMINAL
     if count == 2 or is_text(seen) or uses.as_category(name):
         return NOMINAL
-    if count <= min(_FEW_VALUES, len(seen) / _EACH):
-        return ORDINAL
-    values = floats(seen, "to impute")
-    logs = LOG if values.min() > 0 else LOG1P
-    if uses.as_positive(name) and values.min() > -1:
-        return logs
-
-    def support(kind: str) -> float:
-        numbers = _SCALES[kind].forward(values)
-        return (
-            _SCALES[kind].log_slope(numbers).sum() - len(values) * np.log(numbers.std()) + _CLEARLY * (kind == NORMAL)
-        )
-
-    return max(
-        [NORMAL, ROOT, logs] if values.min() > 0 else [NORMAL, logs] if values.min() == 0 else [NORMAL], key=support
-    )
-
-
-def covariate(name: str, kind: str, seen: pd.Series, uses: Uses) -> Covariate:
-    return Discrete(name, kind, seen) if kind in (NOMINAL, ORDINAL) else Continuous(name, kind, seen, uses)
+    return ORDINAL if count <= min(_FEW_VALUES, len(seen) / _EACH) else None

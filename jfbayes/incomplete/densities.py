@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static
+from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, special, static
 
 
 @pytree
@@ -10,14 +10,17 @@ class Normal:
     name: str = static()
     x: Array  # With a 1 first.
     y: Array
+    censored: Array | None = None  # 1 where the value is known only to be under y, and -1 where over.
 
     def residuals(self, values: Values) -> Array:
         return (self.y - self.x @ values[self.name]) / values[f"{self.name}_sd"]
 
     def log(self, values: Values) -> Array:
-        return -(self.residuals(values) ** 2) / 2 - namespace(values).log(
-            np.sqrt(2 * np.pi) * values[f"{self.name}_sd"]
-        )
+        xp, scores = namespace(values), self.residuals(values)
+        exact = -(scores**2) / 2 - xp.log(np.sqrt(2 * np.pi) * values[f"{self.name}_sd"])
+        if self.censored is None:
+            return exact
+        return xp.where(self.censored == 0, exact, special(values).log_ndtr(self.censored * scores))
 
 
 @pytree

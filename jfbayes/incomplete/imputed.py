@@ -62,7 +62,7 @@ def bind(
     if not (lacking := {name: own for name, own in lacking.items() if name in named or own.any()}):
         return kind(spec, first, choices)
     complete = kind(spec._of_complete_data, replace(filled, notes=first.notes), choices)
-    chain = Chain(filled, lacking, uses, named, choices.imputation.get("kinds", {}))
+    chain = Chain(filled, lacking, uses, named, choices.imputation)
     return ImputedStudy(spec, first, complete, chain, choices, gather)
 
 
@@ -174,5 +174,4 @@ class ImputedStudy(MixedStudy):
         return [*super().notes(), *self.chain.notes(), _ASSUMED]
 
     def choices(self) -> Choices:
-        kinds = {own.name: own.kind for own in self.chain.covariates}
-        return super().choices()._replace(imputation={"level": self.level, "kinds": kinds})
+        return super().choices()._replace(imputation={"level": self.level} | self.chain.choices())

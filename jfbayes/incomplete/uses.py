@@ -65,7 +65,10 @@ class Uses:
                     self.add(f"I({text})")
         for text in (spec.population_ratio or "1", *formulas):
             self.add(text)
-        rates = spec._rates
+        self.rates = rates = spec._rates
+        ends = (getattr(getattr(spec, "ascertainment", None), end, None) for end in ("start", "stop"))
+        self.window = [name for name in ends if isinstance(name, str)]
+        self.barred |= dict.fromkeys(self.window, "it is an end of the window of ascertainment")
         self.barred |= dict.fromkeys([rates] if isinstance(rates, str) else getattr(rates, "columns", ()), _LIFE_TABLE)
         self.barred = {find_column(frame, name, "the model"): reason for name, reason in self.barred.items()}
 

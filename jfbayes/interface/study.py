@@ -38,7 +38,7 @@ class Choices(NamedTuple):
     origin: float | None = None
     knots: Mapping[str, Sequence[float]] = {}
     priors: Mapping[str, DefaultPrior] = {}
-    imputation: Mapping[str, Any] = {}  # The "kinds" of the covariates' models by column, and the rule's "level".
+    imputation: Mapping[str, Any] = {}  # The covariates' models, as `Chain.choices` gives them, and the "level".
 
 
 OPEN = Choices()

@@ -189,10 +189,10 @@ def test_it_is_saved_whole_and_simulates_from_its_own_summary(rng, tmp_path):
         (np.arange(60) % 4, "C(x)", ": logistic"),
         (np.arange(60) % 2 == 0, "x", ": logistic"),
         (pd.Categorical(list("lmh" * 20), list("lmh"), ordered=True), "x", "ordinal logistic"),
-        (np.exp(np.linspace(-3, 3, 60)), "x", "log-normal"),
-        (np.linspace(0.1, 2, 60) ** 3, "x", "normal in its cube root"),
+        (np.exp(np.linspace(-3, 3, 60)), "x", "Box-Cox transformation, given no predictors, and kept at least 0.055"),
+        (-np.exp(np.linspace(-3, 3, 60)), "x", "and at most -0.055"),
         (np.linspace(1, 2, 60), "I(1 / x)", "log-normal"),
-        (np.linspace(0, 9, 60)[::-1], "sqrt(x)", "normal in log(1 + x), given no predictors, and kept at least 0."),
+        (np.linspace(0, 9, 60)[::-1], "sqrt(x)", "Box-Cox transformation, given no predictors, and kept at least 0"),
         (
             np.linspace(-1, 2, 60),
             "bs(x, df=4)",
@@ -207,15 +207,10 @@ def test_each_kind_of_column_gets_a_model_that_suits_it(rng, values, formula, ki
     assert np.isfinite(study.pointwise(study.layout.forward(np.full(study.layout.size, 0.1))[0])).all()
 
 
-def test_a_skewed_covariate_has_a_density_in_its_own_units_and_no_absurd_value(rng):
-    frame = cohorts.table(rng, 60, x=blanked(np.linspace(0.1, 2, 60) ** 3, 7))
-    found = by_subject(model(), frame, NORMAL)
-    rows = cohorts.records(frame).dropna()
-    x = rows["x"]
-    density = stats.norm.pdf(np.cbrt(x), 0.1, 0.9) * x ** (-2 / 3) / 3
-    np.testing.assert_allclose(found[rows.index], np.log(density * likelihood(rows, 0.7 * x, -0.5 * x)))
-    study = model()._bind(support.events(frame))
-    assert study.copies(study.data).data.frame["x"].between(0, 1.5 * x.max()).all()
+def test_a_skewed_covariate_is_given_no_absurd_value(rng):
+    x = blanked(np.exp(np.linspace(-3, 3, 60)), 7)
+    study = model()._bind(support.events(cohorts.table(rng, 60, x=x)))
+    assert study.copies(study.data).data.frame["x"].between(x.min(), 1.5 * x.max()).all()
 
 
 def test_a_new_patient_may_have_a_count_that_the_fit_never_saw(rng):

@@ -44,9 +44,7 @@ class FrailtyModel(FrailtySpec, Model):
         if not self._imputes:
             return FrailtyStudy(self, data, choices)
         require_suited(self, data)
-        ends = (getattr(self.ascertainment, end, None) for end in ("start", "stop"))
-        barred = {name: "it is an end of the window of ascertainment" for name in ends if isinstance(name, str)}
-        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [self.cure or "1"], barred))
+        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [self.cure or "1"], {}))
 
     def simulate(
         self,
