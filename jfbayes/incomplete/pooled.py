@@ -1,6 +1,7 @@
 """A study of several completed data sets, which differ only in the values that the user imputed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,13 +16,13 @@ from jfbayes.data.spans import repeats
 from jfbayes.errors import DataError, ModelError, counted, listing, quietly, subjects
 from jfbayes.formulas.factors import missing_in
 from jfbayes.hazards.unknown_times.completions import Completions
+from jfbayes.incomplete import levels
 from jfbayes.incomplete.likelihood import Given, Paired
 from jfbayes.incomplete.mixed import MixedStudy, Mixer
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Likelihood
 from jfbayes.interface.study import OPEN, Choices, Study
 from jfbayes.likelihood.arrays import Quantity, pad
-from jfbayes.tables.cells import is_text
 from jfbayes.tables.columns import find_column, fold
 
 _MOST_LEVELS = 10
@@ -36,21 +37,42 @@ def bind(spec: Any, given: Sequence[Any], choices: Choices = OPEN) -> "PooledStu
             f"The list holds a {type(given[0]).__name__}. Read the completed tables first, as in "
             "[jf.read_events(table, ...) for table in tables]."
         )
-    first, sets = None, []
+    sets = []
     for number, source in enumerate(given, 1):
-        try:
-            with quietly():
-                own = spec._bind(data := read_like(given[0], source), choices)
-            if own.imputed or own.data.n_subjects < data.n_subjects:
+        with _in_set(number):
+            sets.append(read_like(given[0], source))
+    sets = levels.spelt_alike(sets)
+    try:
+        return PooledStudy(spec, *_bound(spec, sets, choices))
+    except DataError:  # Some set may lack a level. Any other fault is found again.
+        stand_ins = levels.with_every_level(sets)
+    bound, first = _bound(spec, stand_ins, choices)
+    return PooledStudy(spec, list(map(levels.restored, bound, sets)), first, lent=True)
+
+
+@contextmanager
+def _in_set(number: int) -> Iterator[None]:
+    try:
+        with quietly():
+            yield
+    except DataError as error:
+        raise DataError(f"In completed data set {number}: {error}") from None
+
+
+def _bound(spec: Any, sets: Sequence[Any], choices: Choices) -> tuple[list[Any], Study]:
+    """Each set's data as a study keeps them, and the first set's study."""
+    first, found = None, []
+    for number, data in enumerate(sets, 1):
+        with _in_set(number):
+            study = spec._bind(data, choices)
+            if study.imputed or study.data.n_subjects < data.n_subjects:
                 raise DataError("It still has blanks in the model's covariates. Fill them all in.")
             if first is None:
-                first, choices = own, own.choices()._replace(priors={})
-            _require_alike(first, own)
-        except DataError as error:
-            raise DataError(f"In completed data set {number}: {error}") from None
-        sets.append(own.data)
+                first, choices = study, study.choices()._replace(priors={})
+            _require_alike(first, study)
+        found.append(study.data)
     assert first is not None
-    return PooledStudy(spec, sets, first)
+    return found, first
 
 
 def _require_alike(first: Study, other: Study) -> None:
@@ -61,8 +83,11 @@ def _require_alike(first: Study, other: Study) -> None:
     for name in ("subject", *first.data._ROW_ARRAYS):
         if not np.array_equal(*(np.nan_to_num(getattr(own.data, name)) for own in (first, other))):
             raise DataError(f"Its rows are not those of the first. {_SAME}")
-    if odd := set(first.rows) ^ set(other.rows):
-        raise DataError(f"It and the first differ in the parameters {listing(sorted(odd))}. Give all the same levels.")
+    ours, theirs = ({label for p in study.parameters for label in p.row_labels} for study in (first, other))
+    if odd := ours ^ theirs:
+        raise DataError(
+            f"It and the first differ in the parameters {listing(sorted(odd))}. Merge the rare levels with others."
+        )
 
 
 def _differing(frames: Sequence[pd.DataFrame]) -> dict[str, np.ndarray]:
@@ -118,7 +143,9 @@ class OneSet(Problem):
 class PooledStudy(MixedStudy):
     """Its `data` are blank where the sets disagree, so that nothing can take one set for the whole."""
 
-    def __init__(self, spec: Any, sets: list[Any], complete: Study) -> None:
+    def __init__(self, spec: Any, sets: list[Any], complete: Study, lent: bool = False) -> None:
+        """With `lent`, `complete` has a level from another set, or some set lacks one of the first's."""
+        self._lent = lent
         first, differing = sets[0], _differing([own.frame for own in sets])
         wanted = (*complete.columns(False, True), *complete.dropout_columns(), *complete.optional_columns())
         used = [name for name in differing if fold(name) in map(fold, wanted)]
@@ -167,7 +194,17 @@ class PooledStudy(MixedStudy):
 
     def screen(self) -> list[str]:
         same = "The completed data sets agree in all of the model's covariates, so there is nothing to pool."
-        return super().screen() + [same] * (not self.imputed)
+        return [*super().screen(), *([] if self.imputed else [same]), *self._on_rare_levels()]
+
+    def _on_rare_levels(self) -> Iterator[str]:
+        for name in (name for name, known in self.imputed.items() if known is not None and self._lent):
+            sets = pd.concat([data.frame[name].drop_duplicates() for data in self.completed]).value_counts()
+            if len(rare := sets[(sets > 0) & (sets < len(self.completed))]):
+                yield (
+                    f"Column {name!r} has {listing(rare.index)} in only some of the completed data sets. In the others, "
+                    "a level's effect rests on its prior alone, and maximum likelihood cannot estimate it. Merge it "
+                    "with another level."
+                )
 
     def notes(self) -> list[str]:
         differ = (
@@ -181,6 +218,6 @@ class PooledStudy(MixedStudy):
 
 
 def _levels(values: pd.Series) -> pd.Series | None:
-    if isinstance(values.dtype, pd.CategoricalDtype) or is_text(values) or values.nunique() <= _MOST_LEVELS:
+    if levels.is_factor(values) or values.nunique() <= _MOST_LEVELS:
         return values.drop_duplicates().sort_values().reset_index(drop=True)
     return None

@@ -22,7 +22,9 @@ def _joined(parts: Sequence[Any]) -> Any:
 def mixed(samples: Sequence[Sample]) -> Sample:
     """Each set's chains follow those of the one before."""
     each = {name: [own.settings[name] for own in samples] for name in samples[0].settings}
-    settings = samples[0].settings | {name: max(each[name]) for name in ("quadrature_error", "missed_mode", "warmup")}
+    worst = ("quadrature_error", "missed_mode", "warmup", "target_accept")
+    settings = samples[0].settings | {name: max(each[name]) for name in worst}
+    settings |= {"discarded_divergences": sum(each["discarded_divergences"])}
     settings |= {"imputations": len(samples), "fixed_steps": min(each["fixed_steps"])}
     settings |= {"fixed_paths": sum(bool(own.state and own.state["leaps"]) for own in samples)}
     state = {
@@ -43,9 +45,8 @@ def apart(sample: Sample) -> list[Sample]:
         chains = slice(number * size, (number + 1) * size)
         own = {name.partition("_")[2]: array for name, array in state.items() if name.startswith(f"{number}_")}
         values, statistics = ({name: array[chains] for name, array in side.items()} for side in sample[:2])
-        return Sample(
-            values, statistics, sample.settings, None if sample.latent is None else sample.latent[chains], own
-        )
+        settings = sample.settings | ({"discarded_divergences": 0} if number else {})  # The total is counted once.
+        return Sample(values, statistics, settings, None if sample.latent is None else sample.latent[chains], own)
 
     return [one(number) for number in range(count)]
 

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
+from jfbayes.inference import pooling
+from jfbayes.inference.sampling.samples import Sample
 from tests import support
 from tests.incomplete.cohorts import flat
 
@@ -83,6 +85,51 @@ def test_what_does_not_pool_is_refused(pooled, frames, sets):
     for call in (pooled.frailty_test, lambda: pooled.accuracy(landmark=1, horizon=1, folds=2)):
         with pytest.raises(jf.ModelError, match="not supported for completed data sets"):
             call()
+
+
+@pytest.mark.parametrize("formula", ["g", "x + strata(g)", "x + (1 | g)", "x + I(g == 'z')"])
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_the_spelling_of_a_level_or_a_column_makes_no_difference(frames, formula, kind):
+    rank, model = pd.factorize(frames[0]["id"])[0], support.shared(recurrent=flat(formula))
+    first, second = (frames[k].assign(g=np.array(list("abcdz"))[np.where(rank % 4, rank, k + 3) % 5]) for k in (0, 1))
+    first, others = first.astype({"g": kind}), second.assign(g=second["g"].replace("z", "Z")).astype({"g": kind})
+    found = []
+    for other in (second.astype({"g": kind}), others, others.rename(columns={"g": "G", "x": "X"})):
+        study = model._studied([support.events(first), support.events(other)])
+        values = study.layout.forward(np.linspace(-1, 1, study.layout.size))[0]
+        found.append(study.pointwise(values))
+        np.testing.assert_allclose(found[-1], np.mean([each.pointwise(values) for each in study.problems()], axis=0))
+        assert set(study.imputed["g"]) == set("abcdz")
+    np.testing.assert_array_equal(found[1:], found[:1] * 2)
+
+
+@pytest.mark.parametrize("term, names", [("g", ["b", "c", "a"]), ("g", ["a", "b", "c"]), ("C(g)", [1, 2, 3])])
+def test_a_level_may_occur_in_only_one_set(frames, term, names, tmp_path):
+    rank, model = pd.factorize(frames[0]["id"])[0], support.shared(recurrent=flat(term))
+    codes = [np.where((rank < 6) & (k == 1), 2, rank % 2) for k in range(3)]
+    study = model._studied([support.events(frames[0].assign(g=np.take(names, each))) for each in codes])
+    values = study.values({"recurrent": [0.3, -0.5], "recurrent_log_rate": 0.0, "theta": 1.0})
+    for each, problem in zip(codes, study.problems(), strict=True):
+        shift = np.array([0, 0.3, -0.5])[np.argsort(np.argsort(names))][each]
+        plain = {"recurrent": 1.0, "recurrent_log_rate": 0.0, "theta": 1.0}
+        expected = MODEL.log_likelihood(support.events(frames[0].assign(x=shift)), plain)
+        np.testing.assert_allclose(problem.pointwise(values), expected)
+    with pytest.warns(jf.JfbayesWarning, match="in only some of the completed data sets"):
+        fit = model.optimize(list(study.completed))
+    pd.testing.assert_frame_equal(jf.load(fit.save(tmp_path / "fit.nc")).imputed(), fit.imputed())
+    assert fit.converged
+
+
+def test_every_sets_discarded_divergences_count_once():
+    def run(discarded):
+        settings = dict.fromkeys(["quadrature_error", "missed_mode", "warmup", "fixed_steps", "target_accept"], 0)
+        return Sample(
+            {"a": np.zeros((1, 2))}, {"lp": np.zeros((1, 2))}, settings | {"discarded_divergences": discarded}
+        )
+
+    mixed = pooling.mixed([run(0), run(3), run(4)])
+    assert mixed.settings["discarded_divergences"] == 7
+    assert pooling.mixed(pooling.apart(mixed)).settings["discarded_divergences"] == 7
 
 
 def test_marker_models_take_a_list_too(rng):

@@ -51,7 +51,7 @@ def estimate(study: PooledStudy, method: Literal["map", "mle"], executor: Execut
     if executor is None:
         optima = (estimation.estimate(problem, method) for problem in study.problems())
         return pooling.by_rubins_rules(study, list(if_slow(optima, "Fitting the data sets", len(study.completed))))
-    task = partial(unforked, os.getpid(), _estimate, study.spec, study.completed[0], study.choices())
+    task = partial(unforked, os.getpid(), _estimate, study.spec, study.complete.data, study.choices())
     futures = [executor.submit(partial(task, data, method)) for data in study.completed]
     try:
         return pooling.by_rubins_rules(study, [future.result() for future in futures])

@@ -73,6 +73,10 @@ def _sampled(fit: Any, sample: Sample, account: Account) -> None:
             f"Each set's posterior was sampled in {counted(chains // sets, 'chain')} of {counted(draws, 'draw')}, by "
             f"{series(ways)}{account.cite(*works)}, from seed {settings['seed']}, and the draws were mixed"
         )
+        if discarded := settings["discarded_divergences"]:
+            account.say(
+                f"First runs had {counted(discarded, 'divergence')} in all, and were repeated with smaller steps"
+            )
         return _convergence(fit, account)
     if settings["algorithm"] not in ("nuts", "laplace") or settings.keys() - _KNOWN_SETTINGS:
         return account.say(f"The draws were made by: {fit._method()['method']}")
