@@ -3,7 +3,8 @@
 The cohort is the survivors of a source population, so no covariate's model is exactly right in the sample.
 
 The pass mark, for every parameter in `continuous` and `categorical`: under "impute" the bias is under 3 Monte Carlo
-errors and the coverage within 3 of 95%, and under "drop" some bias is over 5. The skewed scenarios have no mark.
+errors and the coverage within 3 of 95%, and under "drop" some bias is over 5. In the skewed scenarios, the bias of both
+of x's coefficients under "impute" is under 3 Monte Carlo errors.
 """
 
 from functools import partial
@@ -26,8 +27,13 @@ def covariate(rng, kind, z):
         return np.array(list("abc"))[level], {"x[T.b]": (level == 1, 1), "x[T.c]": (level == 2, 2)}
     if kind == "continuous":
         x = 0.5 * z + rng.normal(size=len(z))
-    else:  # The skewness is 1.4. Once centred it cannot be taken for log-normal.
+    elif kind == "skewed-log-normal":  # The skewness is 2.6.
+        x = rng.lognormal(0.3 * z, 0.65)
+    else:  # The skewness is 1.4.
         x = rng.gamma(2, np.exp(0.3 * z) / 2**0.5) - 1.65 * (kind == "skewed-centred")
+        if kind == "skewed-zeros":
+            x *= rng.random(len(z)) < expit(0.3 + 0.6 * z)
+        x = 10 - x if kind == "skewed-left" else x
     return x, {"x": (x, 1)}
 
 
@@ -56,7 +62,15 @@ def replicate(kind, rng, size=500):
     return fitting.estimates({"complete": model}, complete, truth) + fitting.estimates(others, blanks, truth)
 
 
-KINDS = ("continuous", "categorical", "skewed-positive", "skewed-centred")
+KINDS = (
+    "continuous",
+    "categorical",
+    "skewed-positive",
+    "skewed-centred",
+    "skewed-zeros",
+    "skewed-left",
+    "skewed-log-normal",
+)
 STUDY = Study(
     "missing", {kind: partial(replicate, kind) for kind in KINDS}, performance.tabulate, 100, costly=KINDS[2:]
 )
