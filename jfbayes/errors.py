@@ -3,12 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 # Unlike the warnings module's filters, this belongs to one thread, so another can never leave it set.
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
@@ -45,6 +46,12 @@ def quietly() -> Iterator[list[str]]:
         yield held
     finally:
         _held_back.reset(token)
+
+
+def as_quiet(task: Callable[..., T]) -> Callable[..., T]:
+    """The task for another thread, in which its warnings go where this thread's do now."""
+    context = copy_context()
+    return lambda *arguments: context.copy().run(task, *arguments)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -90,7 +90,7 @@ def with_every_level(sets: Sequence[Any]) -> list[Any]:
                     for lender, row in zip(*np.nonzero(codes[places] == level), strict=True):
                         moved = np.where(subject == subject[row], places[lender], rows)
                         if np.isin(codes[rows], codes[moved]).all():  # No other level may be lost.
-                            rows = moved  # noqa: PLW2901
+                            rows = moved
                             break
                 frame[name] = pooled.take(rows).array
         return frames

@@ -201,9 +201,9 @@ class PooledStudy(MixedStudy):
             sets = pd.concat([data.frame[name].drop_duplicates() for data in self.completed]).value_counts()
             if len(rare := sets[(sets > 0) & (sets < len(self.completed))]):
                 yield (
-                    f"Column {name!r} has {listing(rare.index)} in only some of the completed data sets. In the others, "
-                    "a level's effect rests on its prior alone, and maximum likelihood cannot estimate it. Merge it "
-                    "with another level."
+                    f"Column {name!r} has {listing(rare.index)} in only some of the completed data sets. In the "
+                    "others, a level's effect rests on its prior alone, and maximum likelihood cannot estimate it. "
+                    "Merge it with another level."
                 )
 
     def notes(self) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jfbayes.forks import claim_compiler
 from jfbayes.inference.cache import use_disk_cache
-from jfbayes.inference.forks import claim_compiler
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array
 

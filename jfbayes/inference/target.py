@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from jfbayes.forks import claim_compiler
 from jfbayes.inference.layout import Layout
 from jfbayes.likelihood.arrays import Array, Values, pytree, static
 from jfbayes.likelihood.parameters import REAL, Part
@@ -112,9 +113,15 @@ def _from_prior(layout: Layout, keys: Array) -> dict[str, Array]:
 
 
 def draw_prior(layout: Layout, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    claim_compiler()
     return jax.tree.map(np.asarray, _from_prior(layout, jax.random.split(jax.random.key(rng.integers(2**32)), draws)))
 
 
 @jax.jit
-def log_priors(layout: Layout, draws: Values) -> dict[str, Array]:
+def _log_priors(layout: Layout, draws: Values) -> dict[str, Array]:
     return jax.vmap(layout.log_priors)(draws)
+
+
+def log_priors(layout: Layout, draws: Values) -> dict[str, Array]:
+    claim_compiler()
+    return _log_priors(layout, draws)

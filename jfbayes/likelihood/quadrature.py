@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfbayes.forks import claim_compiler
 from jfbayes.likelihood.arrays import BLOCK, Array, constant, iterate, namespace
 from jfbayes.likelihood.integrand import Integrand, Table
 
@@ -165,6 +166,7 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
     """Serve NumPy arrays of any length with one compiled size."""
+    claim_compiler()
     result, (leaves, structure) = np.empty(len(needed)), jax.tree.flatten(f)
     spread = None if spread is None else np.float64(spread)
     for i in range(0, len(needed), _HOST_SIZE):

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfbayes.inference.cache import use_disk_cache
+from jfbayes.inference.compiling import prepare
 from jfbayes.likelihood.arrays import Array, namespace
 
 NODES = 24
@@ -139,7 +139,7 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
     compiled = nodes * lanes * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
     solve, width = (_compiled, _LANES) if compiled else (_plain, 4 * _LANES)
     if compiled:
-        use_disk_cache()
+        prepare()
     blocks = [slice(first, min(first + width, lanes)) for first in range(0, lanes, width)]
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     started = [

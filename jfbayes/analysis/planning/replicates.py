@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import limits
-from jfbayes.errors import ModelError, require_count, warn
-from jfbayes.inference.forks import ForkError, unforked
+from jfbayes.errors import ModelError, as_quiet, require_count, warn
+from jfbayes.forks import ForkError, unforked
 from jfbayes.tables.paths import located
 from jfbayes.tables.writing import atomically
 
@@ -67,7 +67,8 @@ def run_tasks(
         for key in waiting:
             finish(key, _attempt(*tasks[key]))
     else:
-        futures: dict[Future, str] = {executor.submit(_attempt, *tasks[key]): key for key in waiting}
+        attempt = as_quiet(_attempt) if isinstance(executor, ThreadPoolExecutor) else _attempt
+        futures: dict[Future, str] = {executor.submit(attempt, *tasks[key]): key for key in waiting}
         try:
             for future in as_completed(futures):
                 finish(futures[future], future.result())

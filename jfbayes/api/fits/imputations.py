@@ -5,9 +5,9 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Literal
 
+from jfbayes.forks import unforked
 from jfbayes.incomplete.pooled import OneSet, PooledStudy
 from jfbayes.inference import pooling
-from jfbayes.inference.forks import unforked
 from jfbayes.inference.optimisation import estimation
 from jfbayes.inference.optimisation.estimation import Optimum
 from jfbayes.inference.progress import Progress, if_slow

@@ -21,6 +21,7 @@ from jfbayes.api.models import power
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.errors import ModelError, require_choice, require_count, subjects, warn
+from jfbayes.forks import claim_compiler
 from jfbayes.formulas.r_habits import refuse_factors_as_numbers
 from jfbayes.incomplete import pooled
 from jfbayes.inference import target
@@ -235,6 +236,7 @@ class Model(Spec):
         study = self._bind(data)
         _refuse_weights(study)
         study.target(frailties)
+        claim_compiler()
         return target.numpyro_model(
             study.layout, study.likelihood, study.latent_name if frailties == "latent" else None
         )

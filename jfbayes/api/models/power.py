@@ -22,7 +22,7 @@ from jfbayes.analysis.planning.replicates import digest, replicate
 from jfbayes.analysis.planning.trials import END, Design
 from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import DataError, ModelError, quietly, require_choice, require_count, suggestion, warn
-from jfbayes.inference.forks import unforked
+from jfbayes.forks import unforked
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.storage import codec
 from jfbayes.tables.columns import find_column

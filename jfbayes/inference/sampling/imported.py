@@ -25,6 +25,7 @@ _REMEDY = "Give the draws of this model's to_numpyro, with the same data."
 
 
 def from_numpyro(problem: Problem, source: Any) -> Sample:
+    compiling.prepare()
     layout = problem.target("marginal").layout
     given, statistics, origin = _unpack(source)
     sites, shapes = _shapes(problem)
@@ -145,7 +146,6 @@ def _totals(structure: Any, arrays: list[Array], values: Values) -> Array:
 
 
 def _log_likelihood(problem: Problem, values: Arrays) -> np.ndarray:
-    compiling.prepare()
     arrays, structure = jax.tree.flatten(problem.likelihood)
     return np.asarray(_totals(structure, arrays, values))
 

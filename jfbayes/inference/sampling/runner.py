@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.errors import ModelError
+from jfbayes.forks import unforked
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.forks import unforked
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts
 from jfbayes.inference.sampling.chain import Chain, Metric, Run, advance

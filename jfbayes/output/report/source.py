@@ -9,6 +9,7 @@ import numpy as np
 
 from jfbayes.analysis import wording
 from jfbayes.errors import DataError, ModelError, quietly
+from jfbayes.forks import ForkError
 from jfbayes.formulas import reading
 from jfbayes.formulas.reading import Factor
 from jfbayes.interface.account import Account
@@ -63,6 +64,8 @@ def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
     with quietly() as notes:
         try:
             blocks = make()
+        except ForkError:
+            raise
         except (ModelError, DataError) as error:
             blocks = [note(f"Not shown. {error}")]
     return [*blocks, *(note(f"Note: {source.relabelled(text)}") for text in dict.fromkeys(notes))]

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable
-from functools import cache
 from typing import Any
+
+from jax._src import xla_bridge
 
 from jfbayes.errors import ModelError
 
 _IMPORTED_BY = os.getpid()
-_first_user = cache(os.getpid)
+_state = {"used": False, "inherited": False}  # Whether JAX has started, and whether it did so in a parent.
 
 
 class ForkError(ModelError):
@@ -17,7 +18,7 @@ class ForkError(ModelError):
 
 def _refusal() -> ForkError:
     return ForkError(
-        "This executor forks its workers, and JAX hangs in a forked process. "
+        "This process is a fork, as some executors' workers are, and JAX hangs in a forked process. "
         'Use ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
     )
 
@@ -30,6 +31,16 @@ def unforked(caller: int, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def claim_compiler() -> None:
-    """A user's own task may run in a fork, and is refused only if both it and its parent compile."""
-    if _first_user() != os.getpid():
+    """Comes before any compiled code is run. A user's task in a fork is refused only if its parent had used JAX."""
+    if _state["inherited"]:
         raise _refusal()
+    _state["used"] = True
+
+
+def _before_fork() -> None:
+    """The user's own JAX counts too. There is no public way to ask whether it has started."""
+    _state["used"] |= getattr(xla_bridge, "backends_are_initialized", bool)()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=lambda: _state.update(inherited=_state["used"]))
