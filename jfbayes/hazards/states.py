@@ -1,5 +1,6 @@
 """The counts of previous events on which rates depend, as a finite set of states."""
 
+import threading
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import product
@@ -17,6 +18,7 @@ from jfbayes.interface.replicator import MOST_EVENTS
 from jfbayes.likelihood.process import Covariates
 
 State = tuple[int, ...]
+_GROWING = threading.Lock()  # A check's threads share a table of covariates, which grows as states are reached.
 
 
 class States:
@@ -109,6 +111,8 @@ class CovariatesByState:
     def __call__(self, counts: dict[str, np.ndarray], rows: np.ndarray) -> Covariates:
         states = self._states.of(counts)
         _, first, which = np.unique(np.ravel_multi_index(states.T, self._states.most + 1), True, True)
-        places = np.array([self._place(tuple(state)) for state in states[first].tolist()])
-        assert self._table is not None
-        return self._table.take(places[which] + rows)
+        with _GROWING:
+            places = np.array([self._place(tuple(state)) for state in states[first].tolist()])
+            table = self._table
+        assert table is not None
+        return table.take(places[which] + rows)
