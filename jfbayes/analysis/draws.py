@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfbayes import limits
-from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.errors import ModelError, as_quiet, require_count, warn
 from jfbayes.inference.compiling import cores
 from jfbayes.inference.problem import SOURCE
 from jfbayes.inference.progress import if_slow
@@ -121,7 +121,7 @@ class Draws:
         with ThreadPoolExecutor(workers) as pool:  # A few at a time, so that Ctrl-C has little to wait for.
             waiting = deque[Future]()
             for first in firsts[1:]:
-                waiting.append(pool.submit(made, first))
+                waiting.append(pool.submit(as_quiet(made), first))
                 if len(waiting) > workers:
                     yield from waiting.popleft().result()
             for future in waiting:

@@ -13,7 +13,7 @@ from jfbayes.analysis.checks.refitting import Refitting
 from jfbayes.analysis.checks.residuals import Examined, Scales
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.analysis.draws import Draws
-from jfbayes.errors import DataError, ModelError, quietly, subjects, warn
+from jfbayes.errors import DataError, ModelError, as_quiet, quietly, subjects, warn
 from jfbayes.inference.compiling import cores
 from jfbayes.inference.progress import if_slow
 from jfbayes.interface.replicator import MOST_EVENTS, Outcome
@@ -91,7 +91,7 @@ class Replicates:
             yield unwarned(0)
             executor = ThreadPoolExecutor(min(cores(), max(_HELD // self._size, 2)))
             try:
-                yield from executor.map(unwarned, range(1, count))
+                yield from executor.map(as_quiet(unwarned), range(1, count))
             finally:
                 executor.shutdown(cancel_futures=True)
 
