@@ -9,7 +9,6 @@ import pandas as pd
 
 from jfbayes.data import mortality
 from jfbayes.data.spans import Spans
-from jfbayes.errors import ModelError
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.bound_hazard import Table
@@ -195,29 +194,44 @@ class LinkedOutlook(EngineOutlook):
         return 7e5 + 2 * self.work()
 
     def trajectory(self, times: np.ndarray, marker: str, survivors: bool) -> Curves:
-        if self.people.leaving is not None:
-            raise ModelError("after_dropout= changes the rates of events and of death, and says nothing of a marker.")
-        joint, count = self.rates.study, self.people.size
-        own = joint.trajectories[marker]
-        paths = _paths(joint, self.people, [own])
-        bases = own.path.value(paths, np.arange(count), np.broadcast_to(times, (count, times.shape[1])))
-        random = bases.random
-        slopes = np.zeros((len(joint.effect_labels()), *random.T.shape[1:]))
-        slopes[own.effects] = random.T / own.spread  # On a scale like a log rate's, by which the rule is chosen.
-        scaled = self.rates.at_points(lambda values: Affine(bases.level(values, marker).T / own.spread, slopes))
         if survivors:
             run = self._levels(times, ())
+        elif self.people.leaving is not None:  # Nobody dies, but people still have events and leave.
+            run = self._system(self.grid(times, ()), (), self._starts)
+            run.moves = tuple(tuple(move for move in moves if move.to is not None) for moves in run.moves)
+            self._passes[marker, run] = run
         else:
-            run = self._passes.setdefault(marker, Pass(TimeGrid.through(self.start, times), count, self._starts))
+            run = self._passes.setdefault(
+                marker, Pass(TimeGrid.through(self.start, times), self.people.size, self._starts)
+            )
             run.moves = ((),) * len(self.space.order)
 
-        def means(batch: Batch, points: range) -> np.ndarray:
-            by_draw = {name: draws[:, None] for name, draws in batch.stack.items()}
-            return own.response(by_draw).mean(scaled(batch, points).astype(float) * own.spread)
+        def mean_in(state: State) -> int:
+            left = state.left and self.people.leaving is not None and self.people.leaving.frame is not None
+            return run.series(
+                (marker, left), lambda: Source(at_wanted(self._means(marker, times, left), run.grid), None)
+            )
 
-        mean, places = run.series(marker, lambda: Source(at_wanted(means, run.grid), None)), range(len(run.moves))
-        total, alive = (run.read(Term(Read.END, place, *own) for place in places) for own in ([mean], []))
+        total = run.read([Term(Read.END, place, mean_in(state)) for place, state in enumerate(self.space.order)])
+        alive = run.read(Term(Read.END, place) for place in range(len(run.moves)))
         return lambda batch: np.stack([total.at(batch) / alive.at(batch), alive.at(batch)])
+
+    def _means(self, name: str, times: np.ndarray, left: bool) -> Series:
+        """A marker's mean at each point. The instant of a change in a Schedule belongs to the row before."""
+        joint, count = self.rates.study, self.people.size
+        marker = joint.trajectories[name]
+        paths = _paths(joint, self.people.in_state(State(left=left)), [marker])
+        bases = marker.path.value(paths, np.arange(count), np.broadcast_to(times, (count, times.shape[1])), before=True)
+        slopes = np.zeros((len(joint.effect_labels()), *bases.random.T.shape[1:]))
+        # On a scale like a log rate's, by which the rule is chosen.
+        slopes[marker.effects] = bases.random.T / marker.spread
+        scaled = self.rates.at_points(lambda values: Affine(bases.level(values, name).T / marker.spread, slopes))
+
+        def means(batch: Batch, points: range) -> np.ndarray:
+            by_draw = {key: draws[:, None] for key, draws in batch.stack.items()}
+            return marker.response(by_draw).mean(scaled(batch, points).astype(float) * marker.spread)
+
+        return means
 
 
 def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> Paths:

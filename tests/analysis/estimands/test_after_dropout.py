@@ -95,6 +95,25 @@ def test_a_linked_leaver_takes_the_controls_trajectory(rng):
     assert_mean(np.where(staying < leaves, staying, leaves + later) > END, found)
 
 
+def test_a_leavers_marker_jumps_to_the_controls_trajectory(rng):
+    flat = jf.Exponential()
+    hazards = {"terminal": jf.Hazard("value(y)", flat), "dropout": jf.Hazard("value(y)", flat)}
+    model = jf.JointModel({"y": jf.Marker("y ~ x", "1")}, **hazards, origin=0)
+    values = {"y": [0.0, -1.0], "y_sigma": 0.5, "y_sd": [0.8], "terminal": [0.7], "dropout": [0.5]}
+    values |= {"terminal_log_rate": -1.5, "dropout_log_rate": -1.0}
+    fit = known(model, model.simulate({"x": [0, 1] * 20}, values, time="t", visits=[0, 1], stop=END, seed=1), values)
+    b = rng.normal(0, 0.8, SIZE)
+    leaves, staying, later = rng.exponential(np.exp([1 - 0.5 * (b - 1), 1.5 - 0.7 * (b - 1), 1.5 - 0.7 * b]))
+    marker, alive = b - (leaves > 2), np.where(staying < leaves, staying, leaves + later) > 2
+    for among, sample in {"population": marker, "survivors": marker[alive]}.items():
+        found = value(fit.trajectory(times=[0, 2], among=among, treatment="x", after_dropout="control"))
+        assert_mean(sample, found[3])
+        plain = value(fit.trajectory(times=[0, 2], among=among, treatment="x"))
+        np.testing.assert_allclose(found[:3], plain[:3], atol=5e-4)
+    doubled = np.where(staying < leaves, staying, leaves + (staying - leaves) / 2) > 2
+    assert_mean((b - 1)[doubled], value(fit.trajectory(times=2, among="survivors", treatment="x", after_dropout=2))[1])
+
+
 def test_a_tipping_point_is_where_the_contrasts_interval_reaches_no_effect(data):
     fit = MODEL.optimize(data)
     result = fit.tipping_point("x", END, draws=30)

@@ -38,9 +38,9 @@ class Trajectory:
     span: float
     centre: Centre | None
 
-    def value(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> Bases:
-        """As a visit would measure it: under the covariates that it records."""
-        return self._bases(paths, person, self._columns(paths, paths.row(person, times), times))
+    def value(self, paths: Paths, person: np.ndarray, times: np.ndarray, *, before: bool = False) -> Bases:
+        """As a visit would measure it: under the covariates that it records, or those that held just `before`."""
+        return self._bases(paths, person, self._columns(paths, paths.row(person, times, before=before), times))
 
     def link(self, link: Link, paths: Paths, person: np.ndarray, times: np.ndarray) -> Bases:
         """From the left, like everything else that a hazard depends on."""

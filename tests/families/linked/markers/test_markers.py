@@ -103,6 +103,9 @@ def test_curves_follow_a_plan_of_doses_and_average_over_a_new_centre(rng):
     m = person.value(2.0) @ clinic.EFFECTS
     grade = 0.5 * special.expit(m) + 0.5 * special.expit(m - 0.7) + 2 * special.expit(m - 1.9)
     assert fit.trajectory(schedule, 2.0)["estimate"].item() == pytest.approx(clinic.PRIOR @ grade, abs=ERROR)
+    for instant in plan["t"].iloc[1:]:  # It belongs to the row before.
+        before, at = fit.trajectory(schedule, [instant - 1e-9, instant])["estimate"]
+        assert at == pytest.approx(before, abs=1e-5)
 
     rows = pd.DataFrame({"id": 0, "t": [0, 1], "dose": 1, "days": 1, "y": 3, "entry": 0, "exit": 1, "site": None})
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
