@@ -53,7 +53,7 @@ def _batch(
 ) -> Any:
     """As `nuts.transitions`, and then what the model gave at the last end. Guided ones need no `forces`."""
     angle, target = _TURN / metric.leaps, structure.unflatten(arrays)
-    kick, depth = jnp.where(metric.guide.any(), 0.0, angle / 2), jnp.floor(jnp.log2(metric.leaps)) + 1
+    kick, depth = jnp.where(metric.guide.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
 
     def leap(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         y, _, force, momentum, _ = current

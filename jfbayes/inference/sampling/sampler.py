@@ -192,7 +192,11 @@ def _finish(
     latent = samples.latent_values(problem, objective.target, everything)
     if earlier is not None and earlier.state is not None:
         z = np.hstack([earlier.state["coordinates"], z])
-        statistics = {name: np.hstack([earlier.statistics[name], new]) for name, new in statistics.items()}
+        statistics = {
+            name: np.hstack([earlier.statistics[name], new])
+            for name, new in statistics.items()
+            if name in earlier.statistics
+        }
         latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
     ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
     state = {name: np.asarray(array) for name, array in metric._asdict().items()} | ends | {"coordinates": z}

@@ -49,6 +49,7 @@ def test_nuts_can_be_asked_for_by_name(tmp_path):
     data, exact = conjugate(15)
     fit = MODEL.sample(data, sampler="nuts", checkpoint=tmp_path, **QUIET)
     assert "NUTS" in repr(fit) and "HMC" not in repr(fit)
+    assert fit.idata["posterior"].attrs["sampler"] == "nuts" and fit.idata["sample_stats"]["tree_depth"].min() >= 1
     assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy(), exact, (0.05, 0.5, 0.95))
     with pytest.raises(jf.ModelError, match="sampler='nuts', not 'auto'"):
         MODEL.sample(data, checkpoint=tmp_path, **QUIET)
@@ -91,6 +92,9 @@ def test_a_fixed_path_resumes_and_extends_to_the_same_draws(tmp_path):
         model.sample(data, draws=700, checkpoint=tmp_path / "run", **QUIET),
     ):
         assert fit.summary().equals(whole.summary())
+        attributes = fit.idata["posterior"].attrs
+        assert (attributes["sampler"], attributes["algorithm"]) == ("fixed_path_hmc", "nuts")
+        assert "tree_depth" not in fit.idata["sample_stats"]
 
 
 def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
