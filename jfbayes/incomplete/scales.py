@@ -81,7 +81,7 @@ class BoxCox(NamedTuple):
     @classmethod
     def of_saved(cls, saved: dict) -> Self:
         floor, ceiling = (saved[end] and Bound(**saved[end]) for end in ("floor", "ceiling"))
-        return cls(**saved | {"floor": floor, "ceiling": ceiling})
+        return cls(saved["power"], saved["zero"], saved["unit"], floor, ceiling)
 
     def saved(self) -> dict:
         return self._asdict() | {end: bound and bound._asdict() for end, bound in self._ends.items()}

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jfbayes import limits
 from jfbayes.errors import ModelError, listing
 from jfbayes.inference import layout
 from jfbayes.inference.layout import Layout
@@ -91,6 +92,10 @@ class Problem(Parametrised, ABC):
             raise ModelError(
                 'frailties="latent" is not supported with weights: a weight is a power of the marginal likelihood, '
                 "and a power of the joint density is another model. Leave it out."
+            )
+        if chosen.size * len(self.likelihood.real) > limits.CELLS_ON_REQUEST:  # The sandwich holds every score.
+            raise ModelError(
+                "The weighted fit has too many parameters and subjects for its scores. Use a Spline() baseline."
             )
         return Target(
             chosen, self.likelihood, purpose, np.pad(self.weights, (0, len(self.likelihood.real) - len(self.weights)))

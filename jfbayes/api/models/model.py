@@ -47,12 +47,17 @@ class Model(Spec):
         """Of one data set, or of a list of completed ones."""
         return pooled.bind(self, data, choices) if isinstance(data, list | tuple) else self._bind(data, choices)
 
-    def _screened(self, data: Any, purpose: Purpose | None = None) -> tuple[Study, list[str]]:
+    def _screened(
+        self, data: Any, purpose: Purpose | None = None, require_room: Callable[[Study], None] | None = None
+    ) -> tuple[Study, list[str]]:
+        """`require_room` refuses what is over a limit, before any trial fit is made."""
         study = self._studied(data)
         visits = getattr(study.data, "visits", None)
         for table in (study.data, visits) if visits else (study.data,):
             refuse_factors_as_numbers(" ".join(self.outline().values()), table.frame)  # The outline has every formula.
         cautions = study.screen()
+        if require_room is not None:
+            require_room(study)
         if purpose is not None:
             study, coarse = study.tuned(purpose)
             cautions += coarse
@@ -125,11 +130,14 @@ class Model(Spec):
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise ModelError(f"target_accept must lie between 0 and 1, such as 0.95, not {target_accept!r}.")
         require_executor(executor)
-        study, cautions = self._screened(data, "marginal")
+
+        def require_room(study: Study) -> None:
+            size = study.layout.size + study.target(frailties or study.form).latent_size
+            steps = max(draws, warmup or 0) * chains * (len(study.completed) or 1)
+            require_cells(steps * size, "The chains", "Use fewer draws, and marginal frailties.")
+
+        study, cautions = self._screened(data, "marginal", require_room)
         form = frailties or study.form
-        size = study.layout.size + study.target(form).latent_size
-        steps = max(draws, warmup or 0) * chains * (len(study.completed) or 1)
-        require_cells(steps * size, "The chains", "Use fewer draws, and marginal frailties.")
         kept = None if checkpoint is None else Checkpoint(checkpoint)
         seed = _seed(kept.seed if kept and seed is None else seed)
         options = sampling.Options(
@@ -157,8 +165,10 @@ class Model(Spec):
         """
         require_count("draws", draws, 100, limits.DRAWS)
         _refuse_list(data)
-        seed, (study, cautions) = _seed(seed), self._screened(data, "marginal")
-        require_cells(draws * study.layout.size, "The draws", "Use fewer.")
+        seed = _seed(seed)
+        study, cautions = self._screened(
+            data, "marginal", lambda study: require_cells(draws * study.layout.size, "The draws", "Use fewer.")
+        )
         with Progress(progress) as bar:
             sample = importance.approximate(study, draws, seed, bar)
         return Posterior(study, tuple(cautions), sample)._announced()

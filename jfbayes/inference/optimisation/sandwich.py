@@ -4,8 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from jfbayes import limits
-from jfbayes.errors import ModelError
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes, optimizer
 
@@ -19,10 +17,6 @@ def correction(objective: Objective, z: np.ndarray, root: np.ndarray) -> np.ndar
     """
     target = objective.target
     assert target.weights is not None
-    if len(z) * len(target.weights) > limits.CELLS_ON_REQUEST:
-        raise ModelError(
-            "The weighted fit has too many parameters and subjects for its scores. Use a Spline() baseline."
-        )
     scores = np.array([objective.pointwise(z + move) - objective.pointwise(z - move) for move in _STEP * root.T])
     scores *= target.weights / (2 * _STEP)
     meat = scores @ scores.T
