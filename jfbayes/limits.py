@@ -13,6 +13,7 @@ GRADES = 50  # Of an ordinal marker.
 CHAINS = 256
 DRAWS = 1_000_000
 CELLS_ON_REQUEST = 500_000_000  # Draws times subjects, parameters or points of a curve.
+TIMES = 100_000  # Of one curve. Each is a step of the engine for every node, whatever the draws.
 CELLS_BY_DEFAULT = 20_000_000
 FILE_BYTES = 8_000_000_000  # After decompression.
 FACTOR_LEVELS = 200

@@ -156,12 +156,10 @@ class Draws:
             warn(f"{undefined.sum():,} of the values are undefined for some draws (such as a ratio 0/0), and are NaN.")
         with np.errstate(all="ignore"):
             finite = np.isfinite(results).all()
-            lower, upper = np.quantile(results, probabilities, axis=0, method="linear" if finite else "nearest")
-            return {
-                "estimate": results.mean(axis=0) if self.point is None else self.mean(quantity),
-                "lower": lower,
-                "upper": upper,
-            }
+            estimate = results.mean(axis=0) if self.point is None else self.mean(quantity)
+            method: Any = "linear" if finite else "nearest"
+            lower, upper = np.quantile(results, probabilities, axis=0, method=method, overwrite_input=True)
+            return {"estimate": estimate, "lower": lower, "upper": upper}
 
 
 def chunks(data: Any, draws: int) -> Iterator[Any]:

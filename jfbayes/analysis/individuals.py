@@ -8,7 +8,7 @@ import pandas as pd
 from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws, chunks, tails
 from jfbayes.analysis.estimands.quantities.trajectory import marker_named
-from jfbayes.analysis.estimands.request import time_vector, warn_past_data
+from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 
 
 def _long(ids: np.ndarray, key: str, labels: Any, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -53,7 +53,10 @@ def trajectories(
 ) -> pd.DataFrame:
     """Each subject's own mean marker."""
     study, rng, tables = draws.study, np.random.default_rng(0), []
-    marker, wanted = marker_named(study, marker), None if times is None else time_vector(times)
+    marker, wanted = (
+        marker_named(study, marker),
+        None if times is None else curve_times(times, subjects=data.n_subjects),
+    )
     if wanted is not None:
         warn_past_data(study, wanted)
     steps = 21 if wanted is None else len(wanted)

@@ -15,6 +15,11 @@ def time_label(data: Any, gap: bool = False) -> str:
     return f"Time{' since the last recurrence' * gap} ({unit})"
 
 
+def since(start: float | None) -> str:
+    """A title for what counts from this time. Time 0 needs none."""
+    return f"From time {start:g}, among those alive then" if start else ""
+
+
 def tagged(word: str, name: str) -> str:
     """A statistic's label for one process: plain for a process with no name of its own."""
     return word if name in (RECURRENT, TERMINAL) else f"{word}[{name}]"

@@ -3,10 +3,11 @@
 import numpy as np
 
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands import cautions, curves
 from jfbayes.analysis.estimands.quantities.survival import Survival
 from jfbayes.analysis.estimands.request import Request
 from jfbayes.data.records import evenly_spaced
+from jfbayes.errors import warn
 from jfbayes.interface.curves import Batch
 
 _MOST_SUBJECTS = 500
@@ -25,6 +26,8 @@ def survival(draws: Draws, grid: np.ndarray) -> dict[str, np.ndarray]:
     exposure = exposure * (1.0 if data.weights is None else data.weights[:, None] / data.weights.max()) + 1e-12
 
     plan = curve.planned(draws, 200)
+    for caution in cautions.of_curve(study, grid[0], grid[-1]):
+        warn(caution)
 
     def pooled(batch: Batch) -> np.ndarray:
         hazard = -np.diff(np.log(np.maximum(plan.cheap.curves(batch), 1e-300)))

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, nonparametric
-from jfbayes.analysis.draws import Draws
+from jfbayes.analysis.draws import Draws, tails
 from jfbayes.analysis.estimands import curves
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
 from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.quantities.while_alive import ByExposure, ByPatient
 from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
-from jfbayes.analysis.estimands.request import Request
+from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.analysis.estimands.settings import CONTROL, SAME
 from jfbayes.errors import ModelError, listing, quietly, warn
 from jfbayes.interface.curves import Batch, Curves
@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     treatment: str
     control: Any = None
     horizon: float | None = None
+    alive_at: float | None = None
 
 
 class Line(NamedTuple):
@@ -91,24 +92,26 @@ LINES = {
 }
 
 
-def usual_horizon(data: Any) -> float:
+def usual_horizon(data: Any, start: float = -np.inf) -> float:
     """The last time at which a quarter of the most ever at risk still are, rounded down to two digits."""
-    times = np.unique(data.exit)
+    times = np.unique(data.exit[data.exit > start] if start < data.exit.max() else data.exit)
     exposed = nonparametric.at_risk(data.entry, data.exit, times)
     last = times[exposed >= exposed.max() / 4][-1]
     digit = 10.0 ** (np.floor(np.log10(last)) - 1)
     rounded = float(f"{np.floor(last / digit + 1e-9) * digit:.2g}")
-    return min(rounded, last) if rounded > data.entry.min() else last
+    return min(rounded, last) if rounded > max(data.entry.min(), start) else last
 
 
 def settled(study: Study, trial: Trial) -> Trial:
     """With the defaults filled in, and refused if it does not suit the study."""
     require_time("horizon", trial.horizon)
-    arms = groups.Arms.of(study, trial.treatment, trial.control)
-    horizon = usual_horizon(study.data) if trial.horizon is None else float(trial.horizon)
-    if horizon <= study.origin:
-        raise ModelError(f"horizon={horizon:g} must be after the model's origin, {study.origin:g}.")
-    return Trial(arms.column, arms.levels[0 if trial.control is None else arms.sides[1][0]], horizon)
+    arms, start = groups.Arms.of(study, trial.treatment, trial.control), start_of(study, trial.alive_at)
+    horizon = usual_horizon(study.data, start) if trial.horizon is None else float(trial.horizon)
+    if horizon <= start:
+        name = "the model's origin" if trial.alive_at is None else "alive_at"
+        raise ModelError(f"horizon={horizon:g} must be after {name}, {start:g}.")
+    control = arms.levels.tolist()[0 if trial.control is None else arms.sides[1][0]]
+    return Trial(arms.column, control, float(horizon), start)
 
 
 class Comparison:
@@ -120,7 +123,7 @@ class Comparison:
             groups.Arms.of(draws.study, trial.treatment, trial.control),
             isinstance(after_dropout, tuple),
         )
-        options = {"treatment": trial.treatment, "control": trial.control}
+        options = {"treatment": trial.treatment, "control": trial.control, "alive_at": trial.alive_at}
         options["multipliers" if several else "after_dropout"] = after_dropout
         self.curve = curves.Curve(draws, Request(Survival(), newdata, trial.horizon, **options))
         self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
@@ -176,6 +179,8 @@ def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], d
 
 
 def _notes(study: Study, trial: Trial, parts: dict[str, pd.DataFrame]) -> Iterator[str]:
+    if trial.alive_at:
+        yield f"These count from time {trial.alive_at:g}, among those alive then."
     if held := [name for name, part in parts.items() if np.allclose(part["lower"], part["upper"], 1e-9, 1e-12)]:
         yield f"The model fixes the contrast of {listing(held)}, so the data have no say in it."
     if (end := study.data.exit.max()) < trial.horizon:
@@ -194,6 +199,7 @@ def _on_leavers(study: Study, after: Any) -> Iterator[str]:
 def table(
     draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None, after_dropout: Any = SAME
 ) -> pd.DataFrame:
+    tails(level)
     study, trial = draws.study, settled(draws.study, trial)
     comparison, parts = Comparison(draws, trial, newdata, after_dropout), {}
     lines, reasons = _available(study, comparison)
@@ -216,11 +222,14 @@ def table(
         raise ModelError(" ".join(notes))
     for note in notes if not isinstance(after_dropout, tuple) else ():  # A tipping point prints its notes.
         warn(note)
+    for caution in (cautions := comparison.curve.cautions()):
+        warn(caution)
     result, meanings = pd.concat(parts, names=["estimand"]), {name: LINES[name].meaning for name in parts}
     result.attrs = trial._asdict() | {
         "draws": len(plan.draws),
         "level": level,
         "meanings": meanings,
-        "notes": [*notes, *_notes(study, trial, parts), *_on_leavers(study, after_dropout)],
+        "cautions": cautions,
+        "notes": [*cautions, *notes, *_notes(study, trial, parts), *_on_leavers(study, after_dropout)],
     }
     return result

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, wording
-from jfbayes.analysis.draws import Draws, Prediction, require_cells
-from jfbayes.analysis.estimands import economy
+from jfbayes.analysis.draws import Draws, Prediction, require_cells, tails
+from jfbayes.analysis.estimands import cautions, economy
 from jfbayes.analysis.estimands.economy import Shares, Watcher
 from jfbayes.analysis.estimands.quantities.base import Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
 from jfbayes.analysis.estimands.quantities.survival import Survival
 from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
-from jfbayes.analysis.estimands.request import Request, time_vector, warn_past_data
+from jfbayes.analysis.estimands.request import Request, curve_times, start_of, time_vector, warn_past_data
 from jfbayes.analysis.estimands.settings import CONTROL, SAME, Settings
 from jfbayes.data.records import run_starts
 from jfbayes.errors import DataError, ModelError, warn
@@ -60,9 +60,7 @@ class Curve:
         self.scope = Scope(
             study, request.event, request.cause, self.estimand.net if request.net is None else request.net
         )
-        self.start = study.origin if request.alive_at is None else float(request.alive_at)
-        if self.start < study.origin:
-            raise ModelError(f"alive_at={self.start:g} is before the model's origin, {study.origin:g}.")
+        self.start = start_of(study, request.alive_at)
         if request.leaving and not study.dropouts:
             raise ModelError(
                 "This model has no hazard of drop-out, so it cannot say who leaves. Read the data with dropout=, and "
@@ -104,6 +102,7 @@ class Curve:
     def planned(self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)) -> Plan:
         """The cheapest accurate version, with as many draws as it can afford."""
         make = partial(self.prediction, build)
+        self._require_room(len(draws.thinned(count, np.inf, usual)))
         full = make(self.cohorts, FULL)
         unseen, trials = self.unseen, draws.thinned(count, usual=usual).with_unseen(self.unseen)
         if self.average:
@@ -114,7 +113,20 @@ class Curve:
         require_cells(
             int(cheap.work) // 50, "Each draw of this prediction", "Use a sample of the rows, or fewer times."
         )
-        return Plan(draws.thinned(count, cheap.cost, usual).with_unseen(unseen), cheap, full)
+        self._require_room(len(used := draws.thinned(count, cheap.cost, usual)))
+        return Plan(used.with_unseen(unseen), cheap, full)
+
+    def _require_room(self, draws: int) -> None:
+        curves = len(self.groups[0].cohorts) if self.average else len(self.frame)
+        require_cells(draws * curves * len(self.times), "This prediction", "Ask for fewer rows, times or draws.")
+        rows = sum(len(rows) for rows, _ in self.cohorts)
+        require_cells(
+            rows * len(self.times), "Each draw of this prediction", "Use a sample of the rows, or fewer times."
+        )
+
+    def cautions(self) -> list[str]:
+        end = self.times.max() if self.estimand.timed else np.median(self.study.data.exit)
+        return cautions.of_curve(self.study, self.start, max(end, self.start))
 
     def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame, self._copies), self.request.versus
@@ -152,7 +164,7 @@ class Curve:
             return np.linspace(self.start, max(end, self.start), self.estimand.points)[
                 int(not self.estimand.from_start) :
             ]
-        times = time_vector(request.times)
+        times = curve_times(request.times)
         if times.min() < self.start:
             name = "the model's origin" if request.alive_at is None else "alive_at"
             raise ModelError(
@@ -247,8 +259,11 @@ class Curve:
 
 
 def predict(draws: Draws, request: Request, level: float, count: int | None) -> pd.DataFrame:
+    tails(level)
     curve = Curve(draws, request)
     summary = curve.planned(draws, count).summarise(level)
+    for caution in curve.cautions():
+        warn(caution)
     if request.estimand.infinite and not all(
         np.isfinite(each[:, curve.times > curve.start]).all() for each in summary.values()
     ):
@@ -264,6 +279,7 @@ def predict(draws: Draws, request: Request, level: float, count: int | None) -> 
         "time_label": wording.time_label(draws.study.data),
         "rows": curve.row_names(),
         "level": level,
+        "alive_at": curve.start,
     }
     return table if request.estimand.timed else table.drop(columns="time")
 

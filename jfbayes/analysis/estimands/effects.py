@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands.request import time_vector, warn_past_data
+from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity
@@ -45,7 +45,7 @@ def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, leve
     if hazard not in known:
         raise ModelError(f"hazard={hazard!r} is not in this model. {suggestion(hazard, known)}")
     if times is not None:
-        warn_past_data(study, times := time_vector(times))
+        warn_past_data(study, times := curve_times(times))
     times, quantity, gap = study.effect(hazard, covariate, times)
     table = pd.DataFrame({"row": 0, "time": times} | _ratios(draws, quantity, level))
     table.attrs = {

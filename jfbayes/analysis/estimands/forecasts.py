@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis.draws import Draws, Prediction, chunks
+from jfbayes.analysis.draws import Draws, Prediction, chunks, tails
 from jfbayes.analysis.estimands import economy
-from jfbayes.analysis.estimands.request import time_vector, warn_past_data
+from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
 from jfbayes.interface.spec import require_time
@@ -58,7 +58,8 @@ def planned(
 def forecast(
     draws: Draws, data: Any, horizon: Any, landmark: float | None, net: bool, level: float, count: int | None
 ) -> pd.DataFrame:
-    study, ahead = draws.study, time_vector(horizon, "horizon")
+    study, ahead = draws.study, curve_times(horizon, "horizon", data.n_subjects)
+    tails(level)
     (data, at), tables, done = alive_at(data, landmark), [], 0
     warn_past_data(study, at + ahead.max())
     for group in chunks(data, 1000 * len(ahead)):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jfbayes import limits
 from jfbayes.analysis.estimands.quantities.base import Estimand
 from jfbayes.analysis.estimands.settings import CONTROL, SAME
 from jfbayes.errors import ModelError, require_choice, warn
@@ -21,6 +22,28 @@ def time_vector(times: Any, argument: str = "times") -> np.ndarray:
     if vector.ndim != 1 or not len(vector) or not (np.isfinite(vector) & (vector >= 0)).all():
         raise ModelError(f"{argument} must be a number or a list of numbers, none negative or missing, not {times!r}.")
     return vector
+
+
+def curve_times(times: Any, argument: str = "times", subjects: int = 1) -> np.ndarray:
+    """Times at which a fit is to predict, for one curve or for a table with a row for each subject and time."""
+    if len(vector := time_vector(times, argument)) > limits.TIMES:
+        raise ModelError(
+            f"{argument} has {len(vector):,} values, over the limit of {limits.TIMES:,}. Ask for fewer, and "
+            "interpolate between them."
+        )
+    if (rows := subjects * len(vector)) > limits.ROWS:
+        raise ModelError(
+            f"The table would have {rows:,} rows, over the limit of {limits.ROWS:,}. Ask for fewer ids or times."
+        )
+    return vector
+
+
+def start_of(study: Study, alive_at: float | None) -> float:
+    """The time from which a curve counts."""
+    require_time("alive_at", alive_at)
+    if alive_at is not None and alive_at < study.origin:
+        raise ModelError(f"alive_at={alive_at:g} is before the model's origin, {study.origin:g}.")
+    return float(study.origin if alive_at is None else alive_at)
 
 
 def warn_past_data(study: Study, times: np.ndarray) -> None:

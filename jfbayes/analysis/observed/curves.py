@@ -22,7 +22,7 @@ from jfbayes.analysis.observed.turnbull import Turnbull
 from jfbayes.data import expected, mortality
 from jfbayes.data.life_tables import Population
 from jfbayes.data.records import SubjectData
-from jfbayes.errors import DataError, ModelError, counted, listing, require_choice, warn
+from jfbayes.errors import DataError, ModelError, counted, listing, require_choice, subjects, warn
 from jfbayes.interface.curves import POPULATION
 from jfbayes.interface.spec import require_time
 from jfbayes.tables.columns import find_column
@@ -228,8 +228,11 @@ def _unseen(seen: FollowUp, times: np.ndarray, name: str) -> np.ndarray:
     entries = np.unique(alive.lower[alive.lower < times.max()])
     before = nonparametric.at_risk(alive.lower, alive.upper, entries)
     if (thin := (before < min(_FEW, len(alive.row) // 10 + 1)) & (entries > seen.start)).any():
+        early = np.argsort(alive.lower, kind="stable")[: np.sum(alive.lower < entries[thin][-1])]
+        who = f"Only {subjects(seen.data.ids[alive.subject[early]])} entered earlier. " if len(early) else ""
         warn(
             f"Few or none{name} are at risk just before time {entries[thin][-1]:g}, when others are still to enter. "
+            f"{who}"
             "The whole curve rests on those few, and its interval may not show it. Start later, with alive_at=."
         )
     return outside
@@ -305,6 +308,7 @@ def observed(
     label = re.sub(r"Kaplan-Meier|Aalen-Johansen", "Turnbull", wanted.label) if in_intervals else wanted.label
     label += f": {event or cause}" * bool(event or cause)
     table.attrs = {"label": label, "time_label": wording.time_label(data), "rows": names, "level": level}
+    table.attrs["alive_at"] = start
     return table
 
 

@@ -99,6 +99,11 @@ class Fit(Predictions):
     def _between(self) -> np.ndarray:
         """The share of each row's variance that lies between completed data sets."""
 
+    @property
+    def _knows_priors(self) -> bool:
+        """Whether the fit is known to have had its model's priors."""
+        return True
+
     def _fmi(self) -> dict[str, np.ndarray]:
         count = len(self._study.completed)
         return {"fmi": pooling.missing_information(self._between, count)} if count else {}
@@ -197,6 +202,7 @@ class Fit(Predictions):
         treatment: str | None = None,
         horizon: float | None = None,
         control: Any = None,
+        alive_at: float | None = None,
         labels: Mapping[str, Any] | None = None,
     ) -> Path:
         """Write a report for a co-author: findings, subjects, effects, curves, checks and methods, and an appendix.
@@ -206,6 +212,8 @@ class Fit(Predictions):
             title: The report's heading.
             treatment: A column of arms. The report then opens with their `contrasts`, and has curves by arm.
             horizon, control: As for `contrasts`.
+            alive_at: The time from which all its contrasts and curves count. By default, the model's origin; or with
+                no `treatment`, under delayed entry, the time from which enough are at risk.
             labels: Words for the names of columns, hazards and markers; for a level, as "sex[1]"; and for the time
                 axis, as "time".
 
@@ -222,8 +230,8 @@ class Fit(Predictions):
             raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
         report.writer_for(path)
         account = account_of(self, labels)
-        contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon))
-        return report.write(report.compose(self, account, title, contrasts), path)
+        contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon, alive_at))
+        return report.write(report.compose(self, account, title, contrasts, alive_at), path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study
@@ -247,12 +255,13 @@ class Fit(Predictions):
             if "weights" in self.data.roles
             else {}
         )
+        priors = "Priors" if self._knows_priors else "Priors of the model, which the draws may not have had"
         notes = [*study.notes(), *study.findings(self._draws.typical())]
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
             "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
             "Model": self.model.outline() | study.placements() | weighted | self._method(),
-            "Priors": study.prior_outline(),
+            priors: study.prior_outline(),
         }
 
     def _baseline_sections(self, summary: pd.DataFrame) -> display.Sections:

@@ -1,7 +1,6 @@
 """A fit's methods: the family's own account, and then what every fit has. What has no words here is quoted as is."""
 
 import platform
-import re
 from importlib import metadata
 from typing import Any
 
@@ -35,24 +34,36 @@ def _data(fit: Any, account: Account) -> None:
         )
 
 
+def _default_priors(fit: Any, account: Account) -> None:
+    """Those that are still in force. The layout has the elements that were neither fixed nor given a prior."""
+    main = {p.name: p for p in fit._study.free if not (p.nuisance or p.random)}
+    left = [(main[part.name], part) for part in fit._study.layout.parts if part.custom is None and part.name in main]
+    widths = [
+        float(f"{width:.3g}")
+        for p, part in left
+        if p.measure and p.measure.ratio and part.family == "Normal"
+        for element, width in zip(part.index or range(part.size), part.arguments[1], strict=True)
+        if p.labels[element] != "Intercept"
+    ]
+    if widths:
+        sds = " to ".join(f"{width:g}" for width in sorted({min(widths), max(widths)}))
+        given = {part.name for part in fit._study.layout.parts if part.custom is not None}
+        whose = "Each other covariate's" if any(main[name].measure for name in given & set(main)) else "A covariate's"
+        account.say(f"{whose} log ratio, per unit, had by default a normal prior with mean 0 and an sd of {sds}")
+    if scalars := [p for p, _ in left if len(p.row_labels) == 1 and not p.measure][:_MOST_PRIORS]:
+        account.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
+
+
 def _priors(fit: Any, account: Account) -> None:
-    model, study = fit.model, fit._study
-    if getattr(fit, "method", None) != "mle":
+    model = fit.model
+    if not fit._knows_priors:
+        account.say("The priors were those of the NumPyro model that made the draws")
+    elif getattr(fit, "method", None) != "mle":
         kind = getattr(model, "default_priors", "plausible")
         text = f"The priors were jfbayes's {_DEFAULTS.get(kind, repr(kind))} defaults, scaled to the data"
-        own = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.priors.items()]
-        account.say(text + f", except {series(own)}" * bool(own))
-        given = {key.partition("[")[0] for key in model.priors}
-        main = [p for p in study.free if not (p.nuisance or p.random or p.name in given)]
-        ratios = [rule for p in main if p.measure and p.measure.ratio for rule in p.default]
-        if widths := [float(match[1]) for rule in ratios if (match := re.fullmatch(r"Normal\(0, (\S+)\)", rule))]:
-            sds = " to ".join(f"{width:g}" for width in sorted({min(widths), max(widths)}))
-            account.say(
-                f"A covariate's log ratio, per unit, had by default a normal prior with mean 0 and an sd of {sds}"
-            )
-        scalars = [p for p in main if len(p.row_labels) == 1 and not p.measure][:_MOST_PRIORS]
-        if scalars:
-            account.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
+        given = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.priors.items()]
+        account.say(f"{text}, except {series(given)}" if given else text)
+        _default_priors(fit, account)
     if model.fixed:
         account.say(f"We fixed {series(f'{key} at {value}' for key, value in model.fixed.items())}")
 
@@ -61,8 +72,8 @@ def _sampled(fit: Any, sample: Sample, account: Account) -> None:
     settings, (chains, draws) = sample.settings, sample.statistics["lp"].shape
     if settings["algorithm"] == "numpyro":
         return account.say(
-            f"The draws were made outside jfbayes ({fit._method()['method']}), so any further priors or factors of "
-            "that NumPyro model are not described here"
+            f"The draws were made outside jfbayes ({fit._method()['method']}), so the priors and any further "
+            "factors of that NumPyro model are not described here"
         )
     if sets := len(fit._study.completed):  # Each set's run may have taken its own course.
         works = ["Hoffman and Gelman, 2014"] * (not settings["fixed_steps"])

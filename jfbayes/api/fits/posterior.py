@@ -15,7 +15,7 @@ from jfbayes import limits
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
 from jfbayes.analysis.draws import Draws, require_cells, tails
 from jfbayes.analysis.estimands import curves
-from jfbayes.analysis.estimands.request import Request
+from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.api.fits import imputations, refits
 from jfbayes.api.fits.fit import Fit
 from jfbayes.api.results.prior_comparison import PriorComparison
@@ -190,15 +190,17 @@ class Posterior(Fit):
             float(efficiency),
         )
 
-    def sensitivity(self, newdata: Any = None, times: Any = None) -> pd.DataFrame:
+    def sensitivity(self, newdata: Any = None, times: Any = None, *, alive_at: float | None = None) -> pd.DataFrame:
         """Which conclusions lean on the prior, by power-scaling and with no refit.
 
         A `prior` sensitivity above 0.05 is flagged. A flexible baseline is best judged through predictions: its
-        coefficients are listed only if you gave them a prior.
+        coefficients are listed only if you gave them a prior. Draws made outside jfbayes get no verdict, since their
+        priors are not known.
 
         Args:
             newdata: The covariates to predict for. By default, the fit's subjects as a cohort.
             times: Also examine predicted survival and expected recurrences at these times.
+            alive_at: The time from which those count, as for `survival`.
 
         Returns:
             A table with each quantity's sensitivity to the prior and to the likelihood.
@@ -208,16 +210,18 @@ class Posterior(Fit):
         """
         study = self._study
         table = study.table(self._sample.values)
-        own = {key.partition("[")[0] for key in self.model.priors}
-        shown = [not (p.nuisance and p.labels) or p.name in own for p, _ in study.rows.values()]
+        given = {part.name for part in study.layout.parts if part.custom is not None}
+        shown = [not (p.nuisance and p.labels) or p.name in given for p, _ in study.rows.values()]
         quantities = {label: table[..., i] for i, label in enumerate(study.rows) if shown[i] or not any(shown)}
-        if newdata is not None and times is None:
-            raise ModelError("Give times as well as newdata.")
+        if times is None and (newdata is not None or alive_at is not None):
+            raise ModelError(f"Give times as well as {'alive_at' if newdata is None else 'newdata'}.")
+        cautions, since = list[str](), "" if alive_at is None else f", from {start_of(study, alive_at):g}"
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
-            curve = curves.Curve(self._draws, Request(newdata=newdata, times=times, **fields))
+            curve = curves.Curve(self._draws, Request(newdata=newdata, times=times, alive_at=alive_at, **fields))
+            cautions += curve.cautions()
             predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):
-                quantities[f"{kind}(row {row}, time {curve.times[step]:g})"] = predicted[:, row, step].reshape(
+                quantities[f"{kind}(row {row}, time {curve.times[step]:g}{since})"] = predicted[:, row, step].reshape(
                     self._shape
                 )
         if (totals := pointwise.recorded_totals(study, self._sample)) is None:
@@ -225,7 +229,21 @@ class Posterior(Fit):
             totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
         if study.completed:  # The sets' weights are equal whatever their likelihoods.
             totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
-        return sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)
+        result = sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)
+        if not self._knows_priors:
+            result["diagnosis"] = "priors not known"
+            cautions.append(
+                "The draws were made outside jfbayes, so their priors are not known. The sensitivities hold only if "
+                "the NumPyro model had just this model's priors, and no further factor."
+            )
+        for caution in dict.fromkeys(cautions):
+            warn(caution)
+        result.attrs = {} if times is None else {"alive_at": start_of(study, alive_at)}
+        return result
+
+    @property
+    def _knows_priors(self) -> bool:
+        return self._sample.settings["algorithm"] != "numpyro"
 
     def compare_priors(
         self,

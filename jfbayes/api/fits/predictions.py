@@ -62,7 +62,10 @@ class Predictions(ABC):
             times: On the data's own clock. By default, a grid to the end of the data.
             options: Any of those below. Every curve takes them.
             alive_at: Start here, among those alive and free of any once-only event. By default, the model's origin.
-            average: Standardise: one curve, for the rows of `newdata` as a cohort.
+                The table's `attrs["alive_at"]` has the start.
+            average: Standardise: one curve, for the rows of `newdata` as a cohort that is alive at the start. With
+                `alive_at` it is the mean of the rows' own curves from then, with no row weighed by its chance of
+                getting there.
             weights: For a standardised curve, a weight for each row, or their column; or a standard population's
                 shares, as {column: {level: share}}. By default, a weighted fit's.
             treatment: A column of arms. Each arm is given to everyone in turn, which makes a standardised curve each.
@@ -188,6 +191,7 @@ class Predictions(ABC):
         horizon: float | None = None,
         *,
         control: Any = None,
+        alive_at: float | None = None,
         newdata: Any = None,
         after_dropout: Literal["same", "control"] | float = "same",
         level: float = 0.95,
@@ -196,6 +200,7 @@ class Predictions(ABC):
         """A trial's estimands in one table: each arm against the control, standardised over the fit's subjects.
 
         `attrs["meanings"]` has a sentence on each estimand, and `attrs["notes"]` says what was left out and why.
+        `attrs["alive_at"]` is the time from which they count.
 
         Args:
             treatment: The column of arms.
@@ -203,7 +208,7 @@ class Predictions(ABC):
                 are still followed.
             control: The arm to compare with. By default, the first level.
             newdata: Other people to standardise over.
-            after_dropout: As for `survival`.
+            alive_at, after_dropout: As for `survival`.
             level: The intervals' coverage.
             draws: How many draws to use. By default 4,000, or as few as 1,000 for a costly model.
 
@@ -215,7 +220,7 @@ class Predictions(ABC):
         """
         if isinstance(after_dropout, tuple | list):
             raise ModelError("after_dropout takes one choice. For a range of numbers, use tipping_point().")
-        trial = contrasts.Trial(treatment, control, horizon)
+        trial = contrasts.Trial(treatment, control, horizon, alive_at)
         return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout)
 
     def tipping_point(
@@ -224,6 +229,7 @@ class Predictions(ABC):
         horizon: float | None = None,
         *,
         control: Any = None,
+        alive_at: float | None = None,
         multipliers: Any = None,
         newdata: Any = None,
         level: float = 0.95,
@@ -232,7 +238,7 @@ class Predictions(ABC):
         """`contrasts` over a range of numbers for `after_dropout`, with where each interval first includes no effect.
 
         Args:
-            treatment, horizon, control, newdata, level: As for `contrasts`.
+            treatment, horizon, control, alive_at, newdata, level: As for `contrasts`.
             multipliers: The numbers. By default, 13 from 1/4 to 16. The tipping point is interpolated between them.
             draws: How many draws to use. By default, 1,000.
 
@@ -242,7 +248,7 @@ class Predictions(ABC):
         Example:
             >>> dropout_fit.tipping_point("arm", 4, multipliers=[2, 4], draws=50)
         """
-        trial = contrasts.Trial(treatment, control, horizon)
+        trial = contrasts.Trial(treatment, control, horizon, alive_at)
         return TippingPoint(*tipping.sweep(self._draws, trial, multipliers, newdata, level, draws))
 
     def restricted_mean(

@@ -67,4 +67,5 @@ class TippingPoint(Printed):
             "How to read it": reading,
         }
         title = f"Tipping points of {about['treatment']!r} at time {about['horizon']:g}"
+        title += f", counting from {about['alive_at']:g}" if about["alive_at"] else ""
         return title, sections | ({"Notes": about["notes"]} if about["notes"] else {})

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import wording
-from jfbayes.errors import ModelError, suggestion
+from jfbayes.errors import ModelError, suggestion, warn
 from jfbayes.inference.target import draw_prior
 from jfbayes.output.plots import style
 
@@ -134,6 +134,8 @@ def prior_posterior(fit: Any, parameters: Any = None, ax: Any = None) -> np.ndar
     for label in labels:
         if label not in study.rows:
             raise ModelError(f"{label!r} is not a parameter of this fit. {suggestion(label, study.rows)}")
+    if not fit._knows_priors:
+        warn("The draws were made outside jfbayes, and may not have had the priors that are drawn.")
     columns = min(len(labels), 3 if len(labels) in (5, 6, 9) else 4)
     axes = style.panels(
         ax, *((1, len(labels)) if ax is not None else (-(-len(labels) // columns), columns)), size=(2.9, 2.2)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.quantities.base import EXCESS
 from jfbayes.data.records import TERMINAL
 from jfbayes.errors import ModelError
@@ -16,13 +17,15 @@ _MOST_PANELS = 12
 _FEW_TIMES = 20
 
 
-def _overlay(ax: Any, observed: pd.DataFrame, first_colour: int, curves: int) -> None:
+def _overlay(ax: Any, observed: pd.DataFrame, first_colour: int, curves: int, start: float | None) -> None:
     if not isinstance(observed, pd.DataFrame) or not {"row", "time", "estimate"} <= set(observed.columns):
         raise ModelError("observed must be the result of jf.observed.")
     groups, names = observed.groupby("row", sort=False), dict(enumerate(observed.attrs.get("rows", [])))
+    seen_from = observed.attrs.get("alive_at", start)
+    word = "observed" if start in (None, seen_from) else f"observed from time {seen_from:.4g}"
     for series, (row, own) in enumerate(groups, first_colour + curves * (len(groups) != curves)):
         own, colour = own.sort_values("time"), style.COLOURS[series % len(style.COLOURS)]
-        name = style.literal(f"observed: {names.get(row, row)}" if len(groups) > 1 else "observed")
+        name = style.literal(f"{word}: {names.get(row, row)}" if len(groups) > 1 else word)
         if len(own) < _FEW_TIMES:
             ax.vlines(own["time"], own["lower"], own["upper"], color=colour, linewidth=0.8)
             ax.plot(own["time"], own["estimate"], "_", color=colour, markersize=9, label=name)
@@ -69,9 +72,10 @@ def curves(
     for series, (row, own) in enumerate(groups):
         own, name = own.sort_values("time"), labels[series] if labels is not None else known.get(row, f"{key} {row}")
         style.band(ax, own["time"], own["estimate"], own["lower"], own["upper"], first_colour + series, name)
+    start = table.attrs.get("alive_at")
     if observed is not None:
-        _overlay(ax, observed, first_colour, len(groups))
-    style.label(ax, table.attrs.get("time_label", "Time"), table.attrs.get("label", "Estimate"))
+        _overlay(ax, observed, first_colour, len(groups), start)
+    style.label(ax, table.attrs.get("time_label", "Time"), table.attrs.get("label", "Estimate"), wording.since(start))
     if table.attrs.get("ratio"):
         ax.axhline(1, color=style.GREY, linewidth=0.8)
         style.ratio_axis(ax, "y")
@@ -164,6 +168,7 @@ def incidence(fit: Any, newdata: Any = None, times: Any = None, ax: Any = None, 
         labels = [style.literal("death" if cause == TERMINAL else cause) for cause in causes]
         panel.stackplot(own[0]["time"], *heights, labels=labels, colors=colours, alpha=0.75, edgecolor="white")
         panel.set(ylim=(0, 1), xmargin=0)
-        style.label(panel, tables[0].attrs["time_label"], "Cumulative incidence, stacked", name)
+        title = "\n".join(filter(None, [name, wording.since(tables[0].attrs["alive_at"])]))
+        style.label(panel, tables[0].attrs["time_label"], "Cumulative incidence, stacked", title)
     style.legend(axes[0], loc="upper left", reverse=True)
     return axes

@@ -30,6 +30,7 @@ def plot(table: pd.DataFrame, points: pd.DataFrame, ax: Any) -> np.ndarray:
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         title = wording.sentence(str(name).replace("_", " "))
+        title += f"\nfrom time {start:g} to {table.attrs['horizon']:g}" if (start := table.attrs["alive_at"]) else ""
         style.label(panel, "Multiplier of the leavers' rates", wording.sentence(kind), title)
     if table.index.get_level_values("arm").nunique() > 1:
         style.legend(axes[0])

@@ -7,7 +7,10 @@ from typing import Any
 import pandas as pd
 
 from jfbayes._version import __version__
-from jfbayes.errors import ModelError
+from jfbayes.analysis import nonparametric
+from jfbayes.analysis.estimands import cautions
+from jfbayes.analysis.estimands.request import start_of
+from jfbayes.errors import ModelError, warn
 from jfbayes.interface.account import Account
 from jfbayes.output.report import appendix, checks, curves, effects, html, subjects, trial, word
 from jfbayes.output.report.document import Block, Bullets, Document, Heading, Paragraph, note
@@ -28,21 +31,33 @@ def writer_for(path: str | os.PathLike) -> Any:
     return word
 
 
-def _warnings(source: Source) -> list[Block]:
+def _warnings(source: Source, on_curves: list[str]) -> list[Block]:
     verdict = source.verdict
     problems = [verdict.headline, *verdict.problems] if verdict.problems else []
-    texts = [*problems, *(f"Caution: {text}" for text in verdict.cautions)]
+    texts = [*problems, *(f"Caution: {text}" for text in (*verdict.cautions, *on_curves))]
     return [Paragraph(source.relabelled(text), "warning") for text in texts]
 
 
-def compose(fit: Any, account: Account, title: str | None, contrasts: pd.DataFrame | None = None) -> Document:
+def compose(
+    fit: Any, account: Account, title: str | None, contrasts: pd.DataFrame | None = None, alive_at: float | None = None
+) -> Document:
+    """With `contrasts`, the curves count from the time that those do."""
     source, details = Source(fit, account), list[Block]()
-    arm = None if contrasts is None else contrasts.attrs["treatment"]
+    arm, alive_at = (None, alive_at) if contrasts is None else (contrasts.attrs[k] for k in ("treatment", "alive_at"))
+    end = nonparametric.observed_range(fit.data.entry, fit.data.exit)[-1]
+    end = max(end, 0.0 if contrasts is None else contrasts.attrs["horizon"])
+    # Curves that start late by default step over a thin start, but a mistyped time there has still moved the origin.
+    for caution in (on_curves := cautions.of_curve(source.study, start_of(source.study, alive_at), end)):
+        warn(caution)
     body = [] if contrasts is None else trial.section(source, contrasts)
-    body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm)
+    body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
     body += checks.section(source, details)
     body += [Heading("Methods"), Paragraph(account.paragraph), *map(note, account.references)]
-    findings = [Heading("Main findings"), *_warnings(source), Bullets([subjects.finding(source), *source.findings])]
+    findings = [
+        Heading("Main findings"),
+        *_warnings(source, on_curves),
+        Bullets([subjects.finding(source), *source.findings]),
+    ]
     blocks = [*findings, *body, *appendix.section(source, details)]
     return Document(title or "Statistical report", blocks, f"Made with jfbayes {__version__}.")
 

@@ -91,7 +91,9 @@ def section(source: Source, checks: list[Block]) -> list[Block]:
     blocks: list[Block] = [Heading("Appendix", new_page=True)]
     blocks += [Heading("Other parameters", 2), *others] if (others := _estimates(source, False)) else []
     blocks += [Heading("The computation", 2), *_computation(source), *checks]
-    if getattr(fit, "method", None) != "mle":
+    if not fit._knows_priors:
+        blocks += [Heading("Priors", 2), Paragraph("They are not known, since the draws were made outside jfbayes.")]
+    elif getattr(fit, "method", None) != "mle":
         priors = [Row([capital(source.parameter(key)), text]) for key, text in study.prior_outline().items()]
         blocks += [Heading("Priors", 2), Table(["Parameter", "Prior"], priors, numbers=False)]
         blocks.append(note("The prior of a ratio is for its log. A normal's second argument is its sd."))

@@ -107,6 +107,9 @@ def section(source: Source, details: list[Block]) -> list[Block]:
     if getattr(source.fit, "method", None) == "mle":
         return blocks
     blocks.append(Heading("Do the results lean on the priors?"))
+    if not source.fit._knows_priors:
+        source.findings.append(text := "The draws were made outside jfbayes, so their priors could not be examined.")
+        return [*blocks, Paragraph(text)]
     if not source.sampled:
         return [*blocks, Paragraph("This was not examined: it takes a sample of the posterior, and this is its mode.")]
     return [*blocks, *attempt(partial(_leans, source, details), source)]

@@ -15,7 +15,7 @@ from jfbayes.analysis.estimands.quantities.incidence import Incidence
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
 from jfbayes.analysis.estimands.quantities.survival import Survival
 from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
-from jfbayes.analysis.estimands.request import Request
+from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.analysis.observed.curves import observed
 from jfbayes.errors import DataError, ModelError, warn
 from jfbayes.interface.account import series
@@ -82,7 +82,8 @@ def _steady_from(data: Any) -> float:
 
 
 class _Arms:
-    def __init__(self, source: Source, treatment: str | None) -> None:
+    def __init__(self, source: Source, treatment: str | None, alive_at: float | None) -> None:
+        """With no `alive_at`, the curves start once enough are at risk."""
         self.source, self.treatment, self.estimators = source, treatment, dict[str, None]()
         data = _as_modelled(source.study)
         self.names, self.members = ["All"], [data]
@@ -96,8 +97,12 @@ class _Arms:
         start, end = nonparametric.observed_range(data.entry, data.exit)[[0, -1]]
         start = max(start, *(_steady_from(own) for own in self.members if own is not None))
         step = 10 ** np.floor(np.log10(max(end - start, 1e-9) / 10))
-        self.alive_at = float(np.ceil(start / step) * step) if start > source.study.origin else None
-        start = self.alive_at or source.study.origin
+        if alive_at is None and start > source.study.origin:
+            alive_at = min(float(np.ceil(start / step) * step), np.nextafter(data.exit.max(), 0))
+        start = start_of(source.study, alive_at)
+        if start >= data.exit.max():
+            raise ModelError(f"Nobody is followed after time {start:g}. Choose an earlier alive_at.")
+        self.alive_at = start if start > source.study.origin else None
         self.times = np.linspace(start, end if end > start else data.exit.max(), _TIMES)
 
     def _curve(self, estimand: Estimand, net: bool | None = None) -> Curve:
@@ -193,7 +198,7 @@ class _Arms:
     def standardised(self) -> str:
         text = f"averaged over all {self.source.data.n_subjects:,} subjects, with their covariates as first recorded"
         text += ", as if all had been in each arm in turn" * bool(self.treatment)
-        return text + (f", among those alive at {self.source.labels.when(self.alive_at)}" if self.alive_at else "")
+        return f"{text}, {self.source.since(self.times[0])}"
 
 
 def _outcomes(arms: _Arms) -> list[Block]:
@@ -223,8 +228,8 @@ def _markers(arms: _Arms) -> list[Block]:
     return [Figures([arms.marker(name) for name in arms.source.study.markers], caption)]
 
 
-def section(source: Source, treatment: str | None) -> list[Block]:
-    arms = _Arms(source, treatment)
+def section(source: Source, treatment: str | None, alive_at: float | None = None) -> list[Block]:
+    arms = _Arms(source, treatment, alive_at)
     blocks = [Heading(f"Curves by {source.labels.column(treatment)}" if treatment else "Curves")]
     parts = [_outcomes, *[_markers] * bool(source.study.markers)]
     return [*blocks, *(block for part in parts for block in attempt(partial(part, arms), source))]

@@ -82,6 +82,10 @@ class Source:
     def title(self, name: str) -> str:
         return next(own.title for own in self.account.regressions if own.parameter == name)
 
+    def since(self, start: float) -> str:
+        when = self.labels.when(start)
+        return f"among those alive at {when} and counting from then" if start else f"counting from {when}"
+
     def variable(self, factor: Factor) -> str:
         return self.account.variable(factor.text, factor.node)
 

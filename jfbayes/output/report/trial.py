@@ -42,6 +42,7 @@ class _Trial:
         self.asked = {key: self.about[key] for key in contrasts.Trial._fields}
         self.arm = partial(source.labels.group, self.about["treatment"])
         self.control, self.when = self.arm(self.about["control"]), source.labels.when(self.about["horizon"])
+        self.since = source.since(self.about["alive_at"])
 
     def name(self, estimand: str) -> str:
         unit, name = self.source.labels.unit, _NAMES.get(estimand, estimand)
@@ -65,9 +66,9 @@ class _Trial:
                 yield f"{self.arm(arm)} against {self.control}", estimand, row
 
     def notes(self, table: pd.DataFrame) -> list[Block]:
-        """Estimands that are left out for one reason share a note."""
+        """Estimands that are left out for one reason share a note. The cautions open the report instead."""
         reasons: dict[str, list[str]] = {}
-        for text in table.attrs["notes"]:
+        for text in (text for text in table.attrs["notes"] if text not in table.attrs["cautions"]):
             name, out, reason = text.partition(" is left out. ")
             reasons.setdefault(reason if out else text, []).extend([_NAMES.get(name, name).lower()] * bool(out))
         texts = [f"Left out: {series(names)}. " * bool(names) + reason for reason, names in reasons.items()]
@@ -96,14 +97,16 @@ class _Trial:
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
             said.setdefault(arms, []).extend([f"{text} (95% interval {ends})"] * (estimand in _SAID))
-        yield from (f"{arms}, at {self.when}: {'; '.join(own)}." for arms, own in said.items() if own)
+        when = f"{self.when}, {self.since}" if self.about["alive_at"] else self.when
+        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items() if texts)
 
     def as_controls(self) -> list[Block]:
         with quietly():
             return self.shown(self.source.fit.contrasts(**self.asked, after_dropout="control"))
 
     def tipping(self) -> list[Block]:
-        result = self.source.fit.tipping_point(**self.asked)
+        with quietly():  # Its warnings are among its notes.
+            result = self.source.fit.tipping_point(**self.asked)
         tried, points = result.table.index.unique("multiplier"), result.summary()
         never = f"none from {tried.min():.3g} to {tried.max():.3g}"
         rows = []
@@ -120,7 +123,8 @@ class _Trial:
         drawn = [name for name in result.table.index.unique("estimand") if name in _SAID]
         pictures = [figures.picture(self._sweep(name, result.table.loc[name]), self.name(name)) for name in drawn]
         caption = (
-            "The contrasts as that number changes, with 95% bands. At 1, those who left fare as if they had stayed."
+            f"The contrasts at {self.when}, {self.since}, as that number changes, with 95% bands. At 1, those who left "
+            "fare as if they had stayed."
         )
         return [
             Paragraph(opening),
@@ -147,7 +151,8 @@ def section(source: Source, table: pd.DataFrame) -> list[Block]:
     source.findings += trial.findings()
     opening = (
         f"Each arm of {source.labels.column(table.attrs['treatment'])} against the control, {trial.control}, as if all "
-        f"{source.data.n_subjects:,} subjects had been given the one or all the other. The horizon is {trial.when}."
+        f"{source.data.n_subjects:,} subjects had been given the one or all the other. The horizon is {trial.when}, "
+        f"{trial.since}."
     )
     if len(source.study.event_types) > 1:
         opening += " Events of every type count together."

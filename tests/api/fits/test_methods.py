@@ -1,6 +1,7 @@
 import dataclasses
 from functools import cache
 
+import numpyro.distributions as dist
 import pytest
 
 import jfbayes as jf
@@ -103,3 +104,32 @@ def test_a_link_names_the_scale_that_it_is_on(marker_data):
     labels = Labels({"y": "FEV1"}, marker_data)
     linked.write(model._bind(marker_data), account := Account(labels))
     assert "underlying exp(FEV1 / 10) and slope of log odds of FEV1 > 0" in account.paragraph
+
+
+def test_the_defaults_that_are_stated_are_those_still_in_force(late_frame):
+    data = support.events(late_frame.assign(w=late_frame["id"] % 7 * 100.0, v=late_frame["id"] % 5 * 0.01))
+    model = support.joint(recurrent=support.weibull("x + w + v"), terminal=support.weibull("1"))
+
+    def said(**changes):
+        study = model.replace(**changes)._bind(data)
+        return support.known(study.spec, data, dict.fromkeys(study.rows, 0.01))
+
+    widths = dict(zip("xwv", said()._study.parameters[0].parts[0].arguments[1], strict=True))
+    for changes, least, most in [
+        ({"priors": {"recurrent[w]": dist.Normal(0, 9)}}, "x", "v"),
+        ({"priors": {"recurrent[v]": dist.Normal(0, 9)}}, "w", "x"),
+        ({"fixed": {"recurrent[w]": 0.01}}, "x", "v"),
+    ]:
+        fit = said(**changes)
+        fit = dataclasses.replace(fit, _optimum=dataclasses.replace(fit._optimum, method="map"))
+        assert f"an sd of {float(f'{widths[least]:.3g}'):g} to {float(f'{widths[most]:.3g}'):g}." in fit.methods()
+
+
+def test_nothing_vouches_for_the_priors_of_draws_made_elsewhere(posterior, tmp_path):
+    settings = {"algorithm": "numpyro", "source": "Draws from NumPyro", "chained": 1, "quadrature_error": 0.0}
+    fit = dataclasses.replace(posterior, _sample=posterior._sample._replace(settings=settings))
+    with pytest.warns(jf.JfbayesWarning, match="their priors are not known"):
+        assert set(fit.sensitivity()["diagnosis"]) == {"priors not known"}
+    page = fit.report(tmp_path / "report.html").read_text("utf-8")
+    assert "their priors could not be examined" in page
+    assert not any(claim in page for claim in ("leans on its prior", "weakly informative", "HalfNormal"))

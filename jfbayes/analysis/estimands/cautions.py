@@ -1,0 +1,73 @@
+"""What a user should know of a curve besides its numbers. Curves, contrasts and the report all ask `of_curve`."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfbayes.analysis import nonparametric
+from jfbayes.errors import subjects
+from jfbayes.interface.study import Study
+
+_FEW = 5  # Fewer at risk are almost nobody, unless the study itself is tiny.
+# How long a curve may run with nobody at risk, and with almost nobody, as shares of the time that is well observed.
+# A thin start or middle moves all that follows it. A thin end is usual, and moves only itself.
+_BEFORE_THE_END, _AT_THE_END = (0.1, 0.25), (0.2, 1.0)
+
+
+def of_curve(study: Study, start: float, end: float) -> list[str]:
+    """The warnings for a curve that runs from `start` to `end`."""
+    return [*_few_at_risk(study, start, end)]
+
+
+class _RiskSets(NamedTuple):
+    """The pieces of time in which the number at risk stays the same."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    at_risk: np.ndarray
+
+
+def _followed(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Rows before entry tell of recurrences, but not of deaths."""
+    data: Any = study.data
+    if study.causes:
+        return data.entry, data.exit
+    first = data.entry.copy()
+    np.minimum.at(first, data.subject, data.start)
+    return first, data.exit
+
+
+def _few_at_risk(study: Study, start: float, end: float) -> Iterator[str]:
+    entry, exit = _followed(study)
+    edges = np.unique(np.concatenate([entry, exit, [min(start, entry.min())]]))
+    sets = _RiskSets(edges[:-1], edges[1:], nonparametric.at_risk(entry, exit, edges[1:]))
+    thin = sets.at_risk < np.clip(sets.at_risk.max() // 10, 1, _FEW)
+    observed, last = (sets.upper - sets.lower)[~thin].sum(), sets.upper[~thin][-1]
+    crossed = np.clip(sets.upper, start, end) - np.clip(sets.lower, start, end)
+    for part, scale, (empty, sparse) in (
+        (thin & (sets.upper < last), np.clip(end - start, observed / 4, observed), _BEFORE_THE_END),
+        (thin & (sets.upper > last), observed, _AT_THE_END),
+    ):
+        lengths = crossed * part
+        if lengths @ (sets.at_risk == 0) > empty * scale or lengths @ (1 / sets.at_risk.clip(1)) > sparse * scale:
+            yield _stretch(study, sets, part, lengths, last)
+
+
+def _stretch(study: Study, sets: _RiskSets, thin: np.ndarray, lengths: np.ndarray, last: float) -> str:
+    """Of the run of `thin` pieces in which the curve spends longest."""
+    runs = np.cumsum(~thin)
+    run = thin & (runs == np.bincount(runs, lengths).argmax())
+    lower, upper, (entry, exit) = sets.lower[run][0], sets.upper[run][-1], _followed(study)
+    empty = (sets.upper - sets.lower)[run & (sets.at_risk == 0)].sum() / (upper - lower)
+    # Those at its very edge are only the first or the last of the crowd.
+    depth = ((exit - lower) if lower >= last else (upper - entry)) * ((entry < upper) & (exit > lower))
+    who = study.data.ids[np.argsort(-depth, kind="stable")[: np.sum(depth > 0.1 * (upper - lower))]]
+    text = f"From time {lower:.4g} to {upper:.4g}, {'nobody' if empty > 0.995 else 'almost nobody'} is at risk"
+    text += f", and for {empty:.0%} of it nobody at all" if 0.005 < empty <= 0.995 else ""
+    text += ". Whatever is counted over that stretch rests on the model alone. "
+    text += f"Look for a mistyped date or age in {subjects(who)}, followed there. " if len(who) else ""
+    if lower >= last:
+        return f"{text}To keep to the data, ask for no time past {lower:.4g}."
+    digit = 10.0 ** (np.floor(np.log10(upper)) - 2)
+    return f"{text}To keep to the data, start later, with alive_at={np.ceil(upper / digit - 1e-9) * digit:g}."
