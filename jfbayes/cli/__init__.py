@@ -86,9 +86,10 @@ def report(
     label: Annotated[
         list[str] | None, typer.Option(help='Words for a name, as in "rx=Treatment" or "sex[1]=Male". Give any number.')
     ] = None,
+    alive_at: Annotated[float | None, typer.Option(help="The time from which contrasts and curves count.")] = None,
 ) -> None:
     """Write the report of a saved fit."""
-    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"), treatment, horizon, control, label)
+    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"), treatment, horizon, control, label, alive_at)
 
 
 @app.command()

@@ -45,7 +45,8 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word
         result.save(stage / "fit.nc")
         print(result, flush=True)
         if (contrasts := trial and contrasts_of(result, trial)) is not None:
-            write_csv(contrasts.reset_index().assign(horizon=contrasts.attrs["horizon"]), stage / "contrasts.csv")
+            period = {key: contrasts.attrs[key] for key in ("horizon", "alive_at")}
+            write_csv(contrasts.reset_index().assign(**period), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
         (stage / "summary.txt").write_text(f"{result}\n", encoding="utf-8")
         document = reports.compose(result, account_of(result, spec.labels), spec.title, contrasts)
@@ -83,12 +84,20 @@ def _label(text: str) -> tuple[str, str]:
 
 
 def report(
-    saved: Path, out: Path, treatment: str | None, horizon: float | None, control: str | None, given: list[str] | None
+    saved: Path,
+    out: Path,
+    treatment: str | None,
+    horizon: float | None,
+    control: str | None,
+    given: list[str] | None,
+    alive_at: float | None,
 ) -> None:
     labels = dict(map(_label, given or ()))
     _require_other(saved, out)
     with staged(out.parent) as stage:
-        load(saved).report(stage / out.name, treatment=treatment, horizon=horizon, control=control, labels=labels)
+        load(saved).report(
+            stage / out.name, treatment=treatment, horizon=horizon, control=control, alive_at=alive_at, labels=labels
+        )
     print(f"Wrote {out}")
 
 

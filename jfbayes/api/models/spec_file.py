@@ -45,10 +45,10 @@ def _keywords(function: Callable[..., Any], table: Any, where: str, extra: tuple
 def _trial(given: Any) -> Trial:
     """From a column's name, or a table that has it."""
     table = {"column": given} if isinstance(given, str) else given
-    table = codec.check_keys(table, ("column", "control", "horizon"), "[treatment]")
+    table = codec.check_keys(table, ("column", "control", "horizon", "alive_at"), "[treatment]")
     if "column" not in table:
         raise ModelError("[treatment] needs the key 'column'.")
-    return Trial(table["column"], table.get("control"), table.get("horizon"))
+    return Trial(table["column"], table.get("control"), table.get("horizon"), table.get("alive_at"))
 
 
 class SpecFile:
