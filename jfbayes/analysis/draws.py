@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfbayes import limits
-from jfbayes.errors import ModelError, require_count, warn
+from jfbayes.errors import ModelError, as_quiet, require_count, warn
 from jfbayes.inference.compiling import cores
 from jfbayes.inference.problem import SOURCE
 from jfbayes.inference.progress import if_slow
@@ -121,7 +121,7 @@ class Draws:
         with ThreadPoolExecutor(workers) as pool:  # A few at a time, so that Ctrl-C has little to wait for.
             waiting = deque[Future]()
             for first in firsts[1:]:
-                waiting.append(pool.submit(made, first))
+                waiting.append(pool.submit(as_quiet(made), first))
                 if len(waiting) > workers:
                     yield from waiting.popleft().result()
             for future in waiting:
@@ -156,12 +156,10 @@ class Draws:
             warn(f"{undefined.sum():,} of the values are undefined for some draws (such as a ratio 0/0), and are NaN.")
         with np.errstate(all="ignore"):
             finite = np.isfinite(results).all()
-            lower, upper = np.quantile(results, probabilities, axis=0, method="linear" if finite else "nearest")
-            return {
-                "estimate": results.mean(axis=0) if self.point is None else self.mean(quantity),
-                "lower": lower,
-                "upper": upper,
-            }
+            estimate = results.mean(axis=0) if self.point is None else self.mean(quantity)
+            method: Any = "linear" if finite else "nearest"
+            lower, upper = np.quantile(results, probabilities, axis=0, method=method, overwrite_input=True)
+            return {"estimate": estimate, "lower": lower, "upper": upper}
 
 
 def chunks(data: Any, draws: int) -> Iterator[Any]:

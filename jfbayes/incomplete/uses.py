@@ -65,9 +65,10 @@ class Uses:
                     self.add(f"I({text})")
         for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)
+        self.rates = rates = spec.population_rates
         ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
-        self.barred |= {end: "it is an end of the window of ascertainment" for end in ends if isinstance(end, str)}
-        rates = spec.population_rates
+        self.window = [name for name in ends if isinstance(name, str)]
+        self.barred |= dict.fromkeys(self.window, "it is an end of the window of ascertainment")
         self.barred |= dict.fromkeys([rates] if isinstance(rates, str) else getattr(rates, "columns", ()), _LIFE_TABLE)
         self.barred = {find_column(frame, name, "the model"): reason for name, reason in self.barred.items()}
 

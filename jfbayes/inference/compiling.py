@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jfbayes.errors import ModelError
+from jfbayes.forks import claim_compiler
 from jfbayes.inference.cache import use_disk_cache
-from jfbayes.inference.forks import claim_compiler
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array
 

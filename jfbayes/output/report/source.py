@@ -9,6 +9,7 @@ import numpy as np
 
 from jfbayes.analysis import wording
 from jfbayes.errors import DataError, ModelError, quietly
+from jfbayes.forks import ForkError
 from jfbayes.formulas import reading
 from jfbayes.formulas.reading import Factor
 from jfbayes.interface.account import Account
@@ -63,6 +64,8 @@ def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
     with quietly() as notes:
         try:
             blocks = make()
+        except ForkError:
+            raise
         except (ModelError, DataError) as error:
             blocks = [note(f"Not shown. {error}")]
     return [*blocks, *(note(f"Note: {source.relabelled(text)}") for text in dict.fromkeys(notes))]
@@ -78,6 +81,10 @@ class Source:
 
     def title(self, name: str) -> str:
         return next(own.title for own in self.account.regressions if own.parameter == name)
+
+    def since(self, start: float) -> str:
+        when = self.labels.when(start)
+        return f"among those alive at {when} and counting from then" if start else f"counting from {when}"
 
     def variable(self, factor: Factor) -> str:
         return self.account.variable(factor.text, factor.node)
