@@ -81,6 +81,15 @@ def quadrature_error(problem: Problem, objective: Objective, points: np.ndarray,
     return quadrature_error_at(problem, values, [] if latent else [objective.pointwise(z) for z in points], latent)
 
 
+def checked_subjects(problem: Problem, values: Values, most: int, terms: np.ndarray | None = None) -> np.ndarray:
+    """Those whose integrals are checked. A rule errs most for a record that is far from typical, so half are those."""
+    if (count := problem.data.n_subjects) <= most:
+        return np.arange(count)
+    with np.errstate(all="ignore"):
+        terms = problem.likelihood.pointwise(values) if terms is None else terms
+    return np.union1d(evenly_spaced(count, most // 2), np.argsort(terms[:count])[: most // 2])
+
+
 def quadrature_error_at(
     problem: Problem, points: Sequence[Values], terms: Sequence[np.ndarray] = (), latent: bool = False
 ) -> float:
@@ -89,7 +98,7 @@ def quadrature_error_at(
     `terms` has every subject's log-likelihood at each point, if they are known already.
     """
     count, worst = problem.data.n_subjects, 0.0
-    chosen = evenly_spaced(count, _CHECKED_SUBJECTS)
+    chosen = checked_subjects(problem, points[0], _CHECKED_SUBJECTS, terms[0] if terms else None)
     coarse, fine = problem.coarse_and_fine(
         problem.data if len(chosen) == count else problem.data.subset(chosen), latent
     )

@@ -145,8 +145,8 @@ def tidy_columns(
             columns[name] = spread([None if item in absent else item for item in texts], codes, None, object)
 
     proven = {decimal} if decimal else {mark for *_, marks in numeric.values() if len(marks) == 1 for mark in marks}
-    if not decimal and not doubt and any(dtype.kind == "f" for dtype in frame.dtypes):
-        floats = frame.select_dtypes("float").head(1000).to_numpy(float, na_value=np.nan)
+    if numeric and not decimal and not doubt and any(dtype.kind == "f" for dtype in frame.dtypes):
+        floats = frame.select_dtypes("float").to_numpy(float, na_value=np.nan)
         if not typed and (np.modf(floats[np.isfinite(floats)])[0] != 0).any():
             proven.add(".")
     for name, (codes, values, written, marks) in numeric.items():

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import ModelError, counted, listing
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
@@ -15,7 +14,7 @@ from jfbayes.families.linked.subjects import LinkedSubjects
 from jfbayes.formulas import design as formulas
 from jfbayes.hazards import timelines
 from jfbayes.hazards.records import Records
-from jfbayes.inference.diagnostics import QUADRATURE
+from jfbayes.inference.diagnostics import QUADRATURE, checked_subjects
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.study import Centres
 from jfbayes.likelihood.arrays import Values
@@ -59,7 +58,7 @@ class JointStudy(BoundJoint):
     def cautions(self, values: Values, draws: Values) -> list[str]:
         found = super().cautions(values, draws)
         if self.form == "latent":
-            coarse, fine = self.coarse_and_fine(self.data.subset(evenly_spaced(self.data.n_subjects, 100)), False)
+            coarse, fine = self.coarse_and_fine(self.data.subset(checked_subjects(self, values, 100)), False)
             if (error := np.abs(coarse(values) - fine(values)).max()) > QUADRATURE:
                 found.append(
                     f"The marginal log-likelihood, which loo() and sensitivity() use, is off by about {error:.0e} for "

@@ -1,13 +1,17 @@
 """The pieces of a check, on tables small enough to work by hand."""
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy import stats
 
-from jfbayes.analysis.checks import calibration, findings
+import jfbayes as jf
+from jfbayes.analysis.checks import calibration, findings, risk_sets
 from jfbayes.analysis.checks.histories import History
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.data.spans import Spans
 from jfbayes.interface.replicator import Outcome
+from tests import support
 from tests.support import assert_mean
 
 
@@ -60,3 +64,13 @@ def test_a_finding_names_the_bin_with_too_many_and_not_all_the_others(rng):
     probe = Probe("by time", "baselines", "deaths", "Mend it.", "at times {}", edges=np.array([3.0, 6.0, 9.0]))
     text = findings.finding(probe, Tally(np.array([28.0, 20, 20, 20])), residuals)
     assert text == "There were 28 deaths at times up to 3, against 19.0 expected. Mend it."
+
+
+def test_the_fitted_counterpart_of_kaplan_meier_allows_for_every_subject():
+    rare = np.arange(2000) == 2  # A sample of every fourth subject would miss this one, who has half of the weight.
+    frame = pd.DataFrame({"id": range(2000), "stop": 1.0, "death": 1, "x": 1 * rare, "w": np.where(rare, 1999.5, 1)})
+    data = jf.read_subjects(frame, id="id", stop="stop", terminal="death", weights="w")
+    model = jf.FrailtyModel(terminal=jf.Hazard("x", jf.Exponential()), frailty=None)
+    fit = support.known(model, data, {"terminal": np.log(3), "terminal_log_rate": 0})
+    hazard = np.average(np.where(rare, 3, 1), weights=frame["w"])
+    assert risk_sets.survival(fit._draws, np.linspace(0, 1, 5))["estimate"][-1] == pytest.approx(np.exp(-hazard))
