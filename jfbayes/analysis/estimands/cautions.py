@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfbayes.analysis import nonparametric
+from jfbayes.analysis.estimands import held_states
 from jfbayes.errors import subjects
 from jfbayes.interface.study import Study
 
@@ -17,7 +18,13 @@ _BEFORE_THE_END, _AT_THE_END = (0.1, 0.25), (0.2, 1.0)
 
 def of_curve(study: Study, start: float, end: float) -> list[str]:
     """The warnings for a curve that runs from `start` to `end`."""
-    return [*_few_at_risk(study, start, end)]
+    return [*_few_at_risk(study, start, end), *of_states(study)]
+
+
+def of_states(study: Study) -> list[str]:
+    """Those that hold for a forecast too."""
+    out_of_risk = held_states.time_out_of_risk(study.data, study.event_types, study.once)
+    return [*out_of_risk, *held_states.changing_with_events(study.data, study.columns())]
 
 
 class _RiskSets(NamedTuple):

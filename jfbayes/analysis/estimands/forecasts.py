@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis.draws import Draws, Prediction, chunks, tails
-from jfbayes.analysis.estimands import economy
+from jfbayes.analysis.estimands import cautions, economy
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
@@ -60,6 +60,8 @@ def forecast(
 ) -> pd.DataFrame:
     study, ahead = draws.study, curve_times(horizon, "horizon", data.n_subjects)
     tails(level)
+    for caution in cautions.of_states(study):
+        warn(caution)
     (data, at), tables, done = alive_at(data, landmark), [], 0
     warn_past_data(study, at + ahead.max())
     for group in chunks(data, 1000 * len(ahead)):

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from jfbayes.analysis import groups, nonparametric, wording
 from jfbayes.analysis.draws import tails
+from jfbayes.analysis.estimands import held_states
 from jfbayes.analysis.estimands.quantities.base import EXCESS
 from jfbayes.analysis.estimands.quantities.while_alive import require_death_weight
 from jfbayes.analysis.estimands.request import time_vector
@@ -21,7 +22,7 @@ from jfbayes.analysis.observed.follow_up import FollowUp, places
 from jfbayes.analysis.observed.turnbull import Turnbull
 from jfbayes.data import expected, mortality
 from jfbayes.data.life_tables import Population
-from jfbayes.data.records import SubjectData
+from jfbayes.data.records import RECURRENT, SubjectData
 from jfbayes.errors import DataError, ModelError, counted, listing, require_choice, subjects, warn
 from jfbayes.interface.curves import POPULATION
 from jfbayes.interface.spec import require_time
@@ -283,6 +284,8 @@ def observed(
     _check_population(data, population, crude or quantity == "net_survival")
     if wanted.counts and getattr(data, "counted", False):
         warn("The events were only counted, so they are taken to be evenly spread between visits.")
+    for caution in held_states.time_out_of_risk(data, [event or RECURRENT] if wanted.counts else []):
+        warn(caution)
     start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")
     codes, levels = groups.split(people[column] if column else pd.Series(0, people.index), "by=", 200)
