@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
     """A quantity that is made for a batch of draws at a time."""
 
     curves: Curves
-    work: float  # These three as for an `Outlook`.
+    work: float  # These three as for a `Predictor`.
     error: float = 0.0
     overhead: float = 0.0
 

@@ -65,7 +65,7 @@ def trajectories(
         grid = (
             np.linspace(group.entry, group.exit, steps).T if wanted is None else np.tile(wanted, (group.n_subjects, 1))
         )
-        at_means, at_draws = study.subjects(group).own_trajectory(grid, marker, rng)
+        at_means, at_draws = study.subjects(group).subject_trajectory(grid, marker, rng)
         mean, drawn = draws.mean(at_means), draws.evaluate(at_draws)
         lower, upper = np.quantile(drawn, tails(level), axis=0)
         columns = {"time": grid, "estimate": mean, "lower": lower, "upper": upper}

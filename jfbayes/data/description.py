@@ -20,7 +20,7 @@ _FEW_NUMBERS = 6  # A column of no more whole numbers than this is taken to hold
 _MOST_LEVELS = 30
 
 
-class Row(NamedTuple):
+class DescriptionRow(NamedTuple):
     variable: str
     level: str
     cell: Callable[[np.ndarray], str]  # Of the subjects in a mask.
@@ -56,7 +56,7 @@ def _levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return spread(np.argsort(order).tolist(), codes, -1, int), [values[i] for i in order]
 
 
-def _covariate(column: pd.Series, name: str, labels: Labels, factor: bool) -> Iterator[Row]:
+def _covariate(column: pd.Series, name: str, labels: Labels, factor: bool) -> Iterator[DescriptionRow]:
     seen = ~missing_in(column)
     numeric = column.dtype.kind in "iuf" or (
         is_text(column) and pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float")
@@ -64,20 +64,22 @@ def _covariate(column: pd.Series, name: str, labels: Labels, factor: bool) -> It
     values = column.to_numpy(float, na_value=np.nan) if numeric else np.zeros(0)
     count = len(distinct(column[seen])[1])
     if numeric and not factor and count > (_FEW_NUMBERS if (values[seen] == values[seen].round()).all() else 2):
-        yield Row(name, "median (quartiles)", partial(_quartiles, values))
-        yield Row(name, "mean (sd)", partial(_moments, values))
+        yield DescriptionRow(name, "median (quartiles)", partial(_quartiles, values))
+        yield DescriptionRow(name, "mean (sd)", partial(_moments, values))
     elif count > _MOST_LEVELS:
         codes = distinct(column)[0]
-        yield Row(name, "different values", lambda chosen: f"{len(np.unique(codes[chosen & seen])):,}")
+        yield DescriptionRow(name, "different values", lambda chosen: f"{len(np.unique(codes[chosen & seen])):,}")
     else:
         codes, levels = _levels(column)
         for code, level in enumerate(levels):
-            yield Row(name, labels.level(column.name, level), partial(_share, codes == code, among=seen))
+            yield DescriptionRow(name, labels.level(column.name, level), partial(_share, codes == code, among=seen))
     if not seen.all():
-        yield Row(name, MISSING, partial(_share, ~seen))
+        yield DescriptionRow(name, MISSING, partial(_share, ~seen))
 
 
-def _covariates(data: Any, columns: Any, by: str | None, labels: Labels, factors: Sequence[str]) -> Iterator[Row]:
+def _covariates(
+    data: Any, columns: Any, by: str | None, labels: Labels, factors: Sequence[str]
+) -> Iterator[DescriptionRow]:
     """By default, every column that the reader did not use."""
     used = {by, ROW, *data.roles.values(), *(data.reading or {}).get("columns", {}).values()}
     names = [name for name in data.frame.columns if name not in used]
@@ -92,35 +94,35 @@ def _covariates(data: Any, columns: Any, by: str | None, labels: Labels, factors
         yield from _covariate(data.frame[name].iloc[first_rows], title, labels, name in factors)
 
 
-def _follow_up(data: Any, labels: Labels) -> Iterator[Row]:
+def _follow_up(data: Any, labels: Labels) -> Iterator[DescriptionRow]:
     unit, time = f" ({labels.unit})" if labels.unit else "", data.exit - data.entry
     if np.ptp(data.entry) > 0:
-        yield Row(f"Time of entry{unit}", "median (quartiles)", partial(_quartiles, data.entry))
-    yield Row(f"Follow-up{unit}", "median (quartiles)", partial(_quartiles, time))
-    yield Row(f"Follow-up{unit}", "total", partial(_total, time))
+        yield DescriptionRow(f"Time of entry{unit}", "median (quartiles)", partial(_quartiles, data.entry))
+    yield DescriptionRow(f"Follow-up{unit}", "median (quartiles)", partial(_quartiles, time))
+    yield DescriptionRow(f"Follow-up{unit}", "total", partial(_total, time))
     if (visits := data if hasattr(data, "time") else data.visits) is not None:
         each = np.bincount(visits.subject[np.isfinite(visits.time)], minlength=data.n_subjects)
-        yield Row("Visits", "median (quartiles)", partial(_quartiles, each))
-        yield Row("Visits", "total", partial(_total, each))
+        yield DescriptionRow("Visits", "median (quartiles)", partial(_quartiles, each))
+        yield DescriptionRow("Visits", "total", partial(_total, each))
 
 
-def _outcomes(data: Any, labels: Labels) -> Iterator[Row]:
+def _outcomes(data: Any, labels: Labels) -> Iterator[DescriptionRow]:
     for kind, name in enumerate(getattr(data, "types", ())):
         each = np.bincount(data.subject, data.tally[:, kind], data.n_subjects)
         title = labels.given(name) or ("Recurrences" if name == "recurrent" else f"Events: {name}")
-        yield Row(title, "number", partial(_total, each))
-        yield Row(title, "subjects with any", partial(_share, each > 0))
+        yield DescriptionRow(title, "number", partial(_total, each))
+        yield DescriptionRow(title, "subjects with any", partial(_share, each > 0))
     for title, unnamed, names, codes in (
         ("Deaths", "terminal", data.causes, data.cause),
         ("Drop-outs", "dropout", data.reasons, data.reason),
     ):
         title = labels.given(unnamed) or title
         if names:
-            yield Row(title, "" if names == (unnamed,) else "all", partial(_share, codes >= 0))
+            yield DescriptionRow(title, "" if names == (unnamed,) else "all", partial(_share, codes >= 0))
         for code, name in enumerate(() if names == (unnamed,) else names):
-            yield Row(title, labels.process(name), partial(_share, codes == code))
+            yield DescriptionRow(title, labels.process(name), partial(_share, codes == code))
         if unnamed == "terminal" and data.last_alive is not None:
-            yield Row(title, "between two contacts", partial(_share, data.last_alive < data.exit))
+            yield DescriptionRow(title, "between two contacts", partial(_share, data.last_alive < data.exit))
 
 
 def _groups(data: Any, by: str, labels: Labels) -> list[tuple[str, np.ndarray]]:
@@ -135,8 +137,8 @@ def table(data: Any, by: str | None, columns: Any, labels: Labels, factors: Sequ
     """`factors` are columns whose numbers are known to be codes."""
     by = None if by is None else find_column(data.frame, by, "by=")
     groups = [(ALL, np.ones(data.n_subjects, bool)), *([] if by is None else _groups(data, by, labels))]
-    rows = [Row("Subjects", "", partial(_total, np.ones(data.n_subjects)))]
-    rows += [] if data.weights is None else [Row("Sum of weights", "", partial(_total, data.weights))]
+    rows = [DescriptionRow("Subjects", "", partial(_total, np.ones(data.n_subjects)))]
+    rows += [] if data.weights is None else [DescriptionRow("Sum of weights", "", partial(_total, data.weights))]
     rows += [*_covariates(data, columns, by, labels, factors), *_follow_up(data, labels), *_outcomes(data, labels)]
     return pd.DataFrame(
         [[row.cell(chosen) for _, chosen in groups] for row in rows],

@@ -16,7 +16,7 @@ from jfbayes.tables.columns import Ids, find_column, where
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class FormulaDesign:
     """A formula with the levels and transforms that it learned from the data."""
 
     names: tuple[str, ...]
@@ -87,7 +87,9 @@ def missing_rows(text: str, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return {name: mask for name, mask in masks.items() if mask.any()}
 
 
-def learn(text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Ids = None) -> tuple[Design, np.ndarray]:
+def learn(
+    text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Ids = None
+) -> tuple[FormulaDesign, np.ndarray]:
     """A formula's design and matrix. Without `intercept`, a baseline is taken to stand in the intercept's place."""
     terms = parse_terms(text, role)
     remedy = (
@@ -100,7 +102,7 @@ def learn(text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Id
     evaluator = Evaluator(columns, {}, True, role, ids)
     names, matrix = _build(terms, evaluator, len(frame), intercept)
     used = tuple(dict.fromkeys(str(column.name) for column in columns.values()))
-    return Design(names, used, role, intercept, terms, evaluator.state), matrix
+    return FormulaDesign(names, used, role, intercept, terms, evaluator.state), matrix
 
 
 def response(text: str, frame: pd.DataFrame, ids: Ids = None) -> np.ndarray:
@@ -179,7 +181,7 @@ def _build(terms: Terms, evaluator: Evaluator, rows: int, intercept: bool) -> tu
     return tuple(built.model_spec.column_names[skip:]), matrix
 
 
-def check_rank(design: Design, matrix: np.ndarray, role: str, *, with_constant: bool) -> None:
+def check_rank(design: FormulaDesign, matrix: np.ndarray, role: str, *, with_constant: bool) -> None:
     """Refuse columns whose effects cannot be told apart, from each other or from a constant outside the matrix."""
     if not matrix.size:
         return

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from jfbayes.formulas.design import Design
+from jfbayes.formulas.design import FormulaDesign
 from jfbayes.formulas.expressions import (
     FUNCTIONS,
     Apply,
@@ -51,7 +51,7 @@ class Factor(NamedTuple):
         return isinstance(node, Equals) or getattr(node, "function", None) in _COMPARISONS
 
 
-def _spellings(design: Design, text: str, rest: str) -> Iterator[tuple[str, Factor]]:
+def _spellings(design: FormulaDesign, text: str, rest: str) -> Iterator[tuple[str, Factor]]:
     node = design.terms.factors[text]
     if isinstance(node, Column | Category | Strata) and node in design.state:
         levels = list(map(label, design.state[node]))
@@ -62,7 +62,7 @@ def _spellings(design: Design, text: str, rest: str) -> Iterator[tuple[str, Fact
         yield match[0], Factor(text, node, basis=match[1])
 
 
-def _read(design: Design, product: tuple[str, ...], rest: str) -> tuple[Factor, ...] | None:
+def _read(design: FormulaDesign, product: tuple[str, ...], rest: str) -> tuple[Factor, ...] | None:
     for spelling, factor in _spellings(design, product[0], rest) if rest.startswith(product[0]) else ():
         if len(product) == 1 and rest == spelling:
             return (factor,)
@@ -72,7 +72,7 @@ def _read(design: Design, product: tuple[str, ...], rest: str) -> tuple[Factor, 
     return None
 
 
-def factors(design: Design, name: str) -> tuple[Factor, ...]:
+def factors(design: FormulaDesign, name: str) -> tuple[Factor, ...]:
     """Those whose product is the column of this name. The intercept has none."""
     return next(filter(None, (_read(design, product, name) for product in design.terms.products)), ())
 

@@ -17,7 +17,7 @@ from jfbayes.data import mortality
 from jfbayes.data.events import EventData
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, ids_by_row
 from jfbayes.errors import ModelError, listing
-from jfbayes.formulas.design import Design
+from jfbayes.formulas.design import FormulaDesign
 from jfbayes.hazards import requirements
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.likelihood.random_effects import RandomEffects
@@ -26,7 +26,7 @@ from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.binding import without_missing
-from jfbayes.interface.study import OPEN, Choices, Study, with_priors
+from jfbayes.interface.study import OPEN, Study, StudyDesign, with_priors
 from jfbayes.likelihood.arrays import IMPOSSIBLE, Values, namespace, pad, padded_size
 from jfbayes.likelihood.defaults import POPULATION_SD
 from jfbayes.likelihood.frailties import FAMILIES
@@ -44,7 +44,7 @@ class BoundHazards(Study):
     records_type: ClassVar[type[Records]] = Records
     padded_size = staticmethod(padded_size)
 
-    def __init__(self, spec: HazardsSpec, data: Any, choices: Choices = OPEN, *, events: bool = True) -> None:
+    def __init__(self, spec: HazardsSpec, data: Any, choices: StudyDesign = OPEN, *, events: bool = True) -> None:
         """Without `events` the data only say who is followed when, for a simulation to fill in."""
         self.spec, self.defaults, self.has_events = spec, choices.defaults or spec.defaults, events
         self.event_types, self.causes, self.excess = spec.event_types, spec.causes, spec.excess_cause
@@ -68,7 +68,7 @@ class BoundHazards(Study):
         self.parameters = with_priors(sorted(of_markers + parameters, key=lambda p: p.random), choices.priors)
         self.leading = (
             *(*self.hazards, POPULATION, "cure", "theta", "gamma"),
-            *(loading.parameter for loading in spec.loadings if loading.apart),
+            *(loading.parameter for loading in spec.loadings if loading.has_own_power),
             *("theta_terminal", "rho"),
             *(f"{name}_sd" for name in self.hazards),
             *(parameter.name for parameter in of_markers if not parameter.random),
@@ -96,10 +96,12 @@ class BoundHazards(Study):
         """Bind any markers, on whose scale the hazards' links will be learned, and give their parameters."""
         return []
 
-    def _bind_hazard(self, name: str, frame: pd.DataFrame, choices: Choices, twin: BoundHazard | None) -> BoundHazard:
+    def _bind_hazard(
+        self, name: str, frame: pd.DataFrame, choices: StudyDesign, twin: BoundHazard | None
+    ) -> BoundHazard:
         return BoundHazard(name, self.records, frame, choices, twin)
 
-    def _bind_hazards(self, choices: Choices) -> list[Parameter]:
+    def _bind_hazards(self, choices: StudyDesign) -> list[Parameter]:
         frame = self.records.frame if self.has_events else self._with_pretend_counts()
         hazards: dict[str, BoundHazard] = {}
         for name, hazard in self.spec.hazards.items():
@@ -162,7 +164,7 @@ class BoundHazards(Study):
             records.frame = records.frame.assign(**held)
         return self._replaced(data=table, event_table=table, records=self._add_covariates(records, {}))
 
-    def _add_covariates(self, records: Records, matrices: dict[Design, np.ndarray]) -> Records:
+    def _add_covariates(self, records: Records, matrices: dict[FormulaDesign, np.ndarray]) -> Records:
         frame, ids = records.frame, ids_by_row(records.data)
         records.covariates = {name: hazard.covariates(frame, ids, matrices) for name, hazard in self.hazards.items()}
         return records

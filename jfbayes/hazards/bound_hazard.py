@@ -22,7 +22,7 @@ from jfbayes.formulas.groups import Grouping
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.terms import TERMS, Centre, Setting
 from jfbayes.interface.binding import collinearity, moments
-from jfbayes.interface.study import Choices
+from jfbayes.interface.study import StudyDesign
 from jfbayes.likelihood import varying
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
@@ -54,11 +54,11 @@ ConditionalRate = Callable[[Values, np.ndarray], CumulativeRates]
 
 
 class BoundHazard:
-    design: formulas.Design
+    design: formulas.FormulaDesign
     matrix: np.ndarray
 
     def __init__(
-        self, name: str, records: Records, frame: pd.DataFrame, choices: Choices, twin: "BoundHazard | None" = None
+        self, name: str, records: Records, frame: pd.DataFrame, choices: StudyDesign, twin: "BoundHazard | None" = None
     ) -> None:
         """The designs are learned on `frame`. A `twin` has the same formula, and so shares the matrix."""
         self.name, self.spec, self._choices = name, records.spec.hazards[name], choices
@@ -187,7 +187,7 @@ class BoundHazard:
         return [name for name in dict.fromkeys(names) if not derivation(name)]
 
     def covariates(
-        self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[formulas.Design, np.ndarray] | None = None
+        self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[formulas.FormulaDesign, np.ndarray] | None = None
     ) -> Covariates:
         """Hazards with the same formula share the frame's matrix through `matrices`."""
         matrices = {} if matrices is None else matrices

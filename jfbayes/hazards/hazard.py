@@ -20,7 +20,7 @@ COEFFICIENT_RULE = "Normal(0, {0:g} / sd) for each column, or Normal(0, {1:g} / 
 _OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items()}
 
 
-class Parsed(NamedTuple):
+class HazardFormula(NamedTuple):
     ordinary: str
     strata: tuple[str, ...]
     terms: tuple[tuple[str, str], ...]  # The kind and argument of each special term.
@@ -85,13 +85,13 @@ class Hazard:
         object.__setattr__(self, "varying", FrozenMapping(self.varying) if self.varying else None)
 
     @cached_property
-    def parsed(self) -> Parsed:
+    def parsed(self) -> HazardFormula:
         require_text(self.formula, "hazard")
         ordinary, found = special.take_out(self.formula, _OPENINGS, may_multiply="strata")
         found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
         strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
         terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]
-        return Parsed(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
+        return HazardFormula(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
 
     def prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
         """For all but the ordinary coefficients."""

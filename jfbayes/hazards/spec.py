@@ -155,7 +155,7 @@ class HazardsSpec(_PositionalHazards):
         leaving, others = [n for n in others if n in self.dropouts], [n for n in others if n not in self.dropouts]
         plain, held = [first, *others] == [RECURRENT, TERMINAL], self.fixed.get("gamma")
         found = [Loading(first, 1.0)]  # Death stays last, where a second frailty looks for it.
-        found += [Loading(name, self.fixed.get(f"gamma[{name}]"), apart=True) for name in leaving]
+        found += [Loading(name, self.fixed.get(f"gamma[{name}]"), has_own_power=True) for name in leaving]
         for element, name in enumerate(others):
             known = self.fixed.get(f"gamma[{name}]", held[element % len(held)] if isinstance(held, tuple) else held)
             second_frailty = self.frailty == "correlated" and name in self.causes

@@ -44,7 +44,7 @@ def _last_changes(node: Node, most: Mapping[str, int]) -> Iterator[tuple[str, in
             yield from _last_changes(child, most)
 
 
-class States:
+class CountStates:
     """A state has a number for each counter. A count stops at the most that the fit saw: beyond it the data say
     nothing, and a rate that rose with every event would reach infinity in a finite time.
     """
@@ -107,7 +107,7 @@ class States:
 class CovariatesByState:
     """One hazard's covariates for any row of a frame in any state, each state's built when it is first reached."""
 
-    def __init__(self, states: States, name: str, frame: pd.DataFrame) -> None:
+    def __init__(self, states: CountStates, name: str, frame: pd.DataFrame) -> None:
         self._states, self._name, self._frame = states, name, frame
         self._places: dict[State, int] = {}
         self._table: Covariates | None = None

@@ -15,13 +15,13 @@ from jfbayes.hazards.effects.subjects import HazardsSubjects
 from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.selection.windows import windows_of
-from jfbayes.hazards.states import States
+from jfbayes.hazards.states import CountStates
 from jfbayes.hazards.terms import Centre
 from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.individuals import Subjects
-from jfbayes.interface.study import Baseline, Centres, Onsets
+from jfbayes.interface.study import Centres, FittedBaseline, Onsets
 from jfbayes.likelihood.arrays import Quantity, Values
 
 _INTERVALS = (
@@ -69,8 +69,8 @@ class HazardsStudy(BoundHazards):
         return np.maximum(data.entry, window.stop)
 
     @cached_property
-    def states(self) -> States | None:
-        return States(self) if self.spec.previous_counts() else None
+    def states(self) -> CountStates | None:
+        return CountStates(self) if self.spec.previous_counts() else None
 
     def selects_survivors(self, start: np.ndarray) -> bool:
         """Whether being alive at a curve's start says something of the random effects."""
@@ -184,7 +184,7 @@ class HazardsStudy(BoundHazards):
         breaks = breaks[(breaks > start) & (breaks < end)]
         return np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))
 
-    def _baseline(self, hazard: BoundHazard, stratum: int | None) -> Baseline:
+    def _baseline(self, hazard: BoundHazard, stratum: int | None) -> FittedBaseline:
         process, rows, times = hazard.process, hazard.typical(stratum), self._times(hazard)
         if process.curve.discrete:
             growth = process.growth(rows, np.full((1, 1), 0.0 if hazard.gap else self.origin), times[None])
@@ -195,9 +195,9 @@ class HazardsStudy(BoundHazards):
             return (growth(values) if process.curve.discrete else np.exp(process.log_rate(values, rows, at)))[0]
 
         label = None if hazard.strata is None or stratum is None else hazard.strata.labels[stratum]
-        return Baseline(hazard.name, label, times, quantity, process.curve.discrete, hazard.gap)
+        return FittedBaseline(hazard.name, label, times, quantity, process.curve.discrete, hazard.gap)
 
-    def baselines(self) -> list[Baseline]:
+    def baselines(self) -> list[FittedBaseline]:
         return [
             self._baseline(hazard, stratum)
             for hazard in self.hazards.values()

@@ -19,11 +19,11 @@ ENTRY = "entry time"
 Conversions = Mapping[str, Callable[[pd.DataFrame], Any]]  # What a design reads in the place of some columns.
 
 
-class Link(NamedTuple):
+class CovariateRegression(NamedTuple):
     """One covariate's regression."""
 
     covariate: Covariate
-    design: formulas.Design
+    design: formulas.FormulaDesign
     kept: list[int]  # Among a constant, the design's columns and the time of entry.
     blanks: int
     conversions: Conversions
@@ -70,7 +70,7 @@ def _in_order(lacking: Mapping[str, np.ndarray], needs: Mapping[str, list[str]])
 
 def _matched(
     filled: Any, people: pd.DataFrame, terms: list[str], uses: Uses, chosen: Mapping[str, Any]
-) -> dict[str, matched.Predictor]:
+) -> dict[str, matched.MatchedColumn]:
     found = matched.predictors(people, uses.rates, uses.window)
     if chosen:
         return {name: found[name] for name in chosen.get("matched", ())}
@@ -98,7 +98,7 @@ def _covariate(
     return Continuous(name, scale, seen, uses)
 
 
-class Chain:
+class CovariateModels:
     def __init__(
         self,
         filled: Any,
@@ -107,10 +107,10 @@ class Chain:
         named: Mapping[str, str],
         chosen: Mapping[str, Any],
     ) -> None:
-        """`filled` has stand-ins for the subjects who are `lacking` each column. `chosen` is an earlier `choices()`."""
+        """`filled` has placeholders for the subjects who are `lacking` each column. `chosen` is an earlier `choices()`."""
         people = filled.frame.iloc[filled.first_rows].reset_index(drop=True)
         terms = [t for c in uses.factors if c not in lacking and people[c].nunique() > 1 for t in uses.alone(c)]
-        self.links: list[Link] = []
+        self.links: list[CovariateRegression] = []
         self.parameters: list[Parameter] = []
         self.cautions: list[str] = []
         self.pilot: dict[str, Any] = {}  # Values by which the nodes are placed.
@@ -129,11 +129,14 @@ class Chain:
                     f"Column {name!r} is filled in for only {counted(len(seen), 'subject')}, too few for its "
                     f'predictors. Leave it out, or name fewer, as in missing={{{name!r}: "1"}}.'
                 )
-            # Stand-ins among the predictors would flatten their slopes.
+            # Placeholders among the predictors would flatten their slopes.
             real = ~np.any([lacking[c] for c in (name, *design.columns) if c in lacking], axis=0)[has]
             rows = real if real.sum() >= 3 * len(kept) + 5 else np.ones(len(seen), bool)
             covariate = _covariate(name, seen, uses, chosen, x, rows)
-            link, y = Link(covariate, design, kept, int(lacking[name].sum()), converting), covariate.read(seen)
+            link, y = (
+                CovariateRegression(covariate, design, kept, int(lacking[name].sum()), converting),
+                covariate.read(seen),
+            )
             everyone = link._replace(kept=_independent(_whole(matrix, filled.entry))).labels
             if unseen := [label for label in everyone if label not in link.labels]:
                 self.cautions.append(

@@ -115,8 +115,10 @@ class Continuous(Covariate):
         noise = scalar(f"{self.key}_sd", POSITIVE, "HalfNormal", _WIDTH * sd, scale=least_squares(x, y)[1])
         return [regression(self.key, labels, x, float(y.mean()), sd, _WIDTH), noise]
 
-    def density(self, x: np.ndarray, y: np.ndarray) -> densities.Normal:
-        return densities.Normal(self.key, x, y, self.scale.censored(y) if isinstance(self.scale, BoxCox) else None)
+    def density(self, x: np.ndarray, y: np.ndarray) -> densities.NormalDensity:
+        return densities.NormalDensity(
+            self.key, x, y, self.scale.censored(y) if isinstance(self.scale, BoxCox) else None
+        )
 
 
 class Discrete(Covariate):
@@ -159,7 +161,7 @@ class Discrete(Covariate):
     def density(self, x: np.ndarray, y: np.ndarray) -> Density:
         if self.kind == NOMINAL:
             return densities.Nominal(self._keys, x, y)
-        return densities.Ordinal(self.key, len(self.levels), x[:, 1:] - self._mean, y)
+        return densities.OrdinalDensity(self.key, len(self.levels), x[:, 1:] - self._mean, y)
 
 
 def least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:

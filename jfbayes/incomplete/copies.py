@@ -9,11 +9,11 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.errors import ModelError, subjects
 from jfbayes.hazards.unknown_times.completions import Completions
-from jfbayes.incomplete import blanks
-from jfbayes.incomplete.chain import Chain
+from jfbayes.incomplete import missing_values
+from jfbayes.incomplete.chain import CovariateModels
 from jfbayes.incomplete.columns import Continuous
-from jfbayes.incomplete.densities import Density, Normal
-from jfbayes.incomplete.nodes import Rule
+from jfbayes.incomplete.densities import Density, NormalDensity
+from jfbayes.incomplete.nodes import ImputationRule
 from jfbayes.tables.columns import find_column, floats
 
 _ROLE = "imputing the blanks"
@@ -22,11 +22,11 @@ _ROLE = "imputing the blanks"
 class Copier:
     """Some subjects' covariates as the chain's numbers, with a typical one in each blank."""
 
-    def __init__(self, chain: Chain, data: Any) -> None:
+    def __init__(self, chain: CovariateModels, data: Any) -> None:
         self.chain, self.data = chain, data
         self.names = [find_column(data.frame, own.name, "the model") for own in chain.covariates]
         self._continuous = {i: own for i, own in enumerate(chain.covariates) if isinstance(own, Continuous)}
-        sources = np.column_stack([blanks.source_rows(data, name) for name in self.names])
+        sources = np.column_stack([missing_values.source_rows(data, name) for name in self.names])
         self.blank, self._numbers, self._seen = sources < 0, np.zeros(sources.shape), np.zeros(sources.shape)
         for i, (own, has) in enumerate(zip(chain.covariates, ~self.blank.T, strict=True)):
             seen = data.frame[self.names[i]].take(sources[has, i])
@@ -36,7 +36,7 @@ class Copier:
         patterns, which = np.unique(self.blank, axis=0, return_inverse=True)
         self._patterns = [(own, np.flatnonzero(which.ravel() == i)) for i, own in enumerate(patterns)]
 
-    def _shape(self, pattern: np.ndarray, rule: Rule) -> tuple[int, list[int], np.ndarray, int]:
+    def _shape(self, pattern: np.ndarray, rule: ImputationRule) -> tuple[int, list[int], np.ndarray, int]:
         """The combinations of levels, the continuous blanks, their breaks, and the nodes for each combination."""
         count, axes = int(np.prod(self._sizes[pattern], dtype=object)), [i for i in self._continuous if pattern[i]]
         breaks = np.concatenate([[], *(self._continuous[i].breaks for i in axes)])
@@ -46,11 +46,11 @@ class Copier:
     def most_axes(self) -> int:
         return int(self.blank[:, list(self._continuous)].sum(axis=1).max())
 
-    def added_rows(self, rule: Rule) -> int:
+    def added_rows(self, rule: ImputationRule) -> int:
         lengths, shapes = np.bincount(self.data.subject), ((self._shape(own, rule), who) for own, who in self._patterns)
         return sum(int(lengths[who].sum()) * (count * size - 1) for (count, *_, size), who in shapes)
 
-    def completions(self, rule: Rule) -> tuple[Completions, np.ndarray]:
+    def completions(self, rule: ImputationRule) -> tuple[Completions, np.ndarray]:
         """With the numbers of each copy. The weights leave out the covariates' densities."""
         if (rows := self.added_rows(rule)) > limits.COMPLETED_ROWS:
             worst = self.data.ids[self.blank.sum(axis=1) == self.blank.sum(axis=1).max()]
@@ -66,10 +66,10 @@ class Copier:
         for i, own in self._continuous.items():
             seen = ~self.blank[owner, i]
             log_weight[seen] += own.scale.log_slope(numbers[seen, i])
-        copies = blanks.with_columns(self.data._of_subjects(owner), self._written(owner, numbers))
+        copies = missing_values.with_columns(self.data._of_subjects(owner), self._written(owner, numbers))
         return Completions(copies, owner, log_weight), numbers
 
-    def _copies(self, pattern: np.ndarray, who: np.ndarray, rule: Rule, rng: np.random.Generator) -> tuple:
+    def _copies(self, pattern: np.ndarray, who: np.ndarray, rule: ImputationRule, rng: np.random.Generator) -> tuple:
         count, axes, breaks, size = self._shape(pattern, rule)
         owner, discrete = np.repeat(who, count), pattern & (self._sizes > 1)
         numbers = self._numbers[owner]
@@ -93,7 +93,7 @@ class Copier:
         moved = np.tile(numbers, (count, 1, 1))
         moved[np.arange(1, count), :, axes] += steps[:, None]
         found = self.densities(np.tile(owner, count), moved.reshape(-1, numbers.shape[1]))
-        residuals = np.column_stack([own.residuals(pilot) for own in found if isinstance(own, Normal)])
+        residuals = np.column_stack([own.residuals(pilot) for own in found if isinstance(own, NormalDensity)])
         here, *there = residuals.reshape(count, len(owner), -1)
         slopes = ((there - here) / steps[:, None, None]).swapaxes(0, 1)
         covariance = np.linalg.inv(slopes @ slopes.swapaxes(1, 2))

@@ -6,7 +6,7 @@ from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree
 
 
 @pytree
-class Normal:
+class NormalDensity:
     name: str = static()
     x: Array  # With a 1 first.
     y: Array
@@ -36,7 +36,7 @@ class Nominal:
 
 
 @pytree
-class Ordinal:
+class OrdinalDensity:
     """The log odds of each level against the one below share their slopes, so that a rare level needs only a mean."""
 
     name: str = static()
@@ -49,7 +49,7 @@ class Ordinal:
         return _chosen([values[f"{self.name}_level"][k - 1] + k * step for k in range(1, self.levels)], self.y)
 
 
-Density = Normal | Nominal | Ordinal
+Density = NormalDensity | Nominal | OrdinalDensity
 
 
 def _chosen(odds: list[Array], level: Array) -> Array:

@@ -10,17 +10,17 @@ import numpy as np
 from jfbayes.errors import KEEP_SUBJECTS, DataError, ModelError, listing, subjects
 from jfbayes.formulas.factors import missing_in
 from jfbayes.hazards.unknown_times.completions import Completions
-from jfbayes.incomplete import blanks
-from jfbayes.incomplete.chain import Chain
+from jfbayes.incomplete import missing_values
+from jfbayes.incomplete.chain import CovariateModels
 from jfbayes.incomplete.copies import Copier
 from jfbayes.incomplete.likelihood import Given, Imputed
 from jfbayes.incomplete.mixed import MixedStudy, Mixer
-from jfbayes.incomplete.nodes import GRIDS, Rule
+from jfbayes.incomplete.nodes import GRIDS, ImputationRule
 from jfbayes.incomplete.uses import Uses
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes
 from jfbayes.inference.target import Likelihood, Purpose
-from jfbayes.interface.study import Choices, Forecaster, Study, with_priors
+from jfbayes.interface.study import Forecaster, Study, StudyDesign, with_priors
 from jfbayes.likelihood.arrays import Quantity, Values, pad
 from jfbayes.tables.columns import find_column
 
@@ -40,7 +40,7 @@ def _unchanged(data: Any) -> Any:
 
 
 def bind(
-    kind: Callable[..., Study], spec: Any, data: Any, choices: Choices, uses: Uses, gather: Callable = _unchanged
+    kind: Callable[..., Study], spec: Any, data: Any, choices: StudyDesign, uses: Uses, gather: Callable = _unchanged
 ) -> Study:
     """`gather` puts every covariate of some subjects on their rows, as it has for `data`."""
     named = _named(spec, data, uses)
@@ -53,16 +53,16 @@ def bind(
                 else f"Column {name!r} cannot be imputed: {reason}. Leave it out of missing=."
             )
     gaps = [name for name in uses.factors if name in named or missing_in(data.frame[name]).any()]
-    lacking = {name: blanks.source_rows(data, name) < 0 for name in gaps}
-    filled, first = blanks.with_stand_ins(data, gaps), data
+    lacking = {name: missing_values.source_rows(data, name) < 0 for name in gaps}
+    filled, first = missing_values.with_placeholders(data, gaps), data
     if partly := [n for n in gaps if (missing_in(data.frame[n]) & ~lacking[n][data.subject]).any()]:
         note = f"In {listing(partly)}, a value on some of a subject's rows is taken to hold on their blank ones too."
         own = {n: filled.frame[n].iloc[data.first_rows].mask(lacking[n]) for n in partly}
-        first = replace(blanks.with_columns(data, own), notes=(*data.notes, note))
+        first = replace(missing_values.with_columns(data, own), notes=(*data.notes, note))
     if not (lacking := {name: own for name, own in lacking.items() if name in named or own.any()}):
         return kind(spec, first, choices)
     complete = kind(spec.complete_data_spec, replace(filled, notes=first.notes), choices)
-    chain = Chain(filled, lacking, uses, named, choices.imputation)
+    chain = CovariateModels(filled, lacking, uses, named, choices.imputation)
     return ImputedStudy(spec, first, complete, chain, choices, gather)
 
 
@@ -82,7 +82,9 @@ def _named(spec: Any, data: Any, uses: Uses) -> dict[str, str]:
 
 
 class ImputedStudy(MixedStudy):
-    def __init__(self, spec: Any, data: Any, complete: Study, chain: Chain, choices: Choices, gather: Callable) -> None:
+    def __init__(
+        self, spec: Any, data: Any, complete: Study, chain: CovariateModels, choices: StudyDesign, gather: Callable
+    ) -> None:
         super().__init__(spec, data, complete)
         self.chain, self.level, self._gather = chain, int(choices.imputation.get("level", 0)), gather
         self.imputed = {own.name: own.levels for own in chain.covariates}
@@ -96,7 +98,7 @@ class ImputedStudy(MixedStudy):
 
     def _completed(self, data: Any, dense: bool = False) -> tuple[Completions, Mixer]:
         copier = Copier(self.chain, self._gather(data))
-        completions, numbers = copier.completions(Rule(max(self.level - 2 * dense, 0), dense))
+        completions, numbers = copier.completions(ImputationRule(max(self.level - 2 * dense, 0), dense))
         densities = tuple(copier.densities(completions.owner, numbers))
         return completions, lambda own: replace(Imputed.of(own, completions), densities=pad(densities, len(own.real)))
 
@@ -155,7 +157,7 @@ class ImputedStudy(MixedStudy):
                 return np.array([likelihood.pointwise(values)[: len(weights)] @ weights for values in trials])
 
         coarse, moved = totals(study), np.inf
-        while study.level <= _FINEST and copier.added_rows(Rule(study.level + 1)) <= _AFFORDABLE:
+        while study.level <= _FINEST and copier.added_rows(ImputationRule(study.level + 1)) <= _AFFORDABLE:
             fine = totals(finer := study._replaced(level=study.level + 1))
             if (moved := np.std(fine - coarse, ddof=1)) <= allowed or study.level == _FINEST:
                 break
@@ -173,5 +175,5 @@ class ImputedStudy(MixedStudy):
     def notes(self) -> list[str]:
         return [*super().notes(), *self.chain.notes(), _ASSUMED]
 
-    def choices(self) -> Choices:
+    def choices(self) -> StudyDesign:
         return super().choices()._replace(imputation={"level": self.level} | self.chain.choices())

@@ -76,7 +76,7 @@ def spelt_alike(sets: Sequence[Any]) -> list[Any]:
 
 
 def with_every_level(sets: Sequence[Any]) -> list[Any]:
-    """Stand-ins from which to learn a design. Where a set lacks a level, one subject has it as in another set."""
+    """Placeholders from which to learn a design. Where a set lacks a level, one subject has it as in another set."""
 
     def lent(tables: list[Any]) -> list[pd.DataFrame]:
         frames, subject = [table.frame.copy(deep=False) for table in tables], tables[0].subject
@@ -99,7 +99,7 @@ def with_every_level(sets: Sequence[Any]) -> list[Any]:
 
 
 def restored(bound: Any, given: Any) -> Any:
-    """A stand-in's data as a study keeps them, with the covariates of the set that it stood for."""
+    """A placeholder's data as a study keeps them, with the covariates of the set that it stood for."""
 
     def put_back(tables: list[Any]) -> list[pd.DataFrame]:
         frame, original = (table.frame for table in tables)

@@ -19,7 +19,7 @@ from jfbayes.tables.columns import find_column, numbers
 _MOST_LEVELS = 20  # More, like centres, count only if named in missing=.
 
 
-class Predictor(NamedTuple):
+class MatchedColumn(NamedTuple):
     term: str
     values: Callable[[pd.DataFrame], Any]  # What the term reads in the place of the column.
 
@@ -32,18 +32,20 @@ def _codes(name: str, frame: pd.DataFrame) -> pd.Series:
     return frame[find_column(frame, name, "a predictor of the blanks")].astype(object).map(code_key)
 
 
-def predictors(people: pd.DataFrame, rates: Population | str | None, window: Iterable[str]) -> dict[str, Predictor]:
+def predictors(people: pd.DataFrame, rates: Population | str | None, window: Iterable[str]) -> dict[str, MatchedColumn]:
     """By column: those that are matched to the population's rates, and the ends of a window of ascertainment."""
     found = {}
     for given in (*([rates] if isinstance(rates, str) else getattr(rates, "columns", ())), *window):
         name = find_column(people, given, "the model")
         if not isinstance(rates, Population) or given == rates.age or given not in rates.columns:
             logged = given == rates and _numbers(name, people).min() > 0
-            found[name] = Predictor(f"log({quoted(name)})" if logged else quoted(name), partial(_numbers, name))
+            found[name] = MatchedColumn(f"log({quoted(name)})" if logged else quoted(name), partial(_numbers, name))
         elif given == rates.year:
-            found[name] = Predictor(quoted(name), partial(lookup.years, name, ids=None, date_order=rates.date_order))
+            found[name] = MatchedColumn(
+                quoted(name), partial(lookup.years, name, ids=None, date_order=rates.date_order)
+            )
         elif _codes(name, people).nunique() <= _MOST_LEVELS:
-            found[name] = Predictor(f"C({quoted(name)})", partial(_codes, name))
+            found[name] = MatchedColumn(f"C({quoted(name)})", partial(_codes, name))
     return {name: each for name, each in found.items() if len(set(each.values(people))) > 1}
 
 

@@ -14,11 +14,11 @@ from jfbayes.hazards.unknown_times.completions import Completions
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture, one_each
 from jfbayes.incomplete.likelihood import Given
 from jfbayes.inference.target import Likelihood, Purpose
-from jfbayes.interface.curves import Batch, Conditions, Outlook
+from jfbayes.interface.curves import Batch, Conditions, Predictor
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
 from jfbayes.interface.study import Copies, Forecaster, Forecasts, Study
-from jfbayes.interface.time_grid import Fineness
+from jfbayes.interface.time_grid import Resolution
 from jfbayes.likelihood.arrays import Values
 
 Mixer = Callable[[Likelihood | Given], Mixture]  # From the copies' likelihood to the subjects'.
@@ -73,8 +73,8 @@ class MixedStudy(Study):
         forecaster = self.complete.forecasts(completions.data, landmark[completions.owner], ahead, net)
         mixture = mixed(Given.of(np.zeros(len(completions.owner))))
 
-        def made(fineness: Fineness) -> Forecasts:
-            each = forecaster(fineness)
+        def made(resolution: Resolution) -> Forecasts:
+            each = forecaster(resolution)
 
             def curves(batch: Batch) -> np.ndarray:
                 found = each.curves(batch)
@@ -115,8 +115,8 @@ class MixedStudy(Study):
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         return self.complete.columns(net, markers)
 
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> Outlook:
-        return self.complete.outlook(frame, conditions)
+    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
+        return self.complete.predictor(frame, conditions)
 
     def replicator(self) -> Replicator:
         """Only its real outcome is of use. A check replicates the `filled` study."""

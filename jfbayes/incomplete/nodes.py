@@ -12,7 +12,7 @@ _WIDER = 1.15  # Scattered points must cover what the outcomes make of the blank
 _REACH, _STEPS = 6.0, 48
 
 
-class Rule(NamedTuple):
+class ImputationRule(NamedTuple):
     level: int = 0  # Each doubles the nodes.
     dense: bool = False  # Points that are close together, from which to draw values and read quantiles.
 

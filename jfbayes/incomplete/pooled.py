@@ -21,7 +21,7 @@ from jfbayes.incomplete.likelihood import Given, Paired
 from jfbayes.incomplete.mixed import MixedStudy, Mixer
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Likelihood
-from jfbayes.interface.study import OPEN, Choices, Study
+from jfbayes.interface.study import OPEN, Study, StudyDesign
 from jfbayes.likelihood.arrays import Quantity, pad
 from jfbayes.tables.columns import find_column, fold
 
@@ -29,7 +29,7 @@ _MOST_LEVELS = 10
 _SAME = "Completed data sets may differ only in their covariates."
 
 
-def bind(spec: Any, given: Sequence[Any], choices: Choices = OPEN) -> "PooledStudy":
+def bind(spec: Any, given: Sequence[Any], choices: StudyDesign = OPEN) -> "PooledStudy":
     if len(given) < 2:
         raise ModelError("A list must hold at least 2 completed data sets, and 20 is usual.")
     if not isinstance(given[0], SubjectData):
@@ -45,8 +45,8 @@ def bind(spec: Any, given: Sequence[Any], choices: Choices = OPEN) -> "PooledStu
     try:
         return PooledStudy(spec, *_bound(spec, sets, choices))
     except DataError:  # Some set may lack a level. Any other fault is found again.
-        stand_ins = levels.with_every_level(sets)
-    bound, first = _bound(spec, stand_ins, choices)
+        placeholders = levels.with_every_level(sets)
+    bound, first = _bound(spec, placeholders, choices)
     return PooledStudy(spec, list(map(levels.restored, bound, sets)), first, lent=True)
 
 
@@ -59,7 +59,7 @@ def _in_set(number: int) -> Iterator[None]:
         raise DataError(f"In completed data set {number}: {error}") from None
 
 
-def _bound(spec: Any, sets: Sequence[Any], choices: Choices) -> tuple[list[Any], Study]:
+def _bound(spec: Any, sets: Sequence[Any], choices: StudyDesign) -> tuple[list[Any], Study]:
     """Each set's data as a study keeps them, and the first set's study."""
     first, found = None, []
     for number, data in enumerate(sets, 1):

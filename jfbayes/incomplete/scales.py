@@ -75,8 +75,13 @@ class BoxCox(NamedTuple):
     floor: Bound | None
     ceiling: Bound | None
 
-    least = -np.inf  # type: ignore[misc]
-    term = "{}"  # type: ignore[misc]
+    @property
+    def least(self) -> float:
+        return -np.inf
+
+    @property
+    def term(self) -> str:
+        return "{}"
 
     @classmethod
     def of_saved(cls, saved: dict) -> Self:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.errors import ModelError
-from jfbayes.interface.time_grid import FULL, Fineness, TimeGrid
+from jfbayes.interface.time_grid import FULL, Resolution, TimeGrid
 from jfbayes.likelihood.arrays import Quantity, Values
 
 POPULATION = "population"  # The cause of death that an excess hazard leaves to the life table.
@@ -86,17 +86,17 @@ class Conditions(NamedTuple):
     end: float  # The last time that will be asked for.
     net: bool = True
     frailty: tuple[float, ...] | None = None
-    fineness: Fineness = FULL
+    resolution: Resolution = FULL
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()  # Times at which these people's covariates change, or those of their comparators.
     leaving: Leaving | None = None  # By default, nobody leaves.
 
 
-class Outlook(ABC):
+class Predictor(ABC):
     """The future of some rows of people, who are alive at `start`.
 
     Times have the shape (1, times) or (rows, times), and `start` is a column to match. Names have been checked against
-    the study's. All that is asked of an outlook before its first batch is computed together. A path that is not
+    the study's. All that is asked of a predictor before its first batch is computed together. A path that is not
     `dense` need only be right at the wanted times.
     """
 
@@ -130,7 +130,7 @@ class Outlook(ABC):
         """The expected number of events of one type, in one unit."""
         raise ModelError("This model has no recurrences.")
 
-    def own_rate(self, times: np.ndarray, events: Sequence[str], death: float) -> Curves:
+    def patient_weighted_rate(self, times: np.ndarray, events: Sequence[str], death: float) -> Curves:
         """The mean of each person's events, plus `death` if they died, over their time alive. It may be infinite."""
         raise no_joint_law(_DEPENDENT)
 

@@ -42,7 +42,7 @@ class Subjects(ABC):
         """A marker at each subject's own row of times, as a function of the parameters and the latent effects."""
         raise ModelError("This model has no marker.")
 
-    def own_trajectory(self, times: np.ndarray, marker: str, rng: np.random.Generator) -> tuple[Quantity, Quantity]:
+    def subject_trajectory(self, times: np.ndarray, marker: str, rng: np.random.Generator) -> tuple[Quantity, Quantity]:
         """That marker at the mean effects, and at drawn ones."""
         path = self.trajectory(times, marker)
         return lambda v: path(v, self.effect_means(v)), lambda v: path(v, self.draw_effects(v, rng))

@@ -1,7 +1,7 @@
 """What a model family offers. Analysis, output and storage know a family only through this file's classes.
 
 A family is a `Spec`, which holds no data, and a `Study`, which is a spec bound to data. A study hands out an
-`Outlook` for curves, a `Subjects` for what it says of individuals, and a `Replicator` for predictive checks.
+`Predictor` for curves, a `Subjects` for what it says of individuals, and a `Replicator` for predictive checks.
 """
 
 import dataclasses
@@ -15,10 +15,10 @@ import pandas as pd
 from jfbayes.errors import DataError, ModelError
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Likelihood, Purpose
-from jfbayes.interface.curves import Conditions, Curves, Outlook
+from jfbayes.interface.curves import Conditions, Curves, Predictor
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
-from jfbayes.interface.time_grid import Fineness
+from jfbayes.interface.time_grid import Resolution
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 from jfbayes.likelihood.parameters import Parameter
@@ -31,7 +31,7 @@ class DefaultPrior(NamedTuple):
     parts: tuple[tuple[str, tuple[np.ndarray, ...], np.ndarray], ...]  # Family, arguments and offset.
 
 
-class Choices(NamedTuple):
+class StudyDesign(NamedTuple):
     """What a spec leaves open. A saved fit brings its own, so that no later change of default can alter it."""
 
     defaults: Defaults | None = None
@@ -41,21 +41,21 @@ class Choices(NamedTuple):
     imputation: Mapping[str, Any] = {}  # The covariates' models, as `Chain.choices` gives them, and the "level".
 
 
-OPEN = Choices()
+OPEN = StudyDesign()
 
 
 class Forecasts(NamedTuple):
     names: tuple[str, ...]
     curves: Curves  # Leads with the names.
-    work: float  # These two as for an `Outlook`.
+    work: float  # These two as for a `Predictor`.
     error: float = 0.0
     evidence: Curves | None = None  # The log-likelihood of the records up to the landmark: (draws, subjects).
 
 
-Forecaster = Callable[[Fineness], Forecasts]
+Forecaster = Callable[[Resolution], Forecasts]
 
 
-class Baseline(NamedTuple):
+class FittedBaseline(NamedTuple):
     """One process's fitted baseline in one stratum."""
 
     process: str
@@ -121,7 +121,7 @@ class Study(Problem):
         """The covariates that a curve needs, each with what it is needed for."""
 
     @abstractmethod
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> Outlook:
+    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
         """The future of people with these covariates, of whom nothing else is known."""
 
     @abstractmethod
@@ -166,7 +166,7 @@ class Study(Problem):
         """What a marker's trajectory is of, such as log(bili)."""
         return marker
 
-    def baselines(self) -> list[Baseline]:
+    def baselines(self) -> list[FittedBaseline]:
         return []
 
     def centres(self) -> dict[str, Centres]:
@@ -228,12 +228,12 @@ class Study(Problem):
         """What was dropped or assumed on the way to the likelihood."""
         return list(self.data.notes)
 
-    def choices(self) -> Choices:
+    def choices(self) -> StudyDesign:
         priors = {
             p.name: DefaultPrior(p.default, tuple((part.family, part.arguments, part.offset) for part in p.parts))
             for p in self.parameters
         }
-        return Choices(self.defaults, self.origin, self.knots(), priors)
+        return StudyDesign(self.defaults, self.origin, self.knots(), priors)
 
 
 def with_priors(parameters: Sequence[Parameter], priors: Mapping[str, DefaultPrior]) -> list[Parameter]:

@@ -9,7 +9,7 @@ _CELLS = 32
 _EARLY = np.append(np.geomspace(1e-10, 1e-5, 10), [9e-5, 4.5e-4])
 
 
-class Fineness(NamedTuple):
+class Resolution(NamedTuple):
     """Rules that are shorter than the full ones, for which None stands."""
 
     cells: int | None = None  # Of a grid of times, besides those that the wanted times and the breaks make.
@@ -17,7 +17,7 @@ class Fineness(NamedTuple):
     second_order: bool = False  # Whether one point in a cell will do, as it may where many times are wanted.
 
 
-FULL = Fineness()
+FULL = Resolution()
 
 
 class TimeGrid(NamedTuple):
@@ -46,7 +46,7 @@ class TimeGrid(NamedTuple):
         start: np.ndarray,
         wanted: np.ndarray,
         breaks: np.ndarray | None = None,
-        fineness: Fineness = FULL,
+        resolution: Resolution = FULL,
         *,
         singular: bool = True,
         jumps: bool = False,
@@ -54,7 +54,7 @@ class TimeGrid(NamedTuple):
     ) -> Self:
         """Crowded at the start, where a rate may be `singular`. A rough one is so only if that is near time 0."""
         end, breaks = wanted.max(axis=1, keepdims=True), np.empty(0) if breaks is None else breaks
-        if (cells := fineness.cells) is None:
+        if (cells := resolution.cells) is None:
             # If steep, the frailest die over many decades of time, in which a singular rate gives many events.
             shares = np.append(np.linspace(0, 1, _CELLS + 1)[1:-1] ** 3, _EARLY if steep else [])
             graded = start + (end - start) * shares
@@ -63,7 +63,7 @@ class TimeGrid(NamedTuple):
             graded = np.clip((first + (last - first) * np.arange(1, cells) / cells) ** power, start, end)
         breaks = np.unique(breaks[(breaks > start.min()) & (breaks < end.max())])
         edges, places, *_ = cls.through(start, wanted, graded, np.clip(breaks, start, end))
-        if fineness.second_order and not jumps:
+        if resolution.second_order and not jumps:
             return cls(edges, places, graded=True)
         times, lower, upper = np.repeat(edges, 2, axis=1)[:, :-1], edges[:, :-1], edges[:, 1:]
         times[:, 1::2] = np.maximum(upper * (1 - 1e-13), lower) if jumps else (lower + upper) / 2

@@ -14,7 +14,7 @@ TINY = 1e-300
 _LARGEST_EXPONENT = 650.0
 
 
-class Table(NamedTuple):
+class NoiseTable(NamedTuple):
     """log E[exp(-exp(x + v))] for a normal v, as one quintic in each cell of a regular grid of x."""
 
     start: Array
@@ -39,7 +39,7 @@ class Integrand(NamedTuple):
     """f(w) = linear*w - precision*w**2/2 - rate*(exp(w) - 1) + the sum of wall(level + power*w).
 
     wall(x) is -exp(x), so a level is the log of a cumulative hazard. Where a second frailty adds normal noise
-    to the last wall's x, that wall is read from a `Table`.
+    to the last wall's x, that wall is read from a `NoiseTable`.
     """
 
     linear: Array
@@ -55,7 +55,7 @@ class Integrand(NamedTuple):
         shape = np.broadcast_shapes(*map(np.shape, (*self[:3], *self.levels, *self.powers)))
         return self.each(lambda field: xp.broadcast_to(xp.asarray(field, dtype=float), shape))
 
-    def terms(self, w: Array, table: Table | None) -> tuple[Array, Array, list[Wall]]:
+    def terms(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[Wall]]:
         """f(w), exp(w), and each wall with its two derivatives in x."""
         xp = namespace(self, w)
         places = [level + power * w for level, power in zip(self.levels, self.powers, strict=True)]
@@ -65,7 +65,7 @@ class Integrand(NamedTuple):
         value = w * (self.linear - self.precision * w / 2) - self.rate * (frailty - 1)
         return sum((wall[0] for wall in walls), value), frailty, walls
 
-    def shape(self, w: Array, table: Table | None) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+    def shape(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[tuple[Array, Array]]]:
         """f(w), its slope, and for each exponential term its part of -f'' and its power."""
         value, frailty, walls = self.terms(w, table)
         slope, bends = self.linear - self.precision * w - self.rate * frailty, [(self.rate * frailty, 1.0)]
@@ -74,7 +74,7 @@ class Integrand(NamedTuple):
             bends.append((-(power**2) * bend, power))
         return value, slope, bends
 
-    def mode(self, table: Table | None) -> Array:
+    def mode(self, table: NoiseTable | None) -> Array:
         """Halley's method, which unlike Newton's does not overshoot far on an exponential wall."""
         xp = namespace(self, table)
         steepness = reduce(xp.maximum, map(xp.abs, self.powers), 1.0)
@@ -95,7 +95,7 @@ class Integrand(NamedTuple):
             start = start - xp.maximum(level + power * start - 3.0, 0.0) * power / steepness**2
         return iterate(step, start, 200)
 
-    def fallen(self, mode: Array, drops: Array, table: Table | None) -> Array:
+    def fallen(self, mode: Array, drops: Array, table: NoiseTable | None) -> Array:
         """Where f has fallen by each |drop| from its peak: right of the mode if positive, left if negative."""
         xp = namespace(self, mode)
         side, drop = xp.sign(drops)[:, None], xp.abs(drops)[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jfbayes.forks import claim_compiler
 from jfbayes.likelihood.arrays import BLOCK, Array, constant, iterate, namespace
-from jfbayes.likelihood.integrand import Integrand, Table
+from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
 class Rule(NamedTuple):
@@ -25,7 +25,7 @@ STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
 
 
-class Grid(NamedTuple):
+class SinhGrid(NamedTuple):
     """Nodes at w = centre + scale * sinh(first + step * j). It carries no derivative."""
 
     centre: Array
@@ -42,7 +42,7 @@ class Grid(NamedTuple):
         return self.centre + self.scale / 2 * (rising - falling), self.step * self.scale / 2 * (rising + falling)
 
 
-def grid(f: Integrand, rule: Rule, table: Table | None) -> Grid:
+def grid(f: Integrand, rule: Rule, table: NoiseTable | None) -> SinhGrid:
     f, table = constant((f, table))
     xp = namespace(f, table)
     mode = f.mode(table)
@@ -57,7 +57,7 @@ def grid(f: Integrand, rule: Rule, table: Table | None) -> Grid:
     least = reduce(xp.minimum, f.powers, 1.0)
     spacing = step * xp.maximum(-least * (scale + centre - far_left), scale + far_right - centre)
     passes = xp.clip(xp.nan_to_num(xp.ceil(xp.max(spacing / xp.where(least < 0, 1.3, 2.2)))), 1, 6)
-    return Grid(centre, scale, -lower, step, f.terms(mode, table)[0], passes)
+    return SinhGrid(centre, scale, -lower, step, f.terms(mode, table)[0], passes)
 
 
 def _asinh(x: Array) -> Array:
@@ -65,7 +65,7 @@ def _asinh(x: Array) -> Array:
     return xp.log(x + xp.sqrt(1 + x * x))
 
 
-def tabulate(spread: Array, rule: Rule) -> Table:
+def tabulate(spread: Array, rule: Rule) -> NoiseTable:
     """The death term averaged over a normal of variance `spread`: one table then serves every subject."""
     xp = namespace(spread)
     spread = spread + 1e-10
@@ -84,7 +84,7 @@ def tabulate(spread: Array, rule: Rule) -> Table:
     value = peak + xp.log(total / (sd * np.sqrt(2 * np.pi)))
     slope, bend = step * mean, step**2 * (mean + variance)
     ends = xp.stack([value[:-1], slope[:-1], bend[:-1], value[1:], slope[1:], bend[1:]], axis=1)
-    return Table(start, step, ends @ _QUINTIC)
+    return NoiseTable(start, step, ends @ _QUINTIC)
 
 
 # From the value, slope and curvature at both ends of a unit cell to the quintic that has them.
@@ -93,11 +93,11 @@ _QUINTIC = np.linalg.inv(
 )
 
 
-def _outputs(f: Integrand, table: Table | None) -> int:
+def _outputs(f: Integrand, table: NoiseTable | None) -> int:
     return 4 + 2 * len(f.powers) + (table is not None)
 
 
-def with_scores(f: Integrand, rule: Rule, table: Table | None) -> Array:
+def with_scores(f: Integrand, rule: Rule, table: NoiseTable | None) -> Array:
     """The log integral, then its derivatives in each field of f and in the spread: means over the same nodes."""
     xp, placed = namespace(f, table), grid(f, rule, table)
     ones = np.ones(rule.nodes)  # XLA multiplies by a vector faster than it sums an axis.

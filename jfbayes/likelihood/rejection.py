@@ -4,10 +4,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from jfbayes.likelihood.integrand import Integrand, Table
+from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
-def draw(rng: np.random.Generator, f: Integrand, table: Table | None) -> np.ndarray:
+def draw(rng: np.random.Generator, f: Integrand, table: NoiseTable | None) -> np.ndarray:
     """Rejection under a flat top and two tangents, which accepts about four draws in five."""
     f = f.broadcast(np)
     mode = f.mode(table)

@@ -16,17 +16,17 @@ from jfbayes.hazards.simulation.simulator import refuse_gaps_that_jump
 from jfbayes.interface.curves import Batch, CountLaw, Curves, Path, no_joint_law
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction import renewals
-from jfbayes.prediction.engine import Read, Term
-from jfbayes.prediction.outlook import EngineOutlook
-from jfbayes.prediction.passes import Pass, Source
+from jfbayes.prediction.engine import Read, ReadingTerm
+from jfbayes.prediction.passes import Pass, SeriesSource
 from jfbayes.prediction.people import State
+from jfbayes.prediction.predictor import EnginePredictor
 from jfbayes.prediction.rates import Nodes, Series
 
 _FIRST_INSTANT = 1e-7  # As a share of the shortest horizon. Before it, every rate is taken to be a power of time.
 _GROWTH = 1.6  # Of the cells that follow.
 
 
-class CountOutlook(EngineOutlook):
+class CountPredictor(EnginePredictor):
     def _since_start(self, process: str, times: np.ndarray) -> Series:
         whole = np.hstack([np.broadcast_to(self.start, (max(len(times), len(self.start)), 1)), times + 0 * self.start])
         series = self.rates.cumulative(process, State(), TimeGrid(whole, np.zeros((1, 0), int)))
@@ -68,7 +68,7 @@ class CountOutlook(EngineOutlook):
             )
         people.steady(hazard.columns(), "the gap clock's renewal equation")
         grid, origin = self.grid(times, [event, *self.study.causes]), np.zeros((1, 1))
-        cells = min(8 * (people.fineness.cells or renewals.CELLS), renewals.CELLS)
+        cells = min(8 * (people.resolution.cells or renewals.CELLS), renewals.CELLS)
         even, fine = renewals.gaps(max((times - self.start).max(), 1e-100), cells)
         anew = self.rates.growth(event, [State()], origin, np.append(even, fine)[None], origin)
         under_way = [self.rates.growth(event, [State()], self.start, ends) for ends in (self.start + even, grid.times)]
@@ -100,18 +100,20 @@ class CountOutlook(EngineOutlook):
         lived = (run.grid.times - self.start).T[:, None, None]
         rate = np.divide(scale, lived, out=np.zeros(lived.shape), where=lived > 0)
         if event is None:
-            return run.series(("per time", scale), lambda: Source(lambda batch, points: rate, None))
+            return run.series(("per time", scale), lambda: SeriesSource(lambda batch, points: rate, None))
         total = self.rates.cumulative(event, State(), self.events_first(run.grid, event))
         if event in self.study.once:
-            source = Source(total, None, lambda nodes, totals: -np.expm1(-nodes.multipliers[event] * totals) * rate)
+            source = SeriesSource(
+                total, None, lambda nodes, totals: -np.expm1(-nodes.multipliers[event] * totals) * rate
+            )
         else:
-            source = Source(lambda batch, points: total(batch, points) * rate, event)
+            source = SeriesSource(lambda batch, points: total(batch, points) * rate, event)
         return run.series((event, "per time"), lambda: source)
 
-    def own_rate(self, times: np.ndarray, events: Sequence[str], death: float) -> Curves:
+    def patient_weighted_rate(self, times: np.ndarray, events: Sequence[str], death: float) -> Curves:
         """The dead's part is an integral on cells that shrink towards the start, where it can diverge."""
         self._require_poisson(events)
-        lengths, rough = (times - self.start)[times > self.start], self.people.fineness.cells
+        lengths, rough = (times - self.start)[times > self.start], self.people.resolution.cells
         growth = _GROWTH if rough is None else _GROWTH ** max(1.0, 12 / rough)
         first, last = _FIRST_INSTANT * lengths.min(initial=np.inf), lengths.max(initial=0.0)
         steps = np.log(0.1 * last / first) / np.log(growth) if len(lengths) and self.study.causes else 0
@@ -119,9 +121,9 @@ class CountOutlook(EngineOutlook):
         near = self.start[0] + first * growth ** np.arange(steps)
         run = self.run(grid := self.grid(times, [*events, *self.study.causes], more=near))
         counted = [self._per_time(run, name, 1.0) for name in events]
-        living = run.read(Term(Read.END, 0, series) for series in counted)
+        living = run.read(ReadingTerm(Read.END, 0, series) for series in counted)
         counted += [self._per_time(run, None, death)] if death else []
-        dead = run.read([Term(Read.EXITS, 0, series) for series in counted])
+        dead = run.read([ReadingTerm(Read.EXITS, 0, series) for series in counted])
         edges = np.searchsorted(grid.times[0], near[:3])
 
         def curves(batch: Batch) -> np.ndarray:

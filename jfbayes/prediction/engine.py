@@ -38,7 +38,7 @@ class Move(NamedTuple):
     to: int | None  # A later state, or None for out of the process.
 
 
-class Term(NamedTuple):
+class ReadingTerm(NamedTuple):
     read: Read
     state: int
     series: int | None = None  # None stands for 1.
@@ -46,7 +46,7 @@ class Term(NamedTuple):
 
 class System(NamedTuple):
     moves: tuple[tuple[Move, ...], ...]  # Out of each state.
-    readings: tuple[tuple[Term, ...], ...]  # Each is a sum of terms, over the nodes.
+    readings: tuple[tuple[ReadingTerm, ...], ...]  # Each is a sum of terms, over the nodes.
 
 
 Arrays = Sequence[Array]
@@ -75,7 +75,7 @@ def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, a
 
     ones = np.ones(len(masses[0]))  # XLA multiplies by a vector faster than it sums an axis.
 
-    def value(term: Term) -> Array:
+    def value(term: ReadingTerm) -> Array:
         weight, i = weights[term.state][term.read], term.series
         if i is None:
             return ones @ weight

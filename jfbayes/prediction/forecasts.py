@@ -10,7 +10,7 @@ from jfbayes.errors import ModelError
 from jfbayes.hazards.study import HazardsStudy
 from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference.target import Likelihood
-from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook
+from jfbayes.interface.curves import POPULATION, Batch, Curves, Predictor
 from jfbayes.interface.study import Forecasts
 from jfbayes.randomness import normal_points
 
@@ -21,8 +21,8 @@ def forecasts(
     study: HazardsStudy,
     likelihood: Likelihood,
     ahead: np.ndarray,
-    whole: Outlook,
-    units: tuple[Outlook, np.ndarray] | None = None,
+    whole: Predictor,
+    units: tuple[Predictor, np.ndarray] | None = None,
 ) -> Forecasts:
     """Events are counted in each of the `units`, which come with their subjects, or else in the `whole` subject."""
     if not study.outcomes:

@@ -9,14 +9,14 @@ import numpy as np
 from jfbayes.interface.curves import Batch, Path
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction import engine
-from jfbayes.prediction.engine import Move, Read, System, Term
+from jfbayes.prediction.engine import Move, Read, ReadingTerm, System
 from jfbayes.prediction.rates import Nodes, Series
 
 Masses = Sequence[np.ndarray]  # For each state, (nodes, draws, 1 or people).
 Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
 
 
-class Source(NamedTuple):
+class SeriesSource(NamedTuple):
     series: Series
     process: str | None  # Whose multiplier it takes.
     at_nodes: Callable[[Nodes, np.ndarray], np.ndarray] | None = None  # For one that is not linear in a multiplier.
@@ -38,16 +38,16 @@ class Pass:
     def __init__(self, grid: TimeGrid, people: int, starts: Starts) -> None:
         self.grid, self.people, self._starts = grid, people, starts
         self.moves: tuple[tuple[Move, ...], ...] = ((),)
-        self._sources: dict[Hashable, Source] = {}
-        self._readings: list[tuple[Term, ...]] = []
+        self._sources: dict[Hashable, SeriesSource] = {}
+        self._readings: list[tuple[ReadingTerm, ...]] = []
 
-    def series(self, key: Hashable, make: Callable[[], Source]) -> int:
+    def series(self, key: Hashable, make: Callable[[], SeriesSource]) -> int:
         """Its place among the engine's series."""
         if key not in self._sources:
             self._sources[key] = make()
         return list(self._sources).index(key)
 
-    def read(self, terms: Iterable[Term]) -> Path:
+    def read(self, terms: Iterable[ReadingTerm]) -> Path:
         """A level at each time if the terms are read at the END of cells, and otherwise a running total."""
         if (own := tuple(terms)) not in self._readings:
             self._readings.append(own)

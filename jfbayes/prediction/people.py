@@ -11,7 +11,7 @@ from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
 from jfbayes.interface.curves import Changes, Conditions, Leaving
-from jfbayes.interface.time_grid import FULL, Fineness
+from jfbayes.interface.time_grid import FULL, Resolution
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.columns import find_column
 
@@ -38,7 +38,7 @@ class People(NamedTuple):
     paths: Any = None  # The population's mortality, if it counts.
     frailty: tuple[float, ...] | None = None  # A known one.
     past: Past | None = None  # Without one, they are only known to be alive, and free of any once-only event.
-    fineness: Fineness = FULL
+    resolution: Resolution = FULL
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()
     factor: Quantity | None = None  # Each person's, on the population's mortality.
@@ -53,7 +53,7 @@ class People(NamedTuple):
         if given is not None and (min(given) <= 0 or len(given) > max(1, len(study.spec.frailty_processes))):
             raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
         start = np.array([[study.origin if conditions.alive_at is None else conditions.alive_at]])
-        people = cls(frame, start, None, given, None, conditions.fineness, conditions.changes, conditions.breaks)
+        people = cls(frame, start, None, given, None, conditions.resolution, conditions.changes, conditions.breaks)
         people = people._replace(leaving=conditions.leaving)
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")

@@ -30,7 +30,7 @@ Series = Callable[[Batch, range], np.ndarray]
 
 
 class Rates(ABC):
-    error = 0.0  # Of the full rules, as in `Outlook`.
+    error = 0.0  # Of the full rules, as in `Predictor`.
 
     def __init__(self, study: HazardsStudy, people: People) -> None:
         self.study, self.people, self.covariates = study, people, cache(self._covariates)

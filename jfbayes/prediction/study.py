@@ -15,19 +15,19 @@ from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
 from jfbayes.hazards.unknown_times.completions import complete
 from jfbayes.hazards.unknown_times.mixture import Mixture
-from jfbayes.interface.curves import Conditions, Outlook
+from jfbayes.interface.curves import Conditions, Predictor
 from jfbayes.interface.study import Forecaster, Forecasts
-from jfbayes.interface.time_grid import Fineness
+from jfbayes.interface.time_grid import Resolution
 from jfbayes.prediction.forecasts import forecasts
 from jfbayes.prediction.people import Past, People
 
 
 class PredictingStudy(HazardsStudy):
     @abstractmethod
-    def _outlook(self, people: People) -> Outlook: ...
+    def _predictor(self, people: People) -> Predictor: ...
 
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> Outlook:
-        return self._outlook(People.of(self, frame, conditions))
+    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
+        return self._predictor(People.of(self, frame, conditions))
 
     def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
         known = timelines.known_at(self.table_of(data), landmark)
@@ -42,9 +42,9 @@ class PredictingStudy(HazardsStudy):
         if self.event_types and len(ends) > len(latest):  # Each unit goes on under its own last covariates and clock.
             units = self._going_on(records, exact, ends, latest, None if net else ahead.max())
 
-        def made(fineness: Fineness) -> Forecasts:
-            each_unit = units and (self._outlook(units._replace(fineness=fineness)), table.subject[ends])
-            return forecasts(self, likelihood, ahead, self._outlook(whole._replace(fineness=fineness)), each_unit)
+        def made(resolution: Resolution) -> Forecasts:
+            each_unit = units and (self._predictor(units._replace(resolution=resolution)), table.subject[ends])
+            return forecasts(self, likelihood, ahead, self._predictor(whole._replace(resolution=resolution)), each_unit)
 
         return made
 

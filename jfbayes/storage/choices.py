@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes.errors import DataError
-from jfbayes.interface.study import Choices, DefaultPrior
+from jfbayes.interface.study import DefaultPrior, StudyDesign
 from jfbayes.likelihood.defaults import Defaults
 
 # Only these can be named in a file, so a file cannot reach any other code.
@@ -35,7 +35,7 @@ _DEFAULTS = {
 }
 
 
-def pack(choices: Choices) -> dict[str, Any]:
+def pack(choices: StudyDesign) -> dict[str, Any]:
     def part(family: str, arguments: tuple[np.ndarray, ...], offset: np.ndarray) -> dict[str, Any]:
         return {"family": family, "arguments": [argument.tolist() for argument in arguments], "offset": offset.tolist()}
 
@@ -50,7 +50,7 @@ def pack(choices: Choices) -> dict[str, Any]:
     }
 
 
-def unpack(saved: dict[str, Any]) -> Choices:
+def unpack(saved: dict[str, Any]) -> StudyDesign:
     def part(form: dict[str, Any]) -> tuple[str, tuple[np.ndarray, ...], np.ndarray]:
         if form["family"] not in _FAMILIES:
             raise DataError(f"The saved fit has a default prior of the unknown kind {form['family']!r}. Refit it.")
@@ -64,4 +64,4 @@ def unpack(saved: dict[str, Any]) -> Choices:
     priors = {
         name: DefaultPrior(tuple(p["words"]), tuple(map(part, p["parts"]))) for name, p in saved["priors"].items()
     }
-    return Choices(defaults, saved["origin"], saved["knots"], priors, saved.get("imputation", {}))
+    return StudyDesign(defaults, saved["origin"], saved["knots"], priors, saved.get("imputation", {}))

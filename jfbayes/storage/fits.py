@@ -13,7 +13,7 @@ from jfbayes.errors import DataError, warn
 from jfbayes.inference.optimisation.estimation import Optimum
 from jfbayes.inference.sampling import datatree
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.interface.study import Choices, Study
+from jfbayes.interface.study import Study, StudyDesign
 from jfbayes.likelihood.arrays import Values
 from jfbayes.storage import choices, codec, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
@@ -34,7 +34,7 @@ _OPTIMUM = {
 class Contents(NamedTuple):
     manifest: dict[str, Any]
     data: Any
-    choices: Choices
+    choices: StudyDesign
     groups: Groups
     saved_by: str  # A version of jfbayes.
 

@@ -226,7 +226,7 @@ def test_a_spec_takes_it(tmp_path):
     assert spec.model == jf.FrailtyModel("x", dropout=FLAT) and spec.data().counts()["drop-outs"] == 3
 
 
-def test_power_simulates_the_hazard_and_its_own_rate(fit):
+def test_power_simulates_the_hazard_and_its_patient_weighted_rate(fit):
     deaths = [
         fit.model.power(fit, 140, test="recurrent[x]", follow_up=5, dropout=rate, replicates=2).table["deaths"].item()
         for rate in (0.0, 1.0)

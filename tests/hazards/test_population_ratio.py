@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from jfbayes.analysis.checks.curves import Group
+from jfbayes.analysis.checks.curves import Subgroup
 from tests.support import SEED, assert_mean, cohort, events, known
 
 FLAT = jf.Hazard("1", jf.Exponential())
@@ -97,7 +97,7 @@ def test_curves_and_effects_use_the_corrected_rate(rng):
 def test_a_check_weighs_net_survival_by_the_corrected_rate(rng):
     data = model().simulate(people(rng, 4000, 1.0), TRUTH, stop=4.0, seed=SEED)
     replicator = (fit := known(model(), data, TRUTH))._study.replicator()
-    net = Group(fit._study, "all", np.ones(4000, bool), replicator.real, fit._draws.typical()).statistics()[1]
+    net = Subgroup(fit._study, "all", np.ones(4000, bool), replicator.real, fit._draws.typical()).statistics()[1]
     runs = [net.compute(replicator.run(fit._draws.typical(), np.full(4000, 4.0), rng))[-1] for _ in range(20)]
     assert_mean(runs, np.exp(-np.exp(-2.5) * net.grid[-1]))
 

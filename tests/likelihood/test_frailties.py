@@ -136,7 +136,7 @@ def test_draws_have_the_moments_of_the_integral(rng, family):
 )
 def test_a_tiny_window_has_the_analytic_limit(family, power, mean):
     window = np.array([1e-6, 1e-12]) / mean
-    found = make(family, {"theta": 4.0, "gamma": 0.5}, power).log_some(
+    found = make(family, {"theta": 4.0, "gamma": 0.5}, power).log_at_least_one(
         {"recurrent": window}, History({}, {"terminal": np.zeros(2)})
     )
     # The next term of the series is -W**2 E[u**2] / 2, and E[u**2] / E[u]**2 is at most exp(4).

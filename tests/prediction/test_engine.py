@@ -5,12 +5,16 @@ import pytest
 from scipy.linalg import expm
 
 from jfbayes.prediction import engine
-from jfbayes.prediction.engine import Move, Read, System, Term
+from jfbayes.prediction.engine import Move, Read, ReadingTerm, System
 
 # Well, and then ill; death from either.
 ILLNESS = System(
     ((Move(0, 1), Move(1, None)), (Move(2, None),)),
-    ((Term(Read.END, 0),), (Term(Read.END, 1),), (Term(Read.FLOW, 0, 1), Term(Read.FLOW, 1, 2))),
+    (
+        (ReadingTerm(Read.END, 0),),
+        (ReadingTerm(Read.END, 1),),
+        (ReadingTerm(Read.FLOW, 0, 1), ReadingTerm(Read.FLOW, 1, 2)),
+    ),
 )
 
 

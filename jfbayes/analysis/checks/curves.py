@@ -25,7 +25,7 @@ class Statistic(NamedTuple):
     axes: tuple[str, str] = ("", "")
 
 
-class Group:
+class Subgroup:
     def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome, values: Values) -> None:
         self.study, self.name, self.members, self.real, self.weights = study, name, members, real, study.data.weights
         self.entry, self.time = study.data.entry[members], wording.time_label(study.data)

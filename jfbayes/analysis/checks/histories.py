@@ -20,7 +20,7 @@ class Cells(NamedTuple):
     gap: np.ndarray  # Since the last event. Infinite if there was none.
 
 
-class History:
+class EventHistories:
     def __init__(self, seen: Outcome, types: tuple[str, ...]) -> None:
         self._subjects, self._stride = len(seen.exit), 2.0 * seen.exit.max() + 1
         self._events: dict[str | None, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}

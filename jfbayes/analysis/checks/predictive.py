@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfbayes.analysis.checks import calibration, findings
 from jfbayes.analysis.checks.calibration import Test
-from jfbayes.analysis.checks.curves import Group, Statistic
+from jfbayes.analysis.checks.curves import Statistic, Subgroup
 from jfbayes.analysis.checks.replicates import Replicates
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
 from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
@@ -94,7 +94,7 @@ class Checker:
     def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
         self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
         shared = (self.again.real, draws.typical())
-        groups = (Group(draws.study, name, own, *shared) for name, own in _groups(draws.study.data, by).items())
+        groups = (Subgroup(draws.study, name, own, *shared) for name, own in _groups(draws.study.data, by).items())
         self.statistics = [each for group in groups for each in group.statistics()]
 
     def after_fitting(self, effort: float = 1.0) -> Verdict:

@@ -29,7 +29,7 @@ _EXTREME = "Most parameter draws are too extreme to simulate from. Use tighter p
 T = TypeVar("T")
 
 
-class Scored(NamedTuple):
+class ScoredReplicates(NamedTuple):
     """Arrays lead with the real study and then its replicates, and have a row for each block of subjects."""
 
     probes: list[Probe]
@@ -124,7 +124,9 @@ class Replicates:
             warn(f"In {capped} of {count} replicates, some subjects were held to about {MOST_EVENTS:,} recurrences.")
         return [np.array(column) for column in zip(*results, strict=True)]
 
-    def scored(self, draws: Draws, statistics: Sequence[Statistic], effort: float, rng: np.random.Generator) -> Scored:
+    def scored(
+        self, draws: Draws, statistics: Sequence[Statistic], effort: float, rng: np.random.Generator
+    ) -> ScoredReplicates:
         """The tallies and the scores of the real study and of some replicates, all at the same central values."""
         study, size, refitting, scales = self.study, self.study.data.n_subjects, Refitting(draws), Scales(self.real)
         wanted = int(np.clip(effort * self.replicator.affordable / self._size, 3, 200))
@@ -160,4 +162,4 @@ class Replicates:
         keys = [key for key in tables[0] if all(key in table for table in tables)]
         tallies = [Tally(*map(stacked, zip(*(table[key][1] for table in tables), strict=True))) for key in keys]
         probes = [tables[0][key][0] for key in keys]
-        return Scored(probes, tallies, stacked(scores), None if study.weights is None else stacked(plain))
+        return ScoredReplicates(probes, tallies, stacked(scores), None if study.weights is None else stacked(plain))

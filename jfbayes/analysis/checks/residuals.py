@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.checks.histories import Cells, History
+from jfbayes.analysis.checks.histories import Cells, EventHistories
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.residuals import Residuals
@@ -60,7 +60,7 @@ class Examined(NamedTuple):
     scales: Scales
 
     def tallies(self) -> Found:
-        history = History(self.seen, self.study.event_types)
+        history = EventHistories(self.seen, self.study.event_types)
         for name in self.seen.at_risk:
             yield from _Process(self, name, history).tallies()
         for name in self.study.markers:
@@ -78,7 +78,7 @@ class Examined(NamedTuple):
 class _Process:
     """A process's time at risk and its events, in cells within which everything that is examined is constant."""
 
-    def __init__(self, examined: Examined, name: str, history: History) -> None:
+    def __init__(self, examined: Examined, name: str, history: EventHistories) -> None:
         self.examined, self.name, self.history, self.study = examined, name, history, examined.study
         self.noun, self.clock = wording.events(self.study, name), examined.residuals.clock(name)
         self.recurs = name in self.study.event_types and name not in self.study.once

@@ -11,10 +11,10 @@ from jfbayes.analysis.estimands.request import Request
 from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import quietly, warn
 from jfbayes.interface.curves import Batch
-from jfbayes.interface.time_grid import Fineness
+from jfbayes.interface.time_grid import Resolution
 
 _MOST_SUBJECTS = 500  # Whose curves are found under every draw.
-_ROUGH = Fineness(nodes=24)  # Its error cancels from a ratio.
+_ROUGH = Resolution(nodes=24)  # Its error cancels from a ratio.
 
 
 class _UnderObservation:
@@ -22,7 +22,10 @@ class _UnderObservation:
 
     def __init__(self, draws: Draws, data: Any, grid: np.ndarray) -> None:
         request = Request(Survival(), data.frame.iloc[data.first_rows], grid, alive_at=grid[0], net=False)
-        self.curve, weights = curves.Curve(draws, request), 1.0 if data.weights is None else data.weights[:, None]
+        self.curve, weights = (
+            curves.RequestedCurve(draws, request),
+            1.0 if data.weights is None else data.weights[:, None],
+        )
         self.exposure = (np.diff(np.clip(grid, data.entry[:, None], data.exit[:, None]), axis=1) + 1e-12) * weights
 
     def expected(self, prediction: Prediction, batch: Batch) -> np.ndarray:

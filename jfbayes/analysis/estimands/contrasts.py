@@ -126,7 +126,7 @@ class Comparison:
         )
         options = {"treatment": trial.treatment, "control": trial.control, "alive_at": trial.alive_at}
         options["multipliers" if several else "after_dropout"] = after_dropout
-        self.curve = curves.Curve(draws, Request(Survival(), newdata, trial.horizon, **options))
+        self.curve = curves.RequestedCurve(draws, Request(Survival(), newdata, trial.horizon, **options))
         self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
         if several:
             self.index = self.index.merge(pd.DataFrame({"multiplier": after_dropout}), "cross")
@@ -163,7 +163,7 @@ class Comparison:
         with quietly():
             self.curve.prediction(partial(self._build, [line]), one_each, FULL)
 
-    def planned(self, lines: list[Line], draws: Draws, count: int | None) -> curves.Plan:
+    def planned(self, lines: list[Line], draws: Draws, count: int | None) -> curves.PlannedPrediction:
         """Each draw gives (lines, 3, arms, 1)."""
         return self.curve.planned(draws, count, partial(self._build, lines), _USUAL_DRAWS)
 

@@ -22,13 +22,13 @@ from jfbayes.data.records import run_starts
 from jfbayes.errors import DataError, ModelError, warn
 from jfbayes.interface.curves import Conditions, Curves
 from jfbayes.interface.study import Study
-from jfbayes.interface.time_grid import FULL, Fineness
+from jfbayes.interface.time_grid import FULL, Resolution
 from jfbayes.tables.columns import find_column, fold, numbers
 
 _NO_SHARE = 1e-6  # Imputed values that are less likely than this can have rates that no grid holds.
 
 
-class Plan(NamedTuple):
+class PlannedPrediction(NamedTuple):
     draws: Draws
     cheap: Prediction
     full: Prediction
@@ -51,7 +51,7 @@ class Group(NamedTuple):
     cohorts: list[Shares]
 
 
-class Curve:
+class RequestedCurve:
     """A request resolved against a study: its people, its times, and its value as a function of the parameters."""
 
     def __init__(self, draws: Draws, request: Request) -> None:
@@ -89,17 +89,19 @@ class Curve:
         return self.estimand.contrast(self.scope, (sides[0], sides[1]), self.times[None], combine)
 
     def prediction(
-        self, build: Build | None, cohorts: list[Shares], fineness: Fineness, watcher: Watcher | None = None
+        self, build: Build | None, cohorts: list[Shares], resolution: Resolution, watcher: Watcher | None = None
     ) -> Prediction:
         """What `build` makes of the sides, by default the estimand, with these rows in each cohort."""
         numbered = enumerate(cohorts)
-        sides = [self._side(own, dict(islice(numbered, len(own.cohorts))), fineness, watcher) for own in self.groups]
-        curves, outlooks = (build or self._curves)(sides), [side.outlook for side in sides]
-        self.unseen = tuple(dict.fromkeys(name for own in outlooks for name in own.unseen))
-        work, error = sum(own.work() for own in outlooks), max(own.error for own in outlooks)
-        return Prediction(curves, work, error, sum(own.overhead() for own in outlooks))
+        sides = [self._side(own, dict(islice(numbered, len(own.cohorts))), resolution, watcher) for own in self.groups]
+        curves, predictors = (build or self._curves)(sides), [side.predictor for side in sides]
+        self.unseen = tuple(dict.fromkeys(name for own in predictors for name in own.unseen))
+        work, error = sum(own.work() for own in predictors), max(own.error for own in predictors)
+        return Prediction(curves, work, error, sum(own.overhead() for own in predictors))
 
-    def planned(self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)) -> Plan:
+    def planned(
+        self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)
+    ) -> PlannedPrediction:
         """The cheapest accurate version, with as many draws as it can afford."""
         make = partial(self.prediction, build)
         self._require_room(len(draws.thinned(count, np.inf, usual)))
@@ -114,7 +116,7 @@ class Curve:
             int(cheap.work) // 50, "Each draw of this prediction", "Use a sample of the rows, or fewer times."
         )
         self._require_room(len(used := draws.thinned(count, cheap.cost, usual)))
-        return Plan(used.with_unseen(unseen), cheap, full)
+        return PlannedPrediction(used.with_unseen(unseen), cheap, full)
 
     def _require_room(self, draws: int) -> None:
         curves = len(self.groups[0].cohorts) if self.average else len(self.frame)
@@ -198,7 +200,7 @@ class Curve:
         # Rows with no share are left out, since their parts may be infinite.
         return Group(settings, codes, [(np.flatnonzero(own), own[own > 0] / own.sum()) for own in totals])
 
-    def _side(self, group: Group, cohorts: dict[int, Shares], fineness: Fineness, watcher: Watcher | None) -> Side:
+    def _side(self, group: Group, cohorts: dict[int, Shares], resolution: Resolution, watcher: Watcher | None) -> Side:
         kept = np.unique(np.concatenate([rows for rows, _ in cohorts.values()]))
         settings, request = group.settings.take(kept), self.request
         given = None if request.frailty is None else tuple(time_vector(request.frailty, "frailty"))
@@ -208,7 +210,7 @@ class Curve:
             self.times.max(),
             self.scope.net,
             given,
-            fineness,
+            resolution,
             settings.changes,
             breaks,
             settings.leaving,
@@ -224,7 +226,7 @@ class Curve:
             return np.concatenate(found, axis=-2)
 
         gather = pooled if self.average else lambda parts: parts[..., group.codes, :]
-        return Side(self.study.outlook(settings.frame, conditions), gather)
+        return Side(self.study.predictor(settings.frame, conditions), gather)
 
     def _columns(self, frame: pd.DataFrame) -> list[str]:
         """The frame's columns that this curve depends on."""
@@ -260,7 +262,7 @@ class Curve:
 
 def predict(draws: Draws, request: Request, level: float, count: int | None) -> pd.DataFrame:
     tails(level)
-    curve = Curve(draws, request)
+    curve = RequestedCurve(draws, request)
     summary = curve.planned(draws, count).summarise(level)
     for caution in curve.cautions():
         warn(caution)

@@ -12,13 +12,13 @@ from scipy.optimize import nnls
 
 from jfbayes.analysis.draws import Draws, Prediction
 from jfbayes.errors import quietly
-from jfbayes.interface.time_grid import Fineness
+from jfbayes.interface.time_grid import Resolution
 
 _STRICT, _LAX = 1e-3, 1e-2  # The error of each of the three steps, in posterior sds.
 _COSTLY = 1e9  # More work in all than this takes the lax bound.
 _CHEAP, _FEW_DRAWS = 2e7, 40  # Less work in all than this, or fewer draws, is not worth the trials.
 _NODES, _CELLS = (12, 24, 48, 96, 192, 384, 768), (2, 4, 8, 12, 16)
-_TRIAL = Fineness(4, 12, second_order=True)  # At which rows are chosen.
+_TRIAL = Resolution(4, 12, second_order=True)  # At which rows are chosen.
 _ROWS_AT_ONCE = 8192
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Tests(NamedTuple):
 
 
 class Pooled(Protocol):
-    def __call__(self, cohorts: list[Shares], fineness: Fineness, watcher: Watcher | None = None) -> Prediction: ...
+    def __call__(self, cohorts: list[Shares], resolution: Resolution, watcher: Watcher | None = None) -> Prediction: ...
 
 
 def _worthwhile(draws: Draws, full: Prediction) -> bool:
@@ -62,7 +62,7 @@ def first_accurate(tests: Tests, exact: Prediction, candidates: Iterable[tuple[T
     return otherwise
 
 
-def coarsened(draws: Draws, make: Callable[[Fineness], Prediction], full: Prediction) -> Prediction:
+def coarsened(draws: Draws, make: Callable[[Resolution], Prediction], full: Prediction) -> Prediction:
     """With as few nodes, and then as few cells, as will do."""
     with quietly():  # The full version has given its warnings.
         return _coarsened(_tests(draws, full), make) if _worthwhile(draws, full) else full
@@ -77,11 +77,11 @@ def standardised(draws: Draws, make: Pooled, cohorts: list[Shares], full: Predic
         return _coarsened(tests, partial(make, _condensed(draws, tests, make, cohorts)))
 
 
-def _coarsened(tests: Tests, make: Callable[[Fineness], Prediction]) -> Prediction:
+def _coarsened(tests: Tests, make: Callable[[Resolution], Prediction]) -> Prediction:
     trials = ((nodes, make(_TRIAL._replace(nodes=nodes))) for nodes in _NODES)
     nodes = first_accurate(tests, make(_TRIAL._replace(nodes=None)), trials, None)
-    fine = make(Fineness(None, nodes))
-    ladders = (map(make, map(Fineness, _CELLS, repeat(nodes), repeat(order))) for order in (False, True))
+    fine = make(Resolution(None, nodes))
+    ladders = (map(make, map(Resolution, _CELLS, repeat(nodes), repeat(order))) for order in (False, True))
     return first_accurate(tests, fine, ((own, own) for own in merge(*ladders, key=attrgetter("work"))), fine)
 
 

@@ -52,7 +52,11 @@ def planned(
     forecaster = draws.study.forecasts(data, landmark, ahead, net)
     whole = forecaster(FULL)
     full = Prediction(*whole[1:4])
-    return whole.names, economy.coarsened(draws, lambda fineness: Prediction(*forecaster(fineness)[1:4]), full), full
+    return (
+        whole.names,
+        economy.coarsened(draws, lambda resolution: Prediction(*forecaster(resolution)[1:4]), full),
+        full,
+    )
 
 
 def forecast(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes.analysis.observed.counting import Counting
-from jfbayes.analysis.observed.turnbull import Intervals
+from jfbayes.analysis.observed.turnbull import CensoringIntervals
 from jfbayes.data.records import run_starts
 from jfbayes.data.spans import Spans, spread_evenly
 from jfbayes.errors import ModelError, subjects
@@ -49,16 +49,16 @@ class FollowUp:
         until = None if self.data.last_free is None else np.fmin(self.data.last_free[:, kind], np.inf)
         return (rows if exposed is None else rows.select(exposed[:, kind])).within(self.entry, until)
 
-    def death_intervals(self) -> Intervals:
+    def death_intervals(self) -> CensoringIntervals:
         data = self.data
-        return Intervals(data.entry, data._seen_until, np.where(data.died, data.exit, np.inf))
+        return CensoringIntervals(data.entry, data._seen_until, np.where(data.died, data.exit, np.inf))
 
     def found_at_visits(self, kinds: Sequence[int]) -> bool:
         """Whether one of these types is an onset between visits, or a count that could be a 0/1 finding."""
         data = self.data
         return any(map(data._between, kinds)) or (data.counted and data.tally[:, kinds].max() <= 1)
 
-    def onset_intervals(self, kinds: Sequence[int]) -> Intervals:
+    def onset_intervals(self, kinds: Sequence[int]) -> CensoringIntervals:
         data, (kind, *others) = self.data, kinds
         if data.died.any():
             raise ModelError(
@@ -73,7 +73,7 @@ class FollowUp:
         lower = np.maximum(lower, data.entry)
         if data.last_free is not None:
             lower = np.fmin(lower, data.last_free[:, kind]) if data.counted else data.last_free[:, kind]
-        return Intervals(data.entry, lower, upper)
+        return CensoringIntervals(data.entry, lower, upper)
 
     def _recorded(self, kind: int) -> Spans:
         """Every event. One at the very instant of entry is moved just after it, when its subject is at risk."""

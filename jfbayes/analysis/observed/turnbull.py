@@ -14,7 +14,7 @@ _CERTAIN = 40.0  # A jump that nobody survives.
 _WARM_STEPS = 50
 
 
-class Intervals(NamedTuple):
+class CensoringIntervals(NamedTuple):
     """For each subject: no event from `entry` to `lower`, and one by `upper`, which is infinite if none was seen."""
 
     entry: np.ndarray
@@ -56,7 +56,7 @@ def _jumps(risk: np.ndarray, first: np.ndarray, after: np.ndarray, weights: np.n
 class Turnbull:
     """The data say how much is lost in each of some stretches of time, and not when: it is taken to be lost evenly."""
 
-    def __init__(self, seen: Intervals, weights: np.ndarray, start: float) -> None:
+    def __init__(self, seen: CensoringIntervals, weights: np.ndarray, start: float) -> None:
         kept = (seen.upper > seen.entry) & (weights > 0)
         (entry, lower, upper), weights = (each[kept] for each in seen), weights[kept] / weights[kept].mean()
         lower, event = np.minimum(lower, np.nextafter(upper, -np.inf)), np.isfinite(upper)

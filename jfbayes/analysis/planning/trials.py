@@ -24,7 +24,7 @@ _DRAWS = 200  # For an estimand's standard error.
 
 
 @dataclass(frozen=True)
-class Design:
+class TrialDesign:
     """`Model.power` describes the fields."""
 
     follow_up: float

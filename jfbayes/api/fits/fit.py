@@ -191,8 +191,8 @@ class Fit(Predictions):
         Example:
             >>> print(fit.methods(labels={"number": "the number of tumours"}))
         """
-        account = account_of(self, labels)
-        return "\n".join([account.paragraph, "", *account.references]).strip()
+        methods = account_of(self, labels)
+        return "\n".join([methods.paragraph, "", *methods.references]).strip()
 
     def report(
         self,
@@ -229,9 +229,9 @@ class Fit(Predictions):
         if treatment is None and (horizon is not None or control is not None):
             raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
         report.writer_for(path)
-        account = account_of(self, labels)
+        methods = account_of(self, labels)
         contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon, alive_at))
-        return report.write(report.compose(self, account, title, contrasts, alive_at), path)
+        return report.write(report.compose(self, methods, title, contrasts, alive_at), path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study

@@ -14,7 +14,7 @@ from jfbayes.inference.progress import Progress, if_slow
 from jfbayes.inference.sampling import sampler
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.interface.study import Choices
+from jfbayes.interface.study import StudyDesign
 from jfbayes.randomness import generator
 
 
@@ -43,7 +43,7 @@ def extend(study: PooledStudy, earlier: Sample, draws: int, progress: Progress, 
     return pooling.mixed([sampler.extend(problem, own, draws, progress, executor) for problem, own in each])
 
 
-def _estimate(model: Any, first: Any, choices: Choices, data: Any, method: Literal["map", "mle"]) -> Optimum:
+def _estimate(model: Any, first: Any, choices: StudyDesign, data: Any, method: Literal["map", "mle"]) -> Optimum:
     return estimation.estimate(OneSet(model._bind(first, choices), data), method)
 
 

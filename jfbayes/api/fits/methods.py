@@ -7,14 +7,14 @@ from typing import Any
 from jfbayes._version import __version__
 from jfbayes.data.labels import Labels
 from jfbayes.errors import counted
-from jfbayes.families.frailty import account as frailty
-from jfbayes.families.linked import account as linked
-from jfbayes.families.marker import account as marker
-from jfbayes.incomplete import account as incomplete
+from jfbayes.families.frailty import methods_text as frailty
+from jfbayes.families.linked import methods_text as linked
+from jfbayes.families.marker import methods_text as marker
+from jfbayes.incomplete import methods_text as incomplete
 from jfbayes.incomplete.mixed import MixedStudy
 from jfbayes.inference import priors
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.interface.account import Account, series
+from jfbayes.interface.methods_text import MethodsText, series
 
 _FAMILIES: dict[str, Any] = {"frailty": frailty, "linked": linked, "marker": marker}
 _KNOWN_SETTINGS = {"algorithm", "seed", "warmup", "target_accept", "discarded_divergences", "fixed_steps", "guided"}
@@ -23,18 +23,18 @@ _DEFAULTS = {"plausible": "weakly informative"}
 _MOST_PRIORS = 8
 
 
-def _data(fit: Any, account: Account) -> None:
+def _data(fit: Any, methods: MethodsText) -> None:
     data = fit.data
-    account.say(f"The analysis had {counted(data.n_subjects, 'subject')}")
-    incomplete.write(fit._study, account)
+    methods.say(f"The analysis had {counted(data.n_subjects, 'subject')}")
+    incomplete.write(fit._study, methods)
     if data.weights is not None:
-        account.say(
-            f"Each subject's log-likelihood was weighted by {account.labels.column(data.roles['weights'])}, and the "
+        methods.say(
+            f"Each subject's log-likelihood was weighted by {methods.labels.column(data.roles['weights'])}, and the "
             "intervals have the spread of the sandwich estimator"
         )
 
 
-def _default_priors(fit: Any, account: Account) -> None:
+def _default_priors(fit: Any, methods: MethodsText) -> None:
     """Those that are still in force. The layout has the elements that were neither fixed nor given a prior."""
     main = {p.name: p for p in fit._study.free if not (p.nuisance or p.random)}
     left = [(main[part.name], part) for part in fit._study.layout.parts if part.custom is None and part.name in main]
@@ -49,29 +49,29 @@ def _default_priors(fit: Any, account: Account) -> None:
         sds = " to ".join(f"{width:g}" for width in sorted({min(widths), max(widths)}))
         given = {part.name for part in fit._study.layout.parts if part.custom is not None}
         whose = "Each other covariate's" if any(main[name].measure for name in given & set(main)) else "A covariate's"
-        account.say(f"{whose} log ratio, per unit, had by default a normal prior with mean 0 and an sd of {sds}")
+        methods.say(f"{whose} log ratio, per unit, had by default a normal prior with mean 0 and an sd of {sds}")
     if scalars := [p for p, _ in left if len(p.row_labels) == 1 and not p.measure][:_MOST_PRIORS]:
-        account.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
+        methods.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
 
 
-def _priors(fit: Any, account: Account) -> None:
+def _priors(fit: Any, methods: MethodsText) -> None:
     model = fit.model
     if not fit._knows_priors:
-        account.say("The priors were those of the NumPyro model that made the draws")
+        methods.say("The priors were those of the NumPyro model that made the draws")
     elif getattr(fit, "method", None) != "mle":
         kind = getattr(model, "default_priors", "plausible")
         text = f"The priors were jfbayes's {_DEFAULTS.get(kind, repr(kind))} defaults, scaled to the data"
         given = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.priors.items()]
-        account.say(f"{text}, except {series(given)}" if given else text)
-        _default_priors(fit, account)
+        methods.say(f"{text}, except {series(given)}" if given else text)
+        _default_priors(fit, methods)
     if model.fixed:
-        account.say(f"We fixed {series(f'{key} at {value}' for key, value in model.fixed.items())}")
+        methods.say(f"We fixed {series(f'{key} at {value}' for key, value in model.fixed.items())}")
 
 
-def _sampled(fit: Any, sample: Sample, account: Account) -> None:
+def _sampled(fit: Any, sample: Sample, methods: MethodsText) -> None:
     settings, (chains, draws) = sample.settings, sample.statistics["lp"].shape
     if settings["algorithm"] == "numpyro":
-        return account.say(
+        return methods.say(
             f"The draws were made outside jfbayes ({fit._method()['method']}), so the priors and any further "
             "factors of that NumPyro model are not described here"
         )
@@ -80,80 +80,82 @@ def _sampled(fit: Any, sample: Sample, account: Account) -> None:
         works += ["Shahbaba et al., 2014"] * bool(fixed := settings["fixed_paths"])
         ways = [f"NUTS for {counted(sets - fixed, 'set')}"] * (fixed < sets)
         ways += [f"Hamiltonian Monte Carlo along a fixed path for {counted(fixed, 'set')}"] * bool(fixed)
-        account.say(
+        methods.say(
             f"Each set's posterior was sampled in {counted(chains // sets, 'chain')} of {counted(draws, 'draw')}, by "
-            f"{series(ways)}{account.cite(*works)}, from seed {settings['seed']}, and the draws were mixed"
+            f"{series(ways)}{methods.cite(*works)}, from seed {settings['seed']}, and the draws were mixed"
         )
         if discarded := settings["discarded_divergences"]:
-            account.say(
+            methods.say(
                 f"First runs had {counted(discarded, 'divergence')} in all, and were repeated with smaller steps"
             )
-        return _convergence(fit, account)
+        return _convergence(fit, methods)
     if settings["algorithm"] not in ("nuts", "laplace") or settings.keys() - _KNOWN_SETTINGS:
-        return account.say(f"The draws were made by: {fit._method()['method']}")
+        return methods.say(f"The draws were made by: {fit._method()['method']}")
     if settings["algorithm"] == "laplace":
-        return account.say(
+        return methods.say(
             f"The posterior was approximated by {counted(draws, 'draw')} from Laplace's approximation, corrected by "
-            f"Pareto-smoothed importance sampling{account.cite('Vehtari et al., 2024')}, with seed {settings['seed']} "
+            f"Pareto-smoothed importance sampling{methods.cite('Vehtari et al., 2024')}, with seed {settings['seed']} "
             f"and a Pareto k of {settings['pareto_k']:.2f}"
         )
     if not settings.get("fixed_steps"):
-        sampler = f"the No-U-Turn sampler, NUTS{account.cite('Hoffman and Gelman, 2014', 'Phan et al., 2019')}"
+        sampler = f"the No-U-Turn sampler, NUTS{methods.cite('Hoffman and Gelman, 2014', 'Phan et al., 2019')}"
     else:
-        sampler = f"Hamiltonian Monte Carlo along a fixed path{account.cite('Shahbaba et al., 2014')}"
+        sampler = f"Hamiltonian Monte Carlo along a fixed path{methods.cite('Shahbaba et al., 2014')}"
         if settings.get("guided"):
-            sampler += f", guided by a surrogate of the gradient{account.cite('Zhang et al., 2017')}"
-    account.say(
+            sampler += f", guided by a surrogate of the gradient{methods.cite('Zhang et al., 2017')}"
+    methods.say(
         f"The posterior was sampled by {sampler}, in {counted(chains, 'chain')} of {counted(draws, 'draw')} after "
         f"{settings['warmup']:,} of warm-up, with seed {settings['seed']}"
     )
     if discarded := settings["discarded_divergences"]:
-        account.say(f"A first run had {counted(discarded, 'divergence')}, and was repeated with smaller steps")
-    _convergence(fit, account)
+        methods.say(f"A first run had {counted(discarded, 'divergence')}, and was repeated with smaller steps")
+    _convergence(fit, methods)
 
 
-def _convergence(fit: Any, account: Account) -> None:
+def _convergence(fit: Any, methods: MethodsText) -> None:
     found = fit.diagnose().metrics
     if (least := min(found["min_ess_bulk"], found["min_ess_tail"])) > 0:
-        account.say(
+        methods.say(
             f"The largest R-hat was {found['max_r_hat']:.3f} and the smallest effective sample size {least:,.0f}, "
             f"with {counted(int(found.get('divergences', 0)), 'divergent transition')}"
         )
 
 
-def _fitting(fit: Any, account: Account) -> None:
+def _fitting(fit: Any, methods: MethodsText) -> None:
     study, sample = fit._study, getattr(fit, "_sample", None)
     if study.frail or study.markers:
         effects = series(["random effects"] * bool(study.markers) + ["frailties"] * study.frail)
         drawn = sample is not None and sample.latent is not None
-        account.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
+        methods.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
     if sample is not None:
-        _sampled(fit, sample, account)
-        logs = ", taken on the log scale for a coefficient's ratio," * any(own.ratio for own in account.regressions)
-        account.say(f"Estimates are posterior means{logs} with equal-tailed 95% credible intervals")
+        _sampled(fit, sample, methods)
+        logs = ", taken on the log scale for a coefficient's ratio," * any(own.ratio for own in methods.regressions)
+        methods.say(f"Estimates are posterior means{logs} with equal-tailed 95% credible intervals")
     else:
         name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")
         centres = ", with the groups' effects integrated out by Laplace's approximation" * bool(study.layout.random)
         intervals = "follow Rubin's rules" if study.completed else "are Wald intervals"
-        account.say(
+        methods.say(
             f"The parameters were estimated {name}{centres}. Their 95% intervals {intervals}, and those of "
             "predictions come from draws of the normal approximation"
         )
     if not (verdict := fit.diagnose()).ok:
-        account.say(f"The fit's diagnostics found {counted(len(verdict.problems), 'problem')}, not yet mended")
+        methods.say(f"The fit's diagnostics found {counted(len(verdict.problems), 'problem')}, not yet mended")
 
 
-def _versions(fit: Any, account: Account) -> None:
+def _versions(fit: Any, methods: MethodsText) -> None:
     if fit._saved_by is not None:
-        return account.say(f"The fit was saved by jfbayes {fit._saved_by}, and reopened in jfbayes {__version__}")
+        return methods.say(f"The fit was saved by jfbayes {fit._saved_by}, and reopened in jfbayes {__version__}")
     others = series(f"{name} {metadata.version(name)}" for name in ("NumPyro", "JAX"))
-    account.say(f"We used jfbayes {__version__}, with {others}, in Python {platform.python_version()}")
+    methods.say(f"We used jfbayes {__version__}, with {others}, in Python {platform.python_version()}")
 
 
-def account_of(fit: Any, labels: Any) -> Account:
+def account_of(fit: Any, labels: Any) -> MethodsText:
     study = fit._study
-    account = Account(Labels(labels, fit.data, (*study.event_types, *study.causes, *study.dropouts, *study.markers)))
-    _FAMILIES[fit.model.family_name].write(study.complete if isinstance(study, MixedStudy) else study, account)
+    methods = MethodsText(
+        Labels(labels, fit.data, (*study.event_types, *study.causes, *study.dropouts, *study.markers))
+    )
+    _FAMILIES[fit.model.family_name].write(study.complete if isinstance(study, MixedStudy) else study, methods)
     for part in (_data, _priors, _fitting, _versions):
-        part(fit, account)
-    return account
+        part(fit, methods)
+    return methods

@@ -217,7 +217,9 @@ class Posterior(Fit):
             raise ModelError(f"Give times as well as {'alive_at' if newdata is None else 'newdata'}.")
         cautions, since = list[str](), "" if alive_at is None else f", from {start_of(study, alive_at):g}"
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
-            curve = curves.Curve(self._draws, Request(newdata=newdata, times=times, alive_at=alive_at, **fields))
+            curve = curves.RequestedCurve(
+                self._draws, Request(newdata=newdata, times=times, alive_at=alive_at, **fields)
+            )
             cautions += curve.cautions()
             predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):

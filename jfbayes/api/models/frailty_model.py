@@ -9,7 +9,7 @@ from jfbayes.hazards.requirements import require_suited
 from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import Uses
-from jfbayes.interface.study import OPEN, Choices, Study
+from jfbayes.interface.study import OPEN, Study, StudyDesign
 
 
 class FrailtyModel(FrailtySpec, Model):
@@ -40,7 +40,7 @@ class FrailtyModel(FrailtySpec, Model):
         >>> jf.FrailtyModel(recurrent="treatment + number", terminal=jf.Hazard("treatment", jf.Weibull()))
     """
 
-    def _bind(self, data: EventData, choices: Choices = OPEN) -> Study:
+    def _bind(self, data: EventData, choices: StudyDesign = OPEN) -> Study:
         if not self.imputes:
             return FrailtyStudy(self, data, choices)
         require_suited(self, data)

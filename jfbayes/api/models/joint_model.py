@@ -13,7 +13,7 @@ from jfbayes.families.linked.study import JointStudy
 from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import CENTRES, Uses
-from jfbayes.interface.study import OPEN, Choices, Study
+from jfbayes.interface.study import OPEN, Study, StudyDesign
 
 
 class JointModel(JointSpec, Model):
@@ -42,7 +42,7 @@ class JointModel(JointSpec, Model):
         >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")
     """
 
-    def _bind(self, data: Data, choices: Choices = OPEN) -> Study:
+    def _bind(self, data: Data, choices: StudyDesign = OPEN) -> Study:
         if not self.imputes:
             return JointStudy(self, data, choices)
         measurements.require_suited(self, data)

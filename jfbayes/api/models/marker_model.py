@@ -6,7 +6,7 @@ from jfbayes.data.markers import MarkerData
 from jfbayes.families.marker import new_cohort
 from jfbayes.families.marker.spec import MarkerSpec
 from jfbayes.families.marker.study import MarkerStudy
-from jfbayes.interface.study import OPEN, Choices
+from jfbayes.interface.study import OPEN, StudyDesign
 
 
 class MarkerModel(MarkerSpec, Model):
@@ -26,7 +26,7 @@ class MarkerModel(MarkerSpec, Model):
         >>> jf.MarkerModel("log(bili) ~ year", random="1 + year", survival="sex")
     """
 
-    def _bind(self, data: MarkerData, choices: Choices = OPEN) -> MarkerStudy:
+    def _bind(self, data: MarkerData, choices: StudyDesign = OPEN) -> MarkerStudy:
         return MarkerStudy(self, data, choices)
 
     def simulate(

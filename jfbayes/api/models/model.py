@@ -33,7 +33,7 @@ from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.inference.target import Purpose
 from jfbayes.interface.spec import Spec
-from jfbayes.interface.study import OPEN, Choices, Study
+from jfbayes.interface.study import OPEN, Study, StudyDesign
 from jfbayes.randomness import generator
 
 
@@ -41,9 +41,9 @@ class Model(Spec):
     """What can be done with any model. A model is immutable, holds no data, and prints its priors."""
 
     @abstractmethod
-    def _bind(self, data: Any, choices: Choices = OPEN) -> Study: ...
+    def _bind(self, data: Any, choices: StudyDesign = OPEN) -> Study: ...
 
-    def _studied(self, data: Any, choices: Choices = OPEN) -> Study:
+    def _studied(self, data: Any, choices: StudyDesign = OPEN) -> Study:
         """Of one data set, or of a list of completed ones."""
         return pooled.bind(self, data, choices) if isinstance(data, list | tuple) else self._bind(data, choices)
 
@@ -359,9 +359,9 @@ class Model(Spec):
         if allocation is None and treatment is not None:
             allocation = trials.equal_shares(rows, treatment)
         entry = options.get("entry") or getattr(truth.model, "origin", None) or 0.0
-        design = trials.Design(follow_up, accrual, dropout, rows, treatment, allocation, entry)
+        design = trials.TrialDesign(follow_up, accrual, dropout, rows, treatment, allocation, entry)
         tests = list(dict.fromkeys(np.atleast_1d(test).tolist()))
-        plan = power.Plan(self, truth, design, tests, horizon, method, level)
+        plan = power.PowerPlan(self, truth, design, tests, horizon, method, level)
         return Power(*power.power(plan, sizes, replicates, seed, executor, directory), level)
 
     def _sections(self) -> display.Sections:

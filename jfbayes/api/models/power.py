@@ -19,7 +19,7 @@ from jfbayes.analysis.draws import tails
 from jfbayes.analysis.estimands import contrasts
 from jfbayes.analysis.planning import trials
 from jfbayes.analysis.planning.replicates import digest, replicate
-from jfbayes.analysis.planning.trials import END, Design
+from jfbayes.analysis.planning.trials import END, TrialDesign
 from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import DataError, ModelError, quietly, require_choice, require_count, suggestion, warn
 from jfbayes.forks import unforked
@@ -89,10 +89,10 @@ def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFr
 
 
 @dataclass(frozen=True)
-class Plan:
+class PowerPlan:
     model: Any
     truth: Truth
-    design: Design
+    design: TrialDesign
     tests: list[str]
     horizon: float | None
     method: str
@@ -153,7 +153,7 @@ class Plan:
         return Path(directory) / f"{size}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
 
-def _checked(plan: Plan, size: int) -> Plan:
+def _checked(plan: PowerPlan, size: int) -> PowerPlan:
     """One study is simulated here, so that a mistake is an error at once and not a failure in every replicate."""
     tails(plan.level)
     require_choice("method", plan.method, ("map", "mle", "laplace", "nuts"))
@@ -167,7 +167,12 @@ def _checked(plan: Plan, size: int) -> Plan:
 
 
 def power(
-    plan: Plan, sizes: Any, replicates: int, seed: int, executor: Executor | None, directory: str | os.PathLike | None
+    plan: PowerPlan,
+    sizes: Any,
+    replicates: int,
+    seed: int,
+    executor: Executor | None,
+    directory: str | os.PathLike | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, float | None]:
     """The table of powers, each replicate's results, and the estimands' horizon."""
     require_executor(executor)

@@ -8,7 +8,7 @@ from jfbayes.errors import DataError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Grid:
+class RateGrid:
     """Hazards of death per year.
 
     `rates[g, a, y]` holds for the strata `groups[g]`, from `ages[a]` to `ages[a + 1]` and from `years[y]` to

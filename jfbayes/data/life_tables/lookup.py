@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.life_tables.grid import Grid
+from jfbayes.data.life_tables.grid import RateGrid
 from jfbayes.data.life_tables.units import OLDEST, in_years, likely_age_unit
 from jfbayes.errors import DataError, ModelError, listing, suggestion
 from jfbayes.tables import dates
@@ -16,7 +16,7 @@ from jfbayes.tables.columns import Ids, find_column, fold, numbers, require_fini
 PLAUSIBLE = {"age": (0, OLDEST), "year": (1500, 2500)}
 
 
-def checked_strata(table: Grid, given: Mapping[str, Any]) -> dict[str, Any]:
+def checked_strata(table: RateGrid, given: Mapping[str, Any]) -> dict[str, Any]:
     known = {fold(name): name for name in table.strata}
     strata: dict[str, Any] = {}
     for key, value in given.items():
@@ -74,7 +74,7 @@ def years(given: str | float, frame: pd.DataFrame, ids: Ids, date_order: str | N
     return values
 
 
-def groups_of(table: Grid, strata: Mapping[str, Any], frame: pd.DataFrame, ids: Ids) -> np.ndarray:
+def groups_of(table: RateGrid, strata: Mapping[str, Any], frame: pd.DataFrame, ids: Ids) -> np.ndarray:
     # Rows and the table's groups are numbered together, one stratum at a time.
     groups = table.groups
     joint = np.zeros(len(groups) + len(frame), dtype=np.int64)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.data.life_tables.grid import Grid
+from jfbayes.data.life_tables.grid import RateGrid
 from jfbayes.errors import counted, warn
 
 _NUDGE = 1e-10  # In years. A birthday reached through a change of unit must not fall a rounding error short.
@@ -17,7 +17,7 @@ _BLOCK = 32768  # Values at a time, to stay within the processor's cache.
 class Paths:
     """One path a row. Methods take an array of shape (rows,) or (rows, k), in the study's unit of time."""
 
-    table: Grid
+    table: RateGrid
     group: np.ndarray
     age: np.ndarray
     year: np.ndarray

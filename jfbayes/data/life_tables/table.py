@@ -14,7 +14,7 @@ import pandas as pd
 
 from jfbayes.data.datasets import BUNDLED
 from jfbayes.data.life_tables import lookup, units
-from jfbayes.data.life_tables.grid import Grid
+from jfbayes.data.life_tables.grid import RateGrid
 from jfbayes.data.life_tables.layouts import to_grid, to_long
 from jfbayes.data.life_tables.paths import Paths
 from jfbayes.data.life_tables.rate_tables import read_rate_table
@@ -27,7 +27,7 @@ from jfbayes.tables.paths import located
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LifeTable(Grid):
+class LifeTable(RateGrid):
     """Hazards of death per year. Make one with `LifeTable.read` or `LifeTable.us`.
 
     `rates[g, a, y]` holds for the strata `groups[g]`, from `ages[a]` to `ages[a + 1]` and from `years[y]` to
@@ -183,7 +183,7 @@ class LifeTable(Grid):
         rate_unit, age_unit = (saved.get(name, "years") for name in ("rate_unit", "age_unit"))
         grid = (ages, years, tuple(saved["strata"]), tuple(map(tuple, saved["groups"])), saved["rates"])
         # A table that was saved without cautions may never have been screened.
-        cautions = saved.get("cautions") or units.table_cautions(Grid(*grid), rate_unit, age_unit, 1)
+        cautions = saved.get("cautions") or units.table_cautions(RateGrid(*grid), rate_unit, age_unit, 1)
         return cls(*grid, rate_unit=rate_unit, age_unit=age_unit, cautions=tuple(cautions))
 
     def __eq__(self, other: object) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jfbayes.data.life_tables.grid import Grid
+from jfbayes.data.life_tables.grid import RateGrid
 from jfbayes.data.life_tables.paths import Paths
 from jfbayes.errors import counted
 from jfbayes.tables.dates import DAYS
@@ -20,7 +20,7 @@ def likely_age_unit(oldest: float, most: float = OLDEST) -> str | None:
     return next((unit for unit in reversed(DAYS) if oldest * in_years(unit) <= most), None)
 
 
-def table_cautions(table: Grid, rate_unit: str, age_unit: str, per: float) -> tuple[str, ...]:
+def table_cautions(table: RateGrid, rate_unit: str, age_unit: str, per: float) -> tuple[str, ...]:
     """A wrong unit of age makes the rates look wrong too, so it is looked for first."""
     given, by_age = table.ages[-2] / in_years(age_unit), table.rates.mean(axis=(0, 2))
     if age_unit != "years" and given <= 150 and by_age[-1] > 3 * by_age.min() > 0:
@@ -31,7 +31,7 @@ def table_cautions(table: Grid, rate_unit: str, age_unit: str, per: float) -> tu
     return _rate_cautions(table, rate_unit, per)
 
 
-def _rate_cautions(table: Grid, unit: str, per: float) -> tuple[str, ...]:
+def _rate_cautions(table: RateGrid, unit: str, per: float) -> tuple[str, ...]:
     """Whether most of a stratum's rates are beyond those of any human population.
 
     The yardstick is a Gompertz curve near that of a rich country today. The longest-lived populations have about

@@ -6,7 +6,7 @@ import numpy as np
 
 from jfbayes.data.flags import Flag
 from jfbayes.data.readers.histories import Spells
-from jfbayes.data.readers.occurrences import FollowUp
+from jfbayes.data.readers.occurrences import FollowUpReader
 from jfbayes.errors import DataError
 
 
@@ -35,7 +35,7 @@ class Between:
             raise DataError('Between names two columns of times, as in Between(last_free="well", first_found="ill").')
 
 
-def findings(follow_up: FollowUp, role: str, flag: str) -> Spells:
+def findings(follow_up: FollowUpReader, role: str, flag: str) -> Spells:
     """Each onset, at the visit that found it. `flag` is a role that the table may lack."""
     people = follow_up.people
     time, name = follow_up.tied(people, role), people.named(role)

@@ -27,7 +27,7 @@ class Spells(NamedTuple):
         return own.select(np.r_[True, ~joins])._replace(until=reach[np.r_[~joins, True]]), own.subject[1:][joins]
 
 
-class Rows(NamedTuple):
+class HistoryRows(NamedTuple):
     subject: np.ndarray
     start: np.ndarray
     stop: np.ndarray
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
         return type(self)(*(column[which] for column in self))
 
 
-def to_rows(entry: np.ndarray, exit: np.ndarray, types: Sequence[Spells]) -> Rows:
+def to_rows(entry: np.ndarray, exit: np.ndarray, types: Sequence[Spells]) -> HistoryRows:
     """Follow-up, cut wherever an episode begins or ends. Episodes of a type must not overlap, or begin after exit."""
     # A cut is a subject, a time, the type that it concerns, whether it is an event, and the step in being out of risk.
     cuts: list[tuple] = []
@@ -59,12 +59,12 @@ def to_rows(entry: np.ndarray, exit: np.ndarray, types: Sequence[Spells]) -> Row
     first = np.r_[True, np.diff(subject) != 0]
     start = np.where(first, entry[subject], np.roll(stop, 1))
     steps = step[:, None] * (kind[:, None] == np.arange(len(types)))
-    rows = Rows(subject, start, stop, np.where(happens, kind, -1), np.cumsum(steps, axis=0) == steps)
+    rows = HistoryRows(subject, start, stop, np.where(happens, kind, -1), np.cumsum(steps, axis=0) == steps)
     rows = rows.select(happens | (stop > start) | (first & (entry == exit)[subject]))
     return _with_gaps(rows) if len(types) == 1 else rows
 
 
-def _with_gaps(rows: Rows) -> Rows:
+def _with_gaps(rows: HistoryRows) -> HistoryRows:
     """Leave out the time in episodes. Where that is at entry or exit, a row of no length still marks the time."""
     out = ~rows.exposed[:, 0]
     first = np.r_[True, rows.last[:-1]]

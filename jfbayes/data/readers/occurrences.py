@@ -10,7 +10,7 @@ from jfbayes.errors import KEEP_SUBJECTS, DataError, counted, subjects
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class FollowUpReader:
     people: Sheet
     entry: np.ndarray
     exit: np.ndarray

@@ -12,8 +12,8 @@ from jfbayes.data.flags import Flag, Flags, by_role, kind_of, type_of
 from jfbayes.data.readers.between import Between, findings
 from jfbayes.data.readers.episodes import Episodes, Events, by_type, described, episode_types, read_episodes
 from jfbayes.data.readers.events import from_rows
-from jfbayes.data.readers.histories import Rows, Spells, to_rows
-from jfbayes.data.readers.occurrences import FollowUp
+from jfbayes.data.readers.histories import HistoryRows, Spells, to_rows
+from jfbayes.data.readers.occurrences import FollowUpReader
 from jfbayes.data.records import RECURRENT
 from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.intervals import DIED_AFTER
@@ -104,7 +104,7 @@ def from_subjects(
     people.keep(np.argsort(people.subject))
     exit = people.values["stop"]
     entry = people.entries(exit) if "entry" in people.roles else np.zeros_like(exit)
-    follow_up = FollowUp(people, entry, exit, option("after_exit") or "error")
+    follow_up = FollowUpReader(people, entry, exit, option("after_exit") or "error")
 
     types: dict[str, Spells] = {}
     for name, given in events.items():
@@ -166,7 +166,7 @@ def _require_distinct(people: Sheet, times: Collection[str]) -> None:
         )
 
 
-def _long_table(people: Sheet, rows: Rows, types: list[str], ends: Collection[str]) -> tuple[pd.DataFrame, Any]:
+def _long_table(people: Sheet, rows: HistoryRows, types: list[str], ends: Collection[str]) -> tuple[pd.DataFrame, Any]:
     """The rows as `read_events` takes them, with its arguments. New columns never hide a covariate."""
     frame = people.frame.take(rows.subject).reset_index(drop=True)
     needed = {name for role, name in people.roles.items() if kind_of(role) in (DIED_AFTER, "last_free")}

@@ -82,7 +82,7 @@ class FrailtyLikelihood(EventLikelihood):
         }
         found, (given, window) = dict.fromkeys([*components, _SELECTED], zero), self.selection(values)
         if window:
-            found[_SELECTED] = frailty.log_some(window, given, rule)
+            found[_SELECTED] = frailty.log_at_least_one(window, given, rule)
         elif given.totals:
             wanted[_SELECTED] = (given, self.real & (sum(given.totals.values()) > 0))
         if not wanted:

@@ -55,7 +55,7 @@ class Frailties(RandomEffects):
 
     def log_selected(self, values: Values) -> np.ndarray:
         frailty, (window, given) = self.likelihood.frailty(values), self._selection(values)
-        return frailty.log_some(window, given) if window else frailty.log_k(given)
+        return frailty.log_at_least_one(window, given) if window else frailty.log_k(given)
 
     def draw_selected(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
         frailty, (window, given) = self.likelihood.frailty(values), self._selection(values)

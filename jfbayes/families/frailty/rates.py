@@ -67,7 +67,7 @@ class FrailtyRates(Rates):
         return lambda batch, points: batch.shared(rate, lambda: _stacked(batch, rate))[0]
 
     def size(self) -> float:
-        dimensions, nodes = len(self.study.latent_labels()), self.people.fineness.nodes or 3 * NODES
+        dimensions, nodes = len(self.study.latent_labels()), self.people.resolution.nodes or 3 * NODES
         return 2.0 if self.people.frailty or not dimensions else nodes * (8 + nodes / 6) ** (dimensions - 1)
 
     def nodes(self, batch: Batch) -> list[Nodes]:
@@ -106,7 +106,7 @@ class FrailtyRates(Rates):
         """The cured are one more node."""
         study, history = self.study, self._history(batch)
         frailty = self._frailty(batch, history.shape[0] // len(batch))
-        if (count := self.people.fineness.nodes) is None:
+        if (count := self.people.resolution.nodes) is None:
             count = NODES * int(np.clip(2.5 + frailty.log_rate_sd(), 3, 10))
         rule = Rule(count - (self.cure is not None), min(9 + count / 4, 30.0))
         log_weights, multipliers = frailty.multipliers_at_nodes(history, rule, study.hazards)

@@ -10,7 +10,7 @@ from jfbayes.families.linked.bound_hazard import LinkedHazard, LinkedRecords
 from jfbayes.families.linked.likelihood.joint import BLOCK, EventRates, Measured, ProcessRates, Visited
 from jfbayes.families.linked.likelihood.marker_designs import Bases
 from jfbayes.families.linked.likelihood.rates import LogRates
-from jfbayes.families.linked.likelihood.responses import Unclosed, Undetected
+from jfbayes.families.linked.likelihood.responses import NonConjugate, Undetected
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
@@ -31,7 +31,7 @@ def _places(owner: np.ndarray) -> np.ndarray:
 def measured(marker: BoundMarker, records: LinkedRecords, size: int) -> Measured:
     taken, family, visited = records.measurements[marker.name], marker.family, None
     bases = marker.bases if taken is marker.taken else marker.path.value(records.paths, *taken.seen[:2])
-    if issubclass(family, Unclosed):
+    if issubclass(family, NonConjugate):
         visited = _visited(marker, family, taken, bases, size, np.ones(len(taken.below), bool))
     elif taken.below.any():
         visited = _visited(marker, Undetected, taken, bases, size, taken.below)
@@ -39,7 +39,7 @@ def measured(marker: BoundMarker, records: LinkedRecords, size: int) -> Measured
 
 
 def _visited(
-    marker: BoundMarker, family: type[Unclosed], taken: Taken, bases: Bases, size: int, rows: np.ndarray
+    marker: BoundMarker, family: type[NonConjugate], taken: Taken, bases: Bases, size: int, rows: np.ndarray
 ) -> Visited:
     slot = _places(subject := taken.seen.subject[rows])
 

@@ -28,7 +28,7 @@ from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
 from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
-from jfbayes.interface.study import Choices
+from jfbayes.interface.study import StudyDesign
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.quadrature import STANDARD
@@ -86,10 +86,12 @@ class BoundJoint(PredictingStudy):
         parameters = [parameter for marker in self.trajectories.values() for parameter in marker.parameters()]
         return [*parameters, correlations.parameter(effects)] if len(effects) > 1 else parameters
 
-    def _bind_hazard(self, name: str, frame: pd.DataFrame, choices: Choices, twin: BoundHazard | None) -> LinkedHazard:
+    def _bind_hazard(
+        self, name: str, frame: pd.DataFrame, choices: StudyDesign, twin: BoundHazard | None
+    ) -> LinkedHazard:
         return LinkedHazard(name, self.records, frame, choices, twin, self.trajectories)
 
-    def _bind_hazards(self, choices: Choices) -> list[Parameter]:
+    def _bind_hazards(self, choices: StudyDesign) -> list[Parameter]:
         self._add_markers(self.records, {name: marker.taken for name, marker in self.trajectories.items()})
         return super()._bind_hazards(choices)
 
@@ -175,7 +177,7 @@ class BoundJoint(PredictingStudy):
     def anchored(self, values: Values) -> LinkedLikelihood | None:
         if isinstance(self.likelihood, Mixture):  # A subject's completions must share one placement.
             return None
-        return dataclasses.replace(self.likelihood, stand_ins=anchoring.stand_ins(self.likelihood, values))
+        return dataclasses.replace(self.likelihood, approximations=anchoring.approximations(self.likelihood, values))
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
         coarse = self.likelihood if data is self.data else self.likelihood_for(data)

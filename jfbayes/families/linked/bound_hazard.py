@@ -13,11 +13,11 @@ from jfbayes.families.linked.likelihood.affine import ABSENT, bounded_exp
 from jfbayes.families.linked.likelihood.rates import LinkTerm, LogRates
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
-from jfbayes.families.linked.paths import Paths
-from jfbayes.formulas.design import Design
+from jfbayes.families.linked.paths import CovariatePaths
+from jfbayes.formulas.design import FormulaDesign
 from jfbayes.hazards.bound_hazard import BoundHazard, ConditionalRate, CumulativeRates
 from jfbayes.hazards.records import Records
-from jfbayes.interface.study import Choices
+from jfbayes.interface.study import StudyDesign
 from jfbayes.likelihood.arrays import Array, Values
 from jfbayes.likelihood.process import Covariates
 from jfbayes.likelihood.varying import position
@@ -32,10 +32,10 @@ class LinkedRecords(Records):
     """The study adds each subject's measurements, and the covariates of their markers over time."""
 
     measurements: Mapping[str, Taken]
-    paths: Paths
+    paths: CovariatePaths
 
 
-def _paths(records: Records) -> Paths:
+def _paths(records: Records) -> CovariatePaths:
     assert isinstance(records, LinkedRecords)
     return records.paths
 
@@ -46,7 +46,7 @@ class LinkedHazard(BoundHazard):
         name: str,
         records: Records,
         frame: pd.DataFrame,
-        choices: Choices,
+        choices: StudyDesign,
         twin: BoundHazard | None,
         markers: Mapping[str, BoundMarker],
     ) -> None:
@@ -73,7 +73,7 @@ class LinkedHazard(BoundHazard):
             self.cuts = self.joints
 
     def covariates(
-        self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[Design, np.ndarray] | None = None
+        self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[FormulaDesign, np.ndarray] | None = None
     ) -> Covariates:
         """With every link at 0, and beside that what one unit of each adds."""
         if not self.links:
@@ -95,7 +95,7 @@ class LinkedHazard(BoundHazard):
 
     def at(
         self,
-        paths: Paths,
+        paths: CovariatePaths,
         rows: Covariates,
         person: np.ndarray,
         clock: np.ndarray,
@@ -116,7 +116,7 @@ class LinkedHazard(BoundHazard):
         root = start + (stop - start) * shares
         return root**self._power, (stop - start) * self._power * root ** (self._power - 1)
 
-    def at_nodes(self, paths: Paths, rows: Covariates, pieces: Spans, order: int) -> LogRates:
+    def at_nodes(self, paths: CovariatePaths, rows: Covariates, pieces: Spans, order: int) -> LogRates:
         """At Gauss-Legendre nodes, so that the exponentials add up to each piece's cumulative rate."""
         points, weights = np.polynomial.legendre.leggauss(order)
         clock, stretch = self.clock_at(pieces, (1 + points) / 2)

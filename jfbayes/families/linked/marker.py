@@ -22,7 +22,7 @@ _SETTLED = ({"raw"}, {"knots", "boundary_knots"})
 _OPENINGS = {kind: term.opening for kind, term in TERMS.items()}
 
 
-class Parsed(NamedTuple):
+class MarkerFormula(NamedTuple):
     response: str
     fixed: str
     offset: str | None  # A formula with one column.
@@ -82,7 +82,7 @@ class Marker:
         return grades
 
     @cached_property
-    def parsed(self) -> Parsed:
+    def parsed(self) -> MarkerFormula:
         require_text(self.formula, "marker")
         left, right = split_at_tilde(self.formula) or ("", "1")
         fixed, found = special.take_out(right, _OPENINGS, may_multiply="")
@@ -90,7 +90,7 @@ class Marker:
         if len(centres := {own.strip("`") for own in found["centre"]}) > 1:
             raise ModelError(f"A marker can have the effects of one grouping, and not of {listing(sorted(centres))}.")
         offset = " + ".join(f"({own})" for own in dict.fromkeys(found["offset"]))
-        return Parsed(response, fixed, f"I({offset})" if offset else None, next(iter(centres), None))
+        return MarkerFormula(response, fixed, f"I({offset})" if offset else None, next(iter(centres), None))
 
     @property
     def response(self) -> str:

@@ -112,8 +112,8 @@ def changes_of(spec: JointSpec, data: EventData) -> Visits | None:
     return None if visits is None else paths.changing(visits, marker_columns(spec, visits.arguments["time"]))
 
 
-def paths_of(spec: JointSpec, data: EventData) -> paths.Paths:
-    return paths.Paths.of(data.frame.iloc[data.first_rows], changes_of(spec, data))
+def paths_of(spec: JointSpec, data: EventData) -> paths.CovariatePaths:
+    return paths.CovariatePaths.of(data.frame.iloc[data.first_rows], changes_of(spec, data))
 
 
 def _has(frame: pd.DataFrame, name: str) -> bool:

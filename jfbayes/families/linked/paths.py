@@ -14,12 +14,12 @@ from jfbayes.tables.cells import distinct
 from jfbayes.tables.columns import fold
 
 
-class Paths(NamedTuple):
+class CovariatePaths(NamedTuple):
     frame: pd.DataFrame  # A row for each person, followed by one for each of their changes.
     changes: np.ndarray = np.zeros(0, complex)  # Person + 1j * time, since complex numbers sort in just that order.
 
     @classmethod
-    def of(cls, people: pd.DataFrame, visits: Visits | None) -> "Paths":
+    def of(cls, people: pd.DataFrame, visits: Visits | None) -> "CovariatePaths":
         """From a row a person, and the visits that `changing` keeps."""
         if visits is None:
             return cls(people)

@@ -12,16 +12,16 @@ from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.likelihood.affine import Affine
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
 from jfbayes.families.linked.markers.bound import BoundMarker
-from jfbayes.families.linked.paths import Paths
+from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.families.linked.posterior import EffectsPosterior, PosteriorInputs
 from jfbayes.hazards.likelihood.mixture import RecordMixture
 from jfbayes.interface.curves import Batch, Curves
-from jfbayes.interface.time_grid import Fineness, TimeGrid
+from jfbayes.interface.time_grid import Resolution, TimeGrid
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import FAMILIES
-from jfbayes.prediction.counts import CountOutlook
-from jfbayes.prediction.engine import NODES, Read, Term
-from jfbayes.prediction.passes import Pass, Source, at_wanted
+from jfbayes.prediction.counts import CountPredictor
+from jfbayes.prediction.engine import NODES, Read, ReadingTerm
+from jfbayes.prediction.passes import Pass, SeriesSource, at_wanted
 from jfbayes.prediction.people import People, State
 from jfbayes.prediction.rates import Nodes, Rates, Series
 from jfbayes.tables.columns import fold
@@ -50,7 +50,7 @@ class LinkedRates(Rates):
         )
         self.error = 1e-4 if len(study.effect_labels()) <= 2 else 2.5e-4
         self._linears: list[Linear] = []
-        self._order, self._times = 1 if people.fineness.second_order else 2, 0  # Nodes in each cell, and in all.
+        self._order, self._times = 1 if people.resolution.second_order else 2, 0  # Nodes in each cell, and in all.
         if people.past is None:  # The markers' covariates, by whether people have left.
             linked = [marker for name in people.processes(study) for _, marker in study.hazards[name].links.values()]
             either = (False, True) if people.leaving and people.leaving.frame is not None else (False,)
@@ -64,7 +64,7 @@ class LinkedRates(Rates):
     def _since_origin(self, process: str) -> Linear:
         origin, breaks = np.array([[self.study.origin]]), np.append(self.joints(process), self.people.breaks)
         return self.cells(
-            process, TimeGrid.dense(origin, self.people.start, breaks, Fineness(second_order=True)).times, State()
+            process, TimeGrid.dense(origin, self.people.start, breaks, Resolution(second_order=True)).times, State()
         )
 
     def _inputs(self, values: Values) -> PosteriorInputs:
@@ -88,7 +88,7 @@ class LinkedRates(Rates):
 
     def size(self) -> float:
         effects = len(self.study.effect_labels())
-        points = min(self.people.fineness.nodes or np.inf, 24 * 6 ** (effects - 1), 2000)
+        points = min(self.people.resolution.nodes or np.inf, 24 * 6 ** (effects - 1), 2000)
         return points * (20.0 if self.study.frail and not self.people.frailty else 1)
 
     def work(self) -> float:
@@ -133,7 +133,9 @@ class LinkedRates(Rates):
         edges, places = grid.times, None
         if not grid.graded:
             breaks = np.append(self.joints(process), self.people.breaks)
-            finer = TimeGrid.dense(edges[:, :1], edges[:, 1:], breaks, self.people.fineness._replace(second_order=True))
+            finer = TimeGrid.dense(
+                edges[:, :1], edges[:, 1:], breaks, self.people.resolution._replace(second_order=True)
+            )
             edges, places = finer.times, np.insert(finer.wanted.T, 0, 0, axis=0)
         exponents = self.at_points(self.cells(process, edges, state))
         self._times += self._order * edges.shape[1]
@@ -170,7 +172,7 @@ class LinkedRates(Rates):
             for values in batch.draws:
                 wanted = [linear(values) for linear in self._linears]
                 posteriors.append(
-                    posterior := EffectsPosterior.of(self._inputs(values), wanted, self.people.fineness.nodes)
+                    posterior := EffectsPosterior.of(self._inputs(values), wanted, self.people.resolution.nodes)
                 )
                 along = (own.along(posterior.axes) for own in wanted)
                 terms.append([np.stack([own.level, *own.slopes], axis=-1, dtype=np.float32) for own in along])
@@ -207,7 +209,7 @@ def _exp(exponents: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(exponents, -_LARGEST, _LARGEST, out=exponents), out=exponents)
 
 
-class LinkedOutlook(CountOutlook):
+class LinkedPredictor(CountPredictor):
     rates: LinkedRates
 
     def overhead(self) -> float:
@@ -230,11 +232,11 @@ class LinkedOutlook(CountOutlook):
         def mean_in(state: State) -> int:
             left = state.left and self.people.leaving is not None and self.people.leaving.frame is not None
             return run.series(
-                (marker, left), lambda: Source(at_wanted(self._means(marker, times, left), run.grid), None)
+                (marker, left), lambda: SeriesSource(at_wanted(self._means(marker, times, left), run.grid), None)
             )
 
-        total = run.read([Term(Read.END, place, mean_in(state)) for place, state in enumerate(self.space.order)])
-        alive = run.read(Term(Read.END, place) for place in range(len(run.moves)))
+        total = run.read([ReadingTerm(Read.END, place, mean_in(state)) for place, state in enumerate(self.space.order)])
+        alive = run.read(ReadingTerm(Read.END, place) for place in range(len(run.moves)))
         return lambda batch: np.stack([total.at(batch) / alive.at(batch), alive.at(batch)])
 
     def _means(self, name: str, times: np.ndarray, left: bool) -> Series:
@@ -255,7 +257,7 @@ class LinkedOutlook(CountOutlook):
         return means
 
 
-def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> Paths:
+def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> CovariatePaths:
     """A plan may change only those of the markers' covariates whose changes the fit has seen."""
     seen = measurements.changes_of(study.spec, study.event_table)
     free, given = set(map(fold, seen.frame.columns if seen else ())), set(map(fold, people.frame.columns))
@@ -263,6 +265,6 @@ def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) ->
     columns += [own.centre.name for own in markers if own.centre and fold(own.centre.name) in given]
     first = people.steady([column for column in columns if fold(column) not in free], "a marker's formula")
     if people.changes is None or free.isdisjoint(map(fold, columns)):
-        return Paths(first)
+        return CovariatePaths(first)
     (owner, since), later = people.changes, ~people.changes.opens
-    return Paths(people.frame, owner[later] + 1j * since[later])
+    return CovariatePaths(people.frame, owner[later] + 1j * since[later])

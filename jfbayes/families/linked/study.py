@@ -8,7 +8,7 @@ import numpy as np
 from jfbayes.errors import ModelError, counted, listing
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.prediction import LinkedOutlook, LinkedRates
+from jfbayes.families.linked.prediction import LinkedPredictor, LinkedRates
 from jfbayes.families.linked.simulation import LinkedReplicator
 from jfbayes.families.linked.subjects import LinkedSubjects
 from jfbayes.formulas import design as formulas
@@ -76,8 +76,8 @@ class JointStudy(BoundJoint):
         needed = self.trajectories.values() if markers else linked
         return {c: f"the {own.name} formula" for own in needed for c in own.covariates} | super().columns(net)
 
-    def _outlook(self, people: People) -> LinkedOutlook:
-        return LinkedOutlook(LinkedRates(self, people))
+    def _predictor(self, people: People) -> LinkedPredictor:
+        return LinkedPredictor(LinkedRates(self, people))
 
     def known_at(self, data: measurements.Data, landmark: np.ndarray) -> measurements.Data:
         return timelines.known_at(self.table_of(data), landmark)

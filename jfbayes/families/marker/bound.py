@@ -17,7 +17,7 @@ from jfbayes.families.marker.spec import MarkerSpec
 from jfbayes.formulas import design as formulas
 from jfbayes.interface.binding import by_subject, without_missing
 from jfbayes.interface.mixed_models import reach_of, regression
-from jfbayes.interface.study import OPEN, Choices, Study, with_priors
+from jfbayes.interface.study import OPEN, Study, StudyDesign, with_priors
 from jfbayes.likelihood.arrays import pad, padded_size
 from jfbayes.likelihood.correlation import correlation_row
 from jfbayes.likelihood.parameters import SD, Measure, Parameter, part, scalar
@@ -25,14 +25,14 @@ from jfbayes.likelihood.parameters import SD, Measure, Parameter, part, scalar
 _SHIFT = Measure("effect on transformed survival time", ratio=False)
 
 
-class BoundMarker(Study):
+class BoundMarkerModel(Study):
     spec: MarkerSpec
     data: MarkerData
     latent_name = "random_effects"
     causes = (TERMINAL,)
     leading = ("marker", "survival", "sigma_marker", "sigma_survival", "sigma_random", "rho")
 
-    def __init__(self, spec: MarkerSpec, data: MarkerData, choices: Choices = OPEN) -> None:
+    def __init__(self, spec: MarkerSpec, data: MarkerData, choices: StudyDesign = OPEN) -> None:
         self.spec, self.defaults, self.markers, texts = (
             spec,
             choices.defaults or spec.defaults,
@@ -48,7 +48,7 @@ class BoundMarker(Study):
         if not len(self.measured):
             raise DataError(f"The marker {spec.response!r} is missing in every row. Check the column.")
 
-        self.designs: dict[str, formulas.Design] = {}
+        self.designs: dict[str, formulas.FormulaDesign] = {}
         self.x: dict[str, np.ndarray] = {}
         for role, text in texts.items():
             frame, ids = self._rows(role, data, self.measured)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, ndtri_exp
 
-from jfbayes.families.marker.bound import BoundMarker
+from jfbayes.families.marker.bound import BoundMarkerModel
 from jfbayes.families.marker.likelihood import loadings
-from jfbayes.interface.curves import Curves, Outlook, Path
+from jfbayes.interface.curves import Curves, Path, Predictor
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.likelihood.arrays import Values
 
@@ -21,8 +21,8 @@ def mean_above(bound: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class MarkerOutlook(Outlook):
-    study: BoundMarker
+class MarkerPredictor(Predictor):
+    study: BoundMarkerModel
     x: np.ndarray  # The design of survival.
     start: np.ndarray
     measured: Callable[[Values], tuple[np.ndarray, np.ndarray]] | None = None  # Standardised survival's mean and sd.

@@ -29,7 +29,7 @@ def loadings(values: Values) -> Array:
     return values["sigma_random"][:, None] * xp.array(rows)
 
 
-class Conditional(NamedTuple):
+class GivenMeasurements(NamedTuple):
     """The standard normals given the measurements: precision factor @ factor.T, and mean factor.T \\ solved."""
 
     log_density: Array
@@ -71,19 +71,19 @@ class MarkerLikelihood:
         return squares, self.zy - self.zx @ change
 
     def _given_measurements(self, load: Array, products: Array) -> tuple[Matrix, list[Array]]:
-        """`Conditional`'s two fields, for standard normals that act on y / sigma through Z @ load."""
+        """`GivenMeasurements`'s two fields, for standard normals that act on y / sigma through Z @ load."""
         size = load.shape[1]
         precision = namespace(load).kron(load, load).T @ self.zz.reshape(len(self.zz), -1).T
         factor = cholesky([[precision[i * size + j] + (i == j) for j in range(i + 1)] for i in range(size)])
         return factor, solve_lower(factor, list(load.T @ products.T))
 
-    def conditional(self, values: Values) -> Conditional:
+    def conditional(self, values: Values) -> GivenMeasurements:
         xp, noise = namespace(values), values["sigma_marker"]
         squares, products = self._residuals(values)
         factor, solved = self._given_measurements(loadings(values) / noise, products / noise)
         distance = squares / noise**2 - sum(entry**2 for entry in solved)
         log_determinant = self.visits * xp.log(noise) + sum(xp.log(row[-1]) for row in factor)
-        return Conditional(-(self.visits * _LOG_2PI + distance) / 2 - log_determinant, factor, solved)
+        return GivenMeasurements(-(self.visits * _LOG_2PI + distance) / 2 - log_determinant, factor, solved)
 
     def standardised(self, values: Values, time: Array) -> Array:
         return (time - self.survival @ values["survival"]) / values["sigma_survival"]

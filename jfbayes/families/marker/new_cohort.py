@@ -39,7 +39,7 @@ def simulate(
     study, rng = MarkerStudy(spec, read_markers(planned, **roles)), generator(seed, "simulate")
     data, values, rows = study.data, study.values(parameters), study.measured
     kept = selected(lambda: simulation.selection_probability(study, values), unselected, data.n_subjects, rng)
-    schedule = simulation.Visits(data.subject[rows], rows, data.time[rows], study.x["marker"], study.x["random"])
+    schedule = simulation.PlannedVisits(data.subject[rows], rows, data.time[rows], study.x["marker"], study.x["random"])
     outcome = simulation.run(study, schedule, values, data.exit, rng)
     y = np.full(len(data.time), np.nan)
     y[rows[outcome.attended]] = outcome.y[outcome.attended]

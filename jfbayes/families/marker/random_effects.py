@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.markers import MarkerData
-from jfbayes.families.marker.bound import BoundMarker
-from jfbayes.families.marker.curves import MarkerOutlook, mean_above
+from jfbayes.families.marker.bound import BoundMarkerModel
+from jfbayes.families.marker.curves import MarkerPredictor, mean_above
 from jfbayes.families.marker.likelihood import loadings
 from jfbayes.families.marker.simulation import normal_above
 from jfbayes.interface.individuals import Subjects
@@ -16,7 +16,7 @@ from jfbayes.likelihood.matrices import solve_upper
 
 
 class MarkerSubjects(Subjects):
-    def __init__(self, study: BoundMarker, data: MarkerData) -> None:
+    def __init__(self, study: BoundMarkerModel, data: MarkerData) -> None:
         self.study, self.data, self.count = study, data, data.n_subjects
         self.likelihood = study.likelihood if data is study.data else study.likelihood_for(data)
 
@@ -46,8 +46,8 @@ class MarkerSubjects(Subjects):
 
     def expected(self, values: Values) -> np.ndarray:
         """The cumulative hazard from entry to exit, given the covariates."""
-        outlook = MarkerOutlook(self.study, self.likelihood.survival[: self.count], self.data.entry[:, None])
-        return -outlook.log_survival(values, self.data.exit[:, None])
+        predictor = MarkerPredictor(self.study, self.likelihood.survival[: self.count], self.data.entry[:, None])
+        return -predictor.log_survival(values, self.data.exit[:, None])
 
     def trajectory(self, times: np.ndarray, marker: str) -> Callable[[Values, np.ndarray], np.ndarray]:
         """Covariates other than time keep the value of the latest row."""
@@ -59,7 +59,7 @@ class MarkerSubjects(Subjects):
         )
 
 
-def _latest_rows(study: BoundMarker, data: MarkerData, subject: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _latest_rows(study: BoundMarkerModel, data: MarkerData, subject: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The last measured row at or before each time, or else the subject's first."""
     rows = study.response(data)[1]
     measured = pd.DataFrame({"subject": data.subject[rows], "time": data.time[rows], "row": rows})

@@ -5,14 +5,14 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from jfbayes.data.spans import Spans
-from jfbayes.families.marker.bound import BoundMarker
+from jfbayes.families.marker.bound import BoundMarkerModel
 from jfbayes.interface.residuals import Residuals
 from jfbayes.likelihood.arrays import Values
 from jfbayes.tables.columns import find_column
 
 
 class MarkerResiduals(Residuals):
-    def __init__(self, study: BoundMarker, values: Values) -> None:
+    def __init__(self, study: BoundMarkerModel, values: Values) -> None:
         self.study, self.values = study, values
 
     def log_likelihood(self, values: Values) -> np.ndarray:

@@ -8,14 +8,14 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jfbayes.data.records import TERMINAL, in_copies
 from jfbayes.data.spans import Spans, repeats
-from jfbayes.families.marker.bound import BoundMarker
+from jfbayes.families.marker.bound import BoundMarkerModel
 from jfbayes.families.marker.likelihood import loadings
 from jfbayes.families.marker.residuals import MarkerResiduals
 from jfbayes.interface.replicator import Measurements, Outcome, Replicator
 from jfbayes.likelihood.arrays import Values
 
 
-class Visits(NamedTuple):
+class PlannedVisits(NamedTuple):
     subject: np.ndarray
     row: np.ndarray  # Of the table, with the covariates.
     time: np.ndarray
@@ -34,7 +34,7 @@ def normal_above(rng: np.random.Generator, bound: np.ndarray) -> np.ndarray:
     return -ndtri_exp(log_ndtr(-bound) - rng.exponential(size=bound.shape))
 
 
-def planned_visits(study: BoundMarker) -> Visits:
+def planned_visits(study: BoundMarkerModel) -> PlannedVisits:
     """The real visits, and for those who died, further ones at their usual spacing until the study's end."""
     data, rows = study.data, study.measured
     subject, time = data.subject[rows], data.time[rows]
@@ -42,7 +42,7 @@ def planned_visits(study: BoundMarker) -> Visits:
     last = np.flatnonzero(np.append(np.diff(subject) != 0, True))
     first = np.append(0, last[:-1] + 1)
     if not (gaps > 0).any() or not data.died[subject].any():
-        return Visits(subject, rows, time, study.x["marker"], study.x["random"])
+        return PlannedVisits(subject, rows, time, study.x["marker"], study.x["random"])
     typical = np.median(gaps[gaps > 0])
     spacing = np.where(
         last - first >= 2, np.maximum((time[last] - time[first]) / np.maximum(last - first, 1), typical / 4), typical
@@ -55,21 +55,21 @@ def planned_visits(study: BoundMarker) -> Visits:
     real = (subject, rows, time, study.x["marker"], study.x["random"])
     further = (subject[last][owner], rows[last][owner], later, x["marker"], x["random"])
     order = np.argsort(np.append(subject, further[0]), kind="stable")
-    return Visits(*(np.concatenate(both)[order] for both in zip(real, further, strict=True)))
+    return PlannedVisits(*(np.concatenate(both)[order] for both in zip(real, further, strict=True)))
 
 
-def _entry_score(study: BoundMarker, values: Values) -> np.ndarray:
+def _entry_score(study: BoundMarkerModel, values: Values) -> np.ndarray:
     return (study.spec.scale.forward(study.data.entry) - study.x["survival"] @ values["survival"]) / values[
         "sigma_survival"
     ]
 
 
-def selection_probability(study: BoundMarker, values: Values) -> np.ndarray:
+def selection_probability(study: BoundMarkerModel, values: Values) -> np.ndarray:
     return np.exp(log_ndtr(-_entry_score(study, values)))
 
 
 def run(
-    study: BoundMarker, visits: Visits, values: Values, censoring: np.ndarray, rng: np.random.Generator
+    study: BoundMarkerModel, visits: PlannedVisits, values: Values, censoring: np.ndarray, rng: np.random.Generator
 ) -> MarkerOutcome:
     data, load = study.data, loadings(values)
     mean = study.x["survival"] @ values["survival"]
@@ -87,7 +87,7 @@ def run(
 
 
 class MarkerReplicator(Replicator):
-    def __init__(self, study: BoundMarker) -> None:
+    def __init__(self, study: BoundMarkerModel) -> None:
         self.study, self.visits, data = study, planned_visits(study), study.data
         seen = Measurements(data.subject[study.measured], data.time[study.measured], study.y)
         self.real, self.cut_short = self._outcome(data.exit, data.died, seen), data.died
@@ -107,7 +107,7 @@ class MarkerReplicator(Replicator):
         measured = in_copies(study.measured, len(data.time), copies)
         return MarkerReplicator(study.over(data._repeated(copies), np.tile(study.y, copies), measured, x))
 
-    def recorded(self, outcome: Outcome) -> BoundMarker:
+    def recorded(self, outcome: Outcome) -> BoundMarkerModel:
         """A subject's first row is not a visit, so that those with no measurement are still there."""
         study, data, visits = self.study, self.study.data, self.visits
         attended = visits.time <= outcome.exit[visits.subject]

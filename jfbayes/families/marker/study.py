@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 from jfbayes.data.markers import MarkerData
 from jfbayes.errors import DataError, ModelError, counted
-from jfbayes.families.marker.bound import BoundMarker
-from jfbayes.families.marker.curves import MarkerOutlook
+from jfbayes.families.marker.bound import BoundMarkerModel
+from jfbayes.families.marker.curves import MarkerPredictor
 from jfbayes.families.marker.random_effects import MarkerSubjects
 from jfbayes.families.marker.simulation import MarkerReplicator
 from jfbayes.formulas import design as formulas
@@ -20,7 +20,7 @@ from jfbayes.interface.study import Forecaster, Forecasts
 from jfbayes.likelihood.arrays import Values
 
 
-class MarkerStudy(BoundMarker):
+class MarkerStudy(BoundMarkerModel):
     def screen(self) -> list[str]:
         for role, design in self.designs.items():
             formulas.check_rank(design, self.x[role], role, with_constant=False)
@@ -70,13 +70,13 @@ class MarkerStudy(BoundMarker):
             if role == "survival" or column != self.data.roles["time"]
         }
 
-    def outlook(self, frame: pd.DataFrame, conditions: Conditions) -> MarkerOutlook:
+    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> MarkerPredictor:
         if conditions.frailty is not None:
             raise ModelError("A marker model has no frailty. Use forecast() for a subject with measurements.")
         if conditions.changes is not None:
             raise ModelError("A marker model's covariates cannot change, so it takes no Schedule. Use a JointModel.")
         start, x = np.array([[conditions.alive_at or 0.0]]), self.designs["survival"].matrix(frame)
-        return MarkerOutlook(self, x, start, frame=frame, selected=conditions.alive_at is not None)
+        return MarkerPredictor(self, x, start, frame=frame, selected=conditions.alive_at is not None)
 
     def forecasts(self, data: MarkerData, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
         alive = dataclasses.replace(data, exit=landmark, cause=np.full(len(landmark), -1))
@@ -86,9 +86,9 @@ class MarkerStudy(BoundMarker):
             mean, sd = likelihood.conditional(values).survival
             return mean[:count, None], sd[:count, None]
 
-        outlook = MarkerOutlook(self, likelihood.survival[:count], landmark[:, None], measured)
-        death = outlook.incidence(landmark[:, None] + ahead, self.causes)
-        return lambda fineness: Forecasts(("death",), lambda batch: death.at(batch)[None], outlook.work())
+        predictor = MarkerPredictor(self, likelihood.survival[:count], landmark[:, None], measured)
+        death = predictor.incidence(landmark[:, None] + ahead, self.causes)
+        return lambda resolution: Forecasts(("death",), lambda batch: death.at(batch)[None], predictor.work())
 
     def subjects(self, data: MarkerData) -> MarkerSubjects:
         return MarkerSubjects(self, data)

@@ -43,7 +43,7 @@ class EventLikelihood(ABC):
 
     def mixture(self, values: Values) -> RecordMixture:
         return RecordMixture(
-            tuple(loading.process for loading in self.loadings if loading.apart),
+            tuple(loading.process for loading in self.loadings if loading.has_own_power),
             self.excess,
             None if self.background is None else self.background.log_rate(values),
             None if self.cure is None else self.cure @ values["cure"],

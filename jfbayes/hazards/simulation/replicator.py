@@ -37,8 +37,10 @@ class HazardsReplicator(Replicator):
             self.real = simulator.with_ends(Outcome(data.exit, end, at_risk, events))
 
     @cached_property
-    def _schedules(self) -> dict[str, visits.Visits]:
-        return {name: visits.Visits(self.simulator.data, own, self.cut_short) for name, own in self._onsets.items()}
+    def _schedules(self) -> dict[str, visits.VisitSchedule]:
+        return {
+            name: visits.VisitSchedule(self.simulator.data, own, self.cut_short) for name, own in self._onsets.items()
+        }
 
     def repeated(self, copies: int) -> Self:
         return type(self)(self.study.over(self.study.event_table._repeated(copies)))

@@ -17,7 +17,7 @@ from jfbayes.hazards.simulation import poisson
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.hazards.simulation.rates import RatesGivenEffects
 from jfbayes.hazards.simulation.sequential import Competitor, Walk, walk
-from jfbayes.hazards.states import CovariatesByState, States
+from jfbayes.hazards.states import CountStates, CovariatesByState
 from jfbayes.interface.replicator import Measurements, Outcome
 from jfbayes.likelihood.arrays import Values
 
@@ -40,7 +40,7 @@ class Simulator(PlannedFollowUp):
         super().__init__(study)
         self.window, self.joining, self.by_state = self.records.window, joining, None
         if study.spec.previous_counts():
-            states = States(study)
+            states = CountStates(study)
             self.by_state = {name: CovariatesByState(states, name, self.data.frame) for name in study.hazards}
 
     def measure(

@@ -52,7 +52,7 @@ def contacts(
     return np.where(width > 0, bounds[0], outcome.exit), np.where(width > 0, bounds[1], outcome.exit)
 
 
-class Visits:
+class VisitSchedule:
     """When one type of onset is looked for: at the real visits, and beyond those as a renewal process that may stop.
 
     Its gaps are those in which onsets were found, each over its length, since a long gap is likelier to hold one.

@@ -32,7 +32,7 @@ class _Copies(NamedTuple):
 
 
 def complete(
-    study: BoundHazards, data: EventData, fineness: float = 1.0, *, every_onset: bool = False
+    study: BoundHazards, data: EventData, refinement: float = 1.0, *, every_onset: bool = False
 ) -> Completions | None:
     """None if every time is known. A forecast needs `every_onset`, and not only those that change other rates."""
     if data.last_alive is None and data.last_free is None and not (data.counted and study.once):
@@ -45,7 +45,7 @@ def complete(
         records = read(found.data)
         if len((spans := records.unknown(name)).row):
             _require_after_entry(records, name, spans)
-            data, copies = (_deaths if name in study.causes else _onsets)(study, records, name, spans, fineness)
+            data, copies = (_deaths if name in study.causes else _onsets)(study, records, name, spans, refinement)
             found = Completions(data, found.owner[copies.source], found.log_weight[copies.source] + copies.log_weight)
     if len(found.owner) == count:
         return None
@@ -81,7 +81,7 @@ def _smooth(study: BoundHazards, records: Records, spans: Spans, names: list[str
 
 
 def _deaths(
-    study: BoundHazards, records: Records, name: str, spans: Spans, fineness: float
+    study: BoundHazards, records: Records, name: str, spans: Spans, refinement: float
 ) -> tuple[EventData, _Copies]:
     data, onsets = records.data, records.hidden
     assert data.last_alive is not None
@@ -91,7 +91,7 @@ def _deaths(
         for times in paths.changes(data.exit):
             spans = spans.parted(times)
     own, others = ([study.hazards[each] for each in names] for names in (study.causes, onsets))
-    copies = _copies(data, *nodes.lay(spans, own, others, fineness), spans.per_subject(data.n_subjects) == 0)
+    copies = _copies(data, *nodes.lay(spans, own, others, refinement), spans.per_subject(data.n_subjects) == 0)
     data = _dying_at(data._of_subjects(copies.source), copies.time)
     if paths is not None:  # The likelihood leaves out the population's cumulative rate only up to the last contact.
         paths = study.population_paths(data)
@@ -112,7 +112,7 @@ def _dying_at(data: EventData, times: np.ndarray) -> EventData:
 
 
 def _onsets(
-    study: BoundHazards, records: Records, name: str, spans: Spans, fineness: float
+    study: BoundHazards, records: Records, name: str, spans: Spans, refinement: float
 ) -> tuple[EventData, _Copies]:
     data, affected = records.data, study.spec.affected_by(name)
     if set(affected).isdisjoint(study.event_types):  # Otherwise the integrand jumps at their events.
@@ -120,7 +120,7 @@ def _onsets(
     if affected:
         for times in (data.last_alive, *records.last_free.values()):
             spans = spans if times is None else spans.parted(times)
-    laid = nodes.lay(spans, [study.hazards[name]], [study.hazards[own] for own in affected], fineness)
+    laid = nodes.lay(spans, [study.hazards[name]], [study.hazards[own] for own in affected], refinement)
     copies = _copies(data, *laid, (spans.per_subject(data.n_subjects) == 0) | ~records.had(name))
     return _falling_ill_at(data._of_subjects(copies.source), records.place(name), copies.time), copies
 

@@ -119,8 +119,8 @@ class MixedSubjects(Subjects):
     def measurements(self, marker: str) -> Measurements:
         return self._recorded.measurements(marker)
 
-    def own_trajectory(self, times: np.ndarray, marker: str, rng: np.random.Generator) -> tuple[Quantity, Quantity]:
-        mean, drawn = self._exact.own_trajectory(times[self._owner], marker, rng)
+    def subject_trajectory(self, times: np.ndarray, marker: str, rng: np.random.Generator) -> tuple[Quantity, Quantity]:
+        mean, drawn = self._exact.subject_trajectory(times[self._owner], marker, rng)
         return (
             lambda values: self._mean(values, mean(values)),
             lambda values: drawn(values)[one_each(self._owner, self._mixture.shares(values), rng)],

@@ -18,7 +18,7 @@ _MOST = 40
 
 
 def lay(
-    spans: Spans, own: Sequence[BoundHazard], others: Sequence[BoundHazard], fineness: float
+    spans: Spans, own: Sequence[BoundHazard], others: Sequence[BoundHazard], refinement: float
 ) -> tuple[Spans, np.ndarray]:
     """Nodes, each at its span's `upper` and in order of subject, and their weights.
 
@@ -42,7 +42,7 @@ def lay(
         change = np.where(kind == 1, (pace * pieces.upper + _SHAPE) * logs, change)
     # So many nodes integrate exp(change * x) over (0, 1) to about 1e-7.
     count = np.minimum(np.ceil(1.25 + 2 * np.sqrt(change)), _MOST)
-    count = np.ceil(fineness * np.where(kind == 2, np.maximum(count, 6) + _FROM_ZERO, count)).astype(int)
+    count = np.ceil(refinement * np.where(kind == 2, np.maximum(count, 6) + _FROM_ZERO, count)).astype(int)
 
     nodes, weights = [], [np.zeros(0)]
     for size, scale in sorted(set(zip(count.tolist(), kind.tolist(), strict=True))):

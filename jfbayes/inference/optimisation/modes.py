@@ -19,7 +19,7 @@ _CLEAR = 3.0  # Standard errors from 0.
 _MATTERS = 0.025  # A share of the posterior that would move the end of a 95% interval.
 
 
-class Normal(NamedTuple):
+class NormalApproximation(NamedTuple):
     """The normal approximation at the higher mode."""
 
     centre: np.ndarray
@@ -64,11 +64,13 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
     return sorted([first, second], key=lambda mode: mode.potential) if distinct(second.z) else [first]
 
 
-def normal(function: Function, layout: Layout, subjects: int) -> Normal:
+def normal(function: Function, layout: Layout, subjects: int) -> NormalApproximation:
     found = search(function, layout, layout.size, subjects)
     roots = [optimizer.inverse_root(mode.hessian, 0.1) for mode in found]
     if len(found) == 1:
-        return Normal(found[0].z, roots[0], found[0].z, np.zeros(()))
+        return NormalApproximation(found[0].z, roots[0], found[0].z, np.zeros(()))
     masses = np.array([np.linalg.slogdet(root)[1] - mode.potential for mode, root in zip(found, roots, strict=True)])
     best, other = np.argsort(-masses)
-    return Normal(found[best].z, roots[best], found[other].z, np.exp(masses[other] - np.logaddexp(*masses)))
+    return NormalApproximation(
+        found[best].z, roots[best], found[other].z, np.exp(masses[other] - np.logaddexp(*masses))
+    )

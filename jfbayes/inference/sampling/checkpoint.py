@@ -22,7 +22,7 @@ import numpy as np
 
 from jfbayes.errors import ModelError, warn
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.optimisation.modes import Normal
+from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling.chain import Chain
 from jfbayes.tables.paths import located
@@ -121,10 +121,14 @@ class Checkpoint:
         _write(self.folder / _HEADER, self._arrays)
 
     @property
-    def mode(self) -> Normal | None:
-        return Normal(*(self._arrays[name] for name in Normal._fields)) if "root" in self._arrays else None
+    def mode(self) -> NormalApproximation | None:
+        return (
+            NormalApproximation(*(self._arrays[name] for name in NormalApproximation._fields))
+            if "root" in self._arrays
+            else None
+        )
 
-    def keep_mode(self, mode: Normal) -> None:
+    def keep_mode(self, mode: NormalApproximation) -> None:
         self._keep(**mode._asdict())
 
     def journal(self, earlier: tuple[int, ...]) -> "Journal":

@@ -11,7 +11,7 @@ import numpy as np
 from jfbayes.errors import ModelError, counted
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes, optimizer
-from jfbayes.inference.optimisation.modes import Normal
+from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts, samples, warmup
@@ -42,7 +42,7 @@ class Options(NamedTuple):
         return self.sampler == "auto" and self.automatic and self.frailties == "marginal"
 
 
-def laplace(objective: Objective, subjects: int) -> Normal:
+def laplace(objective: Objective, subjects: int) -> NormalApproximation:
     return modes.normal(objective, objective.target.layout, subjects)
 
 
@@ -147,7 +147,9 @@ def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Obj
     )
 
 
-def _mode(problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None) -> Normal:
+def _mode(
+    problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None
+) -> NormalApproximation:
     if checkpoint is None:
         return laplace(marginal, problem.data.n_subjects)
     checkpoint.claim(problem, marginal, options._asdict())

@@ -4,7 +4,7 @@ import numpy as np
 
 from jfbayes.likelihood.arrays import Array, namespace
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.frailties.base import ByProcess, Frailty, History, Loading, Nodes
+from jfbayes.likelihood.frailties.base import ByProcess, Frailty, FrailtyNodes, History, Loading
 from jfbayes.likelihood.integrand import TINY, Integrand
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.quadrature import STANDARD, Rule
@@ -31,12 +31,12 @@ class NoFrailty(Frailty):
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         return np.zeros(history.shape) - sum(history.totals.values())
 
-    def log_some(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
+    def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
         xp = namespace(window)
         return xp.log(TINY - xp.expm1(-sum(window.values()))) + self.log_k(history)
 
-    def nodes(self, history: History, rule: Rule) -> Nodes:
-        return Nodes((), self.log_k(history)[None, None])
+    def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
+        return FrailtyNodes((), self.log_k(history)[None, None])
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         return np.zeros((0, *history.shape))

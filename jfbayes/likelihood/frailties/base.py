@@ -10,7 +10,7 @@ import numpy as np
 from jfbayes.likelihood import quadrature, rejection
 from jfbayes.likelihood.arrays import Array, Values, namespace, take
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.integrand import TINY, Integrand, Table
+from jfbayes.likelihood.integrand import TINY, Integrand, NoiseTable
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, part, scalar
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
@@ -49,14 +49,14 @@ class Loading(NamedTuple):
     process: str
     known: float | None
     element: int | None = None  # None where gamma is a scalar.
-    apart: bool = False  # A drop-out's power is a parameter of its own, so that it changes nothing about gamma.
+    has_own_power: bool = False  # A drop-out's power is a parameter of its own, so that it changes nothing about gamma.
 
     @property
     def parameter(self) -> str:
-        return f"{self.process}_gamma" if self.apart else "gamma"
+        return f"{self.process}_gamma" if self.has_own_power else "gamma"
 
 
-class Nodes(NamedTuple):
+class FrailtyNodes(NamedTuple):
     """A frailty distribution as points. Arrays lead with two axes: the second frailty's nodes, and the first's."""
 
     effects: tuple[np.ndarray, ...]
@@ -81,7 +81,7 @@ def powers(loadings: Sequence[Loading], defaults: Defaults) -> list[Parameter]:
         first, *_ = own = [each for each in loadings if each.parameter == name]
         labels = None if first.element is None else tuple(each.process for each in own)
         piece = part(name, REAL, "Normal", np.zeros(len(own)), defaults.power_sd)
-        label = f"gamma[{first.process}]" if first.apart else None
+        label = f"gamma[{first.process}]" if first.has_own_power else None
         found.append(Parameter(name, labels, (piece,), words, needs="theta", label=label))
     return found
 
@@ -125,14 +125,14 @@ class Frailty(ABC):
     def _sum(self, amounts: ByProcess, known: float) -> Array:
         return sum(amounts[each.process] for each in self.loadings if each.known == known and each.process in amounts)
 
-    def _walls(self, *amounts: ByProcess) -> list[str]:
+    def _cumulative_hazard_terms(self, *amounts: ByProcess) -> list[str]:
         """Those of these processes whose power is not known to be 0 or 1, and so costs a term of the integrand."""
         named = {name for some in amounts for name in some}
         return [each.process for each in self.loadings if each.known not in (0.0, 1.0) and each.process in named]
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         """The log of K's integrand in w, and the constant to add to it."""
-        (f, constant), (counts, totals), walls = self.density(), history, self._walls(history.totals)
+        (f, constant), (counts, totals), walls = self.density(), history, self._cumulative_hazard_terms(history.totals)
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
         levels = tuple(log_of(totals[name]) for name in walls)
@@ -146,7 +146,7 @@ class Frailty(ABC):
         f, constant = self.integrand(history)
         return constant + quadrature.log_integral(f, self.spread, rule, needed)
 
-    def log_some(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
+    def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
         """log_k with the chance of an event in the window as a factor. A difference of two would lose digits."""
         xp = namespace(self.values, window)
         w, log_weight = self._weighted_nodes(history.plus(*self.no_history(History({}, window).shape)), _wide(rule))
@@ -158,7 +158,7 @@ class Frailty(ABC):
         """A history of this shape that says nothing."""
         return History({}, {self.loadings[0].process: np.zeros(shape)})
 
-    def _table(self, rule: Rule = STANDARD) -> Table | None:
+    def _table(self, rule: Rule = STANDARD) -> NoiseTable | None:
         return None if self.spread is None else quadrature.tabulate(self.spread, rule)
 
     def _weighted_nodes(self, history: History, rule: Rule) -> tuple[Array, Array]:
@@ -167,10 +167,10 @@ class Frailty(ABC):
         w, width = quadrature.grid(f, rule, table).nodes(rule.nodes)
         return w, constant + f.terms(w, table)[0] + namespace(width).log(width)
 
-    def nodes(self, history: History, rule: Rule) -> Nodes:
+    def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
         """The distribution given each of a vector of histories. The parameters may be such vectors too."""
         w, log_weights = self._weighted_nodes(history, rule)
-        return Nodes((w[None],), log_weights[None])
+        return FrailtyNodes((w[None],), log_weights[None])
 
     def multipliers_at_nodes(
         self, history: History, rule: Rule, processes: Iterable[str]
@@ -198,7 +198,9 @@ class Frailty(ABC):
         by a softplus, which turns the posterior's exponential wall into a parabola.
         """
         xp, (counts, totals) = namespace(self.values, noise), history
-        walls = [(self.power(name), counts.get(name, 0.0), totals[name]) for name in self._walls(totals)]
+        walls = [
+            (self.power(name), counts.get(name, 0.0), totals[name]) for name in self._cumulative_hazard_terms(totals)
+        ]
         shape = 1 / self.theta + self._sum(counts, 1.0)
         centre = xp.log(shape / (1 / self.theta + self._sum(totals, 1.0)))
         shape = shape + sum(power**2 * count for power, count, _ in walls)

@@ -5,7 +5,7 @@ import numpy as np
 from jfbayes.likelihood import quadrature, rejection
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, History, Loading, Nodes, log_of, variance
+from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, FrailtyNodes, History, Loading, log_of, variance
 from jfbayes.likelihood.frailties.lognormal import LogNormalFrailty
 from jfbayes.likelihood.integrand import Integrand
 from jfbayes.likelihood.parameters import CORRELATION, Parameter, Part, scalar
@@ -72,7 +72,7 @@ class CorrelatedFrailty(LogNormalFrailty):
         deaths, total = (side.get(self._death, 0.0) for side in history)
         return Integrand(deaths, 1 / self.spread, 0.0, (log_of(total) + shared,), (1.0,))
 
-    def nodes(self, history: History, rule: Rule) -> Nodes:
+    def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
         """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
         sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, 0.0) for side in history)
         others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
@@ -82,7 +82,9 @@ class CorrelatedFrailty(LogNormalFrailty):
         (f, constant), (noise, log_shares) = super().integrand(others), _normal_rule(rule.nodes, np.nanmax(sd))
         second = self.power(self._death) * w + sd * noise[:, None, None]
         log_weights = constant + f.terms(w, None)[0] + np.log(width) + log_shares[:, None, None]
-        return Nodes((w[None], second), log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0)))
+        return FrailtyNodes(
+            (w[None], second), log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0))
+        )
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         (w,) = super().draw(rng, history)

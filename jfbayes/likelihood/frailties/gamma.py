@@ -17,7 +17,7 @@ class GammaFrailty(Frailty):
         return Integrand(k, 0.0, k), namespace(k).log(k / (2 * np.pi)) / 2 - _stirling(k)
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
-        if walls := self._walls(*history):
+        if walls := self._cumulative_hazard_terms(*history):
             large = (
                 is_jax(self.values) and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK
             )
@@ -37,9 +37,9 @@ class GammaFrailty(Frailty):
         integral = tabulation.of_gamma(k, power, events, deaths, log_of(history.totals[wall]) - power * scale, needed)
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)
 
-    def log_some(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
-        if self._walls(window, *history):
-            return super().log_some(window, history, rule)
+    def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
+        if self._cumulative_hazard_terms(window, *history):
+            return super().log_at_least_one(window, history, rule)
         xp, (shape, rate) = namespace(self.values, window), (1 / self.theta + self._sum(x, 1.0) for x in history)
         some = -xp.expm1(-shape * xp.log1p(self._sum(window, 1.0) / rate) - self._sum(window, 0.0))
         return self.log_k(history) + xp.log(some + TINY)

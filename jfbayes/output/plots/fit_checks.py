@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfbayes.analysis import nonparametric, wording
 from jfbayes.analysis.checks import predictive, risk_sets
-from jfbayes.analysis.observed.turnbull import Intervals, Turnbull
+from jfbayes.analysis.observed.turnbull import CensoringIntervals, Turnbull
 from jfbayes.errors import ModelError
 from jfbayes.output.plots import style
 from jfbayes.tables.columns import find_column
@@ -104,7 +104,7 @@ def kaplan_meier(fit: Any, ax: Any = None, *, alive_at: float | None = None) -> 
     if data.last_alive is None:
         observed = nonparametric.kaplan_meier(data.entry, data.exit, died, steps, grid[0], data.weights)
     else:
-        seen = Intervals(data.entry, data.last_alive, np.where(died, data.exit, np.inf))
+        seen = CensoringIntervals(data.entry, data.last_alive, np.where(died, data.exit, np.inf))
         estimate = Turnbull(seen, np.ones(len(died)) if data.weights is None else data.weights, grid[0])
         observed = 1 - np.array([estimate.lost(time)[0] for time in steps])
     name = "Kaplan-Meier" if data.last_alive is None else "Turnbull"

@@ -11,7 +11,7 @@ from jfbayes.analysis import nonparametric
 from jfbayes.analysis.estimands import cautions
 from jfbayes.analysis.estimands.request import start_of
 from jfbayes.errors import ModelError, warn
-from jfbayes.interface.account import Account
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.output.report import appendix, checks, curves, effects, html, subjects, trial, word
 from jfbayes.output.report.document import Block, Bullets, Document, Heading, Paragraph, note
 from jfbayes.output.report.source import Source
@@ -39,10 +39,14 @@ def _warnings(source: Source, on_curves: list[str]) -> list[Block]:
 
 
 def compose(
-    fit: Any, account: Account, title: str | None, contrasts: pd.DataFrame | None = None, alive_at: float | None = None
+    fit: Any,
+    methods: MethodsText,
+    title: str | None,
+    contrasts: pd.DataFrame | None = None,
+    alive_at: float | None = None,
 ) -> Document:
     """With `contrasts`, the curves count from the time that those do."""
-    source, details = Source(fit, account), list[Block]()
+    source, details = Source(fit, methods), list[Block]()
     arm, alive_at = (None, alive_at) if contrasts is None else (contrasts.attrs[k] for k in ("treatment", "alive_at"))
     end = nonparametric.observed_range(fit.data.entry, fit.data.exit)[-1]
     end = max(end, 0.0 if contrasts is None else contrasts.attrs["horizon"])
@@ -52,7 +56,7 @@ def compose(
     body = [] if contrasts is None else trial.section(source, contrasts)
     body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
     body += checks.section(source, details)
-    body += [Heading("Methods"), Paragraph(account.paragraph), *map(note, account.references)]
+    body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]
     findings = [
         Heading("Main findings"),
         *_warnings(source, on_curves),

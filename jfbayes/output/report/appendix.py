@@ -25,7 +25,7 @@ _METRICS = {
 
 def _estimates(source: Source, nuisance: bool) -> list[Block]:
     """Those that no table of effects has."""
-    tabled = {own.parameter for own in source.account.regressions}
+    tabled = {own.parameter for own in source.methods.regressions}
     labels = [label for label, (p, _) in source.study.rows.items() if p.nuisance == nuisance and p.name not in tabled]
     if len(labels) > _MOST_ROWS and nuisance:
         return [note(f"There are {len(labels):,} further parameters, which summary() lists.")]

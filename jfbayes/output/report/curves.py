@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, nonparametric
-from jfbayes.analysis.estimands.curves import Curve
+from jfbayes.analysis.estimands.curves import RequestedCurve
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.quantities.incidence import Incidence
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
@@ -18,8 +18,8 @@ from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
 from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.analysis.observed.curves import observed
 from jfbayes.errors import DataError, ModelError, warn
-from jfbayes.interface.account import series
 from jfbayes.interface.curves import Curves
+from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Picture
@@ -105,9 +105,9 @@ class _Arms:
         self.alive_at = start if start > source.study.origin else None
         self.times = np.linspace(start, end if end > start else data.exit.max(), _TIMES)
 
-    def _curve(self, estimand: Estimand, net: bool | None = None) -> Curve:
+    def _curve(self, estimand: Estimand, net: bool | None = None) -> RequestedCurve:
         request = Request(estimand, None, self.times, self.alive_at, net=net, treatment=self.treatment)
-        return Curve(self.source.fit._draws, request)
+        return RequestedCurve(self.source.fit._draws, request)
 
     def fitted(self, panels: list[Panel]) -> list[Bands]:
         """All from the same passes. They must agree on whether they are net."""

@@ -9,7 +9,7 @@ import numpy as np
 from jfbayes import display
 from jfbayes.formulas import reading
 from jfbayes.formulas.reading import Factor
-from jfbayes.interface.account import Regression, series
+from jfbayes.interface.methods_text import Regression, series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
@@ -173,7 +173,7 @@ def _centres(source: Source) -> list[Block]:
 
 def section(source: Source) -> list[Block]:
     study, blocks, found = source.study, list[Block](), []
-    for own in source.account.regressions:
+    for own in source.methods.regressions:
         if effects := list(_effects(source, own)):
             found.append((own, effects))
             blocks += [Heading(capital(own.title), 2), _table(source, own, effects)]

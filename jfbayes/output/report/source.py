@@ -12,7 +12,7 @@ from jfbayes.errors import DataError, ModelError, quietly
 from jfbayes.forks import ForkError
 from jfbayes.formulas import reading
 from jfbayes.formulas.reading import Factor
-from jfbayes.interface.account import Account
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.output.report.document import Block, note
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -72,22 +72,22 @@ def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
 
 
 class Source:
-    def __init__(self, fit: Any, account: Account) -> None:
+    def __init__(self, fit: Any, methods: MethodsText) -> None:
         self.fit, self.study, self.data = fit, fit._study, fit.data
-        self.account, self.labels = account, account.labels
+        self.methods, self.labels = methods, methods.labels
         self.summary = fit.summary().rename(columns={"mean": "estimate"})
         self.verdict, self.sampled = fit.diagnose(), fit._draws.point is None
         self.findings: list[str] = []  # Each section adds what the opening should say.
 
     def title(self, name: str) -> str:
-        return next(own.title for own in self.account.regressions if own.parameter == name)
+        return next(own.title for own in self.methods.regressions if own.parameter == name)
 
     def since(self, start: float) -> str:
         when = self.labels.when(start)
         return f"among those alive at {when} and counting from then" if start else f"counting from {when}"
 
     def variable(self, factor: Factor) -> str:
-        return self.account.variable(factor.text, factor.node)
+        return self.methods.variable(factor.text, factor.node)
 
     def _is_flag(self, column: str | None) -> bool:
         return column in self.data.frame and set(self.data.frame[column].dropna().unique()[:3]) == {0, 1}
@@ -111,7 +111,7 @@ class Source:
     @cached_property
     def _coefficients(self) -> dict[str, str]:
         found = {}
-        for own in self.account.regressions:
+        for own in self.methods.regressions:
             for name in own.design.names:
                 term = self.term(reading.factors(own.design, name)) or name
                 found[f"{own.parameter}[{name}]"] = f"{own.title}: {term}"

@@ -6,7 +6,7 @@ from jfbayes import display
 from jfbayes.data import description
 from jfbayes.errors import counted
 from jfbayes.formulas import reading
-from jfbayes.interface.account import series
+from jfbayes.interface.methods_text import series
 from jfbayes.output.report.document import Block, Heading, Table, grouped, note
 from jfbayes.output.report.source import Source
 from jfbayes.tables.columns import fold
@@ -30,7 +30,7 @@ def section(source: Source, arm: str | None) -> list[Block]:
     """The table has the columns that the model uses."""
     data, study = source.data, source.study
     used = [*study.columns(markers=True), *study.dropout_columns(), *study.optional_columns(), *study.imputed]
-    regressions = source.account.regressions
+    regressions = source.methods.regressions
     used += [column for own in regressions for column in own.design.columns]
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}
     names = {fold(name): name for name in data.frame.columns}

@@ -12,7 +12,7 @@ from matplotlib import ticker
 from jfbayes.analysis.estimands import contrasts
 from jfbayes.analysis.estimands.tipping import NO_EFFECT
 from jfbayes.errors import quietly
-from jfbayes.interface.account import series
+from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note

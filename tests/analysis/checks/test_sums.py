@@ -7,7 +7,7 @@ from scipy import stats
 
 import jfbayes as jf
 from jfbayes.analysis.checks import calibration, findings, risk_sets
-from jfbayes.analysis.checks.histories import History
+from jfbayes.analysis.checks.histories import EventHistories
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.data.spans import Spans
 from jfbayes.interface.replicator import Outcome
@@ -31,7 +31,7 @@ def test_time_at_risk_is_weighted_and_shared_among_steps():
 
 def test_cells_know_the_earlier_events_and_the_gap():
     events = spans([0, 0, 0], [0, 0, 0], [3, 1, 3])  # Unsorted, with two at one instant.
-    history = History(Outcome(RISK.upper, np.array([-1, -1]), {"a": RISK}, {"a": events}), ("a",))
+    history = EventHistories(Outcome(RISK.upper, np.array([-1, -1]), {"a": RISK}, {"a": events}), ("a",))
     cells = history.cells(
         RISK, events, np.array([2.0]), np.array([0.5]), lambda *own: history.last("a", None, False, *own)
     )

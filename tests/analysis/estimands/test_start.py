@@ -115,7 +115,7 @@ def test_a_reports_tables_and_figures_count_from_one_time(mistyped, alive_at, st
 
 
 def test_limits_are_checked_before_any_prediction(posterior, monkeypatch):
-    monkeypatch.setattr(curves.Curve, "prediction", lambda *_: pytest.fail("It began."))
+    monkeypatch.setattr(curves.RequestedCurve, "prediction", lambda *_: pytest.fail("It began."))
     monkeypatch.setattr(type(posterior._study), "forecasts", None)
     many, most = np.linspace(0, 4, 700_000), np.linspace(0, 4, limits.TIMES)
     for message, call in {

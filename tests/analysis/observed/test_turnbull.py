@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special
 
 import jfbayes as jf
-from jfbayes.analysis.observed.turnbull import Intervals, Turnbull
+from jfbayes.analysis.observed.turnbull import CensoringIntervals, Turnbull
 from tests.hazards.unknown_times import illness_death
 from tests.support import cohort, events
 
@@ -15,7 +15,7 @@ ROLES = {"stop": "r", "terminal": "d", "died_after": "l"}
 
 def test_with_exact_times_it_is_kaplan_meier(rng):
     data, times = events(cohort(rng, 200, late=2.0)), [1.5, 2.5, 4.0]
-    seen = Intervals(data.entry, data.exit, np.where(data.died, data.exit, np.inf))
+    seen = CensoringIntervals(data.entry, data.exit, np.where(data.died, data.exit, np.inf))
     estimate = Turnbull(seen, np.ones(200), 1.0)
     for quantity, area in (("incidence", False), ("time_lost", True)):
         expected = jf.observed(data, quantity, times, alive_at=1.0)["estimate"]

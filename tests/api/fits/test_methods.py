@@ -6,8 +6,8 @@ import pytest
 
 import jfbayes as jf
 from jfbayes.data.labels import Labels
-from jfbayes.families.linked import account as linked
-from jfbayes.interface.account import WORKS, Account
+from jfbayes.families.linked import methods_text as linked
+from jfbayes.interface.methods_text import WORKS, MethodsText
 from tests import support
 from tests.families.linked.markers import clinic
 
@@ -102,8 +102,8 @@ def test_a_link_names_the_scale_that_it_is_on(marker_data):
     markers = {"m": jf.Marker("exp(y / 10) ~ t"), "high": jf.Marker("I(y > 0) ~ t", family="binary")}
     model = jf.JointModel(markers, jf.Hazard("value(m) + slope(high)", jf.Exponential()))
     labels = Labels({"y": "FEV1"}, marker_data)
-    linked.write(model._bind(marker_data), account := Account(labels))
-    assert "underlying exp(FEV1 / 10) and slope of log odds of FEV1 > 0" in account.paragraph
+    linked.write(model._bind(marker_data), methods := MethodsText(labels))
+    assert "underlying exp(FEV1 / 10) and slope of log odds of FEV1 > 0" in methods.paragraph
 
 
 def test_the_defaults_that_are_stated_are_those_still_in_force(late_frame):

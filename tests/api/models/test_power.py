@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
-from jfbayes.analysis.planning.trials import END, Design
-from jfbayes.api.models.power import Plan, covariates_of, truth_of
+from jfbayes.analysis.planning.trials import END, TrialDesign
+from jfbayes.api.models.power import PowerPlan, covariates_of, truth_of
 from tests import support
 from tests.support import FALSE_ALARM, SEED, assert_mean
 
@@ -54,8 +54,8 @@ def test_an_estimand_is_tested_on_the_log_scale():
 def test_a_rerun_resumes_and_another_plan_does_not(tmp_path, monkeypatch):
     with ThreadPoolExecutor(2) as executor:
         first = power(replicates=3, directory=tmp_path, executor=executor)
-    fitted, fit = [], Plan._fit
-    monkeypatch.setattr(Plan, "_fit", lambda *arguments: fitted.append(1) or fit(*arguments))
+    fitted, fit = [], PowerPlan._fit
+    monkeypatch.setattr(PowerPlan, "_fit", lambda *arguments: fitted.append(1) or fit(*arguments))
     pd.testing.assert_frame_equal(power(replicates=4, directory=tmp_path).studies[:3], first.studies)
     assert len(fitted) == 1
     for change in ({"effect": 0.1}, {"dropout": 0.2}, {"allocation": {0: 1, 1: 2}}):
@@ -64,8 +64,8 @@ def test_a_rerun_resumes_and_another_plan_does_not(tmp_path, monkeypatch):
 
 
 def test_a_study_that_cannot_be_fitted_counts_as_showing_nothing(monkeypatch):
-    fits, fit = iter([True, False, True, True]), Plan._fit
-    monkeypatch.setattr(Plan, "_fit", lambda *arguments: fit(*arguments) if next(fits) else 1 / 0)
+    fits, fit = iter([True, False, True, True]), PowerPlan._fit
+    monkeypatch.setattr(PowerPlan, "_fit", lambda *arguments: fit(*arguments) if next(fits) else 1 / 0)
     with pytest.warns(jf.JfbayesWarning, match="count as showing nothing"):
         assert power(2.0, replicates=4).table[["power", "failed"]].iloc[0].tolist() == [0.75, 1]
 
@@ -77,8 +77,8 @@ def test_a_pilot_s_knots_and_estimates_carry_over_to_any_follow_up(follow_up, rn
     values |= {"recurrent_log_rate": [0.5, -1, 0, -1, -2, -1], "terminal_log_rate": [-1, -3, -2]}
     data = support.events(support.cohort(rng, 100))
     pilot = support.known(model, data, values | {"terminal[x]": 3.0})
-    design = Design(follow_up, 0.0, 0.0, covariates_of(None, pilot, {}), "x", {0: 1, 1: 3}, 0.0)
-    plan = Plan(model, truth_of(model, pilot, {"terminal[x]": -0.4}, {}), design, [], None, "map", 0.95)
+    design = TrialDesign(follow_up, 0.0, 0.0, covariates_of(None, pilot, {}), "x", {0: 1, 1: 3}, 0.0)
+    plan = PowerPlan(model, truth_of(model, pilot, {"terminal[x]": -0.4}, {}), design, [], None, "map", 0.95)
     study, expected = plan.simulate(6000, rng), support.known(model, data, values)
     arm = study.frame["x"].to_numpy()[study.first_rows] == 1
     assert (study.n_subjects, arm.sum(), study.frame[END].max()) == (6000, 4500, follow_up)
@@ -112,8 +112,10 @@ def test_a_mistake_is_refused_before_any_fit():
 def test_kept_studies_are_not_reused_for_another_reference_level(tmp_path):
     for levels in (["a", "b"], ["b", "a"]):
         rows = pd.DataFrame({"g": pd.Categorical(["a", "b"], levels)})
-        design = Design(1.0, 0.0, 0.0, rows, None, None, 0.0)
-        Plan(MODEL, truth_of(MODEL, truth(0), None, {}), design, [], None, "mle", 0.95).folder(tmp_path, 10).mkdir()
+        design = TrialDesign(1.0, 0.0, 0.0, rows, None, None, 0.0)
+        PowerPlan(MODEL, truth_of(MODEL, truth(0), None, {}), design, [], None, "mle", 0.95).folder(
+            tmp_path, 10
+        ).mkdir()
     assert len(list(tmp_path.iterdir())) == 2
 
 

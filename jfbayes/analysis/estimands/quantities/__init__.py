@@ -1,1 +1,1 @@
-"""What a curve shows. Each file holds one estimand, made from what any family's `Outlook` gives."""
+"""What a curve shows. Each file holds one estimand, made from what any family's `Predictor` gives."""

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.interface.curves import POPULATION, Curves, Outlook, Path
+from jfbayes.interface.curves import POPULATION, Curves, Path, Predictor
 from jfbayes.interface.study import Study
 
 EXCESS = "excess"
@@ -76,7 +76,7 @@ class Scope:
 class Side(NamedTuple):
     """The people of one side of a contrast."""
 
-    outlook: Outlook  # Of their distinct rows.
+    predictor: Predictor  # Of their distinct rows.
     gather: Callable[[np.ndarray], np.ndarray]  # From parts for those rows to parts for each curve.
 
 
@@ -91,7 +91,7 @@ class Estimand(ABC):
     infinite: ClassVar[str] = ""  # Why it can be infinite, if it can.
 
     @abstractmethod
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         """An array that ends in (draws, rows, times)."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class Estimand(ABC):
         return parts
 
     def of(self, scope: Scope, side: Side, times: np.ndarray) -> Curves:
-        parts = self.parts(scope, side.outlook, times)
+        parts = self.parts(scope, side.predictor, times)
         return lambda batch: self.finish(side.gather(parts(batch)))
 
     def contrast(self, scope: Scope, sides: tuple[Side, Side], times: np.ndarray, combine: np.ufunc) -> Curves:
@@ -138,10 +138,10 @@ class Additive(Estimand):
     """A sum of paths, which is linear in people."""
 
     @abstractmethod
-    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]: ...
+    def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]: ...
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
-        paths = self.paths(scope, outlook, times, scope.shared)
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
+        paths = self.paths(scope, predictor, times, scope.shared)
         return lambda batch: np.sum([own.at(batch) for own in paths], axis=0)
 
 
@@ -150,6 +150,6 @@ class Area(Estimand):
 
     curve: ClassVar[Additive]
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
-        paths = self.curve.paths(scope, outlook, times, True)
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
+        paths = self.curve.paths(scope, predictor, times, True)
         return lambda batch: np.sum([own.area(batch) for own in paths], axis=0)

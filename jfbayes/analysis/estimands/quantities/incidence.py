@@ -1,7 +1,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
-from jfbayes.interface.curves import Outlook, Path
+from jfbayes.interface.curves import Path, Predictor
 
 
 class Incidence(Additive):
@@ -9,8 +9,8 @@ class Incidence(Additive):
 
     net = False
 
-    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
-        return [outlook.incidence(times, scope.outcomes, scope.first_of, dense)]
+    def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
+        return [predictor.incidence(times, scope.outcomes, scope.first_of, dense)]
 
     def label(self, scope: Scope) -> str:
         return f"Cumulative incidence{' (net)' * scope.is_net}{scope.subject}"

@@ -2,16 +2,16 @@ import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
 from jfbayes.errors import ModelError
-from jfbayes.interface.curves import Outlook, Path
+from jfbayes.interface.curves import Path, Predictor
 
 
 class MeanEvents(Additive):
     """The expected number of events in one unit, allowing for death."""
 
-    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
+    def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
         if scope.cause is not None:
             raise ModelError("A count of events has no cause=. Use event=, or incidence(cause=...).")
-        return [outlook.mean_events(times, name) for name in scope.events]
+        return [predictor.mean_events(times, name) for name in scope.events]
 
     def label(self, scope: Scope) -> str:
         noun = "events" if scope.event or scope.study.once else "recurrences"

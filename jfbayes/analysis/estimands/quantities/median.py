@@ -1,7 +1,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope
-from jfbayes.interface.curves import Curves, Outlook
+from jfbayes.interface.curves import Curves, Predictor
 
 
 class Median(Estimand):
@@ -9,8 +9,8 @@ class Median(Estimand):
 
     timed = False
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
-        return outlook.median()
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
+        return predictor.median()
 
     def label(self, scope: Scope) -> str:
         return "Median survival"

@@ -6,7 +6,7 @@ from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.quantities.base import EXCESS, AmongTheLiving, Scope
 from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.interface.curves import POPULATION, Curves, Outlook
+from jfbayes.interface.curves import POPULATION, Curves, Predictor
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Rate(AmongTheLiving):
             raise ModelError(f"{chosen!r} is not part of process={self.process!r}. Leave out process=.")
         return names if chosen is None else (chosen,)
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
-        rates = [outlook.hazard(times, name) for name in self._names(scope)]
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
+        rates = [predictor.hazard(times, name) for name in self._names(scope)]
         return lambda batch: np.stack([rate(batch) for rate in rates], axis=1)
 
     def finish(self, parts: np.ndarray) -> np.ndarray:

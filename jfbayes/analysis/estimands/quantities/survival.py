@@ -2,16 +2,16 @@ import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
 from jfbayes.errors import ModelError
-from jfbayes.interface.curves import Outlook, Path
+from jfbayes.interface.curves import Path, Predictor
 
 
 class Survival(Additive):
     """Alive; with an event, alive and free of it; with a cause, not dead of it."""
 
-    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
+    def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
         if scope.cause is None:
-            return [outlook.survival(times, scope.first_of, dense)]
-        return [outlook.incidence(times, scope.outcomes, dense=dense).then(lambda dead: 1 - dead)]
+            return [predictor.survival(times, scope.first_of, dense)]
+        return [predictor.incidence(times, scope.outcomes, dense=dense).then(lambda dead: 1 - dead)]
 
     def label(self, scope: Scope) -> str:
         if not scope.study.causes:
@@ -38,10 +38,13 @@ class RestrictedMean(Area):
 class AliveAfter(Additive):
     """Alive, and past a first event of one type."""
 
-    def paths(self, scope: Scope, outlook: Outlook, times: np.ndarray, dense: bool) -> list[Path]:
+    def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
         if scope.event is None:
             raise ModelError('after=True is the time alive after an event. Name it, as in event="recurrent".')
-        return [outlook.survival(times, (), dense), outlook.survival(times, scope.first_of, dense).then(np.negative)]
+        return [
+            predictor.survival(times, (), dense),
+            predictor.survival(times, scope.first_of, dense).then(np.negative),
+        ]
 
     def label(self, scope: Scope) -> str:
         return f"{'Net survival' if scope.is_net else 'Survival'} after {scope.event}"

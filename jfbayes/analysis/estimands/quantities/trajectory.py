@@ -4,7 +4,7 @@ import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import AmongTheLiving, Scope
 from jfbayes.errors import ModelError, require_choice, suggestion
-from jfbayes.interface.curves import Curves, Outlook
+from jfbayes.interface.curves import Curves, Predictor
 from jfbayes.interface.study import Study
 
 
@@ -26,9 +26,9 @@ class Trajectory(AmongTheLiving):
     marker: str | None = None
     markers = True
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         require_choice("among", self.among, ("population", "survivors"))
-        return outlook.trajectory(times, marker_named(scope.study, self.marker), self.among == "survivors")
+        return predictor.trajectory(times, marker_named(scope.study, self.marker), self.among == "survivors")
 
     def label(self, scope: Scope) -> str:
         return f"Mean {scope.study.marker_label(marker_named(scope.study, self.marker))} ({self.among})"

@@ -9,7 +9,7 @@ from jfbayes.analysis.estimands.quantities.base import Estimand, Scope
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
 from jfbayes.analysis.estimands.quantities.survival import RestrictedMean
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.interface.curves import Batch, Curves, Outlook
+from jfbayes.interface.curves import Batch, Curves, Predictor
 
 
 def require_death_weight(death: Any) -> None:
@@ -41,14 +41,14 @@ class ByExposure(_WhileAlive):
 
     weighting = "exposure"
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         self._events(scope)
-        events = MeanEvents().parts(scope, outlook, times)
+        events = MeanEvents().parts(scope, predictor, times)
         if not scope.study.causes:
-            return lambda batch: np.stack(np.broadcast_arrays(events(batch), times - outlook.start))
+            return lambda batch: np.stack(np.broadcast_arrays(events(batch), times - predictor.start))
         lived, alive = (
-            RestrictedMean().parts(scope.everything(), outlook, times),
-            outlook.survival(times, dense=True).at,
+            RestrictedMean().parts(scope.everything(), predictor, times),
+            predictor.survival(times, dense=True).at,
         )
 
         def quantity(batch: Batch) -> np.ndarray:
@@ -69,8 +69,8 @@ class ByPatient(_WhileAlive):
         'weighting="exposure".'
     )
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
-        return outlook.own_rate(times, self._events(scope), self.death)
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
+        return predictor.patient_weighted_rate(times, self._events(scope), self.death)
 
 
 def while_alive(weighting: str, death: float) -> Estimand:

@@ -5,7 +5,7 @@ import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.errors import ModelError
-from jfbayes.interface.curves import Batch, Curves, Outlook
+from jfbayes.interface.curves import Batch, Curves, Predictor
 
 _MARKS = np.sin(np.linspace(0, np.pi / 2, 17)[:, None]) ** 2  # Crowded at both ends, as last events can be.
 _BLOCK, _MOST_COUNTS = 6, 500
@@ -19,7 +19,7 @@ class WinRatio(Estimand):
     from_start = False
     points = 11
 
-    def parts(self, scope: Scope, outlook: Outlook, times: np.ndarray) -> Curves:
+    def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         raise ModelError(
             "A win ratio compares two groups. Give versus= their covariates; or treatment= a column, and versus= the "
             "control arm."
@@ -31,14 +31,14 @@ class WinRatio(Estimand):
         by_death = _by_death(scope, sides, times)
         if not scope.study.event_types:
             return lambda batch: combine(*by_death(batch)[0])
-        start = sides[0].outlook.start
+        start = sides[0].predictor.start
         marks = np.minimum(start + (times - start) * _MARKS[:-1], times)
-        outlooks = {id(side.outlook): side.outlook for side in sides}  # A trial's arms are rows of one.
-        laws = {key: own.count_law(np.vstack([marks, times]), scope.events) for key, own in outlooks.items()}
+        predictors = {id(side.predictor): side.predictor for side in sides}  # A trial's arms are rows of one.
+        laws = {key: own.count_law(np.vstack([marks, times]), scope.events) for key, own in predictors.items()}
 
         def quantity(batch: Batch) -> np.ndarray:
             blocks = {key: iter(tee(_blocks(law(batch)), 3 - len(laws))) for key, law in laws.items()}
-            first, second = (map(side.gather, next(blocks[id(side.outlook)])) for side in sides)
+            first, second = (map(side.gather, next(blocks[id(side.predictor)])) for side in sides)
             score, alive = by_death(batch)
             return combine(*_with_events(score, alive, first, second))
 
@@ -55,7 +55,7 @@ def _by_death(scope: Scope, sides: tuple[Side, Side], times: np.ndarray) -> Call
     """The wins and losses that death decides, and each side's chance of being alive."""
     if not scope.study.causes:
         return lambda batch: (np.zeros((2, 1, 1, 1)), np.ones((2, 1, 1, 1)))
-    paths = [(side, side.outlook.survival(times, dense=True)) for side in sides]
+    paths = [(side, side.predictor.survival(times, dense=True)) for side in sides]
     grid = paths[0][1].grid
 
     def decided(batch: Batch) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,18 @@ import numpy as np
 from jfbayes.families.linked.likelihood import correlations, product_sums, rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
 from jfbayes.families.linked.likelihood.algebra import congruent, contract, inverse_root, log_determinant
+from jfbayes.families.linked.likelihood.approximations import (
+    GaussianApproximations,
+    Quadratic,
+    ReadingsApproximation,
+    summed,
+)
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
 from jfbayes.families.linked.likelihood.rates import LogRates
 from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, LikelihoodTerms, Readings
-from jfbayes.families.linked.likelihood.responses import Normal, Response, Unclosed
-from jfbayes.families.linked.likelihood.stand_ins import ForReadings, Quadratic, StandIns, summed
+from jfbayes.families.linked.likelihood.responses import NonConjugate, Normal, Response
 from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.likelihood.mixture import DISEASE
 from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
@@ -31,7 +36,7 @@ _CELLS = 1_000_000  # Subjects times nodes that are held at once.
 class Visited:
     """Measurements one by one, as (visits, subjects)."""
 
-    family: type[Unclosed] = static()
+    family: type[NonConjugate] = static()
     y: Array
     real: Array
     offset: Array
@@ -65,7 +70,7 @@ class Measured:
         level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
         return Quadratic(self.first, level, pull / unit**2, own.zz / unit**2)
 
-    def stand_in(self, values: Values, own: ForReadings, level: Array) -> Quadratic:
+    def approximation(self, values: Values, own: ReadingsApproximation, level: Array) -> Quadratic:
         assert self.visited is not None
         unit = self.family(values, self.name).unit
         return own.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
@@ -126,7 +131,9 @@ class LinkedLikelihood(EventLikelihood):
     refinement: float = static()  # A factor on the nodes of the rules over the random effects.
     markers: tuple[Measured, ...]
     processes: tuple[ProcessRates, ...]
-    stand_ins: StandIns | None = None  # Without them, the markers' working measurements place the noise.
+    approximations: GaussianApproximations | None = (
+        None  # Without them, the markers' working measurements place the noise.
+    )
 
     @property
     def effects(self) -> int:
@@ -229,10 +236,12 @@ class LinkedLikelihood(EventLikelihood):
         return self.effects + self.family.dimensions
 
     def _guesses(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
-        if (near := self.stand_ins) is None:
+        if (near := self.approximations) is None:
             return [own.quadratic(values) for own in self.markers if own.family is not Normal]
         levels, events = {own.marker: own.trajectory.level for own in terms.readings}, terms.events
-        found = [own.stand_in(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited]
+        found = [
+            own.approximation(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited
+        ]
         return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in terms.exposures.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import product_sums
 from jfbayes.families.linked.likelihood.affine import ABSENT, Affine, Axes, bounded_exp
-from jfbayes.families.linked.likelihood.responses import Unclosed
+from jfbayes.families.linked.likelihood.responses import NonConjugate
 from jfbayes.hazards.likelihood.mixture import Component, RecordMixture
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, special, static
 from jfbayes.likelihood.frailties import Frailty, History
@@ -23,13 +23,13 @@ from jfbayes.likelihood.quadrature import STANDARD, Rule
 class Readings:
     """A marker's measurements that are not normal, or were not detected, as (visits, subjects)."""
 
-    family: type[Unclosed] = static()
+    family: type[NonConjugate] = static()
     marker: str = static()
     y: Array
     real: Array  # 0 for padding.
     trajectory: Affine
 
-    def response(self, values: Values) -> Unclosed:
+    def response(self, values: Values) -> NonConjugate:
         return self.family(values, self.marker)
 
 
@@ -119,7 +119,7 @@ class LikelihoodTerms:
         xp = namespace(self)
         if window := self.window_totals(points):
             needed = History({}, window).each(xp.ravel).totals
-            return frailty.log_some(needed, self.history(points).each(xp.ravel), rule).reshape(len(points), -1)
+            return frailty.log_at_least_one(needed, self.history(points).each(xp.ravel), rule).reshape(len(points), -1)
         terms = [
             rest + (frailty.log_k(h, rule) if h.totals else 0.0) for h, rest, _ in self.components(points).values()
         ]

@@ -47,13 +47,13 @@ def _product(first: Points, second: Points) -> Points:
 
 
 @cache
-def fixed(kind: str, axes: int, fineness: float) -> Points:
+def fixed(kind: str, axes: int, refinement: float) -> Points:
     """For a likelihood, whose rule must not change with the parameters."""
     sizes = SIZES[kind][min(axes, max(SIZES[kind]))]
     if len(sizes) == axes:
-        return reduce(_product, [_hermite(int(np.ceil(fineness * size))) for size in sizes])
-    leading = [_hermite(int(np.ceil(fineness * size))) for size in sizes[:-1]]
-    return reduce(_product, [*leading, _scattered(int(fineness**2 * sizes[-1]), axes - len(leading))])
+        return reduce(_product, [_hermite(int(np.ceil(refinement * size))) for size in sizes])
+    leading = [_hermite(int(np.ceil(refinement * size))) for size in sizes[:-1]]
+    return reduce(_product, [*leading, _scattered(int(refinement**2 * sizes[-1]), axes - len(leading))])
 
 
 def _for_reach(reach: float, leads: bool) -> Points:

@@ -13,9 +13,9 @@ from jfbayes.families.linked.likelihood.marker_designs import Bases, Products, T
 from jfbayes.families.linked.likelihood.responses import Response, Undetected
 from jfbayes.families.linked.marker import Marker
 from jfbayes.families.linked.markers.reader import Reader, Taken
-from jfbayes.families.linked.markers.trajectory import Trajectory, frame_at
+from jfbayes.families.linked.markers.trajectory import TrajectoryDesign, frame_at
 from jfbayes.families.linked.measurements import visits_of
-from jfbayes.families.linked.paths import Paths
+from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.links import Link
 from jfbayes.hazards.terms import Centre, Setting
@@ -46,7 +46,14 @@ class _MarkerCentre(Centre):
 
 class BoundMarker:
     def __init__(
-        self, name: str, spec: Marker, data: EventData, paths: Paths, origin: float, first: int, defaults: Defaults
+        self,
+        name: str,
+        spec: Marker,
+        data: EventData,
+        paths: CovariatePaths,
+        origin: float,
+        first: int,
+        defaults: Defaults,
     ) -> None:
         """`first` is the place of its first random effect among all markers'."""
         self.name, self.spec, self.first, self.reader = name, spec, first, Reader(name, spec, data)
@@ -76,7 +83,7 @@ class BoundMarker:
         )
         self.centre = None if spec.parsed.centre is None else self._centre(spec.parsed.centre, data, weight, defaults)
         span = float(data.exit.max()) - origin
-        self.path = Trajectory(self.designs, self.covariates, self.time, origin, span, self.centre)
+        self.path = TrajectoryDesign(self.designs, self.covariates, self.time, origin, span, self.centre)
         if self.centre is not None:
             self.bases = self.path.value(paths, owner, self.seen.time)
 
@@ -102,12 +109,12 @@ class BoundMarker:
     def in_new_centre(self, people: pd.DataFrame) -> bool:
         return self.centre is not None and bool((self.centre.column(people, None) == self.centre.typical).any())
 
-    def over(self, paths: Paths, taken: Taken) -> "BoundMarker":
+    def over(self, paths: CovariatePaths, taken: Taken) -> "BoundMarker":
         other = copy.copy(self)
         other.taken, other.bases = taken, self.path.value(paths, *taken.seen[:2])
         return other
 
-    def frame(self, paths: Paths, owner: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    def frame(self, paths: CovariatePaths, owner: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return frame_at(paths.frame, self.covariates, paths.row(owner, times), self.time, times)
 
     def draw(self, values: Values, m: np.ndarray, like: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -161,7 +168,7 @@ class BoundMarker:
                 noise = max(squares / own.visits.sum(), 1e-8 * self.spread**2)
         return Pilot(self.anchor + change, effects, np.sqrt(np.diag(covariance)), float(np.sqrt(noise)))
 
-    def rough(self, link: Link, paths: Paths, owner: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def rough(self, link: Link, paths: CovariatePaths, owner: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A link's value under the pilot fit, for the fitted subjects."""
         fixed, random, _ = self.path.link(link, paths, owner, times)
         return fixed @ self.pilot.coefficients + (random * self.pilot.effects[owner]).sum(axis=1)

@@ -142,7 +142,7 @@ class Reader:
         return frame.assign(**{visits.arguments["time"]: visits.time})
 
     @cached_property
-    def _offset(self) -> formulas.Design:
+    def _offset(self) -> formulas.FormulaDesign:
         data, text = self._data, str(self.spec.parsed.offset)
         kept, role = ~np.isnan(self._values(data)), f"{self.name} offset"
         ids = data.ids[visits_of(data).subject[kept]]

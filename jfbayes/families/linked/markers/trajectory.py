@@ -9,8 +9,8 @@ import pandas as pd
 
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.families.linked.likelihood.marker_designs import Bases, InCentre
-from jfbayes.families.linked.paths import Paths
-from jfbayes.formulas.design import Design
+from jfbayes.families.linked.paths import CovariatePaths
+from jfbayes.formulas.design import FormulaDesign
 from jfbayes.formulas.expressions import Apply, Column, Learned, Node, column_names
 from jfbayes.formulas.links import Link
 from jfbayes.hazards.terms import Centre
@@ -28,21 +28,21 @@ def frame_at(
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
-    """Its methods take some people of the `Paths`, each with a time or a row of times."""
+class TrajectoryDesign:
+    """Its methods take some people of the `CovariatePaths`, each with a time or a row of times."""
 
-    designs: tuple[Design, Design]  # Fixed and random.
+    designs: tuple[FormulaDesign, FormulaDesign]  # Fixed and random.
     covariates: list[str]
     time: str
     origin: float
     span: float
     centre: Centre | None
 
-    def value(self, paths: Paths, person: np.ndarray, times: np.ndarray, *, before: bool = False) -> Bases:
+    def value(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray, *, before: bool = False) -> Bases:
         """As a visit would measure it: under the covariates that it records, or those that held just `before`."""
         return self._bases(paths, person, self._columns(paths, paths.row(person, times, before=before), times))
 
-    def link(self, link: Link, paths: Paths, person: np.ndarray, times: np.ndarray) -> Bases:
+    def link(self, link: Link, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> Bases:
         """From the left, like everything else that a hazard depends on."""
         times, window = times - link.lag, link.window
         if link.kind == "random":
@@ -78,7 +78,7 @@ class Trajectory:
             )
         return names.index(term)
 
-    def _columns(self, paths: Paths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _columns(self, paths: CovariatePaths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Under the covariates of these rows: the fixed effects', the random effects', and a 1 for the centre's."""
         frame = frame_at(
             paths.frame, self.covariates, np.broadcast_to(rows, times.shape).ravel(), self.time, times.ravel()
@@ -86,31 +86,31 @@ class Trajectory:
         found = np.column_stack([*(design.matrix(frame) for design in self.designs), np.ones(len(frame))])
         return found.reshape(*times.shape, found.shape[1])
 
-    def _bases(self, paths: Paths, person: np.ndarray, columns: np.ndarray) -> Bases:
+    def _bases(self, paths: CovariatePaths, person: np.ndarray, columns: np.ndarray) -> Bases:
         fixed, random, constant = map(np.ascontiguousarray, np.split(columns, [len(self.designs[0].names), -1], -1))
         if self.centre is None:
             return Bases(fixed, random)
         codes = self.centre.column(paths.first, None)[person].reshape(-1, *[1] * (columns.ndim - 2))
         return Bases(fixed, random, InCentre(self.centre.shift, codes, constant[..., 0]))
 
-    def _row_before(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _row_before(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         return paths.row(person, np.maximum(times, self.origin + 1e-12 * self.span), before=True)
 
-    def _held(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _held(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Before the origin, a trajectory stays at its value there."""
         return self._columns(paths, self._row_before(paths, person, times), np.maximum(times, self.origin))
 
-    def _at_origin(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _at_origin(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._held(paths, person, np.full((len(person), *[1] * (times.ndim - 1)), self.origin))
 
-    def _slope(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _slope(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         """At the origin, from the right. A covariate's change is a jump, which has no slope."""
         rows, since = self._row_before(paths, person, times), times[..., None] - self.origin
         step = np.where(since > 1e-9 * self.span, 1e-4 * np.minimum(since, self.span), -1e-6 * self.span)
         at = self._columns(paths, rows[..., None], np.maximum(times, self.origin)[..., None] - step * np.arange(3))
         return (since >= 0) * (3 * at[..., 0, :] - 4 * at[..., 1, :] + at[..., 2, :]) / (2 * step)
 
-    def _steady_area(self, paths: Paths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _steady_area(self, paths: CovariatePaths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """From the origin, had these rows' covariates held throughout."""
 
         def between(own: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class Trajectory:
         whole = between(used[:, None], *(np.tile(own, (len(used), 1)) for own in (edges[:-1], edges[1:])))
         return found + np.pad(whole.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))[which.reshape(rows.shape), piece]
 
-    def _area(self, paths: Paths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _area(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         rows = self._row_before(paths, person, times)
         found = self._steady_area(paths, rows, times)
         if not len(paths.changes):
@@ -141,7 +141,7 @@ class Trajectory:
     def knots(self) -> np.ndarray:
         return np.unique([knot for design in self.designs for knot in self._knots(design)])
 
-    def _knots(self, design: Design) -> Iterator[float]:
+    def _knots(self, design: FormulaDesign) -> Iterator[float]:
         """Times at which the trajectory may not be smooth: a spline's knots, and numbers that time is set against."""
 
         def walk(node: Node) -> Iterator[float]:

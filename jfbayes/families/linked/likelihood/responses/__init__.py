@@ -1,6 +1,6 @@
 """How a measurement depends on its marker's trajectory m(t): one class a distribution."""
 
-from jfbayes.families.linked.likelihood.responses.base import Response, Unclosed
+from jfbayes.families.linked.likelihood.responses.base import NonConjugate, Response
 from jfbayes.families.linked.likelihood.responses.continuous import Beta, Normal, Student, Undetected
 from jfbayes.families.linked.likelihood.responses.counts import Count, NegativeBinomial
 from jfbayes.families.linked.likelihood.responses.grades import Binary, Ordinal
@@ -15,4 +15,4 @@ RESPONSES: dict[str, type[Response]] = {
     "beta": Beta,
 }
 
-__all__ = ["RESPONSES", "Normal", "Response", "Unclosed", "Undetected"]
+__all__ = ["RESPONSES", "NonConjugate", "Normal", "Response", "Undetected"]

@@ -53,7 +53,7 @@ class Response(ABC):
     def draw(self, m: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
 
 
-class Unclosed(Response):
+class NonConjugate(Response):
     """A distribution that takes quadrature. Arrays are (visits, subjects), and `real` is 0 for padding."""
 
     stride: ClassVar[float] = 2.0  # How far one Newton step may safely move m(t).
@@ -73,7 +73,7 @@ class Unclosed(Response):
         """The log density's slope in m, and a positive curvature for Newton's method."""
 
 
-def own_share(shares: np.ndarray, subject: np.ndarray) -> np.ndarray:
+def shrunken_share(shares: np.ndarray, subject: np.ndarray) -> np.ndarray:
     """At each measurement, its subject's mean, drawn towards everyone's so that it is neither 0 nor 1."""
     overall = (shares.sum() + 0.5) / (len(shares) + 1)
     return (np.bincount(subject, shares)[subject] + overall) / (np.bincount(subject)[subject] + 1)

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from jfbayes.families.linked.likelihood import sums
 from jfbayes.families.linked.likelihood.affine import Affine
-from jfbayes.families.linked.likelihood.responses.base import Response, Unclosed, own_share
+from jfbayes.families.linked.likelihood.responses.base import NonConjugate, Response, shrunken_share
 from jfbayes.likelihood.arrays import Array, namespace, special
 from jfbayes.likelihood.parameters import POSITIVE, Parameter, scalar
 
@@ -24,7 +24,7 @@ class Normal(Response):
         return rng.normal(m, self.unit)
 
 
-class Undetected(Normal, Unclosed):
+class Undetected(Normal, NonConjugate):
     """A normal measurement of which it is known only that it is at most y."""
 
     stride = np.inf
@@ -44,7 +44,7 @@ class Undetected(Normal, Unclosed):
         return m + self.unit * (room * special(m).ndtr(room) + np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi))
 
 
-class Student(Unclosed):
+class Student(NonConjugate):
     noisy = continuous = True
     stride = np.inf
     rules: ClassVar = {"df": "Gamma({:g}, {:g})".format(*_DF)}
@@ -71,7 +71,7 @@ class Student(Unclosed):
         return m + self.unit * rng.standard_t(self.df, m.shape)
 
 
-class Beta(Unclosed):
+class Beta(NonConjugate):
     """A share, with m(t) the logit of its mean μ, and the variance μ (1 - μ) / (1 + precision)."""
 
     continuous = True
@@ -93,7 +93,7 @@ class Beta(Unclosed):
         return logit(y)
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        near = (3 * y + own_share(y, subject)) / 4
+        near = (3 * y + shrunken_share(y, subject)) / 4
         return logit(near) + (y - near) / (near * (1 - near)), near * (1 - near)
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:

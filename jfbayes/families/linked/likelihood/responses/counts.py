@@ -6,19 +6,19 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import product_sums, sums
 from jfbayes.families.linked.likelihood.affine import ABSENT, Affine, bounded_exp
-from jfbayes.families.linked.likelihood.responses.base import Unclosed
+from jfbayes.families.linked.likelihood.responses.base import NonConjugate
 from jfbayes.likelihood.arrays import Array, namespace, special
 from jfbayes.likelihood.parameters import SD, Parameter, scalar
 
 _DISPERSION = 2.5
 
 
-def _own_mean(y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> np.ndarray:
+def _subject_mean(y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> np.ndarray:
     exposure = np.exp(offset)
     return exposure * (np.bincount(subject, y)[subject] + 0.5) / np.bincount(subject, exposure)[subject]
 
 
-class Count(Unclosed):
+class Count(NonConjugate):
     """Poisson."""
 
     allowed = "a whole number of 0 or more"
@@ -27,7 +27,7 @@ class Count(Unclosed):
         return (y >= 0) & (y == np.floor(y))
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        near = (y + _own_mean(y, subject, offset)) / 2
+        near = (y + _subject_mean(y, subject, offset)) / 2
         return np.log(near) + (y - near) / near, near
 
     def mean(self, m: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ class NegativeBinomial(Count):
         return 1 / self.values[f"{self.marker}_dispersion"]
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = _own_mean(y, subject, offset)
+        own = _subject_mean(y, subject, offset)
         dispersion = max(((y - own) ** 2 - own).sum() / ((own**2).sum() + 1), 0.0)
         near = (y + own) / 2
         return np.log(near) + (y - near) / near, near / (1 + dispersion * own)

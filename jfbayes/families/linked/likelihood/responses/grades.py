@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from jfbayes.families.linked.likelihood import product_sums
 from jfbayes.families.linked.likelihood.affine import ABSENT, Affine
-from jfbayes.families.linked.likelihood.responses.base import Unclosed, own_share
+from jfbayes.families.linked.likelihood.responses.base import NonConjugate, shrunken_share
 from jfbayes.likelihood.arrays import Array, namespace, special, take
 from jfbayes.likelihood.parameters import POSITIVE, Parameter, part
 
@@ -15,14 +15,14 @@ _WIDTH = (1.5, 0.5)  # A gamma distribution's shape and rate.
 _WIDER = 1.5  # Roughly how much wider a grade is for one subject than for all together.
 
 
-class Binary(Unclosed):
+class Binary(NonConjugate):
     allowed, factorised = "0 or 1", True
 
     def possible(self, y: np.ndarray) -> np.ndarray:
         return (y == 0) | (y == 1)
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = own_share(y, subject)
+        own = shrunken_share(y, subject)
         return logit(own) + (y - own) / (own * (1 - own)), own * (1 - own)
 
     def mean(self, m: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class Binary(Unclosed):
         return 1.0 * (rng.random(m.shape) < expit(m))
 
 
-class Ordinal(Unclosed):
+class Ordinal(NonConjugate):
     """Proportional odds. The first threshold is 0, and each later one lies a grade's width above the last."""
 
     allowed, factorised = "one of its grades", True
@@ -67,7 +67,7 @@ class Ordinal(Unclosed):
         shares = tuple(np.linspace(0, 1, len(self.grades)))
         rough = Ordinal({f"{self.marker}_width": self._rough_widths(y)}, self.marker, shares)
         levels = np.linspace(-15, 15 + rough.thresholds[-1], 4000)
-        own = np.interp(own_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
+        own = np.interp(shrunken_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
         slope, curvature = rough.shape(self.coded(y), own)
         return own + slope / curvature, curvature
 

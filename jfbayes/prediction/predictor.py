@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from jfbayes.errors import ModelError
-from jfbayes.interface.curves import POPULATION, Batch, Curves, Outlook, Path
+from jfbayes.interface.curves import POPULATION, Batch, Curves, Path, Predictor
 from jfbayes.interface.time_grid import TimeGrid
-from jfbayes.prediction.engine import Move, Read, Term
-from jfbayes.prediction.passes import Masses, Pass, Source, Starts, at_wanted
+from jfbayes.prediction.engine import Move, Read, ReadingTerm
+from jfbayes.prediction.passes import Masses, Pass, SeriesSource, Starts, at_wanted
 from jfbayes.prediction.people import State
 from jfbayes.prediction.rates import Nodes, Rates, Series
 from jfbayes.prediction.state_space import StateSpace
 
 
-class EngineOutlook(Outlook):
+class EnginePredictor(Predictor):
     def __init__(self, rates: Rates) -> None:
         study = rates.study
         self.study, self.rates, self.people = study, rates, rates.people
@@ -65,7 +65,7 @@ class EngineOutlook(Outlook):
             self.start if since is None else since,
             times,
             np.concatenate([self.people.breaks, more, *breaks]),
-            self.people.fineness,
+            self.people.resolution,
             singular=self.singular,
             jumps=any(hazard.process.curve.discrete for hazard in hazards),
             steep=self.study.frail and self.people.past is None and self.singular and not len(more),
@@ -87,7 +87,7 @@ class EngineOutlook(Outlook):
 
     def _cumulative(self, run: Pass, name: str, state: State, grid: TimeGrid | None = None) -> int:
         if name == POPULATION:
-            return run.series(name, lambda: Source(self.background(run.grid.times), None))
+            return run.series(name, lambda: SeriesSource(self.background(run.grid.times), None))
         return self._series(
             run, "cumulative", name, state, lambda seen: self.rates.cumulative(name, seen, grid or run.grid)
         )
@@ -96,9 +96,9 @@ class EngineOutlook(Outlook):
         seen, leaving = self.space.seen_by(name, state), self.people.leaving
         scaled = state.left and leaving is not None and bool((leaving.factor != 1).any())
 
-        def source() -> Source:
+        def source() -> SeriesSource:
             series = make(seen)
-            return Source((lambda *at: series(*at) * leaving.factor) if leaving and scaled else series, name)
+            return SeriesSource((lambda *at: series(*at) * leaving.factor) if leaving and scaled else series, name)
 
         return run.series((kind, name, seen, scaled), source)
 
@@ -132,13 +132,13 @@ class EngineOutlook(Outlook):
 
     def survival(self, times: np.ndarray, events: Sequence[str] = (), dense: bool = False) -> Path:
         run = self._levels(times, events, dense)
-        alive = run.read(Term(Read.END, place) for place in range(len(self.space.order)))
+        alive = run.read(ReadingTerm(Read.END, place) for place in range(len(self.space.order)))
         # Dividing by the first time's makes it exactly 1.
         return alive.then(lambda curve: np.clip(curve / curve[..., :1], 0.0, 1.0))
 
     def _flow(self, run: Pass, names: Iterable[str], grid: TimeGrid | None = None) -> Path:
         return run.read(
-            Term(Read.FLOW, place, self._cumulative(run, name, state, grid))
+            ReadingTerm(Read.FLOW, place, self._cumulative(run, name, state, grid))
             for name in names
             for place, state in enumerate(self.space.order)
             if self.space.is_open(name, state)
@@ -185,9 +185,9 @@ class EngineOutlook(Outlook):
             return at_wanted(self.rates.rate(process, seen, times), run.grid)
 
         flow = run.read(
-            [Term(Read.END, place, self._series(run, "rate", process, state, rate)) for place, state in states]
+            [ReadingTerm(Read.END, place, self._series(run, "rate", process, state, rate)) for place, state in states]
         )
-        at_risk = run.read(Term(Read.END, place) for place, _ in states)
+        at_risk = run.read(ReadingTerm(Read.END, place) for place, _ in states)
         other = np.zeros((1, 1, 1))
         if self.people.paths is not None and process == self.study.excess:
             other = self.people.paths.rate(np.broadcast_to(times, (self.people.size, times.shape[1]))).T[:, None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jfbayes.data.labels import Labels
 from jfbayes.formulas import reading
-from jfbayes.formulas.design import Design
+from jfbayes.formulas.design import FormulaDesign
 from jfbayes.formulas.expressions import Learned, Node
 from jfbayes.formulas.terms import parse_terms
 
@@ -57,7 +57,7 @@ class Regression(NamedTuple):
     """Some coefficients, with the design that names them and how they are to be read."""
 
     parameter: str
-    design: Design
+    design: FormulaDesign
     title: str  # What they explain, such as "hazard of death".
     measure: str
     ratio: bool = False  # Whether they are reported as their exponentials.
@@ -66,7 +66,7 @@ class Regression(NamedTuple):
     leads: bool = True  # Whether they are among the main findings.
 
 
-class Account:
+class MethodsText:
     def __init__(self, labels: Labels) -> None:
         self.labels, self._sentences, self._cited = labels, list[str](), set[str]()
         self.trajectories: dict[str, str] = {}  # What each marker's linear predictor is, for the hazards' links.

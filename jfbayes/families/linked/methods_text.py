@@ -3,8 +3,8 @@
 from jfbayes.errors import counted
 from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.hazards import account as hazards
-from jfbayes.interface.account import Account, Regression, other_options, series
+from jfbayes.hazards import methods_text as hazards
+from jfbayes.interface.methods_text import MethodsText, Regression, other_options, series
 
 _FAMILIES = {
     "normal": "a linear mixed model with normal errors",
@@ -20,48 +20,48 @@ _SCALES |= dict.fromkeys(("binary", "ordinal"), "log odds of {}")
 _SCALES |= dict.fromkeys(("count", "negative_binomial"), "log mean of {}")
 
 
-def _marker(study: BoundJoint, name: str, account: Account) -> None:
-    spec, labels = study.trajectories[name].spec, account.labels
+def _marker(study: BoundJoint, name: str, methods: MethodsText) -> None:
+    spec, labels = study.trajectories[name].spec, methods.labels
     model = _FAMILIES.get(spec.family, f"a mixed model of the family {spec.family!r}")
     plain = spec.response_column is not None
     measured = labels.given(name) or labels.column(spec.response_column) if plain else labels.expression(spec.response)
-    account.trajectories[name] = _SCALES.get(spec.family, "linear predictor of {}").format(measured)
-    scale = f"These are from {model}, and are changes in the {account.trajectories[name]}."
+    methods.trajectories[name] = _SCALES.get(spec.family, "linear predictor of {}").format(measured)
+    scale = f"These are from {model}, and are changes in the {methods.trajectories[name]}."
     design = study.trajectories[name].designs[0]
-    account.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
+    methods.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
     response = f", as {labels.expression(spec.response)}," * (spec.response != name or not plain)
     others = other_options(spec, ("formula", "random", "family", "below", "grades"))
-    parts = [f"each subject's own random effects for {account.effects(spec.random)}"]
+    parts = [f"each subject's own random effects for {methods.effects(spec.random)}"]
     if (parsed := spec.parsed).centre:
         parts.append(f"a normal random effect of {labels.column(parsed.centre)}")
     if parsed.offset:
         offset = labels.expression(parsed.offset)
         offset = offset[1:-1] if ") + (" not in offset else offset
         parts.append(f"an offset of {offset}")
-    account.say(
+    methods.say(
         f"The marker {labels.process(name)}{response} followed {model}{others}, whose linear predictor "
-        f"{account.depends(parsed.fixed)}, with {series(parts)}"
+        f"{methods.depends(parsed.fixed)}, with {series(parts)}"
     )
     if spec.below is not None:
         count = counted(int(study.trajectories[name].taken.below.sum()), "measurement")
-        account.say(f"Below its limit of detection ({count}), a value counted as left-censored")
+        methods.say(f"Below its limit of detection ({count}), a value counted as left-censored")
 
 
-def write(study: BoundJoint, account: Account) -> None:
+def write(study: BoundJoint, methods: MethodsText) -> None:
     others = other_options(study.spec, (*hazards.DESCRIBED, "markers"))
-    cited = account.cite("Wulfsohn and Tsiatis, 1997")
-    account.say(f"We fitted a joint model for repeated measurements and times to events{cited}{others}")
+    cited = methods.cite("Wulfsohn and Tsiatis, 1997")
+    methods.say(f"We fitted a joint model for repeated measurements and times to events{cited}{others}")
     for name in study.markers:
-        _marker(study, name, account)
+        _marker(study, name, methods)
     if changes := measurements.changes_of(study.spec, study.event_table):
-        names = series(map(account.labels.column, changes.frame.columns))
-        account.say(f"The values of {names} changed between visits, and each held until the next")
+        names = series(map(methods.labels.column, changes.frame.columns))
+        methods.say(f"The values of {names} changed between visits, and each held until the next")
     several = len(study.effect_labels()) > 1
-    account.say("A subject's random effects were jointly normal" if several else "A subject's effect was normal")
-    hazards.rates(study, account)
-    account.regressions.sort(key=lambda own: own.parameter in study.markers)
+    methods.say("A subject's random effects were jointly normal" if several else "A subject's effect was normal")
+    hazards.rates(study, methods)
+    methods.regressions.sort(key=lambda own: own.parameter in study.markers)
     if any(hazard.links for hazard in study.hazards.values()):
-        account.say(
+        methods.say(
             "A hazard's link to a marker was to the subject's own trajectory, on the scale of its linear predictor"
         )
-    hazards.corrections(study, account)
+    hazards.corrections(study, methods)

@@ -7,7 +7,7 @@ from jfbayes.errors import counted
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.selection.rules import SelectionRule
-from jfbayes.interface.account import SHARED, Account, Regression, other_options, series
+from jfbayes.interface.methods_text import SHARED, MethodsText, Regression, other_options, series
 from jfbayes.interface.spec import short_call
 from jfbayes.likelihood import baselines
 from jfbayes.likelihood.population import POPULATION
@@ -39,16 +39,16 @@ def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
     return text + other_options(shape, ("knots", "intervals", "degree", "smooth", "end"))
 
 
-def _rate(bound: BoundHazards, name: str, account: Account) -> str:
-    label = account.labels.process(name)
+def _rate(bound: BoundHazards, name: str, methods: MethodsText) -> str:
+    label = methods.labels.process(name)
     if name in bound.dropouts:
         return f"hazard of {label if name == DROPOUT else f'drop-out ({label})'}"
     kind = "excess hazard" if name == bound.excess else "rate" if bound.spec.recurs(name) else "hazard"
     return f"{kind} of {label}"
 
 
-def _form(bound: BoundHazards, name: str, hazard: Hazard, account: Account) -> str:
-    words, parsed, knots = account.labels.expression, hazard.parsed, bound.knots()
+def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) -> str:
+    words, parsed, knots = methods.labels.expression, hazard.parsed, bound.knots()
     parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
     parts[0] += " in the time since the last event" * (hazard.clock == "gap")
     parts[0] += f" (stratified by {series(map(words, parsed.strata))})" * bool(parsed.strata)
@@ -57,25 +57,25 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, account: Account) -> s
         parts.append(
             f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
         )
-    text = f"{account.depends(parsed.ordinary)}, and had {series(parts)}"
+    text = f"{methods.depends(parsed.ordinary)}, and had {series(parts)}"
     return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once"))
 
 
-def corrections(bound: BoundHazards, account: Account, *works_on_entry: str) -> None:
+def corrections(bound: BoundHazards, methods: MethodsText, *works_on_entry: str) -> None:
     """All that a model says of its events, after their `rates`."""
-    _frailty(bound, account)
+    _frailty(bound, methods)
     if bound.cure is not None and bound.spec.cure is not None:
         cure = Regression("cure", bound.cure.design, "chance of cure", "odds ratio", True, "Odds of cure")
-        account.regressions.append(cure)
-        account.say(f"A fraction of the subjects were cured, with log odds that {account.depends(bound.spec.cure)}")
-    _population_and_gaps(bound, account)
-    _entry(bound, account, *works_on_entry)
+        methods.regressions.append(cure)
+        methods.say(f"A fraction of the subjects were cured, with log odds that {methods.depends(bound.spec.cure)}")
+    _population_and_gaps(bound, methods)
+    _entry(bound, methods, *works_on_entry)
     if bound.spec.ascertainment is not None:
-        _selection(bound, bound.spec.ascertainment, account)
+        _selection(bound, bound.spec.ascertainment, methods)
 
 
-def _selection(bound: BoundHazards, rule: SelectionRule, account: Account) -> None:
-    labels = account.labels
+def _selection(bound: BoundHazards, rule: SelectionRule, methods: MethodsText) -> None:
+    labels = methods.labels
 
     def time(given: float | str | None, default: str) -> str:
         return default if given is None else labels.column(given) if isinstance(given, str) else labels.when(given)
@@ -83,86 +83,86 @@ def _selection(bound: BoundHazards, rule: SelectionRule, account: Account) -> No
     stop = time(rule.stop, "entry" if bound.spec.endings else "the end of follow-up")
     events = " or ".join(map(labels.process, bound.spec.selected_types))
     words = rule.in_words(events, time(rule.start, "the start of their record"), stop)
-    account.say(
+    methods.say(
         f"Subjects were selected for {words}{other_options(rule, ('start', 'stop', 'event'))}, and the likelihood was "
-        f"conditional on that ascertainment{account.cite('Balan et al., 2016')}"
+        f"conditional on that ascertainment{methods.cite('Balan et al., 2016')}"
     )
 
 
-def rates(bound: BoundHazards, account: Account) -> None:
+def rates(bound: BoundHazards, methods: MethodsText) -> None:
     """Hazards of one form share a sentence."""
     forms: dict[str, list[str]] = {}
     for name, hazard in bound.spec.hazards.items():
-        rate = _rate(bound, name, account)
-        forms.setdefault(_form(bound, name, hazard, account), []).append(f"the {rate}{' (at most once)' * hazard.once}")
+        rate = _rate(bound, name, methods)
+        forms.setdefault(_form(bound, name, hazard, methods), []).append(f"the {rate}{' (at most once)' * hazard.once}")
         measure = f"{rate.partition(' of ')[0]} ratio"
         own = Regression(name, bound.hazards[name].design, rate, measure, True, leads=name not in bound.dropouts)
-        account.regressions.append(own)
+        methods.regressions.append(own)
     for form, names in forms.items():
-        account.say(f"{series(names)}{' each' * (len(names) > 1)} {form}")
+        methods.say(f"{series(names)}{' each' * (len(names) > 1)} {form}")
     if len(bound.causes) > 1:
-        account.say("The causes of death competed, and their hazards were cause-specific")
+        methods.say("The causes of death competed, and their hazards were cause-specific")
     for modelled, known, _ in bound.kinds(bound.event_table):
         if len(modelled) == 1 and modelled[0] not in known and len(known) > 1:
-            account.say(f"One hazard pooled {series(map(account.labels.process, known))}")
+            methods.say(f"One hazard pooled {series(map(methods.labels.process, known))}")
         elif set(modelled) <= set(known) and (others := [name for name in known if name not in modelled]):
             ends = "" if known is bound.event_table.types else ", which counted as independent censoring"
-            account.say(f"The model left out {series(map(account.labels.process, others))}{ends}")
+            methods.say(f"The model left out {series(map(methods.labels.process, others))}{ends}")
     if bound.event_table.counted and bound.event_types:
-        account.say("Events were known only as counts between visits")
+        methods.say("Events were known only as counts between visits")
 
 
-def _frailty(bound: BoundHazards, account: Account) -> None:
+def _frailty(bound: BoundHazards, methods: MethodsText) -> None:
     if (kind := bound.spec.frailty) is None:
-        return account.say("There was no frailty")
+        return methods.say("There was no frailty")
     text = f"Each subject had {_FRAILTIES.get(kind, f'a frailty of the kind {kind!r}')}"
     if kind in ("gamma", "lognormal") and len(bound.hazards) > 1:
-        first = account.labels.process(next(iter(bound.hazards)))
+        first = methods.labels.process(next(iter(bound.hazards)))
         text += f". It multiplied the rate of {first}, and a power of it (gamma) multiplied each other hazard"
-    account.say(text)
+    methods.say(text)
 
 
-def _population_and_gaps(bound: BoundHazards, account: Account) -> None:
-    spec, data, labels = bound.spec, bound.event_table, account.labels
+def _population_and_gaps(bound: BoundHazards, methods: MethodsText) -> None:
+    spec, data, labels = bound.spec, bound.event_table, methods.labels
     if bound.excess is not None:
         source = (
             f"column {labels.column(spec.population_rates)}"
             if isinstance(spec.population_rates, str)
             else "a life table"
         )
-        account.say(
+        methods.say(
             f"The hazard of {labels.process(bound.excess)} was the general population's, from {source}, plus that "
-            f"excess hazard{account.cite('Belot et al., 2014')}"
+            f"excess hazard{methods.cite('Belot et al., 2014')}"
         )
     if bound.ratio is not None and spec.population_ratio is not None:
         title, level = "mortality from other causes", "Ratio to the population's rates"
-        account.regressions.append(Regression(POPULATION, bound.ratio.design, title, "ratio", True, level))
-        account.say(f"The population's rates were multiplied by a factor that {account.depends(spec.population_ratio)}")
+        methods.regressions.append(Regression(POPULATION, bound.ratio.design, title, "ratio", True, level))
+        methods.say(f"The population's rates were multiplied by a factor that {methods.depends(spec.population_ratio)}")
     if bound.dropouts:
-        account.say(
+        methods.say(
             "Drop-out was taken to depend on the outcomes only as its hazard says, and those who left to go on as they "
             "would have; the data cannot test this"
         )
     unknown = ["deaths between two contacts"] * bool(bound.causes and data.last_alive is not None)
     if unknown := unknown + [f"onsets of {labels.process(name)} between visits" for name in bound.onsets(data)]:
-        account.say(
+        methods.say(
             f"The likelihood integrated over the unknown times of {series(unknown)} (interval censoring), with being "
             "seen taken to be independent of the outcome"
         )
 
 
-def _entry(bound: BoundHazards, account: Account, *works: str) -> None:
+def _entry(bound: BoundHazards, methods: MethodsText, *works: str) -> None:
     if not (late := int((bound.event_table.entry > bound.origin).sum())):
         return
-    opening = f"{counted(late, 'subject')} entered after the origin, {account.labels.when(bound.origin)}"
+    opening = f"{counted(late, 'subject')} entered after the origin, {methods.labels.when(bound.origin)}"
     if not (bound.causes or bound.once):
-        account.say(opening)
+        methods.say(opening)
     elif bound.spec.delayed_entry == "naive":
-        account.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
+        methods.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
     else:
         states = ["alive"] * bool(bound.causes) + ["free of any once-only event"] * bool(bound.once)
         given = "each subject's history up to" if bound.records.given_history else f"being {series(states)} at"
-        account.say(
+        methods.say(
             f"{opening}; the likelihood allowed for that delayed entry by conditioning on {given} entry"
-            + account.cite(*works)
+            + methods.cite(*works)
         )

@@ -1,4 +1,4 @@
-"""Which subjects lack a covariate, and stand-ins from which a design can be learned."""
+"""Which subjects lack a covariate, and placeholders from which a design can be learned."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -34,7 +34,7 @@ def source_rows(data: Any, name: str) -> np.ndarray:
     return source
 
 
-def with_stand_ins(data: Any, names: Iterable[str]) -> Any:
+def with_placeholders(data: Any, names: Iterable[str]) -> Any:
     """The blanks take evenly spaced quantiles of what was seen, so that centring, knots and priors follow that."""
     columns = {}
     for number, name in enumerate(names, 1):

@@ -32,7 +32,7 @@ def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array, Array, Arra
     return sum(own.level for own in terms), pull, precision
 
 
-class ForReadings(NamedTuple):
+class ReadingsApproximation(NamedTuple):
     """Each measurement as a normal one. Its precision is `weight` over the square of the marker's unit."""
 
     weight: Array  # (visits, subjects)
@@ -46,7 +46,7 @@ class ForReadings(NamedTuple):
         return Quadratic(first, 0.0, pull / unit**2, precision / unit**2)
 
 
-class ForProcess(NamedTuple):
+class ProcessApproximation(NamedTuple):
     """A process's time at risk as one normal measurement of a mean log rate, which moves with the links."""
 
     shares: Array  # Of each node in that mean: (times, subjects).
@@ -61,6 +61,6 @@ class ForProcess(NamedTuple):
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))
 
 
-class StandIns(NamedTuple):
-    markers: dict[str, ForReadings]
-    processes: dict[str, ForProcess]
+class GaussianApproximations(NamedTuple):
+    markers: dict[str, ReadingsApproximation]
+    processes: dict[str, ProcessApproximation]
