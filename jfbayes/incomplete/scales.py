@@ -75,8 +75,14 @@ class BoxCox(NamedTuple):
     floor: Bound | None
     ceiling: Bound | None
 
-    least = -np.inf  # type: ignore[misc]
-    term = "{}"  # type: ignore[misc]
+    @property
+    def least(self) -> float:
+        return -np.inf
+
+    @property
+    def term(self) -> str:
+        """The column as it is, which a later regression reads already transformed."""
+        return "{}"
 
     @classmethod
     def of_saved(cls, saved: dict) -> Self:

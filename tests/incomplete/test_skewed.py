@@ -154,3 +154,11 @@ def test_a_column_of_rates_predicts_unless_it_gives_away_the_time_of_exit(regist
     assert "log(rate)" in excess("x + age", "rate")._bind(read(people)).chain.links[0].labels
     people["time"] = registry["time"]
     assert "log(rate)" not in excess("x + age", "rate")._bind(read(people)).chain.links[0].labels
+
+
+def test_the_end_of_a_window_of_ascertainment_is_a_predictor(rng):
+    frame = cohorts.table(rng, x=blanked(np.arange(40) % 2))
+    people = frame.groupby("id")
+    frame = frame.assign(until=people["stop"].transform("max"), death=0)[people["event"].transform("max") > 0]
+    fitted = jf.FrailtyModel(flat("x"), missing="impute", ascertainment=jf.AtLeastOneEvent(0, "until"))
+    assert fitted._bind(support.events(frame)).chain.links[0].labels == ["Intercept", "until"]
