@@ -31,7 +31,7 @@ class _RiskSets(NamedTuple):
 def _followed(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """Rows before entry tell of recurrences, but not of deaths."""
     data: Any = study.data
-    if study.causes:
+    if study.causes or not hasattr(data, "start"):
         return data.entry, data.exit
     first = data.entry.copy()
     np.minimum.at(first, data.subject, data.start)
