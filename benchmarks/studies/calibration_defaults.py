@@ -42,8 +42,8 @@ def simulate(rng, size, truth, rates):
 
 
 class Piloted(jf.FrailtyModel):
-    def _bind(self, data, choices=None):
-        return super()._bind(data, pilot(data.n_subjects).choices())
+    def _bind(self, data, design=None):
+        return super()._bind(data, pilot(data.n_subjects).design.for_other_data())
 
 
 @cache
@@ -54,12 +54,13 @@ def pilot(size):
 
 def default(size, rng):
     study, data = pilot(size), None
-    edges = [np.pad([0, *knots, END], 3, mode="edge") for knots in study.knots().values()]
+    edges = [np.pad([0, *knots, END], 3, mode="edge") for knots in study.design.knots.values()]
     while data is None:
         values = {name: drawn[0] for name, drawn in draw_prior(study.layout, 1, rng).items()}
         truth = dict(zip(study.rows, study.table(values), strict=True))
         logs = [
-            BSpline(own, values[f"{name}_log_rate"], 3)(GRID) for name, own in zip(study.knots(), edges, strict=True)
+            BSpline(own, values[f"{name}_log_rate"], 3)(GRID)
+            for name, own in zip(study.design.knots, edges, strict=True)
         ]
         data = simulate(rng, size, truth, np.exp(logs))
     return calibration.ranks_at(Piloted("x", "x"), data, truth, rng)

@@ -57,8 +57,8 @@ class Arms(NamedTuple):
     @classmethod
     def of(cls, study: Study, treatment: str, control: Any = None) -> "Arms":
         column = find_column(study.data.frame, treatment, "the treatment")
-        if fold(column) not in map(fold, study.columns(markers=True)):
-            if use := study.columns(net=False).get(column):
+        if fold(column) not in map(fold, study.terms.columns(markers=True)):
+            if use := study.terms.columns(net=False).get(column):
                 raise ModelError(
                     f"The treatment {column!r} is only in {use}, and so stands for who the subjects are, not for "
                     "what is done to them. To compare arms, add it to the formula of an outcome's hazard."

@@ -28,7 +28,7 @@ def load(path: str | os.PathLike) -> Posterior | Estimate:
     """
     contents = storage.read(path)
     model = codec.decode(_FAMILIES[contents.manifest["family"]], contents.manifest["model"], Path(path).parent)
-    study = model._studied(contents.data, contents.choices)
+    study = model._studied(contents.data, contents.design)
     result, cautions = storage.rebuild(study, contents), tuple(contents.manifest["cautions"])
     if isinstance(result, Sample):
         return Posterior(study, cautions, result, _saved_by=contents.saved_by)

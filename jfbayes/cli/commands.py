@@ -77,7 +77,7 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word
         for name in files:
             reports.write(document, stage / name)
         with style.off_screen():
-            if result._study.baselines():
+            if result._study.terms.baselines():
                 _save_figure(predictions.baselines(result)[0], stage / "baselines.png")
             else:
                 _save_figure(fit_checks.kaplan_meier(result), stage / "survival.png")

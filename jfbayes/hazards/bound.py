@@ -26,7 +26,8 @@ from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.binding import without_missing
-from jfbayes.interface.study import OPEN, Study, StudyDesign, with_priors
+from jfbayes.interface.design import EMPTY, StudyDesign
+from jfbayes.interface.study import FamilyStudy
 from jfbayes.likelihood.arrays import IMPOSSIBLE, Values, namespace, pad, padded_size
 from jfbayes.likelihood.defaults import POPULATION_SD
 from jfbayes.likelihood.frailties import FAMILIES
@@ -38,34 +39,35 @@ _PRETEND_COUNTS = 31
 _RATIO = Measure("ratio to the population's rate", ratio=True, intercept=True)
 
 
-class BoundHazards(Study):
+class BoundHazards(FamilyStudy):
     spec: HazardsSpec
     hazards: Mapping[str, BoundHazard]
     records_type: ClassVar[type[Records]] = Records
     padded_size = staticmethod(padded_size)
 
-    def __init__(self, spec: HazardsSpec, data: Any, choices: StudyDesign = OPEN, *, events: bool = True) -> None:
+    def __init__(self, spec: HazardsSpec, data: Any, design: StudyDesign = EMPTY, *, events: bool = True) -> None:
         """Without `events` the data only say who is followed when, for a simulation to fill in."""
-        self.spec, self.defaults, self.has_events = spec, choices.defaults or spec.defaults, events
+        self.spec, self.defaults, self.has_events = spec, design.defaults or spec.defaults, events
         self.event_types, self.causes, self.excess = spec.event_types, spec.causes, spec.excess_cause
         self.dropouts, self.outcomes = spec.dropouts, (*spec.event_types, *spec.causes)  # Curves are of the outcomes.
         self.once = frozenset(name for name, hazard in spec.hazards.items() if hazard.once)
         self.frail = spec.frailty is not None
         self.require_usable(data)
         self.data, self.event_table = self._prepared(data)
-        chosen = choices.origin if spec.origin is None else spec.origin
+        chosen = design.origin if spec.origin is None else spec.origin
         self.origin = float(
             min(self.event_table.start.min(), self.event_table.entry.min()) if chosen is None else chosen
         )
         requirements.require_after_origin(self.event_table, self.origin)
 
+        self.design = design.opened(self.defaults, self.origin)
         of_markers = self._bind_markers()
         self.records = self.records_type(spec, self.event_table, self.origin)
-        parameters = self._bind_hazards(choices) + self._bind_person_formulas()
+        parameters = self._bind_hazards() + self._bind_person_formulas()
         parameters += FAMILIES[spec.frailty].parameters(spec.loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")
-        self.parameters = with_priors(sorted(of_markers + parameters, key=lambda p: p.random), choices.priors)
+        self.parameters = self.design.with_priors(sorted(of_markers + parameters, key=lambda p: p.random))
         self.leading = (
             *(*self.hazards, POPULATION, "cure", "theta", "gamma"),
             *(loading.parameter for loading in spec.loadings if loading.has_own_power),
@@ -96,17 +98,15 @@ class BoundHazards(Study):
         """Bind any markers, on whose scale the hazards' links will be learned, and give their parameters."""
         return []
 
-    def _bind_hazard(
-        self, name: str, frame: pd.DataFrame, choices: StudyDesign, twin: BoundHazard | None
-    ) -> BoundHazard:
-        return BoundHazard(name, self.records, frame, choices, twin)
+    def _bind_hazard(self, name: str, frame: pd.DataFrame, twin: BoundHazard | None) -> BoundHazard:
+        return BoundHazard(name, self.records, frame, self.design, twin)
 
-    def _bind_hazards(self, choices: StudyDesign) -> list[Parameter]:
+    def _bind_hazards(self) -> list[Parameter]:
         frame = self.records.frame if self.has_events else self._with_pretend_counts()
         hazards: dict[str, BoundHazard] = {}
         for name, hazard in self.spec.hazards.items():
             twins = (other for other in hazards.values() if other.spec.parsed.ordinary == hazard.parsed.ordinary)
-            hazards[name] = self._bind_hazard(name, frame, choices, next(twins, None))
+            hazards[name] = self._bind_hazard(name, frame, next(twins, None))
         self.hazards = hazards
         self._add_covariates(
             self.records, {h.design: h.matrix for h in hazards.values() if frame is self.records.frame}
@@ -126,10 +126,10 @@ class BoundHazards(Study):
         self.ratio = self.cure = None
         found = []
         if self.spec.population_ratio is not None:
-            self.ratio = PersonFormula(self.spec.population_ratio, "population_ratio", self.records)
+            self.ratio = PersonFormula(self.spec.population_ratio, "population_ratio", self.records, self.design)
             found.append(self.ratio.parameter(POPULATION, POPULATION_SD, POPULATION_SD)._replace(measure=_RATIO))
         if self.spec.cure is not None:
-            self.cure = PersonFormula(self.spec.cure, "cure", self.records)
+            self.cure = PersonFormula(self.spec.cure, "cure", self.records, self.design)
             found.append(self.cure.parameter("cure", self.defaults.cure_level_sd, self.defaults.cure_effect_sd))
         return found
 
@@ -235,6 +235,3 @@ class BoundHazards(Study):
         paths, factor = self._population_paths(table), self.population_factor(table.frame.iloc[table.first_rows])
         totals = paths.cumulative(table.exit) - paths.cumulative(table.entry)
         return lambda values: totals if factor is None else totals * factor(values)
-
-    def knots(self) -> dict[str, list[float]]:
-        return {key: knots for hazard in self.hazards.values() for key, knots in hazard.knots().items()}

@@ -18,11 +18,10 @@ from jfbayes.data.spans import Spans
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.expressions import column_names, derivation
-from jfbayes.formulas.groups import Grouping
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.terms import TERMS, Centre, Setting
 from jfbayes.interface.binding import collinearity, moments
-from jfbayes.interface.study import StudyDesign
+from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood import varying
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
@@ -58,37 +57,56 @@ class BoundHazard:
     matrix: np.ndarray
 
     def __init__(
-        self, name: str, records: Records, frame: pd.DataFrame, choices: StudyDesign, twin: "BoundHazard | None" = None
+        self,
+        name: str,
+        records: Records,
+        frame: pd.DataFrame,
+        study_design: StudyDesign,
+        twin: "BoundHazard | None" = None,
     ) -> None:
         """The designs are learned on `frame`. A `twin` has the same formula, and so shares the matrix."""
-        self.name, self.spec, self._choices = name, records.spec.hazards[name], choices
+        self.name, self.spec, self._knots = name, records.spec.hazards[name], study_design.knots
         self.terminal, self.gap, self.once = name in records.spec.causes, self.spec.clock == "gap", self.spec.once
         self.final = name not in records.tally  # It ends follow-up, as death and drop-out do.
-        defaults = (choices.defaults or records.spec.defaults).of_process(records.spec.recurs(name))
-        self._knots: dict[str, list[float]] = {}
+        defaults = (study_design.defaults or records.spec.defaults).of_process(records.spec.recurs(name))
         parsed, ids = self.spec.parsed, ids_by_row(records.data)
         self.design, self.matrix = (
             (twin.design, twin.matrix)
             if twin
-            else formulas.learn(parsed.ordinary, frame, role=name, intercept=False, ids=ids)
+            else study_design.formula(parsed.ordinary, frame, role=name, intercept=False, ids=ids)
         )
-        self._mean, sd, prior_sd = moments(self.matrix, records.row_weights)
+        mean, sd, prior_sd = moments(self.matrix, records.row_weights)
+        self._mean = np.array(study_design.learn(f"{name} means", mean.tolist))
         self._groups = {key: self._columns_of(key) for key in self.spec.varying or {}}
         self.moving = [column for columns in self._groups.values() for column in columns]
         if len(set(self.moving)) < len(self.moving):
             raise ModelError(f"varying= names a term of the {name} formula twice.")
         self.steady = [column for column in range(len(self.design.names)) if column not in self.moving]
         role = f"the {name} hazard's strata"
-        self.strata = Grouping.learn(parsed.strata, frame, role, ids, limits.FACTOR_LEVELS) if parsed.strata else None
+        self.strata = (
+            study_design.grouping(parsed.strata, frame, role, ids, limits.FACTOR_LEVELS) if parsed.strata else None
+        )
 
         events, observed = records.events(name), records.observed(name)
         observed = observed if len(observed.row) else records.at_risk[name]
         setting = Setting(
-            name, records.data, frame, records.row_weights, _information(records, observed, events), defaults
+            name,
+            records.data,
+            frame,
+            records.row_weights,
+            _information(records, observed, events),
+            defaults,
+            study_design,
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
         exposure = self._exposure(records, observed, events, defaults)
-        self.crude_rate = np.exp(exposure.log_crude_rate + sum(term.level for term in self.terms))
+        exposure = exposure._replace(
+            end=study_design.learn(f"{name} end", lambda: exposure.end)
+        )  # A spline's last knot.
+        self.end, self.crude_rate = (
+            exposure.end,
+            np.exp(exposure.log_crude_rate + sum(term.level for term in self.terms)),
+        )
         self.sd_time = exposure.sd_time
         shapes = self._varying(exposure)
         centre = {name: self._mean[self.steady]} if self.steady else {}
@@ -153,8 +171,8 @@ class BoundHazard:
 
     def _place(self, key: str, baseline: Any, exposure: Exposure) -> Any:
         """A curve with the knots that were chosen for it before, if any were."""
-        if key in self._choices.knots:
-            baseline = dataclasses.replace(baseline, knots=self._choices.knots[key], intervals=None)
+        if key in self._knots:
+            baseline = dataclasses.replace(baseline, knots=self._knots[key], intervals=None)
         curve = baseline.place(exposure)
         if hasattr(baseline, "knots"):
             self._knots[key] = curve.knots().tolist()
@@ -176,9 +194,6 @@ class BoundHazard:
         times = {label: exposure.event_times[stratum == code] for code, label in enumerate(self.strata.labels)}
         own = self.spec.baseline.place_strata(exposure, times)
         return own or Stratified.of(self._place(self.name, self.spec.baseline, exposure), self.strata.labels, exposure)
-
-    def knots(self) -> dict[str, list[float]]:
-        return self._knots
 
     def columns(self) -> list[str]:
         """The data's columns that a prediction needs."""

@@ -48,7 +48,7 @@ def _rate(bound: BoundHazards, name: str, methods: MethodsText) -> str:
 
 
 def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) -> str:
-    words, parsed, knots = methods.labels.expression, hazard.parsed, bound.knots()
+    words, parsed, knots = methods.labels.expression, hazard.parsed, bound.design.knots
     parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
     parts[0] += " in the time since the last event" * (hazard.clock == "gap")
     parts[0] += f" (stratified by {series(map(words, parsed.strata))})" * bool(parsed.strata)

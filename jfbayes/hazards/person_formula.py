@@ -7,13 +7,14 @@ from jfbayes.errors import ModelError
 from jfbayes.formulas import design as formulas
 from jfbayes.hazards.records import Records
 from jfbayes.interface.binding import by_subject, moments
+from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood.parameters import REAL, Parameter, coefficients, part
 
 
 class PersonFormula:
-    def __init__(self, text: str, argument: str, records: Records) -> None:
+    def __init__(self, text: str, argument: str, records: Records, study_design: StudyDesign) -> None:
         ids = ids_by_row(records.data)
-        self.design, self.matrix = formulas.learn(text, records.frame, role=argument, intercept=True, ids=ids)
+        self.design, self.matrix = study_design.formula(text, records.frame, role=argument, intercept=True, ids=ids)
         if not self.design.names:
             raise ModelError(f'The {argument} formula has no terms. Use {argument}="1" for one value for everyone.')
         self._people = self.matrix[records.data.first_rows]

@@ -10,7 +10,7 @@ from jfbayes.likelihood.baselines import Spline
 
 
 def _hazard(study: BoundHazards, name: str) -> Hazard:
-    hazard, knots, end = study.spec.hazards[name], study.knots(), float(study.records.at_risk[name].clock[1].max())
+    hazard, knots, end = study.spec.hazards[name], study.design.knots, study.hazards[name].end
 
     def placed(key: str, shape: Any) -> Any:
         shape = replace(shape, knots=knots[key], intervals=None) if key in knots else shape

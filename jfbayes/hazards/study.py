@@ -76,6 +76,10 @@ class HazardsStudy(BoundHazards):
         """Whether being alive at a curve's start says something of the random effects."""
         return self.spec.delayed_entry == "adjust" and bool((start > self.origin).any())
 
+    @cached_property
+    def has_intervals(self) -> bool:  # type: ignore[override]
+        return bool((self.causes and self.data.last_alive is not None) or self.onsets(self.data))
+
     def screen(self) -> list[str]:
         return screening.before_fit(self)
 
@@ -86,7 +90,9 @@ class HazardsStudy(BoundHazards):
         return resolved_spec.pinned(self)
 
     def placements(self) -> dict[str, str]:
-        knots = {f"{key} knots": ", ".join(f"{knot:.7g}" for knot in own) for key, own in self.knots().items() if own}
+        knots = {
+            f"{key} knots": ", ".join(f"{knot:.7g}" for knot in own) for key, own in self.design.knots.items() if own
+        }
         return {"origin": f"{self.origin:g}"} | knots
 
     def notes(self) -> list[str]:
@@ -102,7 +108,7 @@ class HazardsStudy(BoundHazards):
             )
         if self.ratio is not None and isinstance(self.spec.population_rates, str):
             found.append(mortality.CONSTANT_UNDER_RATIO)
-        if (data.last_alive is not None and self.causes) or self.onsets(data):
+        if self.has_intervals:
             found.append(_INTERVALS)
         if self.dropouts:
             found.append(_DROPOUT)

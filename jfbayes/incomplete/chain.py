@@ -12,6 +12,7 @@ from jfbayes.incomplete import columns, matched, scales
 from jfbayes.incomplete.columns import NOMINAL, ORDINAL, Continuous, Covariate, Discrete
 from jfbayes.incomplete.scales import BoxCox
 from jfbayes.incomplete.uses import Uses
+from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.tables.columns import find_column, floats
 
@@ -105,9 +106,10 @@ class CovariateModels:
         lacking: Mapping[str, np.ndarray],
         uses: Uses,
         named: Mapping[str, str],
-        chosen: Mapping[str, Any],
+        study_design: StudyDesign,
     ) -> None:
-        """`filled` has placeholders for the subjects who are `lacking` each column. `chosen` is an earlier `choices()`."""
+        """`filled` has placeholders for the subjects who are `lacking` each column."""
+        chosen = study_design.imputation
         people = filled.frame.iloc[filled.first_rows].reset_index(drop=True)
         terms = [t for c in uses.factors if c not in lacking and people[c].nunique() > 1 for t in uses.alone(c)]
         self.links: list[CovariateRegression] = []
@@ -121,7 +123,7 @@ class CovariateModels:
             has, converting = ~lacking[name], {} if name in named else dict(conversions)
             text, role = named.get(name, " + ".join(terms) or "1"), f"imputation of {name!r}"
             frame = _converted(people, converting)
-            design, matrix = formulas.learn(text, frame, role=role, intercept=False, ids=filled.ids)
+            design, matrix = study_design.formula(text, frame, role=role, intercept=False, ids=filled.ids)
             kept = _independent(x := _whole(matrix, filled.entry)[has])
             x, seen = x[:, kept], people[name][has]
             if len(seen) < len(kept) + 2:
@@ -149,9 +151,10 @@ class CovariateModels:
                 self.pilot[covariate.key], self.pilot[f"{covariate.key}_sd"] = covariate.pilot(x[rows], y[rows])
                 conversions |= {name: covariate.as_predictor} if covariate.kind == scales.BOX_COX else {}
             terms.append(covariate.predictor())
+        chosen.update(self._choices())
         self.covariates = [link.covariate for link in self.links]
 
-    def choices(self) -> dict[str, Any]:
+    def _choices(self) -> dict[str, Any]:
         """What a saved fit keeps. One without the last two keys has no such scale, and no such predictor."""
         found = {covariate.name: getattr(covariate, "scale", None) for covariate in self.covariates}
         return {

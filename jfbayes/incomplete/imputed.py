@@ -1,7 +1,7 @@
 """A study whose blanks are imputed within the model."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,7 +20,8 @@ from jfbayes.incomplete.uses import Uses
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes
 from jfbayes.inference.target import Likelihood, Purpose
-from jfbayes.interface.study import Forecaster, Study, StudyDesign, with_priors
+from jfbayes.interface.design import StudyDesign
+from jfbayes.interface.study import Forecaster, Study
 from jfbayes.likelihood.arrays import Quantity, Values, pad
 from jfbayes.tables.columns import find_column
 
@@ -40,7 +41,7 @@ def _unchanged(data: Any) -> Any:
 
 
 def bind(
-    kind: Callable[..., Study], spec: Any, data: Any, choices: StudyDesign, uses: Uses, gather: Callable = _unchanged
+    kind: Callable[..., Study], spec: Any, data: Any, design: StudyDesign, uses: Uses, gather: Callable = _unchanged
 ) -> Study:
     """`gather` puts every covariate of some subjects on their rows, as it has for `data`."""
     named = _named(spec, data, uses)
@@ -60,10 +61,10 @@ def bind(
         own = {n: filled.frame[n].iloc[data.first_rows].mask(lacking[n]) for n in partly}
         first = replace(missing_values.with_columns(data, own), notes=(*data.notes, note))
     if not (lacking := {name: own for name, own in lacking.items() if name in named or own.any()}):
-        return kind(spec, first, choices)
-    complete = kind(spec.complete_data_spec, replace(filled, notes=first.notes), choices)
-    chain = CovariateModels(filled, lacking, uses, named, choices.imputation)
-    return ImputedStudy(spec, first, complete, chain, choices, gather)
+        return kind(spec, first, design)
+    complete = kind(spec.complete_data_spec, replace(filled, notes=first.notes), design)
+    chain = CovariateModels(filled, lacking, uses, named, complete.design)
+    return ImputedStudy(spec, first, complete, chain, gather)
 
 
 def _named(spec: Any, data: Any, uses: Uses) -> dict[str, str]:
@@ -82,19 +83,19 @@ def _named(spec: Any, data: Any, uses: Uses) -> dict[str, str]:
 
 
 class ImputedStudy(MixedStudy):
-    def __init__(
-        self, spec: Any, data: Any, complete: Study, chain: CovariateModels, choices: StudyDesign, gather: Callable
-    ) -> None:
+    def __init__(self, spec: Any, data: Any, complete: Study, chain: CovariateModels, gather: Callable) -> None:
         super().__init__(spec, data, complete)
-        self.chain, self.level, self._gather = chain, int(choices.imputation.get("level", 0)), gather
+        self.chain, self.level, self._gather = chain, int(self.design.imputation.get("level", 0)), gather
         self.imputed = {own.name: own.levels for own in chain.covariates}
-        added = with_priors([p._replace(nuisance=True, of_covariate=True) for p in chain.parameters], choices.priors)
+        added = self.design.with_priors([p._replace(nuisance=True, of_covariate=True) for p in chain.parameters])
         self.parameters = sorted([*complete.parameters, *added], key=lambda p: p.random)
         if twice := [name for name, count in Counter(p.name for p in self.parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} would name two parameters. Rename one of the columns with blanks.")
 
-    def _arrange(self, priors: Mapping[str, Any]) -> Any:
-        return self.complete._replaced(spec=self.spec, parameters=self.parameters)._arrange(priors)
+    def _at_level(self, level: int) -> Self:
+        return self._replaced(
+            level=level, design=replace(self.design, imputation=self.design.imputation | {"level": level})
+        )
 
     def _completed(self, data: Any, dense: bool = False) -> tuple[Completions, Mixer]:
         copier = Copier(self.chain, self._gather(data))
@@ -104,7 +105,7 @@ class ImputedStudy(MixedStudy):
 
     def _has_blanks(self, data: Any) -> bool:
         frame = self._gather(data).frame
-        needed = {*self.columns(net=False, markers=True), *self.dropout_columns()}
+        needed = {*self.terms.columns(net=False, markers=True), *self.terms.dropout_columns()}
         for name in (own for own in needed - self.imputed.keys() if own in frame):
             if (blank := missing_in(frame[name])).any():
                 raise DataError(
@@ -158,7 +159,7 @@ class ImputedStudy(MixedStudy):
 
         coarse, moved = totals(study), np.inf
         while study.level <= _FINEST and copier.added_rows(ImputationRule(study.level + 1)) <= _AFFORDABLE:
-            fine = totals(finer := study._replaced(level=study.level + 1))
+            fine = totals(finer := study._at_level(study.level + 1))
             if (moved := np.std(fine - coarse, ddof=1)) <= allowed or study.level == _FINEST:
                 break
             study, coarse = finer, fine
@@ -174,6 +175,3 @@ class ImputedStudy(MixedStudy):
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self.chain.notes(), _ASSUMED]
-
-    def choices(self) -> StudyDesign:
-        return super().choices()._replace(imputation={"level": self.level} | self.chain.choices())

@@ -28,10 +28,12 @@ class MixedStudy(Study):
     def __init__(self, spec: Any, data: Any, complete: Study) -> None:
         """`complete` has learned the designs, knots and priors. It answers whatever does not depend on the blanks."""
         self.spec, self.data, self.complete, self.parameters = spec, data, complete, complete.parameters
-        own = {name for kind in type(self).__mro__[: type(self).__mro__.index(Study)] for name in vars(kind)}
-        shared = [n for n, item in vars(Study).items() if n[0] != "_" and not isinstance(item, property)]
-        for name in {*shared, "leading", "latent_name", "scalar_latent"} - own - {"choices", "tuned"}:
-            setattr(self, name, getattr(complete, name))
+        self.design, self.terms, self.observation = complete.design, complete.terms, complete.observation
+        self.origin, self.defaults, self.leading = complete.origin, complete.defaults, complete.leading
+        self.event_types, self.causes, self.dropouts = complete.event_types, complete.causes, complete.dropouts
+        self.markers, self.once, self.excess = complete.markers, complete.once, complete.excess
+        self.frail, self.has_jumps = complete.frail, complete.has_jumps
+        self.latent_name, self.scalar_latent = complete.latent_name, complete.scalar_latent
 
     @abstractmethod
     def _completed(self, data: Any, dense: bool = False) -> tuple[Completions, Mixer]: ...
@@ -103,17 +105,11 @@ class MixedStudy(Study):
     def latent_labels(self) -> tuple[str, ...]:
         return self.complete.latent_labels()
 
-    def require_usable(self, data: Any) -> None:
-        self.complete.require_usable(data)
-
     def screen(self) -> list[str]:
         return self.complete.screen()
 
-    def conditioning(self) -> dict[str, Any]:
-        return self.complete.conditioning()
-
-    def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
-        return self.complete.columns(net, markers)
+    def cautions(self, values: Values, draws: Values) -> list[str]:
+        return self.complete.cautions(values, draws)
 
     def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
         return self.complete.predictor(frame, conditions)

@@ -1,6 +1,6 @@
 """A study of several completed data sets, which differ only in the values that the user imputed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -21,7 +21,8 @@ from jfbayes.incomplete.likelihood import Given, Paired
 from jfbayes.incomplete.mixed import MixedStudy, Mixer
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Likelihood
-from jfbayes.interface.study import OPEN, Study, StudyDesign
+from jfbayes.interface.design import EMPTY, StudyDesign
+from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity, pad
 from jfbayes.tables.columns import find_column, fold
 
@@ -29,7 +30,7 @@ _MOST_LEVELS = 10
 _SAME = "Completed data sets may differ only in their covariates."
 
 
-def bind(spec: Any, given: Sequence[Any], choices: StudyDesign = OPEN) -> "PooledStudy":
+def bind(spec: Any, given: Sequence[Any], design: StudyDesign = EMPTY) -> "PooledStudy":
     if len(given) < 2:
         raise ModelError("A list must hold at least 2 completed data sets, and 20 is usual.")
     if not isinstance(given[0], SubjectData):
@@ -43,10 +44,10 @@ def bind(spec: Any, given: Sequence[Any], choices: StudyDesign = OPEN) -> "Poole
             sets.append(read_like(given[0], source))
     sets = levels.spelt_alike(sets)
     try:
-        return PooledStudy(spec, *_bound(spec, sets, choices))
+        return PooledStudy(spec, *_bound(spec, sets, design))
     except DataError:  # Some set may lack a level. Any other fault is found again.
         placeholders = levels.with_every_level(sets)
-    bound, first = _bound(spec, placeholders, choices)
+    bound, first = _bound(spec, placeholders, design)
     return PooledStudy(spec, list(map(levels.restored, bound, sets)), first, lent=True)
 
 
@@ -59,16 +60,19 @@ def _in_set(number: int) -> Iterator[None]:
         raise DataError(f"In completed data set {number}: {error}") from None
 
 
-def _bound(spec: Any, sets: Sequence[Any], choices: StudyDesign) -> tuple[list[Any], Study]:
+def _bound(spec: Any, sets: Sequence[Any], design: StudyDesign) -> tuple[list[Any], Study]:
     """Each set's data as a study keeps them, and the first set's study."""
     first, found = None, []
     for number, data in enumerate(sets, 1):
         with _in_set(number):
-            study = spec._bind(data, choices)
+            study = spec._bind(data, design)
             if study.imputed or study.data.n_subjects < data.n_subjects:
                 raise DataError("It still has blanks in the model's covariates. Fill them all in.")
             if first is None:
-                first, choices = study, study.choices()._replace(priors={})
+                first, design = (
+                    study,
+                    replace(study.design if design.learned else study.design.for_other_data(), priors={}),
+                )
             _require_alike(first, study)
         found.append(study.data)
     assert first is not None
@@ -76,8 +80,8 @@ def _bound(spec: Any, sets: Sequence[Any], choices: StudyDesign) -> tuple[list[A
 
 
 def _require_alike(first: Study, other: Study) -> None:
-    reference = first.conditioning()
-    for aspect, value in other.conditioning().items():
+    reference = first.observation.conditioning()
+    for aspect, value in other.observation.conditioning().items():
         if reference[aspect] != value:
             raise DataError(f"It differs from the first in {aspect}. {_SAME}")
     for name in ("subject", *first.data._ROW_ARRAYS):
@@ -136,9 +140,6 @@ class OneSet(Problem):
     def latent_labels(self) -> tuple[str, ...]:
         return self.complete.latent_labels()
 
-    def _arrange(self, priors: Mapping[str, Any]) -> Any:
-        return self.complete._arrange(priors)
-
 
 class PooledStudy(MixedStudy):
     """Its `data` are blank where the sets disagree, so that nothing can take one set for the whole."""
@@ -147,7 +148,11 @@ class PooledStudy(MixedStudy):
         """With `lent`, `complete` has a level from another set, or some set lacks one of the first's."""
         self._lent = lent
         first, differing = sets[0], _differing([own.frame for own in sets])
-        wanted = (*complete.columns(False, True), *complete.dropout_columns(), *complete.optional_columns())
+        wanted = (
+            *complete.terms.columns(False, True),
+            *complete.terms.dropout_columns(),
+            *complete.terms.optional_columns(),
+        )
         used = [name for name in differing if fold(name) in map(fold, wanted)]
         if spec.family_name == "linked":
             sets = _with_shared_visits(sets, wanted)
@@ -157,9 +162,6 @@ class PooledStudy(MixedStudy):
         self.completed = tuple(sets)
         self._values = {n: pd.concat([own.frame[find_column(own.frame, n, "the model")] for own in sets]) for n in used}
         self.imputed = {name: _levels(own) for name, own in self._values.items()}
-
-    def _arrange(self, priors: Mapping[str, Any]) -> Any:
-        return self.complete._arrange(priors)
 
     def problems(self) -> list[OneSet]:
         return [OneSet(self.complete, own) for own in self.completed]

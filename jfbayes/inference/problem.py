@@ -2,9 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Parametrised:
 
     @cached_property
     def layout(self) -> Layout:
-        return self._arrange(self.spec.priors)
+        return layout.arrange(self.parameters, self.spec.fixed, self.spec.priors)
 
     def _replaced(self, **attributes: Any) -> Self:
         """A copy with other attributes, and with nothing cached from these."""
@@ -35,9 +34,6 @@ class Parametrised:
         kept = {name: v for name, v in vars(self).items() if not isinstance(getattr(kind, name, None), cached_property)}
         other.__dict__ = kept | attributes
         return other
-
-    def _arrange(self, priors: Mapping[str, Any]) -> Layout:
-        return layout.arrange(self.parameters, self.spec.fixed, priors)
 
     @cached_property
     def free(self) -> list[Parameter]:
@@ -56,8 +52,8 @@ class Problem(Parametrised, ABC):
     data: Any
     likelihood: Any
     completed: tuple[Any, ...] = ()  # The data sets that the user imputed, if they gave a list of them.
-    latent_name: ClassVar[str]
-    scalar_latent: ClassVar[bool] = False  # Whether one latent effect a subject goes without an axis of its own.
+    latent_name: str
+    scalar_latent: bool = False  # Whether one latent effect a subject goes without an axis of its own.
 
     @abstractmethod
     def likelihood_for(self, data: Any) -> Likelihood:
@@ -81,7 +77,11 @@ class Problem(Parametrised, ABC):
         return likelihood.pointwise, lambda values: likelihood.pointwise(values, STANDARD.finer())
 
     def target(self, purpose: Purpose) -> Target:
-        chosen = self._arrange({}) if purpose == "mle" and self.spec.priors else self.layout
+        chosen = (
+            layout.arrange(self.parameters, self.spec.fixed, {})
+            if purpose == "mle" and self.spec.priors
+            else self.layout
+        )
         if not chosen.size:
             raise ModelError("Every parameter is fixed, so there is nothing to fit. Use model.log_likelihood.")
         if purpose == "latent" and not self.likelihood.latent_dimensions:

@@ -1,47 +1,26 @@
 """What a model family offers. Analysis, output and storage know a family only through this file's classes.
 
-A family is a `Spec`, which holds no data, and a `Study`, which is a spec bound to data. A study hands out an
-`Predictor` for curves, a `Subjects` for what it says of individuals, and a `Replicator` for predictive checks.
+A family is a `Spec`, which holds no data, and a `Study`, which is a spec bound to data. A study is made of five small
+interfaces. One that wraps another, as for missing values, shares its `terms` and `observation` and overrides the rest.
 """
 
-import dataclasses
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jfbayes.errors import DataError, ModelError
+from jfbayes.errors import ModelError
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Likelihood, Purpose
 from jfbayes.interface.curves import Conditions, Curves, Predictor
+from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.replicator import Replicator
 from jfbayes.interface.time_grid import Resolution
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
-from jfbayes.likelihood.parameters import Parameter
-
-
-class DefaultPrior(NamedTuple):
-    """A parameter's default prior as it was scaled to the data: in words, and for each part in numbers."""
-
-    words: tuple[str, ...]
-    parts: tuple[tuple[str, tuple[np.ndarray, ...], np.ndarray], ...]  # Family, arguments and offset.
-
-
-class StudyDesign(NamedTuple):
-    """What a spec leaves open. A saved fit brings its own, so that no later change of default can alter it."""
-
-    defaults: Defaults | None = None
-    origin: float | None = None
-    knots: Mapping[str, Sequence[float]] = {}
-    priors: Mapping[str, DefaultPrior] = {}
-    imputation: Mapping[str, Any] = {}  # The covariates' models, as `Chain.choices` gives them, and the "level".
-
-
-OPEN = StudyDesign()
 
 
 class Forecasts(NamedTuple):
@@ -91,72 +70,16 @@ class Copies(NamedTuple):
     shares: Quantity  # Each copy's chance, given its subject's record.
 
 
-class Study(Problem):
-    origin: float = 0.0
-    event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
-    causes: tuple[str, ...] = ()  # Of the terminal ones.
-    dropouts: tuple[str, ...] = ()  # Of those that end follow-up and not life. Curves leave them out.
-    markers: tuple[str, ...] = ()
-    once: frozenset[str] = frozenset()  # The event types that cannot recur.
-    excess: str | None = None  # The cause to which the population's mortality adds.
-    frail: bool = False  # Whether effects hold at a given frailty.
-    has_jumps: bool = False  # Whether a baseline has parameters at the data's own event times.
-    defaults: Defaults = DEFAULTS
-    imputed: Mapping[str, pd.Series | None] = {}  # The columns whose blanks are filled, with a discrete one's levels.
-
-    @abstractmethod
-    def require_usable(self, data: Any) -> None:
-        """Refuse records of another kind than the model's."""
-
-    @abstractmethod
-    def screen(self) -> list[str]:
-        """Refuse a design that cannot be fitted, and return what else the user should know first."""
-
-    @abstractmethod
-    def conditioning(self) -> dict[str, Any]:
-        """What the likelihood is a density of, and given what. Fits are comparable if these agree."""
+class ModelTerms(ABC):
+    """The columns that a model reads, and the parts of it that can be shown. They follow from its design alone."""
 
     @abstractmethod
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         """The covariates that a curve needs, each with what it is needed for."""
 
-    @abstractmethod
-    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
-        """The future of people with these covariates, of whom nothing else is known."""
-
-    @abstractmethod
-    def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
-        """The future of these subjects, alive at their landmarks. It must use nothing that was seen later."""
-
-    @abstractmethod
-    def subjects(self, data: Any) -> Subjects: ...
-
-    @abstractmethod
-    def replicator(self) -> Replicator: ...
-
-    @abstractmethod
-    def with_covariates(self, data: Any) -> "Study":
-        """The same designs, knots and priors over the same outcomes, with other values of the covariates."""
-
-    def copies(self, data: Any, dense: bool = False) -> Copies:
-        """With `dense`, continuous values are close enough together to draw from."""
-        return Copies(data, np.arange(data.n_subjects), lambda values: np.ones(data.n_subjects))
-
-    def filled(self, values: Values | None, rng: np.random.Generator) -> "Study":
-        """The study with no blanks: each is drawn given its subject's record, or with no values has a stand-in."""
-        return self
-
-    def of_covariates(self, data: Any) -> Likelihood | None:
-        """The part of each subject's term that is the density of their covariates."""
-        return None
-
-    def tuned(self, purpose: Purpose) -> tuple["Study", list[str]]:
-        """The study with any rule that only a trial fit can settle, and cautions if none was fine enough."""
-        return self, []
-
-    def known_at(self, data: Any, landmark: np.ndarray) -> Any:
-        """What was known of these subjects, alive at their landmarks, as data for `subjects`."""
-        raise ModelError("Only a JointModel follows a subject's marker from a landmark. Leave out landmark=.")
+    def dropout_columns(self) -> dict[str, str]:
+        """The covariates of drop-out, which a curve needs only if leaving changes the rates."""
+        return {}
 
     def optional_columns(self) -> tuple[str, ...]:
         """Covariates that a curve uses if they are given."""
@@ -165,6 +88,10 @@ class Study(Problem):
     def marker_label(self, marker: str) -> str:
         """What a marker's trajectory is of, such as log(bili)."""
         return marker
+
+    def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
+        """Each row's factor on the population's rates, if the model has one. It runs on NumPy or JAX."""
+        return None
 
     def baselines(self) -> list[FittedBaseline]:
         return []
@@ -180,6 +107,56 @@ class Study(Problem):
         """Times, by default a grid; a coefficient at them; and whether they are on the gap clock."""
         raise ModelError("This model has no hazard ratios. See summary().")
 
+    def placements(self) -> dict[str, str]:
+        """What the specification left for the data to decide, in words."""
+        return {}
+
+    @abstractmethod
+    def pinned(self) -> Any:
+        """The specification with the origin and knots written in, so that these parameters can simulate other data."""
+
+
+class Observation(ABC):
+    """How a model takes subjects to have been selected and seen. No covariate of a formula bears on it."""
+
+    has_intervals = False  # Whether some death or onset of the fit is known only to lie between two times.
+
+    @abstractmethod
+    def require_usable(self, data: Any) -> None:
+        """Refuse records of another kind than the model's."""
+
+    @abstractmethod
+    def conditioning(self) -> dict[str, Any]:
+        """What the likelihood is a density of, and given what. Fits are comparable if these agree."""
+
+    def selected_at(self, data: Any) -> np.ndarray:
+        """When each subject's place in the study was settled, so that it says nothing of what came later."""
+        return data.entry
+
+    def onsets(self, data: Any) -> dict[str, Onsets]:
+        """The intervals of the event types that only a visit can find."""
+        return {}
+
+    def known_at(self, data: Any, landmark: np.ndarray) -> Any:
+        """What was known of these subjects, alive at their landmarks, as data for `subjects`."""
+        raise ModelError("Only a JointModel follows a subject's marker from a landmark. Leave out landmark=.")
+
+    def population_paths(self, data: Any) -> Any:
+        """Under excess hazard, each subject's path through the population's rates."""
+        raise ModelError("This model has no population's mortality.")
+
+
+class Review(ABC):
+    """What a user should be told before a fit, and after it."""
+
+    @abstractmethod
+    def screen(self) -> list[str]:
+        """Refuse a design that cannot be fitted, and return what else the user should know first."""
+
+    @abstractmethod
+    def notes(self) -> list[str]:
+        """What was dropped or assumed on the way to the likelihood."""
+
     def cautions(self, values: Values, draws: Values) -> list[str]:
         """What a fit with this estimate and these draws cannot tell."""
         return []
@@ -188,65 +165,77 @@ class Study(Problem):
         """Notes on the data that take the fit's estimate."""
         return []
 
-    def population_paths(self, data: Any) -> Any:
-        """Under excess hazard, each subject's path through the population's rates."""
-        raise ModelError("This model has no population's mortality.")
 
-    def population_factor(self, frame: pd.DataFrame) -> Callable[[Values], np.ndarray] | None:
-        """Each row's factor on the population's rates, if the model has one. It runs on NumPy or JAX."""
+class Predictive(ABC):
+    """The functions of the parameters from which curves, forecasts, residuals and checks are made."""
+
+    @abstractmethod
+    def predictor(self, frame: pd.DataFrame, conditions: Conditions) -> Predictor:
+        """The future of people with these covariates, of whom nothing else is known."""
+
+    @abstractmethod
+    def forecasts(self, data: Any, landmark: np.ndarray, ahead: np.ndarray, net: bool) -> Forecaster:
+        """The future of these subjects, alive at their landmarks. It must use nothing that was seen later."""
+
+    @abstractmethod
+    def subjects(self, data: Any) -> Subjects: ...
+
+    @abstractmethod
+    def replicator(self) -> Replicator: ...
+
+
+class MissingCovariates(ABC):
+    """How a study fills in missing covariates. The defaults are those of a study that has none."""
+
+    imputed: Mapping[str, pd.Series | None] = {}  # The columns that are filled in, with a discrete one's levels.
+
+    @abstractmethod
+    def with_covariates(self, data: Any) -> "Study":
+        """The same design over the same outcomes, with other values of the covariates."""
+
+    @abstractmethod
+    def filled(self, values: Values | None, rng: np.random.Generator) -> "Study":
+        """The study with each missing value drawn given its subject's record, or with no `values` a placeholder."""
+
+    def copies(self, data: Any, dense: bool = False) -> Copies:
+        """With `dense`, continuous values are close enough together to draw from."""
+        return Copies(data, np.arange(data.n_subjects), lambda values: np.ones(data.n_subjects))
+
+    def of_covariates(self, data: Any) -> Likelihood | None:
+        """The part of each subject's term that is the density of their covariates."""
         return None
 
-    def onsets(self, data: Any) -> dict[str, Onsets]:
-        """For the event types that only a visit can find."""
-        return {}
+    def tuned(self, purpose: Purpose) -> tuple[Self, list[str]]:
+        """The study with any rule that only a trial fit can settle, and cautions if none was fine enough."""
+        return self, []
+
+
+class Study(Problem, Review, Predictive, MissingCovariates):
+    design: StudyDesign
+    terms: ModelTerms
+    observation: Observation
+    origin: float = 0.0
+    event_types: tuple[str, ...] = ()  # The names of the recurrent processes.
+    causes: tuple[str, ...] = ()  # Those of the terminal ones.
+    dropouts: tuple[str, ...] = ()  # Those that end follow-up and not life. Curves leave them out.
+    markers: tuple[str, ...] = ()
+    once: frozenset[str] = frozenset()  # The event types that cannot recur.
+    excess: str | None = None  # The cause to which the population's mortality adds.
+    frail: bool = False  # Whether effects hold at a given frailty.
+    has_jumps: bool = False  # Whether a baseline has parameters at the data's own event times.
+    defaults: Defaults = DEFAULTS
+
+
+class FamilyStudy(Study, ModelTerms, Observation):
+    """A family's study of complete data, which answers for its terms and its observation itself."""
 
     @property
-    def has_intervals(self) -> bool:
-        """Whether some death or onset that the model has is known only to lie between two times."""
-        return bool((self.causes and self.data.last_alive is not None) or self.onsets(self.data))
+    def terms(self) -> ModelTerms:  # type: ignore[override]
+        return self
 
-    def dropout_columns(self) -> dict[str, str]:
-        """The covariates of drop-out, which a curve needs only if leaving changes the rates."""
-        return {}
+    @property
+    def observation(self) -> Observation:  # type: ignore[override]
+        return self
 
-    def selected_at(self, data: Any) -> np.ndarray:
-        """When each subject's place in the study was settled, so that it says nothing of what came later."""
-        return data.entry
-
-    def pinned(self) -> Any:
-        """The specification with the origin and knots written in, so that these parameters can simulate other data."""
-        return self.spec
-
-    def knots(self) -> dict[str, list[float]]:
-        return {}
-
-    def placements(self) -> dict[str, str]:
-        """What the specification left for the data to decide, in words."""
-        return {}
-
-    def notes(self) -> list[str]:
-        """What was dropped or assumed on the way to the likelihood."""
-        return list(self.data.notes)
-
-    def choices(self) -> StudyDesign:
-        priors = {
-            p.name: DefaultPrior(p.default, tuple((part.family, part.arguments, part.offset) for part in p.parts))
-            for p in self.parameters
-        }
-        return StudyDesign(self.defaults, self.origin, self.knots(), priors)
-
-
-def with_priors(parameters: Sequence[Parameter], priors: Mapping[str, DefaultPrior]) -> list[Parameter]:
-    """The parameters under the default priors that were chosen for them before, if any were."""
-
-    def restored(parameter: Parameter) -> Parameter:
-        saved = priors[parameter.name]
-        if [len(offset) for *_, offset in saved.parts] != [part.size for part in parameter.parts]:
-            raise DataError(f"The saved prior of {parameter.name!r} does not fit the saved model. Refit it.")
-        parts = [
-            dataclasses.replace(part, family=family, arguments=arguments, offset=offset)
-            for part, (family, arguments, offset) in zip(parameter.parts, saved.parts, strict=True)
-        ]
-        return parameter._replace(parts=tuple(parts), default=saved.words)
-
-    return [restored(parameter) if parameter.name in priors else parameter for parameter in parameters]
+    def filled(self, values: Values | None, rng: np.random.Generator) -> Study:
+        return self

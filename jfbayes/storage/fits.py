@@ -13,9 +13,10 @@ from jfbayes.errors import DataError, warn
 from jfbayes.inference.optimisation.estimation import Optimum
 from jfbayes.inference.sampling import datatree
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.interface.study import Study, StudyDesign
+from jfbayes.interface.design import StudyDesign
+from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Values
-from jfbayes.storage import choices, codec, migrations, records
+from jfbayes.storage import codec, design, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
 from jfbayes.tables.paths import located
 from jfbayes.tables.writing import write_bytes
@@ -34,7 +35,7 @@ _OPTIMUM = {
 class Contents(NamedTuple):
     manifest: dict[str, Any]
     data: Any
-    choices: StudyDesign
+    design: StudyDesign
     groups: Groups
     saved_by: str  # A version of jfbayes.
 
@@ -74,7 +75,7 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
     manifest |= {
         "family": study.spec.family_name,
         "model": codec.encode(study.spec),
-        "choices": choices.pack(study.choices()),
+        "choices": design.pack(study.design),
         "data": described,
         "imputations": len(study.completed),
         "labels": list(study.rows),
@@ -146,7 +147,7 @@ def read(path: str | os.PathLike) -> Contents:
         migrations.upgrade(int(version), manifest, groups)
         data, count = records.unpack(manifest["data"], groups["jfbayes_data"]), manifest.get("imputations")
         data = records.unstacked(data, count) if count else data
-        return Contents(manifest, data, choices.unpack(manifest["choices"]), groups, saved_by)
+        return Contents(manifest, data, design.unpack(manifest["choices"]), groups, saved_by)
     except DataError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:

@@ -51,7 +51,12 @@ def _from_2(manifest: dict[str, Any], groups: Groups) -> None:
     """Format 3 only adds keys, and what a file lacks of them has its default."""
 
 
-_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _from_1, 2: _from_2}
+def _from_3(manifest: dict[str, Any], groups: Groups) -> None:
+    """Format 3 did not record levels or transforms, so they are learned from its data."""
+    manifest["choices"]["learned"] = {}
+
+
+_STEPS: dict[int, Callable[[dict[str, Any], Groups], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
 FORMAT = len(_STEPS) + 1
 
 

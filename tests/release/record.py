@@ -73,7 +73,7 @@ def _whole_table(frame):
 
 
 def _contrasts(fit, horizon):
-    treatment = next((name for name in ("x", "arm") if name in fit._study.columns()), None)
+    treatment = next((name for name in ("x", "arm") if name in fit._study.terms.columns()), None)
     if treatment is None:
         raise jf.ModelError("This fit has no arms.")
     return fit.contrasts(treatment, horizon, draws=4)

@@ -66,7 +66,7 @@ class Period(NamedTuple):
 
     def holds(self, study: Study, data: Any) -> np.ndarray:
         """Who is under observation at the landmark, and past any window of ascertainment."""
-        return (study.selected_at(data) <= self.landmark) & (self.landmark < data.exit)
+        return (study.observation.selected_at(data) <= self.landmark) & (self.landmark < data.exit)
 
 
 class Scored(NamedTuple):
@@ -126,7 +126,7 @@ def _require_status(study: Study, data: Any, period: Period) -> None:
             f"The landmark or the horizon falls between the contacts that bound the death of "
             f"{subjects(data.ids[unsure])}, so it is not known on which side they died. Put both at contacts."
         )
-    for name, (free, found) in {} if getattr(data, "counted", False) else study.onsets(data).items():
+    for name, (free, found) in {} if getattr(data, "counted", False) else study.observation.onsets(data).items():
         if (unsure := (free < period.landmark * (1 - 1e-12)) & (found > period.landmark)).any():
             raise ModelError(
                 f"Whether {subjects(data.ids[unsure])} had {wording.events(study, name)} by the landmark is unknown, "
@@ -153,7 +153,7 @@ def _unknown_counts(study: Study, data: Any, period: Period) -> list[str]:
     if not study.event_types:
         return []
     known, until = _window(study, data, period).known, np.minimum(data.exit, period.end) * (1 - 1e-12)
-    split, onsets = data.counted and period.splits(data.start, data.stop).any(), study.onsets(data)
+    split, onsets = data.counted and period.splits(data.start, data.stop).any(), study.observation.onsets(data)
 
     def unknown(name: str) -> bool:
         if name in onsets:

@@ -29,7 +29,7 @@ class Subgroup:
     def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome, values: Values) -> None:
         self.study, self.name, self.members, self.real, self.weights = study, name, members, real, study.data.weights
         self.entry, self.time = study.data.entry[members], wording.time_label(study.data)
-        self.time += ", at the midpoints of intervals" * study.has_intervals
+        self.time += ", at the midpoints of intervals" * study.observation.has_intervals
         self.values = values
         self.own_weights = None if self.weights is None else self.weights[members]
 
@@ -82,8 +82,8 @@ class Subgroup:
     def _net(self, grid: np.ndarray) -> Statistic:
         data, members = self.study.data, self.members
         weights = np.ones(data.n_subjects) if self.weights is None else self.weights
-        factor = self.study.population_factor(data.frame.iloc[data.first_rows])
-        paths, ratio = self.study.population_paths(data), 1.0 if factor is None else factor(self.values)
+        factor = self.study.terms.population_factor(data.frame.iloc[data.first_rows])
+        paths, ratio = self.study.observation.population_paths(data), 1.0 if factor is None else factor(self.values)
         estimator = PoharPerme(paths, weights, members, grid[0], grid[-1], ratio)
         grid = np.linspace(grid[0], min(grid[-1], estimator.steady_until(data.entry, self.real.exit)), len(grid))
         # A subject who is unlikely to be alive weighs much, but no more than any who really was.

@@ -133,9 +133,9 @@ def total(exact: np.ndarray, guide: np.ndarray | None, chosen: np.ndarray) -> tu
 
 def require_comparable(studies: Mapping[str, Any]) -> None:
     (first, study), *others = studies.items()
-    reference = study.conditioning()
+    reference = study.observation.conditioning()
     for name, other in others:
-        for aspect, value in other.conditioning().items():
+        for aspect, value in other.observation.conditioning().items():
             if reference.get(aspect) != value:
                 raise ModelError(
                     f"{first!r} and {name!r} cannot be ranked: they differ in {aspect}, so their likelihoods are not "

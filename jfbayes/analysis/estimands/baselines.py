@@ -10,7 +10,7 @@ from jfbayes.errors import ModelError
 def table(draws: Draws, level: float) -> pd.DataFrame:
     """Each process's rate at the mean covariates and a frailty of 1; for Breslow, its cumulative rate."""
     study, tables, labels = draws.study, [], {}
-    if not (baselines := study.baselines()):
+    if not (baselines := study.terms.baselines()):
         raise ModelError("This model has no baselines. Use hazard().")
     stratified = any(baseline.stratum for baseline in baselines)
     for name, stratum, times, quantity, cumulative, gap in baselines:

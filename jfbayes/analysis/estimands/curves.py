@@ -230,9 +230,9 @@ class RequestedCurve:
 
     def _columns(self, frame: pd.DataFrame) -> list[str]:
         """The frame's columns that this curve depends on."""
-        used, present = self.study.columns(self.scope.net, self.estimand.markers), set(map(fold, frame.columns))
-        used |= self.study.dropout_columns() if self.request.leaving else {}
-        used |= {column: "the centres" for column in self.study.optional_columns() if fold(column) in present}
+        used, present = self.study.terms.columns(self.scope.net, self.estimand.markers), set(map(fold, frame.columns))
+        used |= self.study.terms.dropout_columns() if self.request.leaving else {}
+        used |= {column: "the centres" for column in self.study.terms.optional_columns() if fold(column) in present}
         return list(dict.fromkeys(find_column(frame, column, role) for column, role in used.items()))
 
     def label(self) -> str:
@@ -243,7 +243,7 @@ class RequestedCurve:
         return name + ", in a new centre" * bool(self.unseen and self._all_new())
 
     def _all_new(self) -> bool:
-        return not set(map(fold, self.study.optional_columns())) & set(map(fold, self.frame.columns))
+        return not set(map(fold, self.study.terms.optional_columns())) & set(map(fold, self.frame.columns))
 
     def row_names(self) -> list[str]:
         if self.arms is not None:

@@ -40,13 +40,13 @@ def _ratios(draws: Draws, quantity: Quantity, level: float) -> dict[str, np.ndar
 def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, level: float) -> pd.DataFrame:
     study = draws.study
     known = [*study.event_types, *study.causes, *study.dropouts]
-    varying = {name: label for name, label in study.varying() if covariate in (label, label.partition("[")[0])}
+    varying = {name: label for name, label in study.terms.varying() if covariate in (label, label.partition("[")[0])}
     hazard = next(iter(varying), known[0]) if hazard is None else hazard
     if hazard not in known:
         raise ModelError(f"hazard={hazard!r} is not in this model. {suggestion(hazard, known)}")
     if times is not None:
         warn_past_data(study, times := curve_times(times))
-    times, quantity, gap = study.effect(hazard, covariate, times)
+    times, quantity, gap = study.terms.effect(hazard, covariate, times)
     table = pd.DataFrame({"row": 0, "time": times} | _ratios(draws, quantity, level))
     table.attrs = {
         "label": f"Ratio of the {wording.rate(study, hazard)}",
@@ -59,7 +59,7 @@ def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, leve
 
 
 def centres(draws: Draws, level: float) -> pd.DataFrame:
-    if not (found := draws.study.centres()):
+    if not (found := draws.study.terms.centres()):
         raise ModelError("This model has no centre effects. Add (1 | centre) to a formula.")
     tables = [
         pd.DataFrame(

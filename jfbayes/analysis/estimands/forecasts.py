@@ -17,7 +17,7 @@ from jfbayes.interface.time_grid import FULL
 def chosen(study: Any, data: Any, ids: Any, *, alive: bool = False) -> Any:
     """The fit's own subjects or new ones, narrowed to `ids`. With `alive`, a table need not say who died."""
     data = study.data if data is None else read_like(study.data, data, alive=alive)
-    study.require_usable(data)
+    study.observation.require_usable(data)
     if len(units := {data.time_unit, study.data.time_unit} - {None}) > 1:
         raise DataError(f"These data and the fit's are in different units, {listing(sorted(units))}. Use the fit's.")
     if ids is None:

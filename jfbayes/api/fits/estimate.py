@@ -133,7 +133,7 @@ class Estimate(Fit):
         if self.method != "mle" or "theta" not in self._study.rows:
             raise ModelError('The test needs a fit by method="mle" of a model in which theta is estimated.')
         fixed = {key: value for key, value in model.fixed.items() if key.partition("[")[0] not in names}
-        null = model.replace(frailty=None, fixed=fixed, priors={})._bind(self.data, self._study.choices())
+        null = model.replace(frailty=None, fixed=fixed, priors={})._bind(self.data, self._study.design)
         simpler = estimation.estimate(null, "mle")
         if not (self.converged and simpler.converged):
             warn("One of the two fits did not converge, so the test may be wrong.")

@@ -240,7 +240,7 @@ class Fit(Predictions):
             {f"Effects{', at a given frailty' * study.frail} (95% intervals)": table} if len(table) else {}
         )
         if varying := [
-            f"{process}[{name}]: see effect({name!r}, hazard={process!r})." for process, name in study.varying()
+            f"{process}[{name}]: see effect({name!r}, hazard={process!r})." for process, name in study.terms.varying()
         ]:
             sections["Effects that vary with time"] = varying
         return sections
@@ -260,7 +260,7 @@ class Fit(Predictions):
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
             "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
-            "Model": self.model.outline() | study.placements() | weighted | self._method(),
+            "Model": self.model.outline() | study.terms.placements() | weighted | self._method(),
             priors: study.prior_outline(),
         }
 

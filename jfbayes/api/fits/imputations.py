@@ -14,7 +14,7 @@ from jfbayes.inference.progress import Progress, if_slow
 from jfbayes.inference.sampling import sampler
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.interface.study import StudyDesign
+from jfbayes.interface.design import StudyDesign
 from jfbayes.randomness import generator
 
 
@@ -43,15 +43,15 @@ def extend(study: PooledStudy, earlier: Sample, draws: int, progress: Progress, 
     return pooling.mixed([sampler.extend(problem, own, draws, progress, executor) for problem, own in each])
 
 
-def _estimate(model: Any, first: Any, choices: StudyDesign, data: Any, method: Literal["map", "mle"]) -> Optimum:
-    return estimation.estimate(OneSet(model._bind(first, choices), data), method)
+def _estimate(model: Any, first: Any, design: StudyDesign, data: Any, method: Literal["map", "mle"]) -> Optimum:
+    return estimation.estimate(OneSet(model._bind(first, design), data), method)
 
 
 def estimate(study: PooledStudy, method: Literal["map", "mle"], executor: Executor | None) -> Optimum:
     if executor is None:
         optima = (estimation.estimate(problem, method) for problem in study.problems())
         return pooling.by_rubins_rules(study, list(if_slow(optima, "Fitting the data sets", len(study.completed))))
-    task = partial(unforked, os.getpid(), _estimate, study.spec, study.complete.data, study.choices())
+    task = partial(unforked, os.getpid(), _estimate, study.spec, study.complete.data, study.design)
     futures = [executor.submit(partial(task, data, method)) for data in study.completed]
     try:
         return pooling.by_rubins_rules(study, [future.result() for future in futures])

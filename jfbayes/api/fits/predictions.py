@@ -502,7 +502,7 @@ class Predictions(ABC):
         study = self._draws.study
         chosen = forecasts.chosen(study, data, ids, alive=landmark is not None)
         if landmark is not None:
-            chosen = study.known_at(*forecasts.alive_at(chosen, landmark))
+            chosen = study.observation.known_at(*forecasts.alive_at(chosen, landmark))
         return individuals.trajectories(self._draws, chosen, times, marker, level, draws)
 
     def residuals(self, *, draws: int | None = None) -> pd.DataFrame:

@@ -55,7 +55,7 @@ def compare(
             name,
             __version__,
             digest,
-            fit._study.conditioning(),
+            fit._study.observation.conditioning(),
             options,
             method,
             directory and codec.encode(model),

@@ -9,7 +9,8 @@ from jfbayes.hazards.requirements import require_suited
 from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import Uses
-from jfbayes.interface.study import OPEN, Study, StudyDesign
+from jfbayes.interface.design import EMPTY, StudyDesign
+from jfbayes.interface.study import Study
 
 
 class FrailtyModel(FrailtySpec, Model):
@@ -40,11 +41,11 @@ class FrailtyModel(FrailtySpec, Model):
         >>> jf.FrailtyModel(recurrent="treatment + number", terminal=jf.Hazard("treatment", jf.Weibull()))
     """
 
-    def _bind(self, data: EventData, choices: StudyDesign = OPEN) -> Study:
+    def _bind(self, data: EventData, design: StudyDesign = EMPTY) -> Study:
         if not self.imputes:
-            return FrailtyStudy(self, data, choices)
+            return FrailtyStudy(self, data, design)
         require_suited(self, data)
-        return imputed.bind(FrailtyStudy, self, data, choices, Uses(data.frame, self, [], {}))
+        return imputed.bind(FrailtyStudy, self, data, design, Uses(data.frame, self, [], {}))
 
     def simulate(
         self,

@@ -13,7 +13,8 @@ from jfbayes.families.linked.study import JointStudy
 from jfbayes.hazards.simulation.new_cohort import CohortPlan
 from jfbayes.incomplete import imputed
 from jfbayes.incomplete.uses import CENTRES, Uses
-from jfbayes.interface.study import OPEN, Study, StudyDesign
+from jfbayes.interface.design import EMPTY, StudyDesign
+from jfbayes.interface.study import Study
 
 
 class JointModel(JointSpec, Model):
@@ -42,16 +43,16 @@ class JointModel(JointSpec, Model):
         >>> jf.JointModel({"bili": jf.Marker("log(bili) ~ year", random="1 + year")}, terminal="age + value(bili)")
     """
 
-    def _bind(self, data: Data, choices: StudyDesign = OPEN) -> Study:
+    def _bind(self, data: Data, design: StudyDesign = EMPTY) -> Study:
         if not self.imputes:
-            return JointStudy(self, data, choices)
+            return JointStudy(self, data, design)
         measurements.require_suited(self, data)
         gather, time = partial(measurements.completed, self), measurements.visits_of(data).arguments["time"]
         formulas = [text for marker in self.marker_specs.values() for text in marker.all_formulas.values()]
         changes = measurements.changes_of(self, measurements.events_of(data := gather(data)))
         barred = dict.fromkeys(() if changes is None else changes.frame.columns, "it changes between visits")
         uses = Uses(data.frame, self, formulas, barred | dict.fromkeys(self.marker_centres, CENTRES), time)
-        return imputed.bind(JointStudy, self, data, choices, uses, gather)
+        return imputed.bind(JointStudy, self, data, design, uses, gather)
 
     def sample(self, data: Any, *, frailties: Literal["marginal", "latent"] | None = None, **options: Any) -> Posterior:
         """Sample the posterior with NUTS.

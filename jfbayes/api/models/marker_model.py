@@ -6,7 +6,7 @@ from jfbayes.data.markers import MarkerData
 from jfbayes.families.marker import new_cohort
 from jfbayes.families.marker.spec import MarkerSpec
 from jfbayes.families.marker.study import MarkerStudy
-from jfbayes.interface.study import OPEN, StudyDesign
+from jfbayes.interface.design import EMPTY, StudyDesign
 
 
 class MarkerModel(MarkerSpec, Model):
@@ -26,8 +26,8 @@ class MarkerModel(MarkerSpec, Model):
         >>> jf.MarkerModel("log(bili) ~ year", random="1 + year", survival="sex")
     """
 
-    def _bind(self, data: MarkerData, choices: StudyDesign = OPEN) -> MarkerStudy:
-        return MarkerStudy(self, data, choices)
+    def _bind(self, data: MarkerData, design: StudyDesign = EMPTY) -> MarkerStudy:
+        return MarkerStudy(self, data, design)
 
     def simulate(
         self,

@@ -32,8 +32,9 @@ from jfbayes.inference.sampling import sampler as sampling
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.inference.target import Purpose
+from jfbayes.interface.design import EMPTY, StudyDesign
 from jfbayes.interface.spec import Spec
-from jfbayes.interface.study import OPEN, Study, StudyDesign
+from jfbayes.interface.study import Study
 from jfbayes.randomness import generator
 
 
@@ -41,11 +42,11 @@ class Model(Spec):
     """What can be done with any model. A model is immutable, holds no data, and prints its priors."""
 
     @abstractmethod
-    def _bind(self, data: Any, choices: StudyDesign = OPEN) -> Study: ...
+    def _bind(self, data: Any, design: StudyDesign = EMPTY) -> Study: ...
 
-    def _studied(self, data: Any, choices: StudyDesign = OPEN) -> Study:
+    def _studied(self, data: Any, design: StudyDesign = EMPTY) -> Study:
         """Of one data set, or of a list of completed ones."""
-        return pooled.bind(self, data, choices) if isinstance(data, list | tuple) else self._bind(data, choices)
+        return pooled.bind(self, data, design) if isinstance(data, list | tuple) else self._bind(data, design)
 
     def _screened(
         self, data: Any, purpose: Purpose | None = None, require_room: Callable[[Study], None] | None = None

@@ -45,7 +45,7 @@ def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any
     study = draws.study
     if "unit" in study.data.roles:
         warn("The pilot's subjects have units, but each planned subject has only one.")
-    if study.has_intervals and (study.data.last_alive is not None or "visits" not in options):
+    if study.observation.has_intervals and (study.data.last_alive is not None or "visits" not in options):
         warn("The pilot has times between visits, but planned deaths are exact, and so are onsets without visits=.")
     # A mean of equal numbers may differ from them in its last digit, which a fixed value must not.
     means = {name: np.where(np.ptp(a, axis=0) > 0, a.mean(axis=0), a[0]) for name, a in draws.stack.items()}
@@ -58,7 +58,7 @@ def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any
         parameter, element = study.rows[label]
         values[parameter.name].flat[element] = value
     parameters = {name: value.tolist() for name, value in values.items()}
-    return Truth(study.pinned(), parameters, {"time_unit": study.data.time_unit} | options, study.data.exit.max())
+    return Truth(study.terms.pinned(), parameters, {"time_unit": study.data.time_unit} | options, study.data.exit.max())
 
 
 def truth_of(model: Any, given: Any, changes: Mapping[str, float] | None, options: dict[str, Any]) -> Truth:
@@ -84,7 +84,12 @@ def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFr
     study = given._draws.filled().study
     frame = study.data.frame.iloc[study.data.first_rows]
     named = [value for key, value in options.items() if key in ("entry", "start", "weights") and isinstance(value, str)]
-    needed = [*study.columns(net=False, markers=True), *study.dropout_columns(), *study.optional_columns(), *named]
+    needed = [
+        *study.terms.columns(net=False, markers=True),
+        *study.terms.dropout_columns(),
+        *study.terms.optional_columns(),
+        *named,
+    ]
     return frame[list(dict.fromkeys(find_column(frame, name, "the planned subjects") for name in needed))]
 
 

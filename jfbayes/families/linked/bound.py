@@ -28,7 +28,6 @@ from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.inference import layout
 from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
-from jfbayes.interface.study import StudyDesign
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.quadrature import STANDARD
@@ -72,7 +71,9 @@ class BoundJoint(PredictingStudy):
         paths = measurements.paths_of(self.spec, table)
         for name, marker in self.spec.marker_specs.items():
             first = len(self.effect_labels())
-            self.trajectories[name] = BoundMarker(name, marker, table, paths, self.origin, first, self.defaults)
+            self.trajectories[name] = BoundMarker(
+                name, marker, table, paths, self.origin, first, self.defaults, self.design
+            )
         if len(effects := self.effect_labels()) > limits.RANDOM_EFFECTS:
             raise ModelError(
                 f"The markers have {len(effects)} random effects, over the limit of {limits.RANDOM_EFFECTS}. "
@@ -86,14 +87,12 @@ class BoundJoint(PredictingStudy):
         parameters = [parameter for marker in self.trajectories.values() for parameter in marker.parameters()]
         return [*parameters, correlations.parameter(effects)] if len(effects) > 1 else parameters
 
-    def _bind_hazard(
-        self, name: str, frame: pd.DataFrame, choices: StudyDesign, twin: BoundHazard | None
-    ) -> LinkedHazard:
-        return LinkedHazard(name, self.records, frame, choices, twin, self.trajectories)
+    def _bind_hazard(self, name: str, frame: pd.DataFrame, twin: BoundHazard | None) -> LinkedHazard:
+        return LinkedHazard(name, self.records, frame, self.design, twin, self.trajectories)
 
-    def _bind_hazards(self, choices: StudyDesign) -> list[Parameter]:
+    def _bind_hazards(self) -> list[Parameter]:
         self._add_markers(self.records, {name: marker.taken for name, marker in self.trajectories.items()})
-        return super()._bind_hazards(choices)
+        return super()._bind_hazards()
 
     def _add_markers(self, records: Records, taken: Mapping[str, Taken] | None) -> LinkedRecords:
         """The measurements are read from the visits, unless they are given."""
@@ -129,8 +128,8 @@ class BoundJoint(PredictingStudy):
         assert isinstance(records, LinkedRecords)
         data, size, refinement = records.data, len(shared["real"]), refinement * self.spec.refine
         for marker in self.trajectories.values():  # A subject with no visit needs covariates too.
-            for design in marker.designs:
-                design.matrix(marker.frame(records.paths, np.arange(data.n_subjects), data.exit), data.ids)
+            for formula in marker.designs:
+                formula.matrix(marker.frame(records.paths, np.arange(data.n_subjects), data.exit), data.ids)
         processes = (
             assembly.process_rates(self.hazards[n], records, r, size, refinement) for n, r in risk_sets.items()
         )

@@ -17,7 +17,7 @@ from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas.design import FormulaDesign
 from jfbayes.hazards.bound_hazard import BoundHazard, ConditionalRate, CumulativeRates
 from jfbayes.hazards.records import Records
-from jfbayes.interface.study import StudyDesign
+from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood.arrays import Array, Values
 from jfbayes.likelihood.process import Covariates
 from jfbayes.likelihood.varying import position
@@ -46,11 +46,11 @@ class LinkedHazard(BoundHazard):
         name: str,
         records: Records,
         frame: pd.DataFrame,
-        choices: StudyDesign,
+        design: StudyDesign,
         twin: BoundHazard | None,
         markers: Mapping[str, BoundMarker],
     ) -> None:
-        super().__init__(name, records, frame, choices, twin)
+        super().__init__(name, records, frame, design, twin)
         links, end = self.spec.parsed.links, float(records.data.exit.max())
         self.links = {column: (link, markers[link.marker]) for column, link in links.items()}
         self.delays = sorted({delay for link in links.values() for delay in link.delays})

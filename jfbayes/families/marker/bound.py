@@ -16,8 +16,9 @@ from jfbayes.families.marker.likelihood import MarkerLikelihood, correlation_pai
 from jfbayes.families.marker.spec import MarkerSpec
 from jfbayes.formulas import design as formulas
 from jfbayes.interface.binding import by_subject, without_missing
+from jfbayes.interface.design import EMPTY, StudyDesign
 from jfbayes.interface.mixed_models import reach_of, regression
-from jfbayes.interface.study import OPEN, Study, StudyDesign, with_priors
+from jfbayes.interface.study import FamilyStudy
 from jfbayes.likelihood.arrays import pad, padded_size
 from jfbayes.likelihood.correlation import correlation_row
 from jfbayes.likelihood.parameters import SD, Measure, Parameter, part, scalar
@@ -25,20 +26,21 @@ from jfbayes.likelihood.parameters import SD, Measure, Parameter, part, scalar
 _SHIFT = Measure("effect on transformed survival time", ratio=False)
 
 
-class BoundMarkerModel(Study):
+class BoundMarkerModel(FamilyStudy):
     spec: MarkerSpec
     data: MarkerData
     latent_name = "random_effects"
     causes = (TERMINAL,)
     leading = ("marker", "survival", "sigma_marker", "sigma_survival", "sigma_random", "rho")
 
-    def __init__(self, spec: MarkerSpec, data: MarkerData, choices: StudyDesign = OPEN) -> None:
+    def __init__(self, spec: MarkerSpec, data: MarkerData, design: StudyDesign = EMPTY) -> None:
         self.spec, self.defaults, self.markers, texts = (
             spec,
-            choices.defaults or spec.defaults,
+            design.defaults or spec.defaults,
             (spec.response,),
             spec.formulas,
         )
+        self.design = design.opened(self.defaults, self.origin)
         self.require_usable(data)
         if spec.missing == "drop":
             measured = ~np.isnan(formulas.response(spec.response, data.frame))
@@ -52,7 +54,7 @@ class BoundMarkerModel(Study):
         self.x: dict[str, np.ndarray] = {}
         for role, text in texts.items():
             frame, ids = self._rows(role, data, self.measured)
-            self.designs[role], self.x[role] = formulas.learn(text, frame, role=role, intercept=True, ids=ids)
+            self.designs[role], self.x[role] = self.design.formula(text, frame, role=role, intercept=True, ids=ids)
             if not self.designs[role].names:
                 raise ModelError(f'The {role} formula has no terms. Use "1" for an intercept alone.')
         if len(self.latent_labels()) > limits.RANDOM_EFFECTS:
@@ -63,7 +65,7 @@ class BoundMarkerModel(Study):
             data, self.x["survival"], self.designs["survival"].names, "the survival formula"
         )
         self.pilot = np.linalg.lstsq(self.x["marker"], self.y)[0]
-        self.parameters = with_priors(self._parameters(), choices.priors)
+        self.parameters = self.design.with_priors(self._parameters())
 
     def over(self, data: MarkerData, y: np.ndarray, measured: np.ndarray, x: dict[str, np.ndarray]) -> Self:
         """The same model over a replicate, whose rows `measured` have these responses and designs."""
@@ -73,6 +75,9 @@ class BoundMarkerModel(Study):
         x = {role: own.matrix(*self._rows(role, data, self.measured)) for role, own in self.designs.items()}
         x["survival"] = by_subject(data, x["survival"], self.designs["survival"].names, "the survival formula")
         return self.over(data, self.y, self.measured, x)
+
+    def pinned(self) -> MarkerSpec:
+        return self.spec
 
     def require_usable(self, data: Any) -> None:
         if not isinstance(data, MarkerData):

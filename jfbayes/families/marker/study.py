@@ -36,7 +36,7 @@ class MarkerStudy(BoundMarkerModel):
             f"The marker is missing in {counted(absent, 'row')}, and {counted(unmeasured, 'subject')} had no "
             "measurement. Everyone still counts for survival."
         )
-        return super().notes() + [note] * bool(absent)
+        return [*self.data.notes, note] if absent else list(self.data.notes)
 
     def cautions(self, values: Any, draws: Any) -> list[str]:
         data = self.data

@@ -90,7 +90,7 @@ def _by_rejection(
     study, data, window = of_entrants.study, of_entrants.study.event_table, of_entrants.window
     everyone = dataclasses.replace(study.data, entry=data.start[data.first_rows])
     unruled = dataclasses.replace(study.spec, ascertainment=None)
-    simulator = Simulator(type(study)(unruled, everyone, study.choices(), events=False), data.entry)
+    simulator = Simulator(type(study)(unruled, everyone, study.design, events=False), data.entry)
     done, exit, cause = np.zeros(data.n_subjects, bool), np.array(data.exit), np.full(data.n_subjects, -1)
     events, effects, capped = dict.fromkeys(study.event_types, NO_SPANS), np.zeros(1), False
     chance = selected(lambda: simulator.selection_probability(values), unselected, data.n_subjects, rng)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.process import Shift
@@ -21,6 +22,7 @@ class Setting(NamedTuple):
     row_weights: np.ndarray
     information: np.ndarray  # Roughly what each subject says about a shift of their log rate.
     defaults: Defaults
+    design: StudyDesign
 
 
 class Term(ABC):

@@ -7,7 +7,7 @@ from jfbayes import limits
 from jfbayes.data.records import ids_by_row
 from jfbayes.errors import DataError, listing, warn
 from jfbayes.formulas.factors import missing_in
-from jfbayes.formulas.groups import UNKNOWN, Grouping
+from jfbayes.formulas.groups import UNKNOWN
 from jfbayes.hazards.terms.base import Setting, Term
 from jfbayes.interface.binding import by_subject
 from jfbayes.interface.study import Centres
@@ -41,7 +41,9 @@ class Centre(Term):
         self._setting, data, role = setting, setting.data, f"the {setting.process} {owner}'s centres"
         self._unit, self._sd = unit, f"{setting.process}_{sd}"
         self.name = find_column(setting.frame, argument.strip("`"), role)
-        self._grouping = Grouping.learn([f"`{self.name}`"], setting.frame, role, ids_by_row(data), limits.CENTRES)
+        self._grouping = setting.design.grouping(
+            [f"`{self.name}`"], setting.frame, role, ids_by_row(data), limits.CENTRES
+        )
         self.shift = _Effect(setting.process, self._sd)
         self.optional, self.typical = (self.name,), len(self._grouping.levels)
         if self.typical < 3:

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.records import ids_by_row
-from jfbayes.formulas import design
 from jfbayes.hazards.terms.base import Setting, Term
 from jfbayes.likelihood.arrays import Array, Values, pytree
 from jfbayes.tables.columns import Ids
@@ -21,7 +20,9 @@ class Offset(Term):
 
     def __init__(self, argument: str, setting: Setting) -> None:
         role, ids = f"{setting.process} offset", ids_by_row(setting.data)
-        self._design, matrix = design.learn(f"I({argument})", setting.frame, role=role, intercept=False, ids=ids)
+        self._design, matrix = setting.design.formula(
+            f"I({argument})", setting.frame, role=role, intercept=False, ids=ids
+        )
         self.shift, self.columns = _Itself(), self._design.columns
         self.typical = self.level = float(np.average(matrix[:, 0], weights=setting.row_weights))
 

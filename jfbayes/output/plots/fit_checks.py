@@ -135,7 +135,7 @@ def residuals(fit: Any, against: str | None = None, ax: Any = None) -> np.ndarra
     table, data = fit.residuals(), fit.data
     if against is not None:
         name, x = against, predictive.first_values(data, against)
-    elif columns := [find_column(data.frame, c, role) for c, role in fit._study.columns(markers=True).items()]:
+    elif columns := [find_column(data.frame, c, role) for c, role in fit._study.terms.columns(markers=True).items()]:
         name = max(columns, key=lambda column: data.frame[column].nunique())
         x = predictive.first_values(data, name)
     else:

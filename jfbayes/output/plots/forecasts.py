@@ -66,7 +66,7 @@ def forecast(
         style.label(
             upper,
             "",
-            study.marker_label(marker),
+            study.terms.marker_label(marker),
             f"Subject {one.ids[0]} at {landmark:.3g}: {counted(int(seen.sum()), 'visit')}",
         )
         _outcome(lower, fit.forecast(one, horizon=ahead, **options), wording.time_label(study.data))

@@ -82,7 +82,7 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         own, colour = own.sort_values("estimate"), style.COLOURS[series % len(style.COLOURS)]
         panel.hlines(range(count), own["lower"], own["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count))
         panel.plot(own["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
-        ratio = fit._study.centres()[name].ratio
+        ratio = fit._study.terms.centres()[name].ratio
         panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(

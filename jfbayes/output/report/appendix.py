@@ -64,7 +64,7 @@ def _computation(source: Source) -> list[Block]:
 
 def _baselines(source: Source) -> list[Block]:
     table, pictures = source.fit.baselines(), []
-    kinds = {own.process: own for own in source.study.baselines()}
+    kinds = {own.process: own for own in source.study.terms.baselines()}
     for name, own in table.groupby("process", sort=False):
         title, unit = capital(source.title(name)), (source.labels.unit or "unit of time").removesuffix("s")
         up = "Cumulative" if kinds[name].cumulative else f"Per {unit}"
@@ -97,8 +97,8 @@ def section(source: Source, checks: list[Block]) -> list[Block]:
         priors = [Row([capital(source.parameter(key)), text]) for key, text in study.prior_outline().items()]
         blocks += [Heading("Priors", 2), Table(["Parameter", "Prior"], priors, numbers=False)]
         blocks.append(note("The prior of a ratio is for its log. A normal's second argument is its sd."))
-    rest = attempt(partial(_baselines, source), source) if study.baselines() else []
+    rest = attempt(partial(_baselines, source), source) if study.terms.baselines() else []
     if rest := rest + _estimates(source, True):
         blocks += [Heading("Baselines and further parameters", 2), *rest]
-    outline = fit.model.outline() | study.placements()
+    outline = fit.model.outline() | study.terms.placements()
     return [*blocks, Heading("The model as it was written", 2), _pairs(["Part", "Specification"], outline)]

@@ -185,7 +185,7 @@ class _Arms:
 
     def marker(self, name: str) -> Picture:
         source, title = self.source, capital(self.source.labels.process(name))
-        ax = self._axes(title, f"Mean {source.labels.expression(source.study.marker_label(name))}")
+        ax = self._axes(title, f"Mean {source.labels.expression(source.study.terms.marker_label(name))}")
         for among in ("population", "survivors"):
             bands = self._curve(Trajectory(among, name)).planned(source.fit._draws, _DRAWS).summarise(0.95)
             if among == "population":

@@ -37,7 +37,7 @@ def _effects(source: Source, own: Regression) -> Iterator[Effect]:
                     summary.loc[label, ["estimate", "lower", "upper"]].to_numpy(float)
                 )
             cells = list(interval(*numbers))
-        elif (own.parameter, name) in source.study.varying():
+        elif (own.parameter, name) in source.study.terms.varying():
             cells = [_VARIES, "see the figure"]
         else:
             (parameter,) = (p for p in source.study.parameters if p.name == own.parameter)
@@ -143,7 +143,7 @@ def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> li
     pictures = []
     for own, effect in ((own, e) for own, effects in found for e in effects if e.cells[0] == _VARIES):
         table = source.fit.effect(effect.name, hazard=own.parameter)
-        gap = source.study.effect(own.parameter, effect.name, table["time"].to_numpy())[2]
+        gap = source.study.terms.effect(own.parameter, effect.name, table["time"].to_numpy())[2]
         title = f"{capital(own.title)}: {source.term(effect.factors)}"
         ax = figures.panel(title, source.labels.time_axis(gap), capital(own.measure))
         style.band(ax, *(table[column] for column in ("time", "estimate", "lower", "upper")))
@@ -158,7 +158,7 @@ def _centres(source: Source) -> list[Block]:
     column = source.labels.column(table.attrs["column"])
     for name, own in table.groupby("hazard", sort=False):
         own, title, count = own.sort_values("estimate"), capital(source.title(name)), len(own)
-        ratio = source.study.centres()[name].ratio
+        ratio = source.study.terms.centres()[name].ratio
         up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
         ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
         ax.vlines(range(count), own["lower"], own["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / count))
@@ -188,5 +188,5 @@ def section(source: Source) -> list[Block]:
             "to events. Whole groups may differ by less."
         )
     blocks += _forest(source, found) + attempt(partial(_varying, source, found), source)
-    blocks += attempt(partial(_centres, source), source) if study.centres() else []
+    blocks += attempt(partial(_centres, source), source) if study.terms.centres() else []
     return [Heading("Effects"), Paragraph(opening if found else "The model has no covariates."), *blocks]

@@ -29,7 +29,12 @@ def finding(source: Source) -> str:
 def section(source: Source, arm: str | None) -> list[Block]:
     """The table has the columns that the model uses."""
     data, study = source.data, source.study
-    used = [*study.columns(markers=True), *study.dropout_columns(), *study.optional_columns(), *study.imputed]
+    used = [
+        *study.terms.columns(markers=True),
+        *study.terms.dropout_columns(),
+        *study.terms.optional_columns(),
+        *study.imputed,
+    ]
     regressions = source.methods.regressions
     used += [column for own in regressions for column in own.design.columns]
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}

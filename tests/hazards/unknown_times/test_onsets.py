@@ -109,7 +109,7 @@ def test_frailties_and_residuals_average_over_the_unknown_time(rng):
 def test_knots_are_placed_by_midpoints(rng):
     people = world.cohort(rng, 200)
     study = model(recurrent=jf.Hazard("x", jf.Piecewise(intervals=2), once=True))._bind(read(people))
-    assert study.knots()["recurrent"] == pytest.approx([((people["l"] + people["r"]) / 2).median()])
+    assert study.design.knots["recurrent"] == pytest.approx([((people["l"] + people["r"]) / 2).median()])
 
 
 def test_simulated_visits_miss_the_onsets_that_death_overtakes(rng):

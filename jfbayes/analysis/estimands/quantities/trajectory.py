@@ -31,4 +31,4 @@ class Trajectory(AmongTheLiving):
         return predictor.trajectory(times, marker_named(scope.study, self.marker), self.among == "survivors")
 
     def label(self, scope: Scope) -> str:
-        return f"Mean {scope.study.marker_label(marker_named(scope.study, self.marker))} ({self.among})"
+        return f"Mean {scope.study.terms.marker_label(marker_named(scope.study, self.marker))} ({self.among})"

@@ -19,6 +19,7 @@ from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.links import Link
 from jfbayes.hazards.terms import Centre, Setting
+from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.mixed_models import reach_of, regression
 from jfbayes.interface.replicator import Measurements
 from jfbayes.likelihood.arrays import Values
@@ -54,9 +55,10 @@ class BoundMarker:
         origin: float,
         first: int,
         defaults: Defaults,
+        study_design: StudyDesign,
     ) -> None:
         """`first` is the place of its first random effect among all markers'."""
-        self.name, self.spec, self.first, self.reader = name, spec, first, Reader(name, spec, data)
+        self.name, self.spec, self.first, self.reader = name, spec, first, Reader(name, spec, data, study_design)
         self.time, self.taken, self._width = (
             visits_of(data).arguments["time"],
             self.reader.read(data),
@@ -67,7 +69,9 @@ class BoundMarker:
         self.covariates = [c for c in paths.frame.columns if fold(c) in names and fold(c) != fold(self.time)]
         frame, designs, matrices = self.frame(paths, owner, self.seen.time), [], []
         for role, text in zip((name, f"{name} random"), spec.formulas.values(), strict=True):
-            design, matrix = formulas.learn(text, frame, role=role, intercept=True, ids=lambda r: data.ids[owner[r]])
+            design, matrix = study_design.formula(
+                text, frame, role=role, intercept=True, ids=lambda r: data.ids[owner[r]]
+            )
             if not design.names:
                 raise ModelError(f'The {role} formula has no terms. Use "1" for an intercept alone.')
             designs.append(design)
@@ -81,7 +85,11 @@ class BoundMarker:
         self.pilot = self._pilot(
             self.products(self.taken._replace(below=np.zeros(len(y), bool)), self.bases, data.n_subjects)
         )
-        self.centre = None if spec.parsed.centre is None else self._centre(spec.parsed.centre, data, weight, defaults)
+        self.centre = (
+            None
+            if spec.parsed.centre is None
+            else self._centre(spec.parsed.centre, data, weight, defaults, study_design)
+        )
         span = float(data.exit.max()) - origin
         self.path = TrajectoryDesign(self.designs, self.covariates, self.time, origin, span, self.centre)
         if self.centre is not None:
@@ -94,10 +102,12 @@ class BoundMarker:
     def response(self, values: Values) -> Response:
         return self.family(values, self.name, self.reader.response.grades)
 
-    def _centre(self, column: str, data: EventData, weight: np.ndarray, defaults: Defaults) -> Centre:
+    def _centre(
+        self, column: str, data: EventData, weight: np.ndarray, defaults: Defaults, design: StudyDesign
+    ) -> Centre:
         precision = np.bincount(self.seen.subject, weight, data.n_subjects) / self.pilot.sigma**2
         information = precision / (1 + precision * np.mean((self.bases.random * self.pilot.sd) ** 2) * len(self.reach))
-        setting = Setting(self.name, data, data.frame, np.ones(len(data.frame)), information, defaults)
+        setting = Setting(self.name, data, data.frame, np.ones(len(data.frame)), information, defaults, design)
         centre = _MarkerCentre(column, setting, self.spread)
         if centre.typical == data.n_subjects:
             raise DataError(

@@ -18,6 +18,7 @@ from jfbayes.families.linked.marker import Marker
 from jfbayes.families.linked.measurements import visits_of
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.factors import missing_in
+from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.replicator import Measurements
 from jfbayes.tables.cells import code_key, distinct, label, spread
 from jfbayes.tables.columns import find_column, fold
@@ -54,16 +55,17 @@ class Taken(NamedTuple):
 class Reader:
     """What it learns from the fitted `data`, it keeps for new subjects."""
 
-    def __init__(self, name: str, spec: Marker, data: EventData) -> None:
-        self.name, self.spec, self._data = name, spec, data
+    def __init__(self, name: str, spec: Marker, data: EventData, design: StudyDesign) -> None:
+        self.name, self.spec, self._data, self._design = name, spec, data, design
         frame, self.words = visits_of(data).frame, spec.grade_names
         columns = [frame[find_column(frame, own, "the response")] for own in formulas.response_columns(spec.response)]
         if spec.family == "ordinal" and spec.grades is None and spec.response_column is not None:
-            self.words = _ordered_words(columns[0])
+            self.words = tuple(design.learn(f"{name} words", lambda: _ordered_words(columns[0])))
         y = self._values(data)
         if np.isnan(y).all():
             raise DataError(f"The marker {spec.response!r} is missing in every row. Check the column.")
-        self.response = RESPONSES[spec.family]({}, name, self._grades(y[~np.isnan(y)]))
+        grades = design.learn(f"{name} grades", lambda: self._grades(y[~np.isnan(y)]))
+        self.response = RESPONSES[spec.family]({}, name, tuple(grades))
         if spec.below is not None and len(columns) == 1:
             given = pd.to_numeric(columns[0], errors="coerce").to_numpy(float, na_value=np.nan)
             if (np.diff(y[np.argsort(given)]) < 0).any():
@@ -146,7 +148,7 @@ class Reader:
         data, text = self._data, str(self.spec.parsed.offset)
         kept, role = ~np.isnan(self._values(data)), f"{self.name} offset"
         ids = data.ids[visits_of(data).subject[kept]]
-        return formulas.learn(text, self._at_visits(data, kept), role=role, intercept=False, ids=ids)[0]
+        return self._design.formula(text, self._at_visits(data, kept), role=role, intercept=False, ids=ids)[0]
 
 
 def _ordered_words(column: pd.Series) -> tuple[str, ...]:

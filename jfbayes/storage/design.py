@@ -1,11 +1,12 @@
-"""The schema of what a spec left open: the origin, the knots and the default priors, as the fit resolved them."""
+"""The saved form of a `StudyDesign`, which `storage.fits` puts in the manifest."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jfbayes.errors import DataError
-from jfbayes.interface.study import DefaultPrior, StudyDesign
+from jfbayes.interface.design import DefaultPrior, StudyDesign
 from jfbayes.likelihood.defaults import Defaults
 
 # Only these can be named in a file, so a file cannot reach any other code.
@@ -35,33 +36,31 @@ _DEFAULTS = {
 }
 
 
-def pack(choices: StudyDesign) -> dict[str, Any]:
-    def part(family: str, arguments: tuple[np.ndarray, ...], offset: np.ndarray) -> dict[str, Any]:
-        return {"family": family, "arguments": [argument.tolist() for argument in arguments], "offset": offset.tolist()}
+def pack(design: StudyDesign) -> dict[str, Any]:
+    def part(fields: dict[str, Any]) -> dict[str, Any]:
+        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, str) else np.asarray(leaf).tolist(), fields)
 
     return {
-        "defaults": {key: getattr(choices.defaults, field) for key, field in _DEFAULTS.items()},
-        "origin": choices.origin,
-        "knots": dict(choices.knots),
-        "imputation": dict(choices.imputation),
-        "priors": {
-            name: {"words": p.words, "parts": [part(*each) for each in p.parts]} for name, p in choices.priors.items()
-        },
+        "defaults": {key: getattr(design.defaults, field) for key, field in _DEFAULTS.items()},
+        "origin": design.origin,
+        "knots": design.knots,
+        "imputation": design.imputation,
+        "learned": design.learned,
+        "priors": {name: {"words": p.words, "parts": list(map(part, p.parts))} for name, p in design.priors.items()},
     }
 
 
 def unpack(saved: dict[str, Any]) -> StudyDesign:
-    def part(form: dict[str, Any]) -> tuple[str, tuple[np.ndarray, ...], np.ndarray]:
+    def part(form: dict[str, Any]) -> dict[str, Any]:
         if form["family"] not in _FAMILIES:
             raise DataError(f"The saved fit has a default prior of the unknown kind {form['family']!r}. Refit it.")
-        return (
-            form["family"],
-            tuple(np.array(each, float) for each in form["arguments"]),
-            np.array(form["offset"], float),
-        )
+        fields = {"family": form["family"], "arguments": tuple(np.array(each, float) for each in form["arguments"])}
+        if "links" in form:
+            fields["links"] = {name: np.array(weights, float) for name, weights in form["links"].items()}
+        return fields | {name: np.array(form[name], float) for name in ("offset", "scale") if name in form}
 
     defaults = Defaults(**{_DEFAULTS[key]: value for key, value in saved["defaults"].items()})
     priors = {
         name: DefaultPrior(tuple(p["words"]), tuple(map(part, p["parts"]))) for name, p in saved["priors"].items()
     }
-    return StudyDesign(defaults, saved["origin"], saved["knots"], priors, saved.get("imputation", {}))
+    return StudyDesign(defaults, saved["origin"], saved["knots"], priors, saved.get("imputation", {}), saved["learned"])
