@@ -61,9 +61,8 @@ class Objective:
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Where the model cannot be evaluated, the potential is infinite."""
-        value, gradient, _ = self.evaluate(z)
-        value, gradient = float(np.asarray(value)), np.asarray(gradient)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
+        value, gradient = map(np.asarray, self.evaluate(z)[:2])
+        return (float(value), gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         """The potential, its gradient, and each subject's term."""

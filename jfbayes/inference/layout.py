@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.inference import priors as user_priors
 from jfbayes.likelihood import parameters as kinds
-from jfbayes.likelihood.arrays import Array, Values, is_jax, pytree, static
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
 from jfbayes.likelihood.correlation import CorrelationRow
 from jfbayes.likelihood.parameters import Parameter, Part
 
@@ -47,7 +47,7 @@ class Layout:
             values[part.name] = value if part.index is None else _put(values[part.name], part.index, value)
         return {name: value[..., 0] if name in self.scalars else value for name, value in values.items()}
 
-    def forward(self, z: Array, gentle: bool = False) -> tuple[dict[str, Array], Array]:
+    def forward(self, z: Array, gentle: bool = False) -> tuple[dict[str, Array], Array | float]:
         """Values and the log Jacobian, for one vector of coordinates or for a stack of them."""
         jacobians, used = [], 0
 
@@ -69,19 +69,20 @@ class Layout:
             totals[part.name] = totals.get(part.name, 0.0) + part.log_prior(value, vectors)
         return totals
 
-    def log_random(self, values: Values) -> Array:
+    def log_random(self, values: Values) -> Array | float:
         """The log density of the group effects' coordinates, which belongs to the likelihood."""
         parts, vectors = [part for part in self.parts if part.name in self.random], _vectors(values)
-        return sum(p.log_prior(vectors[p.name], vectors) + jnp.log(p.spread(vectors)).sum() for p in parts)
+        xp = namespace(vectors)
+        return sum(p.log_prior(vectors[p.name], vectors) + xp.log(p.spread(vectors)).sum() for p in parts)
 
 
 def _vectors(values: Values) -> dict[str, Array]:
-    return {name: jnp.atleast_1d(value) for name, value in values.items()}
+    return jax.tree.map(jnp.atleast_1d, dict(values))
 
 
 def _put(vector: Array, index: tuple[int, ...], value: Array) -> Array:
-    if is_jax(vector, value):
-        return jnp.asarray(vector).at[..., np.array(index)].set(value)
+    if (xp := namespace(vector, value)) is not np:
+        return xp.asarray(vector).at[..., np.array(index)].set(value)
     vector = np.array(vector)
     vector[..., list(index)] = value
     return vector

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from jfbayes.forks import claim_compiler
 from jfbayes.inference.layout import Layout
-from jfbayes.likelihood.arrays import Array, Values, pytree, static
+from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
 from jfbayes.likelihood.parameters import REAL, Part
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
@@ -42,7 +42,7 @@ class Target:
     def latent_size(self) -> int:
         return self.likelihood.latent_dimensions * len(self.likelihood.real) if self.purpose == "latent" else 0
 
-    def forward(self, z: Array) -> tuple[dict[str, Array], Array]:
+    def forward(self, z: Array) -> tuple[dict[str, Array], Array | float]:
         return self.layout.forward(z[..., : self.layout.size], gentle=self.purpose in ("marginal", "latent"))
 
     def noise(self, z: Array) -> Array:
@@ -54,7 +54,7 @@ class Target:
         if self.purpose == "latent":
             noise = self.noise(z)
             pointwise = self.likelihood.latent(values, noise)[0]
-            log_jacobian -= jnp.sum(jnp.where(self.likelihood.real, 0.0, noise**2)) / 2  # Padding must be proper too.
+            log_jacobian -= namespace(z).where(self.likelihood.real, 0.0, noise**2).sum() / 2  # Padding is proper too.
         else:
             pointwise = self.likelihood.pointwise(values)
         total = pointwise.sum() if self.weights is None else pointwise @ self.weights
@@ -72,7 +72,8 @@ def sample_parameters(layout: Layout) -> dict[str, Array]:
         if part.support == REAL:  # Any NumPyro algorithm starts well, and mixes, on the standardized scale.
             return part.forward(numpyro.sample(f"{name}_standardized", prior), values, gentle=False)[0]
         direct.add(name)
-        return jnp.atleast_1d(numpyro.sample(name, _scalar(part, values) if part.name in layout.scalars else prior))
+        value = numpyro.sample(name, _scalar(part, values) if part.name in layout.scalars else prior)
+        return namespace(value).atleast_1d(value)
 
     values = layout.walk(visit)
     for name in dict.fromkeys(part.name for part in layout.parts if part.name not in direct):
@@ -98,7 +99,7 @@ def numpyro_model(layout: Layout, likelihood: Likelihood, latent_name: str | Non
             return values
         standard = dist.Normal(0.0, 1.0).expand((likelihood.latent_dimensions, count))
         noise = numpyro.sample(f"{latent_name}_standardized", standard.to_event(2))
-        log_density, latent = likelihood.latent(traced, jnp.pad(noise, ((0, 0), (0, len(real) - count))))
+        log_density, latent = likelihood.latent(traced, namespace(traced).pad(noise, ((0, 0), (0, len(real) - count))))
         numpyro.deterministic(latent_name, latent[:, :count].T.squeeze(-1) if len(latent) == 1 else latent[:, :count].T)
         # The joint density already holds the noise's own, so the site's stand-in is taken out again.
         numpyro.factor("log_likelihood", log_density[:count] - standard.log_prob(noise).sum(axis=0))

@@ -15,8 +15,11 @@ import numpy as np
 import scipy.special
 
 IMPOSSIBLE = -1e30  # log 0, kept finite so that derivatives are.
+ZERO = np.broadcast_to(0.0, ())  # The start of a sum of arrays that may be empty. It is read-only.
 
-Array: TypeAlias = Any
+# JAX's arrays are used through the same interface, so the type checker takes them for NumPy's. Code that only ever
+# runs under JAX says `jax.Array`.
+Array: TypeAlias = np.ndarray
 Values: TypeAlias = Mapping[str, Array]
 Quantity: TypeAlias = Callable[[Values], np.ndarray]  # Any function of one draw.
 T = TypeVar("T")
@@ -56,32 +59,32 @@ def constant(tree: T) -> T:
 
 def take(table: Array, index: Array) -> Array:
     """Rows of a table at indices that are known to be in range."""
-    if is_jax(table, index):
-        return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if (xp := namespace(table, index)) is not np:
+        return xp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return table.take(index, axis=0)
 
 
 def sum_by(values: Array, group: Array, size: int) -> Array:
-    if is_jax(values, group):
-        return jnp.zeros(size).at[group].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    if (xp := namespace(values, group)) is not np:
+        return xp.zeros(size).at[group].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     return np.bincount(group, values, size).astype(float)
 
 
 def max_by(values: Array, group: Array, size: int) -> Array:
     """IMPOSSIBLE at the least."""
-    if is_jax(values, group):
-        return jnp.full(size, IMPOSSIBLE).at[group].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    if (xp := namespace(values, group)) is not np:
+        return xp.full(size, IMPOSSIBLE).at[group].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
     np.maximum.at(found := np.full(size, IMPOSSIBLE), group, values)
     return found
 
 
-def iterate(step: Callable[[Array], tuple[Array, Array]], start: Array, most: int) -> Array:
+def iterate(step: Callable[[T], tuple[T, Array]], start: T, most: int) -> T:
     """Apply `step`, which returns the next value and whether to go on, until it stops."""
     if is_jax(start):
         return jax.lax.while_loop(
             lambda state: state[1] & (state[2] < most),
             lambda state: (*step(state[0]), state[2] + 1),
-            (start, jnp.array(True), 0),
+            (start, np.array(True), 0),
         )[0]
     for _ in range(most):
         start, unfinished = step(start)

@@ -7,7 +7,6 @@ families declare their correlations here, and `inference.layout` applies a user'
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
@@ -40,7 +39,7 @@ class CorrelationRow(Part):
     def dimension(self) -> int:
         return 1 + max(column for _, pairs in self.pairs for _, column in pairs)
 
-    def interval(self, values: Values) -> tuple[Array, Array]:
+    def interval(self, values: Values) -> tuple[Array | float, Array | float]:
         xp, pairs = namespace(values), dict(self.pairs)
         (row, *_), columns = np.transpose([pairs[self.name][i] for i in self.index or range(self.size)])
         if not row:
@@ -65,10 +64,10 @@ class CorrelationRow(Part):
         """The beta density is written out, since NumPyro's takes seconds to compile for each row."""
         if self.custom is not None:
             return super().log_prior(value, values)
-        (lower, upper), shape = self.interval(values), self.arguments[0]
+        xp, (lower, upper), shape = namespace(value), self.interval(values), self.arguments[0]
         width, log_gamma = upper - lower, gammaln(shape[0] * np.array([1.0, 2.0]))
-        inside = (shape - 1) * jnp.log((value - lower) * (upper - value) / width**2) - jnp.log(width)
-        return jnp.sum(inside + log_gamma[1] - 2 * log_gamma[0])
+        inside = (shape - 1) * xp.log((value - lower) * (upper - value) / width**2) - xp.log(width)
+        return xp.sum(inside + log_gamma[1] - 2 * log_gamma[0])
 
     def with_concentration(self, concentration: float) -> "CorrelationRow":
         """The same row under LKJ(concentration) in the place of LKJ(1)."""

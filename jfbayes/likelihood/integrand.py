@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, iterate, namespace, take
@@ -42,14 +43,14 @@ class Integrand(NamedTuple):
     to the last wall's x, that wall is read from a `NoiseTable`.
     """
 
-    linear: Array
-    precision: Array
-    rate: Array
+    linear: Array | float
+    precision: Array | float
+    rate: Array | float
     levels: tuple[Array, ...] = ()
-    powers: tuple[Array, ...] = ()
+    powers: tuple[Array | float, ...] = ()
 
     def each(self, change: Callable[[Array], Array]) -> "Integrand":
-        return Integrand(*map(change, self[:3]), *(tuple(map(change, walls)) for walls in self[3:]))
+        return jax.tree.map(change, self)
 
     def broadcast(self, xp: Any) -> "Integrand":
         shape = np.broadcast_shapes(*map(np.shape, (*self[:3], *self.levels, *self.powers)))
@@ -65,10 +66,11 @@ class Integrand(NamedTuple):
         value = w * (self.linear - self.precision * w / 2) - self.rate * (frailty - 1)
         return sum((wall[0] for wall in walls), value), frailty, walls
 
-    def shape(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+    def shape(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[tuple[Array, Array | float]]]:
         """f(w), its slope, and for each exponential term its part of -f'' and its power."""
         value, frailty, walls = self.terms(w, table)
-        slope, bends = self.linear - self.precision * w - self.rate * frailty, [(self.rate * frailty, 1.0)]
+        slope = self.linear - self.precision * w - self.rate * frailty
+        bends: list[tuple[Array, Array | float]] = [(self.rate * frailty, 1.0)]
         for power, (_, rise, bend) in zip(self.powers, walls, strict=True):
             slope = slope + power * rise
             bends.append((-(power**2) * bend, power))

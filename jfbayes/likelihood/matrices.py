@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, is_jax, namespace
@@ -14,7 +13,7 @@ _UNROLLED = 4  # Larger ones take XLA minutes to compile, element by element.
 _SHORT_LOOP = 2  # Longer loops stay loops: unrolled, six effects take XLA most of a minute.
 
 
-def collect(step: Callable[[Array, Array], tuple[Array, Array]], state: Array, count: int) -> Array:
+def collect(step: Callable[[Array, Array | int], tuple[Array, Array]], state: Array, count: int) -> Array:
     if is_jax(state) and count > _SHORT_LOOP:
         return jax.lax.scan(step, state, np.arange(count))[1]
     found = []
@@ -31,7 +30,7 @@ def eliminate(matrix: Array, first: int = 0) -> Array:
     """
     xp, size = namespace(matrix), len(matrix)
 
-    def step(left: Array, index: Array) -> tuple[Array, Array]:
+    def step(left: Array, index: Array | int) -> tuple[Array, Array]:
         row = left[index] / xp.sqrt(left[index, index])
         return left - row[:size, None] * row, row[first:]
 
@@ -42,7 +41,7 @@ def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor, from the lower triangle."""
     if len(matrix) > _UNROLLED and is_jax(matrix):
         size = range(len(matrix))
-        whole = jnp.array([[matrix[max(i, j)][min(i, j)] for j in size] for i in size])
+        whole = namespace(matrix).array([[matrix[max(i, j)][min(i, j)] for j in size] for i in size])
         columns = [list(column) for column in eliminate(whole)]
         return [[columns[j][i] for j in range(i + 1)] for i in size]
     factor: Matrix = []

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
@@ -57,7 +56,7 @@ class Part:
     def spread(self, values: Values) -> Array:
         return self.scale
 
-    def interval(self, values: Values) -> tuple[Array, Array]:
+    def interval(self, values: Values) -> tuple[Array | float, Array | float]:
         return self.bounds or (-1.0 if self.support == CORRELATION else 0.0, 1.0)
 
     def default(self, values: Values) -> dist.Distribution:
@@ -88,11 +87,11 @@ class Part:
 
     def log_prior(self, value: Array, values: Values) -> Array:
         if self.custom is not None:
-            return jnp.sum(self.custom.log_prob(value))
+            return self.custom.log_prob(value).sum()
         if self.support == REAL:
             value = value - self.shift(values)
             value = value if self.basis is None else value @ self.basis
-        return jnp.sum(self.default(values).log_prob(value))
+        return self.default(values).log_prob(value).sum()
 
     def site(self, values: Values) -> dist.Distribution:
         """The prior to sample: of the coordinates if the support is real, and else of the value."""

@@ -17,7 +17,7 @@ class Background(NamedTuple):
     def log_rate(self, values: Values) -> Array:
         return self.log_table_rate if self.design is None else self.log_table_rate + self.design @ values[POPULATION]
 
-    def log_survival(self, values: Values) -> Array:
+    def log_survival(self, values: Values) -> Array | float:
         """What the factor adds to the log chance of surviving the population's mortality."""
         if self.design is None:
             return 0.0

@@ -5,11 +5,10 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.forks import claim_compiler
-from jfbayes.likelihood.arrays import BLOCK, Array, constant, iterate, namespace
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, iterate, namespace
 from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
@@ -35,7 +34,7 @@ class SinhGrid(NamedTuple):
     peak: Array  # The largest value of f.
     passes: Array  # How many interleaved copies of the grid the accuracy calls for.
 
-    def nodes(self, count: int, shift: Array = 0.0) -> tuple[Array, Array]:
+    def nodes(self, count: int, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Nodes and their widths, both (nodes, subjects)."""
         rising = namespace(self).exp((np.arange(count, dtype=float)[:, None] + shift) * self.step + self.first)
         falling = 1 / rising
@@ -141,7 +140,7 @@ def _traced_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     f, spread, needed = primals
     value, *scores = _in_blocks(f, spread, needed, rule)
     changes = jax.tree.leaves(tangents[:2])
-    return value, sum(score * change for score, change in zip(scores, changes, strict=True))
+    return value, sum((score * change for score, change in zip(scores, changes, strict=True)), ZERO)
 
 
 _compiled = jax.jit(_traced, static_argnums=3)
@@ -151,7 +150,7 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish."""
     xp = namespace(f, spread)
     f = f.broadcast(xp)
-    shape, size, f = f.linear.shape, f.linear.size, f.each(xp.ravel)
+    shape, size, f = np.shape(f.linear), np.size(f.linear), f.each(xp.ravel)
     if xp is np and rule != STANDARD:  # A rare call on a few draws is not worth a compilation.
         table = None if spread is None else tabulate(spread, rule)
         pieces = [f.each(itemgetter(slice(i, i + 4096))) for i in range(0, size, 4096)]
@@ -160,15 +159,15 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     if xp is np:
         return _on_host(f, spread, np.ravel(needed)).reshape(shape)
     extra = (0, -size % BLOCK)
-    f = f.each(lambda field: jnp.pad(field, extra, mode="edge")) if extra[1] else f
-    return _traced(f, spread, jnp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
+    f = f.each(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
+    return _traced(f, spread, xp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
 
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
     """Serve NumPy arrays of any length with one compiled size."""
     claim_compiler()
     result, (leaves, structure) = np.empty(len(needed)), jax.tree.flatten(f)
-    spread = None if spread is None else np.float64(spread)
+    spread = None if spread is None else np.asarray(spread, float)
     for i in range(0, len(needed), _HOST_SIZE):
         size = len(needed[i : i + _HOST_SIZE])
         fields, wanted = np.empty((len(leaves), _HOST_SIZE)), np.zeros(_HOST_SIZE, bool)

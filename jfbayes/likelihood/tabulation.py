@@ -21,7 +21,7 @@ _EVENTS = 40  # A table of gamma integrals has room for counts below this.
 MARGIN = 7  # The nodes that a table needs beyond its cells: two before, and five after.
 
 
-def _read(table: Array, cell: Array, t: Array, order: int = 5) -> tuple[Array, Array]:
+def _read(table: Array, cell: Array, t: Array, order: int = 5) -> tuple[Array, Array | float]:
     """The value and slope at t in each cell, which starts at node `cell + 2`. A cubic will do for a derivative."""
     first, count = (5 - order) // 2, len(table) - 6
     stencils = namespace(table).stack([table[first + i : first + i + count] for i in range(order + 1)])
@@ -41,7 +41,7 @@ def _mended(found: Array, wanted: Array, k: Array, power: Array, events: Array, 
     """`found`, (4, blocks, BLOCK), with the wanted blocks integrated directly."""
     blocks = jnp.nonzero(wanted, size=len(wanted))[0]
 
-    def mend(i: Array, found: Array) -> Array:
+    def mend(i: jax.Array, found: jax.Array) -> jax.Array:
         block = blocks[i]
         f = Integrand(k + events[block] + power * deaths[block], 0.0, k, (level[block],), (power,)).broadcast(jnp)
         value, by_linear, _, by_rate, by_level, by_power = quadrature.with_scores(f, STANDARD, None)
@@ -54,26 +54,29 @@ def _mended(found: Array, wanted: Array, k: Array, power: Array, events: Array, 
 
 def _with_scores(k: Array, power: Array, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
     """The log integral, and its derivatives in the level, k and the power, for arrays of (blocks, BLOCK)."""
+    xp = namespace(level)
     listed, cells, classes = needed & (events < _EVENTS) & (deaths < 2), BLOCK - MARGIN + 1, np.arange(2 * _EVENTS)
-    member = jnp.where(listed, 2 * events + deaths, 0).astype("int32")
-    used = jnp.zeros(len(classes), bool).at[member.ravel()].set(True, mode="promise_in_bounds")
+    member = xp.where(listed, 2 * events + deaths, 0).astype("int32")
+    used = xp.zeros(len(classes), bool).at[member.ravel()].set(True, mode="promise_in_bounds")
     # The nodes are at multiples of the step, so that the interpolant does not move with the parameters.
-    bottom = jnp.floor(jnp.where(listed, level, -1e3).max() / STEP) - cells + 1
-    nodes = jnp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
-    tables = _mended(jnp.zeros((4, *nodes.shape)), used, k, power, *jnp.divmod(classes, 2), nodes).reshape(4, -1)
+    bottom = xp.floor(xp.where(listed, level, -1e3).max() / STEP) - cells + 1
+    table_events, table_deaths = xp.divmod(classes, 2)
+    nodes = xp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
+    tables = _mended(xp.zeros((4, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(4, -1)
     position = level / STEP - bottom
-    cell = jnp.clip(jnp.nan_to_num(position), 0, cells - 1).astype("int32")
-    cell, t = member * BLOCK + cell, jnp.clip(position - cell, 0.0, 1.0)
-    found = jnp.stack([*_read(tables[0], cell, t), *(_read(table, cell, t, 3)[0] for table in tables[2:])])
+    cell = xp.clip(xp.nan_to_num(position), 0, cells - 1).astype("int32")
+    cell, t = member * BLOCK + cell, xp.clip(position - cell, 0.0, 1.0)
+    found = xp.stack([*_read(tables[0], cell, t), *(_read(table, cell, t, 3)[0] for table in tables[2:])])
     missed = needed & ~(listed & (position >= 0) & take(_accurate(tables[0]), cell))
     return _mended(found, missed.any(axis=1), k, power, events, deaths, level)
 
 
-def of_gamma(k: Array, power: Array, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
+def of_gamma(k: Array, power: Array | float, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
     """In compiled code, the log integral of Integrand(k + events + power * deaths, 0, k, (level,), (power,)).
 
     The counts are whole numbers, and the arrays hold whole blocks. Only first derivatives are right.
     """
-    columns = (jnp.broadcast_to(column, needed.shape).reshape(-1, BLOCK) for column in (events, deaths, level, needed))
-    value, *scores = _with_scores(*constant((k, power, *columns))).reshape(4, *needed.shape)
+    xp = namespace(level)
+    columns = (xp.broadcast_to(column, needed.shape).reshape(-1, BLOCK) for column in (events, deaths, level, needed))
+    value, *scores = _with_scores(*constant([k, xp.asarray(power), *columns])).reshape(4, *needed.shape)
     return sum((score * (x - constant(x)) for score, x in zip(scores, (level, k, power), strict=True)), value)

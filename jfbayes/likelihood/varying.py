@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import legendre
 
-from jfbayes.likelihood.arrays import Array, Values, pytree, static
+from jfbayes.likelihood.arrays import ZERO, Array, pytree, static
 from jfbayes.likelihood.baselines.base import Expansion
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import REAL, SD, Parameter, Part, Shrunk, part
@@ -87,9 +87,10 @@ def mean_weights(terms: Sequence[Varying], centre: np.ndarray) -> np.ndarray:
     return np.concatenate([np.repeat(centre[list(term.columns)] / term.size, term.size) for term in terms])
 
 
-def log_rate(terms: Sequence[Varying], vector: Values, z: Array, bases: Sequence[Array]) -> Array:
+def log_rate(terms: Sequence[Varying], vector: Array, z: Array | None, bases: Sequence[Array]) -> Array:
     """The sum of z * b(t)'c, for rows of z and bases that lead with those rows, or with 1."""
-    total = 0.0
+    assert z is not None
+    total = ZERO
     for term, basis in zip(terms, bases, strict=True):
         effect = basis @ term.coefficients(vector).T
         own = z[:, np.array(term.columns)]

@@ -106,8 +106,8 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
     return whole
 
 
-def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
-    """The masses at the end, and then the readings of each run of cells."""
+def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
+    """The masses at the end, and the readings of each run of cells."""
     nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
     multipliers, masses = ([_filled(own, nodes, _LANES) for own in side] for side in (multipliers, masses))
     found = []
@@ -118,15 +118,15 @@ def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Array
         ]
         masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
         found.append(readings)
-    return [masses, *found]
+    return masses, found
 
 
-def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
+def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     found = []
     for cell in range(len(series[0]) - 1):
         masses, readings = _cell(system, multipliers, masses, *([own[i] for own in series] for i in (cell, cell + 1)))
         found.append(readings)
-    return [masses, np.stack(found)]
+    return masses, [np.stack(found)]
 
 
 def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +146,7 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
         solve(system, *([a[..., own] for a in side] for side in (multipliers, masses, series))) for own in blocks
     ]
     ends, readings = np.empty((len(masses), nodes, lanes)), np.empty((cells, len(system.readings), lanes))
-    for own, (last, *parts) in zip(blocks, started, strict=True):
+    for own, (last, parts) in zip(blocks, started, strict=True):
         size, done = own.stop - own.start, 0
         ends[..., own] = [np.asarray(mass)[:nodes, :size] for mass in last]
         for part in map(np.asarray, parts):

@@ -20,7 +20,7 @@ class Metric(NamedTuple):
     centre: Array
     root: Array
     scales: Array
-    leaps: Array = 0  # Steps in a draw's fixed path. With none, NUTS chooses the path.
+    leaps: Array | int = 0  # Steps in a draw's fixed path. With none, NUTS chooses the path.
     guide: Array = np.zeros((0, 0, 0))
 
     def colour(self, y: Array) -> Array:

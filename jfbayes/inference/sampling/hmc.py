@@ -20,16 +20,17 @@ from jfbayes.inference.compiling import Objective
 from jfbayes.inference.sampling import guides
 from jfbayes.inference.sampling.chain import STATISTICS, Metric, inputs
 from jfbayes.inference.target import Target
-from jfbayes.likelihood.arrays import Array
+from jfbayes.likelihood.arrays import Array, namespace
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
 _GUIDED_STEPS = 5
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
 
 
-def _turn(y: Array, momentum: Array, angle: Array, guide: Array) -> tuple[Array, Array]:
+def _turn(y: Array, momentum: Array, angle: Array | float, guide: Array) -> tuple[Array, Array]:
     steps = _GUIDED_STEPS if guide.size else 1
-    cos, sin = jnp.cos(angle / steps / 2), jnp.sin(angle / steps / 2)
+    xp = namespace(y)
+    cos, sin = xp.cos(angle / steps / 2), xp.sin(angle / steps / 2)
 
     def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         y, momentum = current
@@ -88,7 +89,7 @@ def transitions(accept: float | None, objective: Objective, metric: Metric, stat
     """As `nuts.transitions`. There is no step size to adapt, but warm-up learns from the gradients."""
     large = len(objective.target.likelihood.real) > compiling.LARGE
     compiled = _unforced if large and accept is None and metric.guide.any() else _compiled
-    metric = metric._replace(leaps=np.int64(metric.leaps))
+    metric = metric._replace(leaps=np.asarray(metric.leaps, np.int64))
     here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], *batch)
     return (*here, state[3]), record
 
@@ -100,7 +101,7 @@ class PathObjective(Objective):
         super().__init__(target)
         zero = np.zeros(size := target.layout.size)
         momenta, keys = inputs(np.random.default_rng(0), size)
-        still = Metric(zero, np.eye(size), np.ones(0), np.int64(1), guides.blank(size))
+        still = Metric(zero, np.eye(size), np.ones(0), np.ones((), np.int64), guides.blank(size))
         self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), np.int64(1), 0 * momenta, keys))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:

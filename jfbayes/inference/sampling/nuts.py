@@ -11,7 +11,7 @@ from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.diagnostics import MAX_DEPTH
 from jfbayes.inference.sampling.chain import BATCH, STATISTICS, Metric, inputs
-from jfbayes.likelihood.arrays import Array
+from jfbayes.likelihood.arrays import Array, namespace
 
 
 def _batch(
@@ -37,7 +37,7 @@ def _batch(
         position, momentum, _, gradient = current
         momentum = kicked(momentum, position, gradient)
         if turns:
-            cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+            cos, sin = namespace(step_size).cos(step_size), namespace(step_size).sin(step_size)
             position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
         else:
             position = position + step_size * momentum

@@ -47,7 +47,7 @@ class Breslow(base.Baseline):
 
 @pytree
 class _Jumps(base.Curve):
-    start: Array
+    start: Array | float
     times: Array
 
     level = "log_jump"

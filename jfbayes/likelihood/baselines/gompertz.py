@@ -28,7 +28,7 @@ class Gompertz(Baseline):
 
 @pytree
 class _Growth(Curve):
-    start: Array  # Integrating from here, and not from 0, keeps calendar years from overflowing.
+    start: Array | float  # Integrating from here, and not from 0, keeps calendar years from overflowing.
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
         pace = 1 / exposure.sd_time
@@ -45,7 +45,7 @@ class _Growth(Curve):
             level(exposure, where=f" and time {exposure.mean_time:.3g}", slope=-exposure.mean_time),
         ]
 
-    def log_rate(self, p: Values, at: Array) -> Array:
+    def log_rate(self, p: Values, at: Array | float) -> Array:
         return p["log_rate"] + p["slope"] * at
 
     def cumulative(self, p: Values, at: Array) -> Array:

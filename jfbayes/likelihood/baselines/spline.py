@@ -144,14 +144,14 @@ def _up_to(table: Array, at: tuple[Array, Array]) -> Array:
     return start + _integral(polynomial, at[1])
 
 
-def _horner(polynomial: Array, x: Array) -> Array:
+def _horner(polynomial: Array | Sequence[Array], x: Array) -> Array:
     *lower, value = polynomial
     for coefficient in reversed(lower):
         value = value * x + coefficient
     return value
 
 
-def _integral(polynomial: Array, width: Array) -> Array:
+def _integral(polynomial: Array | Sequence[Array], width: Array) -> Array:
     xp = namespace(polynomial)
     if xp is np and np.size(width) < 2000:  # NumPy pays for each operation, until its arrays outgrow the cache.
         return width * np.einsum("i,i...", _WEIGHTS, np.exp(_horner(polynomial, np.multiply.outer(_POINTS, width))))

@@ -22,10 +22,10 @@ class NoFrailty(Frailty):
     def density(self) -> tuple[Integrand, Array]:
         raise TypeError("A point mass has no density.")
 
-    def power(self, process: str) -> Array:
+    def power(self, process: str) -> float:
         return 0.0
 
-    def log_multiplier(self, process: str, effects: Array) -> Array:
+    def log_multiplier(self, process: str, effects: Array | Sequence[Array]) -> float:
         return 0.0
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.likelihood import quadrature, rejection
-from jfbayes.likelihood.arrays import Array, Values, namespace, take
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, take
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.integrand import TINY, Integrand, NoiseTable
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, part, scalar
@@ -111,19 +111,20 @@ class Frailty(ABC):
         """The variance, given u, of the last process's log frailty, unless that is a function of u."""
         return None
 
-    def power(self, process: str) -> Array:
+    def power(self, process: str) -> Array | float:
         (loading,) = (each for each in self.loadings if each.process == process)
         if loading.known is not None:
             return loading.known
         power = self.values[loading.parameter]
         return power if loading.element is None else power[loading.element]
 
-    def log_multiplier(self, process: str, effects: Array) -> Array:
+    def log_multiplier(self, process: str, effects: Array | Sequence[Array]) -> Array | float:
         """What these log frailties add to a process's log rate."""
         return self.power(process) * effects[0]
 
     def _sum(self, amounts: ByProcess, known: float) -> Array:
-        return sum(amounts[each.process] for each in self.loadings if each.known == known and each.process in amounts)
+        names = [each.process for each in self.loadings if each.known == known]
+        return sum((amounts[name] for name in names if name in amounts), ZERO)
 
     def _cumulative_hazard_terms(self, *amounts: ByProcess) -> list[str]:
         """Those of these processes whose power is not known to be 0 or 1, and so costs a term of the integrand."""

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jfbayes.likelihood import quadrature, rejection
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, pytree
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, FrailtyNodes, History, Loading, log_of, variance
 from jfbayes.likelihood.frailties.lognormal import LogNormalFrailty
@@ -52,29 +52,29 @@ class CorrelatedFrailty(LogNormalFrailty):
     def spread(self) -> Array:
         return self.values["theta_terminal"] * (1 - self.values["rho"] ** 2) + SMALLEST_VARIANCE
 
-    def power(self, process: str) -> Array:
+    def power(self, process: str) -> Array | float:
         if process != self._death:
             return super().power(process)
         ratio = (self.values["theta_terminal"] + SMALLEST_VARIANCE) / self.theta
         return self.values["rho"] * namespace(ratio).sqrt(ratio)
 
-    def log_multiplier(self, process: str, effects: Array) -> Array:
+    def log_multiplier(self, process: str, effects: Array | Sequence[Array]) -> Array | float:
         return effects[1] if process == self._death else super().log_multiplier(process, effects)
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         # The factor v**deaths tilts the noise, which only moves its mean.
-        f, constant = super().integrand(history.plus(totals={self._death: 0.0}))
+        f, constant = super().integrand(history.plus(totals={self._death: ZERO}))
         deaths = history.counts.get(self._death, 0.0)
         levels = (*f.levels[:-1], f.levels[-1] + deaths * self.spread)
         return f._replace(levels=levels), constant + deaths**2 * self.spread / 2
 
     def _noise(self, history: History, shared: np.ndarray) -> Integrand:
-        deaths, total = (side.get(self._death, 0.0) for side in history)
+        deaths, total = (side.get(self._death, ZERO) for side in history)
         return Integrand(deaths, 1 / self.spread, 0.0, (log_of(total) + shared,), (1.0,))
 
     def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
         """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
-        sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, 0.0) for side in history)
+        sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, ZERO) for side in history)
         others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
         others = others.plus(*self.no_history(History({}, history.totals).shape))
         softened = others.plus({self._death: deaths}, {self._death: total * np.exp(-2 * sd)})

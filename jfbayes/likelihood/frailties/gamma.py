@@ -1,7 +1,7 @@
 import numpy as np
 
 from jfbayes.likelihood import tabulation
-from jfbayes.likelihood.arrays import BLOCK, Array, is_jax, namespace, special
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, is_jax, namespace, special
 from jfbayes.likelihood.frailties.base import ByProcess, Frailty, History, log_of
 from jfbayes.likelihood.integrand import TINY, Integrand
 from jfbayes.likelihood.quadrature import STANDARD, Rule
@@ -18,10 +18,8 @@ class GammaFrailty(Frailty):
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         if walls := self._cumulative_hazard_terms(*history):
-            large = (
-                is_jax(self.values) and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK
-            )
-            if large and rule == STANDARD and len(walls) == 1 and walls[0] in history.totals:
+            suits_table = rule == STANDARD and len(walls) == 1 and walls[0] in history.totals and is_jax(self.values)
+            if suits_table and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK:
                 return self._from_table(history, walls[0], needed)
             return super().log_k(history, rule, needed)
         xp, k = namespace(self.values, history), 1 / self.theta
@@ -32,7 +30,7 @@ class GammaFrailty(Frailty):
     def _from_table(self, history: History, wall: str, needed: Array) -> Array:
         """With u in units of its rate, the integral depends only on two counts and on the wall's level."""
         xp, k, power = namespace(self.values), 1 / self.theta, self.power(wall)
-        events, deaths = self._sum(history.counts, 1.0), history.counts.get(wall, 0.0)
+        events, deaths = self._sum(history.counts, 1.0), history.counts.get(wall, ZERO)
         scale = xp.log1p(self._sum(history.totals, 1.0) * self.theta)
         integral = tabulation.of_gamma(k, power, events, deaths, log_of(history.totals[wall]) - power * scale, needed)
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)

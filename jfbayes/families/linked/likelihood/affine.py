@@ -58,7 +58,8 @@ class Affine(NamedTuple):
 
 @jax.custom_jvp
 def _traced_exp(exponent: Array) -> Array:
-    return jax.numpy.exp(jax.numpy.minimum(exponent, LARGEST))
+    xp = namespace(exponent)
+    return xp.exp(xp.minimum(exponent, LARGEST))
 
 
 # The slope goes on past the bound, which spares keeping every exponent, and still points back.

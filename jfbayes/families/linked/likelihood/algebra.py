@@ -1,9 +1,12 @@
 """Small matrices, one for each subject on the last axis, in few enough operations to compile quickly."""
 
+from functools import reduce
+from operator import add, mul
+
 import jax
 import numpy as np
 
-from jfbayes.likelihood.arrays import Array, is_jax, namespace
+from jfbayes.likelihood.arrays import ZERO, Array, T, is_jax, namespace
 from jfbayes.likelihood.matrices import collect, eliminate
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
@@ -12,7 +15,7 @@ _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. 
 def summed(terms: Array, axis: int) -> Array:
     if not is_jax(terms) or not 0 < terms.shape[axis] <= _SHORT:
         return terms.sum(axis=axis)
-    return sum(jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis]))
+    return reduce(add, (jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis])))
 
 
 def _products(left: Array, right: Array, axis: int) -> Array:
@@ -20,7 +23,7 @@ def _products(left: Array, right: Array, axis: int) -> Array:
     if (size := max(left.shape[axis], right.shape[axis])) > _SHORT:
         return (left * right).sum(axis=axis, keepdims=True)
     slices = ([jax.lax.index_in_dim(own, i % own.shape[axis], axis) for i in range(size)] for own in (left, right))
-    return sum(a * b for a, b in zip(*slices, strict=True))
+    return reduce(add, map(mul, *slices))
 
 
 def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
@@ -29,7 +32,7 @@ def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
     for own, other in (factors, factors[::-1]):
         axes = [i for i in range(1, own.ndim) if own.shape[i] != other.shape[i] and own.shape[i] == 1]
         product = _products(other, change[None], axes[0]) if axes else other * change
-        found.append(product.sum(axis=axes[1:], keepdims=True))
+        found.append(product.sum(axis=tuple(axes[1:]), keepdims=True))
     return tuple(found)
 
 
@@ -44,7 +47,7 @@ _traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), fact
 def contract(left: Array, right: Array) -> Array:
     """The sum of products over a short first axis."""
     if not is_jax(left, right):
-        return sum(a * b for a, b in zip(left, right, strict=True))
+        return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)
     rank = max(left.ndim, right.ndim)
     return _traced_contraction(*(x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (left, right)))
 
@@ -54,7 +57,7 @@ def product(left: Array, right: Array) -> Array:
     return contract(left[None], right[None]) if is_jax(left, right) else left * right
 
 
-def once(tree: Array) -> Array:
+def once(tree: T) -> T:
     """Keeps XLA from computing these again for each element that uses them."""
     return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
 
@@ -63,7 +66,7 @@ def times(left: Array, right: Array) -> Array:
     return contract(left.swapaxes(0, 1)[:, :, None], right[:, None])
 
 
-def gram(slopes: Array, weights: Array = 1.0) -> Array:
+def gram(slopes: Array, weights: Array | float = 1.0) -> Array:
     """From (effects, times, subjects)."""
     return ((slopes * weights)[:, None] * slopes).sum(axis=2)
 
@@ -73,7 +76,7 @@ def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]
     return namespace(half).tensordot(root.T, half, 1), (half, root)
 
 
-def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, Array]:
+def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, jax.Array]:
     """A column at a time, since XLA is ten times slower at one product of two such wide matrices."""
     (half, root), change = kept, (change + change.swapaxes(0, 1)) / 2
     columns = [half.reshape(len(root), -1) @ own.ravel() for own in change]
@@ -126,8 +129,8 @@ def leading(matrix: Array, count: int) -> Array:
     identity, start = np.eye(size)[..., None], np.sqrt(np.arange(2.0, size + 2))
     matrix = matrix / (xp.trace(matrix) + 1e-30) + 1e-10 * identity * 0.5 ** np.arange(size)[:, None]
 
-    def step(rest: Array, _: Array) -> tuple[Array, Array]:
-        def closer(vector: Array, _: Array) -> tuple[Array, Array]:
+    def step(rest: Array, _: object) -> tuple[Array, Array]:
+        def closer(vector: Array, _: object) -> tuple[Array, Array]:
             vector = contract(rest, contract(matrix, vector))
             return (vector / xp.sqrt(contract(vector, vector)),) * 2
 

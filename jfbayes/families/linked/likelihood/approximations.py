@@ -4,6 +4,8 @@ Any placement leaves the posterior as it is. A good one makes the noise nearly i
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from jfbayes.families.linked.likelihood.affine import Affine
@@ -15,7 +17,7 @@ class Quadratic(NamedTuple):
     """A log density in the effects b from the `first` on: level + b @ pull - b @ precision @ b / 2."""
 
     first: int
-    level: Array
+    level: Array | float
     pull: Array
     precision: Array
 
@@ -24,11 +26,11 @@ class Quadratic(NamedTuple):
         return self.level + contract(own, self.pull - contract(own[:, None], self.precision) / 2)
 
 
-def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array, Array, Array]:
+def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array | float, Array, Array]:
     """The level, the pull and the precision of all the terms, over all the effects."""
     xp, around = namespace(terms), [(own.first, effects - own.first - len(own.pull)) for own in terms]
-    pull = sum(xp.pad(own.pull, (gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
-    precision = sum(xp.pad(own.precision, (gap, gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
+    pull = reduce(add, (xp.pad(own.pull, (gap, (0, 0))) for own, gap in zip(terms, around, strict=True)))
+    precision = reduce(add, (xp.pad(own.precision, (gap, gap, (0, 0))) for own, gap in zip(terms, around, strict=True)))
     return sum(own.level for own in terms), pull, precision
 
 
@@ -38,7 +40,7 @@ class ReadingsApproximation(NamedTuple):
     weight: Array  # (visits, subjects)
     value: Array
 
-    def quadratic(self, first: int, random: Array, level: Array, unit: Array) -> Quadratic:
+    def quadratic(self, first: int, random: Array, level: Array, unit: Array | float) -> Quadratic:
         """`random` has the marker's own columns, as (visits, effects, subjects)."""
         weighted = self.weight[:, None] * random
         pull = once(contract(weighted, (self.value - level)[:, None]))

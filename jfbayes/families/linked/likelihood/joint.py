@@ -1,6 +1,6 @@
 """The likelihood of markers and events that share random effects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, Like
 from jfbayes.families.linked.likelihood.responses import NonConjugate, Normal, Response
 from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.likelihood.mixture import DISEASE
-from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import ZERO, Array, T, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 BLOCK = 32  # The subjects are padded to a multiple of this.
@@ -117,7 +117,7 @@ class Conditional(NamedTuple):
     solved: Array
     log_density: Array  # Of those terms.
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Array | float) -> Array:
         return self.root @ contract((self.solved + x)[:, None], self.inverse)
 
     @property
@@ -253,7 +253,7 @@ class LinkedLikelihood(EventLikelihood):
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
         total = total - sum(own.of(effects) for own in guesses)
         terms = terms.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
-        components, logs, log_density = terms.components(point), noise[:0], 0.0
+        components, logs, log_density = terms.components(point), noise[:0], ZERO
         if frailty.dimensions:
             history = components[DISEASE].history.each(xp.ravel)
             logs, log_density = frailty.latent(noise[self.effects :], history.of(like))
@@ -263,7 +263,7 @@ class LinkedLikelihood(EventLikelihood):
         return self.log_ratio(values, total, self.log_selected(values)), xp.concatenate([effects, xp.exp(logs)])
 
 
-def _in_blocks(function: Array, tree: Array, size: int, cells: int) -> Array:
+def _in_blocks(function: Callable[[T], Array], tree: T, size: int, cells: int) -> Array:
     """A function of subjects, a block at a time. Its gradient computes each block again, so memory stays flat."""
     width = max(w for w in range(BLOCK, size + 1, BLOCK) if size % w == 0 and (w == BLOCK or w * cells <= _CELLS))
     if width == size:

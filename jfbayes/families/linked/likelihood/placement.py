@@ -13,7 +13,7 @@ from jfbayes.families.linked.likelihood.affine import Affine, Axes, bounded_exp
 from jfbayes.families.linked.likelihood.algebra import contract, gram, inverse_root, leading, log_determinant, times
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
 from jfbayes.families.linked.likelihood.rules import Points
-from jfbayes.likelihood.arrays import Array, constant, iterate, namespace, special
+from jfbayes.likelihood.arrays import ZERO, Array, constant, iterate, namespace, special
 from jfbayes.likelihood.frailties import Frailty
 
 _STRIDE = 2.0  # The most that a Newton step moves a log rate.
@@ -36,7 +36,7 @@ def _with_frailty(terms: LikelihoodTerms, frailty: Frailty) -> LikelihoodTerms:
     """With the log frailty as one more effect, the first."""
     xp, power = namespace(terms), frailty.power
 
-    def widened(term: Affine, slope: Array) -> Affine:
+    def widened(term: Affine, slope: Array | float) -> Affine:
         return Affine(term.level, xp.concatenate([xp.broadcast_to(slope, term.level.shape)[None], term.slopes]))
 
     return dataclasses.replace(
@@ -105,7 +105,7 @@ def place(
     if size > 1:
         bent = np.eye(size)[..., None] - times(steps, steps.swapaxes(0, 1))
         if further := [*ahead, *(term.real_slopes for term in terms.window.values())]:
-            towards = sum(gram(slopes) / slopes.shape[1] for slopes in further)
+            towards = sum((gram(slopes) / slopes.shape[1] for slopes in further), ZERO)
             bent = bent + times(steps, times(towards, steps.swapaxes(0, 1)))
         steps = times(leading(bent, count), steps)
     return Placement(Axes(mode[extra:], steps), log_volume)

@@ -50,11 +50,11 @@ def _logs(*exponents: Array) -> tuple[Array, list[Array]]:
     return summed(xp.log(reduce(mul, factors)), 2), [left, right]
 
 
-def _backward(kept: list[Array], change: Array) -> tuple[Array, Array]:
+def _backward(kept: list[Array], change: Array) -> tuple[jax.Array, jax.Array]:
     """A node of the first factor at a time, so that no array has every point and time."""
     left, right = kept
 
-    def step(total: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(total: jax.Array, own: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         odds = own[0] * right
         shares = own[1][:, None] * odds / (1 + odds)
         return total + shares, jnp.tensordot(np.ones(len(shares)), shares, 1)

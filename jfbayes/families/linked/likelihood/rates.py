@@ -6,7 +6,7 @@ from jfbayes.families.linked.likelihood.affine import Affine
 from jfbayes.families.linked.likelihood.algebra import product
 from jfbayes.families.linked.likelihood.marker_designs import Bases
 from jfbayes.likelihood import varying
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, pytree, static
 from jfbayes.likelihood.process import Covariates, Instants, Process
 
 
@@ -26,12 +26,12 @@ class LogRates:
     effects: int = static()
     rows: Covariates  # With every link at 0.
     times: Instants
-    log_widths: Array
+    log_widths: Array | float
     links: tuple[LinkTerm, ...]
 
     def _coefficient(self, values: Values, unit: Covariates) -> Array:
         process, name = self.process, self.process.name
-        steady = (unit.x @ values[name])[:, None] if name in process.centre else 0.0
+        steady = (unit.x @ values[name])[:, None] if name in process.centre else ZERO
         if not process.varying:
             return steady
         return steady + varying.log_rate(process.varying, values[f"{name}_varying"], unit.varying, self.times.bases)

@@ -84,8 +84,8 @@ class LikelihoodTerms:
 
     def if_cured(self) -> "LikelihoodTerms":
         """The terms that the cured have too: their measurements, and drop-out."""
-        exposures, counts, events = map(self.mixture.of_dropouts, (self.exposures, self.counts, self.events))
-        return LikelihoodTerms(exposures, counts, events, readings=self.readings)
+        kept = self.mixture.of_dropouts
+        return LikelihoodTerms(kept(self.exposures), kept(self.counts), kept(self.events), readings=self.readings)
 
     def cured_where_possible(self) -> "LikelihoodTerms":
         """With no risk of the disease for those whose record allows that they are cured."""
@@ -111,7 +111,7 @@ class LikelihoodTerms:
         log_rates |= {name: term.log_rates(points) for name, term in self.counted.items()}
         return self.mixture.components(self.history(points), log_rates)
 
-    def log_measured(self, values: Values, points: Array) -> Array:
+    def log_measured(self, values: Values, points: Array) -> Array | float:
         return sum(r.response(values).log_density(r.y, r.real, r.trajectory, points) for r in self.readings)
 
     def log_density(self, frailty: Frailty, points: Array, rule: Rule = STANDARD) -> Array:

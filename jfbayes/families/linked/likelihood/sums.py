@@ -69,11 +69,11 @@ def weighted(function: Summand, own: Affine, points: np.ndarray, weights: Array)
 
 
 def _forward(summand: Summand, points: Array, terms: Array) -> tuple[Array, tuple[Array, Array]]:
-    found, slopes = summand(jnp.tensordot(points, terms, 1))
+    found, slopes = summand(namespace(terms).tensordot(points, terms, 1))
     return found, (points, slopes)
 
 
-def _backward(summand: Summand, kept: tuple[Array, Array], change: Array) -> tuple[None, Array]:
+def _backward(summand: Summand, kept: tuple[Array, Array], change: Array) -> tuple[None, jax.Array]:
     """One matrix product, which takes half the time of the derivative that JAX would derive."""
     points, slopes = kept
     return None, jnp.tensordot(points.T, slopes * change[:, None], 1)

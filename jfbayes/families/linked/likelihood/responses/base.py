@@ -35,7 +35,7 @@ class Response(ABC):
         return y, np.ones(len(y))
 
     @property
-    def unit(self) -> Array:
+    def unit(self) -> Array | float:
         return self.values[f"{self.marker}_sigma"] if self.noisy else 1.0
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
@@ -60,7 +60,7 @@ class NonConjugate(Response):
     factorised: ClassVar[bool] = False  # Whether its density is made of `product_sums`, and so takes less memory.
 
     @property
-    def bend(self) -> Array:
+    def bend(self) -> Array | float:
         """The change in m over which the log density departs from a parabola."""
         return self.unit if self.noisy else 1.0
 
