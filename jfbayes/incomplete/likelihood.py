@@ -54,11 +54,12 @@ class Paired(Mixture):
     A draw goes with the data set that it was made from. Other values go with all of them alike.
     """
 
-    source: Array = None  # Each copy's data set, or -1 for a subject's only copy.
+    source: Array | None = None  # Each copy's data set, or -1 for a subject's only copy.
     count: int = static(default=1)
 
     def _chances(self, values: Values) -> Array:
         xp, sets = namespace(values), values.get(SOURCE, np.zeros(self.count)) + 1e-100
+        assert self.source is not None
         return xp.where(self.source < 0, 1.0, (sets / sets.sum())[self.source]) * self.exact.real
 
     def _summed(self, values: Values, terms: Array) -> Array:

@@ -22,7 +22,7 @@ _BATCH = 20  # Draws a call. On a small study, a call costs more than a draw doe
 def _batch(structure: Any, arrays: list[Array], stack: Values, count: Array) -> Array:
     likelihood = structure.unflatten(arrays)
 
-    def score(i: Array, rows: Array) -> Array:
+    def score(i: jax.Array, rows: jax.Array) -> jax.Array:
         return rows.at[i].set(likelihood.pointwise({name: array[i] for name, array in stack.items()}))
 
     return jax.lax.fori_loop(0, count, score, jnp.zeros((_BATCH, len(likelihood.real))))

@@ -100,7 +100,7 @@ class LinkedHazard(BoundHazard):
         person: np.ndarray,
         clock: np.ndarray,
         zero: np.ndarray,
-        log_widths: Array = 0.0,
+        log_widths: Array | float = 0.0,
     ) -> LogRates:
         """For these rows of covariates and people, each at a row of times on a clock that started at their `zero`."""
         links = tuple(

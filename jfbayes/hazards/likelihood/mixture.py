@@ -7,7 +7,7 @@ integrates these components over its random effects.
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
-from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, namespace, pytree, static
+from jfbayes.likelihood.arrays import IMPOSSIBLE, ZERO, Array, namespace, pytree, static
 from jfbayes.likelihood.frailties import History
 
 DISEASE, OTHER_CAUSES, CURED = "disease", "other causes", "cured"
@@ -21,7 +21,7 @@ class Component(NamedTuple):
     log_factor: Array  # The rest of its log probability: the rates at its events, and any odds of cure.
     possible: Array | bool = True
 
-    def log_given(self, log_multipliers: Mapping[str, Array]) -> Array:
+    def log_given(self, log_multipliers: Mapping[str, Array | float]) -> Array:
         """The log probability at a frailty that adds these to the processes' log rates."""
         (counts, totals), xp = self.history, namespace(self, log_multipliers)
         survived = -sum(total * xp.exp(log_multipliers[name]) for name, total in totals.items())
@@ -34,7 +34,7 @@ class RecordMixture:
 
     dropouts: tuple[str, ...] = static(default=())  # The cured can still drop out.
     excess: str | None = static(default=None)  # The cause to which the population's rate adds.
-    log_population: Array = None  # That rate at exit.
+    log_population: Array | None = None  # That rate at exit.
     log_odds: Array | None = None  # Of cure. Both sides of the likelihood's ratio are divided by the chance of no cure.
 
     def never_ill(self, counts: Mapping[str, Array]) -> Array | bool:
@@ -43,13 +43,15 @@ class RecordMixture:
 
     def log_cured(self, counts: Mapping[str, Array]) -> Array:
         """The log probability of the record for the cured, but for what concerns drop-out."""
-        by_population = counts.get(self.excess, 0.0) * self.log_population if self.excess else 0.0
+        log_rate = self.log_population
+        by_population = counts.get(self.excess, 0.0) * log_rate if self.excess and log_rate is not None else 0.0
         return self.log_odds + namespace(self).where(self.never_ill(counts), by_population, IMPOSSIBLE)
 
     def components(self, history: History, log_rates: Mapping[str, Array]) -> dict[str, Component]:
         """`log_rates` has the sum of each process's log rates at its events, at a frailty of 1."""
-        found = {DISEASE: Component(history, sum(log_rates.values()))}
+        found = {DISEASE: Component(history, sum(log_rates.values(), ZERO))}
         if self.excess is not None and self.excess in log_rates:
+            assert self.log_population is not None
             died = history.counts[self.excess]
             others = sum(rates for name, rates in log_rates.items() if name != self.excess)
             log_factor = namespace(self, log_rates).where(died > 0, others + self.log_population, IMPOSSIBLE)
