@@ -36,13 +36,13 @@ def _total(amounts: np.ndarray, chosen: np.ndarray) -> str:
 
 
 def _quartiles(values: np.ndarray, chosen: np.ndarray) -> str:
-    own = values[chosen & np.isfinite(values)]
-    return "{} ({} to {})".format(*map(display.number, np.quantile(own, [0.5, 0.25, 0.75]))) if len(own) else ""
+    known = values[chosen & np.isfinite(values)]
+    return "{} ({} to {})".format(*map(display.number, np.quantile(known, [0.5, 0.25, 0.75]))) if len(known) else ""
 
 
 def _moments(values: np.ndarray, chosen: np.ndarray) -> str:
-    own = values[chosen & np.isfinite(values)]
-    return f"{display.number(own.mean())} ({display.number(own.std(ddof=1))})" if len(own) > 1 else ""
+    known = values[chosen & np.isfinite(values)]
+    return f"{display.number(known.mean())} ({display.number(known.std(ddof=1))})" if len(known) > 1 else ""
 
 
 def _levels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

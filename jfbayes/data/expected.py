@@ -10,21 +10,21 @@ from jfbayes.data.records import SubjectData
 from jfbayes.errors import ModelError
 
 
-def deaths(own: Any, data: SubjectData, died: np.ndarray) -> tuple[float, float]:
-    """The deaths in `died`, and those expected of the population over the same follow-up along the paths `own`."""
+def deaths(paths: Any, data: SubjectData, died: np.ndarray) -> tuple[float, float]:
+    """The deaths in `died`, and those expected of the population over the same follow-up along the `paths`."""
     weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-    return float(weights @ died), float(weights @ (own.cumulative(data.exit) - own.cumulative(data.entry)))
+    return float(weights @ died), float(weights @ (paths.cumulative(data.exit) - paths.cumulative(data.entry)))
 
 
-def describe_deaths(own: Any, data: SubjectData, died: np.ndarray) -> str:
-    observed, expected = deaths(own, data, died)
+def describe_deaths(paths: Any, data: SubjectData, died: np.ndarray) -> str:
+    observed, expected = deaths(paths, data, died)
     basis = "" if data.weights is None else ", with weights"
-    basis += ", if each subject's rate at exit had held throughout" * isinstance(own, ConstantPaths)
+    basis += ", if each subject's rate at exit had held throughout" * isinstance(paths, ConstantPaths)
     return f"Deaths: {observed:,.0f} observed, and {expected:,.1f} expected at the population's rates{basis}."
 
 
 def cautions(
-    population: Population | str, own: Any, data: SubjectData, died: np.ndarray, corrected: bool = False
+    population: Population | str, paths: Any, data: SubjectData, died: np.ndarray, corrected: bool = False
 ) -> list[str]:
     """The signs that the population's rates do not suit these data. If `corrected`, a modest misfit is allowed for."""
     found = []
@@ -33,10 +33,10 @@ def cautions(
             raise ModelError(
                 f"The data are in {data.time_unit}, but match() was told time_unit={population.time_unit!r}."
             )
-        found += [*population.table.cautions, *units.age_cautions(own.age, population.age_unit)]
-        found += units.time_cautions(own, data.exit, population.time_unit, stated=data.time_unit is not None)
-    own.warn_if_outside(data.entry, data.exit)
-    observed, expected = deaths(own, data, died)
+        found += [*population.table.cautions, *units.age_cautions(paths.age, population.age_unit)]
+        found += units.time_cautions(paths, data.exit, population.time_unit, stated=data.time_unit is not None)
+    paths.warn_if_outside(data.entry, data.exit)
+    observed, expected = deaths(paths, data, died)
     scale = 1.0 if data.weights is None else float(data.weights.mean())
     compared = f"The population's rates predict {expected:,.0f} deaths, but only {observed:,.0f} were observed"
     outlives = "the cohort outlives the population, and an excess hazard cannot be negative"

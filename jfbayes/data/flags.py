@@ -88,7 +88,7 @@ def read_flags(
                 _require_binary(name, role, keys, texts, rows, ids)
         declared = declared_codes(censored, name)
         wanted = _wanted(name, roles, dict(zip(texts, keys, strict=True)), declared)
-        masks |= {role: spread([key in own for key in keys], rows, False, bool) for role, own in wanted.items()}
+        masks |= {role: spread([key in meant for key in keys], rows, False, bool) for role, meant in wanted.items()}
         spelt = {code_key(code): label(code) for codes in roles.values() for code in codes or ()}
         spelt |= dict(zip(keys, texts, strict=True))
         order = sorted(spelt, key=lambda key: (isinstance(key, str), key))
@@ -117,16 +117,16 @@ def _wanted(
     wanted = {role: YES & keys if codes is None else set(map(code_key, codes)) for role, codes in roles.items()}
     explained = keys <= declared.union(*wanted.values())
     claimed: dict[tuple[str, Key], str] = {}
-    for role, own in wanted.items():
+    for role, meant in wanted.items():
         if (codes := roles[role]) is not None:
-            if not explained and {type(key) for key in own}.isdisjoint(map(type, keys)):
+            if not explained and {type(key) for key in meant}.isdisjoint(map(type, keys)):
                 raise DataError(
                     f"Column {name!r} never has {role}'s code {listing(codes)}: its values are "
                     f"{listing(sorted(present), 10)}. Give the code as the column spells it."
                 )
-            if both := own & declared:
+            if both := meant & declared:
                 raise DataError(f"Code {listing(map(label, both))} is given both for {role} and as censored.")
-        for key in own:  # An event may also be a death, but it cannot be of two types.
+        for key in meant:  # An event may also be a death, but it cannot be of two types.
             if kind_of(role) != "at_risk" and (other := claimed.setdefault((kind_of(role), key), role)) != role:
                 raise DataError(
                     f"In column {name!r}, code {label(key)} is claimed by both {other} and {role}. Give each code "
@@ -153,7 +153,7 @@ def describe_codes(codes: Mapping[str, list[str]]) -> str:
         groups.setdefault(" and ".join(dict.fromkeys(words)), []).append(code)
     kinds = {kind_of(role) for roles in codes.values() for role in roles}
     rest = "censored" if kinds & {"terminal", "dropout"} else "not at risk" if "at_risk" in kinds else "no event"
-    return "; ".join(f"{', '.join(own)} = {meaning or rest}" for meaning, own in groups.items())
+    return "; ".join(f"{', '.join(members)} = {meaning or rest}" for meaning, members in groups.items())
 
 
 def _require_binary(name: str, role: str, keys: list[Any], texts: list[str], rows: np.ndarray, ids: Ids) -> None:

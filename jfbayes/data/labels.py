@@ -21,7 +21,7 @@ def _flat(given: Any) -> dict[str, str]:
     flat: dict[str, Any] = {}
     for key, text in given.items():
         levels = text.items() if isinstance(text, Mapping) else None
-        flat |= {label(key): text} if levels is None else {f"{key}[{label(level)}]": own for level, own in levels}
+        flat |= {label(key): text} if levels is None else {f"{key}[{label(level)}]": word for level, word in levels}
     for key, text in flat.items():
         if not isinstance(text, str) or not text.strip():
             raise ModelError(f"The label of {key!r} must be text, not {text!r}.")
@@ -35,7 +35,7 @@ class Labels:
         self._clock = [(data.reading or {}).get("columns", data.roles)["stop"], data.roles["stop"]]
         frames = [data.frame, *([visits.frame] if (visits := getattr(data, "visits", None)) else [])]
         columns = {fold(name): frame[name] for frame in frames[::-1] for name in frame.columns}
-        known = [str(own.name) for own in columns.values()] + [TIME, *self._clock, *processes]
+        known = [str(column.name) for column in columns.values()] + [TIME, *self._clock, *processes]
         known += [*getattr(data, "types", ()), *data.causes, *data.reasons]
         for key, text in _flat({} if given is None else given).items():
             owner = next((name for name in columns if fold(key).startswith(f"{name}[") and key.endswith("]")), None)

@@ -82,8 +82,8 @@ def repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def spread_evenly(spans: Spans, counts: np.ndarray) -> Spans:
     """Stand-in times for events that were only counted: that many to a span, at its `upper`."""
     owner, number = repeats(counts)
-    own = spans.select(owner)
-    return own._replace(upper=own.lower + (own.upper - own.lower) * (number + 0.5) / counts[owner])
+    each = spans.select(owner)
+    return each._replace(upper=each.lower + (each.upper - each.lower) * (number + 0.5) / counts[owner])
 
 
 def on_clock(times: np.ndarray, zero: np.ndarray) -> np.ndarray:

@@ -139,9 +139,9 @@ def convergence_table(draws: np.ndarray, labels: Sequence[str], settings: dict[s
     if settings["algorithm"] == "laplace":
         return pd.DataFrame({"ess_bulk": settings["ess"], "ess_tail": settings["ess"], "r_hat": np.nan}, labels)
     with np.errstate(all="ignore"):  # Chains of different completed data sets are not meant to agree.
-        each = [convergence(own) for own in np.split(draws, settings.get("imputations", 1))]
-    totals = {name: np.sum([own[name] for own in each], axis=0) for name in ("ess_bulk", "ess_tail")}
-    table = pd.DataFrame(totals | {"r_hat": np.max([own["r_hat"] for own in each], axis=0)}, labels)
+        each = [convergence(chains) for chains in np.split(draws, settings.get("imputations", 1))]
+    totals = {name: np.sum([run[name] for run in each], axis=0) for name in ("ess_bulk", "ess_tail")}
+    table = pd.DataFrame(totals | {"r_hat": np.max([run["r_hat"] for run in each], axis=0)}, labels)
     return table if settings.get("chained", True) else table.assign(r_hat=np.nan)
 
 

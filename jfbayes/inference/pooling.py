@@ -16,22 +16,22 @@ _NOISY = 0.02  # Missing information over the number of sets: the share of a var
 def _joined(parts: Sequence[Any]) -> Any:
     if parts[0] is None or isinstance(parts[0], np.ndarray):
         return None if parts[0] is None else np.concatenate(parts)
-    return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def mixed(samples: Sequence[Sample]) -> Sample:
     """Each set's chains follow those of the one before."""
-    each = {name: [own.settings[name] for own in samples] for name in samples[0].settings}
+    each = {name: [run.settings[name] for run in samples] for name in samples[0].settings}
     worst = ("quadrature_error", "missed_mode", "warmup", "target_accept")
     settings = samples[0].settings | {name: max(each[name]) for name in worst}
     settings |= {"discarded_divergences": sum(each["discarded_divergences"])}
     settings |= {"imputations": len(samples), "fixed_steps": min(each["fixed_steps"])}
-    settings |= {"fixed_paths": sum(bool(own.state and own.state["leaps"]) for own in samples)}
+    settings |= {"fixed_paths": sum(bool(run.state and run.state["leaps"]) for run in samples)}
     state = {
-        f"{number}_{name}": array for number, own in enumerate(samples) for name, array in (own.state or {}).items()
+        f"{number}_{name}": array for number, run in enumerate(samples) for name, array in (run.state or {}).items()
     }
     values, statistics, latent, unadjusted = (
-        _joined([getattr(own, field) for own in samples]) for field in ("values", "statistics", "latent", "unadjusted")
+        _joined([getattr(run, field) for run in samples]) for field in ("values", "statistics", "latent", "unadjusted")
     )
     return Sample(values, statistics, settings, latent, state, unadjusted)
 
@@ -43,10 +43,12 @@ def apart(sample: Sample) -> list[Sample]:
 
     def one(number: int) -> Sample:
         chains = slice(number * size, (number + 1) * size)
-        own = {name.partition("_")[2]: array for name, array in state.items() if name.startswith(f"{number}_")}
+        chain_state = {name.partition("_")[2]: array for name, array in state.items() if name.startswith(f"{number}_")}
         values, statistics = ({name: array[chains] for name, array in side.items()} for side in sample[:2])
         settings = sample.settings | ({"discarded_divergences": 0} if number else {})  # The total is counted once.
-        return Sample(values, statistics, settings, None if sample.latent is None else sample.latent[chains], own)
+        return Sample(
+            values, statistics, settings, None if sample.latent is None else sample.latent[chains], chain_state
+        )
 
     return [one(number) for number in range(count)]
 
@@ -84,23 +86,23 @@ def by_rubins_rules(problem: Problem, optima: Sequence[Optimum]) -> Optimum:
         return np.where(np.ptp(parts, axis=0) > 0, np.mean(parts, axis=0), parts[0])
 
     first, each = optima[0], -(-DRAWS // len(optima))
-    estimates = np.array([problem.table(own.values) for own in optima])
-    total, share = variances(estimates, np.array([own.standard_errors**2 for own in optima]))
+    estimates = np.array([problem.table(fit.values) for fit in optima])
+    total, share = variances(estimates, np.array([fit.standard_errors**2 for fit in optima]))
     texts: dict[str, list[int]] = {}
-    for number, own in enumerate(optima, 1):
-        for text in own.problems:
+    for number, fit in enumerate(optima, 1):
+        for text in fit.problems:
             texts.setdefault(text, []).append(number)
     # Each set has its own stretch of the draws, since all were made from the same random numbers.
     stretches = (np.arange(each * len(optima)) % DRAWS).reshape(len(optima), each)
     return Optimum(
         first.method,
-        {name: mean([own.values[name] for own in optima]) for name in first.values},
+        {name: mean([fit.values[name] for fit in optima]) for name in first.values},
         np.sqrt(total),
-        _joined([{n: a[rows] for n, a in own.draws.items()} for own, rows in zip(optima, stretches, strict=True)]),
-        float(np.mean([own.log_likelihood for own in optima])),
-        all(own.converged for own in optima),
+        _joined([{n: a[rows] for n, a in fit.draws.items()} for fit, rows in zip(optima, stretches, strict=True)]),
+        float(np.mean([fit.log_likelihood for fit in optima])),
+        all(fit.converged for fit in optima),
         tuple(f"In completed data set {listing(numbers)}: {text}" for text, numbers in texts.items()),
-        max(own.quadrature_error for own in optima),
-        first.penalty and float(mean([own.penalty for own in optima])),
+        max(fit.quadrature_error for fit in optima),
+        first.penalty and float(mean([fit.penalty for fit in optima])),
         share,
     )

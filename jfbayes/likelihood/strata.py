@@ -37,9 +37,9 @@ class Stratified(Curve):
         return cls(inner, strata, tuple(shapes.items()))
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
-        own = self.inner.parameters(exposure)
-        repeated = {p.name for p in own if not p.smoothing}  # The strata share a spline's roughness.
-        return [self._repeat(p, repeated) if p.name in repeated else p for p in own]
+        inner = self.inner.parameters(exposure)
+        repeated = {p.name for p in inner if not p.smoothing}  # The strata share a spline's roughness.
+        return [self._repeat(p, repeated) if p.name in repeated else p for p in inner]
 
     def _repeat(self, parameter: Parameter, repeated: set[str]) -> Parameter:
         count, (part,) = len(self.strata), parameter.parts
@@ -70,8 +70,10 @@ class Stratified(Curve):
         else:
             found = np.empty((len(blocks.stratum), BLOCK))
             for level in np.unique(blocks.stratum):
-                own = blocks.stratum == level
-                found[own] = function(*(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (own, blocks.at))))
+                chosen = blocks.stratum == level
+                found[chosen] = function(
+                    *(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (chosen, blocks.at)))
+                )
         return take(found.ravel(), blocks.place)
 
     def log_rate(self, p: Values, at: _Blocks) -> Array:

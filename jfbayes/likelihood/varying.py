@@ -93,8 +93,8 @@ def log_rate(terms: Sequence[Varying], vector: Array, z: Array | None, bases: Se
     total = ZERO
     for term, basis in zip(terms, bases, strict=True):
         effect = basis @ term.coefficients(vector).T
-        own = z[:, np.array(term.columns)]
-        total = total + (effect * own.reshape(len(own), *[1] * (effect.ndim - 2), -1)).sum(axis=-1)
+        columns = z[:, np.array(term.columns)]
+        total = total + (effect * columns.reshape(len(columns), *[1] * (effect.ndim - 2), -1)).sum(axis=-1)
     return total
 
 

@@ -45,7 +45,7 @@ class CountPredictor(EnginePredictor):
                 alive = np.zeros((times.shape[1], 1, 1, 1))
                 others = alive if background is None else background(batch, points)
                 for nodes in same:
-                    hazard = sum((nodes.multipliers[n] * own(batch, points) for n, own in dying.items()), others)
+                    hazard = sum((nodes.multipliers[n] * total(batch, points) for n, total in dying.items()), others)
                     alive = alive + nodes.weights * np.exp(-hazard)
                 yield nodes, np.moveaxis(alive, 0, -1)
 

@@ -79,18 +79,24 @@ def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, a
         weight, i = weights[term.state][term.read], term.series
         if i is None:
             return ones @ weight
-        own = {Read.FLOW: steps[i], Read.END: after[i]}.get(term.read)
-        own = (before[i] + after[i]) / 2 if own is None else own
-        return own[0] * (ones @ (weight * multipliers[i])) if len(own) == 1 else ones @ (weight * multipliers[i] * own)
+        factor = {Read.FLOW: steps[i], Read.END: after[i]}.get(term.read)
+        factor = (before[i] + after[i]) / 2 if factor is None else factor
+        return (
+            factor[0] * (ones @ (weight * multipliers[i]))
+            if len(factor) == 1
+            else ones @ (weight * multipliers[i] * factor)
+        )
 
     nothing = xp.zeros(masses[0].shape[-1])
-    return [own[Read.END] for own in weights], xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
+    return [weight[Read.END] for weight in weights], xp.stack(
+        [sum(map(value, terms), nothing) for terms in system.readings]
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def _block(system: System, multipliers: Arrays, masses: Arrays, series: Arrays, cells: Array) -> tuple[Arrays, Array]:
     def step(cell: Array, state: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
-        ends = ([jax.lax.dynamic_index_in_dim(own, i, keepdims=False) for own in series] for i in (cell, cell + 1))
+        ends = ([jax.lax.dynamic_index_in_dim(array, i, keepdims=False) for array in series] for i in (cell, cell + 1))
         masses, readings = _cell(system, multipliers, state[0], *ends)
         return masses, jax.lax.dynamic_update_index_in_dim(state[1], readings, cell, 0)
 
@@ -109,12 +115,12 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
 def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     """The masses at the end, and the readings of each run of cells."""
     nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
-    multipliers, masses = ([_filled(own, nodes, _LANES) for own in side] for side in (multipliers, masses))
+    multipliers, masses = ([_filled(array, nodes, _LANES) for array in side] for side in (multipliers, masses))
     found = []
     for first in range(0, cells, _CELLS):
         part = [
-            _filled(own[first : first + _CELLS + 1], _CELLS + 1, nodes if own.shape[1] > 1 else 1, _LANES)
-            for own in series
+            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, _LANES)
+            for array in series
         ]
         masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
         found.append(readings)
@@ -124,7 +130,9 @@ def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Array
 def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     found = []
     for cell in range(len(series[0]) - 1):
-        masses, readings = _cell(system, multipliers, masses, *([own[i] for own in series] for i in (cell, cell + 1)))
+        masses, readings = _cell(
+            system, multipliers, masses, *([array[i] for array in series] for i in (cell, cell + 1))
+        )
         found.append(readings)
     return masses, [np.stack(found)]
 
@@ -143,14 +151,14 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
     blocks = [slice(first, min(first + width, lanes)) for first in range(0, lanes, width)]
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     started = [
-        solve(system, *([a[..., own] for a in side] for side in (multipliers, masses, series))) for own in blocks
+        solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series))) for block in blocks
     ]
     ends, readings = np.empty((len(masses), nodes, lanes)), np.empty((cells, len(system.readings), lanes))
-    for own, (last, parts) in zip(blocks, started, strict=True):
-        size, done = own.stop - own.start, 0
-        ends[..., own] = [np.asarray(mass)[:nodes, :size] for mass in last]
+    for block, (last, parts) in zip(blocks, started, strict=True):
+        size, done = block.stop - block.start, 0
+        ends[..., block] = [np.asarray(mass)[:nodes, :size] for mass in last]
         for part in map(np.asarray, parts):
-            readings[done : done + len(part), :, own] = part[: cells - done, :, :size]
+            readings[done : done + len(part), :, block] = part[: cells - done, :, :size]
             done += len(part)
     return ends, readings
 
@@ -163,15 +171,15 @@ def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray,
 
     def joined(arrays: Arrays) -> np.ndarray:
         """Nodes that a run lacks have no mass."""
-        nodes = max(counts) if any(own.shape[-2] > 1 for own in arrays) else 1
+        nodes = max(counts) if any(array.shape[-2] > 1 for array in arrays) else 1
         whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), lanes))
-        for i, (own, count) in enumerate(zip(arrays, counts, strict=True)):
-            whole[..., :count, i, :] = own
+        for i, (array, count) in enumerate(zip(arrays, counts, strict=True)):
+            whole[..., :count, i, :] = array
         return whole.reshape(*whole.shape[:-2], -1)
 
-    sides = ([joined(own) for own in zip(*side, strict=True)] for side in zip(*runs, strict=True))
-    ends, readings = (np.split(own, len(runs), axis=-1) for own in advance(system, *sides))
-    yield from ((end[:, :count], own) for end, own, count in zip(ends, readings, counts, strict=True))
+    sides = ([joined(arrays) for arrays in zip(*side, strict=True)] for side in zip(*runs, strict=True))
+    ends, readings = (np.split(array, len(runs), axis=-1) for array in advance(system, *sides))
+    yield from ((end[:, :count], reading) for end, reading, count in zip(ends, readings, counts, strict=True))
 
 
 def advance_each(system: System, runs: Iterable[Run], lanes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -36,10 +36,10 @@ def forecasts(
     counted, owner = units or (whole, None)
     if by_type := {name: counted.mean_events(counted.start + ahead, name).at for name in study.event_types}:
         found["recurrences"] = _summed(list(by_type.values()), owner)
-        found |= {f"recurrences[{name}]": _summed([own], owner) for name, own in by_type.items() if name != RECURRENT}
+        found |= {f"recurrences[{name}]": _summed([mean], owner) for name, mean in by_type.items() if name != RECURRENT}
 
     def stacked(batch: Batch) -> np.ndarray:
-        each = np.stack([own(batch) for own in found.values()])
+        each = np.stack([curve(batch) for curve in found.values()])
         if not isinstance(likelihood, Mixture):
             return each
         return np.stack([likelihood.mean(values, each[:, i], -2) for i, values in enumerate(batch.draws)], axis=1)
@@ -56,7 +56,7 @@ def forecasts(
 
 def _summed(curves: Sequence[Curves], owner: np.ndarray | None) -> Curves:
     def total(batch: Batch) -> np.ndarray:
-        each = np.sum([own(batch) for own in curves], axis=0)
+        each = np.sum([curve(batch) for curve in curves], axis=0)
         return each if owner is None else np.add.reduceat(each, np.unique(owner, return_index=True)[1], axis=-2)
 
     return total
@@ -73,7 +73,7 @@ def _over_new_centres(curves: Curves, evidence: Curves, unseen: tuple[str, ...])
 
     def at_points(quantity: Curves, batch: Batch) -> np.ndarray:
         settings = ({n: np.full(len(batch), x) for n, x in zip(unseen, point, strict=True)} for point in points)
-        return np.array([quantity(Batch({**batch.stack, **own})) for own in settings])
+        return np.array([quantity(Batch({**batch.stack, **setting})) for setting in settings])
 
     def support(batch: Batch) -> np.ndarray:
         return batch.shared(support, lambda: log_weights[:, None, None] + at_points(evidence, batch))

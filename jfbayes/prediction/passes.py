@@ -49,16 +49,16 @@ class Pass:
 
     def read(self, terms: Iterable[ReadingTerm]) -> Path:
         """A level at each time if the terms are read at the END of cells, and otherwise a running total."""
-        if (own := tuple(terms)) not in self._readings:
-            self._readings.append(own)
-        place = self._readings.index(own)
+        if (reading := tuple(terms)) not in self._readings:
+            self._readings.append(reading)
+        place = self._readings.index(reading)
 
         def curve(batch: Batch) -> np.ndarray:
             def at_stride(every: int) -> np.ndarray:
                 cells = self.cells(batch, every)[place]
-                return cells.copy() if own and own[0].read is Read.END else cells.cumsum(axis=-1)
+                return cells.copy() if reading and reading[0].read is Read.END else cells.cumsum(axis=-1)
 
-            exact = len(self.moves) == 1 and all(term.read is Read.END for term in own)
+            exact = len(self.moves) == 1 and all(term.read is Read.END for term in reading)
             return at_stride(1) if exact else self.grid.extrapolated(at_stride)
 
         return Path(self.grid, lambda batch: batch.shared((self, place), lambda: curve(batch)))
@@ -96,8 +96,8 @@ class Pass:
                         series[i] = lanes(source.series(batch, nodes.points)[times])
                 points = nodes.points
                 multipliers = [
-                    np.ones(nodes.weights.shape) if own.process is None else nodes.multipliers[own.process]
-                    for own in sources
+                    np.ones(nodes.weights.shape) if source.process is None else nodes.multipliers[source.process]
+                    for source in sources
                 ]
                 waiting.append((nodes, masses))
                 yield list(map(lanes, multipliers)), list(map(lanes, masses)), list(series.values())

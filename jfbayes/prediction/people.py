@@ -58,8 +58,8 @@ class People(NamedTuple):
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
         if rates is not None and study.ratio is not None:
-            own = people.steady(study.ratio.design.columns, "the population_ratio formula")
-            people = people._replace(factor=study.population_factor(own))
+            rows = people.steady(study.ratio.design.columns, "the population_ratio formula")
+            people = people._replace(factor=study.population_factor(rows))
         return people._replace(paths=mortality.for_prediction(rates, first, start[0], conditions.end))
 
     @property

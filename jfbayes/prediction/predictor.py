@@ -35,7 +35,7 @@ class EnginePredictor(Predictor):
 
     def work(self) -> float:
         passes = [*self._passes.values(), *filter(None, [self._lead_in])]
-        return self.rates.size() * (sum(own.work() for own in passes) + self._other_work + self.rates.work())
+        return self.rates.size() * (sum(run.work() for run in passes) + self._other_work + self.rates.work())
 
     def _first_masses(self, batch: Batch) -> Iterator[tuple[Nodes, Masses]]:
         for nodes in self.rates.nodes(batch):
@@ -76,7 +76,7 @@ class EnginePredictor(Predictor):
 
         @cache
         def whole() -> np.ndarray:
-            ends = (np.broadcast_to(own, (self.people.size, own.shape[1])) for own in (times, self.start))
+            ends = (np.broadcast_to(time, (self.people.size, time.shape[1])) for time in (times, self.start))
             return np.subtract(*map(self.people.paths.cumulative, ends)).T[:, None, None]
 
         return lambda batch, points: self._corrected(batch, whole())
@@ -167,8 +167,8 @@ class EnginePredictor(Predictor):
 
     def events_first(self, grid: TimeGrid, event: str) -> TimeGrid:
         """The grid for counting: where both have jumps, the events that are tied with a death come before it."""
-        own, *deaths = (self.study.hazards[name].process.curve.discrete for name in (event, *self.study.causes))
-        if self.space.counting or not (own and any(deaths)):
+        jumps, *deaths = (self.study.hazards[name].process.curve.discrete for name in (event, *self.study.causes))
+        if self.space.counting or not (jumps and any(deaths)):
             return grid
         return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
 

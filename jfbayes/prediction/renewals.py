@@ -36,7 +36,7 @@ def up_to(cells: np.ndarray, first: np.ndarray, wanted: np.ndarray, places: np.n
     Within a cell, events follow the cumulative rate, which early on is far from linear in time.
     """
     cell = np.broadcast_to(np.minimum(places.astype(int), cells.shape[-1] - 1), wanted.shape)
-    own, before, lower, growth = (
+    in_cell, before, lower, growth = (
         np.take_along_axis(array, cell, -1) for array in (cells, cells.cumsum(axis=-1) - cells, first, np.diff(first))
     )
-    return before + own * np.clip(np.where(growth > 0, (wanted - lower) / (growth + 1e-300), places - cell), 0, 1)
+    return before + in_cell * np.clip(np.where(growth > 0, (wanted - lower) / (growth + 1e-300), places - cell), 0, 1)

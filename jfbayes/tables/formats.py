@@ -72,7 +72,7 @@ def _stata_labels(coded: pd.DataFrame, labelled: pd.DataFrame) -> dict[str, dict
 def _recoded(frame: pd.DataFrame, labels: Mapping[str, Any], name: str, encoding: str | None) -> tuple[Any, Any]:
     """Before Stata 14, a file does not say its encoding, and pandas takes it for Latin-1."""
     columns = [column for column in frame.columns if is_text(frame[column])]
-    texts = {*frame.columns, *(text for own in labels.values() for text in own.values())}
+    texts = {*frame.columns, *(text for names in labels.values() for text in names.values())}
     texts.update(*(frame[column].dropna().unique() for column in columns))
     odd = sorted(text for text in texts if isinstance(text, str) and not text.isascii())
     if not odd:
@@ -81,8 +81,8 @@ def _recoded(frame: pd.DataFrame, labels: Mapping[str, Any], name: str, encoding
     for column in columns:
         frame[column] = frame[column].map(lambda text: right.get(text, text))
     return frame.rename(columns=right), {
-        right.get(column, column): {code: right.get(text, text) for code, text in own.items()}
-        for column, own in labels.items()
+        right.get(column, column): {code: right.get(text, text) for code, text in names.items()}
+        for column, names in labels.items()
     }
 
 

@@ -54,11 +54,11 @@ def read_r(
     hits = {name: len(wanted.intersection(map(fold, table.columns))) for name, table in tables.items()}
     frame = tables[choose(hits, sheet, path.name)]
     columns = frame.attrs.pop(_COLUMNS, {})
-    for name, own in columns.items():
-        if own.doubt:
-            warn(f"Column {name!r} of {path.name} {own.doubt}")
-    frame.attrs[UNITS] = {name: own.unit for name, own in columns.items() if own.unit}
-    return with_labels(frame, {name: own.labels for name, own in columns.items() if own.labels}, expect)
+    for name, column in columns.items():
+        if column.doubt:
+            warn(f"Column {name!r} of {path.name} {column.doubt}")
+    frame.attrs[UNITS] = {name: column.unit for name, column in columns.items() if column.unit}
+    return with_labels(frame, {name: column.labels for name, column in columns.items() if column.labels}, expect)
 
 
 def read_objects(path: Path, encoding: str | None) -> dict[str, Any]:
@@ -94,8 +94,8 @@ def _data_frame(construct: Any, columns: Any, attributes: Mapping[str, Any]) -> 
     if not isinstance(columns, Mapping):
         return construct(columns, attributes)
     rows = len(construct({}, attributes))
-    flat = [part for name, own in columns.items() for part in _parts(str(name).partition(REPEAT)[0], own, rows)]
-    frame = construct({place: own.values for place, (_, own) in enumerate(flat)}, attributes)
+    flat = [part for name, column in columns.items() for part in _parts(str(name).partition(REPEAT)[0], column, rows)]
+    frame = construct({place: column.values for place, (_, column) in enumerate(flat)}, attributes)
     frame = name_columns(frame, [name for name, _ in flat])
     first = dict(reversed(flat))
     frame.attrs[_COLUMNS] = {name: replace(first[name], values=None) for name in frame.columns if name in first}
@@ -104,12 +104,12 @@ def _data_frame(construct: Any, columns: Any, attributes: Mapping[str, Any]) -> 
 
 def _parts(name: str, column: Any, rows: int) -> Iterator[tuple[str, _Column]]:
     """A column as vectors. Those of a matrix or an inner frame are named as write.csv names them."""
-    own = column if isinstance(column, _Column) else _Column(column)
-    values = own.values
+    whole = column if isinstance(column, _Column) else _Column(column)
+    values = whole.values
     if isinstance(values, pd.DataFrame):
         known = values.attrs.get(_COLUMNS, {})
         for key in values.columns:
-            yield f"{name}.{key}", replace(known.get(key, own), values=values[key].array)
+            yield f"{name}.{key}", replace(known.get(key, whole), values=values[key].array)
         return
     if isinstance(values, list | Mapping):
         cells = list(values.values()) if isinstance(values, Mapping) else values
@@ -119,12 +119,12 @@ def _parts(name: str, column: Any, rows: int) -> Iterator[tuple[str, _Column]]:
     if hasattr(values, "dims"):  # With names it arrives as an xarray.
         headings, values = values.coords.get(values.dims[1]) if values.ndim == 2 else None, values.values
     if not isinstance(values, np.ndarray) or values.shape == (rows,):
-        yield name, replace(own, values=values)
+        yield name, replace(whole, values=values)
         return
     matrix = values.reshape(rows, -1 if rows else int(np.prod(values.shape[1:])), order="F")
     for place, vector in enumerate(matrix.T):
         heading = place + 1 if headings is None else headings.values[place]
-        yield name if matrix.shape[1] == 1 else f"{name}.{heading}", replace(own, values=vector)
+        yield name if matrix.shape[1] == 1 else f"{name}.{heading}", replace(whole, values=vector)
 
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
@@ -194,7 +194,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _unknown(name: str, values: Any, attributes: Mapping[str, Any]) -> Any:
-    classes = [str(own) for own in attributes["class"]]
+    classes = [str(kind) for kind in attributes["class"]]
     numeric = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf"
     if name != classes[-1] or not numeric or _PLAIN.issuperset(classes):
         return NotImplemented

@@ -32,7 +32,7 @@ def _sheets(content: bytes, name: str) -> Iterator[dict[str, Callable[..., pd.Da
             old = xlrd.open_workbook(file_contents=content, logfile=StringIO())
         except Exception as error:  # A protected xlsx file begins like an xls file.
             raise DataError(f"{name} is damaged or has a password ({error}). Save it as plain xlsx or CSV.") from None
-        yield {own.name: partial(_old_cells, xlrd, own) for own in old.sheets()}
+        yield {sheet.name: partial(_old_cells, xlrd, sheet) for sheet in old.sheets()}
         return
     library("openpyxl", "Excel")
     options: dict[str, Any] = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}

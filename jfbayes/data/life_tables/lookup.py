@@ -95,8 +95,8 @@ def groups_of(table: RateGrid, strata: Mapping[str, Any], frame: pd.DataFrame, i
                 f"the column, or say what its codes mean: {stratum}=({name!r}, {{code: level, ...}})."
             )
         position = table.strata.index(stratum)
-        own = [places[code_key(group[position])] for group in groups]
-        joint = pd.factorize(joint * len(levels) + np.r_[own, found[codes]])[0]
+        in_table = [places[code_key(group[position])] for group in groups]
+        joint = pd.factorize(joint * len(levels) + np.r_[in_table, found[codes]])[0]
     group = joint[len(groups) :]
     if (absent := group >= len(groups)).any():
         raise DataError(

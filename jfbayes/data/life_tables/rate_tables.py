@@ -28,7 +28,7 @@ def read_rate_table(source: Any, sheet: str | int | None, encoding: str | None) 
     with as_data_error(path.name):
         objects = r_files.read_objects(path, encoding)
         kinds = {r_files.RateTable: 1, pd.DataFrame: 0}
-        merits = {name: kinds[type(own)] for name, own in objects.items() if type(own) in kinds}
+        merits = {name: kinds[type(item)] for name, item in objects.items() if type(item) in kinds}
         if not any(merits.values()):
             return None
         table = objects[choose(merits, sheet, path.name)]
@@ -39,7 +39,7 @@ def _fields(table: r_files.RateTable) -> dict[str, Any]:
     levels, cuts = table.attributes["dimnames"], _listed(table.attributes["cutpoints"])
     names = [str(name) for name in table.attributes.get("dimid", levels if isinstance(levels, Mapping) else ())]
     kinds = _kinds(table.attributes, names)
-    strata, age, year = ([place for place, kind in enumerate(kinds) if kind in own] for own in ([1], [2], [3, 4]))
+    strata, age, year = ([place for place, kind in enumerate(kinds) if kind in wanted] for wanted in ([1], [2], [3, 4]))
     if len(age) != 1 or len(year) > 1 or "age" not in fold(names[age[0]]):
         raise DataError(f"The rate table runs over {listing(names)}, but may have only an age, a date and factors.")
     if 4 in kinds:

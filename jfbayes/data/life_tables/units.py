@@ -60,7 +60,9 @@ def _rate_cautions(table: RateGrid, unit: str, per: float) -> tuple[str, ...]:
 
 def _likely_rate_unit(ratio: float, unit: str, per: float) -> str:
     guesses = {
-        f'per {own[:-1]}: read the table with rate_unit="{own}"': DAYS[unit] / DAYS[own] for own in DAYS if own != unit
+        f'per {other[:-1]}: read the table with rate_unit="{other}"': DAYS[unit] / DAYS[other]
+        for other in DAYS
+        if other != unit
     }
     for people in {1, 100, 1000, 10_000, 100_000} - {per}:
         guesses[f"per {counted(people, 'person').replace('persons', 'people')}: read the table with per={people}"] = (
@@ -81,9 +83,9 @@ def age_cautions(years: np.ndarray, unit: str) -> list[str]:
 
 def time_cautions(paths: Paths, stop: np.ndarray, unit: str, stated: bool) -> list[str]:
     """`stated` is whether the data have the same unit of their own."""
-    oldest = {own: float((paths.age + stop * in_years(own)).max()) for own in DAYS}
+    oldest = {other: float((paths.age + stop * in_years(other)).max()) for other in DAYS}
     if oldest[unit] > OLDEST:
-        likely = next((own for own in reversed(DAYS) if oldest[own] <= OLDEST - 15), None)
+        likely = next((other for other in reversed(DAYS) if oldest[other] <= OLDEST - 15), None)
         remedy = f'If the times are in {likely}, match the life table with time_unit="{likely}".' if likely else ""
         return [
             f"With time_unit={unit!r}, a subject is followed to the age of {oldest[unit]:,.0f}. {remedy} "
@@ -91,7 +93,7 @@ def time_cautions(paths: Paths, stop: np.ndarray, unit: str, stated: bool) -> li
         ]
     if stated or unit == "years" or stop.max() * in_years(unit) >= _SHORTEST_STUDY:
         return []
-    if not (longer := [own for own in reversed(DAYS) if DAYS[own] > DAYS[unit] and oldest[own] <= OLDEST]):
+    if not (longer := [other for other in reversed(DAYS) if DAYS[other] > DAYS[unit] and oldest[other] <= OLDEST]):
         return []
     return [
         f"With time_unit={unit!r}, all follow-up ends within {stop.max():.3g} {unit}, so the population's mortality "

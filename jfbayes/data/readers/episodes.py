@@ -64,9 +64,9 @@ def by_type(events: Any, unnamed: str) -> dict[str, Events]:
     if not events or not all(isinstance(name, str) and name.strip() for name in events):
         raise DataError('events must give each type a name, as in {"stroke": ["s1", "s2"]}.')
     require_few_types(events, "events=")
-    if any(isinstance(own, Episodes) and own.type is not None for own in events.values()):
+    if any(isinstance(given, Episodes) and given.type is not None for given in events.values()):
         raise DataError("Name the types in a dict or with Episodes(type=), not both.")
-    return {name: _checked(own) for name, own in events.items()}
+    return {name: _checked(given) for name, given in events.items()}
 
 
 def _checked(events: Any) -> Events:
@@ -120,12 +120,12 @@ def episode_types(table: Sheet, known: tuple[str, ...] | None) -> dict[str, np.n
     codes, found = read_ids(table.frame[name], "type") if len(table.frame) else (table.subject, np.array([]))
     names = known or tuple(found.tolist())
     require_few_types(names, f"Column {name!r} (type)")
-    if len({code_key(own.replace(" ", "").rstrip(".,;")) for own in found}) < len(found):
+    if len({code_key(text.replace(" ", "").rstrip(".,;")) for text in found}) < len(found):
         raise DataError(f"Column {name!r} (type) spells a type in several ways: {listing(found, 12)}. Use one.")
-    places = {code_key(own): place for place, own in enumerate(names)}
-    kind = np.array([places.get(code_key(own), -1) for own in found], dtype=int)[codes]
+    places = {code_key(text): place for place, text in enumerate(names)}
+    kind = np.array([places.get(code_key(text), -1) for text in found], dtype=int)[codes]
     if (kind < 0).any():
         raise DataError(
             f"Column {name!r} has a type other than {listing(names, 12)} in {where(kind < 0, table.ids_of)}."
         )
-    return {own: kind == place for place, own in enumerate(names)}
+    return {text: kind == place for place, text in enumerate(names)}

@@ -21,10 +21,10 @@ class Spells(NamedTuple):
         """Episodes that overlap or touch as one, and the subject of each that was absorbed."""
         if not len(self.time):
             return self, self.subject
-        own = self.select(np.lexsort((self.time, self.subject)))
-        reach = pd.Series(own.until).groupby(own.subject).cummax().to_numpy()
-        joins = (np.diff(own.subject) == 0) & (own.time[1:] <= reach[:-1])
-        return own.select(np.r_[True, ~joins])._replace(until=reach[np.r_[~joins, True]]), own.subject[1:][joins]
+        spells = self.select(np.lexsort((self.time, self.subject)))
+        reach = pd.Series(spells.until).groupby(spells.subject).cummax().to_numpy()
+        joins = (np.diff(spells.subject) == 0) & (spells.time[1:] <= reach[:-1])
+        return spells.select(np.r_[True, ~joins])._replace(until=reach[np.r_[~joins, True]]), spells.subject[1:][joins]
 
 
 class HistoryRows(NamedTuple):

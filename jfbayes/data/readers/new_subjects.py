@@ -85,8 +85,8 @@ def _add_survival(frame: pd.DataFrame, reading: Mapping[str, Any], columns: Mapp
         if name in needed or (_has(frame, name) and frame[find_column(frame, name, role)].notna().any()):
             continue
         zero_is_death = any(code_key(code) == 0 and roles for code, roles in reading["codes"].get(name, {}).items())
-        own = find_column(frame, name, role) if _has(frame, name) else name
-        frame[own] = {"weights": 1, DIED_AFTER: np.nan}.get(role, "alive" if zero_is_death else 0)
+        column = find_column(frame, name, role) if _has(frame, name) else name
+        frame[column] = {"weights": 1, DIED_AFTER: np.nan}.get(role, "alive" if zero_is_death else 0)
 
 
 def _arguments(frame: pd.DataFrame, reading: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,10 +116,10 @@ def _censoring_codes(column: pd.Series, known: Mapping[str, list[str]], censored
 def _events(arguments: Mapping[str, Any], rest: list[Any]) -> Any:
     """The `events=` of `read_subjects`, with the new tables of episodes in it."""
     events: dict[str, Any] = {
-        name: Between(**own) if isinstance(own, Mapping) and "last_free" in own else own
-        for name, own in arguments.get("events", {}).items()
+        name: Between(**given) if isinstance(given, Mapping) and "last_free" in given else given
+        for name, given in arguments.get("events", {}).items()
     }
-    names = [name for name, own in events.items() if isinstance(own, Mapping)]
+    names = [name for name, given in events.items() if isinstance(given, Mapping)]
     if bool(names) != bool(rest):
         raise DataError(
             "Their events were in a second table, so give the pair (subjects, episodes), with None for no episodes."
@@ -147,16 +147,16 @@ def _from_roles(data: SubjectData) -> dict[str, Any]:
         given: Any = name
         if kind_of(role) in ("event", "terminal", "dropout", "at_risk"):
             present = [label(value) for value in distinct(data.frame[name])[1]]
-            own = [label(value) for value in distinct(data.frame[name][_flagged(data, role)])[1]]
+            meant = [label(value) for value in distinct(data.frame[name][_flagged(data, role)])[1]]
             for code in present:
-                codes.setdefault(name, {}).setdefault(code, []).extend([role] * (code in own))
-            if not all(code_key(code) in (YES if code in own else NO) for code in present):
-                if not own:
+                codes.setdefault(name, {}).setdefault(code, []).extend([role] * (code in meant))
+            if not all(code_key(code) in (YES if code in meant else NO) for code in present):
+                if not meant:
                     raise DataError(
                         f"The fit does not record which code of {name!r} stands for {role}. Read the new data with "
                         "jf.read_events or jf.read_markers, and pass the result."
                     )
-                given = [name, own]
+                given = [name, meant]
         if type_of(role):
             arguments.setdefault(kind_of(role), {})[type_of(role)] = given
         else:
@@ -170,10 +170,10 @@ def _from_roles(data: SubjectData) -> dict[str, Any]:
 
 def _flagged(data: Any, role: str) -> np.ndarray:
     if kind_of(role) == "terminal":
-        own = data.cause[data.subject] == data.causes.index(type_of(role) or TERMINAL)
-        return own & data.terminal if isinstance(data, EventData) else own
+        flagged = data.cause[data.subject] == data.causes.index(type_of(role) or TERMINAL)
+        return flagged & data.terminal if isinstance(data, EventData) else flagged
     if kind_of(role) == "dropout":
-        own = data.reason[data.subject] == data.reasons.index(type_of(role) or DROPOUT)
-        return own & np.isin(np.arange(len(own)), data.last_rows) if isinstance(data, EventData) else own
+        flagged = data.reason[data.subject] == data.reasons.index(type_of(role) or DROPOUT)
+        return flagged & np.isin(np.arange(len(flagged)), data.last_rows) if isinstance(data, EventData) else flagged
     flags = data.tally if kind_of(role) == "event" else data.exposed
     return flags[:, data.types.index(type_of(role) or RECURRENT)] > 0

@@ -95,11 +95,13 @@ def from_subjects(
         sheet=option("sheet"),
     )
     _require_distinct(people, times)
-    tables = {name: read_episodes(own, people) for name, own in events.items() if isinstance(own, Episodes)}
+    tables = {name: read_episodes(kind, people) for name, kind in events.items() if isinstance(kind, Episodes)}
     wanted = [
         Timed(people, role, role not in optional) for role in ("stop", "entry", *optional) if role in people.roles
     ]
-    wanted += [Timed(own, role, False) for own in tables.values() for role in ("time", "until") if role in own.roles]
+    wanted += [
+        Timed(sheet, role, False) for sheet in tables.values() for role in ("time", "until") if role in sheet.roles
+    ]
     read_times(people, wanted, clock)
     people.keep(np.argsort(people.subject))
     exit = people.values["stop"]
@@ -114,10 +116,10 @@ def from_subjects(
             types[name] = follow_up.in_columns(columns[name])
         else:
             parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
-            types |= {own: follow_up.in_table(table, rows) for own, rows in parts.items()}
+            types |= {kind: follow_up.in_table(table, rows) for kind, rows in parts.items()}
     frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
     data = from_rows(roles | {"source": frame, "time_unit": people.time_unit}, keep_unfollowed=keep_unfollowed)
-    plain = {name: described(own) for name, own in events.items()}
+    plain = {name: described(kind) for name, kind in events.items()}
     reading = people.reading("read_subjects", arguments | {"events": plain or None}) | {"columns": people.roles}
     return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)
 
@@ -128,11 +130,11 @@ def _role(kind: str, name: str) -> str:
 
 def _between_roles(events: dict[str, Events]) -> tuple[dict[str, str], dict[str, Flag]]:
     """The columns of the onsets' bounds, and their flags, by role."""
-    onsets = {name: own for name, own in events.items() if isinstance(own, Between)}
+    onsets = {name: kind for name, kind in events.items() if isinstance(kind, Between)}
     kinds = ("last_free", "first_found")
     return (
-        {_role(kind, name): getattr(own, kind) for name, own in onsets.items() for kind in kinds},
-        {_role("found", name): own.found for name, own in onsets.items() if own.found is not None},
+        {_role(kind, name): getattr(onset, kind) for name, onset in onsets.items() for kind in kinds},
+        {_role("found", name): onset.found for name, onset in onsets.items() if onset.found is not None},
     )
 
 
@@ -142,8 +144,8 @@ def _column_roles(
     """For each type, the roles of its times and their flags; and the columns of those roles."""
     roles: dict[str, dict[str, str | None]] = {}
     times, flags = {}, {}
-    for name, own in events.items():
-        for place, (time, flag) in enumerate(own if isinstance(own, list) else [], 1):
+    for name, given in events.items():
+        for place, (time, flag) in enumerate(given if isinstance(given, list) else [], 1):
             key = place if name == RECURRENT else f"{name} {place}"
             times[f"time[{key}]"] = time
             roles.setdefault(name, {})[f"time[{key}]"] = None if flag is None else f"event[{key}]"
@@ -193,8 +195,8 @@ def _long_table(people: Sheet, rows: HistoryRows, types: list[str], ends: Collec
         roles["at_risk"] = {name: add(f"at_risk_{name}", rows.exposed[:, place]) for place, name in enumerate(types)}
     causes, reasons = ([role for role in ends if kind_of(role) == kind] for kind in ("terminal", "dropout"))
     people.exits_by_row(causes, reasons)
-    for argument, column, own in (("terminal", "death", causes), ("dropout", "dropout", reasons)):
-        flags = {type_of(role): people.values[role][rows.subject] & rows.last for role in own}
+    for argument, column, members in (("terminal", "death", causes), ("dropout", "dropout", reasons)):
+        flags = {type_of(role): people.values[role][rows.subject] & rows.last for role in members}
         if "" in flags:
             roles[argument] = add(column, flags[""], spent)
         elif flags:

@@ -78,9 +78,9 @@ class Sheet:
 
     def latest(self, times: np.ndarray) -> np.ndarray:
         """Each subject's largest value that is not missing, or minus infinity."""
-        own = np.full(len(self.ids), -np.inf)
-        np.fmax.at(own, self.subject, times)
-        return own
+        largest = np.full(len(self.ids), -np.inf)
+        np.fmax.at(largest, self.subject, times)
+        return largest
 
     def time_by_subject(self, role: str, remedy: str) -> np.ndarray:
         times = self.tied(role, self.latest(self.values[role])[self.subject], "the subject's other rows")
@@ -88,11 +88,11 @@ class Sheet:
 
     def by_subject(self, values: np.ndarray, name: str, remedy: str) -> np.ndarray:
         """The one value that each subject has on all its rows."""
-        own = np.empty(len(self.ids), dtype=values.dtype)
-        own[self.subject] = values
-        if (varies := own[self.subject] != values).any():
+        single = np.empty(len(self.ids), dtype=values.dtype)
+        single[self.subject] = values
+        if (varies := single[self.subject] != values).any():
             raise DataError(f"Column {name} varies within {subjects(self.ids_of(np.flatnonzero(varies)))}. {remedy}")
-        return own
+        return single
 
     def entries(self, exit: np.ndarray) -> np.ndarray:
         self.tied("entry", exit[self.subject], "the end of follow-up")

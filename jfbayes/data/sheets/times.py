@@ -76,7 +76,7 @@ def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
         times = [days / dates.DAYS[clock.unit] for days in _elapsed(sheet, wanted, clock)]
         sheet.notes.append(f"Times are {clock.unit} since {clock.origin}.")
     else:
-        sheet.time_unit = clock.unit or _own_unit(sheet, wanted)
+        sheet.time_unit = clock.unit or _stated_unit(sheet, wanted)
         times = [_durations(item, sheet.time_unit) for item in wanted]
     for item, values in zip(wanted, times, strict=True):
         _store(item, values, bool(dated))
@@ -116,13 +116,13 @@ def _store(item: Timed, values: np.ndarray, dated: bool) -> None:
         sheet.frame[sheet.roles[role]] = values
 
 
-def _own_unit(sheet: Sheet, wanted: Sequence[Timed]) -> str | None:
+def _stated_unit(sheet: Sheet, wanted: Sequence[Timed]) -> str | None:
     stated = {item.name: item.unit for item in wanted if item.unit}
     if not stated:
         return None
     unit, *others = set(stated.values())
     if others:
-        found = " and ".join(f"{name} in {own}" for name, own in stated.items())
+        found = " and ".join(f"{name} in {stated_unit}" for name, stated_unit in stated.items())
         raise DataError(f'The file has {found}. Say which unit to use for all times, as in time_unit="days".')
     sheet.notes.append(f"Times are in {unit}, as the file says. Pass time_unit= to convert them.")
     return unit if unit in dates.DAYS else None
@@ -154,6 +154,6 @@ def _elapsed(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> list[np.nda
     if name is None:
         return [day - zero for day in days]
     require_finite(zero, name, "date_origin", sheet.ids_of)
-    own = sheet.by_subject(zero, f"{name!r} (date_origin)", "Repeat the date of the subject's time 0 on every row.")
+    origins = sheet.by_subject(zero, f"{name!r} (date_origin)", "Repeat the date of the subject's time 0 on every row.")
     sheet.frame[name] = dates.as_datetimes(zero)
-    return [day - own[item.sheet.subject] for item, day in zip(wanted, days, strict=True)]
+    return [day - origins[item.sheet.subject] for item, day in zip(wanted, days, strict=True)]

@@ -28,9 +28,9 @@ def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | N
     chains, draws = next(iter(arrays.values())).shape[:2]
     variables, coordinates = {}, {"chain": np.arange(chains), "draw": np.arange(draws)}
     for name, array in arrays.items():
-        own = (axes or {}).get(name, {})
-        variables[name] = (("chain", "draw", *own), np.array(array))
-        coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in own.items()}
+        further = (axes or {}).get(name, {})
+        variables[name] = (("chain", "draw", *further), np.array(array))
+        coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in further.items()}
     return xr.Dataset(
         variables, coordinates, {"inference_library": "jfbayes", "inference_library_version": __version__}
     )

@@ -38,8 +38,8 @@ class Breslow(base.Baseline):
         """A stratum jumps at its own event times: elsewhere its jump would be estimated as 0."""
         if empty := [level for level, times in strata.items() if not len(times)]:
             raise ModelError(f"Breslow() has no {exposure.process} event times in {listing(empty)}. Merge strata.")
-        own = [self.place(exposure._replace(event_times=times)) for times in strata.values()]
-        return _StratifiedJumps.of(own, strata)
+        curves = [self.place(exposure._replace(event_times=times)) for times in strata.values()]
+        return _StratifiedJumps.of(curves, strata)
 
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {"log_jump": _RULE.format(defaults.jump_events)}
@@ -103,24 +103,26 @@ class _StratifiedJumps(_Jumps):
         times, ends = np.concatenate([curve.times for curve in curves]), np.cumsum([0, *map(len, counts)])
         return cls(curves[0].start, times, np.concatenate(counts), ends, tuple(strata))
 
-    def _own(self) -> list[tuple[slice, _Jumps]]:
+    def _by_stratum(self) -> list[tuple[slice, _Jumps]]:
         return [(slice(a, b), _Jumps(self.start, self.times[a:b])) for a, b in pairwise(self.ends)]
 
     def parameters(self, exposure: base.Exposure) -> list[Parameter]:
-        own = [
+        each = [
             curve.parameters(exposure._replace(event_times=np.repeat(curve.times, self.counts[jumps])))[0]
-            for jumps, curve in self._own()
+            for jumps, curve in self._by_stratum()
         ]
-        labels = tuple(f"{level}, {time}" for level, p in zip(self.strata, own, strict=True) for time in p.labels or ())
-        shape, offset = np.concatenate([(p.parts[0].arguments[0], p.parts[0].offset) for p in own], axis=1)
-        jumps = part(own[0].name, REAL, "LogGamma", shape, shape, offset=offset, links=exposure.links)
-        return [own[0]._replace(labels=labels, parts=(jumps,))]
+        labels = tuple(
+            f"{level}, {time}" for level, p in zip(self.strata, each, strict=True) for time in p.labels or ()
+        )
+        shape, offset = np.concatenate([(p.parts[0].arguments[0], p.parts[0].offset) for p in each], axis=1)
+        jumps = part(each[0].name, REAL, "LogGamma", shape, shape, offset=offset, links=exposure.links)
+        return [each[0]._replace(labels=labels, parts=(jumps,))]
 
     def located(self, times: np.ndarray, stratum: np.ndarray | None, rate: bool) -> tuple[np.ndarray, ...]:
         assert stratum is not None
         times, stratum = np.broadcast_arrays(times, stratum)
         places = np.zeros((2, *times.shape), np.int32)
-        for level, (jumps, curve) in enumerate(self._own()):
+        for level, (jumps, curve) in enumerate(self._by_stratum()):
             places[:, stratum == level] = np.add(curve.locate(times[stratum == level]), jumps.start)
         return tuple(places)
 

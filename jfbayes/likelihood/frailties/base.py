@@ -27,8 +27,11 @@ class History(NamedTuple):
     totals: ByProcess  # Cumulative rates at a frailty of 1.
 
     def plus(self, counts: ByProcess | None = None, totals: ByProcess | None = None) -> "History":
-        def add(own: ByProcess, more: ByProcess | None) -> ByProcess:
-            return {**own, **{name: own[name] + x if name in own else x for name, x in (more or {}).items()}}
+        def add(amounts: ByProcess, more: ByProcess | None) -> ByProcess:
+            return {
+                **amounts,
+                **{name: amounts[name] + x if name in amounts else x for name, x in (more or {}).items()},
+            }
 
         return History(add(self.counts, counts), add(self.totals, totals))
 
@@ -78,9 +81,9 @@ def powers(loadings: Sequence[Loading], defaults: Defaults) -> list[Parameter]:
     """The parameter gamma, which has an element for each of these, and then those that stand apart from it."""
     found, words = [], (f"Normal(0, {defaults.power_sd:.3g})",)
     for name in sorted(dict.fromkeys(each.parameter for each in loadings), key=lambda name: name != "gamma"):
-        first, *_ = own = [each for each in loadings if each.parameter == name]
-        labels = None if first.element is None else tuple(each.process for each in own)
-        piece = part(name, REAL, "Normal", np.zeros(len(own)), defaults.power_sd)
+        first, *_ = sharing = [each for each in loadings if each.parameter == name]
+        labels = None if first.element is None else tuple(each.process for each in sharing)
+        piece = part(name, REAL, "Normal", np.zeros(len(sharing)), defaults.power_sd)
         label = f"gamma[{first.process}]" if first.has_own_power else None
         found.append(Parameter(name, labels, (piece,), words, needs="theta", label=label))
     return found

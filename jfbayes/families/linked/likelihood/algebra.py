@@ -22,15 +22,15 @@ def _products(left: Array, right: Array, axis: int) -> Array:
     """Summed over an axis, which stays."""
     if (size := max(left.shape[axis], right.shape[axis])) > _SHORT:
         return (left * right).sum(axis=axis, keepdims=True)
-    slices = ([jax.lax.index_in_dim(own, i % own.shape[axis], axis) for i in range(size)] for own in (left, right))
+    slices = ([jax.lax.index_in_dim(x, i % x.shape[axis], axis) for i in range(size)] for x in (left, right))
     return reduce(add, map(mul, *slices))
 
 
 def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
     """JAX would derive each term's share on its own, and pad it to the whole: far more to compile and to run."""
     found = []
-    for own, other in (factors, factors[::-1]):
-        axes = [i for i in range(1, own.ndim) if own.shape[i] != other.shape[i] and own.shape[i] == 1]
+    for factor, other in (factors, factors[::-1]):
+        axes = [i for i in range(1, factor.ndim) if factor.shape[i] != other.shape[i] and factor.shape[i] == 1]
         product = _products(other, change[None], axes[0]) if axes else other * change
         found.append(product.sum(axis=tuple(axes[1:]), keepdims=True))
     return tuple(found)
@@ -79,7 +79,7 @@ def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]
 def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, jax.Array]:
     """A column at a time, since XLA is ten times slower at one product of two such wide matrices."""
     (half, root), change = kept, (change + change.swapaxes(0, 1)) / 2
-    columns = [half.reshape(len(root), -1) @ own.ravel() for own in change]
+    columns = [half.reshape(len(root), -1) @ row.ravel() for row in change]
     return _congruent(change, root.T)[0], 2 * jax.numpy.stack(columns, axis=1)
 
 

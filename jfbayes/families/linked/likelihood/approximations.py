@@ -22,16 +22,18 @@ class Quadratic(NamedTuple):
     precision: Array
 
     def of(self, effects: Array) -> Array:
-        own = effects[self.first :][: len(self.pull)]
-        return self.level + contract(own, self.pull - contract(own[:, None], self.precision) / 2)
+        b = effects[self.first :][: len(self.pull)]
+        return self.level + contract(b, self.pull - contract(b[:, None], self.precision) / 2)
 
 
 def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array | float, Array, Array]:
     """The level, the pull and the precision of all the terms, over all the effects."""
-    xp, around = namespace(terms), [(own.first, effects - own.first - len(own.pull)) for own in terms]
-    pull = reduce(add, (xp.pad(own.pull, (gap, (0, 0))) for own, gap in zip(terms, around, strict=True)))
-    precision = reduce(add, (xp.pad(own.precision, (gap, gap, (0, 0))) for own, gap in zip(terms, around, strict=True)))
-    return sum(own.level for own in terms), pull, precision
+    xp, around = namespace(terms), [(term.first, effects - term.first - len(term.pull)) for term in terms]
+    pull = reduce(add, (xp.pad(term.pull, (gap, (0, 0))) for term, gap in zip(terms, around, strict=True)))
+    precision = reduce(
+        add, (xp.pad(term.precision, (gap, gap, (0, 0))) for term, gap in zip(terms, around, strict=True))
+    )
+    return sum(term.level for term in terms), pull, precision
 
 
 class ReadingsApproximation(NamedTuple):
@@ -57,7 +59,7 @@ class ProcessApproximation(NamedTuple):
     counted: Array  # The chance that the events came from this process.
 
     def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
-        level, slopes = once([contract(self.shares, own) for own in (exposure.level, exposure.slopes.swapaxes(0, 1))])
+        level, slopes = once([contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))])
         pull = product(self.pull - self.weight * level, slopes)
         pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))

@@ -66,16 +66,16 @@ class _Uniform(_Whole):
 
 def in_one_part(layout: Layout) -> Layout:
     """For a target, if no correlation is fixed or has a prior of its own."""
-    rows = [own for own in layout.parts if isinstance(own, CorrelationRow) and own.custom is None]
+    rows = [piece for piece in layout.parts if isinstance(piece, CorrelationRow) and piece.custom is None]
     if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
         return layout
     shapes = np.concatenate([row.arguments[0] for row in rows])
     kind = _Uniform if shapes[-1] == 1 else _Whole
     whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
     parts = (
-        whole if own is rows[0] else own
-        for own in layout.parts
-        if own is rows[0] or not isinstance(own, CorrelationRow)
+        whole if piece is rows[0] else piece
+        for piece in layout.parts
+        if piece is rows[0] or not isinstance(piece, CorrelationRow)
     )
     return replace(layout, parts=tuple(parts))
 

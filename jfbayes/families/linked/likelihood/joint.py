@@ -59,29 +59,29 @@ class Measured:
 
     def quadratic(self, values: Values) -> Quadratic:
         """The normal log density of the products."""
-        xp, own, unit = namespace(values), self.products, self.family(values, self.name).unit
-        change = values[self.name] - own.anchor
-        squares = own.yy + change @ (xp.tensordot(change, own.xx, 1) - 2 * own.xy)
-        pull = own.zy - xp.tensordot(change, own.xz, 1)
-        if (totals := own.totals) is not None:
+        xp, sums, unit = namespace(values), self.products, self.family(values, self.name).unit
+        change = values[self.name] - sums.anchor
+        squares = sums.yy + change @ (xp.tensordot(change, sums.xx, 1) - 2 * sums.xy)
+        pull = sums.zy - xp.tensordot(change, sums.xz, 1)
+        if (totals := sums.totals) is not None:
             shift = totals.centre.at(values)
             squares = squares + shift * (shift * totals.weight - 2 * (totals.y - change @ totals.x))
             pull = pull - shift * totals.z
-        level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
-        return Quadratic(self.first, level, pull / unit**2, own.zz / unit**2)
+        level = -sums.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
+        return Quadratic(self.first, level, pull / unit**2, sums.zz / unit**2)
 
-    def approximation(self, values: Values, own: ReadingsApproximation, level: Array) -> Quadratic:
+    def approximation(self, values: Values, normal: ReadingsApproximation, level: Array) -> Quadratic:
         assert self.visited is not None
         unit = self.family(values, self.name).unit
-        return own.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
+        return normal.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
 
     def readings(self, values: Values, effects: int) -> Readings:
         assert self.visited is not None
-        own, random = self.visited, self.visited.bases.random
+        visited, random = self.visited, self.visited.bases.random
         after = effects - self.first - random.shape[-1]
         slopes = namespace(random).pad(random.transpose(2, 0, 1), ((self.first, after), (0, 0), (0, 0)))
-        level = own.bases.level(values, self.name) + own.offset
-        return Readings(own.family, self.name, own.y, own.real, Affine(level, slopes))
+        level = visited.bases.level(values, self.name) + visited.offset
+        return Readings(visited.family, self.name, visited.y, visited.real, Affine(level, slopes))
 
 
 @pytree
@@ -193,16 +193,16 @@ class LinkedLikelihood(EventLikelihood):
         placed = place(terms, self.frailty(values), (self.effects, len(self.real)), rank)
 
         def block(part: tuple[LikelihoodTerms, Placement]) -> Array:
-            xp, (own, where) = namespace(values), part
-            logs = own.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
+            xp, (local, where) = namespace(values), part
+            logs = local.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
             peak = constant(logs).max(axis=0)
             return peak + xp.log(np.ones(len(logs)) @ xp.exp(logs - peak))
 
         cost = product_sums.cost(points.x)
-        cells = len(points.x) + cost * sum(len(own.level) for own in terms.exposures.values())
+        cells = len(points.x) + cost * sum(len(term.level) for term in terms.exposures.values())
         cells += len(points.x) * sum(len(counted.nodes.level) for counted in terms.counted.values())
         cells += len(points.x) * 4 * rule.nodes * len(terms.window)
-        cells += sum(len(own.y) * (cost if own.family.factorised else len(points.x)) for own in terms.readings)
+        cells += sum(len(seen.y) * (cost if seen.family.factorised else len(points.x)) for seen in terms.readings)
         return _in_blocks(block, (terms.along(placed.axes), placed), len(self.real), cells)
 
     def log_selected_if_uncured(self, values: Values, rule: Rule = STANDARD) -> Array:
@@ -237,12 +237,14 @@ class LinkedLikelihood(EventLikelihood):
 
     def _guesses(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
         if (near := self.approximations) is None:
-            return [own.quadratic(values) for own in self.markers if own.family is not Normal]
-        levels, events = {own.marker: own.trajectory.level for own in terms.readings}, terms.events
+            return [marker.quadratic(values) for marker in self.markers if marker.family is not Normal]
+        levels, events = {seen.marker: seen.trajectory.level for seen in terms.readings}, terms.events
         found = [
-            own.approximation(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited
+            marker.approximation(values, near.markers[marker.name], levels[marker.name])
+            for marker in self.markers
+            if marker.visited
         ]
-        return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in terms.exposures.items()]
+        return found + [near.processes[n].quadratic(term, events.get(n)) for n, term in terms.exposures.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """The markers' effects come first. Placed by the record, the noise is nearly independent of the parameters."""
@@ -251,8 +253,8 @@ class LinkedLikelihood(EventLikelihood):
         given = self.conditional(values, guesses := self._guesses(values, terms))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
-        total = total - sum(own.of(effects) for own in guesses)
-        terms = terms.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
+        total = total - sum(guess.of(effects) for guess in guesses)
+        terms = terms.each(lambda term: Affine(term.of(effects), term.slopes[:0]))
         components, logs, log_density = terms.components(point), noise[:0], ZERO
         if frailty.dimensions:
             history = components[DISEASE].history.each(xp.ravel)

@@ -57,12 +57,12 @@ def _shape(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> tuple[Array, A
         slope = xp.concatenate([prior.linear - prior.precision * x[:1] - wall, slope[1:]])
         diagonal = xp.concatenate([prior.precision + wall, diagonal[1:]])
     curvature = np.eye(size)[..., None] * diagonal
-    for name, own in terms.events.items():
+    for name, term in terms.events.items():
         excess = name == terms.mixture.excess
-        share = special(x).expit(own.of(x)[0] - terms.mixture.log_population) if excess else 1.0
-        slope = slope + share * own.slopes[:, 0]
+        share = special(x).expit(term.of(x)[0] - terms.mixture.log_population) if excess else 1.0
+        slope = slope + share * term.slopes[:, 0]
     slope = sum((counted.slope(x) for counted in terms.counted.values()), slope)
-    parts = [(own.slopes, -(rate := bounded_exp(own.of(x))), rate) for own in terms.exposures.values()]
+    parts = [(term.slopes, -(rate := bounded_exp(term.of(x))), rate) for term in terms.exposures.values()]
     for seen in terms.readings:
         rise, bend = seen.response(frailty.values).shape(seen.y, seen.trajectory.of(x))
         parts.append((seen.trajectory.slopes, rise * seen.real, bend * seen.real))
@@ -74,8 +74,8 @@ def _shape(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> tuple[Array, A
 def _mode(terms: LikelihoodTerms, frailty: Frailty, start: Array) -> tuple[Array, Array]:
     """The mode and the curvature's inverse root, by Newton's method in steps that cannot overshoot far."""
     xp = namespace(start)
-    limited = [own.slopes / _STRIDE for own in terms.exposures.values()]
-    limited += [own.trajectory.slopes / own.family.stride for own in terms.readings if own.family.stride < np.inf]
+    limited = [term.slopes / _STRIDE for term in terms.exposures.values()]
+    limited += [seen.trajectory.slopes / seen.family.stride for seen in terms.readings if seen.family.stride < np.inf]
 
     def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         slope, curvature = _shape(terms, frailty, state[0])

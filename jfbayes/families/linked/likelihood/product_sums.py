@@ -33,19 +33,22 @@ def cost(points: np.ndarray) -> int:
     return len(points) if (factors := _factors(points)) is None else sum(map(len, factors))
 
 
-def exp(own: Affine, points: np.ndarray) -> Array:
+def exp(exponent: Affine, points: np.ndarray) -> Array:
     """As (points, subjects). It is a matrix product for each subject."""
     if (factors := _factors(points)) is None:
-        return sums.total(sums.exp, own, points)
-    (first, rest), (level, leading, others) = factors, once([own.level.T, own.slopes[0].T, own.slopes[1:].T])
+        return sums.total(sums.exp, exponent, points)
+    (first, rest), (level, leading, others) = (
+        factors,
+        once([exponent.level.T, exponent.slopes[0].T, exponent.slopes[1:].T]),
+    )
     left = bounded_exp(level[:, None] + first[:, None] * leading[:, None])
     return (left @ bounded_exp(others @ rest.T)).reshape(len(level), -1).T
 
 
 def _logs(*exponents: Array) -> tuple[Array, list[Array]]:
     xp = namespace(exponents)
-    left, right = (xp.exp(xp.minimum(own, most)) for own, most in zip(exponents, _LARGEST, strict=True))
-    groups = (own.reshape(len(own), GROUP, -1, own.shape[-1]).swapaxes(0, 1) for own in (left, right))
+    left, right = (xp.exp(xp.minimum(x, most)) for x, most in zip(exponents, _LARGEST, strict=True))
+    groups = (x.reshape(len(x), GROUP, -1, x.shape[-1]).swapaxes(0, 1) for x in (left, right))
     factors = (1 + a[:, None] * b for a, b in zip(*groups, strict=True))
     return summed(xp.log(reduce(mul, factors)), 2), [left, right]
 
@@ -54,9 +57,9 @@ def _backward(kept: list[Array], change: Array) -> tuple[jax.Array, jax.Array]:
     """A node of the first factor at a time, so that no array has every point and time."""
     left, right = kept
 
-    def step(total: jax.Array, own: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
-        odds = own[0] * right
-        shares = own[1][:, None] * odds / (1 + odds)
+    def step(total: jax.Array, node: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        odds = node[0] * right
+        shares = node[1][:, None] * odds / (1 + odds)
         return total + shares, jnp.tensordot(np.ones(len(shares)), shares, 1)
 
     return jax.lax.scan(step, jnp.zeros(right.shape), (left, change))[::-1]
@@ -66,9 +69,12 @@ _traced = jax.custom_vjp(lambda left, right: _logs(left, right)[0])
 _traced.defvjp(_logs, _backward)
 
 
-def log1p_exp(own: Affine, points: np.ndarray) -> Array:
+def log1p_exp(exponent: Affine, points: np.ndarray) -> Array:
     if (factors := _factors(points)) is None:
-        return sums.total(sums.log1p_exp, own, points)
+        return sums.total(sums.log1p_exp, exponent, points)
     first, rest = factors
-    exponents = own.level + first[:, None, None] * own.slopes[0], namespace(own).tensordot(rest, own.slopes[1:], 1)
-    return (_traced(*exponents) if is_jax(own) else _logs(*exponents)[0]).reshape(len(points), -1)
+    exponents = (
+        exponent.level + first[:, None, None] * exponent.slopes[0],
+        namespace(exponent).tensordot(rest, exponent.slopes[1:], 1),
+    )
+    return (_traced(*exponents) if is_jax(exponent) else _logs(*exponents)[0]).reshape(len(points), -1)

@@ -90,10 +90,10 @@ def fitted(reach: np.ndarray, most: int | None = None) -> Points:
     To keep to the `most` points, the axes give up nodes in the order in which that costs least.
     """
     reach = np.minimum(np.nan_to_num(reach), 8.0)
-    axes = [_for_reach(own, leads=axis == reach.argmax()) for axis, own in enumerate(reach)]
+    axes = [_for_reach(step, leads=axis == reach.argmax()) for axis, step in enumerate(reach)]
     sizes = np.array([float(len(axis.x)) for axis in axes])
     if most is not None and sizes.prod() > most:
         while sizes.prod() > most:
             sizes[np.where(sizes > 1, _log_error(reach, sizes - 1), np.inf).argmin()] -= 1
-        return _within_reach([_of_size(own, int(size)) for own, size in zip(reach, sizes, strict=True)])
+        return _within_reach([_of_size(step, int(size)) for step, size in zip(reach, sizes, strict=True)])
     return _scattered(_MOST_POINTS, len(reach)) if sizes.prod() > 4 * _MOST_POINTS else _within_reach(axes)

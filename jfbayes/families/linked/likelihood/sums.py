@@ -62,9 +62,9 @@ def _slope(function: Summand, at: tuple[Array], change: tuple[Array]) -> tuple[A
     return found, slopes * change[0]
 
 
-def weighted(function: Summand, own: Affine, points: np.ndarray, weights: Array) -> Array:
+def weighted(function: Summand, argument: Affine, points: np.ndarray, weights: Array) -> Array:
     """As `total`, for a function that leaves its terms unsummed, so that each can have a weight."""
-    x = own.at(points)
+    x = argument.at(points)
     return (weights * (_with_slope(function, x) if is_jax(x) else function(x)[0])).sum(axis=1)
 
 
@@ -87,8 +87,8 @@ def _traced(summand: Summand, points: Array, terms: Array) -> Array:
 _traced.defvjp(_forward, _backward)
 
 
-def total(summand: Summand, own: Affine, points: np.ndarray) -> Array:
+def total(summand: Summand, argument: Affine, points: np.ndarray) -> Array:
     """(points, subjects)"""
-    if not is_jax(own):
-        return summand(own.at(points))[0]
-    return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([own.level[None], own.slopes]))
+    if not is_jax(argument):
+        return summand(argument.at(points))[0]
+    return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([argument.level[None], argument.slopes]))

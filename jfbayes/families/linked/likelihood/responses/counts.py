@@ -58,10 +58,10 @@ class NegativeBinomial(Count):
         return 1 / self.values[f"{self.marker}_dispersion"]
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = _subject_mean(y, subject, offset)
-        dispersion = max(((y - own) ** 2 - own).sum() / ((own**2).sum() + 1), 0.0)
-        near = (y + own) / 2
-        return np.log(near) + (y - near) / near, near / (1 + dispersion * own)
+        mean = _subject_mean(y, subject, offset)
+        dispersion = max(((y - mean) ** 2 - mean).sum() / ((mean**2).sum() + 1), 0.0)
+        near = (y + mean) / 2
+        return np.log(near) + (y - near) / near, near / (1 + dispersion * mean)
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
         return [scalar(f"{self.marker}_dispersion", SD, "HalfNormal", _DISPERSION, scale=0.5)]

@@ -22,8 +22,8 @@ class Binary(NonConjugate):
         return (y == 0) | (y == 1)
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = shrunken_share(y, subject)
-        return logit(own) + (y - own) / (own * (1 - own)), own * (1 - own)
+        share = shrunken_share(y, subject)
+        return logit(share) + (y - share) / (share * (1 - share)), share * (1 - share)
 
     def mean(self, m: np.ndarray) -> np.ndarray:
         return expit(m)
@@ -67,9 +67,9 @@ class Ordinal(NonConjugate):
         shares = tuple(np.linspace(0, 1, len(self.grades)))
         rough = Ordinal({f"{self.marker}_width": self._rough_widths(y)}, self.marker, shares)
         levels = np.linspace(-15, 15 + rough.thresholds[-1], 4000)
-        own = np.interp(shrunken_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
-        slope, curvature = rough.shape(self.coded(y), own)
-        return own + slope / curvature, curvature
+        level = np.interp(shrunken_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
+        slope, curvature = rough.shape(self.coded(y), level)
+        return level + slope / curvature, curvature
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
         name, labels = f"{self.marker}_width", tuple(f"{grade:.12g}" for grade in self.grades[1:-1])
