@@ -24,7 +24,7 @@ def _cell(column: str, value: object) -> str:
 
 
 def number(value: float) -> str:
-    """For a reader: three figures, or the whole number if that has more."""
+    """A number for a reader: three figures, or the whole number if that has more."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 

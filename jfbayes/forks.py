@@ -31,7 +31,7 @@ def unforked(caller: int, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def claim_compiler() -> None:
-    """Comes before any compiled code is run. A user's task in a fork is refused only if its parent had used JAX."""
+    """Note that compiled code is about to run. A user's task in a fork is refused only if its parent had used JAX."""
     if _state["inherited"]:
         raise _refusal()
     _state["used"] = True

@@ -80,7 +80,7 @@ def _covariate(column: pd.Series, name: str, labels: Labels, factor: bool) -> It
 def _covariates(
     data: Any, columns: Any, by: str | None, labels: Labels, factors: Sequence[str]
 ) -> Iterator[DescriptionRow]:
-    """By default, every column that the reader did not use."""
+    """The covariates' rows: by default, those of every column that the reader did not use."""
     used = {by, ROW, *data.roles.values(), *(data.reading or {}).get("columns", {}).values()}
     names = [name for name in data.frame.columns if name not in used]
     if columns is not None:
@@ -90,7 +90,7 @@ def _covariates(
     for name in names:
         codes = distinct(data.frame[name])[0]
         changes = ((codes != codes[first_rows][data.subject]) & (codes >= 0)).any()
-        title = labels.column(name) + " (first record)" * bool(changes)
+        title = f"{labels.column(name)} (first record)" if changes else labels.column(name)
         yield from _covariate(data.frame[name].iloc[first_rows], title, labels, name in factors)
 
 
@@ -130,7 +130,7 @@ def _groups(data: Any, by: str, labels: Labels) -> list[tuple[str, np.ndarray]]:
     if len(levels) > FEW_LEVELS:
         raise DataError(f"Column {by!r} has {len(levels):,} levels, and by= takes at most {FEW_LEVELS}. Group them.")
     groups = [(labels.level(by, level), codes == code) for code, level in enumerate(levels)]
-    return groups + [(MISSING, codes < 0)] * bool((codes < 0).any())
+    return [*groups, (MISSING, codes < 0)] if (codes < 0).any() else groups
 
 
 def table(data: Any, by: str | None, columns: Any, labels: Labels, factors: Sequence[str] = ()) -> pd.DataFrame:

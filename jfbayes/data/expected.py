@@ -19,7 +19,8 @@ def deaths(paths: Any, data: SubjectData, died: np.ndarray) -> tuple[float, floa
 def describe_deaths(paths: Any, data: SubjectData, died: np.ndarray) -> str:
     observed, expected = deaths(paths, data, died)
     basis = "" if data.weights is None else ", with weights"
-    basis += ", if each subject's rate at exit had held throughout" * isinstance(paths, ConstantPaths)
+    if isinstance(paths, ConstantPaths):
+        basis += ", if each subject's rate at exit had held throughout"
     return f"Deaths: {observed:,.0f} observed, and {expected:,.1f} expected at the population's rates{basis}."
 
 

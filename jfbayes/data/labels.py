@@ -91,4 +91,4 @@ class Labels:
 
     def when(self, time: float) -> str:
         number = f"{float(f'{time:.5g}'):g}"
-        return f"{number} {self.unit.removesuffix('s' * bool(time == 1))}" if self.unit else f"time {number}"
+        return f"{number} {self.unit.removesuffix('s') if time == 1 else self.unit}" if self.unit else f"time {number}"

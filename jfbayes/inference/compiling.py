@@ -40,7 +40,7 @@ _value = compile_for(lambda structure, arrays, z: structure.unflatten(arrays).po
 
 
 def prepare() -> None:
-    """Comes before anything is compiled or run."""
+    """Check JAX's settings and open the disk cache, before anything is compiled or run."""
     if not jax.config.jax_enable_x64:
         raise ModelError(
             "JAX's 64-bit floats were switched off after jfbayes was imported, and a likelihood needs their digits. "
@@ -60,7 +60,7 @@ class Objective:
         self.arrays = jax.device_put([np.asarray(array) for array in arrays])
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Where the model cannot be evaluated, the potential is infinite."""
+        """The potential and its gradient. Where the model cannot be evaluated, the potential is infinite."""
         value, gradient = map(np.asarray, self.evaluate(z)[:2])
         return (float(value), gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
 

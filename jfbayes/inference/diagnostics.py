@@ -14,7 +14,7 @@ from jfbayes.inference.compiling import Objective
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Values
 
-MAX_DEPTH = 10  # Of a NUTS tree.
+MAX_DEPTH = 10  # The depth at which a NUTS tree stops.
 R_HAT, ESS, E_BFMI, QUADRATURE, PARETO_K = 1.01, 400, 0.3, 1e-3, 0.7
 _CHECKED_SUBJECTS = 2000
 _NO_CHAINS = (
@@ -82,7 +82,7 @@ def quadrature_error(problem: Problem, objective: Objective, points: np.ndarray,
 
 
 def checked_subjects(problem: Problem, values: Values, most: int, terms: np.ndarray | None = None) -> np.ndarray:
-    """Those whose integrals are checked. A rule errs most for a record that is far from typical, so half are those."""
+    """The subjects whose integrals are checked. Half are the least typical, for whom a rule errs most."""
     if (count := problem.data.n_subjects) <= most:
         return np.arange(count)
     with np.errstate(all="ignore"):
@@ -163,7 +163,7 @@ def judge(
             "sign."
         )
     if settings["algorithm"] == "numpyro":
-        cautions += (_MADE_ELSEWHERE,) + (_NO_STATISTICS,) * (not problems and "diverging" not in statistics)
+        cautions += (_MADE_ELSEWHERE,) if problems or "diverging" in statistics else (_MADE_ELSEWHERE, _NO_STATISTICS)
     error = settings["quadrature_error"]
     return Diagnosis((*problems, *quadrature_problems(error)), cautions, metrics | {"quadrature_error": error})
 
@@ -214,4 +214,4 @@ def judge_weights(pareto_k: float, ess: float) -> list[str]:
             f"Pareto k is {pareto_k:.2f}, above {PARETO_K}: the posterior is too far from normal for importance "
             "sampling to correct. NUTS is needed: use model.sample(data)."
         ]
-    return [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."] * (not ess >= ESS)
+    return [] if ess >= ESS else [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."]

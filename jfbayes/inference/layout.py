@@ -47,13 +47,13 @@ class Layout:
             values[part.name] = value if part.index is None else _put(values[part.name], part.index, value)
         return {name: value[..., 0] if name in self.scalars else value for name, value in values.items()}
 
-    def forward(self, z: Array, gentle: bool = False) -> tuple[dict[str, Array], Array | float]:
+    def forward(self, z: Array, softplus: bool = False) -> tuple[dict[str, Array], Array | float]:
         """Values and the log Jacobian, for one vector of coordinates or for a stack of them."""
         jacobians, used = [], 0
 
         def visit(part: Part, values: Values) -> Array:
             nonlocal used
-            value, jacobian = part.forward(z[..., used : used + part.size], values, gentle)
+            value, jacobian = part.forward(z[..., used : used + part.size], values, softplus)
             jacobians.append(jacobian.sum(axis=-1))
             used += part.size
             return value

@@ -20,7 +20,7 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 
 def mixed(samples: Sequence[Sample]) -> Sample:
-    """Each set's chains follow those of the one before."""
+    """One sample, in which each set's chains follow those of the one before."""
     each = {name: [run.settings[name] for run in samples] for name in samples[0].settings}
     worst = ("quadrature_error", "missed_mode", "warmup", "target_accept")
     settings = samples[0].settings | {name: max(each[name]) for name in worst}
@@ -36,8 +36,8 @@ def mixed(samples: Sequence[Sample]) -> Sample:
     return Sample(values, statistics, settings, latent, state, unadjusted)
 
 
-def apart(sample: Sample) -> list[Sample]:
-    """What `mixed` was given, as far as going on with the chains needs."""
+def by_data_set(sample: Sample) -> list[Sample]:
+    """The samples that `mixed` was given, as far as going on with the chains needs."""
     count = sample.settings["imputations"]
     size, state = len(sample.statistics["lp"]) // count, sample.state or {}
 

@@ -72,7 +72,7 @@ class Problem(Parametrised, ABC):
         return "marginal"
 
     def anchored(self, values: Values) -> Likelihood | None:
-        """If it can be: the likelihood with its latent noise placed to suit a posterior near these values."""
+        """The likelihood with its latent noise placed to suit a posterior near these values, if it can be."""
         return None
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
@@ -103,7 +103,7 @@ class Problem(Parametrised, ABC):
 
     @cached_property
     def weights(self) -> np.ndarray | None:
-        """The data's, scaled to add up to Kish's effective sample size, so that their own scale does not matter."""
+        """The data's weights, scaled to add up to Kish's effective sample size, so that their scale does not matter."""
         if (given := self.data.weights) is None:
             return None
         given = given / given.max()

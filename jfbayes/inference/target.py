@@ -43,7 +43,7 @@ class Target:
         return self.likelihood.latent_dimensions * len(self.likelihood.real) if self.purpose == "latent" else 0
 
     def forward(self, z: Array) -> tuple[dict[str, Array], Array | float]:
-        return self.layout.forward(z[..., : self.layout.size], gentle=self.purpose in ("marginal", "latent"))
+        return self.layout.forward(z[..., : self.layout.size], softplus=self.purpose in ("marginal", "latent"))
 
     def noise(self, z: Array) -> Array:
         return z[self.layout.size :].reshape(self.likelihood.latent_dimensions, -1)
@@ -70,7 +70,7 @@ def sample_parameters(layout: Layout) -> dict[str, Array]:
     def visit(part: Part, values: Values) -> Array:
         name, prior = part.name if part.index is None else f"{part.name}_{part.index[0]}", part.site(values)
         if part.support == REAL:  # Any NumPyro algorithm starts well, and mixes, on the standardized scale.
-            return part.forward(numpyro.sample(f"{name}_standardized", prior), values, gentle=False)[0]
+            return part.forward(numpyro.sample(f"{name}_standardized", prior), values, softplus=False)[0]
         direct.add(name)
         value = numpyro.sample(name, _scalar(part, values) if part.name in layout.scalars else prior)
         return namespace(value).atleast_1d(value)

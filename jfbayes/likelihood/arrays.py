@@ -71,7 +71,7 @@ def sum_by(values: Array, group: Array, size: int) -> Array:
 
 
 def max_by(values: Array, group: Array, size: int) -> Array:
-    """IMPOSSIBLE at the least."""
+    """Each group's largest value, which is IMPOSSIBLE for an empty group."""
     if (xp := namespace(values, group)) is not np:
         return xp.full(size, IMPOSSIBLE).at[group].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
     np.maximum.at(found := np.full(size, IMPOSSIBLE), group, values)

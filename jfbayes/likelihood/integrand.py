@@ -9,7 +9,7 @@ import numpy as np
 
 from jfbayes.likelihood.arrays import Array, iterate, namespace, take
 
-Wall = tuple[Array, Array, Array]
+HazardTerm = tuple[Array, Array, Array]  # A cumulative-hazard term, with its first two derivatives.
 
 TINY = 1e-300
 _LARGEST_EXPONENT = 650.0
@@ -22,7 +22,7 @@ class NoiseTable(NamedTuple):
     step: Array
     coefficients: Array  # (cells, 6), lowest power first
 
-    def at(self, x: Array) -> Wall:
+    def at(self, x: Array) -> HazardTerm:
         """The value and two derivatives, continued as a parabola past the grid's end."""
         xp = namespace(self, x)
         cells = self.coefficients.shape[0]
@@ -37,10 +37,10 @@ class NoiseTable(NamedTuple):
 
 
 class Integrand(NamedTuple):
-    """f(w) = linear*w - precision*w**2/2 - rate*(exp(w) - 1) + the sum of wall(level + power*w).
+    """f(w) = linear*w - precision*w**2/2 - rate*(exp(w) - 1) + the sum of H(level + power*w).
 
-    wall(x) is -exp(x), so a level is the log of a cumulative hazard. Where a second frailty adds normal noise
-    to the last wall's x, that wall is read from a `NoiseTable`.
+    Each H(x) = -exp(x) is a cumulative-hazard term, so a level is the log of a cumulative hazard. Where a second
+    frailty adds normal noise to the last term's x, that term is read from a `NoiseTable`.
     """
 
     linear: Array | float
@@ -56,33 +56,33 @@ class Integrand(NamedTuple):
         shape = np.broadcast_shapes(*map(np.shape, (*self[:3], *self.levels, *self.powers)))
         return self.each(lambda field: xp.broadcast_to(xp.asarray(field, dtype=float), shape))
 
-    def terms(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[Wall]]:
-        """f(w), exp(w), and each wall with its two derivatives in x."""
+    def terms(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[HazardTerm]]:
+        """f(w), exp(w), and each cumulative-hazard term with its two derivatives in x."""
         xp = namespace(self, w)
         places = [level + power * w for level, power in zip(self.levels, self.powers, strict=True)]
         tabled = [] if table is None else [table.at(places.pop())]
-        walls = [(-xp.exp(xp.minimum(x, _LARGEST_EXPONENT)),) * 3 for x in places] + tabled
+        hazards = [(-xp.exp(xp.minimum(x, _LARGEST_EXPONENT)),) * 3 for x in places] + tabled
         frailty = xp.exp(xp.minimum(w, _LARGEST_EXPONENT))
         value = w * (self.linear - self.precision * w / 2) - self.rate * (frailty - 1)
-        return sum((wall[0] for wall in walls), value), frailty, walls
+        return sum((term[0] for term in hazards), value), frailty, hazards
 
-    def shape(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[tuple[Array, Array | float]]]:
+    def derivatives(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[tuple[Array, Array | float]]]:
         """f(w), its slope, and for each exponential term its part of -f'' and its power."""
-        value, frailty, walls = self.terms(w, table)
+        value, frailty, hazards = self.terms(w, table)
         slope = self.linear - self.precision * w - self.rate * frailty
         bends: list[tuple[Array, Array | float]] = [(self.rate * frailty, 1.0)]
-        for power, (_, rise, bend) in zip(self.powers, walls, strict=True):
+        for power, (_, rise, bend) in zip(self.powers, hazards, strict=True):
             slope = slope + power * rise
             bends.append((-(power**2) * bend, power))
         return value, slope, bends
 
     def mode(self, table: NoiseTable | None) -> Array:
-        """Halley's method, which unlike Newton's does not overshoot far on an exponential wall."""
+        """Halley's method, which unlike Newton's does not overshoot far where an exponential falls steeply."""
         xp = namespace(self, table)
         steepness = reduce(xp.maximum, map(xp.abs, self.powers), 1.0)
 
         def step(w: Array) -> tuple[Array, Array]:
-            _, slope, bends = self.shape(w, table)
+            _, slope, bends = self.derivatives(w, table)
             curvature = sum((bend for bend, _ in bends), self.precision) + TINY
             newton = slope / curvature
             skew = sum(power * bend for bend, power in bends) / curvature
@@ -97,11 +97,11 @@ class Integrand(NamedTuple):
             start = start - xp.maximum(level + power * start - 3.0, 0.0) * power / steepness**2
         return iterate(step, start, 200)
 
-    def fallen(self, mode: Array, drops: Array, table: NoiseTable | None) -> Array:
+    def below_peak(self, mode: Array, drops: Array, table: NoiseTable | None) -> Array:
         """Where f has fallen by each |drop| from its peak: right of the mode if positive, left if negative."""
         xp = namespace(self, mode)
         side, drop = xp.sign(drops)[:, None], xp.abs(drops)[:, None]
-        peak, _, bends = self.shape(mode, table)
+        peak, _, bends = self.derivatives(mode, table)
 
         def alone(curvature: Array, speed: Array) -> Array:
             """A distance at which one exponential term has, by itself, cost at least `drop`."""
@@ -110,13 +110,13 @@ class Integrand(NamedTuple):
             root = xp.sqrt(2 * y)
             return xp.where(speed > 0, xp.log(1 + y + root), y + xp.minimum(root, 1.0)) / pace
 
-        by_rate, *by_walls = (alone(bend, side * power) for bend, power in bends)
+        by_rate, *by_hazards = (alone(bend, side * power) for bend, power in bends)
         bound = xp.minimum(xp.sqrt(2 * drop / (self.precision + TINY)), by_rate)
 
         def step(distance: Array) -> tuple[Array, Array]:
-            value, slope, _ = self.shape(mode + side * distance, table)
+            value, slope, _ = self.derivatives(mode + side * distance, table)
             error = peak - value - drop
             following = xp.clip(distance + error / (side * slope - TINY), distance / 4, xp.minimum(4 * distance, bound))
             return following, xp.any(xp.abs(error) > 0.25 * drop)
 
-        return mode + side * iterate(step, reduce(xp.minimum, by_walls, bound), 60)
+        return mode + side * iterate(step, reduce(xp.minimum, by_hazards, bound), 60)

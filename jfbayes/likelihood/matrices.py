@@ -13,7 +13,7 @@ _UNROLLED = 4  # Larger ones take XLA minutes to compile, element by element.
 _SHORT_LOOP = 2  # Longer loops stay loops: unrolled, six effects take XLA most of a minute.
 
 
-def collect(step: Callable[[Array, Array | int], tuple[Array, Array]], state: Array, count: int) -> Array:
+def scan(step: Callable[[Array, Array | int], tuple[Array, Array]], state: Array, count: int) -> Array:
     if is_jax(state) and count > _SHORT_LOOP:
         return jax.lax.scan(step, state, np.arange(count))[1]
     found = []
@@ -34,7 +34,7 @@ def eliminate(matrix: Array, first: int = 0) -> Array:
         row = left[index] / xp.sqrt(left[index, index])
         return left - row[:size, None] * row, row[first:]
 
-    return collect(step, matrix, size)
+    return scan(step, matrix, size)
 
 
 def cholesky(matrix: Matrix) -> Matrix:

@@ -62,11 +62,11 @@ class Part:
     def default(self, values: Values) -> dist.Distribution:
         return _log_gamma(*self.arguments) if self.family == "LogGamma" else getattr(dist, self.family)(*self.arguments)
 
-    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+    def forward(self, z: Array, values: Values, softplus: bool) -> tuple[Array, Array]:
         """The value at coordinates z, and the log Jacobian of each element.
 
-        A standard deviation is exp(z), or if `gentle` a softplus of z. Near zero, the likelihood is flat
-        in log sd and then falls like exp(-exp(4 z)), a wall on which NUTS diverges.
+        A standard deviation is exp(z), or with `softplus` that function of z. Near zero, the likelihood is flat
+        in log sd and then falls like exp(-exp(4 z)), a cliff on which NUTS diverges.
         """
         xp = namespace(self, z)
         scale, (lower, upper) = self.spread(values), self.interval(values)
@@ -77,7 +77,7 @@ class Part:
             log_up, log_down = -xp.logaddexp(0.0, -2 * z), -xp.logaddexp(0.0, 2 * z)
             return lower + (upper - lower) * xp.exp(log_up), xp.log(2 * (upper - lower)) + log_up + log_down
         log_size, log_slope = z, 0.0
-        if gentle and self.support in (SD, VARIANCE):
+        if softplus and self.support in (SD, VARIANCE):
             soft = xp.logaddexp(0.0, z / _KNEE + 1 / _KNEE)
             log_size, log_slope = xp.log(_KNEE * soft), (z + 1) / _KNEE - soft - xp.log(_KNEE * soft)
         if self.support == VARIANCE:

@@ -8,7 +8,7 @@ POPULATION = "population"  # The coefficients of the log of that factor.
 
 
 class Background(NamedTuple):
-    """For each subject. Without a factor the cumulative rate has no parameters, and is left out."""
+    """Each subject's population rates. Without a factor the cumulative rate has no parameters, and is left out."""
 
     log_table_rate: Array  # At exit.
     design: Array | None = None

@@ -147,7 +147,7 @@ class Process:
         return Instants(self._located(rows, times, True), self._bases(times))
 
     def intervals(self, rows: Covariates, lower: np.ndarray, upper: np.ndarray) -> Intervals | Quadrature:
-        """For intervals that hold none of the `cuts`."""
+        """The times that `increments` takes, for intervals that hold none of the `cuts`."""
         if not self.integrated:
             return Intervals(self._located(rows, lower, False), self._located(rows, upper, False), self._bases(upper))
         times, widths = varying.nodes(lower, upper, self._singular_until)

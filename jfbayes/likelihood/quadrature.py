@@ -45,14 +45,14 @@ def grid(f: Integrand, rule: Rule, table: NoiseTable | None) -> SinhGrid:
     f, table = constant((f, table))
     xp = namespace(f, table)
     mode = f.mode(table)
-    far_left, left, right, far_right = f.fallen(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
+    far_left, left, right, far_right = f.below_peak(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
     # Nodes crowd on the steeper side and spread out along the long tail, unless both sides are steep.
-    steep, gentle = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
+    steep, shallow = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
     centre = xp.where(left - far_left < far_right - right, left, right)
-    scale = 2 * steep + (right - left) * (steep / gentle) ** 2
+    scale = 2 * steep + (right - left) * (steep / shallow) ** 2
     lower, upper = _asinh((centre - far_left) / scale), _asinh((far_right - centre) / scale)
     step = (lower + upper) / (rule.nodes - 1)
-    # A power near or below 0 can put an exponential wall far from the crowd, where it would fall between nodes.
+    # A power near or below 0 can make a cumulative-hazard term fall steeply far from the mode, between two nodes.
     least = reduce(xp.minimum, f.powers, 1.0)
     spacing = step * xp.maximum(-least * (scale + centre - far_left), scale + far_right - centre)
     passes = xp.clip(xp.nan_to_num(xp.ceil(xp.max(spacing / xp.where(least < 0, 1.3, 2.2)))), 1, 6)
@@ -104,12 +104,12 @@ def with_scores(f: Integrand, rule: Rule, table: NoiseTable | None) -> Array:
     def add_pass(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         done, sums = state
         w, width = placed.nodes(rule.nodes, done / placed.passes)
-        log_density, frailty, walls = f.terms(w, table)
+        log_density, frailty, hazards = f.terms(w, table)
         weight = width * xp.exp(log_density - placed.peak)
-        slopes = [slope for _, slope, _ in walls]
+        slopes = [slope for _, slope, _ in hazards]
         scores = [1.0, w, -w * w / 2, 1 - frailty, *slopes, *(slope * w for slope in slopes)]
         if table is not None:
-            scores.append((walls[-1][2] + slopes[-1] ** 2) / 2)  # The heat equation.
+            scores.append((hazards[-1][2] + slopes[-1] ** 2) / 2)  # The heat equation.
         return (done + 1, sums + xp.stack([ones @ (weight * score) for score in scores])), done + 1 < placed.passes
 
     _, sums = iterate(add_pass, (xp.zeros(()), xp.zeros((_outputs(f, table), len(placed.peak)))), 6)

@@ -12,8 +12,8 @@ def draw(rng: np.random.Generator, f: Integrand, table: NoiseTable | None) -> np
     f = f.broadcast(np)
     mode = f.mode(table)
     peak = f.terms(mode, table)[0] + 1e-3  # The mode is approximate.
-    touch = f.fallen(mode, np.array([-1.0, 1.0]), table)
-    height, slope, _ = f.shape(touch, table)
+    touch = f.below_peak(mode, np.array([-1.0, 1.0]), table)
+    height, slope, _ = f.derivatives(touch, table)
     corner = touch + (peak - height) / slope
     result, waiting = np.full(len(mode), np.nan), np.flatnonzero(np.isfinite(corner).all(axis=0))
     for _ in range(200):

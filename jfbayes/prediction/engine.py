@@ -1,8 +1,8 @@
 """The forward equations of a process with a few states, through a grid of times, at nodes of the random effects.
 
 Every curve of every model with hazards comes from this one loop. In each cell of time the rates keep their
-proportions and arrivals are even, which loses no mass however large a rate is. Lanes, on the last axis, are people
-under draws. Blocks have a fixed size, so only the `System` causes a compilation.
+proportions and arrivals are even, which loses no mass however large a rate is. The last axis is the batch axis, of
+people under draws. Blocks have a fixed size, so only the `System` causes a compilation.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,8 +19,8 @@ from jfbayes.inference.compiling import prepare
 from jfbayes.likelihood.arrays import Array, namespace
 
 NODES = 24
-_LANES, _CELLS = 256, 32
-_WORTH_COMPILING = 200_000  # Lanes times nodes times cells. Less than this runs on NumPy.
+_BLOCK_WIDTH, _CELLS = 256, 32
+_WORTH_COMPILING = 200_000  # Batch size times nodes times cells. Less than this runs on NumPy.
 _MOST_COMPILED_STATES = 40  # The loop over states is unrolled.
 _SMALL = 1e-3  # Below this cumulative rate, a series keeps the digits that a difference would lose.
 
@@ -100,11 +100,11 @@ def _block(system: System, multipliers: Arrays, masses: Arrays, series: Arrays, 
         masses, readings = _cell(system, multipliers, state[0], *ends)
         return masses, jax.lax.dynamic_update_index_in_dim(state[1], readings, cell, 0)
 
-    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _LANES))))
+    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _BLOCK_WIDTH))))
 
 
 def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
-    """With zeros up to this shape. They have no mass, and so add nothing."""
+    """The array, padded with zeros up to this shape. They have no mass, and so add nothing."""
     if array.shape == shape:
         return np.ascontiguousarray(array, float)
     whole = np.zeros(shape)
@@ -115,11 +115,11 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
 def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     """The masses at the end, and the readings of each run of cells."""
     nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
-    multipliers, masses = ([_filled(array, nodes, _LANES) for array in side] for side in (multipliers, masses))
+    multipliers, masses = ([_filled(array, nodes, _BLOCK_WIDTH) for array in side] for side in (multipliers, masses))
     found = []
     for first in range(0, cells, _CELLS):
         part = [
-            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, _LANES)
+            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, _BLOCK_WIDTH)
             for array in series
         ]
         masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
@@ -138,22 +138,22 @@ def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) 
 
 
 def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The masses at the end, as (states, nodes, lanes), and the readings, as (cells, readings, lanes).
+    """The masses at the end, as (states, nodes, batch), and the readings, as (cells, readings, batch).
 
-    `masses` and `multipliers` hold (nodes, lanes) for each state and each series, with at most NODES nodes. A series
-    is (times, nodes or 1, lanes), and the times are the edges of the cells.
+    `masses` and `multipliers` hold (nodes, batch) for each state and each series, with at most NODES nodes. A series
+    is (times, nodes or 1, batch), and the times are the edges of the cells.
     """
-    (nodes, lanes), cells = masses[0].shape, len(series[0]) - 1
-    compiled = nodes * lanes * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
-    solve, width = (_compiled, _LANES) if compiled else (_plain, 4 * _LANES)
+    (nodes, batch), cells = masses[0].shape, len(series[0]) - 1
+    compiled = nodes * batch * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
+    solve, width = (_compiled, _BLOCK_WIDTH) if compiled else (_plain, 4 * _BLOCK_WIDTH)
     if compiled:
         prepare()
-    blocks = [slice(first, min(first + width, lanes)) for first in range(0, lanes, width)]
+    blocks = [slice(first, min(first + width, batch)) for first in range(0, batch, width)]
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     started = [
         solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series))) for block in blocks
     ]
-    ends, readings = np.empty((len(masses), nodes, lanes)), np.empty((cells, len(system.readings), lanes))
+    ends, readings = np.empty((len(masses), nodes, batch)), np.empty((cells, len(system.readings), batch))
     for block, (last, parts) in zip(blocks, started, strict=True):
         size, done = block.stop - block.start, 0
         ends[..., block] = [np.asarray(mass)[:nodes, :size] for mass in last]
@@ -167,12 +167,12 @@ def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray,
     if len(runs) == 1:
         yield advance(system, *runs[0])
         return
-    counts, lanes = [len(masses[0]) for _, masses, _ in runs], runs[0][1][0].shape[1]
+    counts, batch = [len(masses[0]) for _, masses, _ in runs], runs[0][1][0].shape[1]
 
     def joined(arrays: Arrays) -> np.ndarray:
         """Nodes that a run lacks have no mass."""
         nodes = max(counts) if any(array.shape[-2] > 1 for array in arrays) else 1
-        whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), lanes))
+        whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), batch))
         for i, (array, count) in enumerate(zip(arrays, counts, strict=True)):
             whole[..., :count, i, :] = array
         return whole.reshape(*whole.shape[:-2], -1)
@@ -182,8 +182,8 @@ def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray,
     yield from ((end[:, :count], reading) for end, reading, count in zip(ends, readings, counts, strict=True))
 
 
-def advance_each(system: System, runs: Iterable[Run], lanes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs with few lanes go together, since a block's time hardly depends on how many of its lanes are used."""
+def advance_each(system: System, runs: Iterable[Run], batch: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Runs with small batches go together, since a block's time hardly depends on how much of it is used."""
     runs = iter(runs)
-    while together := list(islice(runs, max(_LANES // lanes, 1))):
+    while together := list(islice(runs, max(_BLOCK_WIDTH // batch, 1))):
         yield from _side_by_side(system, together)

@@ -32,7 +32,7 @@ def forecasts(
         dense = len(study.outcomes) > 1  # It is then read from the others' pass.
         found["death"] = whole.incidence(times, [*study.causes, POPULATION], dense=dense).at
     for name in study.causes if study.causes != (TERMINAL,) else ():
-        found[f"death[{name}]"] = whole.incidence(times, [name, *[POPULATION] * (name == study.excess)]).at
+        found[f"death[{name}]"] = whole.incidence(times, [name, POPULATION] if name == study.excess else [name]).at
     counted, owner = units or (whole, None)
     if by_type := {name: counted.mean_events(counted.start + ahead, name).at for name in study.event_types}:
         found["recurrences"] = _summed(list(by_type.values()), owner)

@@ -42,7 +42,7 @@ class Pass:
         self._readings: list[tuple[ReadingTerm, ...]] = []
 
     def series(self, key: Hashable, make: Callable[[], SeriesSource]) -> int:
-        """Its place among the engine's series."""
+        """The place of a series among the engine's, to which it is added if it is new."""
         if key not in self._sources:
             self._sources[key] = make()
         return list(self._sources).index(key)
@@ -67,7 +67,7 @@ class Pass:
         return self.people * self.grid.times.shape[1] * len(self.moves) * (1.5 if self.grid.smooth else 1.0)
 
     def cells(self, batch: Batch, every: int) -> np.ndarray:
-        """(readings, draws, people, cells), on every time or every other one. An empty cell comes first."""
+        """The readings, as (readings, draws, people, cells), on every time or every other. An empty cell is first."""
 
         def run() -> np.ndarray:
             total, present = np.zeros((2, 1))
@@ -83,7 +83,7 @@ class Pass:
         times = np.append(0, np.arange(0, self.grid.times.shape[1], every))
         system, waiting = System(self.moves, tuple(self._readings) or ((),)), deque[tuple[Nodes, Masses]]()
 
-        def lanes(array: np.ndarray) -> np.ndarray:
+        def batched(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, (*array.shape[:-2], *shape)).reshape(*array.shape[:-2], -1)
 
         def runs() -> Iterator[engine.Run]:
@@ -91,16 +91,16 @@ class Pass:
             for nodes, masses in self._starts(batch):
                 for i, source in enumerate(sources):
                     if source.at_nodes is not None:
-                        series[i] = lanes(source.at_nodes(nodes, source.series(batch, nodes.points))[times])
+                        series[i] = batched(source.at_nodes(nodes, source.series(batch, nodes.points))[times])
                     elif nodes.points != points:
-                        series[i] = lanes(source.series(batch, nodes.points)[times])
+                        series[i] = batched(source.series(batch, nodes.points)[times])
                 points = nodes.points
                 multipliers = [
                     np.ones(nodes.weights.shape) if source.process is None else nodes.multipliers[source.process]
                     for source in sources
                 ]
                 waiting.append((nodes, masses))
-                yield list(map(lanes, multipliers)), list(map(lanes, masses)), list(series.values())
+                yield list(map(batched, multipliers)), list(map(batched, masses)), list(series.values())
 
         for ends, readings in engine.advance_each(system, runs(), len(batch) * self.people):
             nodes, masses = waiting.popleft()

@@ -46,7 +46,7 @@ class People(NamedTuple):
 
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions) -> "People":
-        """Of whom nothing is known but that they are alive."""
+        """People of whom nothing is known but that they are alive."""
         given, rates = conditions.frailty, None if conditions.net else study.spec.population_rates
         if given is not None and not study.frail and given != (1.0,):
             raise ModelError("This model has no frailty. Leave out frailty=.")
@@ -67,11 +67,11 @@ class People(NamedTuple):
         return len(self.frame) if self.changes is None else int(self.changes.opens.sum())
 
     def processes(self, study: HazardsStudy) -> tuple[str, ...]:
-        """Those whose rates their future depends on."""
+        """The processes whose rates their future depends on."""
         return study.outcomes + study.dropouts * (self.leaving is not None)
 
     def in_state(self, state: State) -> "People":
-        """With the covariates that they have there."""
+        """The same people, with the covariates that they have in that state."""
         return self._replace(frame=self.leaving.frame) if self.leaving is not None and state.left else self
 
     def steady(self, columns: Iterable[str], role: str) -> pd.DataFrame:

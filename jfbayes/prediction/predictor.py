@@ -57,7 +57,7 @@ class EnginePredictor(Predictor):
     def grid(
         self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
     ) -> TimeGrid:
-        """On which to integrate a curve that these processes drive. `more` has the times near the start."""
+        """The grid on which to integrate a curve that these processes drive. `more` has the times near the start."""
         hazards = [self.study.hazards[name] for name in (self.space.processes if self.space.several else processes)]
         breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
@@ -108,7 +108,7 @@ class EnginePredictor(Predictor):
         Before the start, nobody leaves, and the population's mortality says nothing of frailty.
         """
         run = Pass(grid, self.people.size, starts)
-        others = [(POPULATION, None)] * (not lead_in and self.people.paths is not None)
+        others = [] if lead_in or self.people.paths is None else [(POPULATION, None)]
         run.moves = tuple(
             tuple(
                 Move(self._cumulative(run, name, state), to)
@@ -125,7 +125,7 @@ class EnginePredictor(Predictor):
         return self._passes[key]
 
     def _levels(self, times: np.ndarray, ending: Sequence[str], dense: bool = False) -> Pass:
-        """For what is read at the ends of cells. With one state that is exact, so the wanted times are enough."""
+        """A pass to be read at the ends of cells. With one state that is exact, so the wanted times are enough."""
         if dense or self.space.several:
             return self.run(self.grid(times, [*ending, *self.study.causes]), ending)
         return self.run(TimeGrid.through(self.start, times), ending)
@@ -147,7 +147,7 @@ class EnginePredictor(Predictor):
     def incidence(
         self, times: np.ndarray, outcomes: Sequence[str], events: Sequence[str] = (), dense: bool = False
     ) -> Path:
-        exits = [*events, *self.study.causes, *[POPULATION] * (self.people.paths is not None)]
+        exits = [*events, *self.study.causes, *([] if self.people.paths is None else [POPULATION])]
         if set(exits) <= set(outcomes):
             return super().incidence(times, outcomes, events, dense)
         return self._flow(self._levels(times, events, dense=True), [name for name in outcomes if name in exits])
@@ -178,7 +178,7 @@ class EnginePredictor(Predictor):
             raise ModelError(
                 "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
             )
-        run = self._levels(times, [process] * ((hazard.gap or hazard.once) and not space.counting))
+        run = self._levels(times, [process] if (hazard.gap or hazard.once) and not space.counting else [])
         states = [(place, state) for place, state in enumerate(space.order) if space.is_open(process, state)]
 
         def rate(seen: State) -> Series:

@@ -53,11 +53,11 @@ class Rates(ABC):
 
     @abstractmethod
     def nodes(self, batch: Batch) -> Iterable[Nodes]:
-        """Given the past, or given life at the start. The weights need not add up to 1."""
+        """The random effects' nodes, given the past or life at the start. The weights need not add up to 1."""
 
     @abstractmethod
     def cumulative(self, process: str, state: State, grid: TimeGrid) -> Series:
-        """Since the grid's first time."""
+        """A process's cumulative rate since the grid's first time."""
 
     @abstractmethod
     def rate(self, process: str, state: State, times: np.ndarray) -> Series: ...

@@ -76,13 +76,8 @@ def _layout(head: str, separator: str, expect: Collection[str]) -> _Layout:
     width, count = Counter(map(len, sample or [header])).most_common(1)[0]
     splits = min(width, len(header)) > 1 and abs(width - len(header)) <= 1
     # Spaces are a last resort, unless they alone reveal the expected names.
-    merit = (
-        found,
-        splits,
-        splits and separator != " ",
-        splits * count / max(len(sample), 1),
-        -len(header) * (not splits),
-    )
+    regularity = count / max(len(sample), 1)
+    merit = (found, True, separator != " ", regularity, 0) if splits else (found, False, False, 0, -len(header))
     return _Layout(separator, header, line, sample, merit)
 
 

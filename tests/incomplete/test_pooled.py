@@ -129,7 +129,7 @@ def test_every_sets_discarded_divergences_count_once():
 
     mixed = pooling.mixed([run(0), run(3), run(4)])
     assert mixed.settings["discarded_divergences"] == 7
-    assert pooling.mixed(pooling.has_own_power(mixed)).settings["discarded_divergences"] == 7
+    assert pooling.mixed(pooling.by_data_set(mixed)).settings["discarded_divergences"] == 7
 
 
 def test_marker_models_take_a_list_too(rng):

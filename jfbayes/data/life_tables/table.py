@@ -201,8 +201,8 @@ class LifeTable(RateGrid):
         if np.isfinite(self.years[0]):
             parts.append(f"years {self.years[0]:g} to {max(self.years[-1] - 1, self.years[-2]):g}")
         parts += [f"{name}: {listing(self.levels(name))}" for name in self.strata]
-        parts += [f"rates read per {self.rate_unit[:-1]}"] * (self.rate_unit != "years")
-        parts += ["units in doubt"] * bool(self.cautions)
+        parts += [f"rates read per {self.rate_unit[:-1]}"] if self.rate_unit != "years" else []
+        parts += ["units in doubt"] if self.cautions else []
         return f"LifeTable({'; '.join(parts)})"
 
 
@@ -232,7 +232,7 @@ class Population:
             high = round(high / units.in_years(self.age_unit)) if name == "age" else high
             if not isinstance(value, str):
                 if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-                    unit = f" (with age_unit={self.age_unit!r})" * (name == "age")
+                    unit = f" (with age_unit={self.age_unit!r})" if name == "age" else ""
                     raise ModelError(
                         f"{name} must name a column or be from {low} to {high}{unit}, not {str(value)[:40]}."
                     )

@@ -149,7 +149,7 @@ def _from_roles(data: SubjectData) -> dict[str, Any]:
             present = [label(value) for value in distinct(data.frame[name])[1]]
             meant = [label(value) for value in distinct(data.frame[name][_flagged(data, role)])[1]]
             for code in present:
-                codes.setdefault(name, {}).setdefault(code, []).extend([role] * (code in meant))
+                codes.setdefault(name, {}).setdefault(code, []).extend([role] if code in meant else [])
             if not all(code_key(code) in (YES if code in meant else NO) for code in present):
                 if not meant:
                     raise DataError(

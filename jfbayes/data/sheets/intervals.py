@@ -67,7 +67,7 @@ def _from_entry(table: Sheet, role: str, entry: np.ndarray) -> None:
 
 
 def last_alive(table: Sheet, died: np.ndarray, entry: np.ndarray, exit: np.ndarray) -> np.ndarray | None:
-    """For each subject, which is their exit unless they died at an unknown time before it. None if nobody did."""
+    """When each subject was last alive: at exit, unless they died at an unknown time before. None if nobody did."""
     if DIED_AFTER not in table.roles:
         return None
     _from_entry(table, DIED_AFTER, entry)

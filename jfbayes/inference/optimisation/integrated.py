@@ -36,7 +36,7 @@ class Integrated:
     def _of_effects(self, gradient: np.ndarray) -> np.ndarray:
         return gradient[self.size :].reshape(self._last.shape[::-1]).T
 
-    def _change(self, z: np.ndarray, effects: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def _hessian_times(self, z: np.ndarray, effects: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The gradient's derivative along a direction of the effects."""
         step = _SECOND / max(np.abs(direction).max(), 1e-100)
         return (self._joint(z, effects + step * direction)[1] - self._joint(z, effects - step * direction)[1]) / (
@@ -45,7 +45,7 @@ class Integrated:
 
     def _roots(self, z: np.ndarray, effects: np.ndarray) -> np.ndarray:
         blocks = np.stack(
-            [self._of_effects(self._change(z, effects, unit)) for unit in np.eye(effects.shape[1])], axis=-1
+            [self._of_effects(self._hessian_times(z, effects, unit)) for unit in np.eye(effects.shape[1])], axis=-1
         )
         curvatures, directions = np.linalg.eigh((blocks + blocks.swapaxes(1, 2)) / 2)
         return directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-6))[:, None]
@@ -80,7 +80,7 @@ class Integrated:
         bend /= 2 * _THIRD**2
         # It also changes because the peak moves.
         pull = _times(peak.roots, _times(peak.roots.swapaxes(1, 2), self._of_effects(bend)))
-        return peak.potential - peak.log_volume, (peak.gradient + bend - self._change(z, peak.effects, pull))[
+        return peak.potential - peak.log_volume, (peak.gradient + bend - self._hessian_times(z, peak.effects, pull))[
             : self.size
         ]
 

@@ -14,7 +14,7 @@ from jfbayes.inference.optimisation import optimizer
 from jfbayes.inference.optimisation.optimizer import Function, Mode
 
 _START, _EXTREME = 2.0, 3.0  # Powers: where the second search begins, and what makes one worth it on large data.
-_APART, _HOPELESS = 9.0, 15.0  # A squared distance in standard errors; a deficit in log density.
+_DISTINCT, _HOPELESS = 9.0, 15.0  # A squared distance in standard errors; a deficit in log density.
 _CLEAR = 3.0  # Standard errors from 0.
 _MATTERS = 0.025  # A share of the posterior that would move the end of a 95% interval.
 
@@ -48,7 +48,7 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
 
     def distinct(z: np.ndarray) -> bool:
         gap = z - first.z
-        return bool(gap @ first.hessian @ gap > _APART and (z * first.z)[signed].min() < 0)
+        return bool(gap @ first.hessian @ gap > _DISTINCT and (z * first.z)[signed].min() < 0)
 
     def returned(z: np.ndarray) -> bool:
         """Whether the descent has come back to the first mode's signs, and these are not in doubt."""
@@ -57,10 +57,10 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
     errors = np.linalg.norm(optimizer.inverse_root(first.hessian, 1e-7)[signed], axis=1)
     start, clear = np.zeros(size), (np.abs(first.z[signed]) > _CLEAR * errors).all()
     start[signed] = -np.copysign(_START, first.z[signed])
-    near = optimizer.descend(function, start, subjects, returned)
+    near = optimizer.quasi_newton(function, start, subjects, returned)
     if near is None or not distinct(near) or function(near)[0] > first.potential + _HOPELESS:
         return [first]
-    second = optimizer.polish(function, near)
+    second = optimizer.newton(function, near)
     return sorted([first, second], key=lambda mode: mode.potential) if distinct(second.z) else [first]
 
 

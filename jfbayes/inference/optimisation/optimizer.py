@@ -62,7 +62,7 @@ def _line_search(
     return None
 
 
-def descend(
+def quasi_newton(
     function: Function, z: np.ndarray, scale: float, give_up: Callable[[np.ndarray], bool] = lambda z: False
 ) -> np.ndarray | None:
     """Quasi-Newton steps that need no Hessian, to come within Newton's reach. None if they cannot begin."""
@@ -90,15 +90,15 @@ def descend(
 
 def minimize(function: Function, size: int, scale: float) -> Mode:
     """Minimise from zero. `scale` is the rough size of the curvature, such as the number of subjects."""
-    if (near := descend(function, np.zeros(size), scale)) is None:
+    if (near := quasi_newton(function, np.zeros(size), scale)) is None:
         raise ModelError(
             "The model cannot be evaluated at its starting values. Look for fixed values or priors that are far "
             "from the data, or that contradict each other."
         )
-    return polish(function, near)
+    return newton(function, near)
 
 
-def polish(function: Function, z: np.ndarray) -> Mode:
+def newton(function: Function, z: np.ndarray) -> Mode:
     """Newton's method, from near a mode."""
     size, (value, gradient) = len(z), function(z)
     distance = np.inf

@@ -12,6 +12,7 @@ from jfbayes.likelihood.arrays import Array
 
 STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
 BATCH = 100
+METRIC_KEYS = ("centre", "root", "scales", "leaps", "guide")  # A `Metric`'s fields, as saved fits name them.
 
 
 class Metric(NamedTuple):
@@ -20,15 +21,15 @@ class Metric(NamedTuple):
     centre: Array
     root: Array
     scales: Array
-    leaps: Array | int = 0  # Steps in a draw's fixed path. With none, NUTS chooses the path.
-    guide: Array = np.zeros((0, 0, 0))
+    leapfrog_steps: Array | int = 0  # In a draw's fixed path. With none, NUTS chooses the path.
+    surrogate: Array = np.zeros((0, 0, 0))  # Of the gradient, along a fixed path.
 
-    def colour(self, y: Array) -> Array:
+    def unwhiten(self, y: Array) -> Array:
         size = len(self.root)
         join = jnp.concatenate if isinstance(y, jax.Array) else np.concatenate
         return self.centre + join([y[..., :size] @ self.root.T, y[..., size:] * self.scales], axis=-1)
 
-    def pull_back(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         size = len(self.root)
         join = jnp.concatenate if isinstance(gradient, jax.Array) else np.concatenate
         return join([gradient[..., :size] @ self.root, gradient[..., size:] * self.scales], axis=-1)
@@ -77,10 +78,10 @@ def unused_stream(chain: Chain) -> np.ndarray:
 
 
 def begin(objective: Objective, metric: Metric, position: np.ndarray, step_size: float, stream: np.ndarray) -> Chain:
-    potential, gradient = objective(metric.colour(position))
+    potential, gradient = objective(metric.unwhiten(position))
     log_step = np.log(step_size)
     tuning = np.array([log_step, log_step, 0, 0, log_step])
-    return Chain(position, np.array(potential), metric.pull_back(gradient), tuning, stream, np.array(0))
+    return Chain(position, np.array(potential), metric.whiten_gradient(gradient), tuning, stream, np.array(0))
 
 
 def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:

@@ -52,14 +52,14 @@ def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, n
 
 
 def _on_fixed_path(sample: Sample) -> np.ndarray:
-    """For each chain. Each completed data set's run took its own course."""
+    """Whether each chain took a fixed path. Each completed data set's run took its own course."""
     chains, state = len(sample.statistics["lp"]), sample.state or {}
     if count := sample.settings.get("imputations"):
         return np.repeat([bool(state.get(f"{number}_leaps", 0)) for number in range(count)], chains // count)
     return np.full(chains, bool(sample.settings.get("fixed_steps")))
 
 
-def _what_ran(sample: Sample) -> tuple[str, dict[str, np.ndarray]]:
+def _sampler_and_statistics(sample: Sample) -> tuple[str, dict[str, np.ndarray]]:
     """The sampler, and its statistics. The setting `algorithm` is "nuts" for whatever `model.sample` ran."""
     fixed, statistics = _on_fixed_path(sample), dict(sample.statistics)
     if not fixed.any():
@@ -79,7 +79,7 @@ def groups(problem: Problem, sample: Sample, pointwise: np.ndarray | None) -> di
         posterior[problem.latent_name] = sample.latent[..., 0] if single else sample.latent
         axes[problem.latent_name] = {"subject": data.ids} | ({} if single else {"effect": problem.latent_labels()})
     observed = {name: ("subject", np.array(getattr(data, name))) for name in ("entry", "exit", "died")}
-    sampler, statistics = _what_ran(sample)
+    sampler, statistics = _sampler_and_statistics(sample)
     found = {
         "posterior": dataset(posterior, axes).assign_attrs(sample.settings, sampler=sampler),
         "sample_stats": dataset(statistics),

@@ -5,7 +5,7 @@ the departure from it to follow (Shahbaba et al., 2014). A quarter turn gives a 
 square as well as its value, which is what the ends of an interval need. NUTS goes on for half a turn or more.
 
 A path is reversible and keeps volume under any force that depends on the position alone. So it may follow a cheap
-`guide`, and leave the model only its end to judge (Zhang et al., 2017).
+`surrogate`, and leave the model only its end to judge (Zhang et al., 2017).
 """
 
 from functools import partial
@@ -17,26 +17,26 @@ import numpy as np
 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.sampling import guides
+from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import STATISTICS, Metric, inputs
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array, namespace
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
-_GUIDED_STEPS = 5
+_SURROGATE_STEPS = 5
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
 
 
-def _turn(y: Array, momentum: Array, angle: Array | float, guide: Array) -> tuple[Array, Array]:
-    steps = _GUIDED_STEPS if guide.size else 1
+def _rotate(y: Array, momentum: Array, angle: Array | float, surrogate: Array) -> tuple[Array, Array]:
+    steps = _SURROGATE_STEPS if surrogate.size else 1
     xp = namespace(y)
     cos, sin = xp.cos(angle / steps / 2), xp.sin(angle / steps / 2)
 
     def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         y, momentum = current
         y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
-        if guide.size:
-            momentum = momentum - angle / steps * guides.force(guide, y)
+        if surrogate.size:
+            momentum = momentum - angle / steps * surrogates.force(surrogate, y)
         return cos * y + sin * momentum, cos * momentum - sin * y
 
     return jax.lax.fori_loop(0, steps, step, (y, momentum))
@@ -52,30 +52,44 @@ def _batch(
     keys: Array,
     forces: bool = True,
 ) -> Any:
-    """As `nuts.transitions`, and then what the model gave at the last end. Guided ones need no `forces`."""
-    angle, target = _TURN / metric.leaps, structure.unflatten(arrays)
-    kick, depth = jnp.where(metric.guide.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
+    """As `nuts.transitions`, and then what the model gave at the last end. A surrogate's paths need no `forces`."""
+    angle, target = _TURN / metric.leapfrog_steps, structure.unflatten(arrays)
+    kick, depth = jnp.where(metric.surrogate.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
 
-    def leap(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+    def leapfrog(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         y, _, force, momentum, _ = current
-        y, momentum = _turn(y, momentum - kick * (force - y), angle, metric.guide)
+        y, momentum = _rotate(y, momentum - kick * (force - y), angle, metric.surrogate)
         if forces:
-            (height, terms), gradient = compiling.traced(structure, arrays, metric.colour(y))
-            force = metric.pull_back(gradient)
+            (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y))
+            force = metric.whiten_gradient(gradient)
         else:
-            height, terms = target.potential(metric.colour(y))
-        return y, height, force, momentum - kick * (force - y), terms
+            potential, terms = target.potential(metric.unwhiten(y))
+        return y, potential, force, momentum - kick * (force - y), terms
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
-        y, height, force, momentum, terms = jax.lax.fori_loop(0, metric.leaps, leap, (*here, momenta[i], last[2]))
-        before, after = here[1] + momenta[i] @ momenta[i] / 2, height + momentum @ momentum / 2
+        y, potential, force, momentum, terms = jax.lax.fori_loop(
+            0, metric.leapfrog_steps, leapfrog, (*here, momenta[i], last[2])
+        )
+        before, after = here[1] + momenta[i] @ momenta[i] / 2, potential + momentum @ momentum / 2
         error = jnp.where(jnp.isfinite(after + force.sum()), after - before, jnp.inf)
         rate = jnp.exp(-jnp.maximum(error, 0.0))
         moves = (keys[i, 0] + (keys[i, 1] + 0.5) / 2.0**32) / 2.0**32 < rate
-        here = tuple(jnp.where(moves, new, old) for new, old in zip((y, height, force), here, strict=True))
-        numbers = [-here[1], jnp.where(moves, after, before), error > _DIVERGENT, depth, metric.leaps, rate, angle]
-        return here, record.at[i].set(jnp.concatenate([jnp.array(numbers), here[0], here[2]])), (height, force, terms)
+        here = tuple(jnp.where(moves, new, old) for new, old in zip((y, potential, force), here, strict=True))
+        numbers = [
+            -here[1],
+            jnp.where(moves, after, before),
+            error > _DIVERGENT,
+            depth,
+            metric.leapfrog_steps,
+            rate,
+            angle,
+        ]
+        return (
+            here,
+            record.at[i].set(jnp.concatenate([jnp.array(numbers), here[0], here[2]])),
+            (potential, force, terms),
+        )
 
     record = jnp.zeros((len(momenta), len(STATISTICS) + 2 * len(state[0])))
     nothing = (state[1], state[2], jnp.zeros(len(target.likelihood.real)))
@@ -88,8 +102,8 @@ _compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) fo
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, *batch: Array) -> Any:
     """As `nuts.transitions`. There is no step size to adapt, but warm-up learns from the gradients."""
     large = len(objective.target.likelihood.real) > compiling.LARGE
-    compiled = _unforced if large and accept is None and metric.guide.any() else _compiled
-    metric = metric._replace(leaps=np.asarray(metric.leaps, np.int64))
+    compiled = _unforced if large and accept is None and metric.surrogate.any() else _compiled
+    metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
     here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], *batch)
     return (*here, state[3]), record
 
@@ -101,7 +115,7 @@ class PathObjective(Objective):
         super().__init__(target)
         zero = np.zeros(size := target.layout.size)
         momenta, keys = inputs(np.random.default_rng(0), size)
-        still = Metric(zero, np.eye(size), np.ones(0), np.ones((), np.int64), guides.blank(size))
+        still = Metric(zero, np.eye(size), np.ones(0), np.ones((), np.int64), surrogates.blank(size))
         self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), np.int64(1), 0 * momenta, keys))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:

@@ -36,7 +36,7 @@ def from_numpyro(problem: Problem, source: Any) -> Sample:
     log_density = _log_likelihood(problem, values) + sum(log_priors(layout, values).values())
     if not np.isfinite(log_density).all():
         raise ModelError(f"{np.sum(~np.isfinite(log_density)):,} of the draws are impossible in this model. {_REMEDY}")
-    points = [{name: array[i] for name, array in values.items()} for i in samples.telling_draws(log_density)]
+    points = [{name: array[i] for name, array in values.items()} for i in samples.draws_to_check(log_density)]
     settings = {
         "algorithm": "numpyro",
         "source": origin,

@@ -26,23 +26,23 @@ def _batch(
 ) -> Any:
     """`count` transitions. Random numbers come from the host, which spares compiling their generators."""
 
-    turns = structure.unflatten(arrays).anchored
+    rotates = structure.unflatten(arrays).anchored
 
     def leapfrog(step_size: Array, _: Array, current: tuple[Array, ...]) -> IntegratorState:
-        """If it `turns`, the motion under a standard normal is exact, so thousands of effects need no smaller step."""
+        """If it `rotates`, the motion under a standard normal is exact, so many effects need no smaller step."""
 
         def kicked(momentum: Array, position: Array, gradient: Array) -> Array:
-            return momentum - step_size / 2 * (gradient - position if turns else gradient)
+            return momentum - step_size / 2 * (gradient - position if rotates else gradient)
 
         position, momentum, _, gradient = current
         momentum = kicked(momentum, position, gradient)
-        if turns:
+        if rotates:
             cos, sin = namespace(step_size).cos(step_size), namespace(step_size).sin(step_size)
             position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
         else:
             position = position + step_size * momentum
-        (potential, _), gradient = compiling.traced(structure, arrays, metric.colour(position))
-        gradient = metric.pull_back(gradient)
+        (potential, _), gradient = compiling.traced(structure, arrays, metric.unwhiten(position))
+        gradient = metric.whiten_gradient(gradient)
         return IntegratorState(position, kicked(momentum, position, gradient), potential, gradient)
 
     def transition(i: Array, carried: Any) -> Any:

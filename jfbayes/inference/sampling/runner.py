@@ -60,21 +60,23 @@ class Runner(NamedTuple):
     @contextmanager
     def _workers(self, metric: Metric, accept: float | None, chains: int) -> Iterator[tuple[Executor, Advance, float]]:
         if self.executor is not None:
-            away = partial(unforked, os.getpid(), _away, self.objective.target, metric, accept)
+            away = partial(unforked, os.getpid(), _advance_in_worker, self.objective.target, metric, accept)
             yield self.executor, away, _SECONDS_AWAY
             return
         with ThreadPoolExecutor(min(chains, compiling.cores())) as pool:  # Compiled code releases the GIL.
             yield pool, partial(_advance, self.objective, metric, accept), _SECONDS_HERE
 
 
-def _away(target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:
+def _advance_in_worker(
+    target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int
+) -> tuple[Chain, np.ndarray]:
     return _advance(Objective(target), metric, accept, chain, steps)
 
 
 def _advance(
     objective: Objective, metric: Metric, accept: float | None, chain: Chain, steps: int
 ) -> tuple[Chain, np.ndarray]:
-    transitions = hmc.transitions if metric.leaps else nuts.transitions
+    transitions = hmc.transitions if metric.leapfrog_steps else nuts.transitions
     return advance(partial(transitions, accept, objective, metric), accept is not None, chain, steps)
 
 

@@ -15,7 +15,7 @@ from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts, samples, warmup
-from jfbayes.inference.sampling.chain import Chain, Metric, Run, begin
+from jfbayes.inference.sampling.chain import METRIC_KEYS, Chain, Metric, Run, begin
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import Runner
 from jfbayes.inference.sampling.samples import Sample
@@ -58,7 +58,7 @@ def sample(
     progress.begin("Compiling, and finding the mode")
     anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
     # Any anchor compiles the same code.
-    objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size * anchors))
+    objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size if anchors else 0))
     objective.trace()
     with ThreadPoolExecutor(2) as compiler:
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
@@ -75,7 +75,7 @@ def sample(
 
     tuning = warmup.initial(objective, normal.centre, normal.root, options.chains, options.seed)
     run, discarded = None, 0
-    if options.may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leaps:
+    if options.may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
         run = draw(tuning)
         if warmup.fixed_path_failed(run):
             tuning = tuning.after(run)._replace(metric=Metric(*tuning.metric[:3]), warmed=0)
@@ -95,9 +95,9 @@ def sample(
         "warmup": tuning.warmed,
         "target_accept": tuning.accept,
         "discarded_divergences": discarded,
-        "fixed_steps": int(tuning.metric.leaps),
-        "missed_mode": normal.missed(objective.target.layout, tuning.metric.colour(run.positions)),
-        "guided": int(tuning.metric.guide.any()),
+        "fixed_steps": int(tuning.metric.leapfrog_steps),
+        "missed_mode": normal.missed(objective.target.layout, tuning.metric.unwhiten(run.positions)),
+        "guided": int(tuning.metric.surrogate.any()),
     }
     return _finish(problem, objective, marginal, tuning.metric, anchor, run, settings)
 
@@ -111,12 +111,14 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
             "This fit was saved in format 1, which does not keep the sampler's state, so it cannot be extended. "
             "Use fit.model.sample(fit.data, draws=...)."
         )
-    metric = Metric(*(state[name] for name in Metric._fields))
-    objective, marginal = _objectives(problem, "marginal" if earlier.latent is None else "latent", bool(metric.leaps))
+    metric = Metric(*(state[name] for name in METRIC_KEYS))
+    objective, marginal = _objectives(
+        problem, "marginal" if earlier.latent is None else "latent", bool(metric.leapfrog_steps)
+    )
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
     objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)))
-    if not _stands_where_it_stopped(objective, metric, chains):
+    if not _same_coordinates(objective, metric, chains):
         raise ModelError(
             "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
             "chains cannot go on. Use fit.model.sample(fit.data, draws=...)."
@@ -125,9 +127,9 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
     return _finish(problem, objective, marginal, metric, anchor, run, earlier.settings, earlier)
 
 
-def _stands_where_it_stopped(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
+def _same_coordinates(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
     return len(metric.centre) == objective.target.layout.size + objective.target.latent_size and all(
-        np.isclose(objective(metric.colour(chain.position))[0], chain.potential, rtol=1e-8, atol=1e-4)
+        np.isclose(objective(metric.unwhiten(chain.position))[0], chain.potential, rtol=1e-8, atol=1e-4)
         for chain in chains
     )
 
@@ -140,7 +142,7 @@ def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Obje
 
 
 def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Objective:
-    """With the latent noise placed for these coordinates, if there are any."""
+    """The objective with its latent noise placed for these coordinates, if there are any."""
     likelihood = problem.anchored(objective.target.forward(anchor)[0]) if anchor.size else None
     return (
         objective if likelihood is None else Objective(replace(objective.target, likelihood=likelihood, anchored=True))
@@ -189,7 +191,7 @@ def _finish(
     earlier: Sample | None = None,
 ) -> Sample:
     """The run's draws, after any earlier ones of the same chains."""
-    everything = metric.colour(run.positions)
+    everything = metric.unwhiten(run.positions)
     z, statistics = everything[..., : len(metric.root)].copy(), run.statistics
     latent = samples.latent_values(problem, objective.target, everything)
     if earlier is not None and earlier.state is not None:
@@ -201,6 +203,6 @@ def _finish(
         }
         latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
     ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
-    state = {name: np.asarray(array) for name, array in metric._asdict().items()} | ends | {"coordinates": z}
+    state = dict(zip(METRIC_KEYS, map(np.asarray, metric), strict=True)) | ends | {"coordinates": z}
     state |= {"anchor": anchor} if objective.target.anchored else {}
     return samples.from_coordinates(problem, marginal, z, statistics, settings, latent, state)

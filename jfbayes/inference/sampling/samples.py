@@ -35,7 +35,7 @@ def from_coordinates(
     state: dict[str, np.ndarray] | None = None,
 ) -> Sample:
     """`z` holds the parameters' unconstrained coordinates in every draw: (chains, draws, coordinates)."""
-    points = z.reshape(-1, z.shape[-1])[telling_draws(statistics["lp"])]
+    points = z.reshape(-1, z.shape[-1])[draws_to_check(statistics["lp"])]
     settings = settings | {
         "quadrature_error": diagnostics.quadrature_error(problem, marginal, points, latent is not None)
     }
@@ -46,7 +46,7 @@ def from_coordinates(
     return sample._replace(values=marginal.target.forward(stretched)[0], unadjusted=sample.values)
 
 
-def telling_draws(log_density: np.ndarray) -> np.ndarray:
+def draws_to_check(log_density: np.ndarray) -> np.ndarray:
     """The flat indices of the draws at which the quadrature is checked: the two lowest, the median and the highest."""
     return np.argsort(log_density.ravel())[[0, min(1, log_density.size - 1), log_density.size // 2, -1]]
 
@@ -72,12 +72,13 @@ def describe(sample: Sample) -> str:
     if settings["algorithm"] == "numpyro":
         return f"{settings['source']}, {form} form; {size if settings['chained'] else counted(draws, 'draw')}"
     text = f"NUTS, {form} form; {size} after {settings['warmup']} of warm-up; seed {settings['seed']}"
-    if leaps := settings.get("fixed_steps"):
-        path = "a guided path" if settings.get("guided") else counted(leaps, "step")
+    if steps := settings.get("fixed_steps"):
+        path = "a guided path" if settings.get("guided") else counted(steps, "step")
         text = f"HMC of {path} in place of {text}"
     if count := settings.get("imputations"):
         text += f"; {counted(chains // count, 'chain')} for each of {count} completed data sets"
-        text += f", {settings['fixed_paths']} of them along a fixed path" * (0 < settings["fixed_paths"] < count)
+        if 0 < settings["fixed_paths"] < count:
+            text += f", {settings['fixed_paths']} of them along a fixed path"
     if discarded := settings["discarded_divergences"]:
         text += f"; rerun at target_accept {settings['target_accept']} after {counted(discarded, 'divergence')}"
     return text

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.sampling import guides
+from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stream
 
 _FIRST_STAGE = 100
@@ -20,8 +20,8 @@ _NEARLY_NORMAL = 0.12  # Mean squared difference between whitened gradient and p
 _ROUGHLY_NORMAL = 0.3
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
-_TRIAL, _TRIAL_LEAPS, _MOST_LEAPS = 50, 2, 5
-_REJECTED, _REJECTED_IF_GUIDED, _LONGEST_STAY = 0.12, 0.16, 30
+_TRIAL, _TRIAL_STEPS, _MOST_STEPS = 50, 2, 5
+_REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
 
 class Tuning(NamedTuple):
@@ -57,23 +57,23 @@ def initial(objective: Objective, centre: np.ndarray, root: np.ndarray, chains: 
 
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
-    blank = guides.blank(len(tuning.metric.root))
+    blank = surrogates.blank(len(tuning.metric.root))
     trial, run = _stage(
-        adapt, tuning._replace(metric=tuning.metric._replace(leaps=_TRIAL_LEAPS + 1, guide=blank)), _TRIAL
+        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank)), _TRIAL
     )
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
         metric, positions = _adapted(trial.metric, run)
         seen = [_rewhitened(run, trial.metric, metric)]
         trial = trial._replace(metric=metric, positions=positions)
         if blank.size:
-            trial, run = _stage(adapt, trial._replace(metric=_guided(metric, seen)), _TRIAL)
-            if _nearly_normal(run) and _rejected(run) < _REJECTED_IF_GUIDED and not fixed_path_failed(run):
-                return trial._replace(metric=_guided(metric, [*seen, _rewhitened(run, metric, metric)]))
-        trial, run = _stage(adapt, trial._replace(metric=metric._replace(leaps=_TRIAL_LEAPS)), _TRIAL)
+            trial, run = _stage(adapt, trial._replace(metric=_with_surrogate(metric, seen)), _TRIAL)
+            if _nearly_normal(run) and _rejected(run) < _REJECTED_WITH_SURROGATE and not fixed_path_failed(run):
+                return trial._replace(metric=_with_surrogate(metric, [*seen, _rewhitened(run, metric, metric)]))
+        trial, run = _stage(adapt, trial._replace(metric=metric._replace(leapfrog_steps=_TRIAL_STEPS)), _TRIAL)
         # Rejections fall with the square of the steps' length.
-        leaps = max(1, int(np.ceil(_TRIAL_LEAPS * np.sqrt(_rejected(run) / _REJECTED))))
-        if _nearly_normal(run) and leaps <= _MOST_LEAPS and not fixed_path_failed(run):
-            return trial._replace(metric=metric._replace(leaps=leaps))
+        steps = max(1, int(np.ceil(_TRIAL_STEPS * np.sqrt(_rejected(run) / _REJECTED))))
+        if _nearly_normal(run) and steps <= _MOST_STEPS and not fixed_path_failed(run):
+            return trial._replace(metric=metric._replace(leapfrog_steps=steps))
     return tuning._replace(streams=trial.streams, stages=trial.stages)
 
 
@@ -84,12 +84,12 @@ def _rejected(run: Run) -> float:
 def _rewhitened(run: Run, old: Metric, new: Metric) -> np.ndarray:
     """The positions and the gradients of a run under the old metric, as the new one has them."""
     positions, gradients = (array.reshape(-1, len(old.root)) for array in (run.positions, run.gradients))
-    moved = np.linalg.solve(new.root, (old.colour(positions) - new.centre).T).T
+    moved = np.linalg.solve(new.root, (old.unwhiten(positions) - new.centre).T).T
     return np.stack([moved, gradients @ np.linalg.solve(old.root, new.root)])
 
 
-def _guided(metric: Metric, seen: list[np.ndarray]) -> Metric:
-    return metric._replace(leaps=1, guide=guides.fit(*np.concatenate(seen, axis=1)))
+def _with_surrogate(metric: Metric, seen: list[np.ndarray]) -> Metric:
+    return metric._replace(leapfrog_steps=1, surrogate=surrogates.fit(*np.concatenate(seen, axis=1)))
 
 
 def fixed_path_failed(run: Run) -> bool:
@@ -140,7 +140,7 @@ def _start(objective: Objective, metric: Metric, rng: np.random.Generator) -> np
     y[: len(metric.root)] *= 1.5
     limit = objective(metric.centre)[0] + 20 + 3 * len(y)
     for _ in range(20):
-        if objective(metric.colour(y))[0] < limit:
+        if objective(metric.unwhiten(y))[0] < limit:
             break
         y = y / 2
     return y
@@ -181,4 +181,4 @@ def _adapted(metric: Metric, run: Run) -> tuple[Metric, np.ndarray]:
     scales = ((positions[:, size:].var(axis=0) + 0.01) / (gradients[:, size:].var(axis=0) + 0.01)) ** 0.25
     last = run.positions[:, -1] - mean
     moved = np.concatenate([last[:, :size] @ inverse.T, last[:, size:] / scales], axis=1)
-    return Metric(metric.colour(mean), metric.root @ change, metric.scales * scales), moved
+    return Metric(metric.unwhiten(mean), metric.root @ change, metric.scales * scales), moved

@@ -47,7 +47,7 @@ class Curve(ABC):
         return times
 
     def locate_rate(self, times: np.ndarray) -> Any:
-        """The same, for `log_rate`."""
+        """What `log_rate` needs to know of these times."""
         return self.locate(times)
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Curve(ABC):
 
     @abstractmethod
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
-        """When `cumulative` is reached."""
+        """The times at which the integrated rate reaches `cumulative`."""
 
     def reached(self, p: Values, cumulative: np.ndarray, stratum: np.ndarray | None) -> np.ndarray:
         """`inverse`, for a curve that may have strata."""

@@ -78,7 +78,7 @@ def variance(name: str, width: float, kind: type[Part] = Part) -> Parameter:
 
 
 def powers(loadings: Sequence[Loading], defaults: Defaults) -> list[Parameter]:
-    """The parameter gamma, which has an element for each of these, and then those that stand apart from it."""
+    """The parameter gamma, which has an element for each of these, and then those with powers of their own."""
     found, words = [], (f"Normal(0, {defaults.power_sd:.3g})",)
     for name in sorted(dict.fromkeys(each.parameter for each in loadings), key=lambda name: name != "gamma"):
         first, *_ = sharing = [each for each in loadings if each.parameter == name]
@@ -130,18 +130,22 @@ class Frailty(ABC):
         return sum((amounts[name] for name in names if name in amounts), ZERO)
 
     def _cumulative_hazard_terms(self, *amounts: ByProcess) -> list[str]:
-        """Those of these processes whose power is not known to be 0 or 1, and so costs a term of the integrand."""
+        """The processes whose power is not known to be 0 or 1, each of which costs a term of the integrand."""
         named = {name for some in amounts for name in some}
         return [each.process for each in self.loadings if each.known not in (0.0, 1.0) and each.process in named]
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         """The log of K's integrand in w, and the constant to add to it."""
-        (f, constant), (counts, totals), walls = self.density(), history, self._cumulative_hazard_terms(history.totals)
+        (f, constant), (counts, totals), hazards = (
+            self.density(),
+            history,
+            self._cumulative_hazard_terms(history.totals),
+        )
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
-        levels = tuple(log_of(totals[name]) for name in walls)
+        levels = tuple(log_of(totals[name]) for name in hazards)
         f = Integrand(
-            linear, f.precision, xp.broadcast_to(f.rate + rate, history.shape), levels, tuple(map(self.power, walls))
+            linear, f.precision, xp.broadcast_to(f.rate + rate, history.shape), levels, tuple(map(self.power, hazards))
         )
         return f, constant - rate - self._sum(totals, 0.0)
 
@@ -199,17 +203,17 @@ class Frailty(ABC):
         """The log frailties, and the log density of the `noise` that stands for them.
 
         The noise is placed by a rough guess at each subject's posterior, which frees it from theta, and bent
-        by a softplus, which turns the posterior's exponential wall into a parabola.
+        by a softplus, which turns the posterior's steep exponential side into a parabola.
         """
         xp, (counts, totals) = namespace(self.values, noise), history
-        walls = [
+        hazards = [
             (self.power(name), counts.get(name, 0.0), totals[name]) for name in self._cumulative_hazard_terms(totals)
         ]
         shape = 1 / self.theta + self._sum(counts, 1.0)
         centre = xp.log(shape / (1 / self.theta + self._sum(totals, 1.0)))
-        shape = shape + sum(power**2 * count for power, count, _ in walls)
-        stiffness = shape + sum(power**2 * total for power, _, total in walls)
-        centre = centre + sum(power * (count - total) for power, count, total in walls) / stiffness
+        shape = shape + sum(power**2 * count for power, count, _ in hazards)
+        stiffness = shape + sum(power**2 * total for power, _, total in hazards)
+        centre = centre + sum(power * (count - total) for power, count, total in hazards) / stiffness
         width = xp.sqrt(1 / shape)
         soft = xp.logaddexp(0.0, 0.7 * width * noise[0])
         w = centre + 2 * xp.log(soft / np.log(2.0))
@@ -219,5 +223,5 @@ class Frailty(ABC):
 
 
 def _wide(rule: Rule) -> Rule:
-    """For callers who weight the right tail more than the integrand does."""
+    """A wider and finer rule, for callers who weight the right tail more than the integrand does."""
     return Rule(4 * rule.nodes, rule.drop + 15)

@@ -21,7 +21,7 @@ class _AlongRidge(Part):
 
 
 def _normal_rule(beside: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and log weights for the noise, in even steps that resolve a wall as well as a rule of this length does."""
+    """Nodes and log weights for the noise, in even steps that resolve a sharp fall as a rule of this length does."""
     reach, step = (4.5, 1.2) if beside <= STANDARD.nodes else (5.5, 0.8) if beside <= 2 * STANDARD.nodes else (6.5, 0.6)
     half = int(np.ceil(reach / np.clip(step / np.nan_to_num(sd, nan=1.0), 0.15, step + 0.2)))
     x = np.linspace(-reach, reach, 2 * half + 1)
@@ -73,7 +73,7 @@ class CorrelatedFrailty(LogNormalFrailty):
         return Integrand(deaths, 1 / self.spread, 0.0, (log_of(total) + shared,), (1.0,))
 
     def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
-        """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
+        """A product rule. The first frailty's nodes are placed as if the noise lowered the hazard, to reach far."""
         sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, ZERO) for side in history)
         others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
         others = others.plus(*self.no_history(History({}, history.totals).shape))

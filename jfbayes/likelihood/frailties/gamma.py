@@ -17,22 +17,26 @@ class GammaFrailty(Frailty):
         return Integrand(k, 0.0, k), namespace(k).log(k / (2 * np.pi)) / 2 - _stirling(k)
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
-        if walls := self._cumulative_hazard_terms(*history):
-            suits_table = rule == STANDARD and len(walls) == 1 and walls[0] in history.totals and is_jax(self.values)
+        if hazards := self._cumulative_hazard_terms(*history):
+            suits_table = (
+                rule == STANDARD and len(hazards) == 1 and hazards[0] in history.totals and is_jax(self.values)
+            )
             if suits_table and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK:
-                return self._from_table(history, walls[0], needed)
+                return self._from_table(history, hazards[0], needed)
             return super().log_k(history, rule, needed)
         xp, k = namespace(self.values, history), 1 / self.theta
         count, rate = self._sum(history.counts, 1.0), self._sum(history.totals, 1.0) + np.zeros(history.shape)
         moment = (k + count - 0.5) * xp.log1p(count / k) - count + _stirling(k + count) - _stirling(k)
         return moment - (k + count) * xp.log1p(rate / k) - self._sum(history.totals, 0.0)
 
-    def _from_table(self, history: History, wall: str, needed: Array) -> Array:
-        """With u in units of its rate, the integral depends only on two counts and on the wall's level."""
-        xp, k, power = namespace(self.values), 1 / self.theta, self.power(wall)
-        events, deaths = self._sum(history.counts, 1.0), history.counts.get(wall, ZERO)
+    def _from_table(self, history: History, process: str, needed: Array) -> Array:
+        """With u in units of its rate, the integral depends only on two counts and on the cumulative hazard."""
+        xp, k, power = namespace(self.values), 1 / self.theta, self.power(process)
+        events, deaths = self._sum(history.counts, 1.0), history.counts.get(process, ZERO)
         scale = xp.log1p(self._sum(history.totals, 1.0) * self.theta)
-        integral = tabulation.of_gamma(k, power, events, deaths, log_of(history.totals[wall]) - power * scale, needed)
+        integral = tabulation.of_gamma(
+            k, power, events, deaths, log_of(history.totals[process]) - power * scale, needed
+        )
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)
 
     def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:

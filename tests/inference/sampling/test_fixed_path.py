@@ -6,7 +6,7 @@ from scipy import stats
 
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
-from jfbayes.inference.sampling import guides, warmup
+from jfbayes.inference.sampling import surrogates, warmup
 from tests.support import QUIET, Z, assert_same_posterior, joint
 
 GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
@@ -101,21 +101,21 @@ def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
     y = rng.normal(size=(200, 3))
     a, b, c = y.T
     beyond = np.column_stack([0.3 * a**2 + 0.2 * b * c, 0.2 * a * c + 0.1, 0.2 * a * b - 0.05 * c])
-    guide = guides.fit(y[1:], (y + beyond)[1:])
-    np.testing.assert_allclose(guides.force(guide, y[0]), beyond[0], atol=1e-4)
+    surrogate = surrogates.fit(y[1:], (y + beyond)[1:])
+    np.testing.assert_allclose(surrogates.force(surrogate, y[0]), beyond[0], atol=1e-4)
 
 
 @pytest.mark.parametrize("guide", ["none", "misleading"])
-def test_the_draws_are_right_with_no_guide_and_with_a_wrong_one(monkeypatch, guide):
-    fit = guides.fit
-    if guide == "none":
-        monkeypatch.setattr(guides, "_MOST_COORDINATES", 0)
+def test_the_draws_are_right_with_no_surrogate_and_with_a_wrong_one(monkeypatch, surrogate):
+    fit = surrogates.fit
+    if surrogate == "none":
+        monkeypatch.setattr(surrogates, "_MOST_COORDINATES", 0)
     else:
-        monkeypatch.setattr(guides, "fit", lambda *seen: 0.03 - fit(*seen))
-        monkeypatch.setattr(warmup, "_REJECTED_IF_GUIDED", 1.0)
+        monkeypatch.setattr(surrogates, "fit", lambda *seen: 0.03 - fit(*seen))
+        monkeypatch.setattr(warmup, "_REJECTED_WITH_SURROGATE", 1.0)
     data, exact = conjugate(40)
     found = MODEL.sample(data, draws=4000, **QUIET)
-    assert "HMC of" in repr(found) and ("guided" in repr(found)) == (guide != "none")
+    assert "HMC of" in repr(found) and ("guided" in repr(found)) == (surrogate != "none")
     draws = found.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1)
     assert_shares(draws, exact, (0.025, 0.5, 0.975))
 

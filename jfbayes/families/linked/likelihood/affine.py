@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfbayes.families.linked.likelihood.algebra import contract, times
+from jfbayes.families.linked.likelihood.algebra import contract, matmul
 from jfbayes.likelihood.arrays import Array, is_jax, namespace
 
 ABSENT = -1e4  # The log of a width of 0, kept finite so that derivatives are.
@@ -24,12 +24,12 @@ class Axes(NamedTuple):
     steps: Array  # (coordinates, effects, subjects)
 
     def then(self, inner: "Axes") -> "Axes":
-        """In the coordinates that `inner` gives to ours."""
+        """The same points in the coordinates that `inner` gives to ours."""
         centre = self.centre + contract(inner.centre[:, None], self.steps)
-        return Axes(centre, times(inner.steps, self.steps))
+        return Axes(centre, matmul(inner.steps, self.steps))
 
     def at(self, points: Array) -> Array:
-        """(points, effects, subjects)"""
+        """The effects at points that all subjects share, as (points, effects, subjects)."""
         return self.centre + _combined(points, self.steps)
 
 
@@ -45,14 +45,14 @@ class Affine(NamedTuple):
         return self.slopes * (self.level > ABSENT / 10)
 
     def of(self, effects: Array) -> Array:
-        """At each subject's own effects."""
+        """The value at each subject's own effects."""
         return self.level + contract(effects[:, None], self.slopes)
 
     def along(self, axes: Axes) -> "Affine":
-        return Affine(self.of(axes.centre), times(axes.steps, self.slopes))
+        return Affine(self.of(axes.centre), matmul(axes.steps, self.slopes))
 
     def at(self, points: Array) -> Array:
-        """At points that all subjects share: (points, times, subjects)."""
+        """The value at points that all subjects share, as (points, times, subjects)."""
         return self.level + _combined(points, self.slopes)
 
 

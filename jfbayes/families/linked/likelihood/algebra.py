@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jfbayes.likelihood.arrays import ZERO, Array, T, is_jax, namespace
-from jfbayes.likelihood.matrices import collect, eliminate
+from jfbayes.likelihood.matrices import eliminate, scan
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
 
@@ -19,14 +19,14 @@ def summed(terms: Array, axis: int) -> Array:
 
 
 def _products(left: Array, right: Array, axis: int) -> Array:
-    """Summed over an axis, which stays."""
+    """The products, summed over an axis that is kept."""
     if (size := max(left.shape[axis], right.shape[axis])) > _SHORT:
         return (left * right).sum(axis=axis, keepdims=True)
     slices = ([jax.lax.index_in_dim(x, i % x.shape[axis], axis) for i in range(size)] for x in (left, right))
     return reduce(add, map(mul, *slices))
 
 
-def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
+def _contraction_backward(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
     """JAX would derive each term's share on its own, and pad it to the whole: far more to compile and to run."""
     found = []
     for factor, other in (factors, factors[::-1]):
@@ -41,7 +41,7 @@ def _traced_contraction(left: Array, right: Array) -> Array:
     return _products(left, right, 0)[0]
 
 
-_traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), factors), _spread)
+_traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), factors), _contraction_backward)
 
 
 def contract(left: Array, right: Array) -> Array:
@@ -53,21 +53,21 @@ def contract(left: Array, right: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """With a quicker derivative than `*`, where a factor is broadcast along a short axis."""
+    """The product, with a quicker derivative than `*`, where a factor is broadcast along a short axis."""
     return contract(left[None], right[None]) if is_jax(left, right) else left * right
 
 
-def once(tree: T) -> T:
-    """Keeps XLA from computing these again for each element that uses them."""
+def fusion_barrier(tree: T) -> T:
+    """The same arrays, behind a barrier that keeps XLA from computing them anew for each element."""
     return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
 
 
-def times(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
     return contract(left.swapaxes(0, 1)[:, :, None], right[:, None])
 
 
 def gram(slopes: Array, weights: Array | float = 1.0) -> Array:
-    """From (effects, times, subjects)."""
+    """The weighted cross-products over times, of slopes that are (effects, times, subjects)."""
     return ((slopes * weights)[:, None] * slopes).sum(axis=2)
 
 
@@ -106,7 +106,7 @@ def _backward(root: Array, change: Array) -> tuple[Array]:
         """As a loop, or XLA would compute each product anew for every element of the next."""
         return jax.lax.map(lambda row: contract(row[:, None], right), left)
 
-    return (-times(turned, by_rows(lower * by_rows(change, turned), root)),)
+    return (-matmul(turned, by_rows(lower * by_rows(change, turned), root)),)
 
 
 _traced = jax.custom_vjp(_eliminated)
@@ -123,7 +123,7 @@ def log_determinant(triangle: Array) -> Array:
     return contract(namespace(triangle).log(diagonal), np.ones(len(triangle)))
 
 
-def leading(matrix: Array, count: int) -> Array:
+def leading_eigenvectors(matrix: Array, count: int) -> Array:
     """Orthonormal rows near a matrix's leading eigenvectors, which span its range if there are enough of them."""
     xp, size = namespace(matrix), len(matrix)
     identity, start = np.eye(size)[..., None], np.sqrt(np.arange(2.0, size + 2))
@@ -134,8 +134,8 @@ def leading(matrix: Array, count: int) -> Array:
             vector = contract(rest, contract(matrix, vector))
             return (vector / xp.sqrt(contract(vector, vector)),) * 2
 
-        vector = collect(closer, contract(rest, start), 4)[-1]
+        vector = scan(closer, contract(rest, start), 4)[-1]
         vector = contract(rest, vector)  # Once more, for rounding, where the matrix is all but 0 on the rest.
         return rest - vector[:, None] * vector, vector
 
-    return collect(step, identity + xp.zeros(matrix.shape), count)
+    return scan(step, identity + xp.zeros(matrix.shape), count)

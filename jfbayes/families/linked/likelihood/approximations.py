@@ -9,7 +9,7 @@ from operator import add
 from typing import NamedTuple
 
 from jfbayes.families.linked.likelihood.affine import Affine
-from jfbayes.families.linked.likelihood.algebra import contract, once, product
+from jfbayes.families.linked.likelihood.algebra import contract, fusion_barrier, product
 from jfbayes.likelihood.arrays import Array, namespace
 
 
@@ -45,8 +45,8 @@ class ReadingsApproximation(NamedTuple):
     def quadratic(self, first: int, random: Array, level: Array, unit: Array | float) -> Quadratic:
         """`random` has the marker's own columns, as (visits, effects, subjects)."""
         weighted = self.weight[:, None] * random
-        pull = once(contract(weighted, (self.value - level)[:, None]))
-        precision = once(contract(weighted[:, :, None], random[:, None]))
+        pull = fusion_barrier(contract(weighted, (self.value - level)[:, None]))
+        precision = fusion_barrier(contract(weighted[:, :, None], random[:, None]))
         return Quadratic(first, 0.0, pull / unit**2, precision / unit**2)
 
 
@@ -59,7 +59,9 @@ class ProcessApproximation(NamedTuple):
     counted: Array  # The chance that the events came from this process.
 
     def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
-        level, slopes = once([contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))])
+        level, slopes = fusion_barrier(
+            [contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))]
+        )
         pull = product(self.pull - self.weight * level, slopes)
         pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))

@@ -37,10 +37,10 @@ def root(vector: Array) -> Array:
 
 
 @pytree
-class _Whole(Part):
+class _AllRows(Part):
     """All the rows at once, with their coordinates and their density, in a fraction of the operations to compile."""
 
-    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+    def forward(self, z: Array, values: Values, softplus: bool) -> tuple[Array, Array]:
         """Each coordinate's tanh is a correlation given the effects before both."""
         xp, size = namespace(z), _size(z)
         places, log_rest = _places(size).swapaxes(1, 2), 2 * (np.log(2.0) - xp.logaddexp(z, -z))
@@ -57,20 +57,20 @@ class _Whole(Part):
 
 
 @pytree
-class _Uniform(_Whole):
-    """Under LKJ(1), which needs no determinant to be compiled."""
+class _Uniform(_AllRows):
+    """All the rows under LKJ(1), which needs no determinant to be compiled."""
 
     def log_prior(self, value: Array, values: Values) -> Array:
         return self.arguments[1].sum()
 
 
 def in_one_part(layout: Layout) -> Layout:
-    """For a target, if no correlation is fixed or has a prior of its own."""
+    """The layout with the rows as one part, if no correlation is fixed or has a prior of its own."""
     rows = [piece for piece in layout.parts if isinstance(piece, CorrelationRow) and piece.custom is None]
     if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
         return layout
     shapes = np.concatenate([row.arguments[0] for row in rows])
-    kind = _Uniform if shapes[-1] == 1 else _Whole
+    kind = _Uniform if shapes[-1] == 1 else _AllRows
     whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
     parts = (
         whole if piece is rows[0] else piece

@@ -153,7 +153,7 @@ class LinkedLikelihood(EventLikelihood):
         return Axes(np.zeros((len(steps), size)), steps + np.zeros(size))
 
     def conditional(self, values: Values, others: Sequence[Quadratic] = ()) -> Conditional:
-        """Given the normal markers, and any other terms."""
+        """The effects' distribution given the normal markers, and any other terms."""
         root, size = self.root(values), len(self.real)
         if not (terms := [*(marker.quadratic(values) for marker in self.normal), *others]):
             identity = np.eye(len(root))[..., None] + np.zeros(size)
@@ -188,7 +188,7 @@ class LinkedLikelihood(EventLikelihood):
         return LikelihoodTerms(given, self.earlier, earlier, window=window)
 
     def _log_mean(self, values: Values, terms: LikelihoodTerms, kind: str, rank: int, rule: Rule) -> Array:
-        """The log of the terms's mean over standard normal effects."""
+        """The log of the terms' mean over standard normal effects."""
         points = rules.fixed(kind, rank, self.refinement * (1.0 if rule == STANDARD else FINER))
         placed = place(terms, self.frailty(values), (self.effects, len(self.real)), rank)
 
@@ -235,7 +235,7 @@ class LinkedLikelihood(EventLikelihood):
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
-    def _guesses(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
+    def _normal_approximations(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
         if (near := self.approximations) is None:
             return [marker.quadratic(values) for marker in self.markers if marker.family is not Normal]
         levels, events = {seen.marker: seen.trajectory.level for seen in terms.readings}, terms.events
@@ -250,10 +250,10 @@ class LinkedLikelihood(EventLikelihood):
         """The markers' effects come first. Placed by the record, the noise is nearly independent of the parameters."""
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
         terms, point = self.terms(values), np.zeros((1, 0))
-        given = self.conditional(values, guesses := self._guesses(values, terms))
+        given = self.conditional(values, normals := self._normal_approximations(values, terms))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
-        total = total - sum(guess.of(effects) for guess in guesses)
+        total = total - sum(normal.of(effects) for normal in normals)
         terms = terms.each(lambda term: Affine(term.of(effects), term.slopes[:0]))
         components, logs, log_density = terms.components(point), noise[:0], ZERO
         if frailty.dimensions:

@@ -25,7 +25,7 @@ class Bases(NamedTuple):
     centre: InCentre | None = None
 
     def level(self, values: Values, marker: str) -> Array:
-        """With the subject's own effects at 0."""
+        """The trajectory with the subject's random effects at 0."""
         return self.fixed @ values[marker] + (0.0 if self.centre is None else self.centre.at(values))
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfbayes.families.linked.likelihood import algebra
 from jfbayes.families.linked.likelihood.affine import Affine, Axes, bounded_exp
-from jfbayes.families.linked.likelihood.algebra import contract, gram, inverse_root, leading, log_determinant, times
+from jfbayes.families.linked.likelihood.algebra import contract, gram, inverse_root, log_determinant, matmul
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
 from jfbayes.families.linked.likelihood.rules import Points
 from jfbayes.likelihood.arrays import ZERO, Array, constant, iterate, namespace, special
@@ -24,16 +25,16 @@ class Placement(NamedTuple):
     log_volume: Array
 
     def log_weights(self, points: Points) -> Array:
-        """For the mean over the effects, as (points, subjects)."""
+        """The log weights for the mean over the effects, as (points, subjects)."""
         xp, ones = namespace(self), np.insert(points.x, 0, 1.0, axis=1)
         rows = xp.concatenate([self.axes.centre[None], self.axes.steps])
         pairs = (ones[:, None] * ones[..., None]).reshape(len(ones), -1)
-        lengths = pairs @ times(rows, rows.swapaxes(0, 1)).reshape(pairs.shape[1], -1)
+        lengths = pairs @ matmul(rows, rows.swapaxes(0, 1)).reshape(pairs.shape[1], -1)
         return (points.log_weights + (points.x**2).sum(axis=1) / 2)[:, None] - lengths / 2 + self.log_volume
 
 
 def _with_frailty(terms: LikelihoodTerms, frailty: Frailty) -> LikelihoodTerms:
-    """With the log frailty as one more effect, the first."""
+    """The terms with the log frailty as one more effect, the first."""
     xp, power = namespace(terms), frailty.power
 
     def widened(term: Affine, slope: Array | float) -> Affine:
@@ -47,15 +48,15 @@ def _with_frailty(terms: LikelihoodTerms, frailty: Frailty) -> LikelihoodTerms:
     )
 
 
-def _shape(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> tuple[Array, Array]:
+def _slope_and_curvature(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> tuple[Array, Array]:
     """The slope of the log integrand, and a positive stand-in for minus its Hessian."""
     xp, size = namespace(x), len(x)
     slope, diagonal = -x, xp.ones(x.shape)
     if frailty.dimensions:
         prior = frailty.density()[0]
-        wall = prior.rate * bounded_exp(x[:1])
-        slope = xp.concatenate([prior.linear - prior.precision * x[:1] - wall, slope[1:]])
-        diagonal = xp.concatenate([prior.precision + wall, diagonal[1:]])
+        exponential = prior.rate * bounded_exp(x[:1])
+        slope = xp.concatenate([prior.linear - prior.precision * x[:1] - exponential, slope[1:]])
+        diagonal = xp.concatenate([prior.precision + exponential, diagonal[1:]])
     curvature = np.eye(size)[..., None] * diagonal
     for name, term in terms.events.items():
         excess = name == terms.mixture.excess
@@ -78,7 +79,7 @@ def _mode(terms: LikelihoodTerms, frailty: Frailty, start: Array) -> tuple[Array
     limited += [seen.trajectory.slopes / seen.family.stride for seen in terms.readings if seen.family.stride < np.inf]
 
     def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        slope, curvature = _shape(terms, frailty, state[0])
+        slope, curvature = _slope_and_curvature(terms, frailty, state[0])
         root = inverse_root(curvature)
         move = contract(root, contract(root.swapaxes(0, 1), slope))
         excess = xp.maximum(xp.abs(move[0]) / _STRIDE * frailty.dimensions, 1.0)
@@ -92,7 +93,7 @@ def _mode(terms: LikelihoodTerms, frailty: Frailty, start: Array) -> tuple[Array
 def place(
     terms: LikelihoodTerms, frailty: Frailty, shape: tuple[int, int], count: int, ahead: Sequence[Array] = ()
 ) -> Placement:
-    """With `count` axes, for effects of this shape. The terms must not bend along those that are left out.
+    """A placement with `count` axes, for effects of this shape. The terms must not bend along those left out.
 
     The axes are also turned to the slopes `ahead`, and to those of a window that needs an event.
     """
@@ -103,9 +104,9 @@ def place(
     steps = root[extra:, extra:]  # With the frailty first, the rest is that of the effects alone.
     log_volume = log_determinant(steps)
     if size > 1:
-        bent = np.eye(size)[..., None] - times(steps, steps.swapaxes(0, 1))
+        bent = np.eye(size)[..., None] - matmul(steps, steps.swapaxes(0, 1))
         if further := [*ahead, *(term.real_slopes for term in terms.window.values())]:
             towards = sum((gram(slopes) / slopes.shape[1] for slopes in further), ZERO)
-            bent = bent + times(steps, times(towards, steps.swapaxes(0, 1)))
-        steps = times(leading(bent, count), steps)
+            bent = bent + matmul(steps, matmul(towards, steps.swapaxes(0, 1)))
+        steps = matmul(algebra.leading_eigenvectors(bent, count), steps)
     return Placement(Axes(mode[extra:], steps), log_volume)

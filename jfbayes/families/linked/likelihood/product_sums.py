@@ -12,7 +12,7 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import sums
 from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
-from jfbayes.families.linked.likelihood.algebra import once, summed
+from jfbayes.families.linked.likelihood.algebra import fusion_barrier, summed
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.likelihood.arrays import Array, is_jax, namespace
 
@@ -34,12 +34,12 @@ def cost(points: np.ndarray) -> int:
 
 
 def exp(exponent: Affine, points: np.ndarray) -> Array:
-    """As (points, subjects). It is a matrix product for each subject."""
+    """The sum of exponentials over times, as (points, subjects). It is a matrix product for each subject."""
     if (factors := _factors(points)) is None:
         return sums.total(sums.exp, exponent, points)
     (first, rest), (level, leading, others) = (
         factors,
-        once([exponent.level.T, exponent.slopes[0].T, exponent.slopes[1:].T]),
+        fusion_barrier([exponent.level.T, exponent.slopes[0].T, exponent.slopes[1:].T]),
     )
     left = bounded_exp(level[:, None] + first[:, None] * leading[:, None])
     return (left @ bounded_exp(others @ rest.T)).reshape(len(level), -1).T

@@ -48,7 +48,7 @@ class LogRates:
         return Affine(level, namespace(values).stack(slopes))
 
     def by_subject(self, values: Values, size: int) -> Affine:
-        """For rows that run through `size` subjects again and again."""
+        """`affine` as (times, subjects), for rows that run through `size` subjects again and again."""
 
         def arranged(array: Array) -> Array:
             lead = array.shape[:-2]

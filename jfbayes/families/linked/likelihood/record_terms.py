@@ -56,7 +56,7 @@ class IntervalCounts(NamedTuple):
 
 @pytree
 class LikelihoodTerms:
-    """Each dict is by process."""
+    """The terms of each subject's likelihood. Each dict is by process."""
 
     exposures: dict[str, Affine]  # Their exponentials add up to the cumulative rate.
     counts: dict[str, Array] = dataclasses.field(default_factory=dict)
@@ -88,7 +88,7 @@ class LikelihoodTerms:
         return LikelihoodTerms(kept(self.exposures), kept(self.counts), kept(self.events), readings=self.readings)
 
     def cured_where_possible(self) -> "LikelihoodTerms":
-        """With no risk of the disease for those whose record allows that they are cured."""
+        """The terms with no risk of the disease for those whose record allows that they are cured."""
         well, kept = self.mixture.never_ill(self.counts), self.mixture.of_dropouts
         spared = {name: term._replace(level=term.level + ABSENT * well) for name, term in self.exposures.items()}
         events = {name: term._replace(slopes=term.slopes * (1 - well)) for name, term in self.events.items()}
@@ -100,7 +100,7 @@ class LikelihoodTerms:
         yield from (term.trajectory.slopes * term.real / term.response(values).bend for term in self.readings)
 
     def history(self, points: Array) -> History:
-        """(points, subjects) for each process."""
+        """The counts and cumulative rates at the points, as (points, subjects) for each process."""
         return History(self.counts, {name: product_sums.exp(term, points) for name, term in self.exposures.items()})
 
     def window_totals(self, points: Array) -> dict[str, Array]:
@@ -115,7 +115,7 @@ class LikelihoodTerms:
         return sum(r.response(values).log_density(r.y, r.real, r.trajectory, points) for r in self.readings)
 
     def log_density(self, frailty: Frailty, points: Array, rule: Rule = STANDARD) -> Array:
-        """At each point, with the frailty integrated out."""
+        """The terms' log density at each point, with the frailty integrated out."""
         xp = namespace(self)
         if window := self.window_totals(points):
             needed = History({}, window).each(xp.ravel).totals

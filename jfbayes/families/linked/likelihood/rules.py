@@ -11,9 +11,9 @@ from jfbayes.randomness import normal_points
 # Nodes on each axis, by the number of axes. Past the last one listed, the others share that many points.
 _NEARLY_NORMAL = {1: (19,), 2: (15, 3), 3: (19, 4, 2), 4: (19, 4, 8)}
 _SKEWED = {1: (25,), 2: (15, 9), 3: (15, 7, 3), 4: (15, 5, 2, 2), 5: (11, 5, 10)}
-_LIMITED = {1: (25,), 2: (39, 11), 3: (31, 7, 3), 4: (25, 5, 2, 2), 5: (19, 5, 10)}  # A limit of detection is a wall.
-_WALLED = {1: (25,), 2: (19, 4), 3: (19, 4, 2), 4: (19, 4, 8)}
-SIZES = {"normal": _NEARLY_NORMAL, "other": _SKEWED, "limited": _LIMITED, "entry": _WALLED}
+_LIMITED = {1: (25,), 2: (39, 11), 3: (31, 7, 3), 4: (25, 5, 2, 2), 5: (19, 5, 10)}  # A detection limit is sharp.
+_AT_ENTRY = {1: (25,), 2: (19, 4), 3: (19, 4, 2), 4: (19, 4, 8)}
+SIZES = {"normal": _NEARLY_NORMAL, "other": _SKEWED, "limited": _LIMITED, "entry": _AT_ENTRY}
 _MOST_POINTS = 4096
 _RADIUS = 5.4
 
@@ -48,7 +48,7 @@ def _product(first: Points, second: Points) -> Points:
 
 @cache
 def fixed(kind: str, axes: int, refinement: float) -> Points:
-    """For a likelihood, whose rule must not change with the parameters."""
+    """The rule for a likelihood, which must not change with the parameters."""
     sizes = SIZES[kind][min(axes, max(SIZES[kind]))]
     if len(sizes) == axes:
         return reduce(_product, [_hermite(int(np.ceil(refinement * size))) for size in sizes])
@@ -70,14 +70,14 @@ def _within_reach(axes: list[Points]) -> Points:
 
 
 def _log_error(reach: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Roughly: that of even steps across a wall, or Gauss's for an exponential, of which a risk has a fraction."""
+    """Roughly: that of even steps across a sharp fall, or Gauss's for an exponential, of which a risk is a part."""
     return np.where(
         reach > 1.5, -1.1 * sizes / (reach + 1e-300), sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1) - 2
     )
 
 
 def _of_size(reach: float, size: int) -> Points:
-    """Even steps suit a sharp wall, once there are enough of them to span the normal."""
+    """Even steps suit a sharp fall, once there are enough of them to span the normal."""
     if reach < 1.5 or size < 11:
         return _hermite(size)
     x = np.linspace(-1, 1, size) * min(3.5 + size / 20, _RADIUS)
@@ -85,7 +85,7 @@ def _of_size(reach: float, size: int) -> Points:
 
 
 def fitted(reach: np.ndarray, most: int | None = None) -> Points:
-    """For predictions: as many nodes on each axis as it takes, if a step along it moves a log rate by `reach`.
+    """The rule for predictions: as many nodes on each axis as it takes, if a step moves a log rate by `reach`.
 
     To keep to the `most` points, the axes give up nodes in the order in which that costs least.
     """

@@ -88,7 +88,7 @@ _traced.defvjp(_forward, _backward)
 
 
 def total(summand: Summand, argument: Affine, points: np.ndarray) -> Array:
-    """(points, subjects)"""
+    """The summand's sum over each subject's times, as (points, subjects)."""
     if not is_jax(argument):
         return summand(argument.at(points))[0]
     return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([argument.level[None], argument.slopes]))

@@ -27,7 +27,7 @@ class Response(ABC):
         return np.isfinite(y)
 
     def coded(self, y: np.ndarray) -> np.ndarray:
-        """As the density takes them."""
+        """The measurements as the density takes them."""
         return y
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +39,7 @@ class Response(ABC):
         return self.values[f"{self.marker}_sigma"] if self.noisy else 1.0
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
-        """Any but sigma, started from the measurements and a first guess at the `unit`."""
+        """The distribution's parameters but sigma, started from the measurements and a first guess at the `unit`."""
         return []
 
     def mean(self, m: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class NonConjugate(Response):
 
     @abstractmethod
     def log_density(self, y: Array, real: Array, m: Affine, points: np.ndarray) -> Array:
-        """Of all of a subject's measurements, as (points, subjects)."""
+        """The log density of all of a subject's measurements, as (points, subjects)."""
 
     @abstractmethod
     def shape(self, y: Array, m: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ _EDGE = 1e-12  # How near to 0 or 1 a simulated share may come.
 
 
 class Normal(Response):
-    """Its density is closed in the random effects."""
+    """A normal measurement, whose density is integrated over the random effects in closed form."""
 
     noisy = continuous = True
 

@@ -19,7 +19,7 @@ def _subject_mean(y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> np.
 
 
 class Count(NonConjugate):
-    """Poisson."""
+    """A Poisson count."""
 
     allowed = "a whole number of 0 or more"
 
@@ -49,7 +49,7 @@ class Count(NonConjugate):
 
 
 class NegativeBinomial(Count):
-    """With the mean μ, the variance is μ + dispersion μ²."""
+    """A count whose mean μ has the variance μ + dispersion μ²."""
 
     rules: ClassVar = {"dispersion": f"HalfNormal({_DISPERSION:g})"}
 

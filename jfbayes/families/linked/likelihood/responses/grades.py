@@ -48,7 +48,7 @@ class Ordinal(NonConjugate):
 
     @property
     def thresholds(self) -> Array:
-        """Along a last axis."""
+        """The thresholds between grades, along a last axis."""
         xp, widths = namespace(self.values), self.values.get(f"{self.marker}_width", np.zeros(0))
         return xp.concatenate([np.zeros((*widths.shape[:-1], 1)), xp.cumsum(widths, axis=-1)], axis=-1)
 
@@ -63,7 +63,7 @@ class Ordinal(NonConjugate):
         return _WIDER * np.diff(logit(counts.cumsum()[:-1] / counts.sum()))
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About the level at which a subject's mean grade is expected."""
+        """The working measurements, about the level at which a subject's mean grade is expected."""
         shares = tuple(np.linspace(0, 1, len(self.grades)))
         rough = Ordinal({f"{self.marker}_width": self._rough_widths(y)}, self.marker, shares)
         levels = np.linspace(-15, 15 + rough.thresholds[-1], 4000)

@@ -1,6 +1,6 @@
 """A cubic fitted to a whitened posterior's departure from normal, which is nearly all skewness.
 
-A guide is a symmetric tensor over (1, y). It only steers a path, so a poor one costs rejections and never accuracy.
+A surrogate is a symmetric tensor over (1, y). It only steers a path, so a poor one costs rejections and never accuracy.
 """
 
 import jax.numpy as jnp
@@ -14,26 +14,26 @@ _ITERATIONS = 30  # Stopping early also keeps small what the gradients barely de
 
 
 def blank(size: int) -> np.ndarray:
-    """No guide, in the shape of one, so that fitting one needs no new compilation."""
+    """No surrogate, in the shape of one, so that fitting one needs no new compilation."""
     return np.zeros((size + 1 if size <= _MOST_COORDINATES else 0,) * 3)
 
 
-def force(guide: Array, y: Array) -> Array:
+def force(surrogate: Array, y: Array) -> Array:
     x = jnp.append(1.0, y)
-    return (guide.reshape(-1, len(x)) @ x).reshape(len(x), -1)[1:] @ x
+    return (surrogate.reshape(-1, len(x)) @ x).reshape(len(x), -1)[1:] @ x
 
 
 def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """The guide whose forces are nearest to what the gradients have beyond a standard normal's."""
+    """The surrogate whose forces are nearest to what the gradients have beyond a standard normal's."""
     x = np.insert(positions, 0, 1.0, axis=1)
     shape = (x.shape[1],) * 3
 
-    def forces(guide: np.ndarray) -> np.ndarray:
-        return np.einsum("inj,nj->in", x @ guide.reshape(shape)[1:], x).ravel()
+    def forces(surrogate: np.ndarray) -> np.ndarray:
+        return np.einsum("inj,nj->in", x @ surrogate.reshape(shape)[1:], x).ravel()
 
     def transposed(errors: np.ndarray) -> np.ndarray:
-        guide = np.insert((x.T * errors.reshape(-1, 1, len(x))) @ x, 0, 0.0, axis=0)
-        return ((guide + guide.transpose(1, 0, 2) + guide.transpose(2, 1, 0)) / 3).ravel()
+        surrogate = np.insert((x.T * errors.reshape(-1, 1, len(x))) @ x, 0, 0.0, axis=0)
+        return ((surrogate + surrogate.transpose(1, 0, 2) + surrogate.transpose(2, 1, 0)) / 3).ravel()
 
     operator = LinearOperator((positions.size, np.prod(shape)), forces, transposed, dtype=float)
     return lsqr(operator, (gradients - positions).T.ravel(), iter_lim=_ITERATIONS)[0].reshape(shape)
