@@ -39,7 +39,7 @@ def sample(
 
 
 def extend(study: PooledStudy, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
-    each = zip(study.problems(), pooling.apart(earlier), strict=True)
+    each = zip(study.problems(), pooling.by_data_set(earlier), strict=True)
     return pooling.mixed([sampler.extend(problem, own, draws, progress, executor) for problem, own in each])
 
 

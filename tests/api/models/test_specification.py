@@ -83,8 +83,8 @@ def test_log_priors_are_the_documented_densities(late_data):
     assert found["theta"] == pytest.approx(stats.halfnorm.logpdf(0.8**0.5, scale=1.5) - np.log(2 * 0.8**0.5))
 
 
-@pytest.mark.parametrize("gentle", [False, True])
-def test_the_jacobian_of_the_coordinates(late_data, marker_data, rng, gentle):
+@pytest.mark.parametrize("softplus", [False, True])
+def test_the_jacobian_of_the_coordinates(late_data, marker_data, rng, softplus):
     bounded = {
         "terminal[x]": dist.TruncatedNormal(0, 1, high=0.5),
         "theta": dist.Uniform(0.1, 3),
@@ -94,9 +94,9 @@ def test_the_jacobian_of_the_coordinates(late_data, marker_data, rng, gentle):
     for study in (frailty._bind(late_data), marker_model(random="1 + t + I(t**2)")._bind(marker_data)):
         z = rng.normal(0, 0.7, study.layout.size)
         ahead, behind = (
-            study.table(study.layout.forward(z + step * np.eye(len(z)), gentle)[0]) for step in (1e-6, -1e-6)
+            study.table(study.layout.forward(z + step * np.eye(len(z)), softplus)[0]) for step in (1e-6, -1e-6)
         )
-        assert study.layout.forward(z, gentle)[1] == pytest.approx(
+        assert study.layout.forward(z, softplus)[1] == pytest.approx(
             np.linalg.slogdet((ahead - behind) / 2e-6)[1], abs=1e-5
         )
 

@@ -143,7 +143,7 @@ def test_the_posterior_density_under_default_priors_is_invariant(rng, late_frame
     for z in rng.normal(0, 0.3, (3, studies[0].layout.size)):
         densities, thetas = [], []
         for study in studies:
-            values, jacobian = study.layout.forward(z, gentle=True)
+            values, jacobian = study.layout.forward(z, softplus=True)
             densities.append(study.pointwise(values).sum() + jacobian + sum(study.layout.log_priors(values).values()))
             thetas.append(values["recurrent"] * np.ptp(study.hazards["recurrent"].matrix))
         gaps.append(float(densities[0] - densities[1]))
