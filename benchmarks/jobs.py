@@ -118,10 +118,10 @@ def large_approximation(path):
 def _gradient(model, data):
     """At the posterior's mode, in milliseconds. The least of several tries is the least disturbed."""
     from jfbayes.inference.compiling import Objective
-    from jfbayes.inference.sampling.sampler import laplace
+    from jfbayes.inference.optimisation import modes
 
     objective = Objective(model._bind(data).target("marginal"))
-    evaluate = partial(objective, laplace(objective, data.n_subjects)[0])
+    evaluate = partial(objective, modes.normal(objective, objective.target.layout, data.n_subjects)[0])
     return 1000 * min(
         np.median([timed(evaluate)[0] for _ in range(10)]) for _ in range(max(3, 30_000 // data.n_subjects))
     )

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jfbayes.data.records import RECURRENT, SubjectData
+from jfbayes.data.records import RECURRENT, SubjectData, read_only
 from jfbayes.data.sheets.visits import read_visits
 from jfbayes.data.visits import Visits
 
@@ -36,9 +36,7 @@ class EventData(SubjectData):
     @cached_property
     def event(self) -> np.ndarray:
         """Which rows have a recurrence of any type."""
-        event = self.tally.sum(axis=1) > 0
-        event.flags.writeable = False
-        return event
+        return read_only(self.tally.sum(axis=1) > 0)
 
     @property
     def last_rows(self) -> np.ndarray:

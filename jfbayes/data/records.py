@@ -19,6 +19,12 @@ from jfbayes.errors import DataError, counted, listing
 RECURRENT, TERMINAL, DROPOUT = "recurrent", "terminal", "dropout"
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def run_starts(codes: np.ndarray) -> np.ndarray:
     """The first row of each run of equal codes."""
     return np.flatnonzero(np.diff(codes, prepend=-1))
@@ -88,9 +94,7 @@ class SubjectData:
         object.__setattr__(self, "ids", np.asarray(self.ids, dtype=object))
         for item in fields(self):
             if isinstance(value := getattr(self, item.name), np.ndarray):
-                view = value.view()
-                view.flags.writeable = False
-                object.__setattr__(self, item.name, view)
+                object.__setattr__(self, item.name, read_only(value))
 
     @property
     def n_subjects(self) -> int:
@@ -100,9 +104,7 @@ class SubjectData:
     @cached_property
     def died(self) -> np.ndarray:
         """Which subjects had a terminal event."""
-        died = self.cause >= 0
-        died.flags.writeable = False
-        return died
+        return read_only(self.cause >= 0)
 
     @property
     def _seen_until(self) -> np.ndarray:
@@ -208,9 +210,8 @@ class SubjectData:
             return {noun: int((codes >= 0).sum()), **({} if names == (unnamed,) else each)}
 
         left = {} if self.reason is None else by_kind("drop-outs", DROPOUT, self.reasons, self.reason)
-        between = (
-            {} if self.last_alive is None else {"deaths between contacts": int((self.last_alive < self.exit).sum())}
-        )
+        alive = self.last_alive
+        between = {} if alive is None else {"deaths between contacts": int((alive < self.exit).sum())}
         return by_kind("deaths", TERMINAL, self.causes, self.cause) | between | left
 
     def holding(self, chosen: np.ndarray) -> str:

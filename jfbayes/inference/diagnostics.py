@@ -52,11 +52,9 @@ class Diagnosis:
 
     @property
     def headline(self) -> str:
-        return (
-            "No computational problem found."
-            if self.ok
-            else f"Do not trust this fit yet: {counted(len(self.problems), 'problem')}."
-        )
+        if self.ok:
+            return "No computational problem found."
+        return f"Do not trust this fit yet: {counted(len(self.problems), 'problem')}."
 
     @property
     def details(self) -> list[str]:
@@ -64,11 +62,8 @@ class Diagnosis:
             return f"{value:.3f}" if name == "max_r_hat" else f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
 
         figures = ", ".join(f"{name} {shown(name, value)}" for name, value in self.metrics.items())
-        return [
-            figures,
-            *(f"Problem: {text}" for text in self.problems),
-            *(f"Caution: {text}" for text in self.cautions),
-        ]
+        problems = [f"Problem: {text}" for text in self.problems]
+        return [figures, *problems, *(f"Caution: {text}" for text in self.cautions)]
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(item, 110, initial_indent="  ", subsequent_indent="    ") for item in self.details]
@@ -99,9 +94,8 @@ def quadrature_error_at(
     """
     count, worst = problem.data.n_subjects, 0.0
     chosen = checked_subjects(problem, points[0], _CHECKED_SUBJECTS, terms[0] if terms else None)
-    coarse, fine = problem.coarse_and_fine(
-        problem.data if len(chosen) == count else problem.data.subset(chosen), latent
-    )
+    data = problem.data if len(chosen) == count else problem.data.subset(chosen)
+    coarse, fine = problem.coarse_and_fine(data, latent)
     with np.errstate(all="ignore"):
         for i, values in enumerate(points):
             usual = terms[i][chosen] if terms else coarse(values)[: len(chosen)]

@@ -113,11 +113,8 @@ def numbers(parameter: Parameter, keys: Mapping[int | None, str], given: Mapping
         try:
             vector[where] = np.asarray(given[key], dtype=float)
         except (TypeError, ValueError):
-            length = (
-                ""
-                if element is not None or len(vector) == 1
-                else f", or {len(vector)} for {list(parameter.labels or ())}"
-            )
+            single = element is not None or len(vector) == 1
+            length = "" if single else f", or {len(vector)} for {list(parameter.labels or ())}"
             raise ModelError(f"{what}[{key!r}] must be a number{length}, not {given[key]!r}.") from None
         inside = np.abs(vector[where]) <= 1 if upper == 1 else (lower < vector[where]) & (vector[where] < upper)
         if not np.all(inside):

@@ -54,9 +54,8 @@ def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
 def _ends(support: Any) -> tuple[np.ndarray, np.ndarray]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    return np.asarray(getattr(support, "lower_bound", -np.inf), float), np.asarray(
-        getattr(support, "upper_bound", np.inf), float
-    )
+    lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.asarray(lower, float), np.asarray(upper, float)
 
 
 def to_dict(prior: Any, shaped: bool = False) -> Any:
@@ -100,9 +99,8 @@ def from_dict(table: Any, where: str) -> Any:
             elif name == "support":
                 arguments[name] = _constraint(*(np.asarray(end, float)[()] for end in value))
             elif name not in ("dimension", "batch_shape", "reinterpreted_batch_ndims"):
-                arguments[name] = (
-                    from_dict(value, where) if isinstance(value, Mapping) else np.asarray(value, float)[()]
-                )
+                nested = isinstance(value, Mapping)
+                arguments[name] = from_dict(value, where) if nested else np.asarray(value, float)[()]
         return _KINDS[kind](**arguments)
     except (TypeError, ValueError, AssertionError) as error:
         raise ModelError(f"{where} is not a valid {kind}: {error}") from None

@@ -97,9 +97,8 @@ class Problem(Parametrised, ABC):
             raise ModelError(
                 "The weighted fit has too many parameters and subjects for its scores. Use a Spline() baseline."
             )
-        return Target(
-            chosen, self.likelihood, purpose, np.pad(self.weights, (0, len(self.likelihood.real) - len(self.weights)))
-        )
+        padded = np.pad(self.weights, (0, len(self.likelihood.real) - len(self.weights)))
+        return Target(chosen, self.likelihood, purpose, padded)
 
     @cached_property
     def weights(self) -> np.ndarray | None:

@@ -173,7 +173,6 @@ def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarr
         fields, wanted = np.empty((len(leaves), _HOST_SIZE)), np.zeros(_HOST_SIZE, bool)
         fields[:, :size], wanted[:size] = [field[i : i + size] for field in leaves], needed[i : i + size]
         fields[:, size:] = fields[:, :1]
-        result[i : i + size] = np.asarray(_compiled(jax.tree.unflatten(structure, fields), spread, wanted, STANDARD))[
-            :size
-        ]
+        found = _compiled(jax.tree.unflatten(structure, fields), spread, wanted, STANDARD)
+        result[i : i + size] = np.asarray(found)[:size]
     return result

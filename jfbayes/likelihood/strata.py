@@ -89,9 +89,8 @@ class Stratified(Curve):
         assert stratum is not None
         p, times = self._by_stratum(p), np.empty(len(cumulative))
         for level in np.unique(stratum):
-            times[stratum == level] = self.inner.inverse(
-                jax.tree.map(itemgetter(level), p), cumulative[stratum == level]
-            )
+            chosen = stratum == level
+            times[chosen] = self.inner.inverse(jax.tree.map(itemgetter(level), p), cumulative[chosen])
         return times
 
     @property

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from jfbayes.likelihood.arrays import ZERO, Array, pytree, static
 from jfbayes.likelihood.baselines.base import Expansion
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.parameters import REAL, SD, Parameter, Part, Shrunk, part
+from jfbayes.likelihood.parameters import REAL, SD, Parameter, Shrunk, part
 
 _POINTS, _WEIGHTS = (half / 2 for half in legendre.leggauss(8))
 _POWER = 6  # Next to 0, the rule is even in this root of time, which takes the singularity out of a Weibull rate.
@@ -71,15 +71,11 @@ def parameters(
                 learned.append(names[column])
             parts.append(part(name, REAL, "Normal", 0.0, *widths, **options))
     found = [Parameter(name, tuple(labels), tuple(parts), (rule(defaults),), nuisance=True)] if parts else []
-    return _drift(process, learned, defaults) + found
-
-
-def _drift(process: str, names: list[str], defaults: Defaults) -> list[Parameter]:
-    if not names:
-        return []
-    piece: Part = part(f"{process}_drift", SD, "HalfNormal", np.full(len(names), defaults.drift_sd), scale=0.3)
-    text = f"HalfNormal({defaults.drift_sd:g})"
-    return [Parameter(piece.name, tuple(names), (piece,), (text,), nuisance=True, smoothing=True)]
+    if learned:
+        drift = part(f"{process}_drift", SD, "HalfNormal", np.full(len(learned), defaults.drift_sd), scale=0.3)
+        text = f"HalfNormal({defaults.drift_sd:g})"
+        found.insert(0, Parameter(drift.name, tuple(learned), (drift,), (text,), nuisance=True, smoothing=True))
+    return found
 
 
 def mean_weights(terms: Sequence[Varying], centre: np.ndarray) -> np.ndarray:

@@ -80,11 +80,10 @@ class CountPredictor(EnginePredictor):
             first, wanted = (np.minimum(batch.each(growth)[0], 1e100) for growth in under_way)
             total = np.zeros((*first.shape[:-1], cells))
             for nodes, alive in living(batch):
-                found = renewals.events(nodes.multipliers[event][..., None], first, later, start, fine)
+                scales = nodes.multipliers[event][..., None]
+                found = renewals.events(scales, first, later, start, fine)
                 halfway = (alive[..., 1:] + alive[..., :-1]) / 2
-                total += np.where(halfway * (1 + nodes.multipliers[event][..., None]) > 1e-12, found * halfway, 0).sum(
-                    0
-                )
+                total += np.where(halfway * (1 + scales) > 1e-12, found * halfway, 0).sum(axis=0)
             return renewals.up_to(total, first, wanted, (grid.times - self.start) / even[1])
 
         return Path(grid, lambda batch: batch.shared((self, event, grid.times.tobytes()), lambda: curve(batch)))

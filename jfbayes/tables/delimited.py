@@ -5,10 +5,9 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
 from io import BytesIO, StringIO, TextIOWrapper
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -23,8 +22,7 @@ _SEPARATORS = ["\t", ";", "|", ",", " "]  # On a tie the first wins: commas and 
 _SAMPLE_ROWS = 300
 
 
-@dataclass(frozen=True)
-class _Layout:
+class _Layout(NamedTuple):
     separator: str
     header: list[str]
     header_line: int  # The number of lines up to and including the header.
@@ -146,9 +144,8 @@ def _require_even_rows(body: bytes, layout: _Layout, width: int, name: str) -> N
     previous = 0
     for line, row in _records(TextIOWrapper(BytesIO(body), encoding="utf-8"), layout.separator):
         # A stray quote joins whole rows into one cell, and they would vanish.
-        if line > previous + 1 and any(
-            cell.count(layout.separator) >= max(width - 1, 2) for cell in row if "\n" in cell
-        ):
+        separators = (cell.count(layout.separator) for cell in row if "\n" in cell)
+        if line > previous + 1 and max(separators, default=0) >= max(width - 1, 2):
             raise DataError(
                 f"A quote on line {layout.header_line + previous + 1} of {name} is not closed on that line, and takes "
                 "in what look like further rows. Remove the quote, or the line breaks inside that cell."

@@ -21,6 +21,8 @@ from jfbayes.tables.workbooks import is_workbook, read_workbook
 
 __all__ = ["as_frame", "read_table", "read_text"]
 
+FILE_OPTIONS = ("encoding", "decimal", "sheet")  # The arguments of `read_table` that every reader passes on.
+
 
 def read_table(
     source: Any,
@@ -38,28 +40,35 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
-    frame = _read(source, encoding, decimal, sheet, text, expect)
+
+    def from_content(content: bytes | str, name: str) -> pd.DataFrame:
+        raw, codec = (content.encode(errors="replace"), "utf-8") if isinstance(content, str) else (content, encoding)
+        if is_workbook(raw):
+            with as_data_error(name):
+                return read_workbook(raw, name, sheet=sheet, decimal=decimal, text=text, expect=expect)
+        if sheet is not None:
+            raise DataError(f"sheet= is for workbooks and R files, but {name} is text.")
+        return read_delimited(decode(raw, name, codec), name, decimal=decimal, text=text, expect=expect)
+
+    if isinstance(source, str | os.PathLike):
+        path = existing_file(source)
+        if reader := formats.READERS.get(path.suffix.lower()):
+            with as_data_error(path.name):
+                source = reader(path, encoding=encoding, sheet=sheet, expect=expect)
+            frame = _from_typed(source, decimal, text, from_file=True)
+        else:
+            frame = from_content(read_bytes(path), path.name)
+    elif callable(getattr(type(source), "read", None)):
+        frame = from_content(source.read(), "the file")
+    else:
+        frame = _from_typed(source, decimal, text, from_file=False)
     if expect:
         refuse_units(frame, expect)
     return frame
 
 
-def _read(
-    source: Any,
-    encoding: str | None,
-    decimal: str | None,
-    sheet: str | int | None,
-    text: Collection[str],
-    expect: Collection[str],
-) -> pd.DataFrame:
-    if from_file := isinstance(source, str | os.PathLike):
-        path = existing_file(source)
-        if not (reader := formats.READERS.get(path.suffix.lower())):
-            return _from_content(read_bytes(path), path.name, encoding, decimal, sheet, text, expect)
-        with as_data_error(path.name):
-            source = reader(path, encoding=encoding, sheet=sheet, expect=expect)
-    elif callable(getattr(type(source), "read", None)):
-        return _from_content(source.read(), "the file", encoding, decimal, sheet, text, expect)
+def _from_typed(source: Any, decimal: str | None, text: Collection[str], from_file: bool) -> pd.DataFrame:
+    """A tidy frame from one that tells text from numbers itself."""
     with as_data_error("The data"):
         frame = _to_pandas(source)
     if len(frame) > limits.ROWS:
@@ -85,25 +94,6 @@ def as_frame(source: Any, **options: Any) -> pd.DataFrame:
     elif isinstance(source, Mapping) and not any(pd.api.types.is_list_like(value) for value in source.values()):
         source = pd.DataFrame([dict(source)], index=[0])
     return read_table(source, **options)
-
-
-def _from_content(
-    content: bytes | str,
-    name: str,
-    encoding: str | None,
-    decimal: str | None,
-    sheet: str | int | None,
-    text: Collection[str],
-    expect: Collection[str],
-) -> pd.DataFrame:
-    if isinstance(content, str):
-        content, encoding = content.encode(errors="replace"), "utf-8"
-    if is_workbook(content):
-        with as_data_error(name):
-            return read_workbook(content, name, sheet=sheet, decimal=decimal, text=text, expect=expect)
-    if sheet is not None:
-        raise DataError(f"sheet= is for workbooks and R files, but {name} is text.")
-    return read_delimited(decode(content, name, encoding), name, decimal=decimal, text=text, expect=expect)
 
 
 @contextmanager

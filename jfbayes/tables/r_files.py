@@ -134,9 +134,8 @@ def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
 
 
 def _calendar_times(parts: Mapping[str, Any], _: Any) -> pd.DatetimeIndex:
-    year, month, day, hour, minute, second = (
-        _floats(parts[key]) for key in ("year", "mon", "mday", "hour", "min", "sec")
-    )
+    keys = ("year", "mon", "mday", "hour", "min", "sec")
+    year, month, day, hour, minute, second = (_floats(parts[key]) for key in keys)
     days = pd.to_datetime(pd.DataFrame({"year": year + 1900, "month": month + 1, "day": day}), errors="coerce")
     return _moments((days - pd.Timestamp(0)).dt.total_seconds().to_numpy() + 3600 * hour + 60 * minute + second)
 

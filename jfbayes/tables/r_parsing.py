@@ -58,10 +58,8 @@ def _parse(parser: Any, content: bytes) -> Any:
     try:
         return parser.parse_data(content, altrep_constructor_dict=compact, extension=".rda" if header[1] else ".rds")
     except Exception:  # Once it has lost its place in byte code, it fails in any way.
-        lenient = _with_all_types(parser, header[2])
-        return lenient(
-            memoryview(content)[header.end() :], expand_altrep=True, altrep_constructor_dict=compact
-        ).parse_all()
+        lenient, body = _with_all_types(parser, header[2]), memoryview(content)[header.end() :]
+        return lenient(body, expand_altrep=True, altrep_constructor_dict=compact).parse_all()
 
 
 def _sequence(parser: Any, name: bytes, state: Any) -> Any:
@@ -78,10 +76,8 @@ def _numbers_as_text(parser: Any, state: Any) -> Any:
     if numbers.dtype.kind == "i":
         missing, texts = np.ma.getmaskarray(stored.value), (str(number) for number in numbers.tolist())
     else:
-        missing, texts = (
-            np.isnan(numbers),
-            (_double_as_text(number, int(penalty.value[0])) for number in numbers.tolist()),
-        )
+        missing, scipen = np.isnan(numbers), int(penalty.value[0])
+        texts = (_double_as_text(number, scipen) for number in numbers.tolist())
     info = replace(stored.info, type=parser.RObjectType.STR, object=False, attributes=False, gp=0)
     cell = replace(info, type=parser.RObjectType.CHAR)
     return info, [
@@ -126,10 +122,8 @@ def _with_all_types(parser: Any, form: bytes) -> Any:
                 references.append(None)
             item = super().parse_R_object(references)  # Byte code in here has a list of repeats to itself.
             if kind == _RAW:
-                item.info.type, item.value = (
-                    parser.RObjectType.INT,
-                    np.frombuffer(item.value, np.uint8).astype(np.int32),
-                )
+                item.info.type = parser.RObjectType.INT
+                item.value = np.frombuffer(item.value, np.uint8).astype(np.int32)
             for header, tag, value in reversed(links):
                 item = parser.RObject(internals.parse_r_object_info(header), (value, item), None, tag)
             return item

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jfbayes.data.records import read_only
 from jfbayes.errors import DataError
 
 
@@ -24,9 +25,7 @@ class RateGrid:
 
     def __post_init__(self) -> None:
         for name in ("ages", "years", "rates"):
-            array = np.array(getattr(self, name), dtype=float)
-            array.flags.writeable = False
-            object.__setattr__(self, name, array)
+            object.__setattr__(self, name, read_only(np.array(getattr(self, name), dtype=float)))
         if not (
             self.rates.size
             and self.rates.shape == (len(self.groups), len(self.ages) - 1, len(self.years) - 1)

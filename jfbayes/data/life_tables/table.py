@@ -243,12 +243,8 @@ class Population:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the data must have."""
-        names = [
-            self.age,
-            self.year,
-            *(value if isinstance(value, str) else value[0] for value in self.strata.values()),
-        ]
-        return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+        strata = (value if isinstance(value, str) else value[0] for value in self.strata.values())
+        return tuple(dict.fromkeys(name for name in (self.age, self.year, *strata) if isinstance(name, str)))
 
     def paths(self, frame: pd.DataFrame, ids: Ids = None) -> Paths:
         """Each row's way through the table, from time 0 of the study's clock."""

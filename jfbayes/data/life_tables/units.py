@@ -4,7 +4,6 @@ import numpy as np
 
 from jfbayes.data.life_tables.grid import RateGrid
 from jfbayes.data.life_tables.paths import Paths
-from jfbayes.errors import counted
 from jfbayes.tables.dates import DAYS
 
 OLDEST = 125
@@ -65,9 +64,8 @@ def _likely_rate_unit(ratio: float, unit: str, per: float) -> str:
         if other != unit
     }
     for people in {1, 100, 1000, 10_000, 100_000} - {per}:
-        guesses[f"per {counted(people, 'person').replace('persons', 'people')}: read the table with per={people}"] = (
-            per / people
-        )
+        noun = "person" if people == 1 else "people"
+        guesses[f"per {people:,} {noun}: read the table with per={people}"] = per / people
     return f"They may be {min(guesses, key=lambda guess: abs(np.log(ratio * guesses[guess])))}."
 
 

@@ -14,7 +14,7 @@ from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted, listing, subjects
 from jfbayes.tables.cells import code_key
 from jfbayes.tables.columns import find_column, where
-from jfbayes.tables.files import read_table
+from jfbayes.tables.files import FILE_OPTIONS, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +76,8 @@ def _checked(events: Any) -> Events:
     if isinstance(events, Episodes | Between):
         return events
     items = [events] if isinstance(events, str) or (isinstance(events, tuple) and is_pair(events)) else events
-    if (
-        isinstance(items, list | tuple | pd.Index)
-        and len(items)
-        and all(isinstance(i, str) or is_pair(i) for i in items)
-    ):
+    listed = isinstance(items, list | tuple | pd.Index) and len(items)
+    if listed and all(isinstance(item, str) or is_pair(item) for item in items):
         return [(item, None) if isinstance(item, str) else (item[0], item[1]) for item in items]
     raise DataError(
         'events must list columns of times, as in ["r1", "r2", ("ptime", "pstat")], or be a table given as '
@@ -94,7 +91,7 @@ def read_episodes(episodes: Episodes, people: Sheet) -> Sheet:
         raise DataError("Episodes are matched to subjects by their ids, so read_subjects needs id=.")
     asked = {"id": episodes.id or people.roles["id"], "time": episodes.time}
     asked |= {role: name for role in ("until", "type") if (name := getattr(episodes, role)) is not None}
-    options: dict[str, Any] = {name: getattr(episodes, name) for name in ("encoding", "decimal", "sheet")}
+    options: dict[str, Any] = {name: getattr(episodes, name) for name in FILE_OPTIONS}
     # A labelled type is left out, so that it arrives as its labels.
     expect = [name for role, name in asked.items() if isinstance(name, str) and role != "type"]
     frame = read_table(episodes.source, text=expect[:1], expect=expect, **options).copy(deep=False)

@@ -9,12 +9,12 @@ import numpy as np
 from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flags, by_role, type_names
-from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
+from jfbayes.data.records import RECURRENT, run_starts
 from jfbayes.data.sheets import frequencies, intervals
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.data.sheets.times import Clock, read_times, timed_roles
 from jfbayes.errors import DataError, counted, listing, subjects
 
 _ONCE = (
@@ -111,19 +111,8 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     # Only the rows that `read_subjects` makes have last_free.
     optional: dict[str, Any] = {DIED_AFTER: option(DIED_AFTER), **by_role("last_free", option("last_free"))}
     times = {"start": start, "stop": arguments["stop"], "entry": entry, **optional}
-    table = read_sheet(
-        arguments["source"],
-        labels={"id": option("id"), "unit": unit},
-        times=times,
-        flags=timed | ends | leaves | by_role("at_risk", at_risk),
-        amounts={"weights": option("weights"), "frequency": option("frequency"), **tallied},
-        findings=() if unit else tallied,
-        censored=option("censored"),
-        encoding=option("encoding"),
-        decimal=option("decimal"),
-        sheet=option("sheet"),
-    )
-    read_times(table, [Timed(table, role, role not in optional) for role in times if role in table.roles], clock)
+    table = read_sheet(arguments, times, timed | ends | leaves | by_role("at_risk", at_risk), tallied)
+    read_times(table, timed_roles(table, times, optional), clock)
     rows = table.values
     rows.setdefault("unit", np.zeros(len(table.frame), dtype=np.int64))
     rows["tally"] = _tally(table, [*timed, *tallied])
@@ -168,8 +157,6 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
     copies = frequencies.by_id(table)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = EventData(
-        frame=table.frame,
-        subject=table.subject,
         unit=rows["unit"],
         start=starts,
         stop=rows["stop"],
@@ -178,20 +165,13 @@ def from_rows(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> Ev
         counted=count is not None,
         exposed=_exposed(table, types) if at_risk else None,
         terminal=deaths,
-        ids=table.ids,
         entry=entered,
         exit=exit,
-        causes=type_names(terminal, TERMINAL),
         cause=cause,
         last_alive=last_alive,
         last_free=last_free,
-        reasons=type_names(option("dropout"), DROPOUT),
         reason=np.maximum.reduceat(rows["reason"], first) if leaves else None,
-        weights=table.weights(),
-        roles=table.roles,
-        time_unit=table.time_unit,
-        notes=tuple(table.notes),
-        reading=table.reading("read_events", arguments),
+        **table.subject_fields("read_events", arguments),
     )
     return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 

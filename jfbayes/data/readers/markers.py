@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.data.flags import Flags, by_role, type_names
+from jfbayes.data.flags import Flags, by_role
 from jfbayes.data.markers import MarkerData
-from jfbayes.data.records import DROPOUT, TERMINAL, run_starts
+from jfbayes.data.records import run_starts
 from jfbayes.data.sheets import frequencies, intervals
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.data.sheets.times import Clock, read_times, timed_roles
 from jfbayes.errors import DataError, counted, subjects
 from jfbayes.tables.cells import distinct
 from jfbayes.tables.dates import require_option
@@ -74,22 +74,9 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
     require_option("after_exit", after_exit, ("error", "drop"))
     times, ends = {"time": time, "stop": arguments["stop"], "entry": entry}, by_role("terminal", terminal)
     times[DIED_AFTER] = option(DIED_AFTER)
-    table = read_sheet(
-        arguments["source"],
-        labels={"id": id},
-        times=times,
-        flags=ends | leaves,
-        amounts={"weights": option("weights"), "frequency": option("frequency")},
-        given_once=["stop", "entry", "weights", "frequency", *ends, *leaves],
-        censored=option("censored"),
-        encoding=option("encoding"),
-        decimal=option("decimal"),
-        sheet=option("sheet"),
-    )
-    # A marker may be measured before time 0.
-    read_times(
-        table, [Timed(table, role, role not in ("time", DIED_AFTER)) for role in times if role in table.roles], clock
-    )
+    of_subject = ["stop", "entry", "weights", "frequency", *ends, *leaves]
+    table = read_sheet(arguments, times, ends | leaves, given_once=of_subject)
+    read_times(table, timed_roles(table, times, ("time", DIED_AFTER)), clock)  # A marker may be measured before time 0.
     table.sort(np.nan_to_num(table.values["time"], nan=np.inf))
     for role in (*ends, *leaves):
         _spread_final_status(table, role, "death" if role in ends else "drop-out")
@@ -113,22 +100,13 @@ def from_measurements(arguments: dict[str, Any], *, keep_unfollowed: bool = Fals
     copies = frequencies.by_id(table)
     note = None if keep_unfollowed else table.without_follow_up(empty)
     data = MarkerData(
-        frame=table.frame,
-        subject=table.subject,
         time=table.values["time"],
-        ids=table.ids,
         entry=entered,
         exit=exit,
-        causes=type_names(terminal, TERMINAL),
         cause=cause,
         last_alive=last_alive,
-        reasons=type_names(option("dropout"), DROPOUT),
         reason=reason if leaves else None,
-        weights=table.weights(),
-        roles=table.roles,
-        time_unit=table.time_unit,
-        notes=tuple(table.notes),
-        reading=table.reading("read_markers", arguments),
+        **table.subject_fields("read_markers", arguments),
     )
     return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 

@@ -78,9 +78,8 @@ def _frame(source: Any, reading: Mapping[str, Any], columns: Mapping[str, str]) 
 
 def _add_survival(frame: pd.DataFrame, reading: Mapping[str, Any], columns: Mapping[str, str]) -> None:
     """Fill in the columns that say nothing about a subject who is alive."""
-    needed = {
-        name for role, name in columns.items() if kind_of(role) not in ("terminal", DIED_AFTER, "dropout", "weights")
-    }
+    optional = ("terminal", DIED_AFTER, "dropout", "weights")
+    needed = {name for role, name in columns.items() if kind_of(role) not in optional}
     for role, name in columns.items():
         if name in needed or (_has(frame, name) and frame[find_column(frame, name, role)].notna().any()):
             continue
@@ -161,11 +160,8 @@ def _from_roles(data: SubjectData) -> dict[str, Any]:
             arguments.setdefault(kind_of(role), {})[type_of(role)] = given
         else:
             arguments[role] = given
-    return {
-        "reader": "read_events" if isinstance(data, EventData) else "read_markers",
-        "arguments": arguments,
-        "codes": codes,
-    }
+    reader = "read_events" if isinstance(data, EventData) else "read_markers"
+    return {"reader": reader, "arguments": arguments, "codes": codes}
 
 
 def _flagged(data: Any, role: str) -> np.ndarray:

@@ -19,10 +19,12 @@ from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.data.sheets.times import Clock, read_times, timed_roles
 from jfbayes.errors import DataError, counted, subjects
 from jfbayes.tables.columns import fold
 from jfbayes.tables.dates import require_option
+
+_SPELL = ("time", "until")  # The roles of an episode's two times.
 
 
 def read_subjects(
@@ -83,25 +85,12 @@ def from_subjects(
     columns, times, flags = _column_roles(events)
     bounds, found = _between_roles(events)
     optional = {**times, **bounds, DIED_AFTER: option(DIED_AFTER)}
-    people = read_sheet(
-        arguments["source"],
-        labels={"id": option("id")},
-        times={"stop": arguments["stop"], "entry": option("entry"), **optional},
-        flags=ends | flags | found,
-        amounts={"weights": option("weights"), "frequency": option("frequency")},
-        censored=option("censored"),
-        encoding=option("encoding"),
-        decimal=option("decimal"),
-        sheet=option("sheet"),
-    )
+    every_time = {"stop": arguments["stop"], "entry": option("entry"), **optional}
+    people = read_sheet(arguments, every_time, ends | flags | found)
     _require_distinct(people, times)
     tables = {name: read_episodes(kind, people) for name, kind in events.items() if isinstance(kind, Episodes)}
-    wanted = [
-        Timed(people, role, role not in optional) for role in ("stop", "entry", *optional) if role in people.roles
-    ]
-    wanted += [
-        Timed(sheet, role, False) for sheet in tables.values() for role in ("time", "until") if role in sheet.roles
-    ]
+    wanted = timed_roles(people, every_time, optional)
+    wanted += [timed for sheet in tables.values() for timed in timed_roles(sheet, _SPELL, _SPELL)]
     read_times(people, wanted, clock)
     people.keep(np.argsort(people.subject))
     exit = people.values["stop"]

@@ -10,12 +10,6 @@ from jfbayes.tables.columns import where
 DIED_AFTER = "died_after"
 
 
-def refuse(table: Sheet, bad: np.ndarray, problem: str, remedy: str) -> None:
-    """`bad` is a mask over the subjects."""
-    if bad.any():
-        raise DataError(f"Column {problem} for {subjects(table.ids[bad])}. {remedy}")
-
-
 def censor_open_intervals(table: Sheet) -> None:
     """End follow-up at the left end of each interval that has no right end. The frame keeps what was written."""
     stop = table.values["stop"]
@@ -82,14 +76,12 @@ def last_alive(table: Sheet, died: np.ndarray, entry: np.ndarray, exit: np.ndarr
             "death is left-censored. If so, write the time of entry there (0 if there is none); if not, repeat stop."
         )
     time = np.where(np.isinf(time), exit, time)
-    refuse(
-        table,
+    table.refuse_subjects(
         time > exit,
         f"{name} is after {table.named('stop')}",
         "The interval is reversed: died_after is the last time known alive, and stop the first time known dead.",
     )
-    refuse(
-        table,
+    table.refuse_subjects(
         died & (time < entry),
         f"{name} is before entry",
         "Everyone is alive at entry, so give that time if there was no later contact.",
@@ -123,21 +115,18 @@ def last_free(table: Sheet, role: str, onset: np.ndarray, entry: np.ndarray, ali
     _from_entry(table, role, entry)
     table.tied(role, np.where(found, onset, alive)[table.subject], "the end of its interval")
     time = table.time_by_subject(role, "Repeat the one time on every row.")
-    refuse(
-        table,
+    table.refuse_subjects(
         found & (time > onset),
         f"{name} is after the visit that found the illness",
         "The interval is reversed. Check the order of the columns.",
     )
-    refuse(
-        table,
+    table.refuse_subjects(
         time < entry,
         f"{name} is before entry",
         "Everyone must be free of the illness at entry. Give that time if they were; if it is not known, let them "
         "enter at the last visit that found them free.",
     )
-    refuse(
-        table,
+    table.refuse_subjects(
         time > alive,
         f"{name} is after death or the end of follow-up",
         "A visit shows the subject alive. Put all times on one clock.",

@@ -13,35 +13,34 @@ from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted
 from jfbayes.tables.cells import distinct, is_blank, label, spread
 from jfbayes.tables.columns import find_column, floats, fold, require_finite
-from jfbayes.tables.files import read_table
+from jfbayes.tables.files import FILE_OPTIONS, read_table
 
 _ID_LIKE = re.compile(r"id|u?subj(ect)?|patient|person|(u?subj(ect)?|pat(ient)?|person|p|pt)[ _.]?(id|no|nr|number)")
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?")
 
 
 def read_sheet(
-    source: Any,
-    *,
-    labels: Mapping[str, str | None],
+    arguments: Mapping[str, Any],
     times: Mapping[str, str | None],
     flags: Mapping[str, Flag | None],
-    amounts: Mapping[str, Any],
-    censored: Any,
+    counts: Mapping[str, Any] | None = None,
     given_once: Collection[str] = (),
-    findings: Collection[str] = (),
-    **file_options: Any,
 ) -> Sheet:
-    """A sheet with everything but its times, which `read_times` adds.
+    """The sheet that a reader's `arguments` describe, with everything but its times, which `read_times` adds.
 
-    The roles in `given_once` belong to the subject, and may be filled in on only one of its rows. Those in
-    `findings` are amounts that may be missing if they are all 0 or 1.
+    The roles in `given_once` belong to the subject, and may be filled in on only one of its rows. Without units,
+    `counts` may be missing if they are all 0 or 1.
     """
+    option, counts = arguments.get, counts or {}
+    labels = {role: option(role) for role in ("id", "unit")}
+    amounts = {"weights": option("weights"), "frequency": option("frequency"), **counts}
     split = {role: split_flag(flag, role) for role, flag in flags.items() if flag is not None}
     asked = {role: name for role, name in {**labels, **times, **amounts}.items() if name is not None or role == "stop"}
     asked |= {role: name for role, (name, _) in split.items()}
     expect = [name for name in asked.values() if isinstance(name, str)]
     text = [name for name in [labels["id"]] if isinstance(name, str)]
-    frame = read_table(source, text=text, expect=expect, **file_options).copy(deep=False)
+    file_options = {name: option(name) for name in FILE_OPTIONS}
+    frame = read_table(arguments["source"], text=text, expect=expect, **file_options).copy(deep=False)
     roles = {role: find_column(frame, name, role) for role, name in asked.items()}
     if not len(frame):
         raise DataError("The table has a header but no rows.")
@@ -57,12 +56,12 @@ def read_sheet(
         if role in roles:
             _repeat_lone_values(sheet, role)
     masks, sheet.codes, doubts = read_flags(
-        frame, {role: (roles[role], codes) for role, (_, codes) in split.items()}, censored, sheet.ids_of
+        frame, {role: (roles[role], codes) for role, (_, codes) in split.items()}, option("censored"), sheet.ids_of
     )
     sheet.values |= masks
     for role in (role for role in amounts if role in roles):
         values = floats(frame[roles[role]], role, sheet.ids_of)
-        binary = role in findings and not (values > 1).any()
+        binary = role in counts and "unit" not in roles and not (values > 1).any()
         require_finite(values, roles[role], role, sheet.ids_of, allow_missing=binary)
         sheet.values[role] = values
     for doubt in doubts:
@@ -88,9 +87,8 @@ def _numbered(frame: pd.DataFrame, roles: dict[str, str]) -> Sheet:
 def _notice_totals(sheet: Sheet) -> None:
     stop, name = sheet.frame[sheet.roles["stop"]], sheet.ids[sheet.subject[-1]]
     summed = stop.dtype.kind in "iuf" and len(stop) > 10 and stop.notna().all()
-    if _TOTAL.fullmatch(fold(name)) or (
-        summed and stop.iloc[-1] > 0 and np.isclose(stop.iloc[-1], stop.iloc[:-1].sum())
-    ):
+    is_sum = summed and stop.iloc[-1] > 0 and np.isclose(stop.iloc[-1], stop.iloc[:-1].sum())
+    if is_sum or _TOTAL.fullmatch(fold(name)):
         sheet.report(f"The last row is read as subject {name!r}, but looks like a row of totals. If it is, remove it.")
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.flags import kind_of
-from jfbayes.data.records import outcomes
+from jfbayes.data.flags import kind_of, type_names
+from jfbayes.data.records import DROPOUT, TERMINAL, outcomes
 from jfbayes.errors import DataError, subjects, warn
 from jfbayes.tables.cells import plain
 from jfbayes.tables.columns import where
@@ -41,6 +41,10 @@ class Sheet:
         if bad.any():
             raise DataError(f"{problem} in {where(bad, self.ids_of)}. {remedy}")
 
+    def refuse_subjects(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            raise DataError(f"Column {problem} for {subjects(self.ids[bad])}. {remedy}")
+
     def report(self, message: str) -> None:
         warn(message)
         self.notes.append(message)
@@ -50,6 +54,13 @@ class Sheet:
         given = {**arguments, "date_order": self.date_order, "time_unit": self.time_unit}
         kept = {name: plain(value) for name, value in given.items() if value is not None and name != "source"}
         return {"reader": reader, "arguments": kept, "codes": self.codes}
+
+    def subject_fields(self, reader: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields of a `SubjectData` that every reader fills in the same way."""
+        fields = {name: getattr(self, name) for name in ("frame", "subject", "ids", "roles", "time_unit")}
+        fields["causes"] = type_names(arguments.get("terminal"), TERMINAL)
+        fields["reasons"] = type_names(arguments.get("dropout"), DROPOUT)
+        return fields | {"weights": self.weights(), "notes": self.notes, "reading": self.reading(reader, arguments)}
 
     def holding(self, rows: np.ndarray) -> str:
         """Words that count the recurrences and deaths in the rows of a mask."""

@@ -1,6 +1,6 @@
 """Columns of numbers, durations or dates as times on the study's clock."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -53,6 +53,11 @@ class Timed(NamedTuple):
     @property
     def name(self) -> str:
         return self.sheet.named(self.role)
+
+
+def timed_roles(sheet: Sheet, roles: Iterable[str], optional: Collection[str]) -> list[Timed]:
+    """Those of these roles that the sheet has. All but the `optional` ones bound follow-up."""
+    return [Timed(sheet, role, role not in optional) for role in roles if role in sheet.roles]
 
 
 def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
@@ -136,11 +141,9 @@ def _durations(item: Timed, unit: str | None) -> np.ndarray:
         raise DataError(f"Column {item.name} holds true and false, but must hold times.")
     if column.dtype.kind != "m":
         values = floats(column, item.role, item.sheet.ids_of)
-        return (
-            values * dates.DURATIONS[item.unit] / dates.DAYS[unit]
-            if unit and item.unit and item.unit != unit
-            else values
-        )
+        if unit and item.unit and item.unit != unit:
+            return values * dates.DURATIONS[item.unit] / dates.DAYS[unit]
+        return values
     if unit is None:
         raise DataError(f'Column {item.name} holds durations. Say which unit to use, as in time_unit="days".')
     return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan) / 86400 / dates.DAYS[unit]

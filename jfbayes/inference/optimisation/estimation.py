@@ -13,6 +13,7 @@ from jfbayes.inference.optimisation import modes, optimizer, sandwich
 from jfbayes.inference.optimisation.integrated import Integrated
 from jfbayes.inference.optimisation.optimizer import SMALL, Function, Mode
 from jfbayes.inference.problem import Problem
+from jfbayes.likelihood.arrays import Array
 from jfbayes.likelihood.parameters import REAL, SD, VARIANCE
 
 DRAWS = 1000
@@ -137,12 +138,7 @@ def _flat_directions(mode: Mode, edge: np.ndarray) -> np.ndarray:
 
 
 def _verdict(
-    objective: Function,
-    mode: Mode,
-    flat: np.ndarray,
-    edge: np.ndarray,
-    bounded: np.ndarray,
-    loose: dict[str, str | None],
+    objective: Function, mode: Mode, flat: Array, edge: Array, bounded: Array, loose: dict[str, str | None]
 ) -> tuple[list[str], bool]:
     """`loose` has the labels that the curvature does not bound, each with the variance that it needs, if any."""
     problems, others = [], list(loose)

@@ -39,14 +39,12 @@ class Integrated:
     def _hessian_times(self, z: np.ndarray, effects: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The gradient's derivative along a direction of the effects."""
         step = _SECOND / max(np.abs(direction).max(), 1e-100)
-        return (self._joint(z, effects + step * direction)[1] - self._joint(z, effects - step * direction)[1]) / (
-            2 * step
-        )
+        ahead, behind = (self._joint(z, effects + sign * step * direction)[1] for sign in (1, -1))
+        return (ahead - behind) / (2 * step)
 
     def _roots(self, z: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        blocks = np.stack(
-            [self._of_effects(self._hessian_times(z, effects, unit)) for unit in np.eye(effects.shape[1])], axis=-1
-        )
+        columns = [self._of_effects(self._hessian_times(z, effects, unit)) for unit in np.eye(effects.shape[1])]
+        blocks = np.stack(columns, axis=-1)
         curvatures, directions = np.linalg.eigh((blocks + blocks.swapaxes(1, 2)) / 2)
         return directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-6))[:, None]
 
@@ -74,15 +72,13 @@ class Integrated:
         # Half the log determinant changes as half the sum of the second derivatives along the roots' columns.
         bend = np.zeros(len(peak.gradient))
         for column in _THIRD * np.moveaxis(peak.roots, -1, 0):
-            bend += (
-                self._joint(z, peak.effects + column)[1] + self._joint(z, peak.effects - column)[1] - 2 * peak.gradient
-            )
+            ahead, behind = (self._joint(z, peak.effects + move)[1] for move in (column, -column))
+            bend += ahead + behind - 2 * peak.gradient
         bend /= 2 * _THIRD**2
         # It also changes because the peak moves.
         pull = _times(peak.roots, _times(peak.roots.swapaxes(1, 2), self._of_effects(bend)))
-        return peak.potential - peak.log_volume, (peak.gradient + bend - self._hessian_times(z, peak.effects, pull))[
-            : self.size
-        ]
+        gradient = peak.gradient + bend - self._hessian_times(z, peak.effects, pull)
+        return peak.potential - peak.log_volume, gradient[: self.size]
 
     def complete(
         self, z: np.ndarray, others: np.ndarray, rng: np.random.Generator

@@ -71,6 +71,5 @@ def normal(function: Function, layout: Layout, subjects: int) -> NormalApproxima
         return NormalApproximation(found[0].z, roots[0], found[0].z, np.zeros(()))
     masses = np.array([np.linalg.slogdet(root)[1] - mode.potential for mode, root in zip(found, roots, strict=True)])
     best, other = np.argsort(-masses)
-    return NormalApproximation(
-        found[best].z, roots[best], found[other].z, np.exp(masses[other] - np.logaddexp(*masses))
-    )
+    share = np.exp(masses[other] - np.logaddexp(*masses))
+    return NormalApproximation(found[best].z, roots[best], found[other].z, share)

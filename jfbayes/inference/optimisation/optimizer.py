@@ -78,13 +78,8 @@ def quasi_newton(
         if give_up(point):
             raise StopIteration
 
-    large = len(z) > SMALL
-    options = {
-        "maxiter": 2000 if large else 150,
-        "maxcor": 40,
-        "ftol": 0.0,
-        "gtol": (1e-5 if large else 0.02) / scale ** (1 if large else 0.5),
-    }
+    steps, tolerance = (2000, 1e-5 / scale) if len(z) > SMALL else (150, 0.02 / scale**0.5)
+    options = {"maxiter": steps, "maxcor": 40, "ftol": 0.0, "gtol": tolerance}
     return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", callback=after_step, options=options).x
 
 

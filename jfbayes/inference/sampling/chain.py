@@ -46,6 +46,14 @@ class Chain(NamedTuple):
     done: np.ndarray  # Steps taken in this stage.
 
 
+class Noise(NamedTuple):
+    """The random numbers of a batch of transitions. They come from the host, which spares compiling a generator."""
+
+    used: np.int64  # The number of transitions, which take the first rows.
+    momenta: Array
+    keys: Array
+
+
 def inputs(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
     return rng.standard_normal((BATCH, size)), rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
 
@@ -95,7 +103,7 @@ def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -
     while done < end:
         count = min(end - done, BATCH - done % BATCH)
         unused = [np.roll(array, -(done % BATCH), axis=0) for array in inputs(rng, size)]
-        state, record = take(state, np.int64(count), *unused)
+        state, record = take(state, Noise(np.int64(count), *unused))
         rows.append(np.asarray(record)[:count, :width])
         done += count
         stream = stream if done % BATCH else stream_of(rng)

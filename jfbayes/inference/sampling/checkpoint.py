@@ -13,7 +13,7 @@ import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -120,16 +120,11 @@ class Checkpoint:
         self._arrays |= arrays
         _write(self.folder / _HEADER, self._arrays)
 
-    @property
-    def mode(self) -> NormalApproximation | None:
-        return (
-            NormalApproximation(*(self._arrays[name] for name in NormalApproximation._fields))
-            if "root" in self._arrays
-            else None
-        )
-
-    def keep_mode(self, mode: NormalApproximation) -> None:
-        self._keep(**mode._asdict())
+    def mode(self, find: Callable[[], NormalApproximation]) -> NormalApproximation:
+        """The mode that was kept, which is first found if there is none."""
+        if "root" not in self._arrays:
+            self._keep(**find()._asdict())
+        return NormalApproximation(*(self._arrays[name] for name in NormalApproximation._fields))
 
     def journal(self, earlier: tuple[int, ...]) -> "Journal":
         """The stage that follows stages of these lengths. Its own length is left open, so that `draws` may change."""

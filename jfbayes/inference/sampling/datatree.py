@@ -31,9 +31,8 @@ def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | N
         further = (axes or {}).get(name, {})
         variables[name] = (("chain", "draw", *further), np.array(array))
         coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in further.items()}
-    return xr.Dataset(
-        variables, coordinates, {"inference_library": "jfbayes", "inference_library_version": __version__}
-    )
+    made_by = {"inference_library": "jfbayes", "inference_library_version": __version__}
+    return xr.Dataset(variables, coordinates, made_by)
 
 
 def parameter_axes(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -46,9 +45,8 @@ def free_values(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str,
 
 def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     shape = next(iter(values.values())).shape[:2]
-    return {
-        name: np.asarray(terms).reshape(shape) for name, terms in log_priors(problem.layout, flatten(values)).items()
-    }
+    flat = log_priors(problem.layout, flatten(values))
+    return {name: np.asarray(terms).reshape(shape) for name, terms in flat.items()}
 
 
 def _on_fixed_path(sample: Sample) -> np.ndarray:

@@ -18,7 +18,7 @@ import numpy as np
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.sampling import surrogates
-from jfbayes.inference.sampling.chain import STATISTICS, Metric, inputs
+from jfbayes.inference.sampling.chain import STATISTICS, Metric, Noise, inputs
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array, namespace
 
@@ -42,17 +42,9 @@ def _rotate(y: Array, momentum: Array, angle: Array | float, surrogate: Array) -
     return jax.lax.fori_loop(0, steps, step, (y, momentum))
 
 
-def _batch(
-    structure: Any,
-    arrays: list[Array],
-    metric: Metric,
-    state: Any,
-    count: Array,
-    momenta: Array,
-    keys: Array,
-    forces: bool = True,
-) -> Any:
+def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, forces: bool = True) -> Any:
     """As `nuts.transitions`, and then what the model gave at the last end. A surrogate's paths need no `forces`."""
+    count, momenta, keys = noise
     angle, target = _TURN / metric.leapfrog_steps, structure.unflatten(arrays)
     kick, depth = jnp.where(metric.surrogate.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
 
@@ -99,12 +91,12 @@ def _batch(
 _compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) for forces in (True, False))
 
 
-def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, *batch: Array) -> Any:
+def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """As `nuts.transitions`. There is no step size to adapt, but warm-up learns from the gradients."""
     large = len(objective.target.likelihood.real) > compiling.LARGE
     compiled = _unforced if large and accept is None and metric.surrogate.any() else _compiled
     metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
-    here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], *batch)
+    here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], noise)
     return (*here, state[3]), record
 
 
@@ -116,7 +108,8 @@ class PathObjective(Objective):
         zero = np.zeros(size := target.layout.size)
         momenta, keys = inputs(np.random.default_rng(0), size)
         still = Metric(zero, np.eye(size), np.ones(0), np.ones((), np.int64), surrogates.blank(size))
-        self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), np.int64(1), 0 * momenta, keys))
+        noise = Noise(np.int64(1), 0 * momenta, keys)
+        self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), noise))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         return _compiled(self.structure, self.arrays, self._still._replace(centre=z), *self._rest)[2]

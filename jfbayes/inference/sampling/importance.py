@@ -6,9 +6,10 @@ import numpy as np
 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation import modes
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
-from jfbayes.inference.sampling import pareto, sampler, samples
+from jfbayes.inference.sampling import pareto, samples
 from jfbayes.inference.sampling.samples import Sample
 
 
@@ -21,7 +22,7 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
     objective, rng = Objective(problem.target("marginal")), np.random.default_rng(seed)
     progress.begin("Compiling, and finding the mode")
-    mode = sampler.laplace(objective, problem.data.n_subjects)
+    mode = modes.normal(objective, objective.target.layout, problem.data.n_subjects)
     normal = rng.standard_normal((draws, len(mode.centre)))
     z, potentials = mode.centre + normal @ mode.root.T, []
     progress.begin("Weighting draws", draws)

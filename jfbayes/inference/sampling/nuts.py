@@ -10,21 +10,12 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.diagnostics import MAX_DEPTH
-from jfbayes.inference.sampling.chain import BATCH, STATISTICS, Metric, inputs
+from jfbayes.inference.sampling.chain import BATCH, STATISTICS, Metric, Noise, inputs
 from jfbayes.likelihood.arrays import Array, namespace
 
 
-def _batch(
-    structure: Any,
-    arrays: list[Array],
-    metric: Metric,
-    state: Any,
-    count: Array,
-    momenta: Array,
-    keys: Array,
-    accept: Array,
-) -> Any:
-    """`count` transitions. Random numbers come from the host, which spares compiling their generators."""
+def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, accept: Array) -> Any:
+    """The chain's state after a batch of transitions, and their record."""
 
     rotates = structure.unflatten(arrays).anchored
 
@@ -47,34 +38,30 @@ def _batch(
 
     def transition(i: Array, carried: Any) -> Any:
         (position, potential, gradient, tuning), record = carried
-        step_size, key = jnp.exp(tuning[0]), jax.random.wrap_key_data(keys[i], impl="philox4x32")
-        start = IntegratorState(position, momenta[i], potential, gradient)
+        step_size, key = jnp.exp(tuning[0]), jax.random.wrap_key_data(noise.keys[i], impl="philox4x32")
+        start = IntegratorState(position, noise.momenta[i], potential, gradient)
         unit = jnp.ones_like(position)
         tree = build_tree(leapfrog, euclidean_kinetic_energy, start, unit, step_size, key, max_tree_depth=MAX_DEPTH)
         rate = tree.sum_accept_probs / tree.num_proposals
         tuned = jnp.stack(dual_averaging()[1](accept - rate, tuple(tuning)))
-        numbers = [
-            -tree.z_proposal_pe,
-            tree.z_proposal_energy,
-            tree.diverging,
-            tree.depth,
-            tree.num_proposals,
-            rate,
-            step_size,
-        ]
-        row = jnp.concatenate([jnp.array(numbers), tree.z_proposal, tree.z_proposal_grad])
-        moved = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad, jnp.where(accept > 0, tuned, tuning))
-        return moved, record.at[i].set(row)
+        position, potential, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
+        numbers = [-potential, tree.z_proposal_energy, tree.diverging, tree.depth, tree.num_proposals, rate, step_size]
+        row = jnp.concatenate([jnp.array(numbers), position, gradient])
+        return (position, potential, gradient, jnp.where(accept > 0, tuned, tuning)), record.at[i].set(row)
 
-    return jax.lax.fori_loop(0, count, transition, (state, jnp.zeros((BATCH, len(STATISTICS) + 2 * len(state[0])))))
+    return jax.lax.fori_loop(
+        0, noise.used, transition, (state, jnp.zeros((BATCH, len(STATISTICS) + 2 * len(state[0]))))
+    )
 
 
 _compiled = compiling.compile_for(_batch)
 
 
-def transitions(accept: float | None, objective: Objective, metric: Metric, *batch: Any) -> Any:
+def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A chain's state after a batch of steps, and their rows. If `accept` is a target, the step size adapts."""
-    return _compiled(objective.structure, objective.arrays, Metric(*metric[:3]), *batch, np.float64(accept or 0.0))
+    return _compiled(
+        objective.structure, objective.arrays, Metric(*metric[:3]), state, noise, np.float64(accept or 0.0)
+    )
 
 
 def precompile(objective: Objective) -> None:
@@ -82,4 +69,4 @@ def precompile(objective: Objective) -> None:
     dense, latent = objective.target.layout.size, objective.target.latent_size
     zero = np.zeros(dense + latent)
     metric, state = Metric(zero, np.eye(dense), np.ones(latent)), (zero, np.float64(0), zero, np.zeros(5))
-    transitions(None, objective, metric, state, np.int64(0), *inputs(np.random.default_rng(0), len(zero)))
+    transitions(None, objective, metric, state, Noise(np.int64(0), *inputs(np.random.default_rng(0), len(zero))))

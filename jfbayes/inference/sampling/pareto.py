@@ -13,9 +13,8 @@ def smoothed(log_weights: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarr
     from arviz_stats.base import array_stats
 
     finite = np.isfinite(log_weights)
-    raw = np.maximum(
-        np.where(finite, log_weights, -np.inf) - (log_weights[finite].max() if finite.any() else 0.0), _FLOOR
-    )
+    largest = log_weights[finite].max() if finite.any() else 0.0
+    raw = np.maximum(np.where(finite, log_weights, -np.inf) - largest, _FLOOR)
     if finite.all() and np.ptp(raw) < _EQUAL:
         return log_softmax(raw), 0.0
     if (log_weights < np.inf).all():

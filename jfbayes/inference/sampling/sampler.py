@@ -42,10 +42,6 @@ class Options(NamedTuple):
         return self.sampler == "auto" and self.automatic and self.frailties == "marginal"
 
 
-def laplace(objective: Objective, subjects: int) -> NormalApproximation:
-    return modes.normal(objective, objective.target.layout, subjects)
-
-
 def sample(
     problem: Problem,
     options: Options,
@@ -144,21 +140,19 @@ def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Obje
 def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Objective:
     """The objective with its latent noise placed for these coordinates, if there are any."""
     likelihood = problem.anchored(objective.target.forward(anchor)[0]) if anchor.size else None
-    return (
-        objective if likelihood is None else Objective(replace(objective.target, likelihood=likelihood, anchored=True))
-    )
+    if likelihood is None:
+        return objective
+    return Objective(replace(objective.target, likelihood=likelihood, anchored=True))
 
 
 def _mode(
     problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None
 ) -> NormalApproximation:
+    find = partial(modes.normal, marginal, marginal.target.layout, problem.data.n_subjects)
     if checkpoint is None:
-        return laplace(marginal, problem.data.n_subjects)
+        return find()
     checkpoint.claim(problem, marginal, options._asdict())
-    if (mode := checkpoint.mode) is None:
-        mode = laplace(marginal, problem.data.n_subjects)
-        checkpoint.keep_mode(mode)
-    return mode
+    return checkpoint.mode(find)
 
 
 def _stage(runner: Runner, checkpoint: Checkpoint | None, tuning: Tuning, steps: int, adapting: bool) -> Run:
@@ -196,11 +190,8 @@ def _finish(
     latent = samples.latent_values(problem, objective.target, everything)
     if earlier is not None and earlier.state is not None:
         z = np.hstack([earlier.state["coordinates"], z])
-        statistics = {
-            name: np.hstack([earlier.statistics[name], new])
-            for name, new in statistics.items()
-            if name in earlier.statistics
-        }
+        before = earlier.statistics
+        statistics = {name: np.hstack([before[name], new]) for name, new in statistics.items() if name in before}
         latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
     ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
     state = dict(zip(METRIC_KEYS, map(np.asarray, metric), strict=True)) | ends | {"coordinates": z}

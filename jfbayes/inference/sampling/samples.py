@@ -36,10 +36,8 @@ def from_coordinates(
 ) -> Sample:
     """`z` holds the parameters' unconstrained coordinates in every draw: (chains, draws, coordinates)."""
     points = z.reshape(-1, z.shape[-1])[draws_to_check(statistics["lp"])]
-    settings = settings | {
-        "quadrature_error": diagnostics.quadrature_error(problem, marginal, points, latent is not None)
-    }
-    sample = Sample(marginal.target.forward(z)[0], statistics, settings, latent, state)
+    error = diagnostics.quadrature_error(problem, marginal, points, latent is not None)
+    sample = Sample(marginal.target.forward(z)[0], statistics, settings | {"quadrature_error": error}, latent, state)
     if problem.weights is None:
         return sample
     stretched = sandwich.adjusted(marginal, z, problem.data.n_subjects)

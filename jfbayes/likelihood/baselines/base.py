@@ -11,7 +11,7 @@ from jfbayes import limits
 from jfbayes.errors import ModelError, listing, require_count
 from jfbayes.likelihood.arrays import Array, Values
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
-from jfbayes.likelihood.parameters import REAL, Parameter, part
+from jfbayes.likelihood.parameters import REAL, Parameter, Part, part
 
 
 class Exposure(NamedTuple):
@@ -114,24 +114,25 @@ def levels_rule(defaults: Defaults, exposure: Exposure | None = None) -> str:
     return f"a common level, {level_rule(defaults, exposure)}, plus Normal(0, {defaults.wiggle_sd:g}) each"
 
 
+def log_rates(exposure: Exposure, *widths: Any, **options: Any) -> Part:
+    """The parameter log_rate as one normal part, by default around the crude rate at the mean covariates."""
+    options = {"offset": exposure.log_crude_rate, "links": exposure.links, **options}
+    return part(f"{exposure.process}_log_rate", REAL, "Normal", 0.0, *widths, **options)
+
+
 def level(exposure: Exposure, offset: float = 0.0, where: str = "", **links: float) -> Parameter:
     """The single log rate of a parametric baseline."""
-    name = f"{exposure.process}_log_rate"
     leaning = exposure.links | {f"{exposure.process}_{key}": np.array([weight]) for key, weight in links.items()}
-    piece = part(
-        name, REAL, "Normal", 0.0, exposure.defaults.level_sd, offset=exposure.log_crude_rate + offset, links=leaning
-    )
-    return Parameter(name, None, (piece,), (level_rule(exposure.defaults, exposure) + where,), nuisance=True)
+    piece = log_rates(exposure, exposure.defaults.level_sd, offset=exposure.log_crude_rate + offset, links=leaning)
+    return Parameter(piece.name, None, (piece,), (level_rule(exposure.defaults, exposure) + where,), nuisance=True)
 
 
 def levels(exposure: Exposure, labels: Sequence[str]) -> Parameter:
     """Log rates that share a level, so that more of them do not tighten its prior."""
-    name, size = f"{exposure.process}_log_rate", len(labels)
-    widths = np.full(size, exposure.defaults.wiggle_sd)
-    widths[0] = np.sqrt(exposure.defaults.wiggle_sd**2 + size * exposure.defaults.level_sd**2)
-    basis = scipy.linalg.helmert(size, full=True).T
-    piece = part(name, REAL, "Normal", 0.0, widths, offset=exposure.log_crude_rate, links=exposure.links, basis=basis)
-    return Parameter(name, tuple(labels), (piece,), (levels_rule(exposure.defaults, exposure),), nuisance=True)
+    widths = np.full(len(labels), exposure.defaults.wiggle_sd)
+    widths[0] = np.sqrt(exposure.defaults.wiggle_sd**2 + len(labels) * exposure.defaults.level_sd**2)
+    piece = log_rates(exposure, widths, basis=scipy.linalg.helmert(len(labels), full=True).T)
+    return Parameter(piece.name, tuple(labels), (piece,), (levels_rule(exposure.defaults, exposure),), nuisance=True)
 
 
 def checked_knots(knots: Any, intervals: int | None) -> tuple[float, ...] | None:

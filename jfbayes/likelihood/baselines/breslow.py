@@ -60,15 +60,8 @@ class _Jumps(base.Curve):
         offset = exposure.log_crude_rate + np.log(share * (exposure.end - exposure.start))
         shape = exposure.defaults.jump_events * share
         jumps = part(name, REAL, "LogGamma", shape, shape, offset=offset, links=exposure.links)
-        return [
-            Parameter(
-                name,
-                tuple(base.time_labels(self.times)),
-                (jumps,),
-                (_RULE.format(exposure.defaults.jump_events),),
-                nuisance=True,
-            )
-        ]
+        labels, text = tuple(base.time_labels(self.times)), _RULE.format(exposure.defaults.jump_events)
+        return [Parameter(name, labels, (jumps,), (text,), nuisance=True)]
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reached = np.searchsorted(self.times, times, side="right").astype(np.int32)

@@ -31,19 +31,9 @@ class _Growth(Curve):
     start: Array | float  # Integrating from here, and not from 0, keeps calendar years from overflowing.
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
-        pace = 1 / exposure.sd_time
-        return [
-            scalar(
-                f"{exposure.process}_slope",
-                REAL,
-                "Normal",
-                0.0,
-                exposure.defaults.slope_sd * pace,
-                scale=pace,
-                nuisance=True,
-            ),
-            level(exposure, where=f" and time {exposure.mean_time:.3g}", slope=-exposure.mean_time),
-        ]
+        name, pace = f"{exposure.process}_slope", 1 / exposure.sd_time
+        slope = scalar(name, REAL, "Normal", 0.0, exposure.defaults.slope_sd * pace, scale=pace, nuisance=True)
+        return [slope, level(exposure, where=f" and time {exposure.mean_time:.3g}", slope=-exposure.mean_time)]
 
     def log_rate(self, p: Values, at: Array | float) -> Array:
         return p["log_rate"] + p["slope"] * at

@@ -9,7 +9,7 @@ from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, take
 from jfbayes.likelihood.baselines import base
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
-from jfbayes.likelihood.parameters import REAL, SD, Parameter, Shrunk, part, scalar
+from jfbayes.likelihood.parameters import SD, Parameter, Shrunk, scalar
 
 _CELLS = 16  # Cells between two knots. Three Gauss-Legendre points integrate the rate over a cell.
 _POINTS, _WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0]), np.array([5.0, 8.0, 5.0]) / 18
@@ -159,26 +159,13 @@ def _integral(polynomial: Array | Sequence[Array], width: Array) -> Array:
 
 
 def _random_walk(exposure: base.Exposure, labels: tuple[str, ...]) -> list[Parameter]:
-    name, size, defaults = f"{exposure.process}_log_rate", len(labels), exposure.defaults
-    roughness = scalar(
-        f"{exposure.process}_roughness", SD, "HalfNormal", defaults.roughness_sd, scale=0.3, nuisance=True
-    )
+    name, size, defaults = f"{exposure.process}_roughness", len(labels), exposure.defaults
+    roughness = scalar(name, SD, "HalfNormal", defaults.roughness_sd, scale=0.3, nuisance=True)
     _, strengths, wiggles = np.linalg.svd(np.diff(np.eye(size), 2, axis=0), full_matrices=False)
     line = np.linalg.qr(np.vander(np.arange(size), 2, increasing=True))[0]
     steady = np.sqrt(size) * np.pad([defaults.level_sd, defaults.wiggle_sd], (0, size - 2))
-    walk = part(
-        name,
-        REAL,
-        "Normal",
-        0.0,
-        steady,
-        np.pad(1 / strengths[::-1], (2, 0)),
-        kind=Shrunk,
-        sd=(roughness.name, 0),
-        scale=np.sqrt(size / (len(exposure.event_times) + 1)) * np.linspace(1, 5, size),
-        offset=exposure.log_crude_rate,
-        links=exposure.links,
-        basis=np.column_stack([line, wiggles[::-1].T]),
-    )
+    wiggly, basis = np.pad(1 / strengths[::-1], (2, 0)), np.column_stack([line, wiggles[::-1].T])
+    errors = np.sqrt(size / (len(exposure.event_times) + 1)) * np.linspace(1, 5, size)
+    walk = base.log_rates(exposure, steady, wiggly, kind=Shrunk, sd=(roughness.name, 0), scale=errors, basis=basis)
     text = _WALK_RULE.format(base.level_rule(defaults, exposure))
-    return [roughness._replace(smoothing=True), Parameter(name, labels, (walk,), (text,), nuisance=True)]
+    return [roughness._replace(smoothing=True), Parameter(walk.name, labels, (walk,), (text,), nuisance=True)]

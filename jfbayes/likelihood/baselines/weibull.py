@@ -33,13 +33,9 @@ class _Power(Curve):
     singular_at_zero = True
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
-        log_time = np.log(exposure.mean_time)
-        return [
-            scalar(
-                f"{exposure.process}_shape", POSITIVE, "LogNormal", 0.0, exposure.defaults.log_shape_sd, nuisance=True
-            ),
-            level(exposure, log_time, f", averaged up to time {exposure.mean_time:.3g}", shape=-log_time),
-        ]
+        name, log_time = f"{exposure.process}_shape", np.log(exposure.mean_time)
+        shape = scalar(name, POSITIVE, "LogNormal", 0.0, exposure.defaults.log_shape_sd, nuisance=True)
+        return [shape, level(exposure, log_time, f", averaged up to time {exposure.mean_time:.3g}", shape=-log_time)]
 
     def locate(self, times: np.ndarray) -> np.ndarray:
         return np.log(times, out=np.full(np.shape(times), _LOG_ZERO), where=times > 0)

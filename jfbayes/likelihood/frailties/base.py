@@ -144,10 +144,8 @@ class Frailty(ABC):
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
         levels = tuple(log_of(totals[name]) for name in hazards)
-        f = Integrand(
-            linear, f.precision, xp.broadcast_to(f.rate + rate, history.shape), levels, tuple(map(self.power, hazards))
-        )
-        return f, constant - rate - self._sum(totals, 0.0)
+        whole_rate, powers = xp.broadcast_to(f.rate + rate, history.shape), tuple(map(self.power, hazards))
+        return Integrand(linear, f.precision, whole_rate, levels, powers), constant - rate - self._sum(totals, 0.0)
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         """log E[the product over processes of m**count * exp(-total * m)], where m is the process's multiplier."""

@@ -82,9 +82,8 @@ class CorrelatedFrailty(LogNormalFrailty):
         (f, constant), (noise, log_shares) = super().integrand(others), _normal_rule(rule.nodes, np.nanmax(sd))
         second = self.power(self._death) * w + sd * noise[:, None, None]
         log_weights = constant + f.terms(w, None)[0] + np.log(width) + log_shares[:, None, None]
-        return FrailtyNodes(
-            (w[None], second), log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0))
-        )
+        log_weights = log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0))
+        return FrailtyNodes((w[None], second), log_weights)
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         (w,) = super().draw(rng, history)

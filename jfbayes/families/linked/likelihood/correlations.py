@@ -72,12 +72,8 @@ def in_one_part(layout: Layout) -> Layout:
     shapes = np.concatenate([row.arguments[0] for row in rows])
     kind = _Uniform if shapes[-1] == 1 else _AllRows
     whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
-    parts = (
-        whole if piece is rows[0] else piece
-        for piece in layout.parts
-        if piece is rows[0] or not isinstance(piece, CorrelationRow)
-    )
-    return replace(layout, parts=tuple(parts))
+    kept = (piece for piece in layout.parts if piece is rows[0] or not isinstance(piece, CorrelationRow))
+    return replace(layout, parts=tuple(whole if piece is rows[0] else piece for piece in kept))
 
 
 def parameter(effects: Sequence[str]) -> Parameter:

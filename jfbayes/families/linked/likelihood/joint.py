@@ -10,12 +10,7 @@ import numpy as np
 from jfbayes.families.linked.likelihood import correlations, product_sums, rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
 from jfbayes.families.linked.likelihood.algebra import congruent, contract, inverse_root, log_determinant
-from jfbayes.families.linked.likelihood.approximations import (
-    GaussianApproximations,
-    Quadratic,
-    ReadingsApproximation,
-    summed,
-)
+from jfbayes.families.linked.likelihood.approximations import GaussianApproximations, Quadratic, summed
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
@@ -70,10 +65,10 @@ class Measured:
         level = -sums.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
         return Quadratic(self.first, level, pull / unit**2, sums.zz / unit**2)
 
-    def approximation(self, values: Values, normal: ReadingsApproximation, level: Array) -> Quadratic:
+    def approximation(self, values: Values, near: GaussianApproximations, level: Array) -> Quadratic:
         assert self.visited is not None
         unit = self.family(values, self.name).unit
-        return normal.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
+        return near.markers[self.name].quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
 
     def readings(self, values: Values, effects: int) -> Readings:
         assert self.visited is not None
@@ -131,9 +126,8 @@ class LinkedLikelihood(EventLikelihood):
     refinement: float = static()  # A factor on the nodes of the rules over the random effects.
     markers: tuple[Measured, ...]
     processes: tuple[ProcessRates, ...]
-    approximations: GaussianApproximations | None = (
-        None  # Without them, the markers' working measurements place the noise.
-    )
+    # Without approximations, the markers' working measurements place the noise.
+    approximations: GaussianApproximations | None = None
 
     @property
     def effects(self) -> int:
@@ -239,11 +233,7 @@ class LinkedLikelihood(EventLikelihood):
         if (near := self.approximations) is None:
             return [marker.quadratic(values) for marker in self.markers if marker.family is not Normal]
         levels, events = {seen.marker: seen.trajectory.level for seen in terms.readings}, terms.events
-        found = [
-            marker.approximation(values, near.markers[marker.name], levels[marker.name])
-            for marker in self.markers
-            if marker.visited
-        ]
+        found = [marker.approximation(values, near, levels[marker.name]) for marker in self.markers if marker.visited]
         return found + [near.processes[n].quadratic(term, events.get(n)) for n, term in terms.exposures.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:

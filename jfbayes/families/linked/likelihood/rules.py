@@ -71,9 +71,8 @@ def _within_reach(axes: list[Points]) -> Points:
 
 def _log_error(reach: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Roughly: that of even steps across a sharp fall, or Gauss's for an exponential, of which a risk is a part."""
-    return np.where(
-        reach > 1.5, -1.1 * sizes / (reach + 1e-300), sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1) - 2
-    )
+    even = -1.1 * sizes / (reach + 1e-300)
+    return np.where(reach > 1.5, even, sizes * np.log(reach**2 / 2 + 1e-300) - gammaln(sizes + 1) - 2)
 
 
 def _of_size(reach: float, size: int) -> Points:
