@@ -1,4 +1,4 @@
-"""Titled sections as plain text or as HTML. Users' text is always escaped."""
+"""Titled sections as plain text or as HTML, for every object that prints. Users' text is always escaped."""
 
 import textwrap
 from html import escape

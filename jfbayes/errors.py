@@ -1,4 +1,4 @@
-"""What jfbayes raises and warns with, and the wording that its messages share."""
+"""What every layer of jfbayes raises and warns with, and the wording that their messages share."""
 
 import difflib
 import sys

@@ -1,4 +1,4 @@
-"""JAX hangs in a process that was forked from one that has used it, so such a worker refuses instead."""
+"""The guard that comes before compiled code. JAX hangs in a fork of a process that has used it, so that is refused."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Sizes past which jfbayes refuses at once, instead of exhausting memory. docs/data.md lists them."""
+"""Sizes past which every layer refuses at once, instead of exhausting memory. docs/data.md lists them."""
 
 ROWS = 50_000_000
 DESIGN_COLUMNS = 500

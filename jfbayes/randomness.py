@@ -1,4 +1,4 @@
-"""Random streams that cannot coincide with the user's own."""
+"""Random streams that cannot coincide with the user's own, for simulations, checks and predictions."""
 
 import zlib
 

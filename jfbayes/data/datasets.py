@@ -1,4 +1,4 @@
-"""The bundled example data. bundled/README.md has the credits."""
+"""The bundled example data that `jf.dataset` gives. bundled/README.md has the credits."""
 
 from pathlib import Path
 

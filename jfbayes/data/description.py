@@ -1,4 +1,4 @@
-"""A paper's first table: who was studied, for how long, and what happened to them."""
+"""A paper's first table, for `describe` and reports: who was studied, for how long, and what happened to them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Validated rows at risk, with their recurrences and deaths."""
+"""Validated rows at risk with their recurrences and deaths, as the readers give them to a model."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

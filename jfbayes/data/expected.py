@@ -1,4 +1,4 @@
-"""The deaths that the population's rates predict, set against those observed."""
+"""The deaths that the population's rates predict against those observed, for an excess hazard's cautions."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Which rows end in a recurrence, a death or a drop-out."""
+"""Which rows end in a recurrence, a death or a drop-out, from the readers' 0/1 columns and status codes."""
 
 from collections.abc import Collection, Mapping
 from typing import Any

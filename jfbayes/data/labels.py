@@ -1,4 +1,4 @@
-"""The user's words for columns, levels, hazards, markers and the time axis."""
+"""The user's words for columns, levels, hazards, markers and the time axis, for tables, plots and reports."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Validated measurements, with each subject's survival time."""
+"""Validated measurements with each subject's survival time, as `read_markers` gives them to a model."""
 
 from dataclasses import dataclass
 from typing import ClassVar

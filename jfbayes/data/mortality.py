@@ -1,4 +1,4 @@
-"""Each subject's population mortality, from a life table or from a column of rates."""
+"""Each subject's population mortality, from a life table or a column of rates, for excess hazards."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

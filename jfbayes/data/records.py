@@ -1,4 +1,4 @@
-"""What event tables and marker tables have in common."""
+"""`SubjectData`: what event tables and marker tables have in common, as models and analyses take them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace

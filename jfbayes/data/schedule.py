@@ -1,4 +1,4 @@
-"""Covariates that change at stated times."""
+"""Covariates that change at stated times, which users give to a curve as a `Schedule`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Intervals of follow-up, and the ways in which they are trimmed, joined and cut."""
+"""Intervals of follow-up, and the ways in which likelihoods and simulations trim, join and cut them."""
 
 from typing import NamedTuple
 
@@ -58,7 +58,7 @@ class Spans(NamedTuple):
         return both.select(np.lexsort((both.lower, both.row)))
 
     def midway(self, after: np.ndarray) -> "Spans":
-        """Stand-in times for events that lie between each subject's own time and their `upper`."""
+        """Placeholder times for events that lie between each subject's own time and their `upper`."""
         upper = (np.minimum(after[self.subject], self.upper) + self.upper) / 2
         return self._replace(lower=np.minimum(self.lower, upper), upper=upper)
 
@@ -80,7 +80,7 @@ def repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def spread_evenly(spans: Spans, counts: np.ndarray) -> Spans:
-    """Stand-in times for events that were only counted: that many to a span, at its `upper`."""
+    """Placeholder times for events that were only counted: that many to a span, at its `upper`."""
     owner, number = repeats(counts)
     each = spans.select(owner)
     return each._replace(upper=each.lower + (each.upper - each.lower) * (number + 0.5) / counts[owner])

@@ -1,4 +1,4 @@
-"""Measurements that are recorded apart from the events, in a table with one row a visit."""
+"""The measurements that `with_markers` puts beside the events, in a table with one row a visit."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""Compiled code kept on disk between processes."""
+"""Compiled code kept on disk between processes. `compiling.prepare` turns it on."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Compiled functions of a target, shared between similar data sets and between processes."""
+"""A target's compiled potential and gradient, for optimisers and samplers. Similar data sets share the code."""
 
 import os
 from collections.abc import Callable

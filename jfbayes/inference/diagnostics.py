@@ -1,4 +1,4 @@
-"""The numbers that say whether a fit can be trusted, and the verdict drawn from them."""
+"""R-hat, effective sample sizes and the integrals' error, and a fit's verdict on them (docs/diagnostics.md)."""
 
 import textwrap
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The free parameters as one vector of coordinates, after the user's `fixed` and `priors`."""
+"""The free parameters as one vector of coordinates, after the user's `fixed` and `priors`. A `Target` holds one."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""One fit from those of several completed data sets: draws are mixed, and estimates follow Rubin's rules."""
+"""A fit's way to pool completed data sets: draws are mixed, and estimates follow Rubin's rules."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Users' NumPyro distributions: their supports, their names, and their form in specs and saved fits."""
+"""Users' NumPyro distributions: their supports for `layout`, and their names and form in specs and saved fits."""
 
 import inspect
 from collections.abc import Callable, Mapping

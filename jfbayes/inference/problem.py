@@ -1,4 +1,4 @@
-"""A likelihood with its parameters: all that inference knows of a model."""
+"""A likelihood with its parameters: all that inference knows of a model. Each family's study is one."""
 
 import copy
 from abc import ABC, abstractmethod

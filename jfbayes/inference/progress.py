@@ -1,4 +1,4 @@
-"""Rich's progress bar, in a terminal or a notebook. Into a file or a pipe go only the stages' names."""
+"""The progress bar of fits and long analyses. Into a file or a pipe go only the stages' names."""
 
 import time
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""The posterior in its two guises, from the same parts: a function of one vector, and a NumPyro model."""
+"""The posterior as a function of one vector, for our algorithms, and as a NumPyro model, for `to_numpyro`."""
 
 from collections.abc import Callable
 from typing import Literal, Protocol
@@ -101,7 +101,7 @@ def numpyro_model(layout: Layout, likelihood: Likelihood, latent_name: str | Non
         noise = numpyro.sample(f"{latent_name}_standardized", standard.to_event(2))
         log_density, latent = likelihood.latent(traced, namespace(traced).pad(noise, ((0, 0), (0, len(real) - count))))
         numpyro.deterministic(latent_name, latent[:, :count].T.squeeze(-1) if len(latent) == 1 else latent[:, :count].T)
-        # The joint density already holds the noise's own, so the site's stand-in is taken out again.
+        # The joint density already holds the noise's own, so the site's placeholder is taken out again.
         numpyro.factor("log_likelihood", log_density[:count] - standard.log_prob(noise).sum(axis=0))
         return values
 

@@ -1,4 +1,4 @@
-"""One body of numerical code for JAX and NumPy.
+"""The array helpers with which all numerical code is written once, for both JAX and NumPy.
 
 Fitting traces it with JAX. Predictions and simulations, whose shapes change at every call, run it on
 NumPy arrays, and so need no compilation for each model.

@@ -1,4 +1,4 @@
-"""The numbers behind every default prior and knot, in one place so that a saved fit can bring its own."""
+"""The numbers behind every default prior and knot. A spec holds them, so that a saved fit can bring its own."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""The log-concave function that every frailty integral reduces to, and its landmarks."""
+"""The log-concave function that `quadrature` integrates, with its mode by Halley's method.
+
+Every frailty integral reduces to it. See "The integral" in docs/methods.md.
+"""
 
 from collections.abc import Callable
 from functools import reduce

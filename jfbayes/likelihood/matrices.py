@@ -1,4 +1,4 @@
-"""Factorisations of a small matrix for each subject, in plain array operations."""
+"""Cholesky factors and triangular solves of a small matrix for each subject, for both marker families."""
 
 from collections.abc import Callable
 

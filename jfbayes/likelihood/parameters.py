@@ -1,4 +1,4 @@
-"""Parameters: their default priors, and the well-scaled coordinates in which they are fitted.
+"""Parameters as baselines and families declare them: their default priors, and their well-scaled coordinates.
 
 Values are always in the user's units. Coordinates are unconstrained, centred and of order one.
 """

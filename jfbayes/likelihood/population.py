@@ -1,4 +1,4 @@
-"""The population's mortality in an excess hazard, and the factor by which the patients' own differs from it."""
+"""The population's mortality in an excess hazard's likelihood, and the factor by which the patients' differs."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""One process: from covariates and times to rates, cumulative rates, and sums for each subject."""
+"""One process's rates, cumulative rates and sums for each subject, for the likelihoods and the predictions."""
 
 from collections.abc import Callable
 from operator import itemgetter

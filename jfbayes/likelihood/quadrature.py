@@ -1,4 +1,4 @@
-"""The log of the integral of exp(f), by a trapezoid rule on a sinh-mapped grid. See docs/methods.md."""
+"""A frailty's log integral by a trapezoid rule on a sinh-mapped grid. See "The integral" in docs/methods.md."""
 
 from functools import partial, reduce
 from operator import itemgetter

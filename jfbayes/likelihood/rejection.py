@@ -1,4 +1,4 @@
-"""Exact draws from a log-concave frailty distribution, however unlikely the history it is conditioned on."""
+"""A frailty's exact draws, by rejection from its log-concave density. See "The integral" in docs/methods.md."""
 
 from operator import itemgetter
 

@@ -1,4 +1,4 @@
-"""Any baseline, with parameters of its own in each stratum and the same knots in all."""
+"""Any baseline as a stratified hazard takes it: with parameters in each stratum, and the same knots in all."""
 
 import dataclasses
 from collections.abc import Callable

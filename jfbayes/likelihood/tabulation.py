@@ -1,7 +1,8 @@
-"""Many integrals that differ only in one cumulative hazard, read from a table of a few.
+"""Gamma frailty's integrals in a large cohort, which differ in one cumulative hazard, by interpolation in a table.
 
 A cell of the table whose own differences show an error over a tenth of the rule's bound is not used: those
 integrals, and any off the table, are made directly.
+`GammaFrailty` calls it. See "The integral" in docs/methods.md.
 """
 
 import jax

@@ -1,4 +1,7 @@
-"""Effects that change with time: their basis, their shrinking prior, and a rule to integrate a rate under them."""
+"""A process's effects that change with time: their random-walk prior, and a Gauss-Legendre rule for its rate.
+
+See "The integral" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from functools import cache

@@ -3,6 +3,7 @@
 Every curve of every model with hazards comes from this one loop. In each cell of time the rates keep their
 proportions and arrivals are even, which loses no mass however large a rate is. The last axis is the batch axis, of
 people under draws. Blocks have a fixed size, so only the `System` causes a compilation.
+`passes` calls it. See "Predictions" in docs/methods.md.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

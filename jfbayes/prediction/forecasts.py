@@ -1,4 +1,4 @@
-"""What a forecast holds, and its mean over the effects of a centre that the fit did not see."""
+"""A study's forecasts, and their Gauss-Hermite mean over the effects of a centre that the fit did not see."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""One run of the engine through a grid, from which every curve that asked for it is read."""
+"""One run of the engine through a grid, from which a predictor reads every curve that asked for it."""
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Those whose future is wanted: settings of the covariates for a curve, or subjects with a past for a forecast."""
+"""Those whom a predictor follows: settings of the covariates for a curve, or subjects with a past for a forecast."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Survival, incidences, mean counts and hazards, as readings of the engine.
+"""Survival, incidences, mean counts and hazards, as readings of the engine, for every curve and forecast.
 
 Population curves and individual forecasts are the same calculation: the former have no past but having lived.
 """

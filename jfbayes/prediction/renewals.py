@@ -1,4 +1,4 @@
-"""Expected events on the gap clock, from the renewal equation at each node of the frailty."""
+"""Expected events on the gap clock, by the renewal equation, for `counts`. See "Predictions" in docs/methods.md."""
 
 import numpy as np
 

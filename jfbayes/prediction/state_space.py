@@ -1,4 +1,4 @@
-"""The living states that a prediction follows: one, unless rates depend on previous events or on having left."""
+"""The living states that a predictor follows: one, unless rates depend on previous events or on having left."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""What the readers of binary files share."""
+"""What the readers of workbooks and of statistical packages' files share: libraries, sheets and value labels."""
 
 import importlib
 from collections.abc import Collection, Mapping

@@ -1,4 +1,4 @@
-"""What the text in a cell means: a number, a truth value, a word, or nothing."""
+"""What the text in a cell means, for every reader and formula: a number, a truth value, a word, or nothing."""
 
 import re
 import unicodedata

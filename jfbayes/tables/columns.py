@@ -1,4 +1,4 @@
-"""Finding a column, and reading numbers from it."""
+"""Finding a column, and reading numbers from it, for the readers and formulas."""
 
 import unicodedata
 from collections.abc import Callable

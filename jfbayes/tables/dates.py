@@ -1,4 +1,4 @@
-"""Reading dates without guessing the order of day and month."""
+"""Reading dates without guessing the order of day and month, for columns of times and for life tables."""
 
 import datetime as dt
 import re

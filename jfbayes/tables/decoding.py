@@ -1,4 +1,4 @@
-"""From a path to bytes, and from bytes to text."""
+"""From a path to bytes, and from bytes to text, for the readers of tables and specs."""
 
 import bz2
 import codecs

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives."""
+"""CSV, TSV and their relatives, with their separator and decimal mark found, for `files.read_table`."""
 
 import csv
 import re

@@ -1,4 +1,4 @@
-"""Columns in the few pandas types that the rest of the package knows, with one kind of missing value each."""
+"""Columns in the few pandas types that the package knows, with one kind of missing value each, for `files`."""
 
 import json
 from typing import Any

@@ -1,4 +1,4 @@
-"""From a path, or a frame of any library, to a tidy DataFrame."""
+"""From a path, or a frame of any library, to a tidy DataFrame. Every table that a user gives comes in here."""
 
 import os
 from collections.abc import Collection, Iterator, Mapping

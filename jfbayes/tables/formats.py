@@ -1,4 +1,4 @@
-"""The files of statistical packages, by suffix."""
+"""The readers of statistical packages' files, which `files.read_table` chooses by suffix."""
 
 import re
 from collections.abc import Collection, Mapping

@@ -1,4 +1,4 @@
-"""Finding the header among title rows, and naming the columns."""
+"""Finding the header among title rows, and naming the columns, for the reader of each format."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence

@@ -1,4 +1,4 @@
-"""What a user's path means."""
+"""What a user's path means, wherever a file is read or written."""
 
 import os
 from pathlib import Path

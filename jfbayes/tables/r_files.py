@@ -1,4 +1,4 @@
-"""R's .rds and .rda files, with what the classes of their columns mean."""
+"""R's .rds and .rda files, with what the classes of their columns mean, for `formats` and for life tables."""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping

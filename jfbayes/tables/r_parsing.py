@@ -1,4 +1,4 @@
-"""An R file's tree of objects, mended where rdata would stop or would lose something."""
+"""An R file's tree of objects, for `r_files`, mended where rdata would stop or would lose something."""
 
 import codecs
 import re

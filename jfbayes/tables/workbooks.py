@@ -1,4 +1,4 @@
-"""Excel's workbooks, new and old."""
+"""Excel's workbooks, new and old, for `files.read_table`."""
 
 import warnings
 from collections.abc import Callable, Collection, Iterator

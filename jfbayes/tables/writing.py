@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and CSV that a spreadsheet reads as data."""
+"""Writing files whole or not at all, and CSV that a spreadsheet reads as data, for all that jfbayes saves."""
 
 import errno
 import os

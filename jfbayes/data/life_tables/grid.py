@@ -1,4 +1,4 @@
-"""A complete grid of the population's rates."""
+"""A complete grid of the population's rates, which `LifeTable` extends and `Paths` walk through."""
 
 from dataclasses import dataclass
 

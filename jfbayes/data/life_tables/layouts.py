@@ -1,4 +1,4 @@
-"""From the layouts that life tables come in to a complete grid of rates."""
+"""From the layouts that life tables come in to a complete grid of rates, for `LifeTable.read`."""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Where a study's subjects stand in a life table: their strata, ages and years."""
+"""Where a study's subjects stand in a life table, for `Population.paths`: their strata, ages and years."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Subjects' diagonal paths through a life table, as they age and the years pass."""
+"""Subjects' diagonal paths through a life table as they age and the years pass, which a `Population` gives."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

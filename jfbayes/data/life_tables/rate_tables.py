@@ -1,4 +1,4 @@
-"""R's rate tables: arrays of hazards per day, with cut points in days."""
+"""R's rate tables, for `LifeTable.read`: arrays of hazards per day, with cut points in days."""
 
 import itertools
 import os

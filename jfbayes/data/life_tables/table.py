@@ -1,4 +1,4 @@
-"""The population's mortality, and its match to a study. Each of the two classes makes the other."""
+"""`LifeTable`, the population's mortality, and `Population`, its match to a study. Each makes the other."""
 
 import inspect
 import os

@@ -1,4 +1,4 @@
-"""Signs that a life table, an age or the study's time is in another unit than was said."""
+"""Signs that a life table, an age or the study's time is in another unit than was said, for the cautions."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""An onset that only a visit can find, in a table with one row a subject."""
+"""An onset that only a visit can find, as `read_subjects` takes it."""
 
 from dataclasses import dataclass
 

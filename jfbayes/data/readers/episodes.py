@@ -1,4 +1,4 @@
-"""Events and episodes that are recorded apart from follow-up: in a subject's columns, or in a table of their own."""
+"""Events that `read_subjects` finds apart from follow-up: in a subject's columns, or in a table of their own."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields

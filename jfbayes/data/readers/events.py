@@ -1,4 +1,4 @@
-"""Tables of recurrent events and deaths."""
+"""`read_events`, which reads and checks a table of recurrences and deaths. `read_subjects` ends here too."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""From subjects' follow-up and their episodes to rows at risk."""
+"""From subjects' follow-up and their episodes to rows at risk, for `read_subjects`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self

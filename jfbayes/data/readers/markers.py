@@ -1,4 +1,4 @@
-"""Tables of repeated measurements with a survival time."""
+"""`read_markers`, which reads and checks a table of repeated measurements with a survival time."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""New subjects, read in the way that a fit's data were."""
+"""New subjects, read in the way that a fit's data were, for forecasts and imputed data sets."""
 
 from collections.abc import Mapping
 from dataclasses import replace

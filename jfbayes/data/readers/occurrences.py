@@ -1,4 +1,4 @@
-"""Events' times, checked against the follow-up of the subjects who had them."""
+"""Events' times, checked against the follow-up of the subjects who had them, for `read_subjects`."""
 
 from dataclasses import dataclass
 

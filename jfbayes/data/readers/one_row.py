@@ -1,4 +1,4 @@
-"""Tables with one row a subject."""
+"""`read_subjects`, which turns a table with one row a subject into rows at risk."""
 
 from collections.abc import Collection
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Subjects who stand for several identical people.
+"""Subjects who stand for several identical people, as the readers' `frequency=` says.
 
 They are repeated as they are read, so every later step sees the table that has a subject for each person.
 """

@@ -1,4 +1,4 @@
-"""Ids as text, in an order that does not depend on the order of the rows."""
+"""Ids as text, for every reader, in an order that does not depend on the order of the rows."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The columns that say when a subject was last known to be alive, or free of an illness."""
+"""The readers' checks of the columns that say when a subject was last known alive, or free of an illness."""
 
 import numpy as np
 

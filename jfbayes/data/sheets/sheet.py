@@ -1,4 +1,4 @@
-"""A table on its way to validation, and the checks and notes that every layout shares."""
+"""A table on its way to validation, and the checks and notes that every reader shares."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Columns of numbers, durations or dates as times on the study's clock."""
+"""Columns of numbers, durations or dates as times on the study's clock, for every reader."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass

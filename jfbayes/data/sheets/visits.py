@@ -1,4 +1,4 @@
-"""A table with one row a visit, matched to subjects who were read before."""
+"""A table with one row a visit, which `with_markers` matches to subjects who were read before."""
 
 from typing import Any
 

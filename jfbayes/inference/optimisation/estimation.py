@@ -1,4 +1,4 @@
-"""A point estimate with its standard errors, and an honest account of what kind of point it is."""
+"""What `optimize` computes: a mode, its standard errors and its flaws. See "Fitting" in docs/methods.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 Subjects are nested in groups, so the effects' Hessian has a small block a group, and moving every group at once
 gives a column of all the blocks.
+`estimation` maximises it where there are centres. See "Fitting" in docs/methods.md.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The higher of two modes, where a frailty's power could have either sign.
+"""The higher of two modes, where a frailty's power could have either sign. Every fit starts from this search.
 
 Early deaths say that some subjects are far more at risk than others, but only their recurrences say which. With few
 of those, each sign has a mode, and a sampler that starts at one may never find the other.

@@ -1,4 +1,4 @@
-"""Find a mode and its curvature, from a gradient alone."""
+"""A mode and its curvature by L-BFGS and Newton's method, for `modes`. See "Fitting" in docs/methods.md."""
 
 from collections.abc import Callable
 from typing import NamedTuple

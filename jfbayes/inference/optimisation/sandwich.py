@@ -1,4 +1,4 @@
-"""The spread of a weighted fit. A weighted likelihood's curvature is not the variance of its score."""
+"""The sandwich covariance of weighted estimates and draws. See "Weights" in docs/hazards.md."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""A chain that can stop at any step and go on elsewhere, whichever transition moves it."""
+"""A Markov chain that `runner` can stop at any step and go on with elsewhere, whichever transition moves it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""A folder from which a killed run resumes.
+"""A folder from which `sampler` resumes a killed run. See "Checkpoints" in docs/sampling.md.
 
 Every file is written whole or not at all, and carries a checksum. A piece of a chain follows from the piece before
 it, so one that is missing or damaged is drawn again, and comes out the same.

@@ -1,4 +1,4 @@
-"""Draws as ArviZ's labelled datasets."""
+"""Draws as ArviZ's labelled datasets, for `fit.idata` and saved fits."""
 
 from __future__ import annotations
 

@@ -6,6 +6,7 @@ square as well as its value, which is what the ends of an interval need. NUTS go
 
 A path is reversible and keeps volume under any force that depends on the position alone. So it may follow a cheap
 `surrogate`, and leave the model only its end to judge (Zhang et al., 2017).
+`runner` calls its transitions. See "The sampler" in docs/sampling.md.
 """
 
 from functools import partial

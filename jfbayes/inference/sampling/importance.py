@@ -1,4 +1,4 @@
-"""The Laplace approximation, corrected by Pareto-smoothed importance sampling."""
+"""What `approximate` computes: the Laplace approximation, corrected by Pareto-smoothed importance sampling."""
 
 from concurrent.futures import ThreadPoolExecutor
 

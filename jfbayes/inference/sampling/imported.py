@@ -1,4 +1,4 @@
-"""Draws that any NumPyro algorithm made from `to_numpyro`, as a `Sample`."""
+"""What `from_numpyro` does: draws that any NumPyro algorithm made from `to_numpyro`, as a `Sample`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -156,7 +156,7 @@ def _from_noise(likelihood: Any, values: Values, noise: Array) -> Array:
 
 
 def _latent(problem: Problem, values: Arrays, draws: Arrays) -> np.ndarray | None:
-    """(draws, subjects, effects), if the latent form was sampled. A guide gives only the standardized noise."""
+    """The latent effects, as (draws, subjects, effects), if sampled. A guide gives only the standardized noise."""
     name, count = problem.latent_name, problem.data.n_subjects
     if name in draws:
         return draws[name].reshape(len(draws[name]), count, -1)

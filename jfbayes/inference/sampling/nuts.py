@@ -1,4 +1,4 @@
-"""NumPyro's No-U-Turn transition on whitened coordinates, compiled once."""
+"""NumPyro's No-U-Turn transition on whitened coordinates, for `runner`. See "The sampler" in docs/sampling.md."""
 
 from typing import Any
 

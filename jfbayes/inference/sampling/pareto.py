@@ -1,4 +1,4 @@
-"""Pareto-smoothed importance weights, with a k that is never good by accident."""
+"""Pareto-smoothed importance weights for `importance` and the analyses, with a k that is never good by accident."""
 
 from contextlib import suppress
 

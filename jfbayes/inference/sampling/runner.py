@@ -1,4 +1,4 @@
-"""One stage of every chain, in short pieces on any executor."""
+"""One stage of every chain, which `sampler` runs in short pieces on any executor."""
 
 import os
 import time

@@ -1,4 +1,4 @@
-"""A whole NUTS fit: the mode, the warm-up and the draws; and more draws later."""
+"""What `sample` and `extend` compute: the mode, the warm-up and the draws. See "The sampler" in docs/sampling.md."""
 
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace

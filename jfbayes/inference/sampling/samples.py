@@ -1,4 +1,4 @@
-"""Posterior draws in the user's units, and the one way to them from an algorithm's coordinates."""
+"""Posterior draws in the user's units, as a fit holds them, and every sampler's way to them from coordinates."""
 
 from typing import Any, NamedTuple
 

@@ -1,6 +1,7 @@
-"""A cubic fitted to a whitened posterior's departure from normal, which is nearly all skewness.
+"""A surrogate of the gradient: a cubic fitted by least squares to a whitened posterior's departure from normal.
 
-A surrogate is a symmetric tensor over (1, y). It only steers a path, so a poor one costs rejections and never accuracy.
+It is a symmetric tensor over (1, y). It only steers a path, so a poor one costs rejections and never accuracy.
+`warmup` fits it, and `hmc` follows it. See "The sampler" in docs/sampling.md.
 """
 
 import jax.numpy as jnp

@@ -1,6 +1,7 @@
-"""The warm-up schedule: only as long as the posterior needs.
+"""The warm-up schedule that `sampler` follows: only as long as the posterior needs.
 
 It is a function of the stages' results alone, so a checkpoint resumes it by handing the same results back.
+The metric is the one under which draws and gradients have one covariance. See "Fitting" in docs/methods.md.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What every baseline provides, and the pieces that several share."""
+"""What every baseline provides to a `Process`, and the priors and knots that several share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

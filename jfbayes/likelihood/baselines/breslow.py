@@ -1,3 +1,5 @@
+"""The semiparametric baseline with a gamma-process prior, which users give to a `Hazard` as `Breslow`."""
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise

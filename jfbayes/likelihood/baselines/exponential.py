@@ -1,3 +1,5 @@
+"""The constant baseline, which users give to a `Hazard` as `Exponential`."""
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The baseline whose log rate is linear in time, which users give to a `Hazard` as `Gompertz`."""
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The piecewise-constant baseline, which users give to a `Hazard` as `Piecewise`."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise

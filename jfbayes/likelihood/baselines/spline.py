@@ -1,3 +1,5 @@
+"""The B-spline baseline of a `Hazard`, with its Gauss-Legendre integral. See "The integral" in docs/methods.md."""
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,3 +1,5 @@
+"""The baseline that is a power of time, which users give to a `Hazard` as `Weibull`."""
+
 from dataclasses import dataclass
 
 import numpy as np

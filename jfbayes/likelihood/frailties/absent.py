@@ -1,3 +1,5 @@
+"""No frailty at all, for frailty=None, behind the interface of the distributions."""
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""What every frailty distribution provides, given the log density of w = log u."""
+"""What a frailty distribution gives the likelihoods and predictions, from the log density of w = log u.
+
+See "The frailty likelihood" in docs/methods.md.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -1,3 +1,5 @@
+"""Two correlated log-normal frailties, for frailty="correlated". See "The integral" in docs/methods.md."""
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The gamma distribution, for frailty="gamma", with its closed forms. See "The integral" in docs/methods.md."""
+
 import numpy as np
 
 from jfbayes.likelihood import tabulation

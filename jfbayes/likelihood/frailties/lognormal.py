@@ -1,3 +1,5 @@
+"""The log-normal distribution, for frailty="lognormal". See "The frailty likelihood" in docs/methods.md."""
+
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, namespace

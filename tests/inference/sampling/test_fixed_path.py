@@ -105,7 +105,7 @@ def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
     np.testing.assert_allclose(surrogates.force(surrogate, y[0]), beyond[0], atol=1e-4)
 
 
-@pytest.mark.parametrize("guide", ["none", "misleading"])
+@pytest.mark.parametrize("surrogate", ["none", "misleading"])
 def test_the_draws_are_right_with_no_surrogate_and_with_a_wrong_one(monkeypatch, surrogate):
     fit = surrogates.fit
     if surrogate == "none":

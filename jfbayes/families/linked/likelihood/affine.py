@@ -1,4 +1,4 @@
-"""Everything that a subject's likelihood needs is linear in their random effects. Subjects are on the last axis."""
+"""Linear functions of a subject's random effects, of which the linked likelihood is made. Subjects come last."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Small matrices, one for each subject on the last axis, in few enough operations to compile quickly."""
+"""The linked likelihood's small matrices, one for each subject on the last axis, in operations that compile fast."""
 
 from functools import reduce
 from operator import add, mul

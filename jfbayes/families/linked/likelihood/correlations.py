@@ -1,4 +1,4 @@
-"""The correlations of all random effects, under an LKJ prior that lets each be fixed on its own."""
+"""A `JointModel`'s correlations of random effects under an LKJ prior. See "Correlations" in docs/methods.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace

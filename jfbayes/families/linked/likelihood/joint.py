@@ -1,4 +1,4 @@
-"""The likelihood of markers and events that share random effects."""
+"""A `JointModel`'s likelihood, by adaptive Gauss-Hermite quadrature. See "Methods" in docs/linked-markers.md."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce

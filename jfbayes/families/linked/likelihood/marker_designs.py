@@ -1,4 +1,4 @@
-"""A marker's design columns, and their sums over each subject's measurements."""
+"""A marker's design columns, and their sums over each subject's measurements, as `joint` takes them."""
 
 from typing import NamedTuple
 

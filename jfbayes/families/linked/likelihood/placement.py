@@ -1,6 +1,7 @@
 """Where to lay a rule for each subject: at the mode, scaled by the curvature, and turned to the axes that matter.
 
 The effects are standard normal here. A placement carries no derivative: the rule's value barely depends on it.
+The likelihood and the effects' posterior call `place`. See "Methods" in docs/linked-markers.md.
 """
 
 import dataclasses
@@ -49,7 +50,7 @@ def _with_frailty(terms: LikelihoodTerms, frailty: Frailty) -> LikelihoodTerms:
 
 
 def _slope_and_curvature(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> tuple[Array, Array]:
-    """The slope of the log integrand, and a positive stand-in for minus its Hessian."""
+    """The slope of the log integrand, and a positive approximation to minus its Hessian."""
     xp, size = namespace(x), len(x)
     slope, diagonal = -x, xp.ones(x.shape)
     if frailty.dimensions:

@@ -1,4 +1,4 @@
-"""A hazard's log rate at nodes in time, as a linear function of the random effects."""
+"""A hazard's log rate at nodes in time, as a linear function of the random effects, for `LinkedLikelihood`."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Sums over times of a function of an `Affine`, at each point of a rule. A fit spends most of its time here."""
+"""Sums over times of a function of an `Affine` at a rule's points, for the responses. A fit spends most time here."""
 
 from collections.abc import Callable
 from functools import partial, reduce

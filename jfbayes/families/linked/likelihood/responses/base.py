@@ -1,4 +1,4 @@
-"""What a distribution of measurements provides."""
+"""What a distribution of measurements provides to the linked likelihood and to simulation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Measurements with a density."""
+"""Measurements with a density, for a marker's family: normal, below a limit of detection, Student's t and beta."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""Counts, with m(t) the log mean."""
+"""Poisson and negative binomial counts, for a marker's family, with m(t) the log mean."""
 
 from typing import ClassVar
 

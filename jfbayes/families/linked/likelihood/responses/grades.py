@@ -1,4 +1,4 @@
-"""Ordered outcomes, with m(t) the log odds of any grade but the lowest."""
+"""Binary and ordinal outcomes, for a marker's family, with m(t) the log odds of any grade but the lowest."""
 
 from typing import ClassVar
 
