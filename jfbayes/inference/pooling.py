@@ -46,9 +46,8 @@ def by_data_set(sample: Sample) -> list[Sample]:
         chain_state = {name.partition("_")[2]: array for name, array in state.items() if name.startswith(f"{number}_")}
         values, statistics = ({name: array[chains] for name, array in side.items()} for side in sample[:2])
         settings = sample.settings | ({"discarded_divergences": 0} if number else {})  # The total is counted once.
-        return Sample(
-            values, statistics, settings, None if sample.latent is None else sample.latent[chains], chain_state
-        )
+        latent = None if sample.latent is None else sample.latent[chains]
+        return Sample(values, statistics, settings, latent, chain_state)
 
     return [one(number) for number in range(count)]
 

@@ -64,16 +64,14 @@ class Stratified(Curve):
         return {name: p[name].reshape(len(self.strata), *shape) for name, shape in self.shapes}
 
     def _apply(self, function: Callable[[Values, Any], Array], p: Values, blocks: _Blocks) -> Array:
-        p = self._by_stratum(p)
+        p, at = self._by_stratum(p), blocks.at
         if is_jax(p):
-            found = jax.vmap(function)({name: take(value, blocks.stratum) for name, value in p.items()}, blocks.at)
+            found = jax.vmap(function)({name: take(value, blocks.stratum) for name, value in p.items()}, at)
         else:
             found = np.empty((len(blocks.stratum), BLOCK))
             for level in np.unique(blocks.stratum):
                 chosen = blocks.stratum == level
-                found[chosen] = function(
-                    *(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (chosen, blocks.at)))
-                )
+                found[chosen] = function(*(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (chosen, at))))
         return take(found.ravel(), blocks.place)
 
     def log_rate(self, p: Values, at: _Blocks) -> Array:

@@ -38,9 +38,7 @@ def _accurate(table: Array) -> Array:
     return _ERROR * xp.abs(xp.diff(table, 6)) < _TOLERANCE
 
 
-def _integrated_directly(
-    found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array
-) -> Array:
+def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Array:
     """`found`, (4, blocks, BLOCK), with the wanted blocks integrated directly."""
     blocks = jnp.nonzero(wanted, size=len(wanted))[0]
 
@@ -65,15 +63,13 @@ def _with_scores(k: Array, power: Array, events: Array, deaths: Array, level: Ar
     bottom = xp.floor(xp.where(listed, level, -1e3).max() / STEP) - cells + 1
     table_events, table_deaths = xp.divmod(classes, 2)
     nodes = xp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
-    tables = _integrated_directly(
-        xp.zeros((4, *nodes.shape)), used, k, power, table_events, table_deaths, nodes
-    ).reshape(4, -1)
+    tables = _direct(xp.zeros((4, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(4, -1)
     position = level / STEP - bottom
     cell = xp.clip(xp.nan_to_num(position), 0, cells - 1).astype("int32")
     cell, t = member * BLOCK + cell, xp.clip(position - cell, 0.0, 1.0)
     found = xp.stack([*_read(tables[0], cell, t), *(_read(table, cell, t, 3)[0] for table in tables[2:])])
     missed = needed & ~(listed & (position >= 0) & take(_accurate(tables[0]), cell))
-    return _integrated_directly(found, missed.any(axis=1), k, power, events, deaths, level)
+    return _direct(found, missed.any(axis=1), k, power, events, deaths, level)
 
 
 def of_gamma(k: Array, power: Array | float, events: Array, deaths: Array, level: Array, needed: Array) -> Array:

@@ -80,18 +80,14 @@ def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, a
         weight, i = weights[term.state][term.read], term.series
         if i is None:
             return ones @ weight
-        factor = {Read.FLOW: steps[i], Read.END: after[i]}.get(term.read)
-        factor = (before[i] + after[i]) / 2 if factor is None else factor
-        return (
-            factor[0] * (ones @ (weight * multipliers[i]))
-            if len(factor) == 1
-            else ones @ (weight * multipliers[i] * factor)
-        )
+        known = {Read.FLOW: steps[i], Read.END: after[i]}
+        factor = known[term.read] if term.read in known else (before[i] + after[i]) / 2
+        scaled = weight * multipliers[i]
+        return factor[0] * (ones @ scaled) if len(factor) == 1 else ones @ (scaled * factor)
 
     nothing = xp.zeros(masses[0].shape[-1])
-    return [weight[Read.END] for weight in weights], xp.stack(
-        [sum(map(value, terms), nothing) for terms in system.readings]
-    )
+    readings = xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
+    return [weight[Read.END] for weight in weights], readings
 
 
 @partial(jax.jit, static_argnums=0)
@@ -131,9 +127,8 @@ def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Array
 def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     found = []
     for cell in range(len(series[0]) - 1):
-        masses, readings = _cell(
-            system, multipliers, masses, *([array[i] for array in series] for i in (cell, cell + 1))
-        )
+        ends = ([array[i] for array in series] for i in (cell, cell + 1))
+        masses, readings = _cell(system, multipliers, masses, *ends)
         found.append(readings)
     return masses, [np.stack(found)]
 

@@ -7,25 +7,27 @@ import pytest
 import jfbayes as jf
 from jfbayes.analysis.comparison import loo, sensitivity
 from jfbayes.inference import diagnostics
-from jfbayes.inference.sampling import importance
+from jfbayes.inference.sampling import pareto
 
 FEW = np.r_[np.linspace(-1, 0, 20), np.full(980, -1e3)]
 
 
 def test_weights_with_no_tail_to_fit_stay_raw():
-    weights, pareto_k = importance.smooth(FEW)
+    log_weights, pareto_k = pareto.smoothed(FEW)
+    weights = np.exp(log_weights)
     np.testing.assert_allclose(weights, np.exp(FEW) / np.exp(FEW).sum(), atol=1e-12)
     assert pareto_k > diagnostics.PARETO_K
 
 
 @pytest.mark.parametrize("odd", [[np.nan], [np.inf], np.full(200, 9.0)])
 def test_odd_weights_fail(rng, odd):
-    weights, pareto_k = importance.smooth(np.r_[rng.normal(0, 0.1, 1000), odd])
+    log_weights, pareto_k = pareto.smoothed(np.r_[rng.normal(0, 0.1, 1000), odd])
+    weights = np.exp(log_weights)
     assert weights.sum() == pytest.approx(1) and diagnostics.judge_weights(pareto_k, 1000)
 
 
 def test_equal_weights_pass():
-    assert not diagnostics.judge_weights(importance.smooth(np.zeros(1000))[1], 1000)
+    assert not diagnostics.judge_weights(pareto.smoothed(np.zeros(1000))[1], 1000)
 
 
 @pytest.mark.parametrize("name", ["pareto_k", "ess", "quadrature_error", "ess_bulk", "ess_tail", "r_hat", "energy"])

@@ -74,9 +74,8 @@ def _given_an_event(
 ) -> np.ndarray:
     """Rejection under min(1, m) >= 1 - exp(-m), where m is the window's mean count, from the tighter of the two."""
     logs, waiting = np.zeros((frailty.dimensions, *given.shape)), np.arange(*given.shape)
-    masses = np.array(
-        [np.log(total + 1e-300) + frailty.log_k(given.plus({n: np.ones(())})) for n, total in window.items()]
-    )
+    one = np.ones(())
+    masses = np.array([np.log(total + 1e-300) + frailty.log_k(given.plus({n: one})) for n, total in window.items()])
     tilted = np.logaddexp.reduce(masses) < frailty.log_k(given)
     for _ in range(5000):
         kind = (masses[:, waiting] + rng.gumbel(size=(len(window), len(waiting)))).argmax(axis=0)

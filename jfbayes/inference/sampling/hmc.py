@@ -45,8 +45,8 @@ def _rotate(y: Array, momentum: Array, angle: Array | float, surrogate: Array) -
 
 def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, forces: bool = True) -> Any:
     """As `nuts.transitions`, and then what the model gave at the last end. A surrogate's paths need no `forces`."""
-    count, momenta, keys = noise
-    angle, target = _TURN / metric.leapfrog_steps, structure.unflatten(arrays)
+    steps, (count, momenta, keys) = metric.leapfrog_steps, noise
+    angle, target = _TURN / steps, structure.unflatten(arrays)
     kick, depth = jnp.where(metric.surrogate.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
 
     def leapfrog(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -61,28 +61,16 @@ def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, nois
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
-        y, potential, force, momentum, terms = jax.lax.fori_loop(
-            0, metric.leapfrog_steps, leapfrog, (*here, momenta[i], last[2])
-        )
+        start = (*here, momenta[i], last[2])
+        y, potential, force, momentum, terms = jax.lax.fori_loop(0, steps, leapfrog, start)
         before, after = here[1] + momenta[i] @ momenta[i] / 2, potential + momentum @ momentum / 2
         error = jnp.where(jnp.isfinite(after + force.sum()), after - before, jnp.inf)
         rate = jnp.exp(-jnp.maximum(error, 0.0))
         moves = (keys[i, 0] + (keys[i, 1] + 0.5) / 2.0**32) / 2.0**32 < rate
         here = tuple(jnp.where(moves, new, old) for new, old in zip((y, potential, force), here, strict=True))
-        numbers = [
-            -here[1],
-            jnp.where(moves, after, before),
-            error > _DIVERGENT,
-            depth,
-            metric.leapfrog_steps,
-            rate,
-            angle,
-        ]
-        return (
-            here,
-            record.at[i].set(jnp.concatenate([jnp.array(numbers), here[0], here[2]])),
-            (potential, force, terms),
-        )
+        numbers = [-here[1], jnp.where(moves, after, before), error > _DIVERGENT, depth, steps, rate, angle]
+        row = jnp.concatenate([jnp.array(numbers), here[0], here[2]])
+        return here, record.at[i].set(row), (potential, force, terms)
 
     record = jnp.zeros((len(momenta), len(STATISTICS) + 2 * len(state[0])))
     nothing = (state[1], state[2], jnp.zeros(len(target.likelihood.real)))

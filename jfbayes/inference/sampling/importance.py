@@ -13,12 +13,6 @@ from jfbayes.inference.sampling import pareto, samples
 from jfbayes.inference.sampling.samples import Sample
 
 
-def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Normalised weights with their tail smoothed, and the tail's Pareto k."""
-    logs, pareto_k = pareto.smoothed(log_weights)
-    return np.exp(logs), pareto_k
-
-
 def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
     objective, rng = Objective(problem.target("marginal")), np.random.default_rng(seed)
     progress.begin("Compiling, and finding the mode")
@@ -31,7 +25,8 @@ def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> 
         for potential in pool.map(objective.value if alone else lambda point: objective(point)[0], z):
             potentials.append(potential)
             progress.advance(1)
-    weights, pareto_k = smooth((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    log_weights, pareto_k = pareto.smoothed((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    weights = np.exp(log_weights)
     # Systematic resampling repeats as few draws as the weights allow.
     chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(draws)) / draws))
     settings = {"algorithm": "laplace", "seed": seed, "pareto_k": pareto_k, "ess": float(1 / (weights**2).sum())}

@@ -49,9 +49,8 @@ def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, nois
         row = jnp.concatenate([jnp.array(numbers), position, gradient])
         return (position, potential, gradient, jnp.where(accept > 0, tuned, tuning)), record.at[i].set(row)
 
-    return jax.lax.fori_loop(
-        0, noise.used, transition, (state, jnp.zeros((BATCH, len(STATISTICS) + 2 * len(state[0]))))
-    )
+    record = jnp.zeros((BATCH, len(STATISTICS) + 2 * len(state[0])))
+    return jax.lax.fori_loop(0, noise.used, transition, (state, record))
 
 
 _compiled = compiling.compile_for(_batch)
@@ -59,9 +58,8 @@ _compiled = compiling.compile_for(_batch)
 
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A chain's state after a batch of steps, and their rows. If `accept` is a target, the step size adapts."""
-    return _compiled(
-        objective.structure, objective.arrays, Metric(*metric[:3]), state, noise, np.float64(accept or 0.0)
-    )
+    metric = Metric(*metric[:3])  # What only a fixed path uses would cause a compilation.
+    return _compiled(objective.structure, objective.arrays, metric, state, noise, np.float64(accept or 0.0))
 
 
 def precompile(objective: Objective) -> None:

@@ -23,7 +23,8 @@ from jfbayes.inference.target import Target
 # Pieces are short in our own threads, so that Ctrl-C is prompt, and longer where each carries the data to a worker.
 _SECONDS_HERE, _SECONDS_AWAY = 0.3, 5.0
 
-Advance = Callable[[Chain, int], tuple[Chain, np.ndarray]]
+Piece = tuple[Chain, np.ndarray]  # A chain after some steps, and a row for each.
+Advance = Callable[[Chain, int], Piece]
 
 
 def require_executor(executor: object) -> None:
@@ -60,22 +61,18 @@ class Runner(NamedTuple):
     @contextmanager
     def _workers(self, metric: Metric, accept: float | None, chains: int) -> Iterator[tuple[Executor, Advance, float]]:
         if self.executor is not None:
-            away = partial(unforked, os.getpid(), _advance_in_worker, self.objective.target, metric, accept)
+            away = partial(unforked, os.getpid(), _remote, self.objective.target, metric, accept)
             yield self.executor, away, _SECONDS_AWAY
             return
         with ThreadPoolExecutor(min(chains, compiling.cores())) as pool:  # Compiled code releases the GIL.
             yield pool, partial(_advance, self.objective, metric, accept), _SECONDS_HERE
 
 
-def _advance_in_worker(
-    target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int
-) -> tuple[Chain, np.ndarray]:
+def _remote(target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int) -> Piece:
     return _advance(Objective(target), metric, accept, chain, steps)
 
 
-def _advance(
-    objective: Objective, metric: Metric, accept: float | None, chain: Chain, steps: int
-) -> tuple[Chain, np.ndarray]:
+def _advance(objective: Objective, metric: Metric, accept: float | None, chain: Chain, steps: int) -> Piece:
     transitions = hmc.transitions if metric.leapfrog_steps else nuts.transitions
     return advance(partial(transitions, accept, objective, metric), accept is not None, chain, steps)
 

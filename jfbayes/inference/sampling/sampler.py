@@ -108,9 +108,8 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
             "Use fit.model.sample(fit.data, draws=...)."
         )
     metric = Metric(*(state[name] for name in METRIC_KEYS))
-    objective, marginal = _objectives(
-        problem, "marginal" if earlier.latent is None else "latent", bool(metric.leapfrog_steps)
-    )
+    form: Purpose = "marginal" if earlier.latent is None else "latent"
+    objective, marginal = _objectives(problem, form, bool(metric.leapfrog_steps))
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
     objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)))

@@ -106,9 +106,7 @@ class _StratifiedJumps(_Jumps):
             curve.parameters(exposure._replace(event_times=np.repeat(curve.times, self.counts[jumps])))[0]
             for jumps, curve in self._by_stratum()
         ]
-        labels = tuple(
-            f"{level}, {time}" for level, p in zip(self.strata, each, strict=True) for time in p.labels or ()
-        )
+        labels = tuple(f"{name}, {time}" for name, p in zip(self.strata, each, strict=True) for time in p.labels or ())
         shape, offset = np.concatenate([(p.parts[0].arguments[0], p.parts[0].offset) for p in each], axis=1)
         jumps = part(each[0].name, REAL, "LogGamma", shape, shape, offset=offset, links=exposure.links)
         return [each[0]._replace(labels=labels, parts=(jumps,))]

@@ -30,11 +30,8 @@ class History(NamedTuple):
     totals: ByProcess  # Cumulative rates at a frailty of 1.
 
     def plus(self, counts: ByProcess | None = None, totals: ByProcess | None = None) -> "History":
-        def add(amounts: ByProcess, more: ByProcess | None) -> ByProcess:
-            return {
-                **amounts,
-                **{name: amounts[name] + x if name in amounts else x for name, x in (more or {}).items()},
-            }
+        def add(old: ByProcess, more: ByProcess | None) -> ByProcess:
+            return {**old, **{name: old[name] + x if name in old else x for name, x in (more or {}).items()}}
 
         return History(add(self.counts, counts), add(self.totals, totals))
 
@@ -139,11 +136,8 @@ class Frailty(ABC):
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         """The log of K's integrand in w, and the constant to add to it."""
-        (f, constant), (counts, totals), hazards = (
-            self.density(),
-            history,
-            self._cumulative_hazard_terms(history.totals),
-        )
+        (f, constant), (counts, totals) = self.density(), history
+        hazards = self._cumulative_hazard_terms(totals)
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
         levels = tuple(log_of(totals[name]) for name in hazards)

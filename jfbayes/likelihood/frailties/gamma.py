@@ -20,11 +20,10 @@ class GammaFrailty(Frailty):
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         if hazards := self._cumulative_hazard_terms(*history):
-            suits_table = (
-                rule == STANDARD and len(hazards) == 1 and hazards[0] in history.totals and is_jax(self.values)
-            )
+            first, *others = hazards
+            suits_table = is_jax(self.values) and rule == STANDARD and not others and first in history.totals
             if suits_table and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK:
-                return self._from_table(history, hazards[0], needed)
+                return self._from_table(history, first, needed)
             return super().log_k(history, rule, needed)
         xp, k = namespace(self.values, history), 1 / self.theta
         count, rate = self._sum(history.counts, 1.0), self._sum(history.totals, 1.0) + np.zeros(history.shape)
@@ -36,9 +35,8 @@ class GammaFrailty(Frailty):
         xp, k, power = namespace(self.values), 1 / self.theta, self.power(process)
         events, deaths = self._sum(history.counts, 1.0), history.counts.get(process, ZERO)
         scale = xp.log1p(self._sum(history.totals, 1.0) * self.theta)
-        integral = tabulation.of_gamma(
-            k, power, events, deaths, log_of(history.totals[process]) - power * scale, needed
-        )
+        level = log_of(history.totals[process]) - power * scale
+        integral = tabulation.of_gamma(k, power, events, deaths, level, needed)
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)
 
     def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
-from jfbayes.inference.sampling import importance
+from jfbayes.inference.sampling import pareto
 from jfbayes.likelihood.quadrature import Rule
 from tests import support
 from tests.support import (
@@ -181,7 +181,8 @@ def test_the_approximation_passes_its_own_verdict_on_enough_data():
 
 
 def test_heavy_tailed_weights_call_for_nuts(rng):
-    weights, pareto_k = importance.smooth(np.log(rng.pareto(1 / 1.2, 200_000) + 1))
+    log_weights, pareto_k = pareto.smoothed(np.log(rng.pareto(1 / 1.2, 200_000) + 1))
+    weights = np.exp(log_weights)
     assert abs(pareto_k - 1.2) < Z * (1 + 1.2) / np.sqrt(3 * np.sqrt(200_000))  # Its fit uses the 3 sqrt(n) largest.
     assert "NUTS is needed" in diagnostics.judge_weights(pareto_k, 1 / (weights**2).sum())[0]
 

@@ -29,11 +29,10 @@ class Quadratic(NamedTuple):
 
 def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array | float, Array, Array]:
     """The level, the pull and the precision of all the terms, over all the effects."""
-    xp, around = namespace(terms), [(term.first, effects - term.first - len(term.pull)) for term in terms]
-    pull = reduce(add, (xp.pad(term.pull, (gap, (0, 0))) for term, gap in zip(terms, around, strict=True)))
-    precision = reduce(
-        add, (xp.pad(term.precision, (gap, gap, (0, 0))) for term, gap in zip(terms, around, strict=True))
-    )
+    xp = namespace(terms)
+    placed = [(term, (term.first, effects - term.first - len(term.pull))) for term in terms]
+    pull = reduce(add, (xp.pad(term.pull, (gap, (0, 0))) for term, gap in placed))
+    precision = reduce(add, (xp.pad(term.precision, (gap, gap, (0, 0))) for term, gap in placed))
     return sum(term.level for term in terms), pull, precision
 
 
@@ -60,9 +59,8 @@ class ProcessApproximation(NamedTuple):
     counted: Array  # The chance that the events came from this process.
 
     def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
-        level, slopes = fusion_barrier(
-            [contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))]
-        )
+        means = [contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))]
+        level, slopes = fusion_barrier(means)
         pull = product(self.pull - self.weight * level, slopes)
         pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))

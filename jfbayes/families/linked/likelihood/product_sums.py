@@ -38,10 +38,8 @@ def exp(exponent: Affine, points: np.ndarray) -> Array:
     """The sum of exponentials over times, as (points, subjects). It is a matrix product for each subject."""
     if (factors := _factors(points)) is None:
         return sums.total(sums.exp, exponent, points)
-    (first, rest), (level, leading, others) = (
-        factors,
-        fusion_barrier([exponent.level.T, exponent.slopes[0].T, exponent.slopes[1:].T]),
-    )
+    first, rest = factors
+    level, leading, others = fusion_barrier([exponent.level.T, exponent.slopes[0].T, exponent.slopes[1:].T])
     left = bounded_exp(level[:, None] + first[:, None] * leading[:, None])
     return (left @ bounded_exp(others @ rest.T)).reshape(len(level), -1).T
 
@@ -74,8 +72,6 @@ def log1p_exp(exponent: Affine, points: np.ndarray) -> Array:
     if (factors := _factors(points)) is None:
         return sums.total(sums.log1p_exp, exponent, points)
     first, rest = factors
-    exponents = (
-        exponent.level + first[:, None, None] * exponent.slopes[0],
-        namespace(exponent).tensordot(rest, exponent.slopes[1:], 1),
-    )
-    return (_traced(*exponents) if is_jax(exponent) else _logs(*exponents)[0]).reshape(len(points), -1)
+    left = exponent.level + first[:, None, None] * exponent.slopes[0]
+    right = namespace(exponent).tensordot(rest, exponent.slopes[1:], 1)
+    return (_traced(left, right) if is_jax(exponent) else _logs(left, right)[0]).reshape(len(points), -1)
