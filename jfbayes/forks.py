@@ -1,4 +1,4 @@
-"""JAX hangs in a process that was forked from one that has used it, so such a worker refuses instead."""
+"""The guard that comes before compiled code. JAX hangs in a fork of a process that has used it, so that is refused."""
 
 import os
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def unforked(caller: int, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def claim_compiler() -> None:
-    """Comes before any compiled code is run. A user's task in a fork is refused only if its parent had used JAX."""
+    """Note that compiled code is about to run. A user's task in a fork is refused only if its parent had used JAX."""
     if _state["inherited"]:
         raise _refusal()
     _state["used"] = True

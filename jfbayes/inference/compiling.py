@@ -1,4 +1,4 @@
-"""Compiled functions of a target, shared between similar data sets and between processes."""
+"""A target's compiled potential and gradient, for optimisers and samplers. Similar data sets share the code."""
 
 import os
 from collections.abc import Callable
@@ -40,7 +40,7 @@ _value = compile_for(lambda structure, arrays, z: structure.unflatten(arrays).po
 
 
 def prepare() -> None:
-    """Comes before anything is compiled or run."""
+    """Check JAX's settings and open the disk cache, before anything is compiled or run."""
     if not jax.config.jax_enable_x64:
         raise ModelError(
             "JAX's 64-bit floats were switched off after jfbayes was imported, and a likelihood needs their digits. "
@@ -60,10 +60,9 @@ class Objective:
         self.arrays = jax.device_put([np.asarray(array) for array in arrays])
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Where the model cannot be evaluated, the potential is infinite."""
-        value, gradient, _ = self.evaluate(z)
-        value, gradient = float(np.asarray(value)), np.asarray(gradient)
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
+        """The potential and its gradient. Where the model cannot be evaluated, the potential is infinite."""
+        value, gradient = map(np.asarray, self.evaluate(z)[:2])
+        return (float(value), gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros(len(z)))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         """The potential, its gradient, and each subject's term."""

@@ -1,4 +1,4 @@
-"""The numbers that say whether a fit can be trusted, and the verdict drawn from them."""
+"""R-hat, effective sample sizes and the integrals' error, and a fit's verdict on them (docs/diagnostics.md)."""
 
 import textwrap
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from jfbayes.inference.compiling import Objective
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Values
 
-MAX_DEPTH = 10  # Of a NUTS tree.
+MAX_DEPTH = 10  # The depth at which a NUTS tree stops.
 R_HAT, ESS, E_BFMI, QUADRATURE, PARETO_K = 1.01, 400, 0.3, 1e-3, 0.7
 _CHECKED_SUBJECTS = 2000
 _NO_CHAINS = (
@@ -52,11 +52,9 @@ class Diagnosis:
 
     @property
     def headline(self) -> str:
-        return (
-            "No computational problem found."
-            if self.ok
-            else f"Do not trust this fit yet: {counted(len(self.problems), 'problem')}."
-        )
+        if self.ok:
+            return "No computational problem found."
+        return f"Do not trust this fit yet: {counted(len(self.problems), 'problem')}."
 
     @property
     def details(self) -> list[str]:
@@ -64,11 +62,8 @@ class Diagnosis:
             return f"{value:.3f}" if name == "max_r_hat" else f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
 
         figures = ", ".join(f"{name} {shown(name, value)}" for name, value in self.metrics.items())
-        return [
-            figures,
-            *(f"Problem: {text}" for text in self.problems),
-            *(f"Caution: {text}" for text in self.cautions),
-        ]
+        problems = [f"Problem: {text}" for text in self.problems]
+        return [figures, *problems, *(f"Caution: {text}" for text in self.cautions)]
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(item, 110, initial_indent="  ", subsequent_indent="    ") for item in self.details]
@@ -82,7 +77,7 @@ def quadrature_error(problem: Problem, objective: Objective, points: np.ndarray,
 
 
 def checked_subjects(problem: Problem, values: Values, most: int, terms: np.ndarray | None = None) -> np.ndarray:
-    """Those whose integrals are checked. A rule errs most for a record that is far from typical, so half are those."""
+    """The subjects whose integrals are checked. Half are the least typical, for whom a rule errs most."""
     if (count := problem.data.n_subjects) <= most:
         return np.arange(count)
     with np.errstate(all="ignore"):
@@ -99,9 +94,8 @@ def quadrature_error_at(
     """
     count, worst = problem.data.n_subjects, 0.0
     chosen = checked_subjects(problem, points[0], _CHECKED_SUBJECTS, terms[0] if terms else None)
-    coarse, fine = problem.coarse_and_fine(
-        problem.data if len(chosen) == count else problem.data.subset(chosen), latent
-    )
+    data = problem.data if len(chosen) == count else problem.data.subset(chosen)
+    coarse, fine = problem.coarse_and_fine(data, latent)
     with np.errstate(all="ignore"):
         for i, values in enumerate(points):
             usual = terms[i][chosen] if terms else coarse(values)[: len(chosen)]
@@ -139,9 +133,9 @@ def convergence_table(draws: np.ndarray, labels: Sequence[str], settings: dict[s
     if settings["algorithm"] == "laplace":
         return pd.DataFrame({"ess_bulk": settings["ess"], "ess_tail": settings["ess"], "r_hat": np.nan}, labels)
     with np.errstate(all="ignore"):  # Chains of different completed data sets are not meant to agree.
-        each = [convergence(own) for own in np.split(draws, settings.get("imputations", 1))]
-    totals = {name: np.sum([own[name] for own in each], axis=0) for name in ("ess_bulk", "ess_tail")}
-    table = pd.DataFrame(totals | {"r_hat": np.max([own["r_hat"] for own in each], axis=0)}, labels)
+        each = [convergence(chains) for chains in np.split(draws, settings.get("imputations", 1))]
+    totals = {name: np.sum([run[name] for run in each], axis=0) for name in ("ess_bulk", "ess_tail")}
+    table = pd.DataFrame(totals | {"r_hat": np.max([run["r_hat"] for run in each], axis=0)}, labels)
     return table if settings.get("chained", True) else table.assign(r_hat=np.nan)
 
 
@@ -163,7 +157,7 @@ def judge(
             "sign."
         )
     if settings["algorithm"] == "numpyro":
-        cautions += (_MADE_ELSEWHERE,) + (_NO_STATISTICS,) * (not problems and "diverging" not in statistics)
+        cautions += (_MADE_ELSEWHERE,) if problems or "diverging" in statistics else (_MADE_ELSEWHERE, _NO_STATISTICS)
     error = settings["quadrature_error"]
     return Diagnosis((*problems, *quadrature_problems(error)), cautions, metrics | {"quadrature_error": error})
 
@@ -214,4 +208,4 @@ def judge_weights(pareto_k: float, ess: float) -> list[str]:
             f"Pareto k is {pareto_k:.2f}, above {PARETO_K}: the posterior is too far from normal for importance "
             "sampling to correct. NUTS is needed: use model.sample(data)."
         ]
-    return [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."] * (not ess >= ESS)
+    return [] if ess >= ESS else [f"There are only {ess:.0f} effective draws. Raise draws, or use model.sample(data)."]

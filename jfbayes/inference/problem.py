@@ -1,4 +1,4 @@
-"""A likelihood with its parameters: all that inference knows of a model."""
+"""A likelihood with its parameters: all that inference knows of a model. Each family's study is one."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -68,7 +68,7 @@ class Problem(Parametrised, ABC):
         return "marginal"
 
     def anchored(self, values: Values) -> Likelihood | None:
-        """If it can be: the likelihood with its latent noise placed to suit a posterior near these values."""
+        """The likelihood with its latent noise placed to suit a posterior near these values, if it can be."""
         return None
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
@@ -97,13 +97,12 @@ class Problem(Parametrised, ABC):
             raise ModelError(
                 "The weighted fit has too many parameters and subjects for its scores. Use a Spline() baseline."
             )
-        return Target(
-            chosen, self.likelihood, purpose, np.pad(self.weights, (0, len(self.likelihood.real) - len(self.weights)))
-        )
+        padded = np.pad(self.weights, (0, len(self.likelihood.real) - len(self.weights)))
+        return Target(chosen, self.likelihood, purpose, padded)
 
     @cached_property
     def weights(self) -> np.ndarray | None:
-        """The data's, scaled to add up to Kish's effective sample size, so that their own scale does not matter."""
+        """The data's weights, scaled to add up to Kish's effective sample size, so that their scale does not matter."""
         if (given := self.data.weights) is None:
             return None
         given = given / given.max()

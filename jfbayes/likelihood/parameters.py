@@ -1,4 +1,4 @@
-"""Parameters: their default priors, and the well-scaled coordinates in which they are fitted.
+"""Parameters as baselines and families declare them: their default priors, and their well-scaled coordinates.
 
 Values are always in the user's units. Coordinates are unconstrained, centred and of order one.
 """
@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
@@ -57,17 +56,17 @@ class Part:
     def spread(self, values: Values) -> Array:
         return self.scale
 
-    def interval(self, values: Values) -> tuple[Array, Array]:
+    def interval(self, values: Values) -> tuple[Array | float, Array | float]:
         return self.bounds or (-1.0 if self.support == CORRELATION else 0.0, 1.0)
 
     def default(self, values: Values) -> dist.Distribution:
         return _log_gamma(*self.arguments) if self.family == "LogGamma" else getattr(dist, self.family)(*self.arguments)
 
-    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+    def forward(self, z: Array, values: Values, softplus: bool) -> tuple[Array, Array]:
         """The value at coordinates z, and the log Jacobian of each element.
 
-        A standard deviation is exp(z), or if `gentle` a softplus of z. Near zero, the likelihood is flat
-        in log sd and then falls like exp(-exp(4 z)), a wall on which NUTS diverges.
+        A standard deviation is exp(z), or with `softplus` that function of z. Near zero, the likelihood is flat
+        in log sd and then falls like exp(-exp(4 z)), a cliff on which NUTS diverges.
         """
         xp = namespace(self, z)
         scale, (lower, upper) = self.spread(values), self.interval(values)
@@ -78,7 +77,7 @@ class Part:
             log_up, log_down = -xp.logaddexp(0.0, -2 * z), -xp.logaddexp(0.0, 2 * z)
             return lower + (upper - lower) * xp.exp(log_up), xp.log(2 * (upper - lower)) + log_up + log_down
         log_size, log_slope = z, 0.0
-        if gentle and self.support in (SD, VARIANCE):
+        if softplus and self.support in (SD, VARIANCE):
             soft = xp.logaddexp(0.0, z / _KNEE + 1 / _KNEE)
             log_size, log_slope = xp.log(_KNEE * soft), (z + 1) / _KNEE - soft - xp.log(_KNEE * soft)
         if self.support == VARIANCE:
@@ -88,11 +87,11 @@ class Part:
 
     def log_prior(self, value: Array, values: Values) -> Array:
         if self.custom is not None:
-            return jnp.sum(self.custom.log_prob(value))
+            return self.custom.log_prob(value).sum()
         if self.support == REAL:
             value = value - self.shift(values)
             value = value if self.basis is None else value @ self.basis
-        return jnp.sum(self.default(values).log_prob(value))
+        return self.default(values).log_prob(value).sum()
 
     def site(self, values: Values) -> dist.Distribution:
         """The prior to sample: of the coordinates if the support is real, and else of the value."""

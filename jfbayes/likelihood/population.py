@@ -1,4 +1,4 @@
-"""The population's mortality in an excess hazard, and the factor by which the patients' own differs from it."""
+"""The population's mortality in an excess hazard's likelihood, and the factor by which the patients' differs."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ POPULATION = "population"  # The coefficients of the log of that factor.
 
 
 class Background(NamedTuple):
-    """For each subject. Without a factor the cumulative rate has no parameters, and is left out."""
+    """Each subject's population rates. Without a factor the cumulative rate has no parameters, and is left out."""
 
     log_table_rate: Array  # At exit.
     design: Array | None = None
@@ -17,7 +17,7 @@ class Background(NamedTuple):
     def log_rate(self, values: Values) -> Array:
         return self.log_table_rate if self.design is None else self.log_table_rate + self.design @ values[POPULATION]
 
-    def log_survival(self, values: Values) -> Array:
+    def log_survival(self, values: Values) -> Array | float:
         """What the factor adds to the log chance of surviving the population's mortality."""
         if self.design is None:
             return 0.0

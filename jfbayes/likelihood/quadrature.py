@@ -1,15 +1,14 @@
-"""The log of the integral of exp(f), by a trapezoid rule on a sinh-mapped grid. See docs/methods.md."""
+"""A frailty's log integral by a trapezoid rule on a sinh-mapped grid. See "The integral" in docs/methods.md."""
 
 from functools import partial, reduce
 from operator import itemgetter
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.forks import claim_compiler
-from jfbayes.likelihood.arrays import BLOCK, Array, constant, iterate, namespace
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, iterate, namespace
 from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
@@ -35,7 +34,7 @@ class SinhGrid(NamedTuple):
     peak: Array  # The largest value of f.
     passes: Array  # How many interleaved copies of the grid the accuracy calls for.
 
-    def nodes(self, count: int, shift: Array = 0.0) -> tuple[Array, Array]:
+    def nodes(self, count: int, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Nodes and their widths, both (nodes, subjects)."""
         rising = namespace(self).exp((np.arange(count, dtype=float)[:, None] + shift) * self.step + self.first)
         falling = 1 / rising
@@ -46,14 +45,14 @@ def grid(f: Integrand, rule: Rule, table: NoiseTable | None) -> SinhGrid:
     f, table = constant((f, table))
     xp = namespace(f, table)
     mode = f.mode(table)
-    far_left, left, right, far_right = f.fallen(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
+    far_left, left, right, far_right = f.below_peak(mode, np.array([-rule.drop, -2.0, 2.0, rule.drop]), table)
     # Nodes crowd on the steeper side and spread out along the long tail, unless both sides are steep.
-    steep, gentle = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
+    steep, shallow = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
     centre = xp.where(left - far_left < far_right - right, left, right)
-    scale = 2 * steep + (right - left) * (steep / gentle) ** 2
+    scale = 2 * steep + (right - left) * (steep / shallow) ** 2
     lower, upper = _asinh((centre - far_left) / scale), _asinh((far_right - centre) / scale)
     step = (lower + upper) / (rule.nodes - 1)
-    # A power near or below 0 can put an exponential wall far from the crowd, where it would fall between nodes.
+    # A power near or below 0 can make a cumulative-hazard term fall steeply far from the mode, between two nodes.
     least = reduce(xp.minimum, f.powers, 1.0)
     spacing = step * xp.maximum(-least * (scale + centre - far_left), scale + far_right - centre)
     passes = xp.clip(xp.nan_to_num(xp.ceil(xp.max(spacing / xp.where(least < 0, 1.3, 2.2)))), 1, 6)
@@ -105,12 +104,12 @@ def with_scores(f: Integrand, rule: Rule, table: NoiseTable | None) -> Array:
     def add_pass(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         done, sums = state
         w, width = placed.nodes(rule.nodes, done / placed.passes)
-        log_density, frailty, walls = f.terms(w, table)
+        log_density, frailty, hazards = f.terms(w, table)
         weight = width * xp.exp(log_density - placed.peak)
-        slopes = [slope for _, slope, _ in walls]
+        slopes = [slope for _, slope, _ in hazards]
         scores = [1.0, w, -w * w / 2, 1 - frailty, *slopes, *(slope * w for slope in slopes)]
         if table is not None:
-            scores.append((walls[-1][2] + slopes[-1] ** 2) / 2)  # The heat equation.
+            scores.append((hazards[-1][2] + slopes[-1] ** 2) / 2)  # The heat equation.
         return (done + 1, sums + xp.stack([ones @ (weight * score) for score in scores])), done + 1 < placed.passes
 
     _, sums = iterate(add_pass, (xp.zeros(()), xp.zeros((_outputs(f, table), len(placed.peak)))), 6)
@@ -141,7 +140,7 @@ def _traced_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     f, spread, needed = primals
     value, *scores = _in_blocks(f, spread, needed, rule)
     changes = jax.tree.leaves(tangents[:2])
-    return value, sum(score * change for score, change in zip(scores, changes, strict=True))
+    return value, sum((score * change for score, change in zip(scores, changes, strict=True)), ZERO)
 
 
 _compiled = jax.jit(_traced, static_argnums=3)
@@ -151,7 +150,7 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish."""
     xp = namespace(f, spread)
     f = f.broadcast(xp)
-    shape, size, f = f.linear.shape, f.linear.size, f.each(xp.ravel)
+    shape, size, f = np.shape(f.linear), np.size(f.linear), f.each(xp.ravel)
     if xp is np and rule != STANDARD:  # A rare call on a few draws is not worth a compilation.
         table = None if spread is None else tabulate(spread, rule)
         pieces = [f.each(itemgetter(slice(i, i + 4096))) for i in range(0, size, 4096)]
@@ -160,21 +159,20 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     if xp is np:
         return _on_host(f, spread, np.ravel(needed)).reshape(shape)
     extra = (0, -size % BLOCK)
-    f = f.each(lambda field: jnp.pad(field, extra, mode="edge")) if extra[1] else f
-    return _traced(f, spread, jnp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
+    f = f.each(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
+    return _traced(f, spread, xp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
 
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
     """Serve NumPy arrays of any length with one compiled size."""
     claim_compiler()
     result, (leaves, structure) = np.empty(len(needed)), jax.tree.flatten(f)
-    spread = None if spread is None else np.float64(spread)
+    spread = None if spread is None else np.asarray(spread, float)
     for i in range(0, len(needed), _HOST_SIZE):
         size = len(needed[i : i + _HOST_SIZE])
         fields, wanted = np.empty((len(leaves), _HOST_SIZE)), np.zeros(_HOST_SIZE, bool)
         fields[:, :size], wanted[:size] = [field[i : i + size] for field in leaves], needed[i : i + size]
         fields[:, size:] = fields[:, :1]
-        result[i : i + size] = np.asarray(_compiled(jax.tree.unflatten(structure, fields), spread, wanted, STANDARD))[
-            :size
-        ]
+        found = _compiled(jax.tree.unflatten(structure, fields), spread, wanted, STANDARD)
+        result[i : i + size] = np.asarray(found)[:size]
     return result

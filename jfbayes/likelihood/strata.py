@@ -1,4 +1,4 @@
-"""Any baseline, with parameters of its own in each stratum and the same knots in all."""
+"""Any baseline as a stratified hazard takes it: with parameters in each stratum, and the same knots in all."""
 
 import dataclasses
 from collections.abc import Callable
@@ -37,9 +37,9 @@ class Stratified(Curve):
         return cls(inner, strata, tuple(shapes.items()))
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
-        own = self.inner.parameters(exposure)
-        repeated = {p.name for p in own if not p.smoothing}  # The strata share a spline's roughness.
-        return [self._repeat(p, repeated) if p.name in repeated else p for p in own]
+        inner = self.inner.parameters(exposure)
+        repeated = {p.name for p in inner if not p.smoothing}  # The strata share a spline's roughness.
+        return [self._repeat(p, repeated) if p.name in repeated else p for p in inner]
 
     def _repeat(self, parameter: Parameter, repeated: set[str]) -> Parameter:
         count, (part,) = len(self.strata), parameter.parts
@@ -64,14 +64,14 @@ class Stratified(Curve):
         return {name: p[name].reshape(len(self.strata), *shape) for name, shape in self.shapes}
 
     def _apply(self, function: Callable[[Values, Any], Array], p: Values, blocks: _Blocks) -> Array:
-        p = self._by_stratum(p)
+        p, at = self._by_stratum(p), blocks.at
         if is_jax(p):
-            found = jax.vmap(function)({name: take(value, blocks.stratum) for name, value in p.items()}, blocks.at)
+            found = jax.vmap(function)({name: take(value, blocks.stratum) for name, value in p.items()}, at)
         else:
             found = np.empty((len(blocks.stratum), BLOCK))
             for level in np.unique(blocks.stratum):
-                own = blocks.stratum == level
-                found[own] = function(*(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (own, blocks.at))))
+                chosen = blocks.stratum == level
+                found[chosen] = function(*(jax.tree.map(itemgetter(i), x) for i, x in ((level, p), (chosen, at))))
         return take(found.ravel(), blocks.place)
 
     def log_rate(self, p: Values, at: _Blocks) -> Array:
@@ -87,9 +87,8 @@ class Stratified(Curve):
         assert stratum is not None
         p, times = self._by_stratum(p), np.empty(len(cumulative))
         for level in np.unique(stratum):
-            times[stratum == level] = self.inner.inverse(
-                jax.tree.map(itemgetter(level), p), cumulative[stratum == level]
-            )
+            chosen = stratum == level
+            times[chosen] = self.inner.inverse(jax.tree.map(itemgetter(level), p), cumulative[chosen])
         return times
 
     @property

@@ -1,4 +1,7 @@
-"""Effects that change with time: their basis, their shrinking prior, and a rule to integrate a rate under them."""
+"""A process's effects that change with time: their random-walk prior, and a Gauss-Legendre rule for its rate.
+
+See "The integral" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import legendre
 
-from jfbayes.likelihood.arrays import Array, Values, pytree, static
+from jfbayes.likelihood.arrays import ZERO, Array, pytree, static
 from jfbayes.likelihood.baselines.base import Expansion
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.parameters import REAL, SD, Parameter, Part, Shrunk, part
+from jfbayes.likelihood.parameters import REAL, SD, Parameter, Shrunk, part
 
 _POINTS, _WEIGHTS = (half / 2 for half in legendre.leggauss(8))
 _POWER = 6  # Next to 0, the rule is even in this root of time, which takes the singularity out of a Weibull rate.
@@ -71,15 +74,11 @@ def parameters(
                 learned.append(names[column])
             parts.append(part(name, REAL, "Normal", 0.0, *widths, **options))
     found = [Parameter(name, tuple(labels), tuple(parts), (rule(defaults),), nuisance=True)] if parts else []
-    return _drift(process, learned, defaults) + found
-
-
-def _drift(process: str, names: list[str], defaults: Defaults) -> list[Parameter]:
-    if not names:
-        return []
-    piece: Part = part(f"{process}_drift", SD, "HalfNormal", np.full(len(names), defaults.drift_sd), scale=0.3)
-    text = f"HalfNormal({defaults.drift_sd:g})"
-    return [Parameter(piece.name, tuple(names), (piece,), (text,), nuisance=True, smoothing=True)]
+    if learned:
+        drift = part(f"{process}_drift", SD, "HalfNormal", np.full(len(learned), defaults.drift_sd), scale=0.3)
+        text = f"HalfNormal({defaults.drift_sd:g})"
+        found.insert(0, Parameter(drift.name, tuple(learned), (drift,), (text,), nuisance=True, smoothing=True))
+    return found
 
 
 def mean_weights(terms: Sequence[Varying], centre: np.ndarray) -> np.ndarray:
@@ -87,13 +86,14 @@ def mean_weights(terms: Sequence[Varying], centre: np.ndarray) -> np.ndarray:
     return np.concatenate([np.repeat(centre[list(term.columns)] / term.size, term.size) for term in terms])
 
 
-def log_rate(terms: Sequence[Varying], vector: Values, z: Array, bases: Sequence[Array]) -> Array:
+def log_rate(terms: Sequence[Varying], vector: Array, z: Array | None, bases: Sequence[Array]) -> Array:
     """The sum of z * b(t)'c, for rows of z and bases that lead with those rows, or with 1."""
-    total = 0.0
+    assert z is not None
+    total = ZERO
     for term, basis in zip(terms, bases, strict=True):
         effect = basis @ term.coefficients(vector).T
-        own = z[:, np.array(term.columns)]
-        total = total + (effect * own.reshape(len(own), *[1] * (effect.ndim - 2), -1)).sum(axis=-1)
+        columns = z[:, np.array(term.columns)]
+        total = total + (effect * columns.reshape(len(columns), *[1] * (effect.ndim - 2), -1)).sum(axis=-1)
     return total
 
 

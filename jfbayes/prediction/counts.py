@@ -45,7 +45,7 @@ class CountPredictor(EnginePredictor):
                 alive = np.zeros((times.shape[1], 1, 1, 1))
                 others = alive if background is None else background(batch, points)
                 for nodes in same:
-                    hazard = sum((nodes.multipliers[n] * own(batch, points) for n, own in dying.items()), others)
+                    hazard = sum((nodes.multipliers[n] * total(batch, points) for n, total in dying.items()), others)
                     alive = alive + nodes.weights * np.exp(-hazard)
                 yield nodes, np.moveaxis(alive, 0, -1)
 
@@ -80,11 +80,10 @@ class CountPredictor(EnginePredictor):
             first, wanted = (np.minimum(batch.each(growth)[0], 1e100) for growth in under_way)
             total = np.zeros((*first.shape[:-1], cells))
             for nodes, alive in living(batch):
-                found = renewals.events(nodes.multipliers[event][..., None], first, later, start, fine)
+                scales = nodes.multipliers[event][..., None]
+                found = renewals.events(scales, first, later, start, fine)
                 halfway = (alive[..., 1:] + alive[..., :-1]) / 2
-                total += np.where(halfway * (1 + nodes.multipliers[event][..., None]) > 1e-12, found * halfway, 0).sum(
-                    0
-                )
+                total += np.where(halfway * (1 + scales) > 1e-12, found * halfway, 0).sum(axis=0)
             return renewals.up_to(total, first, wanted, (grid.times - self.start) / even[1])
 
         return Path(grid, lambda batch: batch.shared((self, event, grid.times.tobytes()), lambda: curve(batch)))

@@ -1,8 +1,9 @@
 """The forward equations of a process with a few states, through a grid of times, at nodes of the random effects.
 
 Every curve of every model with hazards comes from this one loop. In each cell of time the rates keep their
-proportions and arrivals are even, which loses no mass however large a rate is. Lanes, on the last axis, are people
-under draws. Blocks have a fixed size, so only the `System` causes a compilation.
+proportions and arrivals are even, which loses no mass however large a rate is. The last axis is the batch axis, of
+people under draws. Blocks have a fixed size, so only the `System` causes a compilation.
+`passes` calls it. See "Predictions" in docs/methods.md.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,8 +20,8 @@ from jfbayes.inference.compiling import prepare
 from jfbayes.likelihood.arrays import Array, namespace
 
 NODES = 24
-_LANES, _CELLS = 256, 32
-_WORTH_COMPILING = 200_000  # Lanes times nodes times cells. Less than this runs on NumPy.
+_BLOCK_WIDTH, _CELLS = 256, 32
+_WORTH_COMPILING = 200_000  # Batch size times nodes times cells. Less than this runs on NumPy.
 _MOST_COMPILED_STATES = 40  # The loop over states is unrolled.
 _SMALL = 1e-3  # Below this cumulative rate, a series keeps the digits that a difference would lose.
 
@@ -79,26 +80,28 @@ def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, a
         weight, i = weights[term.state][term.read], term.series
         if i is None:
             return ones @ weight
-        own = {Read.FLOW: steps[i], Read.END: after[i]}.get(term.read)
-        own = (before[i] + after[i]) / 2 if own is None else own
-        return own[0] * (ones @ (weight * multipliers[i])) if len(own) == 1 else ones @ (weight * multipliers[i] * own)
+        known = {Read.FLOW: steps[i], Read.END: after[i]}
+        factor = known[term.read] if term.read in known else (before[i] + after[i]) / 2
+        scaled = weight * multipliers[i]
+        return factor[0] * (ones @ scaled) if len(factor) == 1 else ones @ (scaled * factor)
 
     nothing = xp.zeros(masses[0].shape[-1])
-    return [own[Read.END] for own in weights], xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
+    readings = xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
+    return [weight[Read.END] for weight in weights], readings
 
 
 @partial(jax.jit, static_argnums=0)
 def _block(system: System, multipliers: Arrays, masses: Arrays, series: Arrays, cells: Array) -> tuple[Arrays, Array]:
     def step(cell: Array, state: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
-        ends = ([jax.lax.dynamic_index_in_dim(own, i, keepdims=False) for own in series] for i in (cell, cell + 1))
+        ends = ([jax.lax.dynamic_index_in_dim(array, i, keepdims=False) for array in series] for i in (cell, cell + 1))
         masses, readings = _cell(system, multipliers, state[0], *ends)
         return masses, jax.lax.dynamic_update_index_in_dim(state[1], readings, cell, 0)
 
-    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _LANES))))
+    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _BLOCK_WIDTH))))
 
 
 def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
-    """With zeros up to this shape. They have no mass, and so add nothing."""
+    """The array, padded with zeros up to this shape. They have no mass, and so add nothing."""
     if array.shape == shape:
         return np.ascontiguousarray(array, float)
     whole = np.zeros(shape)
@@ -106,51 +109,52 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
     return whole
 
 
-def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
-    """The masses at the end, and then the readings of each run of cells."""
+def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
+    """The masses at the end, and the readings of each run of cells."""
     nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
-    multipliers, masses = ([_filled(own, nodes, _LANES) for own in side] for side in (multipliers, masses))
+    multipliers, masses = ([_filled(array, nodes, _BLOCK_WIDTH) for array in side] for side in (multipliers, masses))
     found = []
     for first in range(0, cells, _CELLS):
         part = [
-            _filled(own[first : first + _CELLS + 1], _CELLS + 1, nodes if own.shape[1] > 1 else 1, _LANES)
-            for own in series
+            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, _BLOCK_WIDTH)
+            for array in series
         ]
         masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
         found.append(readings)
-    return [masses, *found]
+    return masses, found
 
 
-def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> list[Array]:
+def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
     found = []
     for cell in range(len(series[0]) - 1):
-        masses, readings = _cell(system, multipliers, masses, *([own[i] for own in series] for i in (cell, cell + 1)))
+        ends = ([array[i] for array in series] for i in (cell, cell + 1))
+        masses, readings = _cell(system, multipliers, masses, *ends)
         found.append(readings)
-    return [masses, np.stack(found)]
+    return masses, [np.stack(found)]
 
 
 def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The masses at the end, as (states, nodes, lanes), and the readings, as (cells, readings, lanes).
+    """The masses at the end, as (states, nodes, batch), and the readings, as (cells, readings, batch).
 
-    `masses` and `multipliers` hold (nodes, lanes) for each state and each series, with at most NODES nodes. A series
-    is (times, nodes or 1, lanes), and the times are the edges of the cells.
+    `masses` and `multipliers` hold (nodes, batch) for each state and each series, with at most NODES nodes. A series
+    is (times, nodes or 1, batch), and the times are the edges of the cells.
     """
-    (nodes, lanes), cells = masses[0].shape, len(series[0]) - 1
-    compiled = nodes * lanes * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
-    solve, width = (_compiled, _LANES) if compiled else (_plain, 4 * _LANES)
+    (nodes, batch), cells = masses[0].shape, len(series[0]) - 1
+    compiled = nodes * batch * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
+    solve, width = (_compiled, _BLOCK_WIDTH) if compiled else (_plain, 4 * _BLOCK_WIDTH)
     if compiled:
         prepare()
-    blocks = [slice(first, min(first + width, lanes)) for first in range(0, lanes, width)]
+    blocks = [slice(first, min(first + width, batch)) for first in range(0, batch, width)]
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     started = [
-        solve(system, *([a[..., own] for a in side] for side in (multipliers, masses, series))) for own in blocks
+        solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series))) for block in blocks
     ]
-    ends, readings = np.empty((len(masses), nodes, lanes)), np.empty((cells, len(system.readings), lanes))
-    for own, (last, *parts) in zip(blocks, started, strict=True):
-        size, done = own.stop - own.start, 0
-        ends[..., own] = [np.asarray(mass)[:nodes, :size] for mass in last]
+    ends, readings = np.empty((len(masses), nodes, batch)), np.empty((cells, len(system.readings), batch))
+    for block, (last, parts) in zip(blocks, started, strict=True):
+        size, done = block.stop - block.start, 0
+        ends[..., block] = [np.asarray(mass)[:nodes, :size] for mass in last]
         for part in map(np.asarray, parts):
-            readings[done : done + len(part), :, own] = part[: cells - done, :, :size]
+            readings[done : done + len(part), :, block] = part[: cells - done, :, :size]
             done += len(part)
     return ends, readings
 
@@ -159,23 +163,23 @@ def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray,
     if len(runs) == 1:
         yield advance(system, *runs[0])
         return
-    counts, lanes = [len(masses[0]) for _, masses, _ in runs], runs[0][1][0].shape[1]
+    counts, batch = [len(masses[0]) for _, masses, _ in runs], runs[0][1][0].shape[1]
 
     def joined(arrays: Arrays) -> np.ndarray:
         """Nodes that a run lacks have no mass."""
-        nodes = max(counts) if any(own.shape[-2] > 1 for own in arrays) else 1
-        whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), lanes))
-        for i, (own, count) in enumerate(zip(arrays, counts, strict=True)):
-            whole[..., :count, i, :] = own
+        nodes = max(counts) if any(array.shape[-2] > 1 for array in arrays) else 1
+        whole = np.zeros((*arrays[0].shape[:-2], nodes, len(runs), batch))
+        for i, (array, count) in enumerate(zip(arrays, counts, strict=True)):
+            whole[..., :count, i, :] = array
         return whole.reshape(*whole.shape[:-2], -1)
 
-    sides = ([joined(own) for own in zip(*side, strict=True)] for side in zip(*runs, strict=True))
-    ends, readings = (np.split(own, len(runs), axis=-1) for own in advance(system, *sides))
-    yield from ((end[:, :count], own) for end, own, count in zip(ends, readings, counts, strict=True))
+    sides = ([joined(arrays) for arrays in zip(*side, strict=True)] for side in zip(*runs, strict=True))
+    ends, readings = (np.split(array, len(runs), axis=-1) for array in advance(system, *sides))
+    yield from ((end[:, :count], reading) for end, reading, count in zip(ends, readings, counts, strict=True))
 
 
-def advance_each(system: System, runs: Iterable[Run], lanes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs with few lanes go together, since a block's time hardly depends on how many of its lanes are used."""
+def advance_each(system: System, runs: Iterable[Run], batch: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Runs with small batches go together, since a block's time hardly depends on how much of it is used."""
     runs = iter(runs)
-    while together := list(islice(runs, max(_LANES // lanes, 1))):
+    while together := list(islice(runs, max(_BLOCK_WIDTH // batch, 1))):
         yield from _side_by_side(system, together)

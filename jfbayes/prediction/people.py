@@ -1,4 +1,4 @@
-"""Those whose future is wanted: settings of the covariates for a curve, or subjects with a past for a forecast."""
+"""Those whom a predictor follows: settings of the covariates for a curve, or subjects with a past for a forecast."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ class People(NamedTuple):
 
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions) -> "People":
-        """Of whom nothing is known but that they are alive."""
+        """People of whom nothing is known but that they are alive."""
         given, rates = conditions.frailty, None if conditions.net else study.spec.population_rates
         if given is not None and not study.frail and given != (1.0,):
             raise ModelError("This model has no frailty. Leave out frailty=.")
@@ -58,8 +58,8 @@ class People(NamedTuple):
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
         if rates is not None and study.ratio is not None:
-            own = people.steady(study.ratio.design.columns, "the population_ratio formula")
-            people = people._replace(factor=study.population_factor(own))
+            rows = people.steady(study.ratio.design.columns, "the population_ratio formula")
+            people = people._replace(factor=study.population_factor(rows))
         return people._replace(paths=mortality.for_prediction(rates, first, start[0], conditions.end))
 
     @property
@@ -67,11 +67,11 @@ class People(NamedTuple):
         return len(self.frame) if self.changes is None else int(self.changes.opens.sum())
 
     def processes(self, study: HazardsStudy) -> tuple[str, ...]:
-        """Those whose rates their future depends on."""
+        """The processes whose rates their future depends on."""
         return study.outcomes + study.dropouts * (self.leaving is not None)
 
     def in_state(self, state: State) -> "People":
-        """With the covariates that they have there."""
+        """The same people, with the covariates that they have in that state."""
         return self._replace(frame=self.leaving.frame) if self.leaving is not None and state.left else self
 
     def steady(self, columns: Iterable[str], role: str) -> pd.DataFrame:

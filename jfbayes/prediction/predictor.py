@@ -1,4 +1,4 @@
-"""Survival, incidences, mean counts and hazards, as readings of the engine.
+"""Survival, incidences, mean counts and hazards, as readings of the engine, for every curve and forecast.
 
 Population curves and individual forecasts are the same calculation: the former have no past but having lived.
 """
@@ -35,7 +35,7 @@ class EnginePredictor(Predictor):
 
     def work(self) -> float:
         passes = [*self._passes.values(), *filter(None, [self._lead_in])]
-        return self.rates.size() * (sum(own.work() for own in passes) + self._other_work + self.rates.work())
+        return self.rates.size() * (sum(run.work() for run in passes) + self._other_work + self.rates.work())
 
     def _first_masses(self, batch: Batch) -> Iterator[tuple[Nodes, Masses]]:
         for nodes in self.rates.nodes(batch):
@@ -57,7 +57,7 @@ class EnginePredictor(Predictor):
     def grid(
         self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
     ) -> TimeGrid:
-        """On which to integrate a curve that these processes drive. `more` has the times near the start."""
+        """The grid on which to integrate a curve that these processes drive. `more` has the times near the start."""
         hazards = [self.study.hazards[name] for name in (self.space.processes if self.space.several else processes)]
         breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
@@ -76,7 +76,7 @@ class EnginePredictor(Predictor):
 
         @cache
         def whole() -> np.ndarray:
-            ends = (np.broadcast_to(own, (self.people.size, own.shape[1])) for own in (times, self.start))
+            ends = (np.broadcast_to(time, (self.people.size, time.shape[1])) for time in (times, self.start))
             return np.subtract(*map(self.people.paths.cumulative, ends)).T[:, None, None]
 
         return lambda batch, points: self._corrected(batch, whole())
@@ -108,7 +108,7 @@ class EnginePredictor(Predictor):
         Before the start, nobody leaves, and the population's mortality says nothing of frailty.
         """
         run = Pass(grid, self.people.size, starts)
-        others = [(POPULATION, None)] * (not lead_in and self.people.paths is not None)
+        others = [] if lead_in or self.people.paths is None else [(POPULATION, None)]
         run.moves = tuple(
             tuple(
                 Move(self._cumulative(run, name, state), to)
@@ -125,7 +125,7 @@ class EnginePredictor(Predictor):
         return self._passes[key]
 
     def _levels(self, times: np.ndarray, ending: Sequence[str], dense: bool = False) -> Pass:
-        """For what is read at the ends of cells. With one state that is exact, so the wanted times are enough."""
+        """A pass to be read at the ends of cells. With one state that is exact, so the wanted times are enough."""
         if dense or self.space.several:
             return self.run(self.grid(times, [*ending, *self.study.causes]), ending)
         return self.run(TimeGrid.through(self.start, times), ending)
@@ -147,7 +147,7 @@ class EnginePredictor(Predictor):
     def incidence(
         self, times: np.ndarray, outcomes: Sequence[str], events: Sequence[str] = (), dense: bool = False
     ) -> Path:
-        exits = [*events, *self.study.causes, *[POPULATION] * (self.people.paths is not None)]
+        exits = [*events, *self.study.causes, *([] if self.people.paths is None else [POPULATION])]
         if set(exits) <= set(outcomes):
             return super().incidence(times, outcomes, events, dense)
         return self._flow(self._levels(times, events, dense=True), [name for name in outcomes if name in exits])
@@ -167,8 +167,8 @@ class EnginePredictor(Predictor):
 
     def events_first(self, grid: TimeGrid, event: str) -> TimeGrid:
         """The grid for counting: where both have jumps, the events that are tied with a death come before it."""
-        own, *deaths = (self.study.hazards[name].process.curve.discrete for name in (event, *self.study.causes))
-        if self.space.counting or not (own and any(deaths)):
+        jumps, *deaths = (self.study.hazards[name].process.curve.discrete for name in (event, *self.study.causes))
+        if self.space.counting or not (jumps and any(deaths)):
             return grid
         return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
 
@@ -178,7 +178,7 @@ class EnginePredictor(Predictor):
             raise ModelError(
                 "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
             )
-        run = self._levels(times, [process] * ((hazard.gap or hazard.once) and not space.counting))
+        run = self._levels(times, [process] if (hazard.gap or hazard.once) and not space.counting else [])
         states = [(place, state) for place, state in enumerate(space.order) if space.is_open(process, state)]
 
         def rate(seen: State) -> Series:

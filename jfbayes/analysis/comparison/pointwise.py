@@ -22,7 +22,7 @@ _BATCH = 20  # Draws a call. On a small study, a call costs more than a draw doe
 def _batch(structure: Any, arrays: list[Array], stack: Values, count: Array) -> Array:
     likelihood = structure.unflatten(arrays)
 
-    def score(i: Array, rows: Array) -> Array:
+    def score(i: jax.Array, rows: jax.Array) -> jax.Array:
         return rows.at[i].set(likelihood.pointwise({name: array[i] for name, array in stack.items()}))
 
     return jax.lax.fori_loop(0, count, score, jnp.zeros((_BATCH, len(likelihood.real))))
@@ -75,5 +75,5 @@ def recorded_totals(study: Any, sample: Sample) -> np.ndarray | None:
     """The same from the density that the sampler recorded, if it kept its coordinates and has no frailties in it."""
     if sample.latent is not None or "coordinates" not in (state := sample.state or {}):
         return None
-    values, log_jacobian = study.layout.forward(state["coordinates"], gentle=True)
+    values, log_jacobian = study.layout.forward(state["coordinates"], softplus=True)
     return sample.statistics["lp"] - log_jacobian - sum(datatree.log_prior(study, values).values())

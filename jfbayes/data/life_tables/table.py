@@ -1,4 +1,4 @@
-"""The population's mortality, and its match to a study. Each of the two classes makes the other."""
+"""`LifeTable`, the population's mortality, and `Population`, its match to a study. Each makes the other."""
 
 import inspect
 import os
@@ -201,8 +201,8 @@ class LifeTable(RateGrid):
         if np.isfinite(self.years[0]):
             parts.append(f"years {self.years[0]:g} to {max(self.years[-1] - 1, self.years[-2]):g}")
         parts += [f"{name}: {listing(self.levels(name))}" for name in self.strata]
-        parts += [f"rates read per {self.rate_unit[:-1]}"] * (self.rate_unit != "years")
-        parts += ["units in doubt"] * bool(self.cautions)
+        parts += [f"rates read per {self.rate_unit[:-1]}"] if self.rate_unit != "years" else []
+        parts += ["units in doubt"] if self.cautions else []
         return f"LifeTable({'; '.join(parts)})"
 
 
@@ -232,7 +232,7 @@ class Population:
             high = round(high / units.in_years(self.age_unit)) if name == "age" else high
             if not isinstance(value, str):
                 if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-                    unit = f" (with age_unit={self.age_unit!r})" * (name == "age")
+                    unit = f" (with age_unit={self.age_unit!r})" if name == "age" else ""
                     raise ModelError(
                         f"{name} must name a column or be from {low} to {high}{unit}, not {str(value)[:40]}."
                     )
@@ -243,12 +243,8 @@ class Population:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the data must have."""
-        names = [
-            self.age,
-            self.year,
-            *(value if isinstance(value, str) else value[0] for value in self.strata.values()),
-        ]
-        return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+        strata = (value if isinstance(value, str) else value[0] for value in self.strata.values())
+        return tuple(dict.fromkeys(name for name in (self.age, self.year, *strata) if isinstance(name, str)))
 
     def paths(self, frame: pd.DataFrame, ids: Ids = None) -> Paths:
         """Each row's way through the table, from time 0 of the study's clock."""

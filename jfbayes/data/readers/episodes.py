@@ -1,4 +1,4 @@
-"""Events and episodes that are recorded apart from follow-up: in a subject's columns, or in a table of their own."""
+"""Events that `read_subjects` finds apart from follow-up: in a subject's columns, or in a table of their own."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -14,7 +14,7 @@ from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.errors import DataError, counted, listing, subjects
 from jfbayes.tables.cells import code_key
 from jfbayes.tables.columns import find_column, where
-from jfbayes.tables.files import read_table
+from jfbayes.tables.files import FILE_OPTIONS, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ def by_type(events: Any, unnamed: str) -> dict[str, Events]:
     if not events or not all(isinstance(name, str) and name.strip() for name in events):
         raise DataError('events must give each type a name, as in {"stroke": ["s1", "s2"]}.')
     require_few_types(events, "events=")
-    if any(isinstance(own, Episodes) and own.type is not None for own in events.values()):
+    if any(isinstance(given, Episodes) and given.type is not None for given in events.values()):
         raise DataError("Name the types in a dict or with Episodes(type=), not both.")
-    return {name: _checked(own) for name, own in events.items()}
+    return {name: _checked(given) for name, given in events.items()}
 
 
 def _checked(events: Any) -> Events:
@@ -76,11 +76,8 @@ def _checked(events: Any) -> Events:
     if isinstance(events, Episodes | Between):
         return events
     items = [events] if isinstance(events, str) or (isinstance(events, tuple) and is_pair(events)) else events
-    if (
-        isinstance(items, list | tuple | pd.Index)
-        and len(items)
-        and all(isinstance(i, str) or is_pair(i) for i in items)
-    ):
+    listed = isinstance(items, list | tuple | pd.Index) and len(items)
+    if listed and all(isinstance(item, str) or is_pair(item) for item in items):
         return [(item, None) if isinstance(item, str) else (item[0], item[1]) for item in items]
     raise DataError(
         'events must list columns of times, as in ["r1", "r2", ("ptime", "pstat")], or be a table given as '
@@ -94,7 +91,7 @@ def read_episodes(episodes: Episodes, people: Sheet) -> Sheet:
         raise DataError("Episodes are matched to subjects by their ids, so read_subjects needs id=.")
     asked = {"id": episodes.id or people.roles["id"], "time": episodes.time}
     asked |= {role: name for role in ("until", "type") if (name := getattr(episodes, role)) is not None}
-    options: dict[str, Any] = {name: getattr(episodes, name) for name in ("encoding", "decimal", "sheet")}
+    options: dict[str, Any] = {name: getattr(episodes, name) for name in FILE_OPTIONS}
     # A labelled type is left out, so that it arrives as its labels.
     expect = [name for role, name in asked.items() if isinstance(name, str) and role != "type"]
     frame = read_table(episodes.source, text=expect[:1], expect=expect, **options).copy(deep=False)
@@ -120,12 +117,12 @@ def episode_types(table: Sheet, known: tuple[str, ...] | None) -> dict[str, np.n
     codes, found = read_ids(table.frame[name], "type") if len(table.frame) else (table.subject, np.array([]))
     names = known or tuple(found.tolist())
     require_few_types(names, f"Column {name!r} (type)")
-    if len({code_key(own.replace(" ", "").rstrip(".,;")) for own in found}) < len(found):
+    if len({code_key(text.replace(" ", "").rstrip(".,;")) for text in found}) < len(found):
         raise DataError(f"Column {name!r} (type) spells a type in several ways: {listing(found, 12)}. Use one.")
-    places = {code_key(own): place for place, own in enumerate(names)}
-    kind = np.array([places.get(code_key(own), -1) for own in found], dtype=int)[codes]
+    places = {code_key(text): place for place, text in enumerate(names)}
+    kind = np.array([places.get(code_key(text), -1) for text in found], dtype=int)[codes]
     if (kind < 0).any():
         raise DataError(
             f"Column {name!r} has a type other than {listing(names, 12)} in {where(kind < 0, table.ids_of)}."
         )
-    return {own: kind == place for place, own in enumerate(names)}
+    return {text: kind == place for place, text in enumerate(names)}

@@ -1,4 +1,4 @@
-"""Tables with one row a subject."""
+"""`read_subjects`, which turns a table with one row a subject into rows at risk."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -19,10 +19,12 @@ from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
-from jfbayes.data.sheets.times import Clock, Timed, read_times
+from jfbayes.data.sheets.times import Clock, read_times, timed_roles
 from jfbayes.errors import DataError, counted, subjects
 from jfbayes.tables.columns import fold
 from jfbayes.tables.dates import require_option
+
+_SPELL = ("time", "until")  # The roles of an episode's two times.
 
 
 def read_subjects(
@@ -83,23 +85,12 @@ def from_subjects(
     columns, times, flags = _column_roles(events)
     bounds, found = _between_roles(events)
     optional = {**times, **bounds, DIED_AFTER: option(DIED_AFTER)}
-    people = read_sheet(
-        arguments["source"],
-        labels={"id": option("id")},
-        times={"stop": arguments["stop"], "entry": option("entry"), **optional},
-        flags=ends | flags | found,
-        amounts={"weights": option("weights"), "frequency": option("frequency")},
-        censored=option("censored"),
-        encoding=option("encoding"),
-        decimal=option("decimal"),
-        sheet=option("sheet"),
-    )
+    every_time = {"stop": arguments["stop"], "entry": option("entry"), **optional}
+    people = read_sheet(arguments, every_time, ends | flags | found)
     _require_distinct(people, times)
-    tables = {name: read_episodes(own, people) for name, own in events.items() if isinstance(own, Episodes)}
-    wanted = [
-        Timed(people, role, role not in optional) for role in ("stop", "entry", *optional) if role in people.roles
-    ]
-    wanted += [Timed(own, role, False) for own in tables.values() for role in ("time", "until") if role in own.roles]
+    tables = {name: read_episodes(kind, people) for name, kind in events.items() if isinstance(kind, Episodes)}
+    wanted = timed_roles(people, every_time, optional)
+    wanted += [timed for sheet in tables.values() for timed in timed_roles(sheet, _SPELL, _SPELL)]
     read_times(people, wanted, clock)
     people.keep(np.argsort(people.subject))
     exit = people.values["stop"]
@@ -114,10 +105,10 @@ def from_subjects(
             types[name] = follow_up.in_columns(columns[name])
         else:
             parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
-            types |= {own: follow_up.in_table(table, rows) for own, rows in parts.items()}
+            types |= {kind: follow_up.in_table(table, rows) for kind, rows in parts.items()}
     frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
     data = from_rows(roles | {"source": frame, "time_unit": people.time_unit}, keep_unfollowed=keep_unfollowed)
-    plain = {name: described(own) for name, own in events.items()}
+    plain = {name: described(kind) for name, kind in events.items()}
     reading = people.reading("read_subjects", arguments | {"events": plain or None}) | {"columns": people.roles}
     return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)
 
@@ -128,11 +119,11 @@ def _role(kind: str, name: str) -> str:
 
 def _between_roles(events: dict[str, Events]) -> tuple[dict[str, str], dict[str, Flag]]:
     """The columns of the onsets' bounds, and their flags, by role."""
-    onsets = {name: own for name, own in events.items() if isinstance(own, Between)}
+    onsets = {name: kind for name, kind in events.items() if isinstance(kind, Between)}
     kinds = ("last_free", "first_found")
     return (
-        {_role(kind, name): getattr(own, kind) for name, own in onsets.items() for kind in kinds},
-        {_role("found", name): own.found for name, own in onsets.items() if own.found is not None},
+        {_role(kind, name): getattr(onset, kind) for name, onset in onsets.items() for kind in kinds},
+        {_role("found", name): onset.found for name, onset in onsets.items() if onset.found is not None},
     )
 
 
@@ -142,8 +133,8 @@ def _column_roles(
     """For each type, the roles of its times and their flags; and the columns of those roles."""
     roles: dict[str, dict[str, str | None]] = {}
     times, flags = {}, {}
-    for name, own in events.items():
-        for place, (time, flag) in enumerate(own if isinstance(own, list) else [], 1):
+    for name, given in events.items():
+        for place, (time, flag) in enumerate(given if isinstance(given, list) else [], 1):
             key = place if name == RECURRENT else f"{name} {place}"
             times[f"time[{key}]"] = time
             roles.setdefault(name, {})[f"time[{key}]"] = None if flag is None else f"event[{key}]"
@@ -193,8 +184,8 @@ def _long_table(people: Sheet, rows: HistoryRows, types: list[str], ends: Collec
         roles["at_risk"] = {name: add(f"at_risk_{name}", rows.exposed[:, place]) for place, name in enumerate(types)}
     causes, reasons = ([role for role in ends if kind_of(role) == kind] for kind in ("terminal", "dropout"))
     people.exits_by_row(causes, reasons)
-    for argument, column, own in (("terminal", "death", causes), ("dropout", "dropout", reasons)):
-        flags = {type_of(role): people.values[role][rows.subject] & rows.last for role in own}
+    for argument, column, members in (("terminal", "death", causes), ("dropout", "dropout", reasons)):
+        flags = {type_of(role): people.values[role][rows.subject] & rows.last for role in members}
         if "" in flags:
             roles[argument] = add(column, flags[""], spent)
         elif flags:

@@ -1,4 +1,4 @@
-"""A table on its way to validation, and the checks and notes that every layout shares."""
+"""A table on its way to validation, and the checks and notes that every reader shares."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfbayes.data.flags import kind_of
-from jfbayes.data.records import outcomes
+from jfbayes.data.flags import kind_of, type_names
+from jfbayes.data.records import DROPOUT, TERMINAL, outcomes
 from jfbayes.errors import DataError, subjects, warn
 from jfbayes.tables.cells import plain
 from jfbayes.tables.columns import where
@@ -41,6 +41,10 @@ class Sheet:
         if bad.any():
             raise DataError(f"{problem} in {where(bad, self.ids_of)}. {remedy}")
 
+    def refuse_subjects(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            raise DataError(f"Column {problem} for {subjects(self.ids[bad])}. {remedy}")
+
     def report(self, message: str) -> None:
         warn(message)
         self.notes.append(message)
@@ -50,6 +54,13 @@ class Sheet:
         given = {**arguments, "date_order": self.date_order, "time_unit": self.time_unit}
         kept = {name: plain(value) for name, value in given.items() if value is not None and name != "source"}
         return {"reader": reader, "arguments": kept, "codes": self.codes}
+
+    def subject_fields(self, reader: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields of a `SubjectData` that every reader fills in the same way."""
+        fields = {name: getattr(self, name) for name in ("frame", "subject", "ids", "roles", "time_unit")}
+        fields["causes"] = type_names(arguments.get("terminal"), TERMINAL)
+        fields["reasons"] = type_names(arguments.get("dropout"), DROPOUT)
+        return fields | {"weights": self.weights(), "notes": self.notes, "reading": self.reading(reader, arguments)}
 
     def holding(self, rows: np.ndarray) -> str:
         """Words that count the recurrences and deaths in the rows of a mask."""
@@ -78,9 +89,9 @@ class Sheet:
 
     def latest(self, times: np.ndarray) -> np.ndarray:
         """Each subject's largest value that is not missing, or minus infinity."""
-        own = np.full(len(self.ids), -np.inf)
-        np.fmax.at(own, self.subject, times)
-        return own
+        largest = np.full(len(self.ids), -np.inf)
+        np.fmax.at(largest, self.subject, times)
+        return largest
 
     def time_by_subject(self, role: str, remedy: str) -> np.ndarray:
         times = self.tied(role, self.latest(self.values[role])[self.subject], "the subject's other rows")
@@ -88,11 +99,11 @@ class Sheet:
 
     def by_subject(self, values: np.ndarray, name: str, remedy: str) -> np.ndarray:
         """The one value that each subject has on all its rows."""
-        own = np.empty(len(self.ids), dtype=values.dtype)
-        own[self.subject] = values
-        if (varies := own[self.subject] != values).any():
+        single = np.empty(len(self.ids), dtype=values.dtype)
+        single[self.subject] = values
+        if (varies := single[self.subject] != values).any():
             raise DataError(f"Column {name} varies within {subjects(self.ids_of(np.flatnonzero(varies)))}. {remedy}")
-        return own
+        return single
 
     def entries(self, exit: np.ndarray) -> np.ndarray:
         self.tied("entry", exit[self.subject], "the end of follow-up")

@@ -1,6 +1,6 @@
-"""Columns of numbers, durations or dates as times on the study's clock."""
+"""Columns of numbers, durations or dates as times on the study's clock, for every reader."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,6 +55,11 @@ class Timed(NamedTuple):
         return self.sheet.named(self.role)
 
 
+def timed_roles(sheet: Sheet, roles: Iterable[str], optional: Collection[str]) -> list[Timed]:
+    """Those of these roles that the sheet has. All but the `optional` ones bound follow-up."""
+    return [Timed(sheet, role, role not in optional) for role in roles if role in sheet.roles]
+
+
 def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
     """Fill in the values of these roles. Those of other sheets share this one's subjects and their origins."""
     sheet.time_unit = clock.unit
@@ -76,7 +81,7 @@ def read_times(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> None:
         times = [days / dates.DAYS[clock.unit] for days in _elapsed(sheet, wanted, clock)]
         sheet.notes.append(f"Times are {clock.unit} since {clock.origin}.")
     else:
-        sheet.time_unit = clock.unit or _own_unit(sheet, wanted)
+        sheet.time_unit = clock.unit or _stated_unit(sheet, wanted)
         times = [_durations(item, sheet.time_unit) for item in wanted]
     for item, values in zip(wanted, times, strict=True):
         _store(item, values, bool(dated))
@@ -116,13 +121,13 @@ def _store(item: Timed, values: np.ndarray, dated: bool) -> None:
         sheet.frame[sheet.roles[role]] = values
 
 
-def _own_unit(sheet: Sheet, wanted: Sequence[Timed]) -> str | None:
+def _stated_unit(sheet: Sheet, wanted: Sequence[Timed]) -> str | None:
     stated = {item.name: item.unit for item in wanted if item.unit}
     if not stated:
         return None
     unit, *others = set(stated.values())
     if others:
-        found = " and ".join(f"{name} in {own}" for name, own in stated.items())
+        found = " and ".join(f"{name} in {stated_unit}" for name, stated_unit in stated.items())
         raise DataError(f'The file has {found}. Say which unit to use for all times, as in time_unit="days".')
     sheet.notes.append(f"Times are in {unit}, as the file says. Pass time_unit= to convert them.")
     return unit if unit in dates.DAYS else None
@@ -136,11 +141,9 @@ def _durations(item: Timed, unit: str | None) -> np.ndarray:
         raise DataError(f"Column {item.name} holds true and false, but must hold times.")
     if column.dtype.kind != "m":
         values = floats(column, item.role, item.sheet.ids_of)
-        return (
-            values * dates.DURATIONS[item.unit] / dates.DAYS[unit]
-            if unit and item.unit and item.unit != unit
-            else values
-        )
+        if unit and item.unit and item.unit != unit:
+            return values * dates.DURATIONS[item.unit] / dates.DAYS[unit]
+        return values
     if unit is None:
         raise DataError(f'Column {item.name} holds durations. Say which unit to use, as in time_unit="days".')
     return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan) / 86400 / dates.DAYS[unit]
@@ -154,6 +157,6 @@ def _elapsed(sheet: Sheet, wanted: Sequence[Timed], clock: Clock) -> list[np.nda
     if name is None:
         return [day - zero for day in days]
     require_finite(zero, name, "date_origin", sheet.ids_of)
-    own = sheet.by_subject(zero, f"{name!r} (date_origin)", "Repeat the date of the subject's time 0 on every row.")
+    origins = sheet.by_subject(zero, f"{name!r} (date_origin)", "Repeat the date of the subject's time 0 on every row.")
     sheet.frame[name] = dates.as_datetimes(zero)
-    return [day - own[item.sheet.subject] for item, day in zip(wanted, days, strict=True)]
+    return [day - origins[item.sheet.subject] for item, day in zip(wanted, days, strict=True)]

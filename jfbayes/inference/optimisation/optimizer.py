@@ -1,4 +1,4 @@
-"""Find a mode and its curvature, from a gradient alone."""
+"""A mode and its curvature by L-BFGS and Newton's method, for `modes`. See "Fitting" in docs/methods.md."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -62,7 +62,7 @@ def _line_search(
     return None
 
 
-def descend(
+def quasi_newton(
     function: Function, z: np.ndarray, scale: float, give_up: Callable[[np.ndarray], bool] = lambda z: False
 ) -> np.ndarray | None:
     """Quasi-Newton steps that need no Hessian, to come within Newton's reach. None if they cannot begin."""
@@ -78,27 +78,22 @@ def descend(
         if give_up(point):
             raise StopIteration
 
-    large = len(z) > SMALL
-    options = {
-        "maxiter": 2000 if large else 150,
-        "maxcor": 40,
-        "ftol": 0.0,
-        "gtol": (1e-5 if large else 0.02) / scale ** (1 if large else 0.5),
-    }
+    steps, tolerance = (2000, 1e-5 / scale) if len(z) > SMALL else (150, 0.02 / scale**0.5)
+    options = {"maxiter": steps, "maxcor": 40, "ftol": 0.0, "gtol": tolerance}
     return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", callback=after_step, options=options).x
 
 
 def minimize(function: Function, size: int, scale: float) -> Mode:
     """Minimise from zero. `scale` is the rough size of the curvature, such as the number of subjects."""
-    if (near := descend(function, np.zeros(size), scale)) is None:
+    if (near := quasi_newton(function, np.zeros(size), scale)) is None:
         raise ModelError(
             "The model cannot be evaluated at its starting values. Look for fixed values or priors that are far "
             "from the data, or that contradict each other."
         )
-    return polish(function, near)
+    return newton(function, near)
 
 
-def polish(function: Function, z: np.ndarray) -> Mode:
+def newton(function: Function, z: np.ndarray) -> Mode:
     """Newton's method, from near a mode."""
     size, (value, gradient) = len(z), function(z)
     distance = np.inf

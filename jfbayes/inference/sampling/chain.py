@@ -1,4 +1,4 @@
-"""A chain that can stop at any step and go on elsewhere, whichever transition moves it."""
+"""A Markov chain that `runner` can stop at any step and go on with elsewhere, whichever transition moves it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from jfbayes.likelihood.arrays import Array
 
 STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
 BATCH = 100
+METRIC_KEYS = ("centre", "root", "scales", "leaps", "guide")  # A `Metric`'s fields, as saved fits name them.
 
 
 class Metric(NamedTuple):
@@ -20,15 +21,15 @@ class Metric(NamedTuple):
     centre: Array
     root: Array
     scales: Array
-    leaps: Array = 0  # Steps in a draw's fixed path. With none, NUTS chooses the path.
-    guide: Array = np.zeros((0, 0, 0))
+    leapfrog_steps: Array | int = 0  # In a draw's fixed path. With none, NUTS chooses the path.
+    surrogate: Array = np.zeros((0, 0, 0))  # Of the gradient, along a fixed path.
 
-    def colour(self, y: Array) -> Array:
+    def unwhiten(self, y: Array) -> Array:
         size = len(self.root)
         join = jnp.concatenate if isinstance(y, jax.Array) else np.concatenate
         return self.centre + join([y[..., :size] @ self.root.T, y[..., size:] * self.scales], axis=-1)
 
-    def pull_back(self, gradient: Array) -> Array:
+    def whiten_gradient(self, gradient: Array) -> Array:
         size = len(self.root)
         join = jnp.concatenate if isinstance(gradient, jax.Array) else np.concatenate
         return join([gradient[..., :size] @ self.root, gradient[..., size:] * self.scales], axis=-1)
@@ -43,6 +44,14 @@ class Chain(NamedTuple):
     tuning: np.ndarray  # Dual averaging's state, which starts with the log step size and its running mean.
     stream: np.ndarray  # The random generator, before the numbers of the current batch.
     done: np.ndarray  # Steps taken in this stage.
+
+
+class Noise(NamedTuple):
+    """The random numbers of a batch of transitions. They come from the host, which spares compiling a generator."""
+
+    used: np.int64  # The number of transitions, which take the first rows.
+    momenta: Array
+    keys: Array
 
 
 def inputs(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,10 +86,10 @@ def unused_stream(chain: Chain) -> np.ndarray:
 
 
 def begin(objective: Objective, metric: Metric, position: np.ndarray, step_size: float, stream: np.ndarray) -> Chain:
-    potential, gradient = objective(metric.colour(position))
+    potential, gradient = objective(metric.unwhiten(position))
     log_step = np.log(step_size)
     tuning = np.array([log_step, log_step, 0, 0, log_step])
-    return Chain(position, np.array(potential), metric.pull_back(gradient), tuning, stream, np.array(0))
+    return Chain(position, np.array(potential), metric.whiten_gradient(gradient), tuning, stream, np.array(0))
 
 
 def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:
@@ -94,7 +103,7 @@ def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -
     while done < end:
         count = min(end - done, BATCH - done % BATCH)
         unused = [np.roll(array, -(done % BATCH), axis=0) for array in inputs(rng, size)]
-        state, record = take(state, np.int64(count), *unused)
+        state, record = take(state, Noise(np.int64(count), *unused))
         rows.append(np.asarray(record)[:count, :width])
         done += count
         stream = stream if done % BATCH else stream_of(rng)

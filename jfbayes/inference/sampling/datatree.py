@@ -1,4 +1,4 @@
-"""Draws as ArviZ's labelled datasets."""
+"""Draws as ArviZ's labelled datasets, for `fit.idata` and saved fits."""
 
 from __future__ import annotations
 
@@ -28,12 +28,11 @@ def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | N
     chains, draws = next(iter(arrays.values())).shape[:2]
     variables, coordinates = {}, {"chain": np.arange(chains), "draw": np.arange(draws)}
     for name, array in arrays.items():
-        own = (axes or {}).get(name, {})
-        variables[name] = (("chain", "draw", *own), np.array(array))
-        coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in own.items()}
-    return xr.Dataset(
-        variables, coordinates, {"inference_library": "jfbayes", "inference_library_version": __version__}
-    )
+        further = (axes or {}).get(name, {})
+        variables[name] = (("chain", "draw", *further), np.array(array))
+        coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in further.items()}
+    made_by = {"inference_library": "jfbayes", "inference_library_version": __version__}
+    return xr.Dataset(variables, coordinates, made_by)
 
 
 def parameter_axes(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -46,20 +45,19 @@ def free_values(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str,
 
 def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     shape = next(iter(values.values())).shape[:2]
-    return {
-        name: np.asarray(terms).reshape(shape) for name, terms in log_priors(problem.layout, flatten(values)).items()
-    }
+    flat = log_priors(problem.layout, flatten(values))
+    return {name: np.asarray(terms).reshape(shape) for name, terms in flat.items()}
 
 
 def _on_fixed_path(sample: Sample) -> np.ndarray:
-    """For each chain. Each completed data set's run took its own course."""
+    """Whether each chain took a fixed path. Each completed data set's run took its own course."""
     chains, state = len(sample.statistics["lp"]), sample.state or {}
     if count := sample.settings.get("imputations"):
         return np.repeat([bool(state.get(f"{number}_leaps", 0)) for number in range(count)], chains // count)
     return np.full(chains, bool(sample.settings.get("fixed_steps")))
 
 
-def _what_ran(sample: Sample) -> tuple[str, dict[str, np.ndarray]]:
+def _sampler_and_statistics(sample: Sample) -> tuple[str, dict[str, np.ndarray]]:
     """The sampler, and its statistics. The setting `algorithm` is "nuts" for whatever `model.sample` ran."""
     fixed, statistics = _on_fixed_path(sample), dict(sample.statistics)
     if not fixed.any():
@@ -79,7 +77,7 @@ def groups(problem: Problem, sample: Sample, pointwise: np.ndarray | None) -> di
         posterior[problem.latent_name] = sample.latent[..., 0] if single else sample.latent
         axes[problem.latent_name] = {"subject": data.ids} | ({} if single else {"effect": problem.latent_labels()})
     observed = {name: ("subject", np.array(getattr(data, name))) for name in ("entry", "exit", "died")}
-    sampler, statistics = _what_ran(sample)
+    sampler, statistics = _sampler_and_statistics(sample)
     found = {
         "posterior": dataset(posterior, axes).assign_attrs(sample.settings, sampler=sampler),
         "sample_stats": dataset(statistics),

@@ -1,4 +1,4 @@
-"""The Laplace approximation, corrected by Pareto-smoothed importance sampling."""
+"""What `approximate` computes: the Laplace approximation, corrected by Pareto-smoothed importance sampling."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,22 +6,17 @@ import numpy as np
 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation import modes
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
-from jfbayes.inference.sampling import pareto, sampler, samples
+from jfbayes.inference.sampling import pareto, samples
 from jfbayes.inference.sampling.samples import Sample
-
-
-def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Normalised weights with their tail smoothed, and the tail's Pareto k."""
-    logs, pareto_k = pareto.smoothed(log_weights)
-    return np.exp(logs), pareto_k
 
 
 def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
     objective, rng = Objective(problem.target("marginal")), np.random.default_rng(seed)
     progress.begin("Compiling, and finding the mode")
-    mode = sampler.laplace(objective, problem.data.n_subjects)
+    mode = modes.normal(objective, objective.target.layout, problem.data.n_subjects)
     normal = rng.standard_normal((draws, len(mode.centre)))
     z, potentials = mode.centre + normal @ mode.root.T, []
     progress.begin("Weighting draws", draws)
@@ -30,7 +25,8 @@ def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> 
         for potential in pool.map(objective.value if alone else lambda point: objective(point)[0], z):
             potentials.append(potential)
             progress.advance(1)
-    weights, pareto_k = smooth((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    log_weights, pareto_k = pareto.smoothed((normal**2).sum(axis=1) / 2 - np.array(potentials))
+    weights = np.exp(log_weights)
     # Systematic resampling repeats as few draws as the weights allow.
     chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(draws)) / draws))
     settings = {"algorithm": "laplace", "seed": seed, "pareto_k": pareto_k, "ess": float(1 / (weights**2).sum())}

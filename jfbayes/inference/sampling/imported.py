@@ -1,4 +1,4 @@
-"""Draws that any NumPyro algorithm made from `to_numpyro`, as a `Sample`."""
+"""What `from_numpyro` does: draws that any NumPyro algorithm made from `to_numpyro`, as a `Sample`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -36,7 +36,7 @@ def from_numpyro(problem: Problem, source: Any) -> Sample:
     log_density = _log_likelihood(problem, values) + sum(log_priors(layout, values).values())
     if not np.isfinite(log_density).all():
         raise ModelError(f"{np.sum(~np.isfinite(log_density)):,} of the draws are impossible in this model. {_REMEDY}")
-    points = [{name: array[i] for name, array in values.items()} for i in samples.telling_draws(log_density)]
+    points = [{name: array[i] for name, array in values.items()} for i in samples.draws_to_check(log_density)]
     settings = {
         "algorithm": "numpyro",
         "source": origin,
@@ -156,7 +156,7 @@ def _from_noise(likelihood: Any, values: Values, noise: Array) -> Array:
 
 
 def _latent(problem: Problem, values: Arrays, draws: Arrays) -> np.ndarray | None:
-    """(draws, subjects, effects), if the latent form was sampled. A guide gives only the standardized noise."""
+    """The latent effects, as (draws, subjects, effects), if sampled. A guide gives only the standardized noise."""
     name, count = problem.latent_name, problem.data.n_subjects
     if name in draws:
         return draws[name].reshape(len(draws[name]), count, -1)

@@ -1,4 +1,7 @@
-"""What every frailty distribution provides, given the log density of w = log u."""
+"""What a frailty distribution gives the likelihoods and predictions, from the log density of w = log u.
+
+See "The frailty likelihood" in docs/methods.md.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jfbayes.likelihood import quadrature, rejection
-from jfbayes.likelihood.arrays import Array, Values, namespace, take
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, take
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.integrand import TINY, Integrand, NoiseTable
 from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Part, part, scalar
@@ -27,8 +30,8 @@ class History(NamedTuple):
     totals: ByProcess  # Cumulative rates at a frailty of 1.
 
     def plus(self, counts: ByProcess | None = None, totals: ByProcess | None = None) -> "History":
-        def add(own: ByProcess, more: ByProcess | None) -> ByProcess:
-            return {**own, **{name: own[name] + x if name in own else x for name, x in (more or {}).items()}}
+        def add(old: ByProcess, more: ByProcess | None) -> ByProcess:
+            return {**old, **{name: old[name] + x if name in old else x for name, x in (more or {}).items()}}
 
         return History(add(self.counts, counts), add(self.totals, totals))
 
@@ -75,12 +78,12 @@ def variance(name: str, width: float, kind: type[Part] = Part) -> Parameter:
 
 
 def powers(loadings: Sequence[Loading], defaults: Defaults) -> list[Parameter]:
-    """The parameter gamma, which has an element for each of these, and then those that stand apart from it."""
+    """The parameter gamma, which has an element for each of these, and then those with powers of their own."""
     found, words = [], (f"Normal(0, {defaults.power_sd:.3g})",)
     for name in sorted(dict.fromkeys(each.parameter for each in loadings), key=lambda name: name != "gamma"):
-        first, *_ = own = [each for each in loadings if each.parameter == name]
-        labels = None if first.element is None else tuple(each.process for each in own)
-        piece = part(name, REAL, "Normal", np.zeros(len(own)), defaults.power_sd)
+        first, *_ = sharing = [each for each in loadings if each.parameter == name]
+        labels = None if first.element is None else tuple(each.process for each in sharing)
+        piece = part(name, REAL, "Normal", np.zeros(len(sharing)), defaults.power_sd)
         label = f"gamma[{first.process}]" if first.has_own_power else None
         found.append(Parameter(name, labels, (piece,), words, needs="theta", label=label))
     return found
@@ -111,35 +114,35 @@ class Frailty(ABC):
         """The variance, given u, of the last process's log frailty, unless that is a function of u."""
         return None
 
-    def power(self, process: str) -> Array:
+    def power(self, process: str) -> Array | float:
         (loading,) = (each for each in self.loadings if each.process == process)
         if loading.known is not None:
             return loading.known
         power = self.values[loading.parameter]
         return power if loading.element is None else power[loading.element]
 
-    def log_multiplier(self, process: str, effects: Array) -> Array:
+    def log_multiplier(self, process: str, effects: Array | Sequence[Array]) -> Array | float:
         """What these log frailties add to a process's log rate."""
         return self.power(process) * effects[0]
 
     def _sum(self, amounts: ByProcess, known: float) -> Array:
-        return sum(amounts[each.process] for each in self.loadings if each.known == known and each.process in amounts)
+        names = [each.process for each in self.loadings if each.known == known]
+        return sum((amounts[name] for name in names if name in amounts), ZERO)
 
     def _cumulative_hazard_terms(self, *amounts: ByProcess) -> list[str]:
-        """Those of these processes whose power is not known to be 0 or 1, and so costs a term of the integrand."""
+        """The processes whose power is not known to be 0 or 1, each of which costs a term of the integrand."""
         named = {name for some in amounts for name in some}
         return [each.process for each in self.loadings if each.known not in (0.0, 1.0) and each.process in named]
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         """The log of K's integrand in w, and the constant to add to it."""
-        (f, constant), (counts, totals), walls = self.density(), history, self._cumulative_hazard_terms(history.totals)
+        (f, constant), (counts, totals) = self.density(), history
+        hazards = self._cumulative_hazard_terms(totals)
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
-        levels = tuple(log_of(totals[name]) for name in walls)
-        f = Integrand(
-            linear, f.precision, xp.broadcast_to(f.rate + rate, history.shape), levels, tuple(map(self.power, walls))
-        )
-        return f, constant - rate - self._sum(totals, 0.0)
+        levels = tuple(log_of(totals[name]) for name in hazards)
+        whole_rate, powers = xp.broadcast_to(f.rate + rate, history.shape), tuple(map(self.power, hazards))
+        return Integrand(linear, f.precision, whole_rate, levels, powers), constant - rate - self._sum(totals, 0.0)
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         """log E[the product over processes of m**count * exp(-total * m)], where m is the process's multiplier."""
@@ -195,17 +198,17 @@ class Frailty(ABC):
         """The log frailties, and the log density of the `noise` that stands for them.
 
         The noise is placed by a rough guess at each subject's posterior, which frees it from theta, and bent
-        by a softplus, which turns the posterior's exponential wall into a parabola.
+        by a softplus, which turns the posterior's steep exponential side into a parabola.
         """
         xp, (counts, totals) = namespace(self.values, noise), history
-        walls = [
+        hazards = [
             (self.power(name), counts.get(name, 0.0), totals[name]) for name in self._cumulative_hazard_terms(totals)
         ]
         shape = 1 / self.theta + self._sum(counts, 1.0)
         centre = xp.log(shape / (1 / self.theta + self._sum(totals, 1.0)))
-        shape = shape + sum(power**2 * count for power, count, _ in walls)
-        stiffness = shape + sum(power**2 * total for power, _, total in walls)
-        centre = centre + sum(power * (count - total) for power, count, total in walls) / stiffness
+        shape = shape + sum(power**2 * count for power, count, _ in hazards)
+        stiffness = shape + sum(power**2 * total for power, _, total in hazards)
+        centre = centre + sum(power * (count - total) for power, count, total in hazards) / stiffness
         width = xp.sqrt(1 / shape)
         soft = xp.logaddexp(0.0, 0.7 * width * noise[0])
         w = centre + 2 * xp.log(soft / np.log(2.0))
@@ -215,5 +218,5 @@ class Frailty(ABC):
 
 
 def _wide(rule: Rule) -> Rule:
-    """For callers who weight the right tail more than the integrand does."""
+    """A wider and finer rule, for callers who weight the right tail more than the integrand does."""
     return Rule(4 * rule.nodes, rule.drop + 15)

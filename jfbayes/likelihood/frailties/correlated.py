@@ -1,9 +1,11 @@
+"""Two correlated log-normal frailties, for frailty="correlated". See "The integral" in docs/methods.md."""
+
 from collections.abc import Sequence
 
 import numpy as np
 
 from jfbayes.likelihood import quadrature, rejection
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, pytree
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.frailties.base import SMALLEST_VARIANCE, FrailtyNodes, History, Loading, log_of, variance
 from jfbayes.likelihood.frailties.lognormal import LogNormalFrailty
@@ -21,7 +23,7 @@ class _AlongRidge(Part):
 
 
 def _normal_rule(beside: int, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and log weights for the noise, in even steps that resolve a wall as well as a rule of this length does."""
+    """Nodes and log weights for the noise, in even steps that resolve a sharp fall as a rule of this length does."""
     reach, step = (4.5, 1.2) if beside <= STANDARD.nodes else (5.5, 0.8) if beside <= 2 * STANDARD.nodes else (6.5, 0.6)
     half = int(np.ceil(reach / np.clip(step / np.nan_to_num(sd, nan=1.0), 0.15, step + 0.2)))
     x = np.linspace(-reach, reach, 2 * half + 1)
@@ -52,29 +54,29 @@ class CorrelatedFrailty(LogNormalFrailty):
     def spread(self) -> Array:
         return self.values["theta_terminal"] * (1 - self.values["rho"] ** 2) + SMALLEST_VARIANCE
 
-    def power(self, process: str) -> Array:
+    def power(self, process: str) -> Array | float:
         if process != self._death:
             return super().power(process)
         ratio = (self.values["theta_terminal"] + SMALLEST_VARIANCE) / self.theta
         return self.values["rho"] * namespace(ratio).sqrt(ratio)
 
-    def log_multiplier(self, process: str, effects: Array) -> Array:
+    def log_multiplier(self, process: str, effects: Array | Sequence[Array]) -> Array | float:
         return effects[1] if process == self._death else super().log_multiplier(process, effects)
 
     def integrand(self, history: History) -> tuple[Integrand, Array]:
         # The factor v**deaths tilts the noise, which only moves its mean.
-        f, constant = super().integrand(history.plus(totals={self._death: 0.0}))
+        f, constant = super().integrand(history.plus(totals={self._death: ZERO}))
         deaths = history.counts.get(self._death, 0.0)
         levels = (*f.levels[:-1], f.levels[-1] + deaths * self.spread)
         return f._replace(levels=levels), constant + deaths**2 * self.spread / 2
 
     def _noise(self, history: History, shared: np.ndarray) -> Integrand:
-        deaths, total = (side.get(self._death, 0.0) for side in history)
+        deaths, total = (side.get(self._death, ZERO) for side in history)
         return Integrand(deaths, 1 / self.spread, 0.0, (log_of(total) + shared,), (1.0,))
 
     def nodes(self, history: History, rule: Rule) -> FrailtyNodes:
-        """A product rule. The first frailty's nodes are placed as if the noise were kind, so that they reach far."""
-        sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, 0.0) for side in history)
+        """A product rule. The first frailty's nodes are placed as if the noise lowered the hazard, to reach far."""
+        sd, (deaths, total) = np.sqrt(self.spread), (side.get(self._death, ZERO) for side in history)
         others = History(*({name: x for name, x in side.items() if name != self._death} for side in history))
         others = others.plus(*self.no_history(History({}, history.totals).shape))
         softened = others.plus({self._death: deaths}, {self._death: total * np.exp(-2 * sd)})
@@ -82,9 +84,8 @@ class CorrelatedFrailty(LogNormalFrailty):
         (f, constant), (noise, log_shares) = super().integrand(others), _normal_rule(rule.nodes, np.nanmax(sd))
         second = self.power(self._death) * w + sd * noise[:, None, None]
         log_weights = constant + f.terms(w, None)[0] + np.log(width) + log_shares[:, None, None]
-        return FrailtyNodes(
-            (w[None], second), log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0))
-        )
+        log_weights = log_weights + deaths * second - total * np.exp(np.minimum(second, 300.0))
+        return FrailtyNodes((w[None], second), log_weights)
 
     def draw(self, rng: np.random.Generator, history: History) -> np.ndarray:
         (w,) = super().draw(rng, history)

@@ -1,7 +1,9 @@
+"""The gamma distribution, for frailty="gamma", with its closed forms. See "The integral" in docs/methods.md."""
+
 import numpy as np
 
 from jfbayes.likelihood import tabulation
-from jfbayes.likelihood.arrays import BLOCK, Array, is_jax, namespace, special
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, is_jax, namespace, special
 from jfbayes.likelihood.frailties.base import ByProcess, Frailty, History, log_of
 from jfbayes.likelihood.integrand import TINY, Integrand
 from jfbayes.likelihood.quadrature import STANDARD, Rule
@@ -17,24 +19,24 @@ class GammaFrailty(Frailty):
         return Integrand(k, 0.0, k), namespace(k).log(k / (2 * np.pi)) / 2 - _stirling(k)
 
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
-        if walls := self._cumulative_hazard_terms(*history):
-            large = (
-                is_jax(self.values) and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK
-            )
-            if large and rule == STANDARD and len(walls) == 1 and walls[0] in history.totals:
-                return self._from_table(history, walls[0], needed)
+        if hazards := self._cumulative_hazard_terms(*history):
+            first, *others = hazards
+            suits_table = is_jax(self.values) and rule == STANDARD and not others and first in history.totals
+            if suits_table and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK:
+                return self._from_table(history, first, needed)
             return super().log_k(history, rule, needed)
         xp, k = namespace(self.values, history), 1 / self.theta
         count, rate = self._sum(history.counts, 1.0), self._sum(history.totals, 1.0) + np.zeros(history.shape)
         moment = (k + count - 0.5) * xp.log1p(count / k) - count + _stirling(k + count) - _stirling(k)
         return moment - (k + count) * xp.log1p(rate / k) - self._sum(history.totals, 0.0)
 
-    def _from_table(self, history: History, wall: str, needed: Array) -> Array:
-        """With u in units of its rate, the integral depends only on two counts and on the wall's level."""
-        xp, k, power = namespace(self.values), 1 / self.theta, self.power(wall)
-        events, deaths = self._sum(history.counts, 1.0), history.counts.get(wall, 0.0)
+    def _from_table(self, history: History, process: str, needed: Array) -> Array:
+        """With u in units of its rate, the integral depends only on two counts and on the cumulative hazard."""
+        xp, k, power = namespace(self.values), 1 / self.theta, self.power(process)
+        events, deaths = self._sum(history.counts, 1.0), history.counts.get(process, ZERO)
         scale = xp.log1p(self._sum(history.totals, 1.0) * self.theta)
-        integral = tabulation.of_gamma(k, power, events, deaths, log_of(history.totals[wall]) - power * scale, needed)
+        level = log_of(history.totals[process]) - power * scale
+        integral = tabulation.of_gamma(k, power, events, deaths, level, needed)
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)
 
     def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:

@@ -1,10 +1,13 @@
-"""Small matrices, one for each subject on the last axis, in few enough operations to compile quickly."""
+"""The linked likelihood's small matrices, one for each subject on the last axis, in operations that compile fast."""
+
+from functools import reduce
+from operator import add, mul
 
 import jax
 import numpy as np
 
-from jfbayes.likelihood.arrays import Array, is_jax, namespace
-from jfbayes.likelihood.matrices import collect, eliminate
+from jfbayes.likelihood.arrays import ZERO, Array, T, is_jax, namespace
+from jfbayes.likelihood.matrices import eliminate, scan
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
 
@@ -12,24 +15,24 @@ _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. 
 def summed(terms: Array, axis: int) -> Array:
     if not is_jax(terms) or not 0 < terms.shape[axis] <= _SHORT:
         return terms.sum(axis=axis)
-    return sum(jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis]))
+    return reduce(add, (jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis])))
 
 
 def _products(left: Array, right: Array, axis: int) -> Array:
-    """Summed over an axis, which stays."""
+    """The products, summed over an axis that is kept."""
     if (size := max(left.shape[axis], right.shape[axis])) > _SHORT:
         return (left * right).sum(axis=axis, keepdims=True)
-    slices = ([jax.lax.index_in_dim(own, i % own.shape[axis], axis) for i in range(size)] for own in (left, right))
-    return sum(a * b for a, b in zip(*slices, strict=True))
+    slices = ([jax.lax.index_in_dim(x, i % x.shape[axis], axis) for i in range(size)] for x in (left, right))
+    return reduce(add, map(mul, *slices))
 
 
-def _spread(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
+def _contraction_backward(factors: tuple[Array, Array], change: Array) -> tuple[Array, ...]:
     """JAX would derive each term's share on its own, and pad it to the whole: far more to compile and to run."""
     found = []
-    for own, other in (factors, factors[::-1]):
-        axes = [i for i in range(1, own.ndim) if own.shape[i] != other.shape[i] and own.shape[i] == 1]
+    for factor, other in (factors, factors[::-1]):
+        axes = [i for i in range(1, factor.ndim) if factor.shape[i] != other.shape[i] and factor.shape[i] == 1]
         product = _products(other, change[None], axes[0]) if axes else other * change
-        found.append(product.sum(axis=axes[1:], keepdims=True))
+        found.append(product.sum(axis=tuple(axes[1:]), keepdims=True))
     return tuple(found)
 
 
@@ -38,33 +41,33 @@ def _traced_contraction(left: Array, right: Array) -> Array:
     return _products(left, right, 0)[0]
 
 
-_traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), factors), _spread)
+_traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), factors), _contraction_backward)
 
 
 def contract(left: Array, right: Array) -> Array:
     """The sum of products over a short first axis."""
     if not is_jax(left, right):
-        return sum(a * b for a, b in zip(left, right, strict=True))
+        return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)
     rank = max(left.ndim, right.ndim)
     return _traced_contraction(*(x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (left, right)))
 
 
 def product(left: Array, right: Array) -> Array:
-    """With a quicker derivative than `*`, where a factor is broadcast along a short axis."""
+    """The product, with a quicker derivative than `*`, where a factor is broadcast along a short axis."""
     return contract(left[None], right[None]) if is_jax(left, right) else left * right
 
 
-def once(tree: Array) -> Array:
-    """Keeps XLA from computing these again for each element that uses them."""
+def fusion_barrier(tree: T) -> T:
+    """The same arrays, behind a barrier that keeps XLA from computing them anew for each element."""
     return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
 
 
-def times(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
     return contract(left.swapaxes(0, 1)[:, :, None], right[:, None])
 
 
-def gram(slopes: Array, weights: Array = 1.0) -> Array:
-    """From (effects, times, subjects)."""
+def gram(slopes: Array, weights: Array | float = 1.0) -> Array:
+    """The weighted cross-products over times, of slopes that are (effects, times, subjects)."""
     return ((slopes * weights)[:, None] * slopes).sum(axis=2)
 
 
@@ -73,10 +76,10 @@ def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]
     return namespace(half).tensordot(root.T, half, 1), (half, root)
 
 
-def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, Array]:
+def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, jax.Array]:
     """A column at a time, since XLA is ten times slower at one product of two such wide matrices."""
     (half, root), change = kept, (change + change.swapaxes(0, 1)) / 2
-    columns = [half.reshape(len(root), -1) @ own.ravel() for own in change]
+    columns = [half.reshape(len(root), -1) @ row.ravel() for row in change]
     return _congruent(change, root.T)[0], 2 * jax.numpy.stack(columns, axis=1)
 
 
@@ -103,7 +106,7 @@ def _backward(root: Array, change: Array) -> tuple[Array]:
         """As a loop, or XLA would compute each product anew for every element of the next."""
         return jax.lax.map(lambda row: contract(row[:, None], right), left)
 
-    return (-times(turned, by_rows(lower * by_rows(change, turned), root)),)
+    return (-matmul(turned, by_rows(lower * by_rows(change, turned), root)),)
 
 
 _traced = jax.custom_vjp(_eliminated)
@@ -120,19 +123,19 @@ def log_determinant(triangle: Array) -> Array:
     return contract(namespace(triangle).log(diagonal), np.ones(len(triangle)))
 
 
-def leading(matrix: Array, count: int) -> Array:
+def leading_eigenvectors(matrix: Array, count: int) -> Array:
     """Orthonormal rows near a matrix's leading eigenvectors, which span its range if there are enough of them."""
     xp, size = namespace(matrix), len(matrix)
     identity, start = np.eye(size)[..., None], np.sqrt(np.arange(2.0, size + 2))
     matrix = matrix / (xp.trace(matrix) + 1e-30) + 1e-10 * identity * 0.5 ** np.arange(size)[:, None]
 
-    def step(rest: Array, _: Array) -> tuple[Array, Array]:
-        def closer(vector: Array, _: Array) -> tuple[Array, Array]:
+    def step(rest: Array, _: object) -> tuple[Array, Array]:
+        def closer(vector: Array, _: object) -> tuple[Array, Array]:
             vector = contract(rest, contract(matrix, vector))
             return (vector / xp.sqrt(contract(vector, vector)),) * 2
 
-        vector = collect(closer, contract(rest, start), 4)[-1]
+        vector = scan(closer, contract(rest, start), 4)[-1]
         vector = contract(rest, vector)  # Once more, for rounding, where the matrix is all but 0 on the rest.
         return rest - vector[:, None] * vector, vector
 
-    return collect(step, identity + xp.zeros(matrix.shape), count)
+    return scan(step, identity + xp.zeros(matrix.shape), count)

@@ -1,13 +1,16 @@
-"""Normal stand-ins for the terms that are not normal in the effects. They place the latent form's noise.
+"""Gaussian approximations to the terms that are not normal in the effects. They place the latent form's noise.
 
 Any placement leaves the posterior as it is. A good one makes the noise nearly independent of the parameters.
+`anchoring` fits them. See "Latent form" under "Methods" in docs/linked-markers.md.
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from jfbayes.families.linked.likelihood.affine import Affine
-from jfbayes.families.linked.likelihood.algebra import contract, once, product
+from jfbayes.families.linked.likelihood.algebra import contract, fusion_barrier, product
 from jfbayes.likelihood.arrays import Array, namespace
 
 
@@ -15,21 +18,22 @@ class Quadratic(NamedTuple):
     """A log density in the effects b from the `first` on: level + b @ pull - b @ precision @ b / 2."""
 
     first: int
-    level: Array
+    level: Array | float
     pull: Array
     precision: Array
 
     def of(self, effects: Array) -> Array:
-        own = effects[self.first :][: len(self.pull)]
-        return self.level + contract(own, self.pull - contract(own[:, None], self.precision) / 2)
+        b = effects[self.first :][: len(self.pull)]
+        return self.level + contract(b, self.pull - contract(b[:, None], self.precision) / 2)
 
 
-def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array, Array, Array]:
+def summed(terms: Sequence[Quadratic], effects: int) -> tuple[Array | float, Array, Array]:
     """The level, the pull and the precision of all the terms, over all the effects."""
-    xp, around = namespace(terms), [(own.first, effects - own.first - len(own.pull)) for own in terms]
-    pull = sum(xp.pad(own.pull, (gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
-    precision = sum(xp.pad(own.precision, (gap, gap, (0, 0))) for own, gap in zip(terms, around, strict=True))
-    return sum(own.level for own in terms), pull, precision
+    xp = namespace(terms)
+    placed = [(term, (term.first, effects - term.first - len(term.pull))) for term in terms]
+    pull = reduce(add, (xp.pad(term.pull, (gap, (0, 0))) for term, gap in placed))
+    precision = reduce(add, (xp.pad(term.precision, (gap, gap, (0, 0))) for term, gap in placed))
+    return sum(term.level for term in terms), pull, precision
 
 
 class ReadingsApproximation(NamedTuple):
@@ -38,11 +42,11 @@ class ReadingsApproximation(NamedTuple):
     weight: Array  # (visits, subjects)
     value: Array
 
-    def quadratic(self, first: int, random: Array, level: Array, unit: Array) -> Quadratic:
+    def quadratic(self, first: int, random: Array, level: Array, unit: Array | float) -> Quadratic:
         """`random` has the marker's own columns, as (visits, effects, subjects)."""
         weighted = self.weight[:, None] * random
-        pull = once(contract(weighted, (self.value - level)[:, None]))
-        precision = once(contract(weighted[:, :, None], random[:, None]))
+        pull = fusion_barrier(contract(weighted, (self.value - level)[:, None]))
+        precision = fusion_barrier(contract(weighted[:, :, None], random[:, None]))
         return Quadratic(first, 0.0, pull / unit**2, precision / unit**2)
 
 
@@ -55,7 +59,8 @@ class ProcessApproximation(NamedTuple):
     counted: Array  # The chance that the events came from this process.
 
     def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
-        level, slopes = once([contract(self.shares, own) for own in (exposure.level, exposure.slopes.swapaxes(0, 1))])
+        means = [contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))]
+        level, slopes = fusion_barrier(means)
         pull = product(self.pull - self.weight * level, slopes)
         pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))

@@ -1,4 +1,4 @@
-"""The correlations of all random effects, under an LKJ prior that lets each be fixed on its own."""
+"""A `JointModel`'s correlations of random effects under an LKJ prior. See "Correlations" in docs/methods.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,10 +37,10 @@ def root(vector: Array) -> Array:
 
 
 @pytree
-class _Whole(Part):
+class _AllRows(Part):
     """All the rows at once, with their coordinates and their density, in a fraction of the operations to compile."""
 
-    def forward(self, z: Array, values: Values, gentle: bool) -> tuple[Array, Array]:
+    def forward(self, z: Array, values: Values, softplus: bool) -> tuple[Array, Array]:
         """Each coordinate's tanh is a correlation given the effects before both."""
         xp, size = namespace(z), _size(z)
         places, log_rest = _places(size).swapaxes(1, 2), 2 * (np.log(2.0) - xp.logaddexp(z, -z))
@@ -57,27 +57,23 @@ class _Whole(Part):
 
 
 @pytree
-class _Uniform(_Whole):
-    """Under LKJ(1), which needs no determinant to be compiled."""
+class _Uniform(_AllRows):
+    """All the rows under LKJ(1), which needs no determinant to be compiled."""
 
     def log_prior(self, value: Array, values: Values) -> Array:
         return self.arguments[1].sum()
 
 
 def in_one_part(layout: Layout) -> Layout:
-    """For a target, if no correlation is fixed or has a prior of its own."""
-    rows = [own for own in layout.parts if isinstance(own, CorrelationRow) and own.custom is None]
+    """The layout with the rows as one part, if no correlation is fixed or has a prior of its own."""
+    rows = [piece for piece in layout.parts if isinstance(piece, CorrelationRow) and piece.custom is None]
     if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
         return layout
     shapes = np.concatenate([row.arguments[0] for row in rows])
-    kind = _Uniform if shapes[-1] == 1 else _Whole
+    kind = _Uniform if shapes[-1] == 1 else _AllRows
     whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
-    parts = (
-        whole if own is rows[0] else own
-        for own in layout.parts
-        if own is rows[0] or not isinstance(own, CorrelationRow)
-    )
-    return replace(layout, parts=tuple(parts))
+    kept = (piece for piece in layout.parts if piece is rows[0] or not isinstance(piece, CorrelationRow))
+    return replace(layout, parts=tuple(whole if piece is rows[0] else piece for piece in kept))
 
 
 def parameter(effects: Sequence[str]) -> Parameter:

@@ -1,6 +1,6 @@
-"""The likelihood of markers and events that share random effects."""
+"""A `JointModel`'s likelihood, by adaptive Gauss-Hermite quadrature. See "Methods" in docs/linked-markers.md."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,12 +10,7 @@ import numpy as np
 from jfbayes.families.linked.likelihood import correlations, product_sums, rules
 from jfbayes.families.linked.likelihood.affine import Affine, Axes
 from jfbayes.families.linked.likelihood.algebra import congruent, contract, inverse_root, log_determinant
-from jfbayes.families.linked.likelihood.approximations import (
-    GaussianApproximations,
-    Quadratic,
-    ReadingsApproximation,
-    summed,
-)
+from jfbayes.families.linked.likelihood.approximations import GaussianApproximations, Quadratic, summed
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
@@ -24,7 +19,7 @@ from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, Like
 from jfbayes.families.linked.likelihood.responses import NonConjugate, Normal, Response
 from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.likelihood.mixture import DISEASE
-from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import ZERO, Array, T, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 BLOCK = 32  # The subjects are padded to a multiple of this.
@@ -59,29 +54,29 @@ class Measured:
 
     def quadratic(self, values: Values) -> Quadratic:
         """The normal log density of the products."""
-        xp, own, unit = namespace(values), self.products, self.family(values, self.name).unit
-        change = values[self.name] - own.anchor
-        squares = own.yy + change @ (xp.tensordot(change, own.xx, 1) - 2 * own.xy)
-        pull = own.zy - xp.tensordot(change, own.xz, 1)
-        if (totals := own.totals) is not None:
+        xp, sums, unit = namespace(values), self.products, self.family(values, self.name).unit
+        change = values[self.name] - sums.anchor
+        squares = sums.yy + change @ (xp.tensordot(change, sums.xx, 1) - 2 * sums.xy)
+        pull = sums.zy - xp.tensordot(change, sums.xz, 1)
+        if (totals := sums.totals) is not None:
             shift = totals.centre.at(values)
             squares = squares + shift * (shift * totals.weight - 2 * (totals.y - change @ totals.x))
             pull = pull - shift * totals.z
-        level = -own.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
-        return Quadratic(self.first, level, pull / unit**2, own.zz / unit**2)
+        level = -sums.visits * xp.log(np.sqrt(2 * np.pi) * unit) - squares / unit**2 / 2
+        return Quadratic(self.first, level, pull / unit**2, sums.zz / unit**2)
 
-    def approximation(self, values: Values, own: ReadingsApproximation, level: Array) -> Quadratic:
+    def approximation(self, values: Values, near: GaussianApproximations, level: Array) -> Quadratic:
         assert self.visited is not None
         unit = self.family(values, self.name).unit
-        return own.quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
+        return near.markers[self.name].quadratic(self.first, self.visited.bases.random.swapaxes(1, 2), level, unit)
 
     def readings(self, values: Values, effects: int) -> Readings:
         assert self.visited is not None
-        own, random = self.visited, self.visited.bases.random
+        visited, random = self.visited, self.visited.bases.random
         after = effects - self.first - random.shape[-1]
         slopes = namespace(random).pad(random.transpose(2, 0, 1), ((self.first, after), (0, 0), (0, 0)))
-        level = own.bases.level(values, self.name) + own.offset
-        return Readings(own.family, self.name, own.y, own.real, Affine(level, slopes))
+        level = visited.bases.level(values, self.name) + visited.offset
+        return Readings(visited.family, self.name, visited.y, visited.real, Affine(level, slopes))
 
 
 @pytree
@@ -117,7 +112,7 @@ class Conditional(NamedTuple):
     solved: Array
     log_density: Array  # Of those terms.
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Array | float) -> Array:
         return self.root @ contract((self.solved + x)[:, None], self.inverse)
 
     @property
@@ -131,9 +126,8 @@ class LinkedLikelihood(EventLikelihood):
     refinement: float = static()  # A factor on the nodes of the rules over the random effects.
     markers: tuple[Measured, ...]
     processes: tuple[ProcessRates, ...]
-    approximations: GaussianApproximations | None = (
-        None  # Without them, the markers' working measurements place the noise.
-    )
+    # Without approximations, the markers' working measurements place the noise.
+    approximations: GaussianApproximations | None = None
 
     @property
     def effects(self) -> int:
@@ -153,7 +147,7 @@ class LinkedLikelihood(EventLikelihood):
         return Axes(np.zeros((len(steps), size)), steps + np.zeros(size))
 
     def conditional(self, values: Values, others: Sequence[Quadratic] = ()) -> Conditional:
-        """Given the normal markers, and any other terms."""
+        """The effects' distribution given the normal markers, and any other terms."""
         root, size = self.root(values), len(self.real)
         if not (terms := [*(marker.quadratic(values) for marker in self.normal), *others]):
             identity = np.eye(len(root))[..., None] + np.zeros(size)
@@ -188,21 +182,21 @@ class LinkedLikelihood(EventLikelihood):
         return LikelihoodTerms(given, self.earlier, earlier, window=window)
 
     def _log_mean(self, values: Values, terms: LikelihoodTerms, kind: str, rank: int, rule: Rule) -> Array:
-        """The log of the terms's mean over standard normal effects."""
+        """The log of the terms' mean over standard normal effects."""
         points = rules.fixed(kind, rank, self.refinement * (1.0 if rule == STANDARD else FINER))
         placed = place(terms, self.frailty(values), (self.effects, len(self.real)), rank)
 
         def block(part: tuple[LikelihoodTerms, Placement]) -> Array:
-            xp, (own, where) = namespace(values), part
-            logs = own.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
+            xp, (local, where) = namespace(values), part
+            logs = local.log_density(self.frailty(values), points.x, rule) + where.log_weights(points)
             peak = constant(logs).max(axis=0)
             return peak + xp.log(np.ones(len(logs)) @ xp.exp(logs - peak))
 
         cost = product_sums.cost(points.x)
-        cells = len(points.x) + cost * sum(len(own.level) for own in terms.exposures.values())
+        cells = len(points.x) + cost * sum(len(term.level) for term in terms.exposures.values())
         cells += len(points.x) * sum(len(counted.nodes.level) for counted in terms.counted.values())
         cells += len(points.x) * 4 * rule.nodes * len(terms.window)
-        cells += sum(len(own.y) * (cost if own.family.factorised else len(points.x)) for own in terms.readings)
+        cells += sum(len(seen.y) * (cost if seen.family.factorised else len(points.x)) for seen in terms.readings)
         return _in_blocks(block, (terms.along(placed.axes), placed), len(self.real), cells)
 
     def log_selected_if_uncured(self, values: Values, rule: Rule = STANDARD) -> Array:
@@ -235,25 +229,23 @@ class LinkedLikelihood(EventLikelihood):
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
-    def _guesses(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
+    def _normal_approximations(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
         if (near := self.approximations) is None:
-            return [own.quadratic(values) for own in self.markers if own.family is not Normal]
-        levels, events = {own.marker: own.trajectory.level for own in terms.readings}, terms.events
-        found = [
-            own.approximation(values, near.markers[own.name], levels[own.name]) for own in self.markers if own.visited
-        ]
-        return found + [near.processes[n].quadratic(own, events.get(n)) for n, own in terms.exposures.items()]
+            return [marker.quadratic(values) for marker in self.markers if marker.family is not Normal]
+        levels, events = {seen.marker: seen.trajectory.level for seen in terms.readings}, terms.events
+        found = [marker.approximation(values, near, levels[marker.name]) for marker in self.markers if marker.visited]
+        return found + [near.processes[n].quadratic(term, events.get(n)) for n, term in terms.exposures.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """The markers' effects come first. Placed by the record, the noise is nearly independent of the parameters."""
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
         terms, point = self.terms(values), np.zeros((1, 0))
-        given = self.conditional(values, guesses := self._guesses(values, terms))
+        given = self.conditional(values, normals := self._normal_approximations(values, terms))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
-        total = total - sum(own.of(effects) for own in guesses)
-        terms = terms.each(lambda own: Affine(own.of(effects), own.slopes[:0]))
-        components, logs, log_density = terms.components(point), noise[:0], 0.0
+        total = total - sum(normal.of(effects) for normal in normals)
+        terms = terms.each(lambda term: Affine(term.of(effects), term.slopes[:0]))
+        components, logs, log_density = terms.components(point), noise[:0], ZERO
         if frailty.dimensions:
             history = components[DISEASE].history.each(xp.ravel)
             logs, log_density = frailty.latent(noise[self.effects :], history.of(like))
@@ -263,7 +255,7 @@ class LinkedLikelihood(EventLikelihood):
         return self.log_ratio(values, total, self.log_selected(values)), xp.concatenate([effects, xp.exp(logs)])
 
 
-def _in_blocks(function: Array, tree: Array, size: int, cells: int) -> Array:
+def _in_blocks(function: Callable[[T], Array], tree: T, size: int, cells: int) -> Array:
     """A function of subjects, a block at a time. Its gradient computes each block again, so memory stays flat."""
     width = max(w for w in range(BLOCK, size + 1, BLOCK) if size % w == 0 and (w == BLOCK or w * cells <= _CELLS))
     if width == size:

@@ -1,4 +1,4 @@
-"""Sums over times of a function of an `Affine`, at each point of a rule. A fit spends most of its time here."""
+"""Sums over times of a function of an `Affine` at a rule's points, for the responses. A fit spends most time here."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -62,18 +62,18 @@ def _slope(function: Summand, at: tuple[Array], change: tuple[Array]) -> tuple[A
     return found, slopes * change[0]
 
 
-def weighted(function: Summand, own: Affine, points: np.ndarray, weights: Array) -> Array:
+def weighted(function: Summand, argument: Affine, points: np.ndarray, weights: Array) -> Array:
     """As `total`, for a function that leaves its terms unsummed, so that each can have a weight."""
-    x = own.at(points)
+    x = argument.at(points)
     return (weights * (_with_slope(function, x) if is_jax(x) else function(x)[0])).sum(axis=1)
 
 
 def _forward(summand: Summand, points: Array, terms: Array) -> tuple[Array, tuple[Array, Array]]:
-    found, slopes = summand(jnp.tensordot(points, terms, 1))
+    found, slopes = summand(namespace(terms).tensordot(points, terms, 1))
     return found, (points, slopes)
 
 
-def _backward(summand: Summand, kept: tuple[Array, Array], change: Array) -> tuple[None, Array]:
+def _backward(summand: Summand, kept: tuple[Array, Array], change: Array) -> tuple[None, jax.Array]:
     """One matrix product, which takes half the time of the derivative that JAX would derive."""
     points, slopes = kept
     return None, jnp.tensordot(points.T, slopes * change[:, None], 1)
@@ -87,8 +87,8 @@ def _traced(summand: Summand, points: Array, terms: Array) -> Array:
 _traced.defvjp(_forward, _backward)
 
 
-def total(summand: Summand, own: Affine, points: np.ndarray) -> Array:
-    """(points, subjects)"""
-    if not is_jax(own):
-        return summand(own.at(points))[0]
-    return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([own.level[None], own.slopes]))
+def total(summand: Summand, argument: Affine, points: np.ndarray) -> Array:
+    """The summand's sum over each subject's times, as (points, subjects)."""
+    if not is_jax(argument):
+        return summand(argument.at(points))[0]
+    return _traced(summand, np.insert(points, 0, 1.0, axis=1), jnp.concatenate([argument.level[None], argument.slopes]))

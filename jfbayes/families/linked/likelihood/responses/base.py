@@ -1,4 +1,4 @@
-"""What a distribution of measurements provides."""
+"""What a distribution of measurements provides to the linked likelihood and to simulation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Response(ABC):
         return np.isfinite(y)
 
     def coded(self, y: np.ndarray) -> np.ndarray:
-        """As the density takes them."""
+        """The measurements as the density takes them."""
         return y
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,11 +35,11 @@ class Response(ABC):
         return y, np.ones(len(y))
 
     @property
-    def unit(self) -> Array:
+    def unit(self) -> Array | float:
         return self.values[f"{self.marker}_sigma"] if self.noisy else 1.0
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
-        """Any but sigma, started from the measurements and a first guess at the `unit`."""
+        """The distribution's parameters but sigma, started from the measurements and a first guess at the `unit`."""
         return []
 
     def mean(self, m: np.ndarray) -> np.ndarray:
@@ -60,13 +60,13 @@ class NonConjugate(Response):
     factorised: ClassVar[bool] = False  # Whether its density is made of `product_sums`, and so takes less memory.
 
     @property
-    def bend(self) -> Array:
+    def bend(self) -> Array | float:
         """The change in m over which the log density departs from a parabola."""
         return self.unit if self.noisy else 1.0
 
     @abstractmethod
     def log_density(self, y: Array, real: Array, m: Affine, points: np.ndarray) -> Array:
-        """Of all of a subject's measurements, as (points, subjects)."""
+        """The log density of all of a subject's measurements, as (points, subjects)."""
 
     @abstractmethod
     def shape(self, y: Array, m: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Measurements with a density."""
+"""Measurements with a density, for a marker's family: normal, below a limit of detection, Student's t and beta."""
 
 from typing import ClassVar
 
@@ -16,7 +16,7 @@ _EDGE = 1e-12  # How near to 0 or 1 a simulated share may come.
 
 
 class Normal(Response):
-    """Its density is closed in the random effects."""
+    """A normal measurement, whose density is integrated over the random effects in closed form."""
 
     noisy = continuous = True
 

@@ -1,4 +1,4 @@
-"""Ordered outcomes, with m(t) the log odds of any grade but the lowest."""
+"""Binary and ordinal outcomes, for a marker's family, with m(t) the log odds of any grade but the lowest."""
 
 from typing import ClassVar
 
@@ -22,8 +22,8 @@ class Binary(NonConjugate):
         return (y == 0) | (y == 1)
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = shrunken_share(y, subject)
-        return logit(own) + (y - own) / (own * (1 - own)), own * (1 - own)
+        share = shrunken_share(y, subject)
+        return logit(share) + (y - share) / (share * (1 - share)), share * (1 - share)
 
     def mean(self, m: np.ndarray) -> np.ndarray:
         return expit(m)
@@ -48,7 +48,7 @@ class Ordinal(NonConjugate):
 
     @property
     def thresholds(self) -> Array:
-        """Along a last axis."""
+        """The thresholds between grades, along a last axis."""
         xp, widths = namespace(self.values), self.values.get(f"{self.marker}_width", np.zeros(0))
         return xp.concatenate([np.zeros((*widths.shape[:-1], 1)), xp.cumsum(widths, axis=-1)], axis=-1)
 
@@ -63,13 +63,13 @@ class Ordinal(NonConjugate):
         return _WIDER * np.diff(logit(counts.cumsum()[:-1] / counts.sum()))
 
     def working(self, y: np.ndarray, subject: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About the level at which a subject's mean grade is expected."""
+        """The working measurements, about the level at which a subject's mean grade is expected."""
         shares = tuple(np.linspace(0, 1, len(self.grades)))
         rough = Ordinal({f"{self.marker}_width": self._rough_widths(y)}, self.marker, shares)
         levels = np.linspace(-15, 15 + rough.thresholds[-1], 4000)
-        own = np.interp(shrunken_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
-        slope, curvature = rough.shape(self.coded(y), own)
-        return own + slope / curvature, curvature
+        level = np.interp(shrunken_share(self.coded(y) * shares[1], subject), rough.mean(levels), levels)
+        slope, curvature = rough.shape(self.coded(y), level)
+        return level + slope / curvature, curvature
 
     def parameters(self, y: np.ndarray, unit: float) -> list[Parameter]:
         name, labels = f"{self.marker}_width", tuple(f"{grade:.12g}" for grade in self.grades[1:-1])
