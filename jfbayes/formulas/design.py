@@ -170,11 +170,14 @@ def _build(terms: Terms, evaluator: Evaluator, rows: int, intercept: bool) -> tu
         Term([Factor(text, eval_method="lookup") for text in product])
         for product in (*sorted(filter(None, absorbed), key=len), *wanted)
     ]
-    formula = SimpleFormula([Term([Factor("1", eval_method="literal")])] * constant + products, _ordering="none")
+    intercept = [Term([Factor("1", eval_method="literal")])] if constant else []
+    formula = SimpleFormula(intercept + products, _ordering="none")
     built: Any = formula.get_model_matrix(
         pd.DataFrame(index=pd.RangeIndex(rows)), context=values, output="numpy", na_action="ignore"
     )
-    skip = 0 if intercept else sum(len(own.columns) for own in built.model_spec.structure[: len(formula) - len(wanted)])
+    skip = (
+        0 if intercept else sum(len(term.columns) for term in built.model_spec.structure[: len(formula) - len(wanted)])
+    )
     matrix = np.ascontiguousarray(np.asarray(built)[:, skip:], dtype=float)
     if not np.isfinite(matrix).all():
         raise DataError(f"A product in the {evaluator.role} formula overflows. Rescale its columns.")
@@ -189,21 +192,21 @@ def check_rank(design: FormulaDesign, matrix: np.ndarray, role: str, *, with_con
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     size = np.maximum(np.abs(low), np.abs(high))
     flat = high - low <= 1e-13 * size
-    own = (names == "Intercept") & flat & (size > 0) & (not with_constant)
-    centred = with_constant or own.any()
-    if (constant := (flat & ~own) if centred else size == 0).any():
+    intercept = (names == "Intercept") & flat & (size > 0) & (not with_constant)
+    centred = with_constant or intercept.any()
+    if (constant := (flat & ~intercept) if centred else size == 0).any():
         raise DataError(
             f"In the {role} formula, {listing(names[constant])} is constant, so its effect cannot be estimated. "
             "Remove it, or merge the levels that never occur together."
         )
-    names, size = names[~own], size[~own]
+    names, size = names[~intercept], size[~intercept]
     if not len(names):
         return
     # The cross-products of centred columns, a block at a time so that the matrix is never copied whole.
-    mean = matrix.mean(axis=0)[~own] if centred else 0.0
+    mean = matrix.mean(axis=0)[~intercept] if centred else 0.0
     gram = np.zeros((len(names), len(names)))
     for begin in range(0, len(matrix), 65536):
-        block = (matrix[begin : begin + 65536, ~own] - mean) / size
+        block = (matrix[begin : begin + 65536, ~intercept] - mean) / size
         gram += block.T @ block
     norms = np.sqrt(np.diag(gram))
     eigenvalues, vectors = np.linalg.eigh(gram / np.outer(norms, norms))

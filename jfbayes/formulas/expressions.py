@@ -108,7 +108,7 @@ Node = Column | Equals | Category | Strata | Apply | Learned | float
 
 def derived_name(function: str, argument: str | None) -> str:
     """A link's name has a mark, since a real column may well be called area(cm2)."""
-    return f"{function}({'~' * (function in LINKS)}{argument or ''})"
+    return f"{function}({'~' if function in LINKS else ''}{argument or ''})"
 
 
 def derivation(name: str) -> tuple[str, str | None] | None:
@@ -253,7 +253,7 @@ class _Checker:
         match kind, tree.args:
             case "random", [_, ast.Constant(value=str() | 1 as term)]:
                 names[1] = "Intercept" if term == 1 else str(term)
-        return Link.written(kind, names, {str(own.arg): _literal(own.value) for own in tree.keywords})
+        return Link.written(kind, names, {str(keyword.arg): _literal(keyword.value) for keyword in tree.keywords})
 
     def relevelled(self, tree: ast.expr, given: dict[str, ast.expr]) -> Category:
         """As in R, text names the reference, and a number gives its place."""
@@ -290,7 +290,7 @@ class _Checker:
 
 
 def _unknown(name: str) -> ModelError:
-    known = {own.casefold(): own for own in (*_FACTORS, *LEARNED, *FUNCTIONS)}
+    known = {function.casefold(): function for function in (*_FACTORS, *LEARNED, *FUNCTIONS)}
     near = difflib.get_close_matches(name.casefold(), known, n=1, cutoff=0.75)
     guess = f"Did you mean {known[near[0]]!r}?" if near else "Compute it as a column of the data."
     return ModelError(f"{name}() is not an allowed transform. {guess} The choices are: {listing(known.values(), 30)}.")

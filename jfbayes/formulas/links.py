@@ -27,7 +27,7 @@ class Link(NamedTuple):
             raise ModelError(f"{kind}() takes one name, without quotes; put an unusual one in `backticks`.")
         for key, value in options.items():
             if key not in _OPTIONS[kind]:
-                average = " For the average over a window, use mean()." * (kind == "value")
+                average = " For the average over a window, use mean()." if kind == "value" else ""
                 raise ModelError(f"{kind}() takes {'= and '.join(_OPTIONS[kind])}=, and not {key}=.{average}")
             if type(value) not in (int, float) or not 0 <= value < 1e300 or (key == "window" and not value):
                 least = "above 0" if key == "window" else "of 0 or more"
@@ -45,7 +45,7 @@ class Link(NamedTuple):
         marker, _, rest = (argument or "").partition(", ")
         if kind == "random":
             return cls(kind, marker, term=rest)
-        options = {key: float(value) for key, value in (own.split("=") for own in rest.split(", ") if own)}
+        options = {key: float(value) for key, value in (option.split("=") for option in rest.split(", ") if option)}
         return cls(kind, marker, options.get("lag", 0.0), options.get("window", 0.0))
 
     @property

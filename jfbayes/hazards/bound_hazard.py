@@ -113,8 +113,8 @@ class BoundHazard:
         centre |= {f"{name}_varying": varying.mean_weights(shapes, self._mean[self.moving])} if shapes else {}
         exposure = exposure._replace(links={key: -weights for key, weights in centre.items()})
         curve = self._curve(exposure, frame, events)
-        own = curve.parameters(exposure)
-        keys = tuple(p.name.removeprefix(f"{name}_") for p in own if not p.smoothing)
+        declared = curve.parameters(exposure)
+        keys = tuple(p.name.removeprefix(f"{name}_") for p in declared if not p.smoothing)
         shifts = tuple(term.shift for term in self.terms)
         self.process = Process(name, keys, curve, centre, shifts, shapes, _cuts(curve, shapes, exposure.end))
         self.cuts = self.process.cuts  # Times on its own clock that no piece may hold.
@@ -130,7 +130,7 @@ class BoundHazard:
         self.parameters += varying.parameters(
             name, shapes, smooth, self.names(self.moving), spreads, len(events.row), defaults
         )
-        self.parameters += own + [parameter for term in self.terms for parameter in term.parameters()]
+        self.parameters += declared + [parameter for term in self.terms for parameter in term.parameters()]
 
     def names(self, columns: Iterable[int]) -> list[str]:
         return [self.design.names[column] for column in columns]
@@ -192,8 +192,10 @@ class BoundHazard:
             return self._place(self.name, self.spec.baseline, exposure)
         stratum = self.strata.codes(frame)[events.row]
         times = {label: exposure.event_times[stratum == code] for code, label in enumerate(self.strata.labels)}
-        own = self.spec.baseline.place_strata(exposure, times)
-        return own or Stratified.of(self._place(self.name, self.spec.baseline, exposure), self.strata.labels, exposure)
+        by_stratum = self.spec.baseline.place_strata(exposure, times)
+        return by_stratum or Stratified.of(
+            self._place(self.name, self.spec.baseline, exposure), self.strata.labels, exposure
+        )
 
     def columns(self) -> list[str]:
         """The data's columns that a prediction needs."""

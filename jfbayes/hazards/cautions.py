@@ -74,8 +74,8 @@ def _ratio_from_prior(study: BoundHazards, draws: Values) -> list[str]:
         if part.name == POPULATION:
             labels = next(p.row_labels for p in study.parameters if p.name == POPULATION)
             index = list(part.index or range(part.size))
-            own = draws[POPULATION][:, index] - (part.shift(draws) if part.custom is None else 0.0)
-            share = own.var(axis=0) / _prior_variance(part)
+            ratio = draws[POPULATION][:, index] - (part.shift(draws) if part.custom is None else 0.0)
+            share = ratio.var(axis=0) / _prior_variance(part)
             leaning += [labels[i] for i, each in zip(index, share, strict=True) if each > _PRIOR_SHARE]
     if not leaning:
         return []

@@ -31,7 +31,7 @@ def law(living: np.ndarray, multipliers: Totals, totals: Totals, once: frozenset
         powers = _series(np.ones(share.shape), share, factorial=False)
         return (a * b.sum(axis=0) for a, b in zip(powers, _series(living * np.exp(-mean), mean), strict=False))
     means = {name: multipliers[name] * total for name, total in totals.items()}
-    mean = sum((own for name, own in means.items() if name not in once), np.zeros((1,) * (living.ndim + 1)))
+    mean = sum((each for name, each in means.items() if name not in once), np.zeros((1,) * (living.ndim + 1)))
     terms = _series(living * np.exp(-mean[-1]), mean)
     for name in sorted(once & totals.keys()):
         terms = _with_one_more(terms, np.exp(-means[name][-1]), -np.expm1(-means[name]))

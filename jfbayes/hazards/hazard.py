@@ -39,7 +39,7 @@ class HazardFormula(NamedTuple):
     @property
     def links(self) -> dict[str, Link]:
         """Those of the `derived` columns that come from a marker."""
-        return {column: Link.of(*own) for column, own in self.derived.items() if own[0] in LINKS}
+        return {column: Link.of(*definition) for column, definition in self.derived.items() if definition[0] in LINKS}
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,12 @@ class Hazard:
 
     def outline(self) -> str:
         text = f"{self.formula or '1'}; baseline {short_call(self.baseline)}"
-        text += ", gap clock" * (self.clock == "gap") + ", once only" * self.once
+        text += (", gap clock" if self.clock == "gap" else "") + (", once only" if self.once else "")
         return text + "".join(f"; {key} varies as {short_call(shape)}" for key, shape in (self.varying or {}).items())
 
 
 def effect_rule(defaults: Defaults) -> str:
     rule, most = COEFFICIENT_RULE.format(defaults.effect_sd, 2 * defaults.effect_sd), defaults.widest_effect_sd
-    return rule + f"; up to {most / defaults.effect_sd:g} times as wide if correlated" * (most > defaults.effect_sd)
+    if most > defaults.effect_sd:
+        rule += f"; up to {most / defaults.effect_sd:g} times as wide if correlated"
+    return rule

@@ -32,7 +32,7 @@ _TERMS = {"offset": "an offset of {}", "centre": "a normal random effect of {}"}
 def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
     if type(shape) is baselines.Spline:
         degree = {1: "linear", 2: "quadratic", 3: "cubic"}.get(shape.degree, f"degree-{shape.degree}")
-        text = f"a {'penalised ' * shape.smooth}{degree} B-spline {noun}"
+        text = f"a {'penalised ' if shape.smooth else ''}{degree} B-spline {noun}"
     else:
         text = f"{_BASELINES.get(type(shape), f'a {short_call(shape)}')} {noun}"
     text += f" with {counted(len(knots), 'interior knot')}" if knots else ""
@@ -50,9 +50,11 @@ def _rate(bound: BoundHazards, name: str, methods: MethodsText) -> str:
 def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) -> str:
     words, parsed, knots = methods.labels.expression, hazard.parsed, bound.design.knots
     parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
-    parts[0] += " in the time since the last event" * (hazard.clock == "gap")
-    parts[0] += f" (stratified by {series(map(words, parsed.strata))})" * bool(parsed.strata)
-    parts += [_TERMS.get(kind, f"the term {kind}({{}})").format(words(own)) for kind, own in parsed.terms]
+    if hazard.clock == "gap":
+        parts[0] += " in the time since the last event"
+    if parsed.strata:
+        parts[0] += f" (stratified by {series(map(words, parsed.strata))})"
+    parts += [_TERMS.get(kind, f"the term {kind}({{}})").format(words(argument)) for kind, argument in parsed.terms]
     for key, shape in (hazard.varying or {}).items():
         parts.append(
             f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
@@ -94,12 +96,13 @@ def rates(bound: BoundHazards, methods: MethodsText) -> None:
     forms: dict[str, list[str]] = {}
     for name, hazard in bound.spec.hazards.items():
         rate = _rate(bound, name, methods)
-        forms.setdefault(_form(bound, name, hazard, methods), []).append(f"the {rate}{' (at most once)' * hazard.once}")
+        subject = f"the {rate} (at most once)" if hazard.once else f"the {rate}"
+        forms.setdefault(_form(bound, name, hazard, methods), []).append(subject)
         measure = f"{rate.partition(' of ')[0]} ratio"
-        own = Regression(name, bound.hazards[name].design, rate, measure, True, leads=name not in bound.dropouts)
-        methods.regressions.append(own)
+        regression = Regression(name, bound.hazards[name].design, rate, measure, True, leads=name not in bound.dropouts)
+        methods.regressions.append(regression)
     for form, names in forms.items():
-        methods.say(f"{series(names)}{' each' * (len(names) > 1)} {form}")
+        methods.say(f"{series(names)}{' each' if len(names) > 1 else ''} {form}")
     if len(bound.causes) > 1:
         methods.say("The causes of death competed, and their hazards were cause-specific")
     for modelled, known, _ in bound.kinds(bound.event_table):
@@ -143,7 +146,7 @@ def _population_and_gaps(bound: BoundHazards, methods: MethodsText) -> None:
             "Drop-out was taken to depend on the outcomes only as its hazard says, and those who left to go on as they "
             "would have; the data cannot test this"
         )
-    unknown = ["deaths between two contacts"] * bool(bound.causes and data.last_alive is not None)
+    unknown = ["deaths between two contacts"] if bound.causes and data.last_alive is not None else []
     if unknown := unknown + [f"onsets of {labels.process(name)} between visits" for name in bound.onsets(data)]:
         methods.say(
             f"The likelihood integrated over the unknown times of {series(unknown)} (interval censoring), with being "
@@ -160,7 +163,7 @@ def _entry(bound: BoundHazards, methods: MethodsText, *works: str) -> None:
     elif bound.spec.delayed_entry == "naive":
         methods.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
     else:
-        states = ["alive"] * bool(bound.causes) + ["free of any once-only event"] * bool(bound.once)
+        states = (["alive"] if bound.causes else []) + (["free of any once-only event"] if bound.once else [])
         given = "each subject's history up to" if bound.records.given_history else f"being {series(states)} at"
         methods.say(
             f"{opening}; the likelihood allowed for that delayed entry by conditioning on {given} entry"

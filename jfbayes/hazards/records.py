@@ -60,8 +60,8 @@ class Records:
         self.last_free: dict[str, np.ndarray] = {}  # From when each subject's onset of a once-only type may be unseen.
         self._watched: dict[str, np.ndarray] = {}  # Until when a type is at risk, if that is not the end of its rows.
         for name in spec.event_types:
-            own = places(name, data.types, RECURRENT)
-            self.tally[name], self.exposed[name] = data.tally[:, own].sum(axis=1), self._exposed(own)
+            recurrent = places(name, data.types, RECURRENT)
+            self.tally[name], self.exposed[name] = data.tally[:, recurrent].sum(axis=1), self._exposed(recurrent)
             if data.last_alive is not None or data.last_free is not None or data.counted:
                 self._allow_for_visits(name)
         # Among the model's causes and reasons. Any other is censoring.
@@ -185,17 +185,15 @@ class Records:
         """The column or columns that record a process, for a message."""
         kinds = ("event", "count") if name in self.tally else (DROPOUT if name in self.spec.dropouts else TERMINAL,)
         roles = {role: column for role, column in self.data.roles.items() if role.partition("[")[0] in kinds}
-        own = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
-        return listing(dict.fromkeys(own or roles.values() or [name]))
+        named = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
+        return listing(dict.fromkeys(named or roles.values() or [name]))
 
     def noun(self, name: str) -> str:
         leaving = name in self.spec.dropouts
         plain = "recurrences" if name in self.tally else "drop-outs" if leaving else "deaths"
-        return (
-            plain
-            if name in (RECURRENT, TERMINAL, *[DROPOUT] * leaving)
-            else f"{name!r} {'events' if name in self.tally else plain}"
-        )
+        if name in (RECURRENT, TERMINAL) or (leaving and name == DROPOUT):
+            return plain
+        return f"{name!r} {'events' if name in self.tally else plain}"
 
     @cached_property
     def frame(self) -> pd.DataFrame:

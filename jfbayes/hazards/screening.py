@@ -72,7 +72,7 @@ def _strata(hazard: BoundHazard, records: Records) -> list[str]:
     labels = np.array(hazard.strata.labels)
     empty = labels[np.bincount(stratum[records.occurrences(hazard.name).row], minlength=len(labels)) == 0]
     text = f"There are no {records.noun(hazard.name)} in the stratum {listing(empty)}, so the data put its rate at 0."
-    return [f"{text} Merge it with another."] * bool(len(empty))
+    return [f"{text} Merge it with another."] if len(empty) else []
 
 
 def _empty_intervals(hazard: BoundHazard, records: Records) -> list[str]:
@@ -87,9 +87,9 @@ def _empty_intervals(hazard: BoundHazard, records: Records) -> list[str]:
         1,
     )
     ends = list(pairwise(["the start", *(f"{knot:g}" for knot in breaks), "the end"]))
-    empty = [" to ".join(ends[i]) + f" in {labels[s]}" * bool(labels[s]) for s, i in np.argwhere(counts == 0)]
+    empty = [" to ".join(ends[i]) + (f" in {labels[s]}" if labels[s] else "") for s, i in np.argwhere(counts == 0)]
     text = f"There are no {records.noun(hazard.name)} from {listing(empty)}, so the data put that rate at 0."
-    return [f"{text} Remove a knot."] * bool(empty)
+    return [f"{text} Remove a knot."] if empty else []
 
 
 def _uncentred(hazard: BoundHazard, records: Records) -> list[str]:
@@ -172,10 +172,10 @@ def _thin_frailty(study: BoundHazards) -> list[str]:
             "for an ordinary survival model."
         ]
     return [
-        f"With only {counted(int(own.sum()), 'event')}, the data can hardly tell how frailty acts on {name!r}. "
+        f"With only {counted(int(observed.sum()), 'event')}, the data can hardly tell how frailty acts on {name!r}. "
         f"Fix that power, as in fixed={{'gamma[{name}]': 1}}, or merge the type with another."
-        for name, own in events.items()
-        if f"gamma[{name}]" in study.rows and own.sum() < _FEW_EVENTS
+        for name, observed in events.items()
+        if f"gamma[{name}]" in study.rows and observed.sum() < _FEW_EVENTS
     ]
 
 

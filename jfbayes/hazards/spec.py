@@ -138,7 +138,9 @@ class HazardsSpec(_PositionalHazards):
     @property
     def centre_columns(self) -> set[str]:
         """The columns in terms such as (1 | centre)."""
-        return {own.strip("`") for h in self.hazards.values() for kind, own in h.parsed.terms if kind == "centre"}
+        return {
+            argument.strip("`") for h in self.hazards.values() for kind, argument in h.parsed.terms if kind == "centre"
+        }
 
     @property
     def counted_types(self) -> frozenset[str]:
@@ -147,7 +149,11 @@ class HazardsSpec(_PositionalHazards):
 
     def affected_by(self, name: str) -> list[str]:
         """The hazards that depend on the number of events of this type."""
-        return [own for own in self.hazards if any(name in types for types in self.previous_counts((own,)).values())]
+        return [
+            process
+            for process in self.hazards
+            if any(name in types for types in self.previous_counts((process,)).values())
+        ]
 
     @property
     def loadings(self) -> tuple[Loading, ...]:
@@ -311,7 +317,8 @@ class HazardsSpec(_PositionalHazards):
         lines["frailty"] = self.frailty or "none"
         if (rates := self.population_rates) is not None:
             lines["population"] = f"column {rates!r}" if isinstance(rates, str) else repr(rates)
-            lines["population"] += f", added to {self.excess_cause}" * (len(self.causes) > 1)
+            if len(self.causes) > 1:
+                lines["population"] += f", added to {self.excess_cause}"
         if self.population_ratio is not None:
             lines["population ratio"] = self.population_ratio or "1"
         if self.cure is not None:

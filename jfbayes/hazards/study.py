@@ -91,7 +91,9 @@ class HazardsStudy(BoundHazards):
 
     def placements(self) -> dict[str, str]:
         knots = {
-            f"{key} knots": ", ".join(f"{knot:.7g}" for knot in own) for key, own in self.design.knots.items() if own
+            f"{key} knots": ", ".join(f"{knot:.7g}" for knot in knots)
+            for key, knots in self.design.knots.items()
+            if knots
         }
         return {"origin": f"{self.origin:g}"} | knots
 
@@ -99,7 +101,7 @@ class HazardsStudy(BoundHazards):
         data, found = self.event_table, list(self.data.notes)
         for modelled, known, _ in self.kinds(data):
             if len(modelled) == 1 and modelled[0] not in known:
-                found += [f"The {modelled[0]} hazard pools {listing(known, 12)}."] * (len(known) > 1)
+                found += [f"The {modelled[0]} hazard pools {listing(known, 12)}."] if len(known) > 1 else []
             elif modelled and (others := [name for name in known if name not in modelled]):
                 found.append(f"The model leaves out {listing(others, 12)}.")
         if self.excess is not None:
@@ -233,5 +235,5 @@ class HazardsStudy(BoundHazards):
             element, level = hazard.steady.index(column), np.ones(len(times))
             return times, lambda values: values[process][element] * level, hazard.gap
         (term,) = (term for term in hazard.process.varying if hazard.moving.index(column) in term.columns)
-        own, basis = term.columns.index(hazard.moving.index(column)), term.curve.basis(times)
-        return times, lambda values: basis @ term.coefficients(values[f"{process}_varying"])[own], hazard.gap
+        place, basis = term.columns.index(hazard.moving.index(column)), term.curve.basis(times)
+        return times, lambda values: basis @ term.coefficients(values[f"{process}_varying"])[place], hazard.gap

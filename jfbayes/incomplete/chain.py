@@ -151,8 +151,8 @@ class CovariateModels:
                 self.pilot[covariate.key], self.pilot[f"{covariate.key}_sd"] = covariate.pilot(x[rows], y[rows])
                 conversions |= {name: covariate.as_predictor} if covariate.kind == scales.BOX_COX else {}
             terms.append(covariate.predictor())
-        chosen.update(self._choices())
         self.covariates = [link.covariate for link in self.links]
+        chosen.update(self._choices())
 
     def _choices(self) -> dict[str, Any]:
         """What a saved fit keeps. One without the last two keys has no such scale, and no such predictor."""
@@ -165,6 +165,6 @@ class CovariateModels:
 
     def notes(self) -> Iterator[str]:
         for link in self.links:
-            own, given = link.covariate, ", ".join(link.labels[1:]) or "no predictors"
-            held = f", and kept {own.held}" * bool(own.held)
-            yield f"{own.name!r} is imputed for {counted(link.blanks, 'subject')}: {own.kind}, given {given}{held}."
+            covariate, given = link.covariate, ", ".join(link.labels[1:]) or "no predictors"
+            held, who = f", and kept {covariate.held}" if covariate.held else "", counted(link.blanks, "subject")
+            yield f"{covariate.name!r} is imputed for {who}: {covariate.kind}, given {given}{held}."

@@ -132,7 +132,7 @@ class Discrete(Covariate):
         self.numeric = kind == ORDINAL and pd.api.types.is_numeric_dtype(seen)
         names = [_plain(level) for level in self.levels[1:]]
         names = names if len(set(names)) == len(names) else [str(k) for k in range(2, len(names) + 2)]
-        self._keys = tuple(f"{self.key}_{own}" for own in names) if len(names) > 1 else (self.key,)
+        self._keys = tuple(f"{self.key}_{suffix}" for suffix in names) if len(names) > 1 else (self.key,)
 
     def read(self, column: pd.Series) -> np.ndarray:
         if self.numeric:
@@ -151,12 +151,14 @@ class Discrete(Covariate):
         counts = np.bincount(y.astype(int))
         odds = np.log(counts[1:] / counts[0])
         if self.kind == NOMINAL:
-            return [regression(key, labels, x, own, 1.0, _WIDTH) for key, own in zip(self._keys, odds, strict=True)]
+            return [regression(key, labels, x, start, 1.0, _WIDTH) for key, start in zip(self._keys, odds, strict=True)]
         self._mean, sd, prior_sd = moments(x[:, 1:], np.ones(len(x)))
         means = part(f"{self.key}_level", REAL, "Normal", 0.0, 2 * _WIDTH, offset=odds)
         text = f"Normal(the log odds among those seen, {2 * _WIDTH:g}) at the mean covariates"
         found = [Parameter(means.name, tuple(map(label, self.levels[1:])), (means,), (text,))]
-        return found + [coefficients(self.key, labels[1:], _WIDTH / prior_sd, 1 / sd / y.std())] * bool(len(sd))
+        if len(sd):
+            found.append(coefficients(self.key, labels[1:], _WIDTH / prior_sd, 1 / sd / y.std()))
+        return found
 
     def density(self, x: np.ndarray, y: np.ndarray) -> Density:
         if self.kind == NOMINAL:

@@ -24,17 +24,21 @@ class Copier:
 
     def __init__(self, chain: CovariateModels, data: Any) -> None:
         self.chain, self.data = chain, data
-        self.names = [find_column(data.frame, own.name, "the model") for own in chain.covariates]
-        self._continuous = {i: own for i, own in enumerate(chain.covariates) if isinstance(own, Continuous)}
+        self.names = [find_column(data.frame, covariate.name, "the model") for covariate in chain.covariates]
+        self._continuous = {
+            i: covariate for i, covariate in enumerate(chain.covariates) if isinstance(covariate, Continuous)
+        }
         sources = np.column_stack([missing_values.source_rows(data, name) for name in self.names])
         self.blank, self._numbers, self._seen = sources < 0, np.zeros(sources.shape), np.zeros(sources.shape)
-        for i, (own, has) in enumerate(zip(chain.covariates, ~self.blank.T, strict=True)):
+        for i, (covariate, has) in enumerate(zip(chain.covariates, ~self.blank.T, strict=True)):
             seen = data.frame[self.names[i]].take(sources[has, i])
-            self._numbers[has, i], self._numbers[~has, i] = own.read(seen), own.typical
-            self._seen[has, i] = floats(seen, _ROLE) if own.numeric else 0.0
-        self._sizes = np.array([1 if own.levels is None else len(own.levels) for own in chain.covariates])
+            self._numbers[has, i], self._numbers[~has, i] = covariate.read(seen), covariate.typical
+            self._seen[has, i] = floats(seen, _ROLE) if covariate.numeric else 0.0
+        self._sizes = np.array(
+            [1 if covariate.levels is None else len(covariate.levels) for covariate in chain.covariates]
+        )
         patterns, which = np.unique(self.blank, axis=0, return_inverse=True)
-        self._patterns = [(own, np.flatnonzero(which.ravel() == i)) for i, own in enumerate(patterns)]
+        self._patterns = [(pattern, np.flatnonzero(which.ravel() == i)) for i, pattern in enumerate(patterns)]
 
     def _shape(self, pattern: np.ndarray, rule: ImputationRule) -> tuple[int, list[int], np.ndarray, int]:
         """The combinations of levels, the continuous blanks, their breaks, and the nodes for each combination."""
@@ -47,7 +51,10 @@ class Copier:
         return int(self.blank[:, list(self._continuous)].sum(axis=1).max())
 
     def added_rows(self, rule: ImputationRule) -> int:
-        lengths, shapes = np.bincount(self.data.subject), ((self._shape(own, rule), who) for own, who in self._patterns)
+        lengths, shapes = (
+            np.bincount(self.data.subject),
+            ((self._shape(pattern, rule), who) for pattern, who in self._patterns),
+        )
         return sum(int(lengths[who].sum()) * (count * size - 1) for (count, *_, size), who in shapes)
 
     def completions(self, rule: ImputationRule) -> tuple[Completions, np.ndarray]:
@@ -63,9 +70,9 @@ class Copier:
         owner, numbers, log_weight = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(owner, kind="stable")
         owner, numbers, log_weight = owner[order], numbers[order], log_weight[order]
-        for i, own in self._continuous.items():
+        for i, covariate in self._continuous.items():
             seen = ~self.blank[owner, i]
-            log_weight[seen] += own.scale.log_slope(numbers[seen, i])
+            log_weight[seen] += covariate.scale.log_slope(numbers[seen, i])
         copies = missing_values.with_columns(self.data._of_subjects(owner), self._written(owner, numbers))
         return Completions(copies, owner, log_weight), numbers
 
@@ -93,7 +100,9 @@ class Copier:
         moved = np.tile(numbers, (count, 1, 1))
         moved[np.arange(1, count), :, axes] += steps[:, None]
         found = self.densities(np.tile(owner, count), moved.reshape(-1, numbers.shape[1]))
-        residuals = np.column_stack([own.residuals(pilot) for own in found if isinstance(own, NormalDensity)])
+        residuals = np.column_stack(
+            [density.residuals(pilot) for density in found if isinstance(density, NormalDensity)]
+        )
         here, *there = residuals.reshape(count, len(owner), -1)
         slopes = ((there - here) / steps[:, None, None]).swapaxes(0, 1)
         covariance = np.linalg.inv(slopes @ slopes.swapaxes(1, 2))
@@ -102,10 +111,10 @@ class Copier:
     def _written(self, owner: np.ndarray, numbers: np.ndarray) -> dict[str, pd.Series]:
         """What was seen stays as it was, to the last digit."""
         found = {}
-        for i, (name, own) in enumerate(zip(self.names, self.chain.covariates, strict=True)):
-            column = own.written(numbers[:, i])
+        for i, (name, covariate) in enumerate(zip(self.names, self.chain.covariates, strict=True)):
+            column = covariate.written(numbers[:, i])
             found[name] = (
-                column.astype(float).where(self.blank[owner, i], self._seen[owner, i]) if own.numeric else column
+                column.astype(float).where(self.blank[owner, i], self._seen[owner, i]) if covariate.numeric else column
             )
         return found
 

@@ -55,5 +55,5 @@ Density = NormalDensity | Nominal | OrdinalDensity
 def _chosen(odds: list[Array], level: Array) -> Array:
     xp = namespace(odds)
     peak = constant(xp.maximum(xp.stack(odds).max(axis=0), 0.0))
-    total = sum((xp.exp(own - peak) for own in odds), xp.exp(-peak))
-    return sum((xp.where(level == k, own, 0.0) for k, own in enumerate(odds, 1)), -peak - xp.log(total))
+    total = sum((xp.exp(log_odds - peak) for log_odds in odds), xp.exp(-peak))
+    return sum((xp.where(level == k, log_odds, 0.0) for k, log_odds in enumerate(odds, 1)), -peak - xp.log(total))

@@ -58,9 +58,9 @@ def bind(
     filled, first = missing_values.with_placeholders(data, gaps), data
     if partly := [n for n in gaps if (missing_in(data.frame[n]) & ~lacking[n][data.subject]).any()]:
         note = f"In {listing(partly)}, a value on some of a subject's rows is taken to hold on their blank ones too."
-        own = {n: filled.frame[n].iloc[data.first_rows].mask(lacking[n]) for n in partly}
-        first = replace(missing_values.with_columns(data, own), notes=(*data.notes, note))
-    if not (lacking := {name: own for name, own in lacking.items() if name in named or own.any()}):
+        per_subject = {n: filled.frame[n].iloc[data.first_rows].mask(lacking[n]) for n in partly}
+        first = replace(missing_values.with_columns(data, per_subject), notes=(*data.notes, note))
+    if not (lacking := {name: blank for name, blank in lacking.items() if name in named or blank.any()}):
         return kind(spec, first, design)
     complete = kind(spec.complete_data_spec, replace(filled, notes=first.notes), design)
     chain = CovariateModels(filled, lacking, uses, named, complete.design)
@@ -86,7 +86,7 @@ class ImputedStudy(MixedStudy):
     def __init__(self, spec: Any, data: Any, complete: Study, chain: CovariateModels, gather: Callable) -> None:
         super().__init__(spec, data, complete)
         self.chain, self.level, self._gather = chain, int(self.design.imputation.get("level", 0)), gather
-        self.imputed = {own.name: own.levels for own in chain.covariates}
+        self.imputed = {covariate.name: covariate.levels for covariate in chain.covariates}
         added = self.design.with_priors([p._replace(nuisance=True, of_covariate=True) for p in chain.parameters])
         self.parameters = sorted([*complete.parameters, *added], key=lambda p: p.random)
         if twice := [name for name, count in Counter(p.name for p in self.parameters).items() if count > 1]:
@@ -101,12 +101,14 @@ class ImputedStudy(MixedStudy):
         copier = Copier(self.chain, self._gather(data))
         completions, numbers = copier.completions(ImputationRule(max(self.level - 2 * dense, 0), dense))
         densities = tuple(copier.densities(completions.owner, numbers))
-        return completions, lambda own: replace(Imputed.of(own, completions), densities=pad(densities, len(own.real)))
+        return completions, lambda copies: replace(
+            Imputed.of(copies, completions), densities=pad(densities, len(copies.real))
+        )
 
     def _has_blanks(self, data: Any) -> bool:
         frame = self._gather(data).frame
         needed = {*self.terms.columns(net=False, markers=True), *self.terms.dropout_columns()}
-        for name in (own for own in needed - self.imputed.keys() if own in frame):
+        for name in (column for column in needed - self.imputed.keys() if column in frame):
             if (blank := missing_in(frame[name])).any():
                 raise DataError(
                     f"Column {name!r} is blank for {subjects(data.ids[data.subject[blank]])}, but the fit has no model "
@@ -152,8 +154,8 @@ class ImputedStudy(MixedStudy):
         trials: list[Values] = [target.forward(z)[0] for z in points]
         some, weights = self.data.subset(who), np.ones(who.sum()) if self.weights is None else self.weights[who]
 
-        def totals(own: Self) -> np.ndarray:
-            likelihood = own.likelihood_for(some)
+        def totals(version: Self) -> np.ndarray:
+            likelihood = version.likelihood_for(some)
             with np.errstate(all="ignore"):
                 return np.array([likelihood.pointwise(values)[: len(weights)] @ weights for values in trials])
 
@@ -168,7 +170,7 @@ class ImputedStudy(MixedStudy):
             f"The sum over the blanks is coarse, and may move the estimates by {size}. Impute fewer columns, drop "
             "sharp transforms of them, or compare with a list of completed data sets."
         )
-        return study, [text] * (not moved <= _HARMLESS)
+        return study, [] if moved <= _HARMLESS else [text]
 
     def screen(self) -> list[str]:
         return super().screen() + self.chain.cautions

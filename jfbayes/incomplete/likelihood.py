@@ -33,7 +33,7 @@ class Imputed(Mixture):
     densities: tuple[Density, ...] = ()
 
     def log_weights(self, values: Values) -> Array:
-        return sum((own.log(values) for own in self.densities), self.log_weight)
+        return sum((density.log(values) for density in self.densities), self.log_weight)
 
     def latent(self, values: Values, noise: Array) -> tuple[Array, Array]:
         """The copies share their noise, but each places it, since a covariate moves what the effects must be.

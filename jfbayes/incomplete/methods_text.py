@@ -11,7 +11,9 @@ from jfbayes.interface.study import Study
 
 def _link(link: CovariateRegression, methods: MethodsText) -> str:
     labels = methods.labels
-    given = [labels.column(name) for name in link.design.columns] + ["the time of entry"] * (ENTRY in link.labels)
+    given = [labels.column(name) for name in link.design.columns]
+    if ENTRY in link.labels:
+        given.append("the time of entry")
     model = f"{link.covariate.kind}, given {series(given) or 'no predictors'}"
     return f"{labels.column(link.covariate.name)} for {counted(link.blanks, 'subject')} ({model})"
 

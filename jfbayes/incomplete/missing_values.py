@@ -16,7 +16,9 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 def with_columns(data: Any, columns: dict[str, Any]) -> Any:
     """From a value for each subject."""
-    rows = {name: pd.Series(own).take(data.subject).reset_index(drop=True) for name, own in columns.items()}
+    rows = {
+        name: pd.Series(per_subject).take(data.subject).reset_index(drop=True) for name, per_subject in columns.items()
+    }
     return replace(data, frame=data.frame.reset_index(drop=True).assign(**rows))
 
 

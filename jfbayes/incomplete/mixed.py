@@ -81,9 +81,9 @@ class MixedStudy(Study):
             def curves(batch: Batch) -> np.ndarray:
                 found = each.curves(batch)
                 terms = np.zeros(found.shape[1:3]) if each.evidence is None else each.evidence(batch)
-                mixtures = (replace(mixture, exact=Given.of(own)) for own in terms)
+                mixtures = (replace(mixture, exact=Given.of(term)) for term in terms)
                 draws = enumerate(zip(mixtures, batch.draws, strict=True))
-                return np.stack([own.mean(values, found[:, i], -2) for i, (own, values) in draws], axis=1)
+                return np.stack([part.mean(values, found[:, i], -2) for i, (part, values) in draws], axis=1)
 
             return each._replace(curves=curves, evidence=None)
 

@@ -85,7 +85,7 @@ def _require_alike(first: Study, other: Study) -> None:
         if reference[aspect] != value:
             raise DataError(f"It differs from the first in {aspect}. {_SAME}")
     for name in ("subject", *first.data._ROW_ARRAYS):
-        if not np.array_equal(*(np.nan_to_num(getattr(own.data, name)) for own in (first, other))):
+        if not np.array_equal(*(np.nan_to_num(getattr(one.data, name)) for one in (first, other))):
             raise DataError(f"Its rows are not those of the first. {_SAME}")
     ours, theirs = ({label for p in study.parameters for label in p.row_labels} for study in (first, other))
     if odd := ours ^ theirs:
@@ -98,18 +98,20 @@ def _differing(frames: Sequence[pd.DataFrame]) -> dict[str, np.ndarray]:
     """The rows in which the tables disagree, for each column that has any."""
     found = {}
     for name in frames[0].columns:
-        columns = [own[name] for own in frames if name in own and len(own) == len(frames[0])]
-        codes = pd.factorize(pd.concat([own.astype(str) if own.dtype == object else own for own in columns]))[0]
+        columns = [frame[name] for frame in frames if name in frame and len(frame) == len(frames[0])]
+        codes = pd.factorize(
+            pd.concat([column.astype(str) if column.dtype == object else column for column in columns])
+        )[0]
         found[name] = np.ptp(codes.reshape(len(columns), -1), axis=0) > 0
     return {name: rows for name, rows in found.items() if rows.any()}
 
 
 def _with_shared_visits(sets: list[Any], wanted: Sequence[str]) -> list[Any]:
     """A covariate that was imputed is then only on its subject's own rows."""
-    tables = [getattr(own, "visits", own) for own in sets]
-    differing = list(_differing([own.frame for own in tables]))
+    tables = [getattr(one, "visits", one) for one in sets]
+    differing = list(_differing([table.frame for table in tables]))
     for name in (name for name in differing if fold(name) in map(fold, wanted)):
-        if any((own.frame[name].groupby(own.subject).nunique() > 1).any() for own in tables):
+        if any((table.frame[name].groupby(table.subject).nunique() > 1).any() for table in tables):
             raise DataError(
                 f"The completed data sets differ in {name!r}, which changes between visits. Leave its blanks, where "
                 "the last value then holds, or model it as a marker."
@@ -117,7 +119,7 @@ def _with_shared_visits(sets: list[Any], wanted: Sequence[str]) -> list[Any]:
     if tables[0] is sets[0]:
         return sets
     visits = replace(tables[0], frame=tables[0].frame.drop(columns=differing))
-    return [replace(own, visits=visits) for own in sets]
+    return [replace(one, visits=visits) for one in sets]
 
 
 class OneSet(Problem):
@@ -147,7 +149,7 @@ class PooledStudy(MixedStudy):
     def __init__(self, spec: Any, sets: list[Any], complete: Study, lent: bool = False) -> None:
         """With `lent`, `complete` has a level from another set, or some set lacks one of the first's."""
         self._lent = lent
-        first, differing = sets[0], _differing([own.frame for own in sets])
+        first, differing = sets[0], _differing([one.frame for one in sets])
         wanted = (
             *complete.terms.columns(False, True),
             *complete.terms.dropout_columns(),
@@ -160,11 +162,11 @@ class PooledStudy(MixedStudy):
         frame = first.frame.assign(**blank, **{ROW: np.arange(len(first.frame))})
         super().__init__(spec, replace(sets[0], frame=frame), complete)
         self.completed = tuple(sets)
-        self._values = {n: pd.concat([own.frame[find_column(own.frame, n, "the model")] for own in sets]) for n in used}
-        self.imputed = {name: _levels(own) for name, own in self._values.items()}
+        self._values = {n: pd.concat([one.frame[find_column(one.frame, n, "the model")] for one in sets]) for n in used}
+        self.imputed = {name: _levels(values) for name, values in self._values.items()}
 
     def problems(self) -> list[OneSet]:
-        return [OneSet(self.complete, own) for own in self.completed]
+        return [OneSet(self.complete, one) for one in self.completed]
 
     def _lacking(self, data: Any) -> np.ndarray:
         lacking = np.zeros(data.n_subjects, bool)
@@ -185,12 +187,12 @@ class PooledStudy(MixedStudy):
         owner, source = repeats(np.where(lacking, count, 1))
         copies = data._of_subjects(owner)
         rows = source[copies.subject] * len(self.data.frame) + copies.frame[ROW].to_numpy(int)
-        frame = copies.frame.assign(**{name: own.take(rows).array for name, own in self._values.items()})
+        frame = copies.frame.assign(**{name: values.take(rows).array for name, values in self._values.items()})
         completions = Completions(replace(copies, frame=frame), owner, np.zeros(len(owner)))
 
-        def mixed(own: Likelihood | Given) -> Paired:
-            sets = pad(np.where(lacking[owner], source, -1), len(own.real))
-            return replace(Paired.of(own, completions), source=sets, count=count)
+        def mixed(of_set: Likelihood | Given) -> Paired:
+            sets = pad(np.where(lacking[owner], source, -1), len(of_set.real))
+            return replace(Paired.of(of_set, completions), source=sets, count=count)
 
         return completions, mixed
 

@@ -32,7 +32,7 @@ def _nodes(node: Node) -> Iterator[Node]:
     yield node
     if isinstance(node, Apply | Strata):
         yield from (
-            inner for own in (node.arguments if isinstance(node, Apply) else node.parts) for inner in _nodes(own)
+            inner for child in (node.arguments if isinstance(node, Apply) else node.parts) for inner in _nodes(child)
         )
     elif isinstance(node, Category | Learned):
         yield from _nodes(node.name if isinstance(node, Category) else node.argument)
@@ -84,8 +84,8 @@ class Uses:
 
     def alone(self, column: str) -> list[str]:
         """The factors that are made of this column and nothing else; or failing those, the column."""
-        own = [text for text, node in self.factors[column].items() if len(set(column_names(node))) == 1]
-        return own or [f"`{column}`"]
+        texts = [text for text, node in self.factors[column].items() if len(set(column_names(node))) == 1]
+        return texts or [f"`{column}`"]
 
     def _all(self, column: str) -> Iterator[Any]:
         return (inner for node in self.factors.get(column, {}).values() for inner in _nodes(node))
@@ -94,13 +94,15 @@ class Uses:
         return any(_is(n.name, column) for n in self._all(column) if isinstance(n, Category | Equals))
 
     def as_positive(self, column: str) -> bool:
-        needing = (own for node in self._all(column) for own in _needing_positives(node))
-        return any(fold(name) == fold(column) for own in needing for name in column_names(own))
+        needing = (inner for node in self._all(column) for inner in _needing_positives(node))
+        return any(fold(name) == fold(column) for call in needing for name in column_names(call))
 
     def breaks(self, column: str) -> list[float]:
         """The numbers that it is set against, at which a rate may jump or bend."""
         tests = (n.arguments for n in self._all(column) if isinstance(n, Apply) and n.function in _BREAKING)
-        return sorted({x for own in tests if any(_is(a, column) for a in own) for x in own if isinstance(x, float)})
+        return sorted(
+            {x for operands in tests if any(_is(a, column) for a in operands) for x in operands if isinstance(x, float)}
+        )
 
 
 def _is(node: Any, column: str) -> bool:

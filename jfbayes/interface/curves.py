@@ -21,7 +21,7 @@ class Batch:
 
     def __init__(self, stack: Mapping[str, np.ndarray]) -> None:
         self.stack, self._kept = stack, dict[Hashable, Any]()
-        self.draws: list[Values] = [dict(zip(stack, own, strict=True)) for own in zip(*stack.values(), strict=True)]
+        self.draws: list[Values] = [dict(zip(stack, draw, strict=True)) for draw in zip(*stack.values(), strict=True)]
 
     def __len__(self) -> int:
         return len(self.draws)

@@ -48,9 +48,9 @@ def series(items: Iterable[str]) -> str:
 
 def other_options(item: Any, described: Collection[str]) -> str:
     """A dataclass's other arguments as they were given, so that one with no words of its own is never passed over."""
-    own = (f for f in dataclasses.fields(item) if f.name not in described and not f.name.startswith("_"))
-    given = [f"{f.name}={getattr(item, f.name)!r}" for f in own if getattr(item, f.name) != f.default]
-    return f" (with the option{'s' * (len(given) > 1)} {series(given)})" if given else ""
+    rest = (f for f in dataclasses.fields(item) if f.name not in described and not f.name.startswith("_"))
+    given = [f"{f.name}={getattr(item, f.name)!r}" for f in rest if getattr(item, f.name) != f.default]
+    return f" (with the option{'s' if len(given) > 1 else ''} {series(given)})" if given else ""
 
 
 class Regression(NamedTuple):
@@ -93,9 +93,11 @@ class MethodsText:
         terms = parse_terms(formula, "model's")
         names = {text: self._factor(text, node) for text, node in terms.factors.items()}
         return [
-            names[own[0]] if len(own) == 1 else f"the interaction of {' with '.join(names[text] for text in own)}"
-            for own in terms.products
-            if not set(terms.strata).issuperset(own)
+            names[factors[0]]
+            if len(factors) == 1
+            else f"the interaction of {' with '.join(names[text] for text in factors)}"
+            for factors in terms.products
+            if not set(terms.strata).issuperset(factors)
         ]
 
     def depends(self, formula: str) -> str:
@@ -103,7 +105,8 @@ class MethodsText:
 
     def effects(self, formula: str) -> str:
         """The terms of a formula of random effects."""
-        return series(["the intercept"] * parse_terms(formula, "random").intercept + self.terms(formula))
+        intercept = ["the intercept"] if parse_terms(formula, "random").intercept else []
+        return series(intercept + self.terms(formula))
 
     @property
     def paragraph(self) -> str:

@@ -83,8 +83,8 @@ class Spec(ABC):
     @property
     def complete_data_spec(self) -> Self:
         """Without what it says of the covariates' own models."""
-        own = {name: self.without_imputation(getattr(self, name)) for name in ("fixed", "priors")}
-        return replace(self, missing="error", **own) if self.imputes else self  # type: ignore[type-var]
+        settings = {name: self.without_imputation(getattr(self, name)) for name in ("fixed", "priors")}
+        return replace(self, missing="error", **settings) if self.imputes else self  # type: ignore[type-var]
 
     def without_imputation(self, given: Any) -> Any:
         """Values or priors by parameter, without those of the covariates' own models."""
@@ -123,13 +123,13 @@ class Spec(ABC):
 
     def prior_outline(self, defaults: Mapping[str, str] | None = None) -> dict[str, str]:
         """The default priors, overlaid with the user's priors and fixed values."""
-        own = {key: user_priors.describe(prior) for key, prior in self.priors.items()}
-        own |= {key: f"fixed at {value}" for key, value in self.fixed.items()}
+        outline = {key: user_priors.describe(prior) for key, prior in self.priors.items()}
+        outline |= {key: f"fixed at {value}" for key, value in self.fixed.items()}
         lines, rules = {}, self.prior_rules()
         for key, text in (rules if defaults is None else defaults).items():
             name = key.partition("[")[0]
-            lines[name if name in own and key not in rules else key] = text
-        return lines | own
+            lines[name if name in outline and key not in rules else key] = text
+        return lines | outline
 
 
 def short_call(item: Any) -> str:

@@ -36,7 +36,7 @@ class TimeGrid(NamedTuple):
     def through(cls, start: np.ndarray, wanted: np.ndarray, *others: np.ndarray) -> Self:
         """With no times but these, for a curve that is exact at any."""
         rows = max(len(start), len(wanted))
-        points = np.hstack([np.broadcast_to(own, (rows, own.shape[1])) for own in (start, wanted, *others)])
+        points = np.hstack([np.broadcast_to(part, (rows, part.shape[1])) for part in (start, wanted, *others)])
         order = np.argsort(points, axis=1, kind="stable")
         return cls(np.take_along_axis(points, order, axis=1), np.argsort(order, axis=1)[:, 1 : 1 + wanted.shape[1]])
 
@@ -79,8 +79,8 @@ class TimeGrid(NamedTuple):
         """Of height d(measure), up to each wanted time."""
 
         def trapezoids(every: int) -> np.ndarray:
-            own = height[..., ::every]
-            cells = np.diff(measure[..., ::every]) * (own[..., 1:] + own[..., :-1]) / 2
+            coarse = height[..., ::every]
+            cells = np.diff(measure[..., ::every]) * (coarse[..., 1:] + coarse[..., :-1]) / 2
             return np.concatenate([0 * cells[..., :1], cells.cumsum(axis=-1)], axis=-1)
 
         return self.at(self.extrapolated(trapezoids))

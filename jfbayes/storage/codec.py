@@ -65,7 +65,7 @@ def _hazards(table: Any, name: str, where: str) -> Any:
     if not isinstance(table, Mapping):
         return table
     if table and not table.keys() & {field.name for field in dataclasses.fields(Hazard)} and where.count(".") == 1:
-        return {key: _hazards(own, key, f"{where}.{key}") for key, own in table.items()}
+        return {key: _hazards(hazards, key, f"{where}.{key}") for key, hazards in table.items()}
     hazard, kinds = (
         arguments_of(Hazard, table, f"[{where}]"),
         {k.__name__: k for k in baselines.Baseline.__subclasses__()},
@@ -74,7 +74,7 @@ def _hazards(table: Any, name: str, where: str) -> Any:
         hazard["baseline"] = _by_kind(hazard["baseline"], kinds, f"The {name} baseline")
     if isinstance(varying := hazard.get("varying"), Mapping):
         hazard["varying"] = {
-            key: _by_kind(own, kinds, f"The varying effect of {key!r}") for key, own in varying.items()
+            key: _by_kind(curve, kinds, f"The varying effect of {key!r}") for key, curve in varying.items()
         }
     return Hazard(**hazard)
 
@@ -83,7 +83,7 @@ def _population(table: Any, causes: Any, folder: Path) -> Any:
     if not isinstance(table, Mapping):
         return table
     if len(table) == 1 and next(iter(table)) in (causes if isinstance(causes, Mapping) else ["terminal"]):
-        return {cause: _population(own, {}, folder) for cause, own in table.items()}
+        return {cause: _population(entry, {}, folder) for cause, entry in table.items()}
     saved = table.get("saved")
     return Population.from_dict(saved) if saved else Population.from_spec(dict(table), folder)
 
@@ -95,8 +95,10 @@ def decode(kind: type, table: Any, folder: Path) -> Any:
         arguments[name] = _hazards(arguments[name], name, f"model.{name}")
     if isinstance(markers := arguments.get("markers"), Mapping):
         arguments["markers"] = {
-            name: Marker(**arguments_of(Marker, own, f"[model.markers.{name}]")) if isinstance(own, Mapping) else own
-            for name, own in markers.items()
+            name: Marker(**arguments_of(Marker, marker, f"[model.markers.{name}]"))
+            if isinstance(marker, Mapping)
+            else marker
+            for name, marker in markers.items()
         }
     if arguments.get("frailty") in ("none", False):  # TOML has no null.
         arguments["frailty"] = None

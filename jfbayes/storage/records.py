@@ -51,7 +51,7 @@ _VISITS = "visits_"  # The prefix of the variables of a table of visits.
 
 def stacked(sets: Sequence[Any]) -> Any:
     """Completed data sets, one after another, as one."""
-    return replace(sets[0]._repeated(len(sets)), frame=pd.concat([own.frame for own in sets], ignore_index=True))
+    return replace(sets[0]._repeated(len(sets)), frame=pd.concat([one.frame for one in sets], ignore_index=True))
 
 
 def unstacked(data: Any, count: int) -> list[Any]:
@@ -71,8 +71,8 @@ def pack(data: Any) -> tuple[dict[str, Any], Arrays]:
             form, variables[key] = columns.pack(pd.Series(array.ravel(), dtype=array.dtype))
             manifest["arrays"][key] = form | {"shape": array.shape}
     if (visits := getattr(data, "visits", None)) is not None:
-        manifest["visits"], own = pack(visits)
-        variables |= {_VISITS + name: variable for name, variable in own.items()}
+        manifest["visits"], packed = pack(visits)
+        variables |= {_VISITS + name: variable for name, variable in packed.items()}
     return manifest, {name: variable for name, variable in variables.items() if variable.size}
 
 
@@ -83,8 +83,8 @@ def unpack(manifest: dict[str, Any], variables: Arrays) -> Any:
         stored = variables[key] if all(form["shape"]) else np.empty(0)
         fields[schema.arrays[key]] = np.array(columns.unpack(form, stored)).reshape(form["shape"])
     if "visits" in manifest:
-        own = {name.removeprefix(_VISITS): array for name, array in variables.items() if name.startswith(_VISITS)}
-        fields["visits"] = unpack(manifest["visits"], own)
+        of_visits = {name.removeprefix(_VISITS): array for name, array in variables.items() if name.startswith(_VISITS)}
+        fields["visits"] = unpack(manifest["visits"], of_visits)
     rows = len(fields["subject"])
     frame = {
         form["name"]: columns.unpack(form, variables[f"column_{i}"] if rows else np.empty(0, int))

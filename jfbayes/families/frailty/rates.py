@@ -28,20 +28,22 @@ class FrailtyRates(Rates):
 
     def _all_asked_now(self, process: str, states: int, grids: int) -> Quantity:
         """For a few rows the time goes in the calls themselves, so a draw has one for each process."""
-        own, times = self._asked[process]
+        subjects, times = self._asked[process]
         rows = max(map(len, times))
         joined = np.hstack([np.broadcast_to(each, (rows, each.shape[1])) for each in times])
-        return self.growth(process, own, self.people.start, joined)
+        return self.growth(process, subjects, self.people.start, joined)
 
     def cumulative(self, process: str, state: State, grid: TimeGrid) -> Series:
         if (grid.times[:, :1] < self.people.start).any():
             growth = self.growth(process, [state], grid.times[:, :1], grid.times)
             return lambda batch, points: batch.shared(growth, lambda: _stacked(batch, growth))[0]
         states, grids = self._asked[process]
-        states += [state] * (state not in states)
-        same = [i for i, own in enumerate(grids) if np.array_equal(own, grid.times)] or [len(grids)]
-        grids += [grid.times] * (same[0] == len(grids))
-        first = sum(own.shape[1] for own in grids[: same[0]])
+        if state not in states:
+            states.append(state)
+        same = [i for i, other in enumerate(grids) if np.array_equal(other, grid.times)] or [len(grids)]
+        if same[0] == len(grids):
+            grids.append(grid.times)
+        first = sum(earlier.shape[1] for earlier in grids[: same[0]])
 
         def series(batch: Batch, points: range) -> np.ndarray:
             growth = self._all_asked(process, len(states), len(grids))
@@ -51,7 +53,7 @@ class FrailtyRates(Rates):
         return series
 
     def rate(self, process: str, state: State, times: np.ndarray) -> Series:
-        own, rows, clock = (
+        subjects, rows, clock = (
             self.study.hazards[process].process,
             self.covariates(process, state),
             times - self.zero(process),
@@ -59,10 +61,10 @@ class FrailtyRates(Rates):
         if self.people.changes is not None:
             held = self.people.row_at(times)
             rows, clock = rows.take(held.ravel()), np.broadcast_to(clock, held.shape).reshape(-1, 1)
-        at = own.instants(rows, clock)
+        at = subjects.instants(rows, clock)
 
         def rate(values: Values) -> np.ndarray:
-            return np.exp(own.log_rate(values, rows, at)).reshape(1, -1, times.shape[1])
+            return np.exp(subjects.log_rate(values, rows, at)).reshape(1, -1, times.shape[1])
 
         return lambda batch, points: batch.shared(rate, lambda: _stacked(batch, rate))[0]
 
@@ -126,9 +128,9 @@ class FrailtyRates(Rates):
         for first in range(0, weights.shape[1], NODES):
             for second in range(len(weights)):
                 part = np.s_[second, first : first + NODES]
-                own = Nodes(weights[part], {n: m[part] for n, m in multipliers.items()}, range(first, first + NODES))
-                if not (own.weights * (1 + sum(own.multipliers.values()))).max() < 1e-12:
-                    found.append(own)
+                block = Nodes(weights[part], {n: m[part] for n, m in multipliers.items()}, range(first, first + NODES))
+                if not (block.weights * (1 + sum(block.multipliers.values()))).max() < 1e-12:
+                    found.append(block)
         return found
 
 

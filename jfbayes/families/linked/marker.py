@@ -72,8 +72,8 @@ class Marker:
     def _checked_grades(self) -> tuple[float | str, ...]:
         listed = isinstance(self.grades, Sequence | np.ndarray) and not isinstance(self.grades, str)
         grades = tuple(np.array(self.grades).tolist()) if listed else ()
-        words = all(isinstance(own, str) for own in grades) and len(set(map(code_key, grades))) == len(grades)
-        numbers = all(isinstance(own, int | float) for own in grades) and (np.diff(grades) > 0).all()
+        words = all(isinstance(grade, str) for grade in grades) and len(set(map(code_key, grades))) == len(grades)
+        numbers = all(isinstance(grade, int | float) for grade in grades) and (np.diff(grades) > 0).all()
         if self.family != "ordinal" or len(grades) < 2 or not (numbers or (words and self.response_column)):
             raise ModelError(
                 'grades= needs family="ordinal", and lists two or more rising numbers, or the words of a plain column '
@@ -87,9 +87,9 @@ class Marker:
         left, right = split_at_tilde(self.formula) or ("", "1")
         fixed, found = special.take_out(right, _OPENINGS, may_multiply="")
         response, fixed = split_response(f"{left} ~ {fixed}" if left else self.formula)
-        if len(centres := {own.strip("`") for own in found["centre"]}) > 1:
+        if len(centres := {argument.strip("`") for argument in found["centre"]}) > 1:
             raise ModelError(f"A marker can have the effects of one grouping, and not of {listing(sorted(centres))}.")
-        offset = " + ".join(f"({own})" for own in dict.fromkeys(found["offset"]))
+        offset = " + ".join(f"({argument})" for argument in dict.fromkeys(found["offset"]))
         return MarkerFormula(response, fixed, f"I({offset})" if offset else None, next(iter(centres), None))
 
     @property
@@ -106,7 +106,7 @@ class Marker:
     @property
     def grade_names(self) -> tuple[str, ...]:
         """Grades that are text. They count from 1."""
-        return tuple(own for own in self.grades or () if isinstance(own, str))
+        return tuple(grade for grade in self.grades or () if isinstance(grade, str))
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -121,7 +121,7 @@ class Marker:
     def learned_factors(self) -> list[str]:
         """The factors whose columns depend on the data that they first meet."""
         factors = (parse_terms(formula, role).factors.items() for role, formula in self.all_formulas.items())
-        return list(dict.fromkeys(text for own in factors for text, node in own if _learns(node)))
+        return list(dict.fromkeys(text for nodes in factors for text, node in nodes if _learns(node)))
 
     def prior_rules(self, name: str) -> dict[str, str]:
         width, response = DEFAULTS.marker_sd, RESPONSES[self.family]
@@ -144,5 +144,5 @@ class Marker:
 def _learns(node: Node) -> bool:
     if isinstance(node, Learned):
         given = {key for key, value in node.options if value is not False}
-        return _learns(node.argument) or not any(own <= given for own in _SETTLED)
+        return _learns(node.argument) or not any(settled <= given for settled in _SETTLED)
     return isinstance(node, Apply) and any(map(_learns, node.arguments))

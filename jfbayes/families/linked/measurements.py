@@ -92,8 +92,8 @@ def completed(spec: JointSpec, data: Data) -> Data:
     for name in dict.fromkeys([*own_columns, *others]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
         if in_visits and not in_events and name in others:
-            own = _by_subject(visits.frame, name, visits.subject, data.ids, _FROM_VISITS)
-            found[str(own.name)] = own.take(data.subject).array
+            by_subject = _by_subject(visits.frame, name, visits.subject, data.ids, _FROM_VISITS)
+            found[str(by_subject.name)] = by_subject.take(data.subject).array
         elif name in own_columns and in_visits:
             held = _held(visits, name, data.ids)
             first = _first(held, visits.subject, data.n_subjects)

@@ -29,7 +29,7 @@ def _marker(study: BoundJoint, name: str, methods: MethodsText) -> None:
     scale = f"These are from {model}, and are changes in the {methods.trajectories[name]}."
     design = study.trajectories[name].designs[0]
     methods.regressions.append(Regression(name, design, labels.process(name), "coefficient", note=scale, leads=False))
-    response = f", as {labels.expression(spec.response)}," * (spec.response != name or not plain)
+    response = f", as {labels.expression(spec.response)}," if spec.response != name or not plain else ""
     others = other_options(spec, ("formula", "random", "family", "below", "grades"))
     parts = [f"each subject's own random effects for {methods.effects(spec.random)}"]
     if (parsed := spec.parsed).centre:
@@ -59,7 +59,7 @@ def write(study: BoundJoint, methods: MethodsText) -> None:
     several = len(study.effect_labels()) > 1
     methods.say("A subject's random effects were jointly normal" if several else "A subject's effect was normal")
     hazards.rates(study, methods)
-    methods.regressions.sort(key=lambda own: own.parameter in study.markers)
+    methods.regressions.sort(key=lambda regression: regression.parameter in study.markers)
     if any(hazard.links for hazard in study.hazards.values()):
         methods.say(
             "A hazard's link to a marker was to the subject's own trajectory, on the scale of its linear predictor"

@@ -40,10 +40,10 @@ def _written(spec: JointSpec) -> list[str]:
         if marker.family == "ordinal" and marker.grades is None:
             raise ModelError(f"To simulate {name!r}, give its Marker its grades, as in grades=[0, 1, 2].")
     found = [
-        own
+        column
         for marker in spec.marker_specs.values()
-        for own in (marker.response_column, marker.below)
-        if own is not None
+        for column in (marker.response_column, marker.below)
+        if column is not None
     ]
     if len(set(found)) < len(found):
         raise ModelError("Simulation needs a column of its own for each marker.")

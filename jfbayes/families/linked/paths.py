@@ -74,7 +74,7 @@ def changing(visits: Visits | None, names: Iterable[str]) -> Visits | None:
     for name in (name for name in visits.frame.columns if fold(name) in wanted):
         column = visits.frame[name].reset_index(drop=True)
         source = held(column, visits.subject)
-        own = again & timed & (np.diff(np.append(distinct(column)[0], -1)[source], prepend=-1) != 0)
-        if own.any():
-            found[name], moves = column.reindex(source).array, moves | own
+        changes = again & timed & (np.diff(np.append(distinct(column)[0], -1)[source], prepend=-1) != 0)
+        if changes.any():
+            found[name], moves = column.reindex(source).array, moves | changes
     return replace(visits, frame=pd.DataFrame(found)).select(moves | ~again) if found else None

@@ -100,8 +100,8 @@ class LinkedRates(Rates):
         log = np.log(self.people.frailty[0])
 
         def shifted(values: Values) -> Affine:
-            own = linear(values)
-            return own._replace(level=own.level + self.study.exact.frailty(values).power(process) * log)
+            predictor = linear(values)
+            return predictor._replace(level=predictor.level + self.study.exact.frailty(values).power(process) * log)
 
         return shifted
 
@@ -124,8 +124,8 @@ class LinkedRates(Rates):
 
         def series(batch: Batch, points: range) -> np.ndarray:
             x, terms, _ = self._points(batch)
-            own = terms[place].transpose(1, 0, 3, 2)
-            return (x[:, :, points.start : points.stop].swapaxes(1, 2) @ own).transpose(0, 2, 1, 3)
+            of_link = terms[place].transpose(1, 0, 3, 2)
+            return (x[:, :, points.start : points.stop].swapaxes(1, 2) @ of_link).transpose(0, 2, 1, 3)
 
         return series
 
@@ -174,13 +174,15 @@ class LinkedRates(Rates):
                 posteriors.append(
                     posterior := EffectsPosterior.of(self._inputs(values), wanted, self.people.resolution.nodes)
                 )
-                along = (own.along(posterior.axes) for own in wanted)
-                terms.append([np.stack([own.level, *own.slopes], axis=-1, dtype=np.float32) for own in along])
-            most = max(len(own.points.x) for own in posteriors)
+                along = (linear_term.along(posterior.axes) for linear_term in wanted)
+                terms.append(
+                    [np.stack([projected.level, *projected.slopes], axis=-1, dtype=np.float32) for projected in along]
+                )
+            most = max(len(fitted.points.x) for fitted in posteriors)
             x = np.ones((len(batch), 1 + posteriors[0].points.x.shape[1], most), np.float32)
-            for own, posterior in zip(x, posteriors, strict=True):
-                own[1:, : len(posterior.points.x)] = posterior.points.x.T
-            return _Points(x, [np.stack(own) for own in zip(*terms, strict=True)], posteriors)
+            for coordinates, posterior in zip(x, posteriors, strict=True):
+                coordinates[1:, : len(posterior.points.x)] = posterior.points.x.T
+            return _Points(x, [np.stack(term) for term in zip(*terms, strict=True)], posteriors)
 
         return batch.shared((self, len(self._linears)), place)
 
@@ -194,8 +196,8 @@ class LinkedRates(Rates):
             found = np.zeros((1 + len(names), count + (self.cure is not None), most, len(batch), self.people.size))
             for draw, posterior in enumerate(posteriors):
                 for rows, part in posterior.blocks():
-                    for whole, own in zip(found, part.nodes(names, count), strict=True):
-                        whole[:, : len(posterior.points.x), draw, rows] = own
+                    for whole, rule in zip(found, part.nodes(names, count), strict=True):
+                        whole[:, : len(posterior.points.x), draw, rows] = rule
             return list(found)
 
         weights, *multipliers = batch.shared((self, len(self._linears), "weights"), weigh)
@@ -262,7 +264,7 @@ def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) ->
     seen = measurements.changes_of(study.spec, study.event_table)
     free, given = set(map(fold, seen.frame.columns if seen else ())), set(map(fold, people.frame.columns))
     columns = [column for marker in markers for column in marker.covariates]
-    columns += [own.centre.name for own in markers if own.centre and fold(own.centre.name) in given]
+    columns += [marker.centre.name for marker in markers if marker.centre and fold(marker.centre.name) in given]
     first = people.steady([column for column in columns if fold(column) not in free], "a marker's formula")
     if people.changes is None or free.isdisjoint(map(fold, columns)):
         return CovariatePaths(first)

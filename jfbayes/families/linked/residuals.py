@@ -74,12 +74,12 @@ class LinkedResiduals(HazardsResiduals):
     ) -> np.ndarray:
         """For each subject and link, the weighted sum over (rows, times, points) of the link and of its square."""
         found = np.zeros((len(links), 2, len(self.effects)))
-        for own, (kind, marker) in zip(found, links, strict=True):
+        for total, (kind, marker) in zip(found, links, strict=True):
             bases = marker.path.link(Link(kind, marker.name), self.records.paths, who, times)
             link = bases.level(self.values, marker.name)[..., None] + bases.random @ self.effects[who, marker.effects]
             link -= marker.level * (kind == "value")
             for power in (1, 2):
-                own[power - 1] = np.bincount(who, (weights * link**power).sum(axis=(1, 2)), len(self.effects))
+                total[power - 1] = np.bincount(who, (weights * link**power).sum(axis=(1, 2)), len(self.effects))
         return found
 
     def additions(self) -> Iterator[Addition]:
@@ -92,11 +92,11 @@ class LinkedResiduals(HazardsResiduals):
             chance = self.by_disease if process == self.study.excess else self.chance
             scores = self._link_sums(links, events.subject, events.upper[:, None], chance.T[events.subject, None])
             shares = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
-            for own, means in self._expected(process, pieces, len(shares)):
+            for of_piece, means in self._expected(process, pieces, len(shares)):
                 scores -= self._link_sums(
-                    links, own.subject, own.zero[:, None] + hazard.clock_at(own, shares)[0], means
+                    links, of_piece.subject, of_piece.zero[:, None] + hazard.clock_at(of_piece, shares)[0], means
                 )
-            present = {own for own, _ in hazard.links.values()}
+            present = {link_kind for link_kind, _ in hazard.links.values()}
             for (kind, marker), (plain, square) in zip(links, scores, strict=True):
                 link, name = f"{kind}({marker.name})", marker.name
                 if Link(kind, name) not in present:

@@ -114,4 +114,6 @@ def _checked(markers: Any) -> FrozenMapping:
             raise ModelError(f"{name!r} cannot name a marker. Use letters, digits and _, as value(name) must.")
         if not isinstance(marker, Marker | str):
             raise ModelError(f"markers[{name!r}] must be a jf.Marker or a formula, not {marker!r}.")
-    return FrozenMapping({name: Marker(own) if isinstance(own, str) else own for name, own in markers.items()})
+    return FrozenMapping(
+        {name: Marker(marker) if isinstance(marker, str) else marker for name, marker in markers.items()}
+    )

@@ -43,9 +43,9 @@ class JointStudy(BoundJoint):
         found, rows = super().notes(), np.isfinite(measurements.visits_of(self.data).time).sum()
         for name, marker in self.trajectories.items():
             absent, never = rows - len(marker.seen.value), self.data.n_subjects - len(np.unique(marker.seen.subject))
-            gaps = [f"at {counted(absent, 'visit')}"] * bool(absent)
-            gaps += [f"altogether for {counted(never, 'subject')}"] * bool(never)
-            found += [f"The marker {name!r} is missing {', and '.join(gaps)}. Everyone still counts."] * bool(gaps)
+            gaps = [f"at {counted(absent, 'visit')}"] if absent else []
+            gaps += [f"altogether for {counted(never, 'subject')}"] if never else []
+            found += [f"The marker {name!r} is missing {', and '.join(gaps)}. Everyone still counts."] if gaps else []
             if below := int(marker.taken.below.sum()):
                 found.append(f"The marker {name!r} is below its limit in {counted(below, 'measurement')}.")
         if changes := measurements.changes_of(self.spec, self.event_table):
@@ -67,14 +67,14 @@ class JointStudy(BoundJoint):
         return found
 
     def conditioning(self) -> dict[str, Any]:
-        seen = [fingerprint(*own.seen, np.flatnonzero(own.taken.below)) for own in self.trajectories.values()]
+        seen = [fingerprint(*marker.seen, np.flatnonzero(marker.taken.below)) for marker in self.trajectories.values()]
         kinds = [marker.family.continuous for marker in self.trajectories.values()]
         return super().conditioning() | {"the markers' measurements": sorted(zip(seen, kinds, strict=True))}
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
         linked = [marker for name in self.outcomes for _, marker in self.hazards[name].links.values()]
         needed = self.trajectories.values() if markers else linked
-        return {c: f"the {own.name} formula" for own in needed for c in own.covariates} | super().columns(net)
+        return {c: f"the {marker.name} formula" for marker in needed for c in marker.covariates} | super().columns(net)
 
     def _predictor(self, people: People) -> LinkedPredictor:
         return LinkedPredictor(LinkedRates(self, people))
@@ -103,11 +103,13 @@ class JointStudy(BoundJoint):
         return {c: f"the {m.name} formula" for m in linked for c in m.covariates} | super().dropout_columns()
 
     def optional_columns(self) -> tuple[str, ...]:
-        own = [marker.centre.name for marker in self.trajectories.values() if marker.centre]
-        return tuple(dict.fromkeys([*super().optional_columns(), *own]))
+        centres = [marker.centre.name for marker in self.trajectories.values() if marker.centre]
+        return tuple(dict.fromkeys([*super().optional_columns(), *centres]))
 
     def marker_label(self, marker: str) -> str:
         return self.trajectories[marker].spec.response
 
     def centres(self) -> dict[str, Centres]:
-        return super().centres() | {n: own.centre.centres() for n, own in self.trajectories.items() if own.centre}
+        return super().centres() | {
+            n: marker.centre.centres() for n, marker in self.trajectories.items() if marker.centre
+        }

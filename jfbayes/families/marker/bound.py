@@ -72,7 +72,7 @@ class BoundMarkerModel(FamilyStudy):
         return self._replaced(data=data, y=y, measured=measured, x=x)
 
     def with_covariates(self, data: MarkerData) -> Self:
-        x = {role: own.matrix(*self._rows(role, data, self.measured)) for role, own in self.designs.items()}
+        x = {role: design.matrix(*self._rows(role, data, self.measured)) for role, design in self.designs.items()}
         x["survival"] = by_subject(data, x["survival"], self.designs["survival"].names, "the survival formula")
         return self.over(data, self.y, self.measured, x)
 

@@ -54,9 +54,9 @@ class MarkerSubjects(Subjects):
         subject = np.repeat(np.arange(self.count), times.shape[1])
         rows = _latest_rows(self.study, self.data, subject, times.ravel())
         x = self.study.matrices_at(self.data.frame.iloc[rows], times.ravel())
-        return lambda values, own: (x["marker"] @ values["marker"] + (x["random"] * own[subject]).sum(axis=1)).reshape(
-            times.shape
-        )
+        return lambda values, drawn: (
+            x["marker"] @ values["marker"] + (x["random"] * drawn[subject]).sum(axis=1)
+        ).reshape(times.shape)
 
 
 def _latest_rows(study: BoundMarkerModel, data: MarkerData, subject: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ class HazardsReplicator(Replicator):
     @cached_property
     def _schedules(self) -> dict[str, visits.VisitSchedule]:
         return {
-            name: visits.VisitSchedule(self.simulator.data, own, self.cut_short) for name, own in self._onsets.items()
+            name: visits.VisitSchedule(self.simulator.data, onsets, self.cut_short)
+            for name, onsets in self._onsets.items()
         }
 
     def repeated(self, copies: int) -> Self:
@@ -80,15 +81,17 @@ class HazardsReplicator(Replicator):
         alive, exit = visits.contacts(data, outcome, censoring, rng)
         free = np.full(data.tally[: len(exit)].shape, np.nan) if data.last_free is None else data.last_free.copy()
         for name in self.study.event_types:
-            own, place = events[name], records.place(name)
+            happened, place = events[name], records.place(name)
             if name in self._schedules:
                 onset = np.full(len(exit), np.inf)
-                onset[own.subject] = own.upper
+                onset[happened.subject] = happened.upper
                 completed, lost = outcome.exit >= censoring, alive < exit
                 free[:, place], found = self._schedules[name].see(onset, alive, completed, lost, rng)
-                events[name] = own._replace(upper=found[own.subject]).select(np.isfinite(found[own.subject]))
+                events[name] = happened._replace(upper=found[happened.subject]).select(
+                    np.isfinite(found[happened.subject])
+                )
             else:
-                events[name] = own.select(own.upper <= np.fmin(alive, free[:, place])[own.subject])
+                events[name] = happened.select(happened.upper <= np.fmin(alive, free[:, place])[happened.subject])
 
         def cuts(rows: Spans, all_events: Spans) -> tuple[np.ndarray, np.ndarray]:
             findings = at_events(rows, joined(*(events[name] for name in self._schedules)))
@@ -98,8 +101,8 @@ class HazardsReplicator(Replicator):
         last_alive, continued = None if data.last_alive is None else alive, np.zeros(len(table.stop), bool)
         table = dataclasses.replace(table, last_alive=last_alive, last_free=free, continued=continued)
         seen = {
-            n: Measurements(*(c[own.time <= alive[own.subject]] for c in own))
-            for n, own in outcome.measurements.items()
+            n: Measurements(*(c[series.time <= alive[series.subject]] for c in series))
+            for n, series in outcome.measurements.items()
         }
         found_out = visits.at_midpoints(Records(records.spec, table, records.origin))
         return found_out._replace(measurements=seen, capped=outcome.capped, table=table)

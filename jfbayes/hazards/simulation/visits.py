@@ -15,10 +15,10 @@ def at_midpoints(records: Records) -> Outcome:
     """A record with stand-ins for its unknown times, which serve only to set it beside replicates seen as it was."""
     data, at_risk = records.data, {}
     exit, events = (data._seen_until + data.exit) / 2, {name: records.events(name) for name in records.spec.hazards}
-    for name, own in events.items():
+    for name, happened in events.items():
         until = exit if name not in records.tally else np.minimum(records.last_free.get(name, np.inf), data._seen_until)
         if name in records.last_free:
-            until[own.subject] = own.upper
+            until[happened.subject] = happened.upper
         at_risk[name] = records.observed(name).within(upper=until)
     return Outcome(exit, records.cause, at_risk, events)
 
@@ -119,7 +119,7 @@ class VisitSchedule:
         time, ill = np.minimum(onset, until + self._rounding), onset <= until
         earlier = self._earlier(np.minimum(time, self._free), rng)
         free, found = np.where(time <= self._free, earlier, self._later(time, rng))
-        free, found = (np.where(np.abs(own - until) <= self._rounding, until, own) for own in (free, found))
+        free, found = (np.where(np.abs(bound - until) <= self._rounding, until, bound) for bound in (free, found))
         closing = (self._closing & completed | self._at_contact & lost) & np.isfinite(found)
         free, found = np.where(closing & ~ill, until, free), np.where(closing, np.minimum(found, until), found)
         # The contact takes the place of a visit just before it, since no real gap is so short.

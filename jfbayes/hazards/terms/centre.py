@@ -1,3 +1,5 @@
+"""The term (1 | centre): a normal effect of each centre on a hazard's log rate. `BoundHazard` applies it."""
+
 from typing import ClassVar
 
 import numpy as np

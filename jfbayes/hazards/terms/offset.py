@@ -1,3 +1,5 @@
+"""The term offset(x): a known addition to a hazard's log rate. `BoundHazard` applies it."""
+
 import numpy as np
 import pandas as pd
 

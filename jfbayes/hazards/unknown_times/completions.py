@@ -90,8 +90,8 @@ def _deaths(
         paths = study.population_paths(data)
         for times in paths.changes(data.exit):
             spans = spans.parted(times)
-    own, others = ([study.hazards[each] for each in names] for names in (study.causes, onsets))
-    copies = _copies(data, *nodes.lay(spans, own, others, refinement), spans.per_subject(data.n_subjects) == 0)
+    causes, others = ([study.hazards[each] for each in names] for names in (study.causes, onsets))
+    copies = _copies(data, *nodes.lay(spans, causes, others, refinement), spans.per_subject(data.n_subjects) == 0)
     data = _dying_at(data._of_subjects(copies.source), copies.time)
     if paths is not None:  # The likelihood leaves out the population's cumulative rate only up to the last contact.
         paths = study.population_paths(data)
@@ -120,7 +120,7 @@ def _onsets(
     if affected:
         for times in (data.last_alive, *records.last_free.values()):
             spans = spans if times is None else spans.parted(times)
-    laid = nodes.lay(spans, [study.hazards[name]], [study.hazards[own] for own in affected], refinement)
+    laid = nodes.lay(spans, [study.hazards[name]], [study.hazards[onset] for onset in affected], refinement)
     copies = _copies(data, *laid, (spans.per_subject(data.n_subjects) == 0) | ~records.had(name))
     return _falling_ill_at(data._of_subjects(copies.source), records.place(name), copies.time), copies
 

@@ -104,7 +104,7 @@ class MixedSubjects(Subjects):
 
     def expected(self, values: Values) -> np.ndarray:
         """Less the chance of an onset that no visit saw, so that a residual has a mean of 0."""
-        seen, happened = (np.column_stack(list(own.observed().values())) for own in (self, self._exact))
+        seen, happened = (np.column_stack(list(version.observed().values())) for version in (self, self._exact))
         return self._mean(values, self._exact.expected(values) - happened) + seen
 
     def background(self) -> dict[str, Quantity]:

@@ -18,20 +18,20 @@ _MOST = 40
 
 
 def lay(
-    spans: Spans, own: Sequence[BoundHazard], others: Sequence[BoundHazard], refinement: float
+    spans: Spans, unknown: Sequence[BoundHazard], others: Sequence[BoundHazard], refinement: float
 ) -> tuple[Spans, np.ndarray]:
     """Nodes, each at its span's `upper` and in order of subject, and their weights.
 
     The integrand has the rates of `own`, and only the cumulative rates of `others`, whose knots it hardly feels.
     """
-    everyone = [hazard for hazard in (*own, *others) if not hazard.gap]
+    everyone = [hazard for hazard in (*unknown, *others) if not hazard.gap]
     breaks = np.concatenate([hazard.process.breaks() for hazard in everyone])
-    curves = [curve for h in own for curve in (h.process.curve, *(term.curve for term in h.process.varying))]
+    curves = [curve for h in unknown for curve in (h.process.curve, *(term.curve for term in h.process.varying))]
     knots = np.setdiff1d(np.concatenate([curve.joints() for curve in curves]), breaks)
     pieces = spans.cut(np.union1d(breaks, knots))
 
     pace = _RISKIEST * sum(hazard.crude_rate for hazard in everyone)
-    pace += 0.0 if all(map(_in_steps, everyone)) else _SWING / own[0].sd_time
+    pace += 0.0 if all(map(_in_steps, everyone)) else _SWING / unknown[0].sd_time
     if len(knots):
         widths = np.append(np.diff(knots, prepend=min(spans.lower.min(initial=np.inf), knots[0]) - 1e-9), np.inf)
         pace = pace + _SWING_BETWEEN_KNOTS / widths[np.searchsorted(knots, pieces.upper)]

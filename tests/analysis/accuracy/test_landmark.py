@@ -144,7 +144,7 @@ def test_a_linked_model_is_scored_on_the_forecasts_that_it_makes(rng):
         events.query("other == 1 and 2 < stop <= 4").merge(events.query("start <= 2")[["id"]].drop_duplicates())
     )
     table = fit.contrasts("x", 3, draws=2)
-    assert "markers" in table.attrs["notes"][1] and "win_ratio" not in table.index
+    assert "win_ratio" in table.index
     treated = table["treated"].droplevel("arm")
     assert treated["mean_events"] == pytest.approx(fit.mean_events({"x": [1]}, 3, draws=2)["estimate"][0], rel=1e-4)
 

@@ -155,15 +155,17 @@ class BoundMarker:
         if centre is not None:
             codes, ones = np.zeros(size, np.int32), np.ones(r.shape)
             codes[subject] = centre.codes
-            own = centre._replace(codes=codes, weight=np.ones(size))
-            totals = Totals(own, cross(ones, ones)[0, 0], cross(ones, r)[0, 0], cross(ones, x)[0], cross(ones, z)[0])
+            unweighted = centre._replace(codes=codes, weight=np.ones(size))
+            totals = Totals(
+                unweighted, cross(ones, ones)[0, 0], cross(ones, r)[0, 0], cross(ones, x)[0], cross(ones, z)[0]
+            )
         pairs = (cross(r, r)[0, 0], cross(r, x)[0], cross(x, x), cross(r, z)[0], cross(x, z), cross(z, z))
         return Products(self.anchor, visits, *pairs, totals)
 
-    def _pilot(self, own: Products) -> Pilot:
+    def _pilot(self, sums: Products) -> Pilot:
         """A few steps of the EM algorithm."""
-        zz, xz, zy = own.zz.transpose(2, 0, 1), own.xz.transpose(2, 0, 1), own.zy.T[..., None]
-        xx, xy, guess = own.xx.sum(axis=-1), own.xy.sum(axis=-1), np.diag(self.reach**2 / 2)
+        zz, xz, zy = sums.zz.transpose(2, 0, 1), sums.xz.transpose(2, 0, 1), sums.zy.T[..., None]
+        xx, xy, guess = sums.xx.sum(axis=-1), sums.xy.sum(axis=-1), np.diag(self.reach**2 / 2)
         covariance, noise = guess, self.spread**2 / 2 if self.family.continuous else 1.0
         for _ in range(_PILOT_STEPS):
             inverse = np.linalg.inv(zz + noise * np.linalg.inv(covariance))
@@ -173,9 +175,9 @@ class BoundMarker:
             effects = (inverse @ left[..., None])[..., 0]
             covariance = effects.T @ effects / len(zz) + noise * inverse.mean(axis=0) + 1e-6 * guess
             if self.family.continuous:
-                squares = own.yy.sum() - 2 * change @ xy + change @ xx @ change - 2 * (effects * left).sum()
+                squares = sums.yy.sum() - 2 * change @ xy + change @ xx @ change - 2 * (effects * left).sum()
                 squares += (zz * (effects[:, None] * effects[..., None] + noise * inverse)).sum()
-                noise = max(squares / own.visits.sum(), 1e-8 * self.spread**2)
+                noise = max(squares / sums.visits.sum(), 1e-8 * self.spread**2)
         return Pilot(self.anchor + change, effects, np.sqrt(np.diag(covariance)), float(np.sqrt(noise)))
 
     def rough(self, link: Link, paths: CovariatePaths, owner: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -58,7 +58,9 @@ class Reader:
     def __init__(self, name: str, spec: Marker, data: EventData, design: StudyDesign) -> None:
         self.name, self.spec, self._data, self._design = name, spec, data, design
         frame, self.words = visits_of(data).frame, spec.grade_names
-        columns = [frame[find_column(frame, own, "the response")] for own in formulas.response_columns(spec.response)]
+        columns = [
+            frame[find_column(frame, column, "the response")] for column in formulas.response_columns(spec.response)
+        ]
         if spec.family == "ordinal" and spec.grades is None and spec.response_column is not None:
             self.words = tuple(design.learn(f"{name} words", lambda: _ordered_words(columns[0])))
         y = self._values(data)
@@ -107,9 +109,8 @@ class Reader:
                 f"{subjects(data.ids[seen.subject[untimed]])}. Fill it in, or blank the measurement."
             )
         if (wrong := ~self.response.possible(seen.value)).any():
-            grades = f" ({', '.join(map(label, self.response.grades))}; grades= names others)" * bool(
-                self.response.grades
-            )
+            known = self.response.grades
+            grades = f" ({', '.join(map(label, known))}; grades= names others)" if known else ""
             raise DataError(
                 f"The {self.spec.family} marker {self.spec.response} must be {self.response.allowed}{grades}, but is "
                 f"{seen.value[wrong][0]:g} for {subjects(data.ids[seen.subject[wrong]])}. Recode it, or choose another "
@@ -139,8 +140,8 @@ class Reader:
         """With each subject's own columns too."""
         visits = visits_of(data).select(kept)
         present = set(map(fold, visits.frame.columns))
-        own = data.frame[[column for column in data.frame.columns if fold(column) not in present]]
-        frame = pd.concat([visits.frame, own.take(data.first_rows[visits.subject]).reset_index(drop=True)], axis=1)
+        baseline = data.frame[[column for column in data.frame.columns if fold(column) not in present]]
+        frame = pd.concat([visits.frame, baseline.take(data.first_rows[visits.subject]).reset_index(drop=True)], axis=1)
         return frame.assign(**{visits.arguments["time"]: visits.time})
 
     @cached_property

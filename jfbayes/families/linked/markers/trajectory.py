@@ -23,8 +23,8 @@ def frame_at(
     people: pd.DataFrame, covariates: list[str], rows: np.ndarray, time: str, times: np.ndarray
 ) -> pd.DataFrame:
     wanted = set(map(fold, covariates))
-    own = people[[column for column in people.columns if fold(column) in wanted]]
-    return own.take(rows).reset_index(drop=True).assign(**{time: times})
+    needed = people[[column for column in people.columns if fold(column) in wanted]]
+    return needed.take(rows).reset_index(drop=True).assign(**{time: times})
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +113,9 @@ class TrajectoryDesign:
     def _steady_area(self, paths: CovariatePaths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
         """From the origin, had these rows' covariates held throughout."""
 
-        def between(own: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        def between(subjects: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
             start, width = start[..., None], (stop - start)[..., None]
-            return width * (_WEIGHTS @ self._columns(paths, own[..., None], start + width * (0.5 + _POINTS)))
+            return width * (_WEIGHTS @ self._columns(paths, subjects[..., None], start + width * (0.5 + _POINTS)))
 
         times = np.maximum(times, self.origin)
         edges = np.append(self.origin, self.knots[(self.knots > self.origin) & (self.knots < times.max(initial=0))])
@@ -123,7 +123,7 @@ class TrajectoryDesign:
         if len(edges) == 1:
             return found
         used, which = np.unique(rows, return_inverse=True)  # Whole pieces are the same for all of a row's times.
-        whole = between(used[:, None], *(np.tile(own, (len(used), 1)) for own in (edges[:-1], edges[1:])))
+        whole = between(used[:, None], *(np.tile(ends, (len(used), 1)) for ends in (edges[:-1], edges[1:])))
         return found + np.pad(whole.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))[which.reshape(rows.shape), piece]
 
     def _area(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
