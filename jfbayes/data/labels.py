@@ -52,7 +52,7 @@ class Labels:
                 self._levels[owner, code_key(level)] = text
 
     def given(self, name: Any) -> str | None:
-        """As for columns, a name may differ in case, unless the data have it as it was written."""
+        """The user's word for a name, which may differ in case unless the data have it as it was written."""
         near = (text for key, text in self._names.items() if fold(key) == fold(name) and key not in self._data.frame)
         return self._names.get(name) or next(near, None)
 
@@ -80,7 +80,7 @@ class Labels:
 
     @property
     def unit(self) -> str | None:
-        """Of time: the reader's, or else that of a column with a name such as "years"."""
+        """The unit of time: the reader's, or else that of a column with a name such as "years"."""
         return self._data.time_unit or next((fold(name) for name in self._clock if fold(name) in DAYS), None)
 
     def time_axis(self, gap: bool = False) -> str:

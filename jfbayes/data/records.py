@@ -41,7 +41,7 @@ def in_copies(subject: np.ndarray, subjects: int, copies: int) -> np.ndarray:
 
 
 def rows_of(subject: np.ndarray, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In a table that is sorted by subject, the rows of each of these people, each with its place among them."""
+    """The rows of these people in a table that is sorted by subject, each with its owner's place among them."""
     first, after = (np.searchsorted(subject, people, side) for side in ("left", "right"))
     owner, number = repeats(after - first)
     return owner, first[owner] + number

@@ -170,14 +170,13 @@ def _build(terms: Terms, evaluator: Evaluator, rows: int, intercept: bool) -> tu
         Term([Factor(text, eval_method="lookup") for text in product])
         for product in (*sorted(filter(None, absorbed), key=len), *wanted)
     ]
-    intercept = [Term([Factor("1", eval_method="literal")])] if constant else []
-    formula = SimpleFormula(intercept + products, _ordering="none")
+    ones = [Term([Factor("1", eval_method="literal")])] if constant else []
+    formula = SimpleFormula(ones + products, _ordering="none")
     built: Any = formula.get_model_matrix(
         pd.DataFrame(index=pd.RangeIndex(rows)), context=values, output="numpy", na_action="ignore"
     )
-    skip = (
-        0 if intercept else sum(len(term.columns) for term in built.model_spec.structure[: len(formula) - len(wanted)])
-    )
+    dropped = [] if intercept else built.model_spec.structure[: len(formula) - len(wanted)]
+    skip = sum(len(term.columns) for term in dropped)
     matrix = np.ascontiguousarray(np.asarray(built)[:, skip:], dtype=float)
     if not np.isfinite(matrix).all():
         raise DataError(f"A product in the {evaluator.role} formula overflows. Rescale its columns.")

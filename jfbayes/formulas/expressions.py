@@ -256,7 +256,7 @@ class _Checker:
         return Link.written(kind, names, {str(keyword.arg): _literal(keyword.value) for keyword in tree.keywords})
 
     def relevelled(self, tree: ast.expr, given: dict[str, ast.expr]) -> Category:
-        """As in R, text names the reference, and a number gives its place."""
+        """A factor with another reference. as in R, text names the reference, and a number gives its place."""
         inner = self.node(tree, 0)
         if "ref" not in given or not isinstance(inner, Category | Column):
             raise ModelError('relevel() takes a factor and its reference, as in relevel(factor(x), ref="B").')

@@ -19,7 +19,7 @@ class Link(NamedTuple):
 
     @classmethod
     def written(cls, kind: str, names: Sequence[str | None], options: Mapping[str, Any]) -> "Link":
-        """From a call's arguments. Those without a keyword are None unless they are names."""
+        """The link that a call's arguments describe. Those without a keyword are None unless they are names."""
         if kind == "random" and (len(names) != 2 or not all(names) or options):
             raise ModelError("random() takes a marker and one of its random effects, as in random(y, Intercept).")
         marker, term = (*names, "", "")[:2]

@@ -46,7 +46,7 @@ class BoundHazards(FamilyStudy):
     padded_size = staticmethod(padded_size)
 
     def __init__(self, spec: HazardsSpec, data: Any, design: StudyDesign = EMPTY, *, events: bool = True) -> None:
-        """Without `events` the data only say who is followed when, for a simulation to fill in."""
+        """Bind the hazards. without `events` the data only say who is followed when, for a simulation to fill in."""
         self.spec, self.defaults, self.has_events = spec, design.defaults or spec.defaults, events
         self.event_types, self.causes, self.excess = spec.event_types, spec.causes, spec.excess_cause
         self.dropouts, self.outcomes = spec.dropouts, (*spec.event_types, *spec.causes)  # Curves are of the outcomes.

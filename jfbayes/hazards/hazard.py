@@ -94,7 +94,7 @@ class Hazard:
         return HazardFormula(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
 
     def prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
-        """For all but the ordinary coefficients."""
+        """The default priors in words, for all but the ordinary coefficients."""
         rules = {key: rule for kind, _ in self.parsed.terms for key, rule in TERMS[kind].prior_rules(name).items()}
         if any(getattr(shape, "smooth", False) for shape in (self.varying or {}).values()):
             rules[f"{name}_drift"] = f"HalfNormal({defaults.drift_sd:g})"

@@ -8,19 +8,10 @@ from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.selection.rules import SelectionRule
 from jfbayes.interface.methods_text import SHARED, MethodsText, Regression, other_options, series
-from jfbayes.interface.spec import short_call
-from jfbayes.likelihood import baselines
 from jfbayes.likelihood.population import POPULATION
 
 DESCRIBED: tuple[str, ...] = (*SHARED, RECURRENT, TERMINAL, DROPOUT, "frailty", "population", "population_ratio")
 DESCRIBED += ("delayed_entry", "origin", "cure", "ascertainment")
-_BASELINES = {
-    baselines.Exponential: "a constant (exponential)",
-    baselines.Weibull: "a Weibull",
-    baselines.Gompertz: "a Gompertz",
-    baselines.Breslow: "a nonparametric (Breslow)",
-    baselines.Piecewise: "a piecewise constant",
-}
 _FRAILTIES = {
     "gamma": "a gamma frailty with mean 1 and variance theta",
     "lognormal": "a log-normal frailty, whose log had mean 0 and variance theta",
@@ -30,11 +21,7 @@ _TERMS = {"offset": "an offset of {}", "centre": "a normal random effect of {}"}
 
 
 def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
-    if type(shape) is baselines.Spline:
-        degree = {1: "linear", 2: "quadratic", 3: "cubic"}.get(shape.degree, f"degree-{shape.degree}")
-        text = f"a {'penalised ' if shape.smooth else ''}{degree} B-spline {noun}"
-    else:
-        text = f"{_BASELINES.get(type(shape), f'a {short_call(shape)}')} {noun}"
+    text = f"{shape.in_words()} {noun}"
     text += f" with {counted(len(knots), 'interior knot')}" if knots else ""
     return text + other_options(shape, ("knots", "intervals", "degree", "smooth", "end"))
 

@@ -115,7 +115,7 @@ class Records:
         return spans.within(data.last_alive) if name in self.spec.causes and data.last_alive is not None else NO_SPANS
 
     def onsets(self) -> dict[str, Onsets]:
-        """For the types that only a visit can find."""
+        """The intervals of onset, for the types that only a visit can find."""
         found = {}
         for name, free in self.last_free.items():
             if self.data.counted or self.data._between(self.place(name)):
@@ -237,7 +237,7 @@ class Records:
         return (events.upper <= entry) & (self.data.start[self.data.first_rows][events.subject] < entry)
 
     def event_free(self, name: str) -> Spans:
-        """Before a late entrant's first row: a unit that is at risk of a once-only event cannot have had it then."""
+        """The spans before a late entrant's first row. A unit at risk of a once-only event cannot have had it then."""
         hazard, data = self.spec.hazards[name], self.data
         known = hazard.once and hazard.clock == "calendar" and self.spec.delayed_entry == "adjust"
         first = timelines.rows(data).select(timelines.opens_unit(data) & known)

@@ -91,7 +91,7 @@ class CountStates:
         return tuple(np.minimum(np.add(state, steps), self.enough).tolist())
 
     def reachable(self, starts: Iterable[State]) -> list[State]:
-        """In an order in which every event leads to a later state, or to the same one."""
+        """The states that can be reached, ordered so that every event leads to a later state or to the same one."""
         found = waiting = set(starts)
         while waiting:
             moves = product(waiting, self.study.event_types)

@@ -35,7 +35,7 @@ def rows(data: EventData, restarts: np.ndarray | None = None) -> Spans:
 
 
 def lifetime(data: EventData, origin: float) -> Spans:
-    """From the origin to exit with no gap: a row lasts until the next one starts, and the first reaches back."""
+    """The spans from the origin to exit: a row lasts until the next one starts, and the first reaches back."""
     rows = np.lexsort((data.stop, data.start, data.subject)) if data.unit.any() else np.arange(len(data.start))
     subject, start = data.subject[rows], data.start[rows]
     changes = np.diff(subject) != 0
@@ -45,7 +45,7 @@ def lifetime(data: EventData, origin: float) -> Spans:
 
 
 def without_gaps(data: EventData) -> EventData:
-    """With a row, not at risk of recurrences, for each gap: an event just before a gap counts as previous in it."""
+    """The data with a row, not at risk of recurrences, for each gap. An event just before a gap is previous in it."""
     gap = ~closes_unit(data) & (np.roll(data.start, -1) > data.stop)
     if not gap.any():
         return data
@@ -69,7 +69,7 @@ def exposure(data: EventData) -> np.ndarray:
 
 
 def findings(data: EventData, tally: np.ndarray, exposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From a 0/1 finding at the end of each row: the first that is positive, and each subject's last before it.
+    """The first positive finding among those at the rows' ends, and each subject's last negative one before it.
 
     A row that ends in death ends in no visit. A finding may stay positive, and a count above 1 is left for refusal.
     """

@@ -88,7 +88,7 @@ def _matched(
 def _covariate(
     name: str, seen: pd.Series, uses: Uses, chosen: Mapping[str, Any], x: np.ndarray, rows: np.ndarray
 ) -> Covariate:
-    """With the model that was chosen before, or else the one that suits these `rows` and their predictors."""
+    """A covariate's model: the one chosen before, or else the one that suits these `rows` and their predictors."""
     kind = chosen["kinds"][name] if name in chosen.get("kinds", {}) else columns.discrete_kind(name, seen, uses)
     if kind in (NOMINAL, ORDINAL):
         return Discrete(name, kind, seen)

@@ -32,7 +32,7 @@ _REACH, _REACH_UNDER_LOG = 0.5, 10.0
 
 
 def _plain(text: Any) -> str:
-    """As part of a parameter's name, which is also a variable's in a saved fit."""
+    """The text as part of a parameter's name, which is also a variable's in a saved fit."""
     return re.sub(r"[^\w.]+", "_", label(text)).strip("_")
 
 
@@ -62,7 +62,7 @@ class Covariate(ABC):
 
     @abstractmethod
     def parameters(self, labels: Sequence[str], x: np.ndarray, y: np.ndarray) -> list[Parameter]:
-        """From the subjects who have it. `x` starts with a column of ones."""
+        """The model's parameters, scaled to the subjects who have the covariate. `x` starts with a column of ones."""
 
     @abstractmethod
     def density(self, x: np.ndarray, y: np.ndarray) -> Density: ...

@@ -58,7 +58,7 @@ class Copier:
         return sum(int(lengths[who].sum()) * (count * size - 1) for (count, *_, size), who in shapes)
 
     def completions(self, rule: ImputationRule) -> tuple[Completions, np.ndarray]:
-        """With the numbers of each copy. The weights leave out the covariates' densities."""
+        """The subjects' copies, and the numbers in each. The weights leave out the covariates' densities."""
         if (rows := self.added_rows(rule)) > limits.COMPLETED_ROWS:
             worst = self.data.ids[self.blank.sum(axis=1) == self.blank.sum(axis=1).max()]
             raise ModelError(

@@ -130,7 +130,7 @@ class ImputedStudy(MixedStudy):
         return mixed(Given.of(np.zeros(len(completions.owner))))
 
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
-        """Over the same copies. `tuned` judges those."""
+        """The likelihood under two rules for the random effects, over the same copies. `tuned` judges those."""
         completions, mixed = self._completed(data)
 
         def summed(each: Quantity) -> Quantity:
@@ -140,7 +140,7 @@ class ImputedStudy(MixedStudy):
         return summed(coarse), summed(fine)
 
     def tuned(self, purpose: Purpose) -> tuple[Self, list[str]]:
-        """With as many nodes as it takes for more to leave the fit where it is.
+        """The study with as many nodes as it takes for more to leave the fit where it is.
 
         The spread of the log-likelihood's error over draws is the distance that it moves them, in standard errors.
         """

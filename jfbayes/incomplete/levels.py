@@ -55,7 +55,7 @@ def _respelt(columns: list[pd.Series]) -> list[pd.Series]:
 
 
 def spelt_alike(sets: Sequence[Any]) -> list[Any]:
-    """With the first set's spelling of columns and of levels, since a model takes "z" and "Z" for one."""
+    """The data sets with the first set's spelling of columns and of levels, since a model takes "z" and "Z" for one."""
 
     def renamed(tables: list[Any]) -> list[pd.DataFrame]:
         first, frames = tables[0].frame, []

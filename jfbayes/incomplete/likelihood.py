@@ -13,7 +13,7 @@ from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 @pytree
 class Given:
-    """In the place of the copies' likelihood, when its terms are at hand or do not matter."""
+    """Terms that take the place of the copies' likelihood, when they are at hand or do not matter."""
 
     real: Array
     terms: Array

@@ -33,7 +33,7 @@ def _codes(name: str, frame: pd.DataFrame) -> pd.Series:
 
 
 def predictors(people: pd.DataFrame, rates: Population | str | None, window: Iterable[str]) -> dict[str, MatchedColumn]:
-    """By column: those that are matched to the population's rates, and the ends of a window of ascertainment."""
+    """The predictors by column: those matched to the population's rates, and a window of ascertainment's ends."""
     found = {}
     for given in (*([rates] if isinstance(rates, str) else getattr(rates, "columns", ())), *window):
         name = find_column(people, given, "the model")

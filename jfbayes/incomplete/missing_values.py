@@ -15,7 +15,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 def with_columns(data: Any, columns: dict[str, Any]) -> Any:
-    """From a value for each subject."""
+    """The data with these columns, each of which has a value for each subject."""
     rows = {
         name: pd.Series(per_subject).take(data.subject).reset_index(drop=True) for name, per_subject in columns.items()
     }

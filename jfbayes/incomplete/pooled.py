@@ -147,7 +147,7 @@ class PooledStudy(MixedStudy):
     """Its `data` are blank where the sets disagree, so that nothing can take one set for the whole."""
 
     def __init__(self, spec: Any, sets: list[Any], complete: Study, lent: bool = False) -> None:
-        """With `lent`, `complete` has a level from another set, or some set lacks one of the first's."""
+        """Pool the sets. with `lent`, `complete` has a level from another set, or some set lacks one of the first's."""
         self._lent = lent
         first, differing = sets[0], _differing([one.frame for one in sets])
         wanted = (

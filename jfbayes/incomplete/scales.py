@@ -147,7 +147,7 @@ def tobit(x: np.ndarray, y: np.ndarray, censored: np.ndarray) -> Tobit:
 
 
 def chosen(seen: np.ndarray, positive: bool, x: np.ndarray, rows: np.ndarray) -> Fixed | BoxCox:
-    """By the likelihood of some `rows` of the values seen, given their predictors `x`.
+    """The scale that maximises the likelihood of some `rows` of the values seen, given their predictors `x`.
 
     A `positive` column is under a log, a root or a division. Both extremes count as censored for every candidate,
     which keeps the likelihoods comparable and bounded.

@@ -53,7 +53,7 @@ class Replicator(ABC):
 
     @abstractmethod
     def repeated(self, copies: int) -> "Replicator":
-        """For the cohort several times over, so that one run makes that many replicates."""
+        """A replicator for the cohort several times over, so that one run makes that many replicates."""
 
     @abstractmethod
     def recorded(self, outcome: Outcome) -> Any:
@@ -61,4 +61,4 @@ class Replicator(ABC):
 
     @abstractmethod
     def residuals(self, values: Values) -> Residuals:
-        """Of the `real` outcome."""
+        """The residuals of the `real` outcome, under these parameters."""

@@ -30,8 +30,8 @@ class Addition(NamedTuple):
 
 
 class Residuals(ABC):
-    """At one set of values. Replicates go the same way as the real study, so an approximation here, such as a
-    stand-in for an unknown time, costs a test some power but leaves its size as it is.
+    """A study's residuals at one draw. Replicates go the same way as the real study, so an approximation, such as a
+    placeholder for an unknown time, costs a test some power but leaves its size as it is.
     """
 
     @abstractmethod

@@ -82,7 +82,7 @@ class Spec(ABC):
 
     @property
     def complete_data_spec(self) -> Self:
-        """Without what it says of the covariates' own models."""
+        """The specification without what it says of the covariates' own models."""
         settings = {name: self.without_imputation(getattr(self, name)) for name in ("fixed", "priors")}
         return replace(self, missing="error", **settings) if self.imputes else self  # type: ignore[type-var]
 

@@ -142,7 +142,7 @@ class Observation(ABC):
         raise ModelError("Only a JointModel follows a subject's marker from a landmark. Leave out landmark=.")
 
     def population_paths(self, data: Any) -> Any:
-        """Under excess hazard, each subject's path through the population's rates."""
+        """Each subject's path through the population's rates, under excess hazard."""
         raise ModelError("This model has no population's mortality.")
 
 
@@ -198,7 +198,7 @@ class MissingCovariates(ABC):
         """The study with each missing value drawn given its subject's record, or with no `values` a placeholder."""
 
     def copies(self, data: Any, dense: bool = False) -> Copies:
-        """With `dense`, continuous values are close enough together to draw from."""
+        """The subjects' copies. with `dense`, continuous values are close enough together to draw from."""
         return Copies(data, np.arange(data.n_subjects), lambda values: np.ones(data.n_subjects))
 
     def of_covariates(self, data: Any) -> Likelihood | None:

@@ -34,7 +34,7 @@ class TimeGrid(NamedTuple):
 
     @classmethod
     def through(cls, start: np.ndarray, wanted: np.ndarray, *others: np.ndarray) -> Self:
-        """With no times but these, for a curve that is exact at any."""
+        """A grid with no times but these, for a curve that is exact at any."""
         rows = max(len(start), len(wanted))
         points = np.hstack([np.broadcast_to(part, (rows, part.shape[1])) for part in (start, wanted, *others)])
         order = np.argsort(points, axis=1, kind="stable")
@@ -76,7 +76,7 @@ class TimeGrid(NamedTuple):
         return np.take_along_axis(curve, np.broadcast_to(self.wanted, (*curve.shape[:-1], self.wanted.shape[1])), -1)
 
     def integral(self, height: np.ndarray, measure: np.ndarray) -> np.ndarray:
-        """Of height d(measure), up to each wanted time."""
+        """The integral of height d(measure), up to each wanted time."""
 
         def trapezoids(every: int) -> np.ndarray:
             coarse = height[..., ::every]

@@ -73,7 +73,7 @@ def _with_scores(k: Array, power: Array, events: Array, deaths: Array, level: Ar
 
 
 def of_gamma(k: Array, power: Array | float, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
-    """In compiled code, the log integral of Integrand(k + events + power * deaths, 0, k, (level,), (power,)).
+    """The log integral of Integrand(k + events + power * deaths, 0, k, (level,), (power,)), in compiled code.
 
     The counts are whole numbers, and the arrays hold whole blocks. Only first derivatives are right.
     """

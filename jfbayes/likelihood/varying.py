@@ -125,7 +125,7 @@ def nodes(lower: np.ndarray, upper: np.ndarray, singular_until: float) -> tuple[
 
 @cache
 def _partial_integrals(order: int) -> np.ndarray:
-    """From a Gauss-Legendre rule's terms to the integral of the polynomial through them, up to each of many points."""
+    """The map from a Gauss-Legendre rule's terms to the integral of their polynomial, up to each of many points."""
     series = (np.arange(order) + 0.5)[:, None] * legendre.legvander(legendre.leggauss(order)[0], order - 1).T
     return legendre.legvander(np.linspace(-1, 1, 2**_HALVINGS + 1), order) @ legendre.legint(series, lbnd=-1)
 

@@ -78,7 +78,7 @@ class Pass:
         return batch.shared((self, "cells", every, len(self._readings)), run)
 
     def groups(self, batch: Batch, every: int) -> Iterator[tuple[Nodes, Masses, np.ndarray, np.ndarray]]:
-        """For a few nodes at a time: their masses at the start and at the end, and their readings."""
+        """The masses at the start and at the end, and the readings, for a few nodes at a time."""
         shape, sources = (len(batch), self.people), list(self._sources.values())
         times = np.append(0, np.arange(0, self.grid.times.shape[1], every))
         system, waiting = System(self.moves, tuple(self._readings) or ((),)), deque[tuple[Nodes, Masses]]()

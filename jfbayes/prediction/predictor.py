@@ -42,7 +42,7 @@ class EnginePredictor(Predictor):
             yield nodes, [nodes.weights * here for here in self.space.first]
 
     def _starts(self, batch: Batch) -> Iterable[tuple[Nodes, Masses]]:
-        """If rates depend on the path, the engine has to run from the origin to find who is there at the start."""
+        """Who is there at the start. If rates depend on the path, the engine has to run from the origin to find out."""
         if (lead_in := self._lead_in) is None:
             return self._first_masses(batch)
 

@@ -63,7 +63,7 @@ class Rates(ABC):
     def rate(self, process: str, state: State, times: np.ndarray) -> Series: ...
 
     def work(self) -> float:
-        """For each node, what the series cost beside the engine's cells, in units of those."""
+        """What the series cost at each node, in units of the engine's cells."""
         return 0.0
 
     def joints(self, process: str) -> np.ndarray:

@@ -9,10 +9,10 @@ from jfbayes.data.life_tables import Population
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.families.linked.marker import Marker
 from jfbayes.hazards.hazard import Hazard
-from jfbayes.hazards.selection.rules import SelectionRule
+from jfbayes.hazards.selection import SelectionRule
 from jfbayes.inference import priors
 from jfbayes.interface.spec import Spec
-from jfbayes.likelihood import baselines
+from jfbayes.likelihood.baselines import Baseline
 
 
 def encode(spec: Any) -> dict[str, Any]:
@@ -51,7 +51,12 @@ def arguments_of(kind: type, table: Any, where: str) -> dict[str, Any]:
     return arguments
 
 
-def _by_kind(table: Any, kinds: Mapping[str, type], where: str) -> Any:
+def _subclasses(base: type) -> list[type]:
+    return [kind for child in base.__subclasses__() for kind in (child, *_subclasses(child))]
+
+
+def _by_kind(table: Any, base: type, where: str) -> Any:
+    kinds = {kind.__name__: kind for kind in _subclasses(base)}
     arguments = dict(table) if isinstance(table, Mapping) else {"kind": table}
     name = arguments.pop("kind", None)
     kind = {key.casefold(): value for key, value in kinds.items()}.get(str(name).casefold())
@@ -66,15 +71,12 @@ def _hazards(table: Any, name: str, where: str) -> Any:
         return table
     if table and not table.keys() & {field.name for field in dataclasses.fields(Hazard)} and where.count(".") == 1:
         return {key: _hazards(hazards, key, f"{where}.{key}") for key, hazards in table.items()}
-    hazard, kinds = (
-        arguments_of(Hazard, table, f"[{where}]"),
-        {k.__name__: k for k in baselines.Baseline.__subclasses__()},
-    )
+    hazard = arguments_of(Hazard, table, f"[{where}]")
     if "baseline" in hazard:
-        hazard["baseline"] = _by_kind(hazard["baseline"], kinds, f"The {name} baseline")
+        hazard["baseline"] = _by_kind(hazard["baseline"], Baseline, f"The {name} baseline")
     if isinstance(varying := hazard.get("varying"), Mapping):
         hazard["varying"] = {
-            key: _by_kind(curve, kinds, f"The varying effect of {key!r}") for key, curve in varying.items()
+            key: _by_kind(curve, Baseline, f"The varying effect of {key!r}") for key, curve in varying.items()
         }
     return Hazard(**hazard)
 
@@ -103,8 +105,7 @@ def decode(kind: type, table: Any, folder: Path) -> Any:
     if arguments.get("frailty") in ("none", False):  # TOML has no null.
         arguments["frailty"] = None
     if arguments.get("ascertainment") is not None:
-        rules = {kind.__name__: kind for kind in SelectionRule.__subclasses__()}
-        arguments["ascertainment"] = _by_kind(arguments["ascertainment"], rules, "ascertainment")
+        arguments["ascertainment"] = _by_kind(arguments["ascertainment"], SelectionRule, "ascertainment")
     if "population" in arguments:
         arguments["population"] = _population(arguments["population"], arguments.get("terminal"), folder)
     if isinstance(given := arguments.get("priors"), Mapping):

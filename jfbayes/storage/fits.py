@@ -112,8 +112,8 @@ def _require_readable(manifest: dict[str, Any], columns: records.Arrays, kind: t
         codec.decode(kind, manifest["model"], Path())
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise DataError(
-            f"This fit could not be opened again, so it is not saved: {error}. fit.idata.to_netcdf(path) keeps a "
-            "posterior's draws."
+            f"This fit could not be opened again, so it is not saved: {str(error).rstrip('. ')}. "
+            "fit.idata.to_netcdf(path) keeps a posterior's draws."
         ) from error
 
 

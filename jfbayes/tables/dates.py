@@ -55,7 +55,7 @@ def read_dates(columns: Sequence[pd.Series], order: str | None) -> list[np.ndarr
 
 
 def read_in_order(columns: Sequence[pd.Series], order: str | None) -> tuple[list[np.ndarray], str | None]:
-    """As `read_dates`, with the order of day and month if it was given or the dates show it."""
+    """The dates, with the order of day and month if it was given or the dates show it."""
     parts = [distinct(column) for column in columns]
     for column, (_, values) in zip(columns, parts, strict=True):
         _refuse_half_converted(column, values)

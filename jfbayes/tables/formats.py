@@ -70,7 +70,7 @@ def _stata_labels(coded: pd.DataFrame, labelled: pd.DataFrame) -> dict[str, dict
 
 
 def _recoded(frame: pd.DataFrame, labels: Mapping[str, Any], name: str, encoding: str | None) -> tuple[Any, Any]:
-    """Before Stata 14, a file does not say its encoding, and pandas takes it for Latin-1."""
+    """The text in its true encoding. Before Stata 14 a file does not say it, and pandas takes it for Latin-1."""
     columns = [column for column in frame.columns if is_text(frame[column])]
     texts = {*frame.columns, *(text for names in labels.values() for text in names.values())}
     texts.update(*(frame[column].dropna().unique() for column in columns))

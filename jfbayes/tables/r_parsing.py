@@ -87,7 +87,7 @@ def _numbers_as_text(parser: Any, state: Any) -> Any:
 
 
 def _double_as_text(number: float, penalty: int) -> str:
-    """As in R: 15 digits, with an exponent if that is shorter by more than the option scipen."""
+    """A number as R writes it: 15 digits, with an exponent if that is shorter by more than the option scipen."""
     if not np.isfinite(number):
         return "-Inf" if number < 0 else "Inf"
     rounded = float(f"{number + 0.0:.15g}")

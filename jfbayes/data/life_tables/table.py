@@ -281,7 +281,7 @@ class Population:
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any], folder: str | Path = ".") -> "Population":
-        """From a spec's table: `table` ("us", or a path from `folder`), `read`, and the arguments of `match`."""
+        """The population in a spec: `table` ("us", or a path from `folder`), `read`, and `match`'s arguments."""
         arguments = dict(spec)
         source, options = arguments.pop("table", None), arguments.pop("read", {})
         if not isinstance(source, str | Mapping) or not isinstance(options, Mapping):

@@ -84,7 +84,7 @@ def _matched(frame: pd.DataFrame, roles: dict[str, str], data: SubjectData, unma
 
 
 def _read_times(table: Sheet, data: SubjectData) -> None:
-    """On the events' clock: dates count from the origin that those were read with."""
+    """Read the visits' times on the events' clock: dates count from the origin that those were read with."""
     read, dated = (data.reading or {}).get("arguments", {}), holds_dates(table.frame[table.roles["time"]])
     if dated and read.get("date_origin") is None:
         raise DataError(

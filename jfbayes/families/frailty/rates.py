@@ -27,7 +27,7 @@ class FrailtyRates(Rates):
         self._earlier = {name: self.growth(name, [State()], origin, people.start) for name in self.survived}
 
     def _all_asked_now(self, process: str, states: int, grids: int) -> Quantity:
-        """For a few rows the time goes in the calls themselves, so a draw has one for each process."""
+        """A process's cumulative rates in one call a draw, since for a few rows the time goes in the calls."""
         subjects, times = self._asked[process]
         rows = max(map(len, times))
         joined = np.hstack([np.broadcast_to(each, (rows, each.shape[1])) for each in times])
@@ -96,7 +96,7 @@ class FrailtyRates(Rates):
         return [Nodes(ones, {name: multiplier(name) for name in self.study.hazards}, range(1))]
 
     def _history(self, batch: Batch) -> History:
-        """Along one axis of draws and people. People with no past share one entry a draw."""
+        """People's counts and cumulative rates, along one axis. Those with no past share one entry a draw."""
         if (past := self.people.past) is not None:
             histories = (past.likelihood.history(values).of(past.subject) for values in batch.draws)
             return jax.tree.map(lambda *each: np.concatenate(each), *histories)
@@ -135,5 +135,5 @@ class FrailtyRates(Rates):
 
 
 def _stacked(batch: Batch, growth: Quantity) -> np.ndarray:
-    """From (states, people, times) for each draw, a series for each state."""
+    """A series for each state, from (states, people, times) for each draw."""
     return np.minimum(batch.each(growth, axis=0), _HUGE).transpose(1, 3, 0, 2)[:, :, None]

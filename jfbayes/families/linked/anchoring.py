@@ -1,4 +1,4 @@
-"""Stand-ins with the mean slope and curvature of the true terms, over each subject's effects at some values."""
+"""Gaussian approximations with the mean slope and curvature of the true terms, over each subject's effects."""
 
 import jax
 import numpy as np

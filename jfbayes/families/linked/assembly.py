@@ -66,7 +66,7 @@ def process_rates(
         return EventRates(rates, np.where(position < count, laid.subject, size).astype(np.int32))
 
     def at_nodes(pieces: Spans, owner: np.ndarray, owners: int) -> LogRates:
-        """For `LogRates.by_subject`: as many pieces for every owner, some of them empty."""
+        """The log rates for `LogRates.by_subject`: as many pieces for every owner, some of them empty."""
         slot, by_owner = np.zeros(len(owner), int), np.argsort(owner, kind="stable")
         slot[by_owner] = _places(owner[by_owner])
         if (cells := (slot.max() + 1) * owners * order) > limits.NODES:

@@ -107,7 +107,7 @@ class BoundJoint(PredictingStudy):
         return self._add_markers(super().read(table, selected=selected), taken)
 
     def over(self, table: EventData, taken: Mapping[str, Taken] | None = None) -> Self:
-        """If the measurements are given, the visits are cut down to the real ones that change a covariate."""
+        """The study on other rows. If measurements are given, only visits that change a covariate are kept."""
         if taken is not None:
             changes, source = measurements.changes_of(self.spec, self.event_table), np.arange(table.n_subjects)
             table = dataclasses.replace(

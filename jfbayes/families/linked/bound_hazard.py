@@ -75,7 +75,7 @@ class LinkedHazard(BoundHazard):
     def covariates(
         self, frame: pd.DataFrame, ids: Ids = None, matrices: dict[FormulaDesign, np.ndarray] | None = None
     ) -> Covariates:
-        """With every link at 0, and beside that what one unit of each adds."""
+        """The covariates with every link at 0, and beside that what one unit of each adds."""
         if not self.links:
             return super().covariates(frame, ids, matrices)
         zero = frame.assign(**dict.fromkeys(self.links, 0.0))
@@ -102,7 +102,7 @@ class LinkedHazard(BoundHazard):
         zero: np.ndarray,
         log_widths: Array | float = 0.0,
     ) -> LogRates:
-        """For these rows of covariates and people, each at a row of times on a clock that started at their `zero`."""
+        """The log rates of these rows and people, each at a row of times on a clock that started at their `zero`."""
         links = tuple(
             LinkTerm(marker.name, marker.first, unit, marker.path.link(link, paths, person, zero[:, None] + clock))
             for unit, (link, marker) in zip(rows.links, self.links.values(), strict=True)
@@ -117,7 +117,7 @@ class LinkedHazard(BoundHazard):
         return root**self._power, (stop - start) * self._power * root ** (self._power - 1)
 
     def at_nodes(self, paths: CovariatePaths, rows: Covariates, pieces: Spans, order: int) -> LogRates:
-        """At Gauss-Legendre nodes, so that the exponentials add up to each piece's cumulative rate."""
+        """The log rates at Gauss-Legendre nodes, whose exponentials add up to each piece's cumulative rate."""
         points, weights = np.polynomial.legendre.leggauss(order)
         clock, stretch = self.clock_at(pieces, (1 + points) / 2)
         real = stretch > 0

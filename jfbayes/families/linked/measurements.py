@@ -44,7 +44,7 @@ def visits_of(data: Data) -> Visits:
 
 
 def events_of(data: Data) -> EventData:
-    """For a table of measurements, one row at risk for each subject."""
+    """The event table. A table of measurements gives one row at risk for each subject."""
     if isinstance(data, EventData):
         return data
     count = data.n_subjects
@@ -84,17 +84,17 @@ def completed(spec: JointSpec, data: Data) -> Data:
     Of a marker's covariate that changes, a table of events gets the first value.
     """
     visits, rates, found = visits_of(data), spec.population_rates, {}
-    own_columns = marker_columns(spec, visits.arguments["time"])
+    of_markers = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
     ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
     others += [end for end in ends if isinstance(end, str)]
     others += [*spec.marker_centres, *_names([*spec.imputation_formulas.values()])]
-    for name in dict.fromkeys([*own_columns, *others]):
+    for name in dict.fromkeys([*of_markers, *others]):
         in_events, in_visits = isinstance(data, EventData) and _has(data.frame, name), _has(visits.frame, name)
         if in_visits and not in_events and name in others:
             by_subject = _by_subject(visits.frame, name, visits.subject, data.ids, _FROM_VISITS)
             found[str(by_subject.name)] = by_subject.take(data.subject).array
-        elif name in own_columns and in_visits:
+        elif name in of_markers and in_visits:
             held = _held(visits, name, data.ids)
             first = _first(held, visits.subject, data.n_subjects)
             if in_events:
@@ -102,7 +102,7 @@ def completed(spec: JointSpec, data: Data) -> Data:
                 _require_agreement(_first(column, data.subject, data.n_subjects), first, data.ids)
             else:
                 found[str(held.name)] = (first.take(data.subject) if isinstance(data, EventData) else held).array
-        elif name in own_columns and in_events:
+        elif name in of_markers and in_events:
             _by_subject(data.frame, name, data.subject, data.ids, _FROM_EVENTS)
     return dataclasses.replace(data, frame=data.frame.assign(**found)) if found else data
 
@@ -149,7 +149,7 @@ def _held(visits: Visits, name: str, ids: np.ndarray) -> pd.Series:
 
 
 def _require_agreement(first: pd.Series, column: pd.Series, ids: np.ndarray) -> None:
-    """Of each subject's first values in the events and in the visits."""
+    """Refuse a column whose first value for a subject differs between the events and the visits."""
     if pd.api.types.is_numeric_dtype(first) and pd.api.types.is_numeric_dtype(column):
         left, right = (side.to_numpy(float, na_value=np.nan) for side in (first, column))
         differs = ~np.isclose(left, right, rtol=1e-6, atol=0)

@@ -20,7 +20,7 @@ class CovariatePaths(NamedTuple):
 
     @classmethod
     def of(cls, people: pd.DataFrame, visits: Visits | None) -> "CovariatePaths":
-        """From a row a person, and the visits that `changing` keeps."""
+        """The paths from a row a person, and the visits that `changing` keeps."""
         if visits is None:
             return cls(people)
         later = np.diff(visits.subject, prepend=-1) == 0

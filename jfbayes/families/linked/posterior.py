@@ -57,7 +57,7 @@ class EffectsPosterior(NamedTuple):
 
     @classmethod
     def of(cls, inputs: PosteriorInputs, wanted: Sequence[Affine] = (), most: int | None = None) -> "EffectsPosterior":
-        """With points enough for the terms, and for functions of the `wanted` log rates."""
+        """The posterior, with points enough for the terms, and for functions of the `wanted` log rates."""
         shape, ahead = inputs.axes.centre.shape, [each.along(inputs.axes).slopes for each in wanted]
         placed_by = standard = inputs.terms.along(inputs.axes)
         if standard.mixture.log_odds is not None:  # The points must also reach where the cured are.
@@ -83,7 +83,7 @@ class EffectsPosterior(NamedTuple):
         return PointPosterior(frailty, components, chances, self.axes.at(x).swapaxes(0, 1))
 
     def draw(self, rng: np.random.Generator) -> EffectsDraw:
-        """By importance resampling, from a little wider than the normal approximation."""
+        """Draw the effects by importance resampling, from a little wider than the normal approximation."""
         half, found = rng.standard_normal((_PROPOSALS // 2, len(self.axes.centre))), []
         # Everyone shares the proposals, so an error in their first two moments would shift the whole cohort.
         noise = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), np.vstack([half, -half]).T).T
@@ -104,7 +104,7 @@ class EffectsPosterior(NamedTuple):
         return int(np.clip(12 * self.frailty.log_rate_sd(), 20, 120)) if self.frailty.dimensions else 1
 
     def nodes(self, names: Sequence[str], count: int) -> list[np.ndarray]:
-        """For the living: weights, and then these processes' multipliers, as (frailty's nodes, points, people).
+        """The weights of the living, and then these processes' multipliers, as (frailty's nodes, points, people).
 
         The cured are one more node of the frailty.
         """

@@ -33,7 +33,7 @@ Linear = Callable[[Values], Affine]
 
 
 class _Points(NamedTuple):
-    """Of a batch. Draws with fewer points than the most have some of no weight."""
+    """A batch's points of the random effects. Draws with fewer points than the most have some of no weight."""
 
     x: np.ndarray  # (draws, 1 + axes, points), with a 1 first.
     terms: list[np.ndarray]  # For each linear function, (draws, times, people, 1 + axes).
@@ -79,7 +79,7 @@ class LinkedRates(Rates):
         return PosteriorInputs(exact.prior(values, self.people.size), terms, frailty)
 
     def joints(self, process: str) -> np.ndarray:
-        """With the times at which a link feels a change of covariates. A forecast needs only those still to come."""
+        """The rate's joints, and the times at which a link feels a change of covariates that is still to come."""
         hazard, changes = self.study.hazards[process], self._paths[False].changes
         felt = np.add.outer(changes.imag, hazard.delays)
         if self.people.past is not None:
@@ -118,7 +118,7 @@ class LinkedRates(Rates):
         return self._at_frailty(process, lambda values: rates().by_subject(values, count))
 
     def at_points(self, linear: Linear) -> Series:
-        """In single precision, which is much faster, and far finer than the rules."""
+        """A rate at the effects' points, in single precision, which is much faster, and far finer than the rules."""
         place = len(self._linears)
         self._linears.append(linear)
 

@@ -153,7 +153,7 @@ class BoundMarkerModel(FamilyStudy):
         return self.likelihood_for(self.data)
 
     def likelihood_for(self, data: MarkerData, *, until: np.ndarray | None = None) -> MarkerLikelihood:
-        """With `until`, each subject's later measurements are left out."""
+        """The likelihood of these data. with `until`, each subject's later measurements are left out."""
         y, measured, x = self.y, self.measured, self.x
         if data is not self.data:
             y, measured = self.response(data)

@@ -48,7 +48,7 @@ class PointPosterior(NamedTuple):
         return np.exp(log_k[1:] - log_k[0])
 
     def multipliers_if_uncured(self, names: Sequence[str], power: float = 1.0) -> np.ndarray:
-        """At each point, the mean of a power of the frailty's factor on each of these processes' rates."""
+        """The mean of a power of the frailty's factor on each of these processes' rates, at each point."""
         chances = {kind: each for kind, each in self.chances.items() if kind != CURED and each.any()}
         chances[DISEASE] = self.chances[DISEASE] + 1e-300  # It stands alone for someone who is surely cured.
         total = np.sum([each * self._means(kind, names, power) for kind, each in chances.items()], axis=0)
@@ -68,11 +68,11 @@ class RandomEffects(ABC):
 
     @abstractmethod
     def posterior(self, values: Values, *, rough: bool = False) -> Iterator[PointPosterior]:
-        """Given the whole records, for a block of subjects at a time. If `rough`, few points will do."""
+        """The posterior given the whole records, a block of subjects at a time. If `rough`, few points will do."""
 
     @abstractmethod
     def draw_posterior(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
-        """Given the whole records. The frailty is that of someone who is not cured."""
+        """Draw the effects given the whole records. The frailty is that of someone who is not cured."""
 
     @abstractmethod
     def log_selected(self, values: Values) -> np.ndarray:
@@ -80,7 +80,7 @@ class RandomEffects(ABC):
 
     @abstractmethod
     def draw_selected(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
-        """Given only that."""
+        """Draw the effects given only that the subject was selected."""
 
     @abstractmethod
     def draw_prior(self, values: Values, rng: np.random.Generator) -> EffectsDraw: ...

@@ -17,13 +17,13 @@ Time = float | str  # A time, or the column that holds each subject's.
 class SelectionRule(ABC):
     """Subjects were selected for having at least one event in a window of time, or for having none there.
 
-    A subclass is a frozen dataclass with the fields `stop` and `event`, and `start` if its window has one.
+    A subclass is a frozen dataclass with the field `stop`, and with `start` and `event` if users may choose them.
     """
 
     needs_event: ClassVar[bool]
     start: Time | None = None
     stop: Time | None
-    event: str | Sequence[str] | None
+    event: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         require_time("start", self.start, column=True)

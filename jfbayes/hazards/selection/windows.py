@@ -26,7 +26,7 @@ class Windows(NamedTuple):
 
 
 def windows_of(rule: SelectionRule, types: tuple[str, ...], data: EventData, *, can_end: bool) -> Windows:
-    """If death or drop-out `can_end` follow-up, a window must close by entry, when the subject was known alive."""
+    """Each subject's window. If death or drop-out `can_end` follow-up, it must close by entry."""
 
     def each(given: Time | None, default: np.ndarray) -> np.ndarray:
         if not isinstance(given, str):

@@ -64,7 +64,7 @@ def event_table(study: BoundHazards, outcome: Outcome, kept: np.ndarray, cut: Cu
 
 
 def as_findings(study: BoundHazards, table: pd.DataFrame) -> pd.DataFrame:
-    """In a table of visits, no visit ends the row in which a subject dies or leaves, so no onset is found there."""
+    """The table with no finding in the row in which a subject dies or leaves, since no visit ends that row."""
     ended = table[[_PLAIN.get(name, name) for name in study.spec.endings]].any(axis=1)
     unseen = np.where(table[list(study.dropouts)].any(axis=1), np.nan, 0) if study.dropouts else 0
     return table.assign(**{(c := _PLAIN.get(name, name)): table[c].mask(ended, unseen) for name in study.once})

@@ -43,7 +43,7 @@ class PlannedFollowUp:
         return rows._replace(upper=np.where(np.isinf(rows.upper), censoring[rows.subject], rows.upper))
 
     def lifetimes(self, censoring: np.ndarray) -> Spans:
-        """From entry to `censoring`, for the hazards of death and drop-out."""
+        """The spans from entry to `censoring`, for the hazards of death and drop-out."""
         return self._lives.within(self.data.entry, censoring)
 
     def prepared(self, key: str, censoring: np.ndarray, make: Callable[[np.ndarray], T]) -> T:
@@ -78,7 +78,7 @@ class PlannedFollowUp:
         return deaths
 
     def with_ends(self, outcome: Outcome) -> Outcome:
-        """From an outcome whose `cause` is among all the `ends`: with their spans, and with drop-out as no death."""
+        """The outcome, whose `cause` is among all the `ends`, with their spans and with drop-out as no death."""
         if not self.ends:
             return outcome
         followed = self.lifetimes(outcome.exit)

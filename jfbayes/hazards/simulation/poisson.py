@@ -14,7 +14,7 @@ from jfbayes.interface.replicator import MOST_EVENTS
 
 
 def _intensity(rates: RatesGivenEffects, hazard: BoundHazard, at_risk: Spans) -> tuple[Intensity, np.ndarray]:
-    """Over the pieces in which events may fall; and which of them are inside a window that needs one."""
+    """The intensity over the pieces in which events may fall; and which of them are inside a window that needs one."""
     records, window = rates.records, rates.records.window
     pieces = outside = hazard.pieces(records, at_risk)
     if window is not None and hazard.name in window.types:
@@ -25,7 +25,7 @@ def _intensity(rates: RatesGivenEffects, hazard: BoundHazard, at_risk: Spans) ->
 
 
 def _first_event(mean: np.ndarray, subject: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """For pieces in order of subject: the share of each that precedes the subject's first event, and its piece."""
+    """The share of each piece that precedes its subject's first event, and that event's piece. Pieces are sorted."""
     total = np.bincount(subject, mean := mean + 1e-300)
     first = (-np.log1p(rng.random(len(total)) * np.expm1(-total)) / np.maximum(total, 1e-300))[subject]
     part = mean / total[subject]

@@ -144,7 +144,7 @@ class Simulator(PlannedFollowUp):
         return found
 
     def _recur(self, rates: RatesGivenEffects, rows: Spans, rng: np.random.Generator) -> Walk:
-        """Given the random effects and the time of death, the types are independent."""
+        """Draw each type of event in turn. Given the random effects and the time of death, they are independent."""
         at_risk, events, capped, memoryless = {}, {}, False, {}
         for name in self.study.event_types:
             hazard = self.study.hazards[name]
@@ -158,7 +158,7 @@ class Simulator(PlannedFollowUp):
         return Walk(at_risk, events | drawn, capped or lowered)
 
     def _race(self, rates: RatesGivenEffects, rows: Spans, rng: np.random.Generator) -> Walk:
-        """With previous() every process depends on the others, so all race together."""
+        """Draw all processes in one race, since with previous() each depends on the others."""
         records, entry = self.records, self.data.entry
         spans = rows.parted(entry) if self.joining is None else rows.parted(entry).parted(self.joining)
         racers = {name: self._competitor(name) for name in self.study.hazards}

@@ -12,7 +12,7 @@ _MOST_VISITS = 500
 
 
 def at_midpoints(records: Records) -> Outcome:
-    """A record with stand-ins for its unknown times, which serve only to set it beside replicates seen as it was."""
+    """A record with placeholders for its unknown times, which serve only to set it beside replicates seen as it was."""
     data, at_risk = records.data, {}
     exit, events = (data._seen_until + data.exit) / 2, {name: records.events(name) for name in records.spec.hazards}
     for name, happened in events.items():
@@ -40,8 +40,8 @@ def contacts(
     if one_contact(data):
         return np.where(outcome.died, data.entry, outcome.exit), np.where(outcome.died, censoring, outcome.exit)
     # Contacts may be at set times since entry, or at set times on the data's clock.
-    own_clock, since_entry = (len(np.unique(t[data.died].round(9))) for t in (data.exit, data.exit - data.entry))
-    zero = data.entry * (since_entry <= own_clock)
+    on_study_clock, since_entry = (len(np.unique(t[data.died].round(9))) for t in (data.exit, data.exit - data.entry))
+    zero = data.entry * (since_entry <= on_study_clock)
     lower, upper = ((end - zero)[data.died] for end in (data.last_alive, data.exit))
     order, time = np.argsort(rng.uniform(lower, upper)), outcome.exit - zero
     rank = np.searchsorted(np.sort(time[outcome.died]), time) + rng.random(len(time))
@@ -112,7 +112,7 @@ class VisitSchedule:
     def see(
         self, onset: np.ndarray, until: np.ndarray, completed: np.ndarray, lost: np.ndarray, rng: np.random.Generator
     ) -> Onsets:
-        """Of onsets at these times, in subjects seen `until` then.
+        """The intervals in which visits would place onsets at these times, in subjects seen `until` then.
 
         Those who `completed` reached their planned end, and those who were `lost` died after that last contact.
         """

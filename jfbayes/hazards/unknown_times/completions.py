@@ -76,7 +76,7 @@ def _copies(data: EventData, times: Spans, weights: np.ndarray, unchanged: np.nd
 
 
 def _smooth(study: BoundHazards, records: Records, spans: Spans, names: list[str]) -> Spans:
-    """As few spans as can be, over which these hazards' covariates hold."""
+    """The fewest spans over which these hazards' covariates hold."""
     return spans.merged(study.patterns(records.frame, names)[:, None])
 
 

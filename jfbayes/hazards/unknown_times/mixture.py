@@ -66,7 +66,7 @@ class Mixture:
         return np.exp(terms + self.log_weights(values) - self._summed(values, terms)[self.owner])[real]
 
     def mean(self, values: Values, each: np.ndarray, axis: int = 0) -> np.ndarray:
-        """For each subject, from an array with an axis of completions."""
+        """Each subject's posterior mean of an array that has an axis of completions."""
         weighted = np.moveaxis(each, axis, -1) * self.shares(values)
         return np.moveaxis(np.add.reduceat(weighted, self.first[self.real], axis=-1), -1, axis)
 

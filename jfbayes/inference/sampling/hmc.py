@@ -44,7 +44,7 @@ def _rotate(y: Array, momentum: Array, angle: Array | float, surrogate: Array) -
 
 
 def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, forces: bool = True) -> Any:
-    """As `nuts.transitions`, and then what the model gave at the last end. A surrogate's paths need no `forces`."""
+    """A batch of transitions, and what the model gave at the last end. A surrogate's paths need no `forces`."""
     steps, (count, momenta, keys) = metric.leapfrog_steps, noise
     angle, target = _TURN / steps, structure.unflatten(arrays)
     kick, depth = jnp.where(metric.surrogate.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
@@ -81,7 +81,7 @@ _compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) fo
 
 
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
-    """As `nuts.transitions`. There is no step size to adapt, but warm-up learns from the gradients."""
+    """A batch of fixed paths. There is no step size to adapt, but warm-up learns from the gradients."""
     large = len(objective.target.likelihood.real) > compiling.LARGE
     compiled = _unforced if large and accept is None and metric.surrogate.any() else _compiled
     metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))

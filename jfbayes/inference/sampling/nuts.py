@@ -20,7 +20,7 @@ def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, nois
     rotates = structure.unflatten(arrays).anchored
 
     def leapfrog(step_size: Array, _: Array, current: tuple[Array, ...]) -> IntegratorState:
-        """If it `rotates`, the motion under a standard normal is exact, so many effects need no smaller step."""
+        """One step. If it `rotates`, a standard normal's motion is exact, so many effects need no smaller one."""
 
         def kicked(momentum: Array, position: Array, gradient: Array) -> Array:
             return momentum - step_size / 2 * (gradient - position if rotates else gradient)

@@ -31,7 +31,8 @@ class Exposure(NamedTuple):
 class Curve(ABC):
     """A baseline placed on a time axis. `p` holds its parameters, without the process's prefix."""
 
-    level: ClassVar[str] = "log_rate"  # Adding c to this parameter multiplies the rate by exp(c).
+    # Adding c to this parameter must multiply the rate by exp(c), since the covariates are centred through it.
+    level: ClassVar[str] = "log_rate"
     discrete: ClassVar[bool] = False
     singular_at_zero: ClassVar[bool] = False
 
@@ -95,6 +96,10 @@ class Baseline(ABC):
 
     @abstractmethod
     def place(self, exposure: Exposure) -> Curve: ...
+
+    @abstractmethod
+    def in_words(self) -> str:
+        """What goes before "baseline" in a paper's methods, such as "a Weibull"."""
 
     def place_strata(self, exposure: Exposure, strata: Mapping[str, np.ndarray]) -> Curve | None:
         """A curve for strata with these event times, if they cannot simply share the curve that `place` makes."""

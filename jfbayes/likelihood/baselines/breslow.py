@@ -43,6 +43,9 @@ class Breslow(base.Baseline):
         curves = [self.place(exposure._replace(event_times=times)) for times in strata.values()]
         return _StratifiedJumps.of(curves, strata)
 
+    def in_words(self) -> str:
+        return "a nonparametric (Breslow)"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {"log_jump": _RULE.format(defaults.jump_events)}
 

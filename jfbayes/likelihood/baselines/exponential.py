@@ -21,6 +21,9 @@ class Exponential(Baseline):
     def place(self, exposure: Exposure) -> Curve:
         return _Constant()
 
+    def in_words(self) -> str:
+        return "a constant (exponential)"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {"log_rate": level_rule(defaults)}
 

@@ -21,6 +21,9 @@ class Gompertz(Baseline):
     def place(self, exposure: Exposure) -> Curve:
         return _Growth(np.float64(exposure.start))
 
+    def in_words(self) -> str:
+        return "a Gompertz"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {
             "slope": f"Normal(0, {defaults.slope_sd:g} / sd of the time at risk)",

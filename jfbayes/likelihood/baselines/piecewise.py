@@ -33,6 +33,9 @@ class Piecewise(base.Baseline):
     def place(self, exposure: base.Exposure) -> base.Expansion:
         return _Steps(base.edges(exposure, self.knots, self.intervals or exposure.defaults.steps))
 
+    def in_words(self) -> str:
+        return "a piecewise constant"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {"log_rate": base.levels_rule(defaults)}
 

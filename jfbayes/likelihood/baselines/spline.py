@@ -64,6 +64,10 @@ class Spline(base.Baseline):
         taylor[1:, -1] = 0.0
         return _Polynomials(cells, taylor, self.smooth)
 
+    def in_words(self) -> str:
+        degree = {1: "linear", 2: "quadratic", 3: "cubic"}.get(self.degree, f"degree-{self.degree}")
+        return f"a {'penalised ' if self.smooth else ''}{degree} B-spline"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         if self.smooth:
             return {

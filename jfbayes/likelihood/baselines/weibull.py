@@ -23,6 +23,9 @@ class Weibull(Baseline):
     def place(self, exposure: Exposure) -> Curve:
         return _Power()
 
+    def in_words(self) -> str:
+        return "a Weibull"
+
     def prior_rules(self, defaults: Defaults = DEFAULTS) -> dict[str, str]:
         return {
             "shape": f"LogNormal(0, {defaults.log_shape_sd:g})",

@@ -31,7 +31,7 @@ class GammaFrailty(Frailty):
         return moment - (k + count) * xp.log1p(rate / k) - self._sum(history.totals, 0.0)
 
     def _from_table(self, history: History, process: str, needed: Array) -> Array:
-        """With u in units of its rate, the integral depends only on two counts and on the cumulative hazard."""
+        """The log integral from a table. With u in units of its rate, it depends on two counts and one hazard."""
         xp, k, power = namespace(self.values), 1 / self.theta, self.power(process)
         events, deaths = self._sum(history.counts, 1.0), history.counts.get(process, ZERO)
         scale = xp.log1p(self._sum(history.totals, 1.0) * self.theta)

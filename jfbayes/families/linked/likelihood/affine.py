@@ -13,7 +13,7 @@ LARGEST = 100.0  # No exponent is allowed past this.
 
 
 def _combined(points: np.ndarray, arrays: Array) -> Array:
-    """On NumPy, einsum keeps clear of BLAS, whose threads cost more than so thin a product."""
+    """The points times the arrays. On NumPy, einsum avoids BLAS, whose threads cost more than so thin a product."""
     return namespace(arrays).einsum("pe,e...->p...", points, arrays)
 
 

@@ -103,7 +103,7 @@ def _backward(root: Array, change: Array) -> tuple[Array]:
     lower, turned = (np.tri(len(root)) - np.eye(len(root)) / 2)[..., None], root.swapaxes(0, 1)
 
     def by_rows(left: Array, right: Array) -> Array:
-        """As a loop, or XLA would compute each product anew for every element of the next."""
+        """A matrix product as a loop, or XLA would compute each product anew for every element of the next."""
         return jax.lax.map(lambda row: contract(row[:, None], right), left)
 
     return (-matmul(turned, by_rows(lower * by_rows(change, turned), root)),)

@@ -63,7 +63,7 @@ def _slope(function: Summand, at: tuple[Array], change: tuple[Array]) -> tuple[A
 
 
 def weighted(function: Summand, argument: Affine, points: np.ndarray, weights: Array) -> Array:
-    """As `total`, for a function that leaves its terms unsummed, so that each can have a weight."""
+    """A weighted `total`, for a function that leaves its terms unsummed."""
     x = argument.at(points)
     return (weights * (_with_slope(function, x) if is_jax(x) else function(x)[0])).sum(axis=1)
 

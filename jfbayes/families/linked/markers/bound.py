@@ -40,7 +40,7 @@ class Pilot(NamedTuple):
 
 
 class _MarkerCentre(Centre):
-    """On the trajectory's scale."""
+    """A centre's effect on the trajectory's scale."""
 
     of_hazard = False
 
@@ -143,7 +143,7 @@ class BoundMarker:
         return y - taken.offset, weight
 
     def products(self, taken: Taken, bases: Bases, size: int) -> Products:
-        """Of the measurements that were detected."""
+        """The cross-products of the measurements that were detected."""
         (y, weight), subject = self._working(taken), taken.seen.subject
         member = scipy.sparse.csr_array((weight * ~taken.below, (subject, np.arange(len(y)))), (size, len(y)))
         (x, z, centre), r = bases, (y - bases.fixed @ self.anchor)[:, None]

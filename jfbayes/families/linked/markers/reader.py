@@ -137,7 +137,7 @@ class Reader:
         return flag == 1
 
     def _at_visits(self, data: EventData, kept: np.ndarray) -> pd.DataFrame:
-        """With each subject's own columns too."""
+        """The visits' columns, with each subject's own columns too."""
         visits = visits_of(data).select(kept)
         present = set(map(fold, visits.frame.columns))
         baseline = data.frame[[column for column in data.frame.columns if fold(column) not in present]]

@@ -39,11 +39,11 @@ class TrajectoryDesign:
     centre: Centre | None
 
     def value(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray, *, before: bool = False) -> Bases:
-        """As a visit would measure it: under the covariates that it records, or those that held just `before`."""
+        """The trajectory under the covariates that a visit records, or those that held just `before`."""
         return self._bases(paths, person, self._columns(paths, paths.row(person, times, before=before), times))
 
     def link(self, link: Link, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> Bases:
-        """From the left, like everything else that a hazard depends on."""
+        """A link's design columns, from the left, like everything else that a hazard depends on."""
         times, window = times - link.lag, link.window
         if link.kind == "random":
             found = np.zeros((*times.shape, len(self.designs[0].names) + len(self.designs[1].names) + 1))
@@ -79,7 +79,7 @@ class TrajectoryDesign:
         return names.index(term)
 
     def _columns(self, paths: CovariatePaths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Under the covariates of these rows: the fixed effects', the random effects', and a 1 for the centre's."""
+        """The design columns of these rows: the fixed effects', the random effects', and a 1 for the centre's."""
         frame = frame_at(
             paths.frame, self.covariates, np.broadcast_to(rows, times.shape).ravel(), self.time, times.ravel()
         )
@@ -97,21 +97,21 @@ class TrajectoryDesign:
         return paths.row(person, np.maximum(times, self.origin + 1e-12 * self.span), before=True)
 
     def _held(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Before the origin, a trajectory stays at its value there."""
+        """The design columns at these times. before the origin, a trajectory stays at its value there."""
         return self._columns(paths, self._row_before(paths, person, times), np.maximum(times, self.origin))
 
     def _at_origin(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._held(paths, person, np.full((len(person), *[1] * (times.ndim - 1)), self.origin))
 
     def _slope(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """At the origin, from the right. A covariate's change is a jump, which has no slope."""
+        """The slope's design columns, from the right at the origin. A covariate's change is a jump, with no slope."""
         rows, since = self._row_before(paths, person, times), times[..., None] - self.origin
         step = np.where(since > 1e-9 * self.span, 1e-4 * np.minimum(since, self.span), -1e-6 * self.span)
         at = self._columns(paths, rows[..., None], np.maximum(times, self.origin)[..., None] - step * np.arange(3))
         return (since >= 0) * (3 * at[..., 0, :] - 4 * at[..., 1, :] + at[..., 2, :]) / (2 * step)
 
     def _steady_area(self, paths: CovariatePaths, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """From the origin, had these rows' covariates held throughout."""
+        """The area's design columns from the origin, had these rows' covariates held throughout."""
 
         def between(subjects: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
             start, width = start[..., None], (stop - start)[..., None]

@@ -74,6 +74,6 @@ class NonConjugate(Response):
 
 
 def shrunken_share(shares: np.ndarray, subject: np.ndarray) -> np.ndarray:
-    """At each measurement, its subject's mean, drawn towards everyone's so that it is neither 0 nor 1."""
+    """Each measurement's subject's mean, drawn towards everyone's so that it is neither 0 nor 1."""
     overall = (shares.sum() + 0.5) / (len(shares) + 1)
     return (np.bincount(subject, shares)[subject] + overall) / (np.bincount(subject)[subject] + 1)
