@@ -96,7 +96,7 @@ class Draws:
         )
 
     def filled(self, seed: int | None = 0) -> "Draws":
-        """The same draws, of the study with its blanks filled in once at random."""
+        """The same draws, of the study with its missing values filled in once at random."""
         last = {name: array[-1] for name, array in self.stack.items()}
         with np.errstate(all="ignore"):
             return replace(self, study=self.study.filled(self.point or last, generator(seed, "blanks")))

@@ -36,7 +36,7 @@ def place(level: Any, levels: pd.Series, role: str) -> int:
     """Where a user's level is, however it is spelt: 1, 1.0 and "1" are one."""
     if pd.api.types.is_scalar(level):
         for key in (as_text, code_key):
-            if len(found := [i for i, own in enumerate(levels) if key(own) == key(level)]) == 1:
+            if len(found := [i for i, known in enumerate(levels) if key(known) == key(level)]) == 1:
                 return found[0]
     shown = level if pd.api.types.is_scalar(level) else type(level).__name__
     raise ModelError(

@@ -15,8 +15,8 @@ from jfbayes.tables.cells import label
 _USUAL_DRAWS, _AT_ONCE = 100, 500
 
 
-class Blanks(NamedTuple):
-    """One column's blanks for some subjects, as candidate values."""
+class MissingValues(NamedTuple):
+    """One column's missing values for some subjects, each as several candidates."""
 
     column: str
     ids: np.ndarray
@@ -34,7 +34,7 @@ def places(column: pd.Series, levels: pd.Series) -> np.ndarray:
     return pd.Index(levels.map(label).astype(object)).get_indexer(column.astype(object).map(label))
 
 
-def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[Blanks]:
+def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[MissingValues]:
     study, draws = draws.study, draws.thinned(_USUAL_DRAWS if count is None else count)
     if not (study.spec.imputes or study.completed):
         raise ModelError('This fit imputed nothing. That takes missing="impute", or a list of completed data sets.')
@@ -44,43 +44,56 @@ def candidates(draws: Draws, data: Any, count: int | None) -> Iterator[Blanks]:
         shares = draws.evaluate(quantity)
         centre = shares.mean(axis=0) if draws.point is None else draws.mean(quantity)
         for column, levels in study.imputed.items():
-            kept = (blank := lacking(group, column))[owner]
+            kept = (is_missing := lacking(group, column))[owner]
             if kept.any():
-                own = copies.frame[column].iloc[copies.first_rows[kept]]
-                values = own.to_numpy(float) if levels is None else places(own, levels)
-                place = (np.cumsum(blank) - 1)[owner[kept]]
-                yield Blanks(column, group.ids[blank], place, values, shares[:, kept], centre[kept])
+                filled = copies.frame[column].iloc[copies.first_rows[kept]]
+                values = filled.to_numpy(float) if levels is None else places(filled, levels)
+                place = (np.cumsum(is_missing) - 1)[owner[kept]]
+                yield MissingValues(column, group.ids[is_missing], place, values, shares[:, kept], centre[kept])
 
 
-def _continuous(own: Blanks, level: float) -> dict[str, Any]:
+def _continuous(missing: MissingValues, level: float) -> dict[str, Any]:
     """Each value's share is spread to either side of it."""
-    order, ends = np.lexsort((own.values, own.owner)), run_starts(own.owner)[1:]
-    each = zip(*(np.split(array[order], ends) for array in (own.values, own.shares.mean(axis=0))), strict=True)
+    order, ends = np.lexsort((missing.values, missing.owner)), run_starts(missing.owner)[1:]
+    each = zip(*(np.split(array[order], ends) for array in (missing.values, missing.shares.mean(axis=0))), strict=True)
     lower, upper = np.transpose([np.interp(tails(level), np.cumsum(p) - p / 2, x) for x, p in each])
-    estimate = np.bincount(own.owner, own.centre * own.values)
-    return {"id": own.ids, "column": own.column, "level": None, "estimate": estimate, "lower": lower, "upper": upper}
+    estimate = np.bincount(missing.owner, missing.centre * missing.values)
+    return {
+        "id": missing.ids,
+        "column": missing.column,
+        "level": None,
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+    }
 
 
-def _discrete(own: Blanks, levels: pd.Series, level: float) -> dict[str, Any]:
+def _discrete(missing: MissingValues, levels: pd.Series, level: float) -> dict[str, Any]:
     size, shown = len(levels), slice(len(levels) == 2, None)
 
     def chances(shares: np.ndarray) -> np.ndarray:
         return (
-            np.bincount(own.owner * size + own.values, shares, len(own.ids) * size).reshape(-1, size)[:, shown].ravel()
+            np.bincount(missing.owner * size + missing.values, shares, len(missing.ids) * size)
+            .reshape(-1, size)[:, shown]
+            .ravel()
         )
 
-    lower, upper = np.quantile([chances(each) for each in own.shares], tails(level), axis=0)
+    lower, upper = np.quantile([chances(each) for each in missing.shares], tails(level), axis=0)
     names = levels.to_numpy(object)[shown]
-    index = {"id": np.repeat(own.ids, len(names)), "column": own.column, "level": np.tile(names, len(own.ids))}
-    return index | {"estimate": chances(own.centre), "lower": lower, "upper": upper}
+    index = {
+        "id": np.repeat(missing.ids, len(names)),
+        "column": missing.column,
+        "level": np.tile(names, len(missing.ids)),
+    }
+    return index | {"estimate": chances(missing.centre), "lower": lower, "upper": upper}
 
 
 def table(draws: Draws, data: Any, level: float, count: int | None) -> pd.DataFrame:
     tails(level)
     imputed, found = draws.study.imputed, []
-    for own in candidates(draws, data, count):
-        levels = imputed[own.column]
-        found.append(pd.DataFrame(_continuous(own, level) if levels is None else _discrete(own, levels, level)))
+    for missing in candidates(draws, data, count):
+        levels = imputed[missing.column]
+        found.append(pd.DataFrame(_continuous(missing, level) if levels is None else _discrete(missing, levels, level)))
     if not found:
         return pd.DataFrame(columns=["id", "column", "level", "estimate", "lower", "upper"])
     return pd.concat(found).sort_values("column", kind="stable", ignore_index=True)

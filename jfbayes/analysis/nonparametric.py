@@ -79,8 +79,8 @@ def nelson_aalen(
 ) -> np.ndarray:
     """`weights` has one for each subject."""
     events = events.select(events.upper > after)
-    own = (None, None) if weights is None else (weights[at_risk.subject], weights[events.subject])
-    jumps, rate = increments(at_risk.lower, at_risk.upper, events.upper, *own)
+    span_weights = (None, None) if weights is None else (weights[at_risk.subject], weights[events.subject])
+    jumps, rate = increments(at_risk.lower, at_risk.upper, events.upper, *span_weights)
     return _steps(jumps, 0.0, np.cumsum(rate), times)
 
 
@@ -100,8 +100,8 @@ class Censoring:
     """
 
     def __init__(self, entry: np.ndarray, exit: np.ndarray, died: np.ndarray) -> None:
-        own_clock = (~died).any() and np.std(exit[~died]) < np.std((exit - entry)[~died])
-        self._zero = np.zeros(len(entry)) if own_clock else entry
+        on_data_clock = (~died).any() and np.std(exit[~died]) < np.std((exit - entry)[~died])
+        self._zero = np.zeros(len(entry)) if on_data_clock else entry
         self._exit, self._died, ends = exit, died, exit - self._zero
         self._times = np.unique(np.append(ends[~died], ends.max()))
         _, hazard = increments(entry - self._zero, ends, ends[~died])

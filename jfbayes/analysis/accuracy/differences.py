@@ -14,14 +14,18 @@ _OF_THE_DATA = ("brier_null", "rmse_null", "observed")  # The same whatever the 
 
 def _shared_quantities(results: Mapping[str, AccuracyResult]) -> list[str]:
     (name, first), *others = results.items()
-    shared = [q for q in first._scored.pairs if all(q in own._scored.pairs for _, own in others)]
+    shared = [q for q in first._scored.pairs if all(q in rival._scored.pairs for _, rival in others)]
     if not shared:
         raise ModelError(f"The accuracies {listing(results)} score no quantity in common.")
-    for other, own in others:
-        a, b = first._scored, own._scored
+    for other, rival in others:
+        a, b = first._scored, rival._scored
         for differs, what, remedy in (
-            ((own.landmark, own.horizon) != (first.landmark, first.horizon), "landmarks or horizons", "the same two"),
-            (own.level != first.level, "levels", "the same level="),
+            (
+                (rival.landmark, rival.horizon) != (first.landmark, first.horizon),
+                "landmarks or horizons",
+                "the same two",
+            ),
+            (rival.level != first.level, "levels", "the same level="),
             (not np.array_equal(a.ids, b.ids), "subjects", "the same data="),
         ):
             if differs:
@@ -37,11 +41,11 @@ def _shared_quantities(results: Mapping[str, AccuracyResult]) -> list[str]:
 
 def paired(results: Mapping[str, AccuracyResult]) -> pd.DataFrame:
     shared, (reference, *others) = _shared_quantities(results), results
-    if optimistic := [name for name, own in results.items() if own.optimistic]:
+    if optimistic := [name for name, accuracy in results.items() if accuracy.optimistic]:
         warn(f"{listing(optimistic)} scored the fitted data, which favours the larger model. Give new data, or folds=.")
-    if left := dict.fromkeys(q for own in results.values() for q in own._scored.pairs if q not in shared):
+    if left := dict.fromkeys(q for accuracy in results.values() for q in accuracy._scored.pairs if q not in shared):
         warn(f"Not every accuracy has {listing(left)}, which the comparison leaves out.")
-    scorers = {(name, q): Scorer(own._scored.pairs[q]) for name, own in results.items() for q in shared}
+    scorers = {(name, q): Scorer(accuracy._scored.pairs[q]) for name, accuracy in results.items() for q in shared}
     first, rows = results[reference], []
     with np.errstate(all="ignore"):
         for weights in resampled(first._scored, 0):

@@ -187,7 +187,7 @@ def _share_out_of_risk(study: Study, data: Any, period: Period) -> float:
     owners = data.subject[np.unique(seen.units(), return_index=True)[1]]
     spans = [seen.at_risk(kind).within(upper=end) for kind in places(recurring, data.types)]
     whole = (np.minimum(data.exit, end) - period.landmark)[owners].sum()
-    return 1 - np.mean([(own.upper - own.lower).sum() for own in spans]) / whole
+    return 1 - np.mean([(span.upper - span.lower).sum() for span in spans]) / whole
 
 
 def _notes(study: Study, data: Any, period: Period, window: Window, pairs: dict[str, Pairs]) -> Iterator[str]:
@@ -196,7 +196,7 @@ def _notes(study: Study, data: Any, period: Period, window: Window, pairs: dict[
         f"{counted(data.n_subjects, 'subject')} under observation at the landmark: {window.died.sum():,} died by the "
         f"horizon, {lasting:,} were followed to it, and {(~window.known).sum():,} were censored before it."
     )
-    few = [name for name, own in pairs.items() if min(lasting, (own.outcome[window.known] > 0).sum()) < _FEW]
+    few = [name for name, pair in pairs.items() if min(lasting, (pair.outcome[window.known] > 0).sum()) < _FEW]
     if few:
         yield f"The scores of {listing(few)} are fragile: under {_FEW} had it, or were followed to the horizon."
     if _unknown_counts(study, data, period):
@@ -223,12 +223,12 @@ def resampled(scored: Scored, seed: int | None) -> Iterator[Weights]:
     """The subjects as they are, and then in each bootstrap sample."""
     size, given, window, rng = len(scored.ids), scored.weights, scored.window, generator(seed, "accuracy")
     for i in range(_RESAMPLES + 1):
-        own = given * np.bincount(rng.integers(size, size=size), minlength=size) if i else given
-        yield own, window.weights(own)
+        multiplicities = given * np.bincount(rng.integers(size, size=size), minlength=size) if i else given
+        yield multiplicities, window.weights(multiplicities)
 
 
 def _measures(pairs: dict[str, Pairs], samples: Iterator[Weights], level: float) -> pd.DataFrame:
-    scorers = {name: Scorer(own) for name, own in pairs.items()}
+    scorers = {name: Scorer(pair) for name, pair in pairs.items()}
     scores = [{(n, key): x for n, scorer in scorers.items() for key, x in scorer(*each).items()} for each in samples]
     index = pd.MultiIndex.from_tuples(scores[0], names=["quantity", "measure"])
     return pd.DataFrame(with_intervals([list(each.values()) for each in scores], level), index)
@@ -256,12 +256,14 @@ def score(
     samples = partial(resampled, scored, seed)
     with np.errstate(all="ignore"):
         table = _measures(pairs, samples(), level)
-        bins = pd.concat([_calibration(name, own, samples(), level) for name, own in pairs.items()], ignore_index=True)
-    people = [
-        pd.DataFrame({"id": data.ids, "quantity": name, "predicted": own.predicted}).assign(
-            outcome=np.where(window.known, own.outcome, np.nan), weight=next(samples())[1]
+        bins = pd.concat(
+            [_calibration(name, pair, samples(), level) for name, pair in pairs.items()], ignore_index=True
         )
-        for name, own in pairs.items()
+    people = [
+        pd.DataFrame({"id": data.ids, "quantity": name, "predicted": pair.predicted}).assign(
+            outcome=np.where(window.known, pair.outcome, np.nan), weight=next(samples())[1]
+        )
+        for name, pair in pairs.items()
     ]
     notes = (basis.words, *_notes(study, data, period, window, pairs))
     return AccuracyResult(
@@ -271,9 +273,9 @@ def score(
 
 def already_fitted(study: Study, data: Any) -> int:
     """How many of these subjects the fit has seen. New data may reuse its ids, but not each with the same follow-up."""
-    own = study.data
-    where = pd.Index(own.ids).get_indexer(data.ids)
+    fitted = study.data
+    where = pd.Index(fitted.ids).get_indexer(data.ids)
     shared, where = where >= 0, where[where >= 0]
-    same = np.isclose(data.entry[shared], own.entry[where]) & np.isclose(data.exit[shared], own.exit[where])
-    same &= np.bincount(data.subject)[shared] == np.bincount(own.subject)[where]
+    same = np.isclose(data.entry[shared], fitted.entry[where]) & np.isclose(data.exit[shared], fitted.exit[where])
+    same &= np.bincount(data.subject)[shared] == np.bincount(fitted.subject)[where]
     return int(shared.sum()) * bool(same.all())

@@ -13,12 +13,12 @@ class Window:
         self.known = self.died | (exit >= end * (1 - 1e-12))  # The sum of landmark and horizon may be rounded.
         self._step = np.unique(np.where(self.known & ~self.died, np.inf, exit), return_inverse=True)[1]
 
-    def weights(self, own: np.ndarray) -> np.ndarray:
+    def weights(self, subject_weights: np.ndarray) -> np.ndarray:
         """`own` over the Kaplan-Meier chance of being uncensored, or 0 if censored. At a tie, death comes first."""
-        lost, leaving = np.bincount(self._step, own * ~self.known), np.bincount(self._step, own)
+        lost, leaving = np.bincount(self._step, subject_weights * ~self.known), np.bincount(self._step, subject_weights)
         staying = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
         followed = np.cumprod(np.divide(staying, staying + lost, out=np.ones(len(lost)), where=staying > 0))
-        return own * self.known / np.append(1.0, followed)[self._step]
+        return subject_weights * self.known / np.append(1.0, followed)[self._step]
 
 
 class Pairs(NamedTuple):
@@ -39,7 +39,7 @@ class Scorer:
     def __init__(self, pairs: Pairs) -> None:
         self.pairs, self.ranks = pairs, np.unique(pairs.predicted.round(12), return_inverse=True)[1]
 
-    def __call__(self, own: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    def __call__(self, subject_weights: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         predicted, outcome, binary = self.pairs
         shares = weights / weights.sum()
         mean = shares @ outcome
@@ -52,4 +52,8 @@ class Scorer:
             }
         else:
             found = {"rmse": np.sqrt(error), "rmse_null": np.sqrt(null)}
-        return found | {"explained": 1 - error / null, "observed": mean, "predicted": own @ predicted / own.sum()}
+        return found | {
+            "explained": 1 - error / null,
+            "observed": mean,
+            "predicted": subject_weights @ predicted / subject_weights.sum(),
+        }

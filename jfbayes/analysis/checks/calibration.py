@@ -43,7 +43,9 @@ class Pool:
         self._weighted, freedom = unweighted is not None, blocks * (copies - 1)
         self._scores = scores = _centred(scores)
         # Under weights a refit solves the weighted scores, but the sums still drift along the plain ones.
-        plain, weighted = (_flat(own[1:]) for own in (scores if unweighted is None else _centred(unweighted), scores))
+        plain, weighted = (
+            _flat(array[1:]) for array in (scores if unweighted is None else _centred(unweighted), scores)
+        )
         information = plain.T @ weighted
         shares, directions = np.linalg.eigh((information + information.T) / (2 * (copies - 1)))
         directions = directions[:, shares > _INFORMED][:, -(freedom // 2) :]
@@ -64,7 +66,7 @@ class Pool:
         raw = _centred(observed)
         left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
         residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
-        before, after = (self._variance * _flat(own[1:]).T @ _flat(own[1:]) for own in (raw, left))
+        before, after = (self._variance * _flat(array[1:]).T @ _flat(array[1:]) for array in (raw, left))
         patterns, sizes = _patterns(before, after, probe)
         if not before.any() and (np.abs(raw[0]) > 1e-9).any(axis=1).sum() > 2:  # No replicate has what these blocks do.
             return Test(np.eye(1, MIXTURES + 1)[0], residuals)
@@ -136,7 +138,7 @@ def tail_probabilities(probes: Sequence[Probe], tests: Sequence[Test]) -> tuple[
     """Each row's own; the chance that any row is as extreme; and how extreme it is."""
     distances = np.array([test.distances for test in tests])
     count = distances.shape[1]
-    own = rankdata(-distances, "max", axis=1) / count
+    p_values = rankdata(-distances, "max", axis=1) / count
     # Ranks cannot tell the most extreme apart, so there the tail is continued as an exponential.
     top = max(count // 100, 4)
     start, half = np.sort(distances, axis=1)[:, [[-top], [-top // 2]]].swapaxes(0, 1)
@@ -144,9 +146,9 @@ def tail_probabilities(probes: Sequence[Probe], tests: Sequence[Test]) -> tuple[
     rows = Counter(probe.kind for probe in probes)
     shares = np.array([SHARES.get(probe.kind, 1.0) / rows[probe.kind] for probe in probes])
     shares *= [test.suspicion for test in tests]
-    surprise = np.where((distances > start) & (half > start), beyond, -np.log(own)) + np.log(shares)[:, None]
+    surprise = np.where((distances > start) & (half > start), beyond, -np.log(p_values)) + np.log(shares)[:, None]
     overall = (surprise.max(axis=0) >= surprise[:, :1]).mean(axis=1)
-    return own[:, 0], np.maximum(overall, own[:, 0]), surprise[:, 0]
+    return p_values[:, 0], np.maximum(overall, p_values[:, 0]), surprise[:, 0]
 
 
 def simultaneous_band(residuals: np.ndarray, level: float) -> np.ndarray:

@@ -31,7 +31,7 @@ class Subgroup:
         self.entry, self.time = study.data.entry[members], wording.time_label(study.data)
         self.time += ", at the midpoints of intervals" * study.observation.has_intervals
         self.values = values
-        self.own_weights = None if self.weights is None else self.weights[members]
+        self.member_weights = None if self.weights is None else self.weights[members]
 
     def statistics(self) -> list[Statistic]:
         study = self.study
@@ -59,12 +59,12 @@ class Subgroup:
 
         def survival(seen: Outcome) -> np.ndarray:
             return nonparametric.kaplan_meier(
-                self.entry, seen.exit[members], seen.died[members], grid, grid[0], self.own_weights
+                self.entry, seen.exit[members], seen.died[members], grid, grid[0], self.member_weights
             )
 
         def incidence(cause: int, seen: Outcome) -> np.ndarray:
-            own = (self.entry, seen.exit[members], seen.died[members], seen.cause[members] == cause)
-            return nonparametric.aalen_johansen(*own, grid, grid[0], self.own_weights)
+            lives = (self.entry, seen.exit[members], seen.died[members], seen.cause[members] == cause)
+            return nonparametric.aalen_johansen(*lives, grid, grid[0], self.member_weights)
 
         probe, axes = self._over_time("survival", "deaths", grid), (self.time, "Survival (Kaplan-Meier)")
         yield Statistic(probe, survival, partial(self._rates, causes, grid), grid, axes)
@@ -95,7 +95,7 @@ class Subgroup:
             return estimator.estimate(data.entry, seen.exit, seen.died, grid)[0]
 
         def tally(seen: Outcome, blocks: Blocks) -> Tally:
-            exit, died = (own.reshape(-1, data.n_subjects, 1) for own in (seen.exit, seen.died))
+            exit, died = (array.reshape(-1, data.n_subjects, 1) for array in (seen.exit, seen.died))
             deaths = died & (exit > grid[:-1]) & (exit <= grid[1:])
             time = np.diff(np.clip(grid, data.entry[:, None], exit))
             return Tally(blocks.totals(inflation * deaths), blocks.totals(inflation * time))
@@ -103,16 +103,22 @@ class Subgroup:
         probe = self._over_time("net survival", "weighted deaths", grid)
         return Statistic(probe, net, tally, grid, (self.time, "Net survival (Pohar Perme)"))
 
-    def _own(self, spans: Spans) -> Spans:
+    def _of_members(self, spans: Spans) -> Spans:
         return spans if self.name == OVERALL else spans.select(self.members[spans.subject])
 
     def _events(self, name: str) -> Iterator[Statistic]:
-        members, noun, own = self.members, wording.events(self.study, name), self._own(self.real.at_risk[name])
-        start, stop = (own.lower, own.upper) if len(own.row) else (self.entry, self.real.exit[members])
+        members, noun, real_spans = (
+            self.members,
+            wording.events(self.study, name),
+            self._of_members(self.real.at_risk[name]),
+        )
+        start, stop = (
+            (real_spans.lower, real_spans.upper) if len(real_spans.row) else (self.entry, self.real.exit[members])
+        )
         grid = nonparametric.observed_range(start, stop, members.sum())
 
         def cumulative(seen: Outcome) -> np.ndarray:
-            risk, events = self._own(seen.at_risk[name]), self._own(seen.events[name])
+            risk, events = self._of_members(seen.at_risk[name]), self._of_members(seen.events[name])
             return nonparametric.nelson_aalen(risk, events, grid, grid[0], self.weights)
 
         up = f"Cumulative hazard of {noun}" if name in self.study.once else f"Mean cumulative {noun}"
@@ -128,7 +134,7 @@ class Subgroup:
         numbers = np.arange(np.clip(np.quantile(counts(self.real)[members], 0.98), least, 30) + 1).round()
 
         def shares(seen: Outcome) -> np.ndarray:
-            totals = np.bincount(np.minimum(counts(seen)[members], len(numbers) - 1), self.own_weights, len(numbers))
+            totals = np.bincount(np.minimum(counts(seen)[members], len(numbers) - 1), self.member_weights, len(numbers))
             return totals / totals.sum()
 
         def subjects(seen: Outcome, blocks: Blocks) -> Tally:
@@ -136,7 +142,7 @@ class Subgroup:
             return Tally(blocks.within(members).sums(np.arange(len(bins)), bins, len(numbers)))
 
         def log_variance(seen: Outcome) -> np.ndarray:
-            return np.log(np.atleast_1d(np.cov(counts(seen)[members], ddof=0, aweights=self.own_weights)) + 1e-3)
+            return np.log(np.atleast_1d(np.cov(counts(seen)[members], ddof=0, aweights=self.member_weights)) + 1e-3)
 
         # Capped, since the square of the largest count would otherwise be most of the sum.
         mean, most = counts(self.real)[members].mean(), max(np.quantile(counts(self.real)[members], 0.98), least)
@@ -164,15 +170,17 @@ class Subgroup:
         size = len(edges) + 1
 
         def binned(seen: Outcome, field: str = "value") -> np.ndarray:
-            own = seen.measurements[name]
-            bins = np.searchsorted(edges, own.time)
-            weights = self.members[own.subject] * (1.0 if self.weights is None else self.weights[own.subject])
-            return np.bincount(bins, weights * getattr(own, field), size) / np.bincount(bins, weights, size)
+            measured = seen.measurements[name]
+            bins = np.searchsorted(edges, measured.time)
+            weights = self.members[measured.subject] * (1.0 if self.weights is None else self.weights[measured.subject])
+            return np.bincount(bins, weights * getattr(measured, field), size) / np.bincount(bins, weights, size)
 
         def tally(seen: Outcome, blocks: Blocks) -> Tally:
-            own = seen.measurements[name]
-            sums = partial(blocks.within(self.members).sums, own.subject, np.searchsorted(edges, own.time), size)
-            return Tally(sums(own.value), sums())
+            measured = seen.measurements[name]
+            sums = partial(
+                blocks.within(self.members).sums, measured.subject, np.searchsorted(edges, measured.time), size
+            )
+            return Tally(sums(measured.value), sums())
 
         label = "marker" if len(self.study.markers) == 1 else f"marker[{name}]"
         remedy = "Let the trajectory bend, as with ns(time, 3), or mend any other flag first."

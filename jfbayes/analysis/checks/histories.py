@@ -59,10 +59,10 @@ class EventHistories:
         first, times = self._reached(None, spans.subject, spans.lower), np.append(self._events[None][1], 0.0)
         inside = np.maximum(self._reached(None, spans.subject, self._before(spans)) - first, 0)
         owner, number = repeats(inside + 1)
-        own, after = spans.select(owner), first[owner] + number
-        return own._replace(
-            lower=np.where(number == 0, own.lower, times[after - 1]),
-            upper=np.where(number == inside[owner], own.upper, times[after]),
+        repeated, after = spans.select(owner), first[owner] + number
+        return repeated._replace(
+            lower=np.where(number == 0, repeated.lower, times[after - 1]),
+            upper=np.where(number == inside[owner], repeated.upper, times[after]),
         )
 
     def cells(

@@ -94,13 +94,15 @@ class Checker:
     def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
         self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
         shared = (self.again.real, draws.typical())
-        groups = (Subgroup(draws.study, name, own, *shared) for name, own in _groups(draws.study.data, by).items())
+        groups = (
+            Subgroup(draws.study, name, members, *shared) for name, members in _groups(draws.study.data, by).items()
+        )
         self.statistics = [each for group in groups for each in group.statistics()]
 
     def after_fitting(self, effort: float = 1.0) -> Verdict:
         probes, tallies, scores, unweighted = self.again.scored(self.draws, self.statistics, effort, self.rngs[0])
         pool = calibration.Pool(scores, unweighted, self.rngs[1])
-        real = [Tally._make(own if own is None else own[0].sum(axis=0) for own in tally) for tally in tallies]
+        real = [Tally._make(sums if sums is None else sums[0].sum(axis=0) for sums in tally) for tally in tallies]
         return Verdict(probes, list(map(pool.test, probes, tallies)), real)
 
 

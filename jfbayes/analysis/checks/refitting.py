@@ -43,8 +43,8 @@ class Refitting:
         found = np.zeros((self._count + 1, subjects))
         for i in range(self._count + 1 if self._count else 0):
             moved = {
-                name: self.values[name] + _STEP * own[:, i - 1].reshape(np.shape(self.values[name]))
-                for name, own in self._moves.items()
+                name: self.values[name] + _STEP * move[:, i - 1].reshape(np.shape(self.values[name]))
+                for name, move in self._moves.items()
             }
             found[i] = residuals.log_likelihood({**self.values, **moved} if i else self.values)[:subjects]
         return np.nan_to_num((found[1:] - found[0]).T / _STEP, posinf=0.0, neginf=0.0)

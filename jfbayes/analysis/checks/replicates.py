@@ -55,7 +55,7 @@ def _split(outcome: Outcome, copies: int) -> list[Outcome]:
         copy, subject = np.divmod(table.subject, size)
         order, ends = np.argsort(copy, kind="stable"), np.cumsum(np.bincount(copy, minlength=copies))[:-1]
         return [
-            table._make(own) for own in zip(*(np.split(c[order], ends) for c in (subject, *table[1:])), strict=True)
+            table._make(piece) for piece in zip(*(np.split(c[order], ends) for c in (subject, *table[1:])), strict=True)
         ]
 
     if copies == 1:
@@ -63,7 +63,7 @@ def _split(outcome: Outcome, copies: int) -> list[Outcome]:
     sides = [{name: parts(table) for name, table in side.items()} for side in outcome[2:5]]
     exits, causes = outcome.exit.reshape(copies, -1), outcome.cause.reshape(copies, -1)
     return [
-        Outcome(exits[i], causes[i], *({name: own[i] for name, own in side.items()} for side in sides))  # type: ignore[arg-type]
+        Outcome(exits[i], causes[i], *({name: tables[i] for name, tables in side.items()} for side in sides))  # type: ignore[arg-type]
         for i in range(copies)
     ]
 
@@ -73,7 +73,9 @@ class Replicates:
         self.study, self.replicator = study, study.replicator()
         self.real, self._censoring = self.replicator.real, _censoring(study.data, self.replicator.cut_short, stop)
         self._repeated = cache(lambda copies: self.replicator.repeated(copies) if copies > 1 else self.replicator)
-        records = sum(len(own.subject) for side in (self.real.events, self.real.measurements) for own in side.values())
+        records = sum(
+            len(table.subject) for side in (self.real.events, self.real.measurements) for table in side.values()
+        )
         self._size = max(int(study.data.n_subjects * self.replicator.burden), records // 8)  # In usual subjects.
 
     def _run(self, values: Values, copies: int, rng: np.random.Generator) -> Outcome:
@@ -112,10 +114,10 @@ class Replicates:
             except FloatingPointError:
                 return [], False
             outcomes = _split(outcome, copies)[: count - index * copies]
-            return [[each.compute(own) for each in statistics] for own in outcomes], outcome.capped
+            return [[each.compute(outcome) for each in statistics] for outcome in outcomes], outcome.capped
 
         found = list(self._each(batch, batches, "Replicating the study"))
-        results = [own for some, _ in found for own in some]
+        results = [replicate for some, _ in found for replicate in some]
         if len(results) < count / 2:
             raise ModelError(_EXTREME)
         if len(results) < count:
@@ -138,14 +140,14 @@ class Replicates:
         scale = 1.0 if study.weights is None else study.weights.sum() / weights.sum()
 
         def batch(index: int) -> tuple[dict[tuple[str, str], tuple[Probe, Tally]], np.ndarray, np.ndarray]:
-            own, replicator = study, self.replicator
+            copied, replicator = study, self.replicator
             if index < batches:
-                own = self._repeated(copies).recorded(self._run(refitting.values, copies, streams[index]))
-                replicator = own.replicator()
-            blocks, seen = Blocks.of(weights, count, own.data.n_subjects // size), replicator.real
+                copied = self._repeated(copies).recorded(self._run(refitting.values, copies, streams[index]))
+                replicator = copied.replicator()
+            blocks, seen = Blocks.of(weights, count, copied.data.n_subjects // size), replicator.real
             residuals = replicator.residuals(refitting.values)
             tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
-            tallies += Examined(own, seen, residuals, blocks, scales).tallies()
+            tallies += Examined(copied, seen, residuals, blocks, scales).tallies()
             scores, plain = refitting.scores(residuals, len(seen.exit)), blocks._replace(weight=np.ones(len(seen.exit)))
             return {(p.name, p.group): (p, t) for p, t in tallies}, scale * blocks.totals(scores), plain.totals(scores)
 

@@ -28,7 +28,7 @@ class Scales:
 
     def __init__(self, real: Outcome) -> None:
         self._fixed: dict[tuple, np.ndarray] = {}
-        times = np.concatenate([[], *(own.upper for own in real.events.values())])
+        times = np.concatenate([[], *(events.upper for events in real.events.values())])
         steps = np.diff(np.unique(times.round(9)))
         self._first, self._step = times.min(initial=np.inf), steps.min() if 0 < len(steps) < 0.8 * len(times) else 0.0
 

@@ -59,7 +59,9 @@ class Blocks(NamedTuple):
         """In each step of the grid, without cutting the spans."""
         subject, ends = np.tile(spans.subject, 2), np.append(spans.lower, spans.upper) - grid[0]
         signs, bins = np.repeat([1.0, -1.0], len(spans.row)), np.searchsorted(grid - grid[0], ends)
-        present, since = (self.sums(subject, bins, len(grid) + 1, own).cumsum(axis=1) for own in (signs, signs * ends))
+        present, since = (
+            self.sums(subject, bins, len(grid) + 1, amounts).cumsum(axis=1) for amounts in (signs, signs * ends)
+        )
         return np.diff(present[:, :-1] * (grid - grid[0]) - since[:, :-1]).clip(0.0)
 
     def events(self, subject: np.ndarray, times: np.ndarray, grid: np.ndarray) -> np.ndarray:

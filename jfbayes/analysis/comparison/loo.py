@@ -68,17 +68,17 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
         warn(
             f"Leaving out {subjects(data.ids[unreliable])} changes the posterior too much for PSIS-LOO to be reliable."
         )
-    guide = _at_mean(draws) if size < count else None
-    result.subject_terms = (np.asarray(result.elpd_i), guide, chosen)
-    return result if guide is None else _subsampled(result, study.data.ids)
+    surrogate = _at_mean(draws) if size < count else None
+    result.subject_terms = (np.asarray(result.elpd_i), surrogate, chosen)
+    return result if surrogate is None else _subsampled(result, study.data.ids)
 
 
 def _at_mean(draws: Draws) -> np.ndarray:
     study, mean = draws.study, {name: np.mean(array, axis=0) for name, array in draws.stack.items()}
     if (covariates := study.of_covariates(data := study.data)) is None:
         return study.pointwise(mean)
-    own = covariates.pointwise(mean)[: data.n_subjects]
-    return study.pointwise(mean) - own * (1.0 if data.weights is None else data.weights)
+    covariate_terms = covariates.pointwise(mean)[: data.n_subjects]
+    return study.pointwise(mean) - covariate_terms * (1.0 if data.weights is None else data.weights)
 
 
 def _subsampled(part: Any, ids: np.ndarray) -> Any:
@@ -86,8 +86,8 @@ def _subsampled(part: Any, ids: np.ndarray) -> Any:
     import xarray as xr
     from arviz_stats import utils
 
-    exact, guide, chosen = part.subject_terms
-    elpd, se, subsampling_se = total(exact, guide, chosen)
+    exact, surrogate, chosen = part.subject_terms
+    elpd, se, subsampling_se = total(exact, surrogate, chosen)
 
     def everyone(others: np.ndarray, sampled: Any) -> xr.DataArray:
         filled = np.array(others, float)
@@ -100,9 +100,9 @@ def _subsampled(part: Any, ids: np.ndarray) -> Any:
         "p": part.p * len(ids) / len(chosen),
         "n_data_points": len(ids),
         # ArviZ leaves the other subjects NaN, from which its `compare` makes equal stacking weights.
-        "elpd_i": everyone(guide + np.mean(exact - guide[chosen]), exact),
+        "elpd_i": everyone(surrogate + np.mean(exact - surrogate[chosen]), exact),
         "pareto_k": everyone(np.full(len(ids), np.nan), part.pareto_k),
-        "elpd_loo_approx": everyone(guide, guide[chosen]),
+        "elpd_loo_approx": everyone(surrogate, surrogate[chosen]),
         "loo_subsample_observations": chosen,
         "subsample_size": len(chosen),
         "subsampling_se": subsampling_se,
@@ -120,13 +120,13 @@ def _weigh(result: Any, terms: np.ndarray, log_weights: np.ndarray, weights: np.
     result.p = float(weights @ (logsumexp(terms, axis=0) - np.log(len(terms))) - result.elpd)
 
 
-def total(exact: np.ndarray, guide: np.ndarray | None, chosen: np.ndarray) -> tuple[float, float, float]:
+def total(exact: np.ndarray, surrogate: np.ndarray | None, chosen: np.ndarray) -> tuple[float, float, float]:
     """A sum over all subjects, its standard error, and the error added by knowing only the chosen ones exactly."""
-    if guide is None:
+    if surrogate is None:
         return float(exact.sum()), float(np.sqrt(len(exact) * exact.var())), 0.0
-    count, gap = len(guide), exact - guide[chosen]
-    value = guide.sum() + count * gap.mean()
-    squares = (guide**2).sum() + count * (exact**2 - guide[chosen] ** 2).mean()
+    count, gap = len(surrogate), exact - surrogate[chosen]
+    value = surrogate.sum() + count * gap.mean()
+    squares = (surrogate**2).sum() + count * (exact**2 - surrogate[chosen] ** 2).mean()
     sampling = count * np.sqrt((1 - len(gap) / count) * gap.var(ddof=1) / len(gap))
     return float(value), float(np.sqrt(max(squares - value**2 / count, 0.0))), float(sampling)
 
@@ -147,8 +147,8 @@ def rank_by_loo(results: Mapping[str, Any]) -> pd.DataFrame:
     order = sorted(results, key=lambda name: -results[name].elpd)
     best, rows = results[order[0]].subject_terms, {}
     for name in order:
-        result, (exact, guide, chosen) = results[name], results[name].subject_terms
-        difference, error, sampling = total(exact - best[0], None if guide is None else guide - best[1], chosen)
+        result, (exact, surrogate, chosen) = results[name], results[name].subject_terms
+        difference, error, sampling = total(exact - best[0], None if surrogate is None else surrogate - best[1], chosen)
         rows[name] = {"elpd": result.elpd, "se": result.se, "p_loo": result.p, "elpd_difference": difference}
         rows[name] |= {"difference_se": np.hypot(error, sampling), "max_pareto_k": float(result.pareto_k.max())}
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -47,7 +47,9 @@ def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     if _is_flat(log_density):  # Equal weights move nothing, and ArviZ cannot fit a tail to them.
         return np.zeros(draws.shape[-1])
     lower, upper = map(weights, _POWERS)
-    return np.array([array_stats.power_scale_sense(own, lower, upper, *_POWERS) for own in np.moveaxis(draws, -1, 0)])
+    return np.array(
+        [array_stats.power_scale_sense(column, lower, upper, *_POWERS) for column in np.moveaxis(draws, -1, 0)]
+    )
 
 
 def power_scale(

@@ -147,15 +147,15 @@ class Comparison:
         by_arm = line.estimand.of(scope, side, times)
 
         def compared(batch: Batch) -> np.ndarray:
-            own = by_arm(batch)
-            treated, reference = np.broadcast_arrays(own[:, others], own[:, control])
+            values = by_arm(batch)
+            treated, reference = np.broadcast_arrays(values[:, others], values[:, control])
             return np.stack([treated, reference, combine(treated, reference)])
 
         return compared
 
     def _build(self, lines: list[Line], sides: list[Side]) -> Curves:
         each = [self._line(line, sides[0], replace(self.curve.scope, shared=len(lines) > 1)) for line in lines]
-        return lambda batch: np.stack([own(batch) for own in each])
+        return lambda batch: np.stack([curve(batch) for curve in each])
 
     def require(self, line: Line) -> None:
         """Refuse an estimand that the model does not give."""
@@ -210,13 +210,13 @@ def table(
     with quietly():  # Of values that are not finite, which are explained below.
         summary = plan.summarise(level)
     for i, (name, line) in enumerate(lines.items()):
-        own = {key: column[i, ..., 0] for key, column in summary.items()}
-        if not np.isfinite(list(own.values())).all():
+        statistics = {key: column[i, ..., 0] for key, column in summary.items()}
+        if not np.isfinite(list(statistics.values())).all():
             reasons[name] = line.estimand.infinite or "It is undefined in some draws, whose parameters are extreme."
             continue
-        arms = {"treated": own["estimate"][0], "control": own["estimate"][1]}
+        arms = {"treated": statistics["estimate"][0], "control": statistics["estimate"][1]}
         columns = dict.fromkeys(arms, np.nan) if isinstance(line.estimand, WinRatio) else arms
-        columns |= {"contrast": line.contrast} | {key: column[2] for key, column in own.items()}
+        columns |= {"contrast": line.contrast} | {key: column[2] for key, column in statistics.items()}
         parts[name] = pd.DataFrame(columns, comparison.index.set_index(list(comparison.index)).index)
     notes = [f"{name} is left out. {reason}" for name, reason in reasons.items()]
     if not parts:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jfbayes.analysis import groups, wording
 from jfbayes.analysis.draws import Draws, Prediction, require_cells, tails
-from jfbayes.analysis.estimands import cautions, economy
-from jfbayes.analysis.estimands.economy import Shares, Watcher
+from jfbayes.analysis.estimands import adaptive_accuracy, cautions
+from jfbayes.analysis.estimands.adaptive_accuracy import Watcher, WeightedRows
 from jfbayes.analysis.estimands.quantities.base import Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
 from jfbayes.analysis.estimands.quantities.survival import Survival
@@ -48,7 +48,7 @@ class Group(NamedTuple):
 
     settings: Settings  # Equal people are predicted once.
     codes: np.ndarray  # Everyone's place among them.
-    cohorts: list[Shares]
+    cohorts: list[WeightedRows]
 
 
 class RequestedCurve:
@@ -74,8 +74,8 @@ class RequestedCurve:
             people = data.frame.iloc[data.first_rows]
             if study.imputed:
                 with np.errstate(all="ignore"):
-                    own = shares(draws.typical())
-                self._copies = owner, own * (own > _NO_SHARE)
+                    typical_shares = shares(draws.typical())
+                self._copies = owner, typical_shares * (typical_shares > _NO_SHARE)
         self.settings = Settings.of(people)
         self.frame, self.unseen = self.settings.first, tuple[str, ...]()
         self.arms = None if request.treatment is None else groups.Arms.of(study, request.treatment, request.versus)
@@ -89,15 +89,20 @@ class RequestedCurve:
         return self.estimand.contrast(self.scope, (sides[0], sides[1]), self.times[None], combine)
 
     def prediction(
-        self, build: Build | None, cohorts: list[Shares], resolution: Resolution, watcher: Watcher | None = None
+        self, build: Build | None, cohorts: list[WeightedRows], resolution: Resolution, watcher: Watcher | None = None
     ) -> Prediction:
         """What `build` makes of the sides, by default the estimand, with these rows in each cohort."""
         numbered = enumerate(cohorts)
-        sides = [self._side(own, dict(islice(numbered, len(own.cohorts))), resolution, watcher) for own in self.groups]
+        sides = [
+            self._side(group, dict(islice(numbered, len(group.cohorts))), resolution, watcher) for group in self.groups
+        ]
         curves, predictors = (build or self._curves)(sides), [side.predictor for side in sides]
-        self.unseen = tuple(dict.fromkeys(name for own in predictors for name in own.unseen))
-        work, error = sum(own.work() for own in predictors), max(own.error for own in predictors)
-        return Prediction(curves, work, error, sum(own.overhead() for own in predictors))
+        self.unseen = tuple(dict.fromkeys(name for predictor in predictors for name in predictor.unseen))
+        work, error = (
+            sum(predictor.work() for predictor in predictors),
+            max(predictor.error for predictor in predictors),
+        )
+        return Prediction(curves, work, error, sum(predictor.overhead() for predictor in predictors))
 
     def planned(
         self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)
@@ -108,9 +113,9 @@ class RequestedCurve:
         full = make(self.cohorts, FULL)
         unseen, trials = self.unseen, draws.thinned(count, usual=usual).with_unseen(self.unseen)
         if self.average:
-            cheap = economy.standardised(trials, make, self.cohorts, full)
+            cheap = adaptive_accuracy.standardised(trials, make, self.cohorts, full)
         else:
-            cheap = economy.coarsened(trials, partial(make, self.cohorts), full)
+            cheap = adaptive_accuracy.coarsened(trials, partial(make, self.cohorts), full)
         self.unseen = unseen  # The few rows may all be of known centres.
         require_cells(
             int(cheap.work) // 50, "Each draw of this prediction", "Use a sample of the rows, or fewer times."
@@ -133,16 +138,16 @@ class RequestedCurve:
     def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame, self._copies), self.request.versus
         if (arms := self.arms) is not None:
-            return [self._in_arms(arms, own, weights) for own in arms.sides]
+            return [self._in_arms(arms, side_arms, weights) for side_arms in arms.sides]
         if versus is None:
             return [self._group(self.settings, weights)]
         other = Settings.of(versus)
         if (count := len(other.first)) not in (1, len(self.frame)) and not self.average:
             raise DataError(f"versus has {count} rows, but needs one, or one for each of newdata's {len(self.frame)}.")
-        own = self._weights(other.first) if count > 1 and self._given_weights() is not None else None
+        row_weights = self._weights(other.first) if count > 1 and self._given_weights() is not None else None
         return [
             self._group(self.settings.against(other, self.request.after_dropout), weights),
-            self._group(other.against(other, self._for_control), own),
+            self._group(other.against(other, self._for_control), row_weights),
         ]
 
     @property
@@ -155,7 +160,7 @@ class RequestedCurve:
         given = request.control if request.versus is None else request.versus
         control = 0 if given is None else groups.place(given, arms.levels, "The control arm")
         after = request.multipliers or (request.after_dropout,)
-        cases = [(arm, own) for arm in which for own in ((self._for_control,) if arm == control else after)]
+        cases = [(arm, fate) for arm in which for fate in ((self._for_control,) if arm == control else after)]
         return self._group(self.settings.in_cases(arms, cases, control), weights, len(cases))
 
     def _times(self) -> np.ndarray:
@@ -177,34 +182,36 @@ class RequestedCurve:
 
     def _given_weights(self) -> Any:
         """The user's; or those of a weighted fit, for its own subjects and for rows that have its column of weights."""
-        given, own = self.request.weights, self.study.data.roles.get("weights")
+        given, weight_column = self.request.weights, self.study.data.roles.get("weights")
         if not self.average and given is not None:
             raise ModelError("weights= is for a standardised curve. Add average=True.")
-        return own if given is None and self.average and own in self.frame.columns else given
+        return weight_column if given is None and self.average and weight_column in self.frame.columns else given
 
     def _weights(self, frame: pd.DataFrame, copies: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray | None:
-        """If the rows are `copies` of subjects with blanks, each has an owner and a share of that subject's weight."""
-        given, own = self._given_weights(), self.study.data.roles.get("weights")
+        """If the rows are `copies` of subjects with missing values, each has an owner and a share of its weight."""
+        given, weight_column = self._given_weights(), self.study.data.roles.get("weights")
         owner, shares = copies or (np.arange(len(frame)), np.ones(len(frame)))
         if given is None:
             return None if copies is None else shares
         if isinstance(given, Mapping):
-            sampled = numbers(frame, own, "the weights") if own in frame.columns else 1.0
+            sampled = numbers(frame, weight_column, "the weights") if weight_column in frame.columns else 1.0
             return groups.row_weights(frame, given, sampled * shares)
         return groups.row_weights(frame.iloc[run_starts(owner)], given)[owner] * shares
 
     def _group(self, settings: Settings, weights: np.ndarray | None, cohorts: int = 1) -> Group:
         """The settings hold this many cohorts, one after another, each with these weights."""
         settings, codes = settings.distinct(self._columns)
-        totals = [np.bincount(own, weights) for own in np.split(codes, cohorts)]
+        totals = [np.bincount(cohort_codes, weights) for cohort_codes in np.split(codes, cohorts)]
         # Rows with no share are left out, since their parts may be infinite.
-        return Group(settings, codes, [(np.flatnonzero(own), own[own > 0] / own.sum()) for own in totals])
+        return Group(settings, codes, [(np.flatnonzero(total), total[total > 0] / total.sum()) for total in totals])
 
-    def _side(self, group: Group, cohorts: dict[int, Shares], resolution: Resolution, watcher: Watcher | None) -> Side:
+    def _side(
+        self, group: Group, cohorts: dict[int, WeightedRows], resolution: Resolution, watcher: Watcher | None
+    ) -> Side:
         kept = np.unique(np.concatenate([rows for rows, _ in cohorts.values()]))
         settings, request = group.settings.take(kept), self.request
         given = None if request.frailty is None else tuple(time_vector(request.frailty, "frailty"))
-        breaks = tuple(time for own in self.groups for time in own.settings.breaks)
+        breaks = tuple(time for group in self.groups for time in group.settings.breaks)
         conditions = Conditions(
             request.alive_at,
             self.times.max(),
@@ -219,10 +226,10 @@ class RequestedCurve:
         def pooled(parts: np.ndarray) -> np.ndarray:
             found = []
             for number, (rows, shares) in cohorts.items():
-                own = parts[..., np.searchsorted(kept, rows), :]
+                kept_parts = parts[..., np.searchsorted(kept, rows), :]
                 if watcher is not None:
-                    watcher(number, self.estimand.additive(own))
-                found.append(self.estimand.pooled(own, shares))
+                    watcher(number, self.estimand.additive(kept_parts))
+                found.append(self.estimand.pooled(kept_parts, shares))
             return np.concatenate(found, axis=-2)
 
         gather = pooled if self.average else lambda parts: parts[..., group.codes, :]

@@ -63,13 +63,13 @@ def centres(draws: Draws, level: float) -> pd.DataFrame:
         raise ModelError("This model has no centre effects. Add (1 | centre) to a formula.")
     tables = [
         pd.DataFrame(
-            {"hazard": name, "centre": own.levels, "subjects": own.sizes}
-            | (_ratios if own.ratio else Draws.summarise)(draws, itemgetter(own.parameter), level)
+            {"hazard": name, "centre": effect.levels, "subjects": effect.sizes}
+            | (_ratios if effect.ratio else Draws.summarise)(draws, itemgetter(effect.parameter), level)
         )
-        for name, own in found.items()
+        for name, effect in found.items()
     ]
     table = pd.concat(tables, ignore_index=True)
-    if differences := [name for name, own in found.items() if not own.ratio]:
+    if differences := [name for name, effect in found.items() if not effect.ratio]:
         table["measure"] = np.where(table["hazard"].isin(differences), "difference in the marker", "ratio")
     table.attrs = {"column": next(iter(found.values())).column, "level": level}
     return table

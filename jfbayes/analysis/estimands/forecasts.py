@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis.draws import Draws, Prediction, chunks, tails
-from jfbayes.analysis.estimands import cautions, economy
+from jfbayes.analysis.estimands import adaptive_accuracy, cautions
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
@@ -54,7 +54,7 @@ def planned(
     full = Prediction(*whole[1:4])
     return (
         whole.names,
-        economy.coarsened(draws, lambda resolution: Prediction(*forecaster(resolution)[1:4]), full),
+        adaptive_accuracy.coarsened(draws, lambda resolution: Prediction(*forecaster(resolution)[1:4]), full),
         full,
     )
 
@@ -69,11 +69,19 @@ def forecast(
     (data, at), tables, done = alive_at(data, landmark), [], 0
     warn_past_data(study, at + ahead.max())
     for group in chunks(data, 1000 * len(ahead)):
-        own, done = at[done : done + group.n_subjects], done + group.n_subjects
-        names, cheap, full = planned(draws.thinned(count), group, own, ahead, net)
-        used = draws.thinned(count, cheap.cost * data.n_subjects / len(own))
-        summary, (subject, step) = used.summarise(cheap, level, full), np.indices((len(own), len(ahead))).reshape(2, -1)
+        landmarks, done = at[done : done + group.n_subjects], done + group.n_subjects
+        names, cheap, full = planned(draws.thinned(count), group, landmarks, ahead, net)
+        used = draws.thinned(count, cheap.cost * data.n_subjects / len(landmarks))
+        summary, (subject, step) = (
+            used.summarise(cheap, level, full),
+            np.indices((len(landmarks), len(ahead))).reshape(2, -1),
+        )
         for i, name in enumerate(names):
-            columns = {"id": group.ids[subject], "quantity": name, "landmark": own[subject], "horizon": ahead[step]}
+            columns = {
+                "id": group.ids[subject],
+                "quantity": name,
+                "landmark": landmarks[subject],
+                "horizon": ahead[step],
+            }
             tables.append(pd.DataFrame(columns | {key: value[i].ravel() for key, value in summary.items()}))
     return pd.concat(tables).sort_values("quantity", kind="stable", ignore_index=True)

@@ -78,7 +78,7 @@ class Settings(NamedTuple):
         if set(after) == {SAME}:
             return everyone
         other = self.in_arms(arms, [control] * len(cases)).frame if CONTROL in after else None
-        factors = [1.0 if isinstance(own, str) else own for own in after]
+        factors = [1.0 if isinstance(fate, str) else fate for fate in after]
         return everyone._replace(leaving=Leaving(other, np.repeat(factors, len(self.first))))
 
     def against(self, other: "Settings", after: str | float) -> "Settings":

@@ -65,7 +65,9 @@ class Accumulation:
 
     def __init__(self, outcomes: Sequence[Counting], exits: Sequence[Counting], weights: np.ndarray) -> None:
         self.jumps = np.unique(np.concatenate([np.zeros(0), *(each.events.upper for each in (*outcomes, *exits))]))
-        self.outcomes, self.exits = ([_Rate(each, self.jumps, weights) for each in own] for own in (outcomes, exits))
+        self.outcomes, self.exits = (
+            [_Rate(each, self.jumps, weights) for each in countings] for countings in (outcomes, exits)
+        )
         self.size, nothing = len(weights), 0 * self.jumps
         self.staying = np.maximum(1 - sum((rate.steps for rate in self.exits), nothing), 0.0)
         self.before = np.append(1.0, np.cumprod(self.staying))[:-1]

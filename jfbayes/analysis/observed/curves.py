@@ -88,7 +88,7 @@ class _Group:
         return Accumulation([self.seen.events(kind) for kind in self.kinds], [self.deaths], self.weights)
 
     def _over_time(self, estimate: Callable[[float], Linear]) -> Estimates:
-        values, errors = np.array([(own.value, own.error) for own in map(estimate, self.times)]).T
+        values, errors = np.array([(linear.value, linear.error) for linear in map(estimate, self.times)]).T
         return values, errors
 
     @cached_property
@@ -177,7 +177,7 @@ def _interval(values: np.ndarray, errors: np.ndarray, scale: str, level: float) 
 
 def _paths(data: Any, population: Population | str) -> Any:
     rows = getattr(data, "last_rows", data.first_rows)
-    return mortality.paths(population, data.frame.iloc[rows], lambda own: data.ids[own])
+    return mortality.paths(population, data.frame.iloc[rows], lambda index: data.ids[index])
 
 
 def _check_population(data: Any, population: Any, needed: bool) -> None:
@@ -289,7 +289,7 @@ def observed(
     start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")
     codes, levels = groups.split(people[column] if column else pd.Series(0, people.index), "by=", 200)
-    tables, names, in_intervals = [], [f"{column} = {own}" if column else "all" for own in levels], False
+    tables, names, in_intervals = [], [f"{column} = {value}" if column else "all" for value in levels], False
     for row, name in enumerate(names):
         seen = FollowUp(data.subset(codes == row) if column else data, start)
         at = np.linspace(start, seen.data.exit.max(), _POINTS) if times is None else time_vector(times)
@@ -316,9 +316,9 @@ def observed(
 
 
 def _weights(data: Any, standard: Any) -> np.ndarray:
-    own = np.ones(data.n_subjects) if data.weights is None else data.weights
+    subject_weights = np.ones(data.n_subjects) if data.weights is None else data.weights
     if standard is None:
-        return own
+        return subject_weights
     if not isinstance(standard, Mapping):
         raise ModelError("weights= is for a standard, {column: {level: share}}. Give subjects' own to the reader.")
-    return groups.row_weights(data.frame.iloc[data.first_rows], standard, own)
+    return groups.row_weights(data.frame.iloc[data.first_rows], standard, subject_weights)

@@ -109,20 +109,20 @@ class FollowUp:
         if data.counted:
             raise ModelError('The events were only counted, so the first has no time. Use "mean_events".')
         first, opening = np.full((len(kinds), unit[-1] + 1), np.inf), run_starts(unit)
-        for own, kind in zip(first, kinds, strict=True):
+        for earliest, kind in zip(first, kinds, strict=True):
             events = self._recorded(kind)
             if np.bincount(unit[events.row]).max(initial=0) > 1:  # Otherwise it is taken to happen once only.
                 self._require_history(data.start[opening], data.subject[opening])
                 events = events.select(events.upper > self.start)
-            np.minimum.at(own, unit[events.row], events.upper)
+            np.minimum.at(earliest, unit[events.row], events.upper)
         time, closing = first.min(axis=0), np.maximum.reduceat(data.stop, opening)
         whole = self.rows().select(opening)._replace(upper=np.minimum(time, closing)).within(self.entry)
-        own, found = unit[whole.row], []
+        units, found = unit[whole.row], []
         for index, kind in enumerate(kinds):
-            risk, hit = self.at_risk(kind), np.isfinite(time[own]) & (first.argmin(axis=0)[own] == index)
+            risk, hit = self.at_risk(kind), np.isfinite(time[units]) & (first.argmin(axis=0)[units] == index)
             risk = risk._replace(upper=np.minimum(risk.upper, time[unit[risk.row]]))
             found.append(Counting(risk.select(risk.upper > risk.lower), whole.select(hit)))
-        died = np.isinf(time[own]) & data.died[whole.subject] & (whole.upper == data.exit[whole.subject])
+        died = np.isinf(time[units]) & data.died[whole.subject] & (whole.upper == data.exit[whole.subject])
         return found, Counting(whole, whole.select(died))
 
     def _require_history(self, begins: np.ndarray, subject: np.ndarray) -> None:

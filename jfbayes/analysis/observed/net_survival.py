@@ -36,10 +36,10 @@ class PoharPerme:
     def steady_until(self, entry: np.ndarray, exit: np.ndarray) -> float:
         """The last knot before one unlikely survivor, such as a centenarian, comes to stand for much of the cohort."""
         present = (entry[self.members, None] <= self.knots) & (self.knots <= exit[self.members, None])
-        shares, own = (
+        shares, at_start = (
             w * present / ((w * present).sum(axis=0) + 1e-300) for w in (self.inflated, self.inflated[:, :1])
         )
-        heavy = ((shares > _HEAVY_SHARE) & (shares > _HEAVY_RATIO * own)).any(axis=0)
+        heavy = ((shares > _HEAVY_SHARE) & (shares > _HEAVY_RATIO * at_start)).any(axis=0)
         return self.knots[heavy.argmax() - 1] if heavy.any() else np.inf
 
     def _between(self, left: np.ndarray, right: np.ndarray, cells: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -50,13 +50,15 @@ class PoharPerme:
         """The weight of those at risk at these increasing times, at both ends of each time's cell."""
         knots, inflated = self.knots, self.inflated
         present = (entry[:, None] <= knots[:-1]) & (knots[:-1] < exit[:, None])
-        opening = np.array([np.einsum("ik,ik->k", present, own) for own in (inflated[:, :-1], inflated[:, 1:])])
+        opening = np.array(
+            [np.einsum("ik,ik->k", present, inflation) for inflation in (inflated[:, :-1], inflated[:, 1:])]
+        )
         # Each cell has its own running sum: a weight goes on growing after its subject has left, and would swamp one.
         moves, (who, leaves) = np.append(entry, exit), np.divmod(np.arange(2 * len(exit)), len(exit))[::-1]
         cell, after = np.searchsorted(knots, moves, "right") - 1, np.searchsorted(times, moves, "right")
         inside = (cell >= 0) & (after < len(times)) & (moves > knots[cell])
         changes = inflated[who[inside], cell[inside] + [[0], [1]]] * (1 - 2 * leaves[inside])
-        steps = np.array([np.bincount(after[inside], own, len(times)) for own in changes])
+        steps = np.array([np.bincount(after[inside], change, len(times)) for change in changes])
         parts = np.split(steps, np.flatnonzero(np.diff(cells)) + 1, axis=1)
         return opening[:, cells] + np.hstack([part.cumsum(axis=1) for part in parts])
 

@@ -45,8 +45,8 @@ def _jumps(risk: np.ndarray, first: np.ndarray, after: np.ndarray, weights: np.n
     scale = 1 / np.sqrt(np.maximum(_covering(first, after, bend, size), 1e-6))
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        own = x * scale
-        return risk @ own - weights @ np.log(-np.expm1(-totals(own))), (risk - pull(own)) * scale
+        unscaled = x * scale
+        return risk @ unscaled - weights @ np.log(-np.expm1(-totals(unscaled))), (risk - pull(unscaled)) * scale
 
     options = {"ftol": 0.0, "gtol": 1e-8, "maxiter": 5000, "maxcor": 20}
     bounds = optimize.Bounds(0.0, np.inf)

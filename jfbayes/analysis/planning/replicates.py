@@ -23,7 +23,9 @@ _FORMAT = 1
 
 def digest(frame: pd.DataFrame) -> str:
     """A table's part in a task's key. A column's type and the order of its levels change a model, as its cells do."""
-    kinds = [own.categories.tolist() if isinstance(own, pd.CategoricalDtype) else own.kind for own in frame.dtypes]
+    kinds = [
+        dtype.categories.tolist() if isinstance(dtype, pd.CategoricalDtype) else dtype.kind for dtype in frame.dtypes
+    ]
     return hashlib.sha256(f"{kinds}{frame.to_csv(index=False)}".encode(errors="backslashreplace")).hexdigest()
 
 

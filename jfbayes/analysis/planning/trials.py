@@ -101,14 +101,14 @@ def contrast_interval(draws: Draws, trial: contrasts.Trial, test: str, level: fl
 def power_table(results: pd.DataFrame, tests: list[str], replicates: int) -> pd.DataFrame:
     """A study that could not be analysed has failed to show an effect."""
     rows = []
-    for size, own in results.groupby("size", sort=False):
+    for size, studies in results.groupby("size", sort=False):
         for test in tests:
-            done = own[own["test"] == test].dropna(subset=["lower", "upper"])
+            done = studies[studies["test"] == test].dropna(subset=["lower", "upper"])
             successes = int(((done["lower"] > 0) | (done["upper"] < 0)).sum())
             power, bounds = successes / replicates, binomtest(successes, replicates).proportion_ci(method="wilson")
             rows.append(
                 {"test": test, "size": size, "power": power, "mc_error": np.sqrt(power * (1 - power) / replicates)}
                 | {"lower": bounds.low, "upper": bounds.high, "failed": replicates - len(done)}
-                | {"events": own["events"].mean(), "deaths": own["deaths"].mean()}
+                | {"events": studies["events"].mean(), "deaths": studies["deaths"].mean()}
             )
     return pd.DataFrame(rows).sort_values("test", key=pd.Index(tests).get_indexer, kind="stable", ignore_index=True)

@@ -29,18 +29,18 @@ def sample(
     """The first set takes the seed and the checkpoint as they are, and each other has its own from those."""
     seeds, found = generator(options.seed, "imputations").integers(2**31, size=len(study.completed)), []
     for number, problem in enumerate(study.problems()):
-        own, kept = options, checkpoint
+        set_options, kept = options, checkpoint
         if number:
-            own = options._replace(seed=int(seeds[number]))
+            set_options = options._replace(seed=int(seeds[number]))
             kept = checkpoint and Checkpoint(checkpoint.folder / f"imputation-{number + 1}")
         progress.prefix = f"Data set {number + 1} of {len(seeds)}. "
-        found.append(sampler.sample(problem, own, draws, progress, executor, kept))
+        found.append(sampler.sample(problem, set_options, draws, progress, executor, kept))
     return pooling.mixed(found)
 
 
 def extend(study: PooledStudy, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
     each = zip(study.problems(), pooling.by_data_set(earlier), strict=True)
-    return pooling.mixed([sampler.extend(problem, own, draws, progress, executor) for problem, own in each])
+    return pooling.mixed([sampler.extend(problem, run, draws, progress, executor) for problem, run in each])
 
 
 def _estimate(model: Any, first: Any, design: StudyDesign, data: Any, method: Literal["map", "mle"]) -> Optimum:

@@ -129,7 +129,9 @@ def _fitting(fit: Any, methods: MethodsText) -> None:
         methods.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
     if sample is not None:
         _sampled(fit, sample, methods)
-        logs = ", taken on the log scale for a coefficient's ratio," * any(own.ratio for own in methods.regressions)
+        logs = ", taken on the log scale for a coefficient's ratio," * any(
+            regression.ratio for regression in methods.regressions
+        )
         methods.say(f"Estimates are posterior means{logs} with equal-tailed 95% credible intervals")
     else:
         name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")

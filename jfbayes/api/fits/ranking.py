@@ -47,7 +47,7 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
         return loo.rank_by_loo(
             {name: fit.loo(subsample=size if size < fit.n_subjects else None) for name, fit in fits.items()}
         )
-    if len({tuple(own for own, (p, _) in fit._study.rows.items() if p.of_covariate) for fit in fits.values()}) > 1:
+    if len({tuple(label for label, (p, _) in fit._study.rows.items() if p.of_covariate) for fit in fits.values()}) > 1:
         raise ModelError(
             "These fits model the covariates with blanks differently, and AIC would rank those models too. Give them "
             "the same missing= as a dict, or compare posteriors, which are ranked by the outcomes alone."

@@ -45,7 +45,10 @@ def compare(
             f'Name each alternative, other than {ORIGINAL!r}: {{"sceptical": {{"gamma": dist.Normal(0, 0.2)}}}}.'
         )
     sets, tasks = fit._study.completed, {}
-    data, digest = sets or fit.data, directory and "".join(replicates.digest(own.frame) for own in sets or [fit.data])
+    data, digest = (
+        sets or fit.data,
+        directory and "".join(replicates.digest(completed.frame) for completed in sets or [fit.data]),
+    )
     for name, changes in priors.items():
         # A prior for a whole parameter also replaces the original's priors for its elements.
         kept = {key: prior for key, prior in fit.model.priors.items() if key.partition("[")[0] not in changes}

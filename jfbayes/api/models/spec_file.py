@@ -114,7 +114,7 @@ class SpecFile:
         if any(isinstance(events.get(key), str) for key in ("last_free", "first_found")):
             return Between(**codec.arguments_of(Between, events, where))
         if not any(isinstance(events.get(key), str) for key in ("file", "dataset", "time")):
-            return {name: self._events(own, f"[data.events.{name}]") for name, own in events.items()}
+            return {name: self._events(entry, f"[data.events.{name}]") for name, entry in events.items()}
         arguments = _keywords(Episodes, events, where, ("file", "dataset"))
         source = self._source(arguments, None, "A table of episodes needs one of {}.")
         return Episodes(source, **arguments)
@@ -122,8 +122,8 @@ class SpecFile:
     def fit(self, data: Any, method: str | None = None, seed: int | None = None, sampler: str | None = None) -> Any:
         given = {"seed": seed, "sampler": sampler}
         options = self.options | {key: value for key, value in given.items() if value is not None}
-        own = options.pop("method")
-        require_choice("method", chosen := method or own, METHODS)
+        written_method = options.pop("method")
+        require_choice("method", chosen := method or written_method, METHODS)
         if sampler and chosen != "nuts":
             raise ModelError(f"--sampler is for the method nuts, and not {chosen}. Add --method nuts, or leave it out.")
         if chosen == "laplace":
@@ -138,12 +138,12 @@ class SpecFile:
         arguments = _keywords(
             self.model.simulate, self.table["simulate"], "[simulate]", ("subjects", "columns", "parameters")
         )
-        own, source, columns = (
+        written_seed, source, columns = (
             arguments.pop("seed", None),
             arguments.pop("subjects", None),
             arguments.pop("columns", {}),
         )
-        source, seed = source if count is None else count, own if seed is None else seed
+        source, seed = source if count is None else count, written_seed if seed is None else seed
         if not isinstance(source, str):
             require_count("subjects", source, 1, limits.ROWS)
         frame = (

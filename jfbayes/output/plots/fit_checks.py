@@ -22,13 +22,13 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
         axes = style.panels(ax, len(groups), len(statistics), size=(4.0, 3.9))
     tails, blue = result.table.set_index(["statistic", "group"])[["p_value", "flagged"]], style.COLOURS[0]
     band = f"replicates: median, {result.level:.0%} band"
-    for (statistic, group), own in result.curves.groupby(["statistic", "group"], sort=False):
-        panel, x = axes[groups.index(group), statistics.index(statistic)], own["x"]
+    for (statistic, group), curve in result.curves.groupby(["statistic", "group"], sort=False):
+        panel, x = axes[groups.index(group), statistics.index(statistic)], curve["x"]
         if (kind := statistic.partition("[")[0]) in ("counts", "marker"):
-            errors = [own["median"] - own["lower"], own["upper"] - own["median"]]
+            errors = [curve["median"] - curve["lower"], curve["upper"] - curve["median"]]
             panel.errorbar(
                 x,
-                own["median"],
+                curve["median"],
                 errors,
                 fmt="_",
                 color=blue,
@@ -37,12 +37,12 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
                 markersize=7,
                 label=band,
             )
-            panel.plot(x, own["observed"], "o", color="black", markersize=4, zorder=3, label="observed")
+            panel.plot(x, curve["observed"], "o", color="black", markersize=4, zorder=3, label="observed")
         else:
-            panel.fill_between(x, own["lower"], own["upper"], color=blue, alpha=0.25, linewidth=0)
-            panel.plot(x, own["median"], "--", color=blue, label=band)
-            panel.plot(x, own["observed"], color="black", label="observed")
-        strip = _strip(panel, own, kind in ("counts", "marker"))
+            panel.fill_between(x, curve["lower"], curve["upper"], color=blue, alpha=0.25, linewidth=0)
+            panel.plot(x, curve["median"], "--", color=blue, label=band)
+            panel.plot(x, curve["observed"], color="black", label="observed")
+        strip = _strip(panel, curve, kind in ("counts", "marker"))
         if kind == "counts":
             ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
             strip.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
@@ -145,8 +145,8 @@ def residuals(fit: Any, against: str | None = None, ax: Any = None) -> np.ndarra
     position = x.to_numpy(float) if numeric else codes.astype(float)
     jitter = 0.0 if numeric else np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
     axes = style.flow(ax, table["process"].nunique(), (4.8, 3.5))
-    for panel, (process, own) in zip(axes, table.groupby("process", sort=False), strict=True):
-        points = pd.DataFrame({"x": position, "y": own["residual"].to_numpy()})
+    for panel, (process, rows) in zip(axes, table.groupby("process", sort=False), strict=True):
+        points = pd.DataFrame({"x": position, "y": rows["residual"].to_numpy()})
         panel.plot(
             position + jitter, points["y"], ".", color=style.COLOURS[0], alpha=0.35, markersize=4, rasterized=True
         )

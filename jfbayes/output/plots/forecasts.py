@@ -91,9 +91,9 @@ def _usual(one: Any, times: np.ndarray) -> np.ndarray:
 
 def _outcome(ax: Any, table: Any, time_label: str) -> None:
     mortal = (table["quantity"] == "death").any()
-    own = table[table["quantity"] == ("death" if mortal else "recurrences")]
-    curve = 1 - own[["estimate", "upper", "lower"]] if mortal else own[["estimate", "lower", "upper"]]
+    predicted = table[table["quantity"] == ("death" if mortal else "recurrences")]
+    curve = 1 - predicted[["estimate", "upper", "lower"]] if mortal else predicted[["estimate", "lower", "upper"]]
     middle, lower, upper = curve.to_numpy().T
-    style.band(ax, own["landmark"] + own["horizon"], middle, lower, upper, series=1)
+    style.band(ax, predicted["landmark"] + predicted["horizon"], middle, lower, upper, series=1)
     style.label(ax, time_label, "Survival" if mortal else "Expected recurrences")
     ax.set_ylim(0, 1.02 if mortal else None)

@@ -11,7 +11,7 @@ from jfbayes.tables.cells import label
 
 
 def imputed(fit: Any, ax: Any = None) -> np.ndarray:
-    """For each column with blanks, the distribution of its imputed values beside that of the values seen.
+    """For each incomplete column, the distribution of its imputed values beside that of the values seen.
 
     They should differ where those with blanks differ in other covariates or in outcome. Values that cannot occur, or
     another shape, suggest a transform of the column or other predictors.
@@ -27,12 +27,12 @@ def imputed(fit: Any, ax: Any = None) -> np.ndarray:
         >>> jf.plot.imputed(imputing_fit)
     """
     data, found = fit.data, list(imputations.candidates(fit._draws, fit.data, 20))
-    if not (columns := list(dict.fromkeys(own.column for own in found))):
+    if not (columns := list(dict.fromkeys(missing.column for missing in found))):
         raise ModelError("No covariate of this fit had a blank, so there is nothing to draw.")
     axes = style.flow(ax, len(columns), (4.4, 3.3))
     for column, panel in zip(columns, axes, strict=True):
         levels, blank = fit._study.imputed[column], imputations.lacking(data, column)
-        values, shares = np.hstack([(own.values, own.centre) for own in found if own.column == column])
+        values, shares = np.hstack([(missing.values, missing.centre) for missing in found if missing.column == column])
         seen = data.frame[column].iloc[data.first_rows[~blank]]
         seen = seen.to_numpy(float) if levels is None else imputations.places(seen, levels)
         if levels is None:
@@ -42,7 +42,7 @@ def imputed(fit: Any, ax: Any = None) -> np.ndarray:
             )
         else:
             edges = np.arange(len(levels) + 1) - 0.5
-            panel.set_xticks(range(len(levels)), [style.literal(label(own)) for own in levels])
+            panel.set_xticks(range(len(levels)), [style.literal(label(level)) for level in levels])
         sides = {"seen": (seen, np.ones(len(seen))), "imputed": (values, shares)}
         for number, (name, (x, weights)) in enumerate(sides.items()):
             heights = np.histogram(x, edges, weights=weights)[0] / max(weights.sum(), 1)

@@ -50,8 +50,8 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     )
     names = np.array([study.rows[label][0].name for label in table.index])
     for name in dict.fromkeys(names):
-        own = names == name
-        _intervals(ax, shown[own], np.flatnonzero(own), processes.index(name) if name in processes else 0)
+        chosen = names == name
+        _intervals(ax, shown[chosen], np.flatnonzero(chosen), processes.index(name) if name in processes else 0)
     ax.axvline(float(measure.ratio), color=style.GREY, linewidth=0.8)
     _rows(ax, table.index)
     if measure.ratio:
@@ -78,15 +78,17 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
     table = fit.centres(level=level)
     count = table["centre"].nunique()
     axes = style.panels(ax, 1, table["hazard"].nunique(), size=(4.8, 1.6 + 0.16 * min(count, _NAMED_CENTRES)))[0]
-    for series, (panel, (name, own)) in enumerate(zip(axes, table.groupby("hazard", sort=False), strict=True)):
-        own, colour = own.sort_values("estimate"), style.COLOURS[series % len(style.COLOURS)]
-        panel.hlines(range(count), own["lower"], own["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count))
-        panel.plot(own["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
+    for series, (panel, (name, effects)) in enumerate(zip(axes, table.groupby("hazard", sort=False), strict=True)):
+        effects, colour = effects.sort_values("estimate"), style.COLOURS[series % len(style.COLOURS)]
+        panel.hlines(
+            range(count), effects["lower"], effects["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count)
+        )
+        panel.plot(effects["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
         ratio = fit._study.terms.centres()[name].ratio
         panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(
-            range(count * named), [style.literal(level) for level in own["centre"]] * named, fontsize="small"
+            range(count * named), [style.literal(level) for level in effects["centre"]] * named, fontsize="small"
         )
         if ratio:
             style.ratio_axis(panel, "x")
@@ -104,9 +106,9 @@ def prior_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     labels, priors = pd.Index(table["parameter"].unique()), table["prior"].unique()
     ax = style.panels(ax, size=(7.5, 1.4 + 0.17 * len(labels) * (len(priors) + 0.5))).item()
     for series, prior in enumerate(priors):
-        own = table[table["prior"] == prior]
+        rows = table[table["prior"] == prior]
         offset = 0.7 * ((series + 0.5) / len(priors) - 0.5)
-        _intervals(ax, own[["mean", "lower", "upper"]], labels.get_indexer(own["parameter"]) + offset, series, prior)
+        _intervals(ax, rows[["mean", "lower", "upper"]], labels.get_indexer(rows["parameter"]) + offset, series, prior)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     _rows(ax, labels)
     style.label(ax, "Posterior mean and 95% interval, in each parameter's units", "")

@@ -23,14 +23,14 @@ def _overlay(ax: Any, observed: pd.DataFrame, first_colour: int, curves: int, st
     groups, names = observed.groupby("row", sort=False), dict(enumerate(observed.attrs.get("rows", [])))
     seen_from = observed.attrs.get("alive_at", start)
     word = "observed" if start in (None, seen_from) else f"observed from time {seen_from:.4g}"
-    for series, (row, own) in enumerate(groups, first_colour + curves * (len(groups) != curves)):
-        own, colour = own.sort_values("time"), style.COLOURS[series % len(style.COLOURS)]
+    for series, (row, curve) in enumerate(groups, first_colour + curves * (len(groups) != curves)):
+        curve, colour = curve.sort_values("time"), style.COLOURS[series % len(style.COLOURS)]
         name = style.literal(f"{word}: {names.get(row, row)}" if len(groups) > 1 else word)
-        if len(own) < _FEW_TIMES:
-            ax.vlines(own["time"], own["lower"], own["upper"], color=colour, linewidth=0.8)
-            ax.plot(own["time"], own["estimate"], "_", color=colour, markersize=9, label=name)
+        if len(curve) < _FEW_TIMES:
+            ax.vlines(curve["time"], curve["lower"], curve["upper"], color=colour, linewidth=0.8)
+            ax.plot(curve["time"], curve["estimate"], "_", color=colour, markersize=9, label=name)
         else:
-            ax.step(own["time"], own["estimate"], where="post", color=colour, linewidth=0.7, label=name)
+            ax.step(curve["time"], curve["estimate"], where="post", color=colour, linewidth=0.7, label=name)
 
 
 def curves(
@@ -69,9 +69,12 @@ def curves(
     if labels is not None and len(labels) != len(groups):
         raise ModelError(f"labels has {len(labels)} names for {len(groups)} curves.")
     ax, known = style.panels(ax).item(), dict(enumerate(table.attrs.get("rows", [])))
-    for series, (row, own) in enumerate(groups):
-        own, name = own.sort_values("time"), labels[series] if labels is not None else known.get(row, f"{key} {row}")
-        style.band(ax, own["time"], own["estimate"], own["lower"], own["upper"], first_colour + series, name)
+    for series, (row, curve) in enumerate(groups):
+        curve, name = (
+            curve.sort_values("time"),
+            labels[series] if labels is not None else known.get(row, f"{key} {row}"),
+        )
+        style.band(ax, curve["time"], curve["estimate"], curve["lower"], curve["upper"], first_colour + series, name)
     start = table.attrs.get("alive_at")
     if observed is not None:
         _overlay(ax, observed, first_colour, len(groups), start)
@@ -120,14 +123,14 @@ def baselines(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
     table = fit.baselines(level=level)
     axes = style.flow(ax, table["process"].nunique(), (4.8, 3.5))
     for series, (panel, (name, words)) in enumerate(zip(axes, table.attrs["processes"].items(), strict=True)):
-        own = table[table["process"] == name]
-        strata = list(own.groupby("stratum", sort=False)) if "stratum" in own else [(None, own)]
+        rates = table[table["process"] == name]
+        strata = list(rates.groupby("stratum", sort=False)) if "stratum" in rates else [(None, rates)]
         for i, (stratum, rows) in enumerate(strata):
             bounds = (rows["lower"], rows["upper"]) if len(strata) <= len(style.COLOURS) else (rows["estimate"],) * 2
             style.band(panel, rows["time"], rows["estimate"], *bounds, i if len(strata) > 1 else series, stratum)
         if 1 < len(strata) <= len(style.COLOURS):
             style.legend(panel)
-        style.from_zero(panel, own)
+        style.from_zero(panel, rates)
         title = f"At mean covariates{', frailty 1' * fit._study.frail}; {level:.0%} band"
         style.label(panel, words["time_label"], words["label"], title)
     return axes
@@ -160,13 +163,13 @@ def incidence(fit: Any, newdata: Any = None, times: Any = None, ax: Any = None, 
         raise ModelError(f"Over {_MOST_PANELS} panels are too many to read. Choose a few rows, or use average=True.")
     axes = style.flow(ax, len(names), (4.8, 3.5))
     for row, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        own = [table[table["row"] == row] for table in tables]
+        curves = [table[table["row"] == row] for table in tables]
         heights, colours = (
-            [table["estimate"] for table in own],
-            [style.COLOURS[i % len(style.COLOURS)] for i in range(len(own))],
+            [table["estimate"] for table in curves],
+            [style.COLOURS[i % len(style.COLOURS)] for i in range(len(curves))],
         )
         labels = [style.literal("death" if cause == TERMINAL else cause) for cause in causes]
-        panel.stackplot(own[0]["time"], *heights, labels=labels, colors=colours, alpha=0.75, edgecolor="white")
+        panel.stackplot(curves[0]["time"], *heights, labels=labels, colors=colours, alpha=0.75, edgecolor="white")
         panel.set(ylim=(0, 1), xmargin=0)
         title = "\n".join(filter(None, [name, wording.since(tables[0].attrs["alive_at"])]))
         style.label(panel, tables[0].attrs["time_label"], "Cumulative incidence, stacked", title)

@@ -39,14 +39,14 @@ def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
         )
         words = ["recurrence" if name == RECURRENT else name for name in data.types]
         marks = [
-            (rows & (own > 0), data.stop, word + " counted" * data.counted + " found" * data._between(kind))
-            for kind, (own, word) in enumerate(zip(data.tally.T, words, strict=True))
+            (rows & (counts > 0), data.stop, word + " counted" * data.counted + " found" * data._between(kind))
+            for kind, (counts, word) in enumerate(zip(data.tally.T, words, strict=True))
         ]
     else:
         ax.hlines(height[shown], data.entry[shown], data.exit[shown], color="#999999", linewidth=1, label="followed")
         marks = [(rows, data.time, "visit")]
     late = shown[data.entry[shown] > data.entry.min()]
-    series = [(times[own], height[data.subject[own]], "o", word) for own, times, word in marks]
+    series = [(times[marked], height[data.subject[marked]], "o", word) for marked, times, word in marks]
     for index, name in enumerate(data.causes):
         dead = shown[data.cause[shown] == index]
         series.append((data.exit[dead], height[dead], "X", "death" if name == TERMINAL else name))

@@ -15,9 +15,9 @@ from jfbayes.tables.cells import label
 def plot(table: pd.DataFrame, points: pd.DataFrame, ax: Any) -> np.ndarray:
     estimands = list(table.groupby("estimand", sort=False))
     axes = style.flow(ax, len(estimands), (3.9, 3.1))
-    for panel, (name, own) in zip(axes, estimands, strict=True):
-        kind = own["contrast"].iloc[0]
-        for series, (arm, rows) in enumerate(own.groupby("arm", sort=False, observed=True)):
+    for panel, (name, sweep) in zip(axes, estimands, strict=True):
+        kind = sweep["contrast"].iloc[0]
+        for series, (arm, rows) in enumerate(sweep.groupby("arm", sort=False, observed=True)):
             x, colour = rows.index.get_level_values("multiplier"), style.COLOURS[series % len(style.COLOURS)]
             dashes = style.DASHES[series % len(style.DASHES)]
             panel.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)

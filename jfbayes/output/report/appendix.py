@@ -25,12 +25,15 @@ _METRICS = {
 
 def _estimates(source: Source, nuisance: bool) -> list[Block]:
     """Those that no table of effects has."""
-    tabled = {own.parameter for own in source.methods.regressions}
+    tabled = {regression.parameter for regression in source.methods.regressions}
     labels = [label for label, (p, _) in source.study.rows.items() if p.nuisance == nuisance and p.name not in tabled]
     if len(labels) > _MOST_ROWS and nuisance:
         return [note(f"There are {len(labels):,} further parameters, which summary() lists.")]
     numbers = source.summary.loc[labels, ["estimate", "lower", "upper"]]
-    rows = [Row([capital(source.parameter(label)), *interval(*own)]) for label, *own in numbers.itertuples()]
+    rows = [
+        Row([capital(source.parameter(label)), *interval(*estimates)])
+        for label, *estimates in numbers.itertuples()
+    ]
     return [Table(["Parameter", "Estimate", "95% interval"], rows)] if rows else []
 
 
@@ -64,19 +67,19 @@ def _computation(source: Source) -> list[Block]:
 
 def _baselines(source: Source) -> list[Block]:
     table, pictures = source.fit.baselines(), []
-    kinds = {own.process: own for own in source.study.terms.baselines()}
-    for name, own in table.groupby("process", sort=False):
+    kinds = {baseline.process: baseline for baseline in source.study.terms.baselines()}
+    for name, rates in table.groupby("process", sort=False):
         title, unit = capital(source.title(name)), (source.labels.unit or "unit of time").removesuffix("s")
         up = "Cumulative" if kinds[name].cumulative else f"Per {unit}"
         ax = figures.panel(title, source.labels.time_axis(kinds[name].gap), up, height=1.8, left=1.0)
-        strata = list(own.groupby("stratum", sort=False)) if "stratum" in own else [(None, own)]
+        strata = list(rates.groupby("stratum", sort=False)) if "stratum" in rates else [(None, rates)]
         few = len(strata) <= len(style.COLOURS)
         for series, (stratum, rows) in enumerate(strata):
             ends = (rows["lower"], rows["upper"]) if few else (rows["estimate"],) * 2
             style.band(ax, rows["time"], rows["estimate"], *ends, series, stratum)
         if few and len(strata) > 1:
             style.legend(ax)
-        style.from_zero(ax, own)
+        style.from_zero(ax, rates)
         pictures.append(figures.picture(ax, f"Baseline: {title}"))
     at = "At the mean covariates" + " and a frailty of 1" * source.study.frail
     return [Figures(pictures, f"{at}, with 95% bands. In the table, levels are for covariates of 0.")]

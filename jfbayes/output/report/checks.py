@@ -24,17 +24,17 @@ def _statistic(source: Source, name: str) -> str:
 
 
 def _picture(source: Source, check: Any, name: str) -> Picture:
-    own, (across, up) = check.curves[check.curves["statistic"] == name], check.labels[name]
+    curve, (across, up) = check.curves[check.curves["statistic"] == name], check.labels[name]
     time = wording.time_label(source.data)
     across = across.replace(time, source.labels.time_axis()) if time in across else source.heading(across)
     ax, blue = figures.panel(source.heading(up), across, "", height=1.8), style.COLOURS[0]
     if name.partition("[")[0] in ("counts", "marker"):
-        ax.vlines(own["x"], own["lower"], own["upper"], color=blue, alpha=0.35, linewidth=7)
-        ax.plot(own["x"], own["observed"], "o", color="black", markersize=4)
+        ax.vlines(curve["x"], curve["lower"], curve["upper"], color=blue, alpha=0.35, linewidth=7)
+        ax.plot(curve["x"], curve["observed"], "o", color="black", markersize=4)
         ax.locator_params(axis="x", integer=name.startswith("counts"))
     else:
-        ax.fill_between(own["x"], own["lower"], own["upper"], color=blue, alpha=0.3, linewidth=0)
-        ax.plot(own["x"], own["observed"], color="black", linewidth=1)
+        ax.fill_between(curve["x"], curve["lower"], curve["upper"], color=blue, alpha=0.3, linewidth=0)
+        ax.plot(curve["x"], curve["observed"], color="black", linewidth=1)
     return figures.picture(ax, f"{source.heading(up)}: the data against simulated studies")
 
 

@@ -95,7 +95,7 @@ class _Arms:
             self.names = [source.labels.group(arms.column, level) for level in arms.levels]
             self.members = [data.subset(mask) if mask.any() else None for mask in masks]
         start, end = nonparametric.observed_range(data.entry, data.exit)[[0, -1]]
-        start = max(start, *(_steady_from(own) for own in self.members if own is not None))
+        start = max(start, *(_steady_from(subset) for subset in self.members if subset is not None))
         step = 10 ** np.floor(np.log10(max(end - start, 1e-9) / 10))
         if alive_at is None and start > source.study.origin:
             alive_at = min(float(np.ceil(start / step) * step), np.nextafter(data.exit.max(), 0))
@@ -114,9 +114,9 @@ class _Arms:
         study, curve = self.source.study, self._curve(Survival(), panels[0].net)
 
         def build(sides: list[Side]) -> Curves:
-            scopes = [Scope(study, own.event, own.cause, own.net, len(panels) > 1) for own in panels]
-            each = [own.estimand.of(s, sides[0], self.times[None]) for own, s in zip(panels, scopes, strict=True)]
-            return lambda batch: np.stack([own(batch) for own in each])
+            scopes = [Scope(study, panel.event, panel.cause, panel.net, len(panels) > 1) for panel in panels]
+            each = [panel.estimand.of(s, sides[0], self.times[None]) for panel, s in zip(panels, scopes, strict=True)]
+            return lambda batch: np.stack([curve(batch) for curve in each])
 
         summary = curve.planned(self.source.fit._draws, _DRAWS, build).summarise(0.95)
         return [{key: bands[place] for key, bands in summary.items()} for place in range(len(panels))]
@@ -190,8 +190,8 @@ class _Arms:
             bands = self._curve(Trajectory(among, name)).planned(source.fit._draws, _DRAWS).summarise(0.95)
             if among == "population":
                 self._bands(ax, bands)
-            for place, own in enumerate(bands["estimate"] if among == "survivors" else ()):
-                ax.plot(self.times[::2], own[::2], ".", color=style.COLOURS[place % len(style.COLOURS)])
+            for place, estimate in enumerate(bands["estimate"] if among == "survivors" else ()):
+                ax.plot(self.times[::2], estimate[::2], ".", color=style.COLOURS[place % len(style.COLOURS)])
         return figures.picture(ax, f"{title}: fitted mean over time")
 
     @property
@@ -204,8 +204,8 @@ class _Arms:
 def _outcomes(arms: _Arms) -> list[Block]:
     source, panels, pictures = arms.source, list(_panels(arms.source)), list[Picture]()
     for net in (True, False):
-        if own := [panel for panel in panels if panel.net == net]:
-            pictures += map(arms.picture, own, arms.fitted(own))
+        if chosen := [panel for panel in panels if panel.net == net]:
+            pictures += map(arms.picture, chosen, arms.fitted(chosen))
     caption = f"Thick lines are the model's, with 95% bands, {arms.standardised}."
     if arms.estimators:
         caption += f" Thin steps use no model ({series(arms.estimators)})"

@@ -26,29 +26,29 @@ class Effect(NamedTuple):
     cells: list[str]
 
 
-def _effects(source: Source, own: Regression) -> Iterator[Effect]:
+def _effects(source: Source, regression: Regression) -> Iterator[Effect]:
     summary, tested = source.summary, "p_value" in source.summary
-    for name in own.design.names:
-        label, factors = f"{own.parameter}[{name}]", reading.factors(own.design, name)
+    for name in regression.design.names:
+        label, factors = f"{regression.parameter}[{name}]", reading.factors(regression.design, name)
         numbers = None
         if label in summary.index:
             with np.errstate(over="ignore"):
-                numbers = (np.exp if own.ratio else np.array)(
+                numbers = (np.exp if regression.ratio else np.array)(
                     summary.loc[label, ["estimate", "lower", "upper"]].to_numpy(float)
                 )
             cells = list(interval(*numbers))
-        elif (own.parameter, name) in source.study.terms.varying():
+        elif (regression.parameter, name) in source.study.terms.varying():
             cells = [_VARIES, "see the figure"]
         else:
-            (parameter,) = (p for p in source.study.parameters if p.name == own.parameter)
-            held = source.fit._draws.typical()[own.parameter][parameter.labels.index(name)]
-            cells = [f"{np.exp(held) if own.ratio else held:.3g}", "fixed"]
+            (parameter,) = (p for p in source.study.parameters if p.name == regression.parameter)
+            held = source.fit._draws.typical()[regression.parameter][parameter.labels.index(name)]
+            cells = [f"{np.exp(held) if regression.ratio else held:.3g}", "fixed"]
         if tested:
             cells.append("" if numbers is None else display.rounded(summary.loc[[label], ["p_value"]]).iloc[0, 0])
         yield Effect(name, factors, numbers, cells)
 
 
-def _table(source: Source, own: Regression, effects: list[Effect]) -> Table:
+def _table(source: Source, regression: Regression, effects: list[Effect]) -> Table:
     rows: list[tuple[str, str, list[str]]] = []
     for name, factors, _, cells in effects:
         variable = TIMES.join(map(source.variable, factors))
@@ -56,20 +56,22 @@ def _table(source: Source, own: Regression, effects: list[Effect]) -> Table:
         levels = [source.levels(factor) for factor in factors]
         level = TIMES.join(text for text, _ in levels if text)
         if not factors:
-            alone = own.intercept if len(effects) == 1 else f"{own.intercept}, at the reference levels and 0"
+            alone = (
+                regression.intercept if len(effects) == 1 else f"{regression.intercept}, at the reference levels and 0"
+            )
             variable = alone if name == "Intercept" else name
         elif len(factors) == 1 and not level:
             variable += ", per unit"
         elif len(factors) == 1 and (reference := levels[0][1]) is not None and (not rows or rows[-1][0] != variable):
-            rows.append((variable, reference, [str(int(own.ratio)), "reference", ""][: len(cells)]))
+            rows.append((variable, reference, [str(int(regression.ratio)), "reference", ""][: len(cells)]))
         rows.append((variable, level, cells))
-    header = ["", capital(own.measure), "95% interval", "p-value"]
+    header = ["", capital(regression.measure), "95% interval", "p-value"]
     return Table(header[: 1 + len(effects[0].cells)], grouped(rows))
 
 
-def _notes(own: Regression, effects: list[Effect]) -> Iterator[str]:
-    if own.note:
-        yield own.note
+def _notes(regression: Regression, effects: list[Effect]) -> Iterator[str]:
+    if regression.note:
+        yield regression.note
     if any(len(effect.factors) > 1 for effect in effects):
         yield (
             f"A row with{TIMES}is an interaction: how one variable's effect changes with the other. A variable's own "
@@ -79,7 +81,7 @@ def _notes(own: Regression, effects: list[Effect]) -> Iterator[str]:
         yield "Numbered terms make up a curve together, and mean little one by one."
 
 
-def _finding(source: Source, own: Regression, effects: list[Effect]) -> str:
+def _finding(source: Source, regression: Regression, effects: list[Effect]) -> str:
     """Of the effects that can be read alone."""
     entangled = {f.text for effect in effects if len(effect.factors) > 1 for f in effect.factors}
     behind = {name for effect in effects for f in effect.factors if f.text in entangled for name in f.reads}
@@ -92,13 +94,13 @@ def _finding(source: Source, own: Regression, effects: list[Effect]) -> str:
         if numbers is None or behind.intersection(factor.reads) or len(twins) > 1 or (level and reference is None):
             others += map(source.variable, factors)
             continue
-        null, versus = float(own.ratio), f"{level} against {reference}" if level else "per unit"
+        null, versus = float(regression.ratio), f"{level} against {reference}" if level else "per unit"
         kind = "higher" if numbers[1] > null else "lower" if numbers[2] < null else "unclear"
         said[kind].append((name, versus, *interval(*numbers)))
 
     def some(effects: list[tuple[str, ...]], first: bool) -> str:
         """The first figures say what they are."""
-        forms = [f"{own.measure} {{}}, 95% interval {{}}"] * first + ["{}, {}"] * len(effects)
+        forms = [f"{regression.measure} {{}}, 95% interval {{}}"] * first + ["{}, {}"] * len(effects)
         items = [
             f"{name} ({versus}: {form.format(*ends)})"
             for form, (name, versus, *ends) in zip(forms, effects, strict=False)
@@ -107,25 +109,34 @@ def _finding(source: Source, own: Regression, effects: list[Effect]) -> str:
 
     kinds = [kind for kind in ("higher", "lower") if said[kind]]
     clear = [f"{kind} with {some(said[kind], kind == kinds[0])}" for kind in kinds]
-    sentences = [f"The {own.title} was {', and '.join(clear)}."] * bool(clear)
-    subject = "It" if clear else f"The {own.title}"
+    sentences = [f"The {regression.title} was {', and '.join(clear)}."] * bool(clear)
+    subject = "It" if clear else f"The {regression.title}"
     sentences += [f"{subject} showed no clear change with {some(said['unclear'], not clear)}."] * bool(said["unclear"])
     if others:
         names = series(shortened(list(dict.fromkeys(others)), _MOST_SAID))
-        sentences.append(f"No single estimate sums up how the {own.title} changes with {names}.")
+        sentences.append(f"No single estimate sums up how the {regression.title} changes with {names}.")
     return " ".join(sentences)
 
 
 def _forest(source: Source, found: list[tuple[Regression, list[Effect]]]) -> list[Block]:
-    rows = [(own, e) for own, effects in found if own.ratio for e in effects if e.factors and e.numbers is not None]
-    titles = list(dict.fromkeys(own.title for own, _ in rows))
+    rows = [
+        (regression, e)
+        for regression, effects in found
+        if regression.ratio
+        for e in effects
+        if e.factors and e.numbers is not None
+    ]
+    titles = list(dict.fromkeys(regression.title for regression, _ in rows))
     if not 0 < (count := len(rows) + len(titles)) <= _MOST_DRAWN:
         return []
     ax, place = figures.panel("", "Ratio (95% interval)", "", height=0.24 * count + 0.1, left=4.2, wide=True), 0
     margin = {"transform": ax.get_yaxis_transform(), "va": "center"}
     for series_, title in enumerate(titles):
         ax.text(-0.86, place, figures.wrapped(capital(title), 48, 1), fontweight="bold", **margin)
-        effects, colour = [e for own, e in rows if own.title == title], style.COLOURS[series_ % len(style.COLOURS)]
+        effects, colour = (
+            [e for regression, e in rows if regression.title == title],
+            style.COLOURS[series_ % len(style.COLOURS)],
+        )
         places, numbers = place + 1 + np.arange(len(effects)), np.clip([e.numbers for e in effects], 1e-3, 1e3)
         ax.hlines(places, numbers[:, 1], numbers[:, 2], color=colour)
         ax.plot(numbers[:, 0], places, "s", color=colour, markersize=5)
@@ -141,11 +152,13 @@ def _forest(source: Source, found: list[tuple[Regression, list[Effect]]]) -> lis
 
 def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> list[Block]:
     pictures = []
-    for own, effect in ((own, e) for own, effects in found for e in effects if e.cells[0] == _VARIES):
-        table = source.fit.effect(effect.name, hazard=own.parameter)
-        gap = source.study.terms.effect(own.parameter, effect.name, table["time"].to_numpy())[2]
-        title = f"{capital(own.title)}: {source.term(effect.factors)}"
-        ax = figures.panel(title, source.labels.time_axis(gap), capital(own.measure))
+    for regression, effect in (
+        (regression, e) for regression, effects in found for e in effects if e.cells[0] == _VARIES
+    ):
+        table = source.fit.effect(effect.name, hazard=regression.parameter)
+        gap = source.study.terms.effect(regression.parameter, effect.name, table["time"].to_numpy())[2]
+        title = f"{capital(regression.title)}: {source.term(effect.factors)}"
+        ax = figures.panel(title, source.labels.time_axis(gap), capital(regression.measure))
         style.band(ax, *(table[column] for column in ("time", "estimate", "lower", "upper")))
         ax.axhline(1, color=style.GREY, linewidth=0.8)
         style.ratio_axis(ax, "y")
@@ -156,13 +169,15 @@ def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> li
 def _centres(source: Source) -> list[Block]:
     table, pictures = source.fit.centres(), []
     column = source.labels.column(table.attrs["column"])
-    for name, own in table.groupby("hazard", sort=False):
-        own, title, count = own.sort_values("estimate"), capital(source.title(name)), len(own)
+    for name, centres in table.groupby("hazard", sort=False):
+        centres, title, count = centres.sort_values("estimate"), capital(source.title(name)), len(centres)
         ratio = source.study.terms.centres()[name].ratio
         up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
         ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
-        ax.vlines(range(count), own["lower"], own["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / count))
-        ax.plot(range(count), own["estimate"], ".", color="black", markersize=np.clip(200 / count, 1, 6))
+        ax.vlines(
+            range(count), centres["lower"], centres["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / count)
+        )
+        ax.plot(range(count), centres["estimate"], ".", color="black", markersize=np.clip(200 / count, 1, 6))
         ax.axhline(float(ratio), color=style.GREY, linewidth=0.8)
         ax.set_xticks([])
         if ratio:
@@ -173,14 +188,14 @@ def _centres(source: Source) -> list[Block]:
 
 def section(source: Source) -> list[Block]:
     study, blocks, found = source.study, list[Block](), []
-    for own in source.methods.regressions:
-        if effects := list(_effects(source, own)):
-            found.append((own, effects))
-            blocks += [Heading(capital(own.title), 2), _table(source, own, effects)]
-            blocks += [note(text)] if (text := " ".join(_notes(own, effects))) else []
-            source.findings += filter(None, [_finding(source, own, effects) if own.leads else None])
+    for regression in source.methods.regressions:
+        if effects := list(_effects(source, regression)):
+            found.append((regression, effects))
+            blocks += [Heading(capital(regression.title), 2), _table(source, regression, effects)]
+            blocks += [note(text)] if (text := " ".join(_notes(regression, effects))) else []
+            source.findings += filter(None, [_finding(source, regression, effects) if regression.leads else None])
     opening = "Each effect is adjusted for the others in its table."
-    if any(own.ratio for own, _ in found):
+    if any(regression.ratio for regression, _ in found):
         opening += " A ratio above 1 means more, or sooner, and one below 1 less, or later."
     if study.frail:
         opening += (

@@ -80,7 +80,7 @@ class Source:
         self.findings: list[str] = []  # Each section adds what the opening should say.
 
     def title(self, name: str) -> str:
-        return next(own.title for own in self.methods.regressions if own.parameter == name)
+        return next(regression.title for regression in self.methods.regressions if regression.parameter == name)
 
     def since(self, start: float) -> str:
         when = self.labels.when(start)
@@ -105,16 +105,16 @@ class Source:
 
     def term(self, factors: Sequence[Factor]) -> str:
         """One coefficient, on one line."""
-        named = [(self.variable(own), self.levels(own)[0]) for own in factors]
+        named = [(self.variable(factor), self.levels(factor)[0]) for factor in factors]
         return TIMES.join(f"{name} ({level})" if level else name for name, level in named)
 
     @cached_property
     def _coefficients(self) -> dict[str, str]:
         found = {}
-        for own in self.methods.regressions:
-            for name in own.design.names:
-                term = self.term(reading.factors(own.design, name)) or name
-                found[f"{own.parameter}[{name}]"] = f"{own.title}: {term}"
+        for regression in self.methods.regressions:
+            for name in regression.design.names:
+                term = self.term(reading.factors(regression.design, name)) or name
+                found[f"{regression.parameter}[{name}]"] = f"{regression.title}: {term}"
         return found
 
     def parameter(self, label: str) -> str:

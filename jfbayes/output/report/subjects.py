@@ -36,12 +36,17 @@ def section(source: Source, arm: str | None) -> list[Block]:
         *study.imputed,
     ]
     regressions = source.methods.regressions
-    used += [column for own in regressions for column in own.design.columns]
+    used += [column for regression in regressions for column in regression.design.columns]
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}
     names = {fold(name): name for name in data.frame.columns}
     columns = [names[key] for key in map(fold, used) if key in names and key not in clock and names[key] != arm]
-    factors = [f for own in regressions for name in own.design.names for f in reading.factors(own.design, name)]
-    coded = [names.get(fold(own.column), "") for own in factors if own.level is not None]
+    factors = [
+        f
+        for regression in regressions
+        for name in regression.design.names
+        for f in reading.factors(regression.design, name)
+    ]
+    coded = [names.get(fold(factor.column), "") for factor in factors if factor.level is not None]
     table = description.table(data, arm, columns, source.labels, coded)
     header = [source.labels.group(arm, name) if place else name for place, name in enumerate(table.columns)]
     rows = grouped([(name, level, list(cells)) for (name, level), *cells in table.itertuples()])

@@ -57,12 +57,15 @@ class _Trial:
         if estimand == "survival":
             texts = [f"{100 * row[key]:.1f}" if key in row else "" for key in ("treated", "control", *_ENDS)]
             return [*texts[:3], " to ".join(texts[3:])]
-        own = (row.get(key, np.nan) for key in ("treated", "control"))
-        return [*("" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in own), *interval(*row[_ENDS])]
+        values = (row.get(key, np.nan) for key in ("treated", "control"))
+        return [
+            *("" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in values),
+            *interval(*row[_ENDS]),
+        ]
 
     def by_arm(self, table: pd.DataFrame) -> Iterator[tuple[str, str, pd.Series]]:
-        for arm, own in table.groupby("arm", sort=False, observed=True):
-            for (estimand, _), row in own.iterrows():
+        for arm, rows in table.groupby("arm", sort=False, observed=True):
+            for (estimand, _), row in rows.iterrows():
                 yield f"{self.arm(arm)} against {self.control}", estimand, row
 
     def notes(self, table: pd.DataFrame) -> list[Block]:
@@ -136,8 +139,8 @@ class _Trial:
     def _sweep(self, estimand: str, table: pd.DataFrame) -> Any:
         kind, scale = table["contrast"].iloc[0], 100 if estimand == "survival" else 1
         ax = figures.panel(self.name(estimand), "Multiplier of the leavers' rates", capital(kind))
-        for place, (arm, own) in enumerate(table.groupby("arm", sort=False, observed=True)):
-            x, ends = own.index.get_level_values("multiplier"), (scale * own[key] for key in _ENDS)
+        for place, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
+            x, ends = rows.index.get_level_values("multiplier"), (scale * rows[key] for key in _ENDS)
             style.band(ax, x, *ends, series=place, name=self.arm(arm))  # type: ignore[misc]
         ax.axhline(NO_EFFECT[kind], color=style.GREY, linewidth=0.8)
         ax.set_xscale("log", base=2)

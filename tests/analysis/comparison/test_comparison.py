@@ -40,14 +40,16 @@ def plain(late_data):
 def test_a_subsample_estimates_the_whole(posterior):
     whole, part = posterior.loo(), posterior.loo(subsample=60)
     # A sample that misses the few large corrections understates its own error, so the tolerance is from them all.
-    exact, guide = whole.elpd_i.to_numpy(), part.elpd_loo_approx.to_numpy()
-    error = np.sqrt(140 * (140 - 60) / 60) * np.std(exact - guide, ddof=1)
+    exact, surrogate = whole.elpd_i.to_numpy(), part.elpd_loo_approx.to_numpy()
+    error = np.sqrt(140 * (140 - 60) / 60) * np.std(exact - surrogate, ddof=1)
     assert abs(part.elpd - whole.elpd) < Z * error
-    squares = np.sqrt(140 * (140 - 60) / 60) * np.std((exact - exact.mean()) ** 2 - (guide - exact.mean()) ** 2, ddof=1)
+    squares = np.sqrt(140 * (140 - 60) / 60) * np.std(
+        (exact - exact.mean()) ** 2 - (surrogate - exact.mean()) ** 2, ddof=1
+    )
     assert abs(part.se**2 - whole.se**2) < Z * squares + (Z * error) ** 2 / 140
     chosen = part.loo_subsample_observations
     np.testing.assert_allclose(part.elpd_i[chosen], exact[chosen])
-    assert part.subsampling_se == pytest.approx(np.sqrt(140 * 80 / 60) * np.std((exact - guide)[chosen], ddof=1))
+    assert part.subsampling_se == pytest.approx(np.sqrt(140 * 80 / 60) * np.std((exact - surrogate)[chosen], ddof=1))
     assert np.isfinite(part.pareto_k).sum() == 60 and "subsampled" in str(part)
 
 

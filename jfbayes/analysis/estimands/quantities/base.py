@@ -142,7 +142,7 @@ class Additive(Estimand):
 
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         paths = self.paths(scope, predictor, times, scope.shared)
-        return lambda batch: np.sum([own.at(batch) for own in paths], axis=0)
+        return lambda batch: np.sum([path.at(batch) for path in paths], axis=0)
 
 
 class Area(Estimand):
@@ -152,4 +152,4 @@ class Area(Estimand):
 
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         paths = self.curve.paths(scope, predictor, times, True)
-        return lambda batch: np.sum([own.area(batch) for own in paths], axis=0)
+        return lambda batch: np.sum([path.area(batch) for path in paths], axis=0)

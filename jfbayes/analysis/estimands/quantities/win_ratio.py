@@ -34,7 +34,9 @@ class WinRatio(Estimand):
         start = sides[0].predictor.start
         marks = np.minimum(start + (times - start) * _MARKS[:-1], times)
         predictors = {id(side.predictor): side.predictor for side in sides}  # A trial's arms are rows of one.
-        laws = {key: own.count_law(np.vstack([marks, times]), scope.events) for key, own in predictors.items()}
+        laws = {
+            key: predictor.count_law(np.vstack([marks, times]), scope.events) for key, predictor in predictors.items()
+        }
 
         def quantity(batch: Batch) -> np.ndarray:
             blocks = {key: iter(tee(_blocks(law(batch)), 3 - len(laws))) for key, law in laws.items()}

@@ -3,7 +3,7 @@ import pytest
 
 import jfbayes as jf
 from jfbayes.analysis.draws import Draws, Prediction
-from jfbayes.analysis.estimands import economy
+from jfbayes.analysis.estimands import adaptive_accuracy
 from jfbayes.inference import progress
 from tests.support import cohort, events, joint
 
@@ -31,10 +31,10 @@ def test_a_cheaper_version_gives_the_full_intervals(fit, monkeypatch, name, at_o
         return summarise(draws, cheap, level, full)
 
     monkeypatch.setattr(Draws, "summarise", watch)
-    monkeypatch.setattr(economy, "_ROWS_AT_ONCE", at_once)
-    monkeypatch.setattr(economy, "_CHEAP", 0)
+    monkeypatch.setattr(adaptive_accuracy, "_ROWS_AT_ONCE", at_once)
+    monkeypatch.setattr(adaptive_accuracy, "_CHEAP", 0)
     quick = CALLS[name](fit)
-    monkeypatch.setattr(economy, "_CHEAP", np.inf)
+    monkeypatch.setattr(adaptive_accuracy, "_CHEAP", np.inf)
     exact = CALLS[name](fit)
     assert savings[0] > 3 and savings[1] == 1
     for column in ("estimate", "lower", "upper"):
@@ -46,10 +46,10 @@ def test_a_stand_in_that_is_off_by_a_hundredth_of_an_sd_is_refused(fit):
         step = size * fit.summary().loc["gamma", "se"]
         return Prediction(lambda batch: batch.stack["gamma"][:, None, None] + step, work)
 
-    tests, exact = economy.Tests(fit._draws.thinned(50), 1e-3), shifted(0, 10)
+    validation, exact = adaptive_accuracy.Validation(fit._draws.thinned(50), 1e-3), shifted(0, 10)
     off, near, slow = ("off", shifted(1e-2, 1)), ("near", shifted(1e-8, 2)), ("slow", shifted(0, 11))
-    assert economy.first_accurate(tests, exact, [off, slow], "exact") == "exact"
-    assert economy.first_accurate(tests, exact, [off, near], "exact") == "near"
+    assert adaptive_accuracy.first_accurate(validation, exact, [off, slow], "exact") == "exact"
+    assert adaptive_accuracy.first_accurate(validation, exact, [off, near], "exact") == "near"
 
 
 def test_only_slow_work_shows_progress(fit, capsys, monkeypatch):

@@ -22,105 +22,119 @@ _TRIAL = Resolution(4, 12, second_order=True)  # At which rows are chosen.
 _ROWS_AT_ONCE = 8192
 T = TypeVar("T")
 
-Shares = tuple[np.ndarray, np.ndarray]  # The rows of one cohort, and their weights.
+WeightedRows = tuple[np.ndarray, np.ndarray]  # The rows of one cohort, and their weights.
 Watcher = Callable[[int, np.ndarray], None]  # Sees a cohort's parts, which end in (draws, its rows, times).
 
 
-class Tests(NamedTuple):
+class Validation(NamedTuple):
+    """The draws on which a cheaper prediction is tried, and the error allowed there, in posterior sds."""
+
     draws: Draws
     allowed: float
 
 
-class Pooled(Protocol):
-    def __call__(self, cohorts: list[Shares], resolution: Resolution, watcher: Watcher | None = None) -> Prediction: ...
+class CohortPrediction(Protocol):
+    def __call__(
+        self, cohorts: list[WeightedRows], resolution: Resolution, watcher: Watcher | None = None
+    ) -> Prediction: ...
 
 
 def _worthwhile(draws: Draws, full: Prediction) -> bool:
     return len(draws) >= _FEW_DRAWS and len(draws) * full.work > _CHEAP
 
 
-def _tests(draws: Draws, full: Prediction) -> Tests:
+def _validation(draws: Draws, full: Prediction) -> Validation:
     """Two ordinary draws, and the two that lie furthest out, since an interval's ends rest on such."""
-    table = np.column_stack([own.reshape(len(draws), -1) for own in draws.stack.values()])
+    table = np.column_stack([array.reshape(len(draws), -1) for array in draws.stack.values()])
     distance = (((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     chosen = draws.at(np.append([0.31, 0.71], (np.argsort(distance)[-2:] + 0.5) / len(draws)))
-    return Tests(chosen, _LAX if len(draws) * full.work > _COSTLY else _STRICT)
+    return Validation(chosen, _LAX if len(draws) * full.work > _COSTLY else _STRICT)
 
 
-def first_accurate(tests: Tests, exact: Prediction, candidates: Iterable[tuple[T, Prediction]], otherwise: T) -> T:
+def first_accurate(
+    validation: Validation, exact: Prediction, candidates: Iterable[tuple[T, Prediction]], otherwise: T
+) -> T:
     """The candidates come in order of their work."""
-    truth = cache(lambda: tests.draws.evaluate(exact))
+    truth = cache(lambda: validation.draws.evaluate(exact))
     for choice, candidate in candidates:
         if candidate.work >= exact.work:
             break
         size = np.where(np.isfinite(truth()).all(axis=0), truth(), 0.0)
         level = np.abs(size).mean(axis=0)
-        allowed = tests.allowed * size.std(axis=0, ddof=1) + 1e-7 * level
+        allowed = validation.allowed * size.std(axis=0, ddof=1) + 1e-7 * level
         allowed += exact.error * level.max(axis=(-2, -1), keepdims=True)  # No more is asked than the full rules give.
-        if np.isclose(tests.draws.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
+        if np.isclose(validation.draws.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
             return choice
     return otherwise
 
 
 def coarsened(draws: Draws, make: Callable[[Resolution], Prediction], full: Prediction) -> Prediction:
-    """With as few nodes, and then as few cells, as will do."""
+    """The prediction with as few nodes, and then as few cells, as will do."""
     with quietly():  # The full version has given its warnings.
-        return _coarsened(_tests(draws, full), make) if _worthwhile(draws, full) else full
+        return _coarsened(_validation(draws, full), make) if _worthwhile(draws, full) else full
 
 
-def standardised(draws: Draws, make: Pooled, cohorts: list[Shares], full: Prediction) -> Prediction:
-    """The same, and from a few weighted rows that stand for each cohort, if such are found."""
+def standardised(draws: Draws, make: CohortPrediction, cohorts: list[WeightedRows], full: Prediction) -> Prediction:
+    """The coarsened prediction, with each cohort compressed to a few weighted rows if such are found."""
     if not _worthwhile(draws, full):
         return full
     with quietly():
-        tests = _tests(draws, full)
-        return _coarsened(tests, partial(make, _condensed(draws, tests, make, cohorts)))
+        validation = _validation(draws, full)
+        return _coarsened(validation, partial(make, _compressed(draws, validation, make, cohorts)))
 
 
-def _coarsened(tests: Tests, make: Callable[[Resolution], Prediction]) -> Prediction:
+def _coarsened(validation: Validation, make: Callable[[Resolution], Prediction]) -> Prediction:
     trials = ((nodes, make(_TRIAL._replace(nodes=nodes))) for nodes in _NODES)
-    nodes = first_accurate(tests, make(_TRIAL._replace(nodes=None)), trials, None)
+    nodes = first_accurate(validation, make(_TRIAL._replace(nodes=None)), trials, None)
     fine = make(Resolution(None, nodes))
     ladders = (map(make, map(Resolution, _CELLS, repeat(nodes), repeat(order))) for order in (False, True))
-    return first_accurate(tests, fine, ((own, own) for own in merge(*ladders, key=attrgetter("work"))), fine)
+    return first_accurate(
+        validation, fine, ((candidate, candidate) for candidate in merge(*ladders, key=attrgetter("work"))), fine
+    )
 
 
-def _condensed(draws: Draws, tests: Tests, make: Pooled, cohorts: list[Shares]) -> list[Shares]:
+def _compressed(
+    draws: Draws, validation: Validation, make: CohortPrediction, cohorts: list[WeightedRows]
+) -> list[WeightedRows]:
     if (pieces := -(-max(len(rows) for rows, _ in cohorts) // _ROWS_AT_ONCE)) > 1:
-        # A piece at a time, so that memory stays flat. What is left of them all is then condensed again.
-        found = [_in_piece(draws, tests, make, cohorts, piece, pieces) for piece in range(pieces)]
-        joined = [_merged(own) for own in zip(*found, strict=True)]
+        # A piece at a time, so that memory stays flat. What is left of them all is then compressed again.
+        found = [_in_piece(draws, validation, make, cohorts, piece, pieces) for piece in range(pieces)]
+        joined = [_merged(parts) for parts in zip(*found, strict=True)]
         if max(len(rows) for rows, _ in joined) > _ROWS_AT_ONCE:
             return joined
         cohorts = joined
     most, seen = max(len(rows) for rows, _ in cohorts), [list[np.ndarray]() for _ in cohorts]
 
-    def candidates() -> Iterator[tuple[list[Shares], Prediction]]:
+    def candidates() -> Iterator[tuple[list[WeightedRows], Prediction]]:
         watched = make(cohorts, _TRIAL, lambda cohort, parts: seen[cohort].append(_sketch(parts)))
         places, sizes = np.arange(4) / 4, [16, 24]
         while len(places) <= len(draws) / 8 and 2 * sizes[0] <= most:
             draws.at(places).evaluate(watched)
-            bases = [_components(np.hstack(own), weights) for own, (_, weights) in zip(seen, cohorts, strict=True)]
+            bases = [
+                _components(np.hstack(sketches), weights) for sketches, (_, weights) in zip(seen, cohorts, strict=True)
+            ]
             for size in sizes:
-                few = [_recombined(basis[:, : size - 1], own) for basis, own in zip(bases, cohorts, strict=True)]
+                few = [_recombined(basis[:, : size - 1], cohort) for basis, cohort in zip(bases, cohorts, strict=True)]
                 yield few, make(few, _TRIAL)
             pilots = sizes[0] // 4
             places, sizes = (np.arange(pilots) + 0.5) / pilots, [2 * size for size in sizes]
 
-    return first_accurate(tests, make(cohorts, _TRIAL), candidates(), cohorts)
+    return first_accurate(validation, make(cohorts, _TRIAL), candidates(), cohorts)
 
 
-def _in_piece(draws: Draws, tests: Tests, make: Pooled, cohorts: list[Shares], piece: int, pieces: int) -> list[Shares]:
+def _in_piece(
+    draws: Draws, validation: Validation, make: CohortPrediction, cohorts: list[WeightedRows], piece: int, pieces: int
+) -> list[WeightedRows]:
     """A small cohort is whole in every piece, with a part of its weight."""
     cut = [
         (rows[piece::pieces], weights[piece::pieces]) if len(rows) >= pieces else (rows, weights / pieces)
         for rows, weights in cohorts
     ]
-    few = _condensed(draws, tests, make, [(rows, weights / weights.sum()) for rows, weights in cut])
+    few = _compressed(draws, validation, make, [(rows, weights / weights.sum()) for rows, weights in cut])
     return [(rows, weights * whole.sum()) for (rows, weights), (_, whole) in zip(few, cut, strict=True)]
 
 
-def _merged(pieces: Iterable[Shares]) -> Shares:
+def _merged(pieces: Iterable[WeightedRows]) -> WeightedRows:
     rows, weights = map(np.concatenate, zip(*pieces, strict=True))
     rows, which = np.unique(rows, return_inverse=True)
     return rows, np.bincount(which, weights)
@@ -141,7 +155,7 @@ def _components(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.qr(centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-257:-1])[0]
 
 
-def _recombined(basis: np.ndarray, shares: Shares) -> Shares:
+def _recombined(basis: np.ndarray, shares: WeightedRows) -> WeightedRows:
     """One more row than the basis has columns, with positive weights that keep those columns' means.
 
     Carathéodory's theorem says that there are such weights, and non-negative least squares finds them.
