@@ -12,7 +12,7 @@ def rate_unit(data: Any) -> str:
 
 def time_label(data: Any, gap: bool = False) -> str:
     unit = data.time_unit or f"units of {data.roles['stop']!r}"
-    return f"Time{' since the last recurrence' * gap} ({unit})"
+    return f"Time{' since the last recurrence' if gap else ''} ({unit})"
 
 
 def since(start: float | None) -> str:
@@ -37,7 +37,7 @@ def rate(study: Study, name: str, net: bool = True) -> str:
         return "hazard of drop-out"
     if name in study.event_types:
         return "recurrence rate" if name == RECURRENT else f"rate of {name}"
-    return f"{'excess ' * (net and name == study.excess)}hazard of {'death' if name == TERMINAL else name}"
+    return f"{'excess ' if net and name == study.excess else ''}hazard of {'death' if name == TERMINAL else name}"
 
 
 def sentence(text: str) -> str:

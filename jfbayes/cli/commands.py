@@ -58,7 +58,7 @@ def _save_figure(ax: Any, path: Path) -> None:
 
 
 def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False) -> None:
-    files = ["report.html", *["report.docx"] * (word or spec.word)]
+    files = ["report.html", "report.docx"] if word or spec.word else ["report.html"]
     reports.writer_for(files[-1])
     with staged(out) as stage:
         records = spec.data(data)

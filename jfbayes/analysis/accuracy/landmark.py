@@ -278,4 +278,4 @@ def already_fitted(study: Study, data: Any) -> int:
     shared, where = where >= 0, where[where >= 0]
     same = np.isclose(data.entry[shared], fitted.entry[where]) & np.isclose(data.exit[shared], fitted.exit[where])
     same &= np.bincount(data.subject)[shared] == np.bincount(fitted.subject)[where]
-    return int(shared.sum()) * bool(same.all())
+    return int(shared.sum()) if same.all() else 0

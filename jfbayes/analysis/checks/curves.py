@@ -26,11 +26,14 @@ class Statistic(NamedTuple):
 
 
 class Subgroup:
-    def __init__(self, study: Study, name: str, members: np.ndarray, real: Outcome, values: Values) -> None:
+    def __init__(
+        self, study: Study, name: str, members: np.ndarray, real: Outcome, values: Values, by: str | None = None
+    ) -> None:
         self.study, self.name, self.members, self.real, self.weights = study, name, members, real, study.data.weights
         self.entry, self.time = study.data.entry[members], wording.time_label(study.data)
-        self.time += ", at the midpoints of intervals" * study.observation.has_intervals
-        self.values = values
+        if study.observation.has_intervals:
+            self.time += ", at the midpoints of intervals"
+        self.values, self.by = values, by
         self.member_weights = None if self.weights is None else self.weights[members]
 
     def statistics(self) -> list[Statistic]:
@@ -40,8 +43,7 @@ class Subgroup:
 
     def _probe(self, name: str, kind: str, what: str, remedy: str, where: str = "", **fields: object) -> Probe:
         if self.name != OVERALL:
-            column = self.name.partition(" = ")[0]
-            kind, remedy = "groups", f"Put {column!r} in the formula, or let it interact, or stratify by it."
+            kind, remedy = "groups", f"Put {self.by!r} in the formula, or let it interact, or stratify by it."
         return Probe(name, kind, what, remedy, where, level=True, group=self.name)._replace(**fields)  # type: ignore[arg-type]
 
     def _over_time(self, name: str, what: str, grid: np.ndarray) -> Probe:

@@ -1,6 +1,7 @@
 """What a check examined and what it saw, in plain words."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,17 @@ _QUESTIONS = {
     "trajectories": "a marker's course over time and before death",
     "spread": "a marker's spread",
 }
+
+
+class Finding(NamedTuple):
+    """A flagged statistic, a sentence on what was seen, and one on what to try."""
+
+    statistic: str
+    seen: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.statistic}: {self.seen} {self.remedy}"
 
 
 def examined(probes: Iterable[Probe]) -> tuple[str, ...]:
@@ -54,18 +66,20 @@ def _range(probe: Probe, run: slice) -> str:
     lower, upper = np.concatenate([[-np.inf], probe.edges, [np.inf]])[[run.start, run.stop]]
     if probe.whole:
         first = max(lower + 1, 0)
-        return f"{first:.0f}" + (" or more" if upper == np.inf else f" to {upper:.0f}" * bool(upper > first))
+        if upper == np.inf:
+            return f"{first:.0f} or more"
+        return f"{first:.0f} to {upper:.0f}" if upper > first else f"{first:.0f}"
     if lower == -np.inf:
         return "of any size" if upper == np.inf else f"up to {_number(upper)}"
     return f"over {_number(lower)}" if upper == np.inf else f"{_number(lower)} to {_number(upper)}"
 
 
-def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> str:
+def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> Finding:
     """`real` has the sums over all subjects, and `residuals` the real study's and then the replicates'."""
     group = "" if probe.group == OVERALL else f"where {probe.group}, "
     if not probe.where:
-        more = residuals[0, 0] > 0
-        return f"{wording.sentence(group + probe.what.replace('{}', 'more' if more else 'less'))}. {probe.remedy}"
+        seen = probe.what.replace("{}", "more" if residuals[0, 0] > 0 else "less")
+        return Finding(probe.name, f"{wording.sentence(group + seen)}.", probe.remedy)
     run = _worst_run(residuals, probe.level)
     where = "" if run == slice(0, len(probe.edges) + 1) else " " + probe.where.replace("{}", _range(probe, run))
     observed, excess = real.observed[run].sum(), residuals[0, run].sum()
@@ -77,4 +91,4 @@ def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> str:
         seen = f"{probe.what}{where} is {_number(mean)}, against {_number(expected)} expected"
     else:
         seen = f"there were {observed:,.0f} {probe.what}{where}, against {max(observed - excess, 0):,.1f} expected"
-    return f"{wording.sentence(group + seen)}. {probe.remedy}"
+    return Finding(probe.name, f"{wording.sentence(group + seen)}.", probe.remedy)

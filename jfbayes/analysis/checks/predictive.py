@@ -9,6 +9,7 @@ import pandas as pd
 from jfbayes.analysis.checks import calibration, findings
 from jfbayes.analysis.checks.calibration import Test
 from jfbayes.analysis.checks.curves import Statistic, Subgroup
+from jfbayes.analysis.checks.findings import Finding
 from jfbayes.analysis.checks.replicates import Replicates
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
 from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
@@ -36,6 +37,7 @@ class CheckResult:
     findings: tuple[str, ...]
     examined: tuple[str, ...]
     _units: dict[str, str]  # Of each curve's residuals.
+    _flags: tuple[Finding, ...]  # The findings, before they were made text.
 
 
 def first_values(data: Any, name: str) -> pd.Series:
@@ -93,7 +95,7 @@ class Verdict(NamedTuple):
 class Checker:
     def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
         self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
-        shared = (self.again.real, draws.typical())
+        shared = (self.again.real, draws.typical(), by)
         groups = (
             Subgroup(draws.study, name, members, *shared) for name, members in _groups(draws.study.data, by).items()
         )
@@ -132,6 +134,7 @@ def check(
         gaps = _along(each, real[i], tests[i].residuals) if fitted else tests[i].residuals
         bands.append(_curve(each, observed[i], replicated[i], gaps, level))
     flagged = table[table["flagged"] & fitted].sort_values("surprise", ascending=False).index
+    flags = tuple(findings.finding(probes[i], real[i], tests[i].residuals) for i in flagged)
     return CheckResult(
         pd.concat(bands, ignore_index=True),
         table.drop(columns="surprise").reset_index(drop=True),
@@ -140,7 +143,8 @@ def check(
         level,
         kind,
         {probes[i].name: probes[i].remedy for i in table.index[::-1] if fitted},
-        tuple(f"{probes[i].name}: {findings.finding(probes[i], real[i], tests[i].residuals)}" for i in flagged),
+        tuple(map(str, flags)),
         findings.examined(probes[i] for i in table.index),
-        {each.probe.name: each.probe.what * (fitted and not each.probe.mean) for each in drawn.values()},
+        {each.probe.name: each.probe.what if fitted and not each.probe.mean else "" for each in drawn.values()},
+        flags,
     )

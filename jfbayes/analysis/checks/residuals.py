@@ -134,7 +134,10 @@ class _Process:
         for earlier in study.event_types:
             if earlier == name and not self.recurs:
                 continue
-            noun, term = wording.events(study, earlier), f"previous({earlier * (len(study.event_types) > 1)})"
+            noun, term = (
+                wording.events(study, earlier),
+                f"previous({earlier})" if len(study.event_types) > 1 else "previous()",
+            )
             if not study.frail:
                 remedy = f'Add frailty="gamma", or {term} to its formula.'
             elif name in study.causes and not any(label.startswith(("gamma", "rho")) for label in study.rows):

@@ -1,6 +1,6 @@
 """A trial's estimands side by side: each arm against the control, with everyone given each arm in turn."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -179,19 +179,17 @@ def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], d
     return {name: line for name, line in lines.items() if name not in reasons}, reasons
 
 
-def _notes(study: Study, trial: Trial, parts: dict[str, pd.DataFrame]) -> Iterator[str]:
-    if trial.alive_at:
-        yield f"These count from time {trial.alive_at:g}, among those alive then."
-    if held := [name for name, part in parts.items() if np.allclose(part["lower"], part["upper"], 1e-9, 1e-12)]:
-        yield f"The model fixes the contrast of {listing(held)}, so the data have no say in it."
-    if (end := study.data.exit.max()) < trial.horizon:
+def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]:
+    """Sentences on how to read a table, from its `attrs`. `fixed` lists `about["fixed"]` in the caller's words."""
+    if about["alive_at"]:
+        yield f"These count from time {about['alive_at']:g}, among those alive then."
+    if about["fixed"]:
+        yield f"The model fixes the contrast of {fixed}, so the data have no say in it."
+    if (end := study.data.exit.max()) < about["horizon"]:
         yield f"The data end at time {end:g}, so these extrapolate the model."
     if study.excess is not None:
         yield "These are net quantities: the population's mortality is left out."
-
-
-def _on_leavers(study: Study, after: Any) -> Iterator[str]:
-    if study.dropouts and not isinstance(after, tuple):
+    if study.dropouts and (after := about["after_dropout"]) is not None:
         words = {SAME: "go on as they would have, had they stayed", CONTROL: "take the control's rates from then on"}
         fate = words.get(after) or f"have their rates multiplied by {after:g} from then on, unless they are controls"
         yield f"Those who drop out are taken to {fate}. The data cannot test that."
@@ -226,11 +224,15 @@ def table(
     for caution in (cautions := comparison.curve.cautions()):
         warn(caution)
     result, meanings = pd.concat(parts, names=["estimand"]), {name: LINES[name].meaning for name in parts}
-    result.attrs = plain(trial._asdict()) | {
+    fixed = [name for name, part in parts.items() if np.allclose(part["lower"], part["upper"], 1e-9, 1e-12)]
+    fate = {"after_dropout": None if isinstance(after_dropout, tuple) else after_dropout}
+    about = plain(trial._asdict() | fate) | {
         "draws": len(plan.draws),
         "level": level,
         "meanings": meanings,
         "cautions": cautions,
-        "notes": [*cautions, *notes, *_notes(study, trial, parts), *_on_leavers(study, after_dropout)],
+        "left_out": reasons,
+        "fixed": fixed,
     }
+    result.attrs = about | {"notes": [*cautions, *notes, *remarks(study, about, listing(fixed))]}
     return result

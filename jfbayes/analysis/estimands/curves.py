@@ -247,7 +247,7 @@ class RequestedCurve:
         name = estimand.label(scope) if request.versus is None else estimand.contrast_label(scope, request.contrast)
         if (after := request.after_dropout) != SAME:
             name += ", leavers as controls" if after == CONTROL else f", leavers' rates times {after:g}"
-        return name + ", in a new centre" * bool(self.unseen and self._all_new())
+        return name + (", in a new centre" if self.unseen and self._all_new() else "")
 
     def _all_new(self) -> bool:
         return not set(map(fold, self.study.terms.optional_columns())) & set(map(fold, self.frame.columns))
@@ -304,4 +304,6 @@ def summing_up(study: Study) -> dict[str, dict[str, Any]]:
         for name in study.event_types
     }
     several = len(study.markers) > 1
-    return found | {f"trajectory{f'[{m}]' * several}": {"estimand": Trajectory(marker=m)} for m in study.markers}
+    return found | {
+        f"trajectory{f'[{m}]' if several else ''}": {"estimand": Trajectory(marker=m)} for m in study.markers
+    }

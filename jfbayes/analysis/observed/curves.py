@@ -1,6 +1,5 @@
 """The model-free partner of each curve."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -150,15 +149,16 @@ class _Quantity(NamedTuple):
     scale: str  # On which its interval is symmetric.
     label: str
     counts: bool = False
+    estimator: str = ""
 
 
 _QUANTITIES = {
-    "survival": _Quantity(_Group.survival, "falling", "Survival (Kaplan-Meier)"),
+    "survival": _Quantity(_Group.survival, "falling", "Survival", estimator="Kaplan-Meier"),
     "restricted_mean": _Quantity(lambda group: group.survival(area=True), "plain", "Restricted mean survival"),
-    "net_survival": _Quantity(_Group.net_survival, "log", "Net survival (Pohar Perme)"),
-    "incidence": _Quantity(_Group.incidence, "rising", "Cumulative incidence (Aalen-Johansen)"),
+    "net_survival": _Quantity(_Group.net_survival, "log", "Net survival", estimator="Pohar Perme"),
+    "incidence": _Quantity(_Group.incidence, "rising", "Cumulative incidence", estimator="Aalen-Johansen"),
     "time_lost": _Quantity(lambda group: group.incidence(area=True), "log", "Time lost"),
-    "mean_events": _Quantity(_Group.mean_events, "log", "Mean events (Ghosh-Lin)", True),
+    "mean_events": _Quantity(_Group.mean_events, "log", "Mean events", True, "Ghosh-Lin"),
     "mean_events_area": _Quantity(lambda group: group.mean_events(area=True), "log", "Area under the mean count", True),
     "while_alive": _Quantity(_Group.while_alive, "log", "Events per unit of time alive", True),
 }
@@ -191,7 +191,9 @@ def _check_population(data: Any, population: Any, needed: bool) -> None:
     if not data.causes:
         raise ModelError("These data have no deaths. Read them with terminal=.")
     cautions = expected.cautions(population, _paths(data, population), data, data.died)
-    for caution in [mortality.CONSTANT_RATE] * isinstance(population, str) + cautions:
+    if isinstance(population, str):
+        warn(mortality.CONSTANT_RATE)
+    for caution in cautions:
         warn(caution)
 
 
@@ -294,7 +296,7 @@ def observed(
         seen = FollowUp(data.subset(codes == row) if column else data, start)
         at = np.linspace(start, seen.data.exit.max(), _POINTS) if times is None else time_vector(times)
         at = at[1:] if times is None and quantity == "while_alive" else at
-        unseen = _unseen(seen, at, f" with {name}" * bool(column))
+        unseen = _unseen(seen, at, f" with {name}" if column else "")
         group = _Group(seen, _weights(seen.data, weights), at, population, event, cause, death)
         with np.errstate(all="ignore"):
             values, errors = wanted.estimate(group)
@@ -308,10 +310,12 @@ def observed(
     table = pd.concat(tables, ignore_index=True)
     if column:
         groups.label(table, column, levels)
-    label = re.sub(r"Kaplan-Meier|Aalen-Johansen", "Turnbull", wanted.label) if in_intervals else wanted.label
-    label += f": {event or cause}" * bool(event or cause)
+    estimator = "Turnbull" if in_intervals and quantity in ("survival", "incidence") else wanted.estimator
+    label = f"{wanted.label} ({estimator})" if estimator else wanted.label
+    if event or cause:
+        label += f": {event or cause}"
     table.attrs = {"label": label, "time_label": wording.time_label(data), "rows": names, "level": level}
-    table.attrs["alive_at"] = start
+    table.attrs |= {"alive_at": start, "estimator": estimator}
     return table
 
 

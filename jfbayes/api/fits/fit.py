@@ -237,7 +237,7 @@ class Fit(Predictions):
         study = self._study
         table = effects.constant(study, summary)
         sections: display.Sections = (
-            {f"Effects{', at a given frailty' * study.frail} (95% intervals)": table} if len(table) else {}
+            {f"Effects{', at a given frailty' if study.frail else ''} (95% intervals)": table} if len(table) else {}
         )
         if varying := [
             f"{process}[{name}]: see effect({name!r}, hazard={process!r})." for process, name in study.terms.varying()

@@ -76,10 +76,11 @@ def _sampled(fit: Any, sample: Sample, methods: MethodsText) -> None:
             "factors of that NumPyro model are not described here"
         )
     if sets := len(fit._study.completed):  # Each set's run may have taken its own course.
-        works = ["Hoffman and Gelman, 2014"] * (not settings["fixed_steps"])
-        works += ["Shahbaba et al., 2014"] * bool(fixed := settings["fixed_paths"])
-        ways = [f"NUTS for {counted(sets - fixed, 'set')}"] * (fixed < sets)
-        ways += [f"Hamiltonian Monte Carlo along a fixed path for {counted(fixed, 'set')}"] * bool(fixed)
+        fixed, works = settings["fixed_paths"], [] if settings["fixed_steps"] else ["Hoffman and Gelman, 2014"]
+        ways = [f"NUTS for {counted(sets - fixed, 'set')}"] if fixed < sets else []
+        if fixed:
+            works.append("Shahbaba et al., 2014")
+            ways.append(f"Hamiltonian Monte Carlo along a fixed path for {counted(fixed, 'set')}")
         methods.say(
             f"Each set's posterior was sampled in {counted(chains // sets, 'chain')} of {counted(draws, 'draw')}, by "
             f"{series(ways)}{methods.cite(*works)}, from seed {settings['seed']}, and the draws were mixed"
@@ -124,18 +125,20 @@ def _convergence(fit: Any, methods: MethodsText) -> None:
 def _fitting(fit: Any, methods: MethodsText) -> None:
     study, sample = fit._study, getattr(fit, "_sample", None)
     if study.frail or study.markers:
-        effects = series(["random effects"] * bool(study.markers) + ["frailties"] * study.frail)
+        effects = series(name for name, has in (("random effects", study.markers), ("frailties", study.frail)) if has)
         drawn = sample is not None and sample.latent is not None
         methods.say(f"Subjects' {effects} were {'sampled' if drawn else 'integrated out of the likelihood'}")
     if sample is not None:
         _sampled(fit, sample, methods)
-        logs = ", taken on the log scale for a coefficient's ratio," * any(
-            regression.ratio for regression in methods.regressions
+        logs = (
+            ", taken on the log scale for a coefficient's ratio,"
+            if any(regression.ratio for regression in methods.regressions)
+            else ""
         )
         methods.say(f"Estimates are posterior means{logs} with equal-tailed 95% credible intervals")
     else:
         name = {"mle": "by maximum likelihood", "map": "at the posterior mode"}.get(fit.method, f"by {fit.method!r}")
-        centres = ", with the groups' effects integrated out by Laplace's approximation" * bool(study.layout.random)
+        centres = ", with the groups' effects integrated out by Laplace's approximation" if study.layout.random else ""
         intervals = "follow Rubin's rules" if study.completed else "are Wald intervals"
         methods.say(
             f"The parameters were estimated {name}{centres}. Their 95% intervals {intervals}, and those of "

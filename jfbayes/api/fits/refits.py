@@ -11,6 +11,7 @@ import pandas as pd
 from jfbayes._version import __version__
 from jfbayes.analysis.planning import replicates
 from jfbayes.errors import ModelError
+from jfbayes.interface.study import Study
 from jfbayes.storage import codec
 
 ORIGINAL = "original"
@@ -25,6 +26,11 @@ def _rows(fit: Any) -> list[dict[str, Any]]:
 
 def _refit(model: Any, data: Any, method: str, options: dict[str, Any]) -> list[dict[str, Any]]:
     return _rows(getattr(model, method)(data, **options))
+
+
+def _parameter_of(study: Study, key: str) -> str:
+    """The name of the parameter that a prior's key sets. A label need not start with it, as gamma[dropout] does not."""
+    return study.rows[key][0].name if key in study.rows else key.partition("[")[0]
 
 
 def compare(
@@ -51,7 +57,7 @@ def compare(
     )
     for name, changes in priors.items():
         # A prior for a whole parameter also replaces the original's priors for its elements.
-        kept = {key: prior for key, prior in fit.model.priors.items() if key.partition("[")[0] not in changes}
+        kept = {key: prior for key, prior in fit.model.priors.items() if _parameter_of(fit._study, key) not in changes}
         model = fit.model.replace(priors=kept | dict(changes))
         model._studied(data).target("marginal")  # A misspelt label is refused before any refit starts.
         identity = [

@@ -90,7 +90,8 @@ class SpecFile:
         linked = isinstance(self.model, JointModel) and isinstance(table, dict)
         long = isinstance(self.model, MarkerModel) or (linked and "time" in table)
         reader: Any = read_markers if long else read_subjects if wide else read_events
-        arguments = _keywords(reader, table, "[data]", ("file", "dataset", *["markers"] * (linked and not long)))
+        sources = ("file", "dataset", "markers") if linked and not long else ("file", "dataset")
+        arguments = _keywords(reader, table, "[data]", sources)
         visits = arguments.pop("markers", None)
         source = self._source(arguments, path, "Give the data file after the spec, or one of {} in [data].")
         if wide:

@@ -51,8 +51,10 @@ class Check(Printed, CheckResult):
             heading = f"No verdict: it takes {LEAST_REPLICATES} replicates"
         sections: display.Sections = {heading: self.table.set_index(["statistic", "group"])}
         if self.findings:
-            advice = ["One fault can raise several flags. Mend the first, and check again."] * (len(self.findings) > 1)
-            sections["What was seen, and what to try"] = [*self.findings, *advice]
+            lines = list(self.findings)
+            if len(lines) > 1:
+                lines.append("One fault can raise several flags. Mend the first, and check again.")
+            sections["What was seen, and what to try"] = lines
         elif self.ok:
             sections["What a pass means"] = [
                 f"This examined {'; '.join(self.examined)}.",

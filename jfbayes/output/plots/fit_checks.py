@@ -48,7 +48,7 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
             strip.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
         across, up = result.labels[statistic]
         p, flagged = tails.loc[(statistic, group), :]
-        style.label(panel, across, up, f"{group}: tail probability {p:.2g}" + ", flagged" * bool(flagged))
+        style.label(panel, across, up, f"{group}: tail probability {p:.2g}" + (", flagged" if flagged else ""))
         panel.xaxis.label.set_visible(False)
         style.label(strip, across, "\n".join(filter(None, ["Obs. \N{MINUS SIGN} exp.", result._units[statistic]])))
     axes[0, 0].fill([], [], color=style.COLOURS[1], alpha=0.2, label=f"below: {result.level:.0%} simultaneous band")

@@ -57,7 +57,9 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     if measure.ratio:
         style.ratio_axis(ax, "x")
     name = measure.name if table["measure"].nunique() == 1 else "rate or hazard ratio"
-    style.label(ax, f"{wording.sentence(name)}{', at a given frailty' * study.frail} ({level:.0%} interval)", "")
+    style.label(
+        ax, f"{wording.sentence(name)}{', at a given frailty' if study.frail else ''} ({level:.0%} interval)", ""
+    )
     return ax
 
 
@@ -88,7 +90,9 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(
-            range(count * named), [style.literal(level) for level in effects["centre"]] * named, fontsize="small"
+            range(count if named else 0),
+            [style.literal(level) for level in effects["centre"]] if named else [],
+            fontsize="small",
         )
         if ratio:
             style.ratio_axis(panel, "x")
@@ -96,7 +100,7 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         style.label(
             panel,
             across,
-            table.attrs["column"] + f": {count:,} in order" * (not named),
+            table.attrs["column"] + (f": {count:,} in order" if not named else ""),
             wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}",
         )
     return axes

@@ -26,7 +26,7 @@ def calibration(result: AccuracyResult, ax: Any) -> np.ndarray:
         panel.set(xlim=(0, top), ylim=(-0.01 * top, top))
         what = "risk" if name.startswith("death") else "count"
         title = f"{wording.sentence(name)}, time {result.landmark:g} to {result.landmark + result.horizon:g}"
-        style.label(panel, f"Predicted {what}{' (optimistic)' * result.optimistic}", f"Observed {what}", title)
+        style.label(panel, f"Predicted {what}{' (optimistic)' if result.optimistic else ''}", f"Observed {what}", title)
     return axes
 
 

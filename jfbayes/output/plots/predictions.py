@@ -131,7 +131,7 @@ def baselines(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         if 1 < len(strata) <= len(style.COLOURS):
             style.legend(panel)
         style.from_zero(panel, rates)
-        title = f"At mean covariates{', frailty 1' * fit._study.frail}; {level:.0%} band"
+        title = f"At mean covariates{', frailty 1' if fit._study.frail else ''}; {level:.0%} band"
         style.label(panel, words["time_label"], words["label"], title)
     return axes
 

@@ -39,7 +39,11 @@ def histories(data: Any, ax: Any = None, *, subjects: int = 40) -> Any:
         )
         words = ["recurrence" if name == RECURRENT else name for name in data.types]
         marks = [
-            (rows & (counts > 0), data.stop, word + " counted" * data.counted + " found" * data._between(kind))
+            (
+                rows & (counts > 0),
+                data.stop,
+                word + (" counted" if data.counted else "") + (" found" if data._between(kind) else ""),
+            )
             for kind, (counts, word) in enumerate(zip(data.tally.T, words, strict=True))
         ]
     else:

@@ -31,8 +31,7 @@ def _estimates(source: Source, nuisance: bool) -> list[Block]:
         return [note(f"There are {len(labels):,} further parameters, which summary() lists.")]
     numbers = source.summary.loc[labels, ["estimate", "lower", "upper"]]
     rows = [
-        Row([capital(source.parameter(label)), *interval(*estimates)])
-        for label, *estimates in numbers.itertuples()
+        Row([capital(source.parameter(label)), *interval(*estimates)]) for label, *estimates in numbers.itertuples()
     ]
     return [Table(["Parameter", "Estimate", "95% interval"], rows)] if rows else []
 
@@ -53,7 +52,9 @@ def _traces(source: Source) -> list[Block]:
     caption = (
         "Trace plots of the parameters with the fewest effective draws. Each chain has a colour; they should overlap."
     )
-    return [Figures(pictures, caption + " They are of the first completed data set." * bool(source.study.completed))]
+    return [
+        Figures(pictures, caption + (" They are of the first completed data set." if source.study.completed else ""))
+    ]
 
 
 def _computation(source: Source) -> list[Block]:
@@ -81,7 +82,7 @@ def _baselines(source: Source) -> list[Block]:
             style.legend(ax)
         style.from_zero(ax, rates)
         pictures.append(figures.picture(ax, f"Baseline: {title}"))
-    at = "At the mean covariates" + " and a frailty of 1" * source.study.frail
+    at = "At the mean covariates" + (" and a frailty of 1" if source.study.frail else "")
     return [Figures(pictures, f"{at}, with 95% bands. In the table, levels are for covariates of 0.")]
 
 

@@ -49,13 +49,8 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
         verdict = "No check found the data at odds with the model."
     source.findings.append(verdict)
     blocks: list[Block] = [Paragraph(verdict, "plain" if check.ok else "warning")]
-    seen, remedies = [], []
-    for finding in check.findings:
-        name = max((own for own in check.remedies if finding.startswith(f"{own}: ")), key=len)
-        text = finding.removeprefix(f"{name}: ").removesuffix(check.remedies[name]).strip()
-        seen.append(f"{_statistic(source, name)}. {source.relabelled(text)}")
-        remedies.append(f"{_statistic(source, name)}. {check.remedies[name]}")
-    blocks += [Bullets(seen)] * bool(seen)
+    if flags := [(_statistic(source, flag.statistic), flag) for flag in check._flags]:
+        blocks.append(Bullets([f"{name}. {source.relabelled(flag.seen)}" for name, flag in flags]))
     blocks.append(
         Paragraph(
             f"The check examined {'; '.join(check.examined)}. A right model has a {FALSE_ALARMS:.0%} chance of any "
@@ -66,15 +61,17 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     drawn = table[table["statistic"].isin(check.labels)]
     names = drawn.loc[drawn.nsmallest(_MOST_PICTURES, "p_value").index.sort_values(), "statistic"]
     caption = f"The data, in black, against the middle 95% of {check.replicates} simulated studies, in blue."
-    caption += f" These {len(names)} of the {len(drawn)} curves agree least." * (len(names) < len(drawn))
+    if len(names) < len(drawn):
+        caption += f" These {len(names)} of the {len(drawn)} curves agree least."
     blocks.append(Figures([_picture(source, check, name) for name in names], caption))
     tails = zip(table["statistic"], display.rounded(table)["p_value"], table["flagged"], strict=True)
-    rows = [Row([_statistic(source, name), tail, "flagged" * bool(flagged)]) for name, tail, flagged in tails]
+    rows = [Row([_statistic(source, name), tail, "flagged" if flagged else ""]) for name, tail, flagged in tails]
     details += [Heading("The check's statistics", 2), Table(["Statistic", "Tail probability", "Verdict"], rows)]
     details.append(
         note("A flag allows for the number of statistics, so one small tail probability need not raise one.")
     )
-    details += [Paragraph("What to try, starting with the first:"), Bullets(remedies)] if remedies else []
+    if remedies := [f"{name}. {flag.remedy}" for name, flag in flags]:
+        details += [Paragraph("What to try, starting with the first:"), Bullets(remedies)]
     return blocks
 
 

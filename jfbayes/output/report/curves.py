@@ -134,7 +134,7 @@ class _Arms:
         except (ModelError, DataError) as error:
             warn(f"{panel.title} has no curve from the data alone. {error}")
             return None
-        self.estimators[table.attrs["label"].partition("(")[2].partition(")")[0]] = None
+        self.estimators[table.attrs["estimator"]] = None
         return table
 
     def _at_risk(self, data: Any, times: np.ndarray, event: str | None) -> np.ndarray:
@@ -197,7 +197,8 @@ class _Arms:
     @property
     def standardised(self) -> str:
         text = f"averaged over all {self.source.data.n_subjects:,} subjects, with their covariates as first recorded"
-        text += ", as if all had been in each arm in turn" * bool(self.treatment)
+        if self.treatment:
+            text += ", as if all had been in each arm in turn"
         return f"{text}, {self.source.since(self.times[0])}"
 
 
@@ -231,5 +232,5 @@ def _markers(arms: _Arms) -> list[Block]:
 def section(source: Source, treatment: str | None, alive_at: float | None = None) -> list[Block]:
     arms = _Arms(source, treatment, alive_at)
     blocks = [Heading(f"Curves by {source.labels.column(treatment)}" if treatment else "Curves")]
-    parts = [_outcomes, *[_markers] * bool(source.study.markers)]
+    parts = [_outcomes, _markers] if source.study.markers else [_outcomes]
     return [*blocks, *(block for part in parts for block in attempt(partial(part, arms), source))]

@@ -100,7 +100,7 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
 
     def some(effects: list[tuple[str, ...]], first: bool) -> str:
         """The first figures say what they are."""
-        forms = [f"{regression.measure} {{}}, 95% interval {{}}"] * first + ["{}, {}"] * len(effects)
+        forms = ([f"{regression.measure} {{}}, 95% interval {{}}"] if first else []) + ["{}, {}"] * len(effects)
         items = [
             f"{name} ({versus}: {form.format(*ends)})"
             for form, (name, versus, *ends) in zip(forms, effects, strict=False)
@@ -109,9 +109,10 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
 
     kinds = [kind for kind in ("higher", "lower") if said[kind]]
     clear = [f"{kind} with {some(said[kind], kind == kinds[0])}" for kind in kinds]
-    sentences = [f"The {regression.title} was {', and '.join(clear)}."] * bool(clear)
+    sentences = [f"The {regression.title} was {', and '.join(clear)}."] if clear else []
     subject = "It" if clear else f"The {regression.title}"
-    sentences += [f"{subject} showed no clear change with {some(said['unclear'], not clear)}."] * bool(said["unclear"])
+    if said["unclear"]:
+        sentences.append(f"{subject} showed no clear change with {some(said['unclear'], not clear)}.")
     if others:
         names = series(shortened(list(dict.fromkeys(others)), _MOST_SAID))
         sentences.append(f"No single estimate sums up how the {regression.title} changes with {names}.")

@@ -56,7 +56,7 @@ def interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
 
 
 def shortened(items: list[str], most: int) -> list[str]:
-    return items[:most] + [f"{len(items) - most} more"] * (len(items) > most)
+    return [*items[:most], f"{len(items) - most} more"] if len(items) > most else items[:most]
 
 
 def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
@@ -122,7 +122,7 @@ class Source:
         if label in self._coefficients:
             return self._coefficients[label]
         name, _, element = label.removesuffix("]").partition("[")
-        study, element = self.study, f", {self.relabelled(self.labels.expression(element))}" * bool(element)
+        study, element = self.study, (f", {self.relabelled(self.labels.expression(element))}" if element else "")
         owner, _, kind = name.rpartition("_")
         if name == "rho" and study.markers:
             return f"correlation of survival time with the random effect{element}"

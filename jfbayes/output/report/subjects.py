@@ -19,7 +19,8 @@ def finding(source: Source) -> str:
         for kind, words in enumerate(map(labels.process, getattr(data, "types", ())))
         for count in [int(data.tally[:, kind].sum())]
     ]
-    outcomes += [counted(int(data.died.sum()), "death")] * bool(data.causes)
+    if data.causes:
+        outcomes.append(counted(int(data.died.sum()), "death"))
     outcomes += [] if data.reason is None else [counted(int((data.reason >= 0).sum()), "drop-out")]
     median = f"{display.number(np.median(data.exit - data.entry))} {labels.unit or 'units of time'}"
     people = counted(data.n_subjects, "subject")
@@ -51,6 +52,7 @@ def section(source: Source, arm: str | None) -> list[Block]:
     header = [source.labels.group(arm, name) if place else name for place, name in enumerate(table.columns)]
     rows = grouped([(name, level, list(cells)) for (name, level), *cells in table.itertuples()])
     notes = ["Counts are shown with their percentages, which for a level are of those whose value is known."]
-    notes += ["The figures are not weighted."] * (data.weights is not None)
+    if data.weights is not None:
+        notes.append("The figures are not weighted.")
     notes += map(source.relabelled, [*study.notes(), *study.findings(source.fit._draws.typical())])
     return [Heading("Who was studied"), Table(["", *header], rows), *map(note, notes)]

@@ -1,6 +1,5 @@
 """A treatment's contrasts, and how far they rest on the fate of those who dropped out."""
 
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -29,6 +28,10 @@ _NAMES = {
 }
 _SAID = ("survival", "mean_events")
 _ENDS = ["estimate", "lower", "upper"]
+
+
+def _in_sentence(estimand: str) -> str:
+    return _NAMES.get(estimand, estimand).lower()
 
 
 def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
@@ -70,18 +73,18 @@ class _Trial:
 
     def notes(self, table: pd.DataFrame) -> list[Block]:
         """Estimands that are left out for one reason share a note. The cautions open the report instead."""
-        reasons: dict[str, list[str]] = {}
-        for text in (text for text in table.attrs["notes"] if text not in table.attrs["cautions"]):
-            name, out, reason = text.partition(" is left out. ")
-            reasons.setdefault(reason if out else text, []).extend([_NAMES.get(name, name).lower()] * bool(out))
-        texts = [f"Left out: {series(names)}. " * bool(names) + reason for reason, names in reasons.items()]
-        return [note(re.sub(rf"'({'|'.join(_NAMES)})'", lambda m: _NAMES[m[1]].lower(), text)) for text in texts]
+        left_out: dict[str, list[str]] = {}
+        for estimand, reason in table.attrs["left_out"].items():
+            left_out.setdefault(reason, []).append(_in_sentence(estimand))
+        texts = [f"Left out: {series(names)}. {reason}" for reason, names in left_out.items()]
+        fixed = ", ".join(map(_in_sentence, table.attrs["fixed"]))
+        return [note(text) for text in (*texts, *contrasts.remarks(self.source.study, table.attrs, fixed))]
 
     def shown(self, table: pd.DataFrame) -> list[Block]:
         rows = [
             (
                 arms,
-                self.name(estimand) + f": {row['contrast']}" * (estimand != "win_ratio"),
+                self.name(estimand) if estimand == "win_ratio" else f"{self.name(estimand)}: {row['contrast']}",
                 self.numbers(estimand, row),
             )
             for arms, estimand, row in self.by_arm(table)
@@ -90,18 +93,17 @@ class _Trial:
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}
+        survival = "net survival" if self.source.study.excess else "survival"
         for arms, estimand, row in self.by_arm(self.table):
             treated, control, estimate, ends = self.numbers(estimand, row)
             if estimand == "survival":
-                text = (
-                    f"{'net ' * bool(self.source.study.excess)}survival was {treated}% against {control}%, a "
-                    f"difference of {estimate} percentage points"
-                )
+                text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
-            said.setdefault(arms, []).extend([f"{text} (95% interval {ends})"] * (estimand in _SAID))
+            if estimand in _SAID:
+                said.setdefault(arms, []).append(f"{text} (95% interval {ends})")
         when = f"{self.when}, {self.since}" if self.about["alive_at"] else self.when
-        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items() if texts)
+        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items())
 
     def as_controls(self) -> list[Block]:
         with quietly():

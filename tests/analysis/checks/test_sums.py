@@ -62,8 +62,8 @@ def test_a_finding_names_the_bin_with_too_many_and_not_all_the_others(rng):
     noise = rng.normal(size=(1000, 4))
     residuals = np.vstack([[9.0, -3.2, -3.0, -3.0], noise - noise.mean(axis=1, keepdims=True)])
     probe = Probe("by time", "baselines", "deaths", "Mend it.", "at times {}", edges=np.array([3.0, 6.0, 9.0]))
-    text = findings.finding(probe, Tally(np.array([28.0, 20, 20, 20])), residuals)
-    assert text == "There were 28 deaths at times up to 3, against 19.0 expected. Mend it."
+    found = findings.finding(probe, Tally(np.array([28.0, 20, 20, 20])), residuals)
+    assert str(found) == "by time: There were 28 deaths at times up to 3, against 19.0 expected. Mend it."
 
 
 def test_the_fitted_counterpart_of_kaplan_meier_allows_for_every_subject():

@@ -1,4 +1,5 @@
 import inspect
+from types import SimpleNamespace
 
 import numpy as np
 import numpyro.distributions as dist
@@ -8,6 +9,7 @@ from scipy.special import logsumexp
 import jfbayes as jf
 from jfbayes import limits
 from jfbayes.analysis.comparison import pointwise
+from jfbayes.api.fits import refits
 from jfbayes.inference.diagnostics import convergence
 from tests import support
 from tests.support import QUIET, TRUTH, Z, events, exact_shared, joint, known, shared, shared_priors, weibull
@@ -150,3 +152,15 @@ def test_the_sampler_s_record_gives_the_likelihood_s_totals(name):
     study, weights = fit._study, np.ones(fit.n_subjects) if fit.data.weights is None else fit._study.weights
     terms = study.likelihood.pointwise({key: array[1, 3] for key, array in fit._as_sampled.items()})
     assert pointwise.recorded_totals(study, fit._sample)[1, 3] == pytest.approx(terms[: len(weights)] @ weights)
+
+
+@pytest.mark.parametrize(("changed", "kept"), [("gamma", {"gamma[dropout]"}), ("dropout_gamma", set())])
+def test_a_refit_replaces_only_the_priors_of_the_parameter_that_it_names(changed, kept, monkeypatch):
+    """The label gamma[dropout] is of the parameter dropout_gamma, and is no element of gamma."""
+    saved = jf.load(support.ROOT / "tests/fixtures/format_3/dropout-ratio-map.nc")
+    model = saved.model.replace(priors={"gamma[dropout]": dist.Normal(1, 0.1)})
+    fit, refitted = SimpleNamespace(model=model, data=saved.data, _study=model._bind(saved.data)), []
+    monkeypatch.setattr(refits, "_rows", lambda fit: [dict.fromkeys(["parameter", "mean", "sd", "lower", "upper"], 1)])
+    monkeypatch.setattr(refits, "_refit", lambda model, *_: refitted.append(model) or refits._rows(None))
+    refits.compare(fit, {"other": {changed: dist.Normal(0, 0.2)}}, "optimize", {}, None, None)
+    assert set(refitted[0].priors) == {changed} | kept

@@ -26,7 +26,7 @@ class Scope:
 
     def __post_init__(self) -> None:
         study = self.study
-        causes = [*study.causes, *[EXCESS, POPULATION] * (study.excess is not None)]
+        causes = study.causes if study.excess is None else (*study.causes, EXCESS, POPULATION)
         for argument, name, known in (("event", self.event, study.event_types), ("cause", self.cause, causes)):
             if name is not None and not (isinstance(name, str) and name in known):
                 raise ModelError(f"{argument}={name!r} is not in this model. {suggestion(name, known)}")
@@ -66,6 +66,10 @@ class Scope:
     @property
     def is_net(self) -> bool:
         return self.net and self.study.excess is not None
+
+    @property
+    def net_suffix(self) -> str:
+        return " (net)" if self.is_net else ""
 
     @property
     def subject(self) -> str:

@@ -13,7 +13,7 @@ class Incidence(Additive):
         return [predictor.incidence(times, scope.outcomes, scope.first_of, dense)]
 
     def label(self, scope: Scope) -> str:
-        return f"Cumulative incidence{' (net)' * scope.is_net}{scope.subject}"
+        return f"Cumulative incidence{scope.net_suffix}{scope.subject}"
 
 
 class TimeLost(Area):
@@ -21,4 +21,4 @@ class TimeLost(Area):
     net = False
 
     def label(self, scope: Scope) -> str:
-        return f"Time lost{' (net)' * scope.is_net}{scope.subject}"
+        return f"Time lost{scope.net_suffix}{scope.subject}"

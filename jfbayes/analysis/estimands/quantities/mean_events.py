@@ -15,11 +15,11 @@ class MeanEvents(Additive):
 
     def label(self, scope: Scope) -> str:
         noun = "events" if scope.event or scope.study.once else "recurrences"
-        return f"Expected {noun}{' (net)' * scope.is_net}{scope.subject}"
+        return f"Expected {noun}{scope.net_suffix}{scope.subject}"
 
 
 class MeanEventsArea(Area):
     curve = MeanEvents()
 
     def label(self, scope: Scope) -> str:
-        return f"Area under the mean count{' (net)' * scope.is_net}{scope.subject}"
+        return f"Area under the mean count{scope.net_suffix}{scope.subject}"

@@ -44,8 +44,6 @@ class Rate(AmongTheLiving):
 
     def label(self, scope: Scope) -> str:
         study, names = scope.study, self._names(scope)
-        together = (
-            "rate of all events" if names[0] in study.event_types else "hazard of all causes" + " (net)" * scope.is_net
-        )
+        together = "rate of all events" if names[0] in study.event_types else "hazard of all causes" + scope.net_suffix
         name = wording.rate(study, names[0], scope.net) if len(names) == 1 else together
         return f"{wording.sentence(name)} (per {wording.rate_unit(study.data)})"

@@ -32,7 +32,7 @@ class RestrictedMean(Area):
     def label(self, scope: Scope) -> str:
         what = "survival" if scope.study.causes else "time to first recurrence"
         without = f" without {name}" if (name := scope.event or scope.cause) else ""
-        return f"Restricted mean {'net ' * scope.is_net}{what}{without}"
+        return f"Restricted mean {'net ' if scope.is_net else ''}{what}{without}"
 
 
 class AliveAfter(Additive):
@@ -54,4 +54,4 @@ class TimeAfter(Area):
     curve = AliveAfter()
 
     def label(self, scope: Scope) -> str:
-        return f"Restricted mean {'net ' * scope.is_net}time alive after {scope.event}"
+        return f"Restricted mean {'net ' if scope.is_net else ''}time alive after {scope.event}"

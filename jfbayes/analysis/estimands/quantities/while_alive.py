@@ -31,8 +31,8 @@ class _WhileAlive(Estimand):
         return scope.events
 
     def label(self, scope: Scope) -> str:
-        deaths = f", with a death as {self.death:g}" * bool(self.death)
-        per = f"per {wording.rate_unit(scope.study.data)} alive{' (net)' * scope.is_net}"
+        deaths = f", with a death as {self.death:g}" if self.death else ""
+        per = f"per {wording.rate_unit(scope.study.data)} alive{scope.net_suffix}"
         return f"Events {per}, by {self.weighting}{deaths}{scope.subject}"
 
 

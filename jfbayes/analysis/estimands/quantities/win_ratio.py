@@ -47,10 +47,10 @@ class WinRatio(Estimand):
         return quantity
 
     def label(self, scope: Scope) -> str:
-        return f"Win ratio{' (net)' * scope.is_net}{scope.subject}"
+        return f"Win ratio{scope.net_suffix}{scope.subject}"
 
     def contrast_label(self, scope: Scope, contrast: str) -> str:
-        return self.label(scope).replace("Win ratio", "Win ratio" if contrast == "ratio" else "Wins less losses", 1)
+        return self.label(scope) if contrast == "ratio" else f"Wins less losses{scope.net_suffix}{scope.subject}"
 
 
 def _by_death(scope: Scope, sides: tuple[Side, Side], times: np.ndarray) -> Callable[[Batch], tuple]:
