@@ -1,4 +1,7 @@
-"""Parameter draws, and intervals for any function of them. One set of code serves posteriors and estimates."""
+"""Parameter draws, and intervals for any function of them.
+
+Every fit, posterior or estimate, hands its `Draws` to the rest of this layer.
+"""
 
 from collections import deque
 from collections.abc import Iterator

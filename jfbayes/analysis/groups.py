@@ -1,4 +1,7 @@
-"""Groups of people: a trial's arms, equal rows, and the strata of a standard population."""
+"""Groups of people: a trial's arms, equal rows, and the strata of a standard population.
+
+Fitted curves, observed curves and planned trials share them.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

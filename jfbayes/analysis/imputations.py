@@ -1,4 +1,4 @@
-"""What a fit makes of the blanks in its covariates."""
+"""The imputed values of a fit's missing covariates, for its table of imputations and for their plot."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

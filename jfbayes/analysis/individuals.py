@@ -1,4 +1,7 @@
-"""Tables with a row for each subject, made a group of subjects at a time so that memory stays bounded."""
+"""Tables with a row for each subject, made a group of subjects at a time so that memory stays bounded.
+
+A fit's predictions for subjects call it.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Estimates that assume no model: risk sets, survival under delayed entry, and censoring times."""
+"""Estimates that assume no model: risk sets, survival under delayed entry, and censoring times.
+
+The checks, the estimands and the observed curves share them.
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What processes and axes are called in tables and plots."""
+"""What processes and axes are called. Tables, plots and the report all take their words from here."""
 
 from typing import Any
 

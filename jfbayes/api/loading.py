@@ -1,3 +1,5 @@
+"""`jf.load`, by which users and the command line reopen a saved fit."""
+
 import os
 from pathlib import Path
 

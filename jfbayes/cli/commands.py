@@ -1,4 +1,4 @@
-"""What each command does."""
+"""What each command does. `running` calls these with the parsed arguments."""
 
 import io
 import re

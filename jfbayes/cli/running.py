@@ -1,4 +1,7 @@
-"""Run a command so that it fails with a short message, and stops at once on Ctrl-C."""
+"""Run a command so that it fails with a short message, and stops at once on Ctrl-C.
+
+The command line's entry point calls it.
+"""
 
 import os
 import sys

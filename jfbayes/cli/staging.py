@@ -1,4 +1,4 @@
-"""Results that appear together, or not at all."""
+"""Output files that appear together, or not at all. The commands write their results through it."""
 
 import shutil
 import threading

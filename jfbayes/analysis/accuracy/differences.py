@@ -1,4 +1,7 @@
-"""Several sets of forecasts of the same outcomes, scored on the same bootstrap samples."""
+"""Differences in accuracy between forecasts of the same outcomes, on shared bootstrap samples.
+
+`jf.compare` calls it.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Forecasts from a landmark, scored against what happened."""
+"""Forecasts from a landmark, scored against what happened. `fit.accuracy` calls it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

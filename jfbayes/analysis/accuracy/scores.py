@@ -1,4 +1,7 @@
-"""How well predictions from a landmark match what followed, with weights that stand in for the censored."""
+"""Scores of forecasts from a landmark, weighted by the inverse probability of censoring.
+
+`landmark` and `differences` call it.
+"""
 
 from typing import NamedTuple
 

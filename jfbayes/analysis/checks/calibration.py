@@ -1,6 +1,7 @@
 """Tail probabilities that allow for the fitting, and one chance of a false alarm for all of them.
 
-Subjects are independent, so taking each block of them from any of a few replicates makes one more replicate.
+`predictive` calls it. Subjects are independent, so taking each block of them from any of a few replicates makes one
+more replicate.
 """
 
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The curves and numbers of one group that need no model, on grids that the real data fix."""
+"""The model-free curves and numbers of one group, on grids that the real data fix. `predictive` compares them."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

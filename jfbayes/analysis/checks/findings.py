@@ -1,4 +1,4 @@
-"""What a check examined and what it saw, in plain words."""
+"""What a check examined and what it saw, in plain words. `predictive` calls it."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

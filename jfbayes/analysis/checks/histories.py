@@ -1,4 +1,7 @@
-"""What had happened to a subject by a given time, and time at risk cut wherever that changes."""
+"""What had happened to a subject by a given time, and time at risk cut wherever that changes.
+
+`residuals` bins by these.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

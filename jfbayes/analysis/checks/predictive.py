@@ -1,4 +1,7 @@
-"""Predictive checks: replicate the study under its own design, and see whether the real one stands out."""
+"""Predictive checks: replicate the study under its own design, and see whether the real one stands out.
+
+`fit.check` and the model's prior check call it.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

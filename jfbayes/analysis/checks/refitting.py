@@ -1,4 +1,7 @@
-"""What stands in for refitting each replicate: its scores, along the directions in which the fit was free to move."""
+"""An approximation to refitting each replicate: its scores, along the directions in which the fit was free to move.
+
+`replicates` calls it.
+"""
 
 import numpy as np
 import scipy.linalg

@@ -1,4 +1,4 @@
-"""A study simulated again and again under its own design, in batches and on every core."""
+"""A study simulated again and again under its own design, in batches and on every core. `predictive` calls it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

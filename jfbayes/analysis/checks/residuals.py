@@ -1,4 +1,7 @@
-"""Where a model could be wrong: its residuals, in bins of whatever it takes to have no further effect."""
+"""Where a model could be wrong: its residuals, in bins of whatever it takes to have no further effect.
+
+`replicates` tallies them for a predictive check.
+"""
 
 from collections.abc import Iterator
 from functools import partial

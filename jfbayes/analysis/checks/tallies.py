@@ -1,4 +1,7 @@
-"""Statistics as sums over subjects, which is what lets a few replicates stand for thousands."""
+"""Statistics as sums over subjects, which is what lets a few replicates stand for thousands.
+
+The other modules of the predictive check share these types.
+"""
 
 from typing import NamedTuple
 

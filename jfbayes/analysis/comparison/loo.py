@@ -1,4 +1,4 @@
-"""Leave-one-subject-out cross-validation, and the ranking of fits."""
+"""Leave-one-subject-out cross-validation, and the ranking of fits. `fit.loo` and `jf.compare` call it."""
 
 import dataclasses
 import warnings

@@ -1,4 +1,4 @@
-"""Each subject's marginal log-likelihood under each draw."""
+"""Each subject's marginal log-likelihood under each draw. `Posterior` and `loo` call it."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor

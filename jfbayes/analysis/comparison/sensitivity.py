@@ -1,4 +1,7 @@
-"""How far each conclusion moves when the prior or the likelihood is raised to a power near 1."""
+"""Power-scaling: how far each estimate moves when the prior or the likelihood is raised to a power near 1.
+
+`fit.sensitivity` calls it.
+"""
 
 from typing import Any
 

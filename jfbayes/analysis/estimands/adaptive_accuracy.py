@@ -1,4 +1,7 @@
-"""Fewer rows, nodes and cells for a prediction, where they reproduce it on draws that had no say in the choice."""
+"""Adaptive accuracy and cohort compression: a prediction from fewer quadrature nodes, time cells and rows.
+
+`curves` and `forecasts` call it. A cheaper prediction is kept only if it matches the full one on held-out draws.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial

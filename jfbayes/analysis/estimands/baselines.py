@@ -1,4 +1,4 @@
-"""The fitted baseline rates."""
+"""The fitted baseline rates, which `fit.baselines` returns."""
 
 import pandas as pd
 

@@ -1,4 +1,7 @@
-"""A trial's estimands side by side: each arm against the control, with everyone given each arm in turn."""
+"""A trial's estimands side by side: each arm against the control, with everyone given each arm in turn.
+
+`fit.contrasts`, the tipping point, `model.power` and the report call it.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Predicted curves for new covariates: standardised or not, contrasted or not, with intervals."""
+"""Predicted curves for new covariates: standardised or not, contrasted or not, with intervals.
+
+A fit's curve methods, `contrasts` and the report call it.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial

@@ -1,4 +1,7 @@
-"""Covariates' and centres' effects, on the scale on which they are reported."""
+"""Covariates' and centres' effects, on the scale on which they are reported.
+
+`fit.effect`, `fit.centres` and a fit's tables of effects call it.
+"""
 
 from operator import itemgetter
 from typing import Any

@@ -1,4 +1,4 @@
-"""Forecasts for individual subjects, from their records up to a landmark."""
+"""Forecasts for individual subjects, from their records up to a landmark. `fit.forecast` and `fit.accuracy` call it."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""What a user may ask of a curve, checked before any study is consulted about its people."""
+"""What a user may ask of a curve, checked before any study is consulted about its people.
+
+A fit's curve methods make a `Request`, and `curves` answers it.
+"""
 
 from dataclasses import dataclass
 from numbers import Real

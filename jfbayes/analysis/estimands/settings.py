@@ -1,4 +1,7 @@
-"""The people of a curve, as the user gave them: a row of covariates each, or a plan of a `Schedule`."""
+"""The people of a curve, as the user gave them: a row of covariates each, or a plan of a `Schedule`.
+
+`curves` makes its cohorts from these.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self

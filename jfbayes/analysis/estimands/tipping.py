@@ -1,4 +1,7 @@
-"""How much worse, or better, those who left would have to fare for a trial's conclusion to change."""
+"""How much worse, or better, those who left would have to fare for a trial's conclusion to change.
+
+`fit.tipping_point` calls it.
+"""
 
 from typing import Any
 

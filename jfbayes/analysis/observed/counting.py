@@ -1,6 +1,7 @@
 """Sums of survival times a rate, as Aalen-Johansen's and Ghosh and Lin's are, with each subject's influence on them.
 
-The sum of the squared influences is a variance that allows for weights, and for a subject's events being dependent.
+`observed.curves` calls it. The sum of the squared influences is a variance that allows for weights, and for a subject's
+events being dependent.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The model-free partner of each curve."""
+"""`jf.observed`: the nonparametric estimate that matches each fitted curve. Users and the report call it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""What data show without a model: who was at risk of what from some start onwards, and what happened."""
+"""What data show without a model: who was at risk of what from some start onwards, and what happened.
+
+`jf.observed` and `fit.accuracy` read the data through it.
+"""
 
 from collections.abc import Sequence
 from typing import Any

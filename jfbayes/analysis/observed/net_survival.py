@@ -1,4 +1,7 @@
-"""Pohar Perme's estimate of net survival, and the deaths that the population's rates predict."""
+"""Pohar Perme's estimate of net survival, and the deaths that the population's rates predict.
+
+`jf.observed` and the predictive check call it.
+"""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """Turnbull's estimate of survival from times that lie in intervals, with delayed entry and weights.
 
-It is found as jumps of the cumulative hazard, in which the log-likelihood is concave. With exact times it is
-Kaplan-Meier's.
+`jf.observed` and `plot.kaplan_meier` call it. It is found as jumps of the cumulative hazard, in which the log-
+likelihood is concave. With exact times it is Kaplan-Meier's.
 """
 
 from typing import NamedTuple

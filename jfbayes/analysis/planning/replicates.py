@@ -1,4 +1,7 @@
-"""Independent tasks on any executor, each saved as it finishes, so that a rerun resumes."""
+"""Independent tasks on any executor, each saved as it finishes, so that a rerun resumes.
+
+Power, cross-validation and the refits under other priors run through it.
+"""
 
 import hashlib
 import json

@@ -1,4 +1,7 @@
-"""A planned study: who joins it, for how long they are followed, and the tests by which it succeeds."""
+"""A planned study: who joins it, for how long they are followed, and the tests by which it succeeds.
+
+`model.power` calls it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""A fit's accuracy: on new subjects, on its own, or on each fold of them after a refit without it."""
+"""A fit's accuracy: on new subjects, on its own, or on each fold of them after a refit without it.
+
+`fit.accuracy` calls it.
+"""
 
 from concurrent.futures import Executor
 from typing import Any

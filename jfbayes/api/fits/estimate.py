@@ -1,3 +1,5 @@
+"""`Estimate`, the fit that `model.optimize` returns: a maximum of the likelihood or of the posterior."""
+
 import os
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -149,7 +151,7 @@ class Estimate(Fit):
         """Write one netCDF file, which `jf.load` reopens. It holds the data too.
 
         Args:
-            path: The file to write.
+            path: The file to write, such as "estimate.nc".
 
         Returns:
             Its path.

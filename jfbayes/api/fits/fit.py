@@ -1,4 +1,4 @@
-"""What a posterior and an estimate have in common."""
+"""`Fit`, the base class that holds what a `Posterior` and an `Estimate` have in common."""
 
 import os
 from abc import abstractmethod

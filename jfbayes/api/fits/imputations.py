@@ -1,4 +1,7 @@
-"""The fit of each completed data set in a list, and their pooling."""
+"""The fit of each completed data set in a list, and their pooling.
+
+A model calls it when its data are multiply imputed.
+"""
 
 import os
 from concurrent.futures import Executor

@@ -1,4 +1,7 @@
-"""A fit's methods: the family's own account, and then what every fit has. What has no words here is quoted as is."""
+"""A fit's methods text: the family's sentences, and then the priors and the fitting.
+
+`Fit` and the command line call it. An option that has no words here is quoted as it was given.
+"""
 
 import platform
 from importlib import metadata

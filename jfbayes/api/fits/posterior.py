@@ -1,3 +1,5 @@
+"""`Posterior`, the fit that `model.sample` and `model.approximate` return."""
+
 from __future__ import annotations
 
 import os

@@ -1,4 +1,4 @@
-"""A fit's predictions, for covariate settings and for subjects."""
+"""A fit's predictions, for covariate settings and for subjects. `Fit` inherits these methods."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Literal, TypedDict, Unpack

@@ -1,3 +1,5 @@
+"""`jf.compare`, by which users rank fits of the same data."""
+
 from collections.abc import Mapping
 from typing import Any
 

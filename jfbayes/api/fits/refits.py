@@ -1,4 +1,4 @@
-"""The same model and data, fitted again under other priors."""
+"""The same model and data, fitted again under other priors. `fit.compare_priors` calls it."""
 
 import json
 from collections.abc import Mapping

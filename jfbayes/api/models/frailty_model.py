@@ -1,3 +1,5 @@
+"""`FrailtyModel`, which users write for event processes that share a frailty."""
+
 from collections.abc import Sequence
 from typing import Any, Literal
 

@@ -1,3 +1,5 @@
+"""`JointModel`, which users write for markers whose trajectories enter the hazards."""
+
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal

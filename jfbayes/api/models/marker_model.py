@@ -1,3 +1,5 @@
+"""`MarkerModel`, which users write for a marker whose random effects are correlated with survival time."""
+
 from collections.abc import Sequence
 from typing import Any, Literal
 

@@ -1,4 +1,4 @@
-"""What can be done with any model."""
+"""The base class of the three models, with what can be done with any of them, such as fitting and simulating."""
 
 import dataclasses
 import os

@@ -1,4 +1,4 @@
-"""A study's power, from simulating it and fitting each replicate."""
+"""A study's power, from simulating it and fitting each replicate. `model.power` calls it."""
 
 import hashlib
 import json

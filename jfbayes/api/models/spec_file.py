@@ -1,4 +1,7 @@
-"""A whole analysis as a TOML file: where the data are, the model, and how to fit or simulate it."""
+"""A whole analysis as a TOML file: where the data are, the model, and how to fit or simulate it.
+
+The command line reads it.
+"""
 
 import inspect
 import re

@@ -47,7 +47,7 @@ class Accuracy(Printed, AccuracyResult):
             ax: Axes to draw on. By default, a new figure's.
 
         Returns:
-            The array of axes.
+            The array of axes, one for each quantity.
 
         Example:
             >>> estimate.accuracy(landmark=12, horizon=12, folds=2).plot()

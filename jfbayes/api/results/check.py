@@ -1,4 +1,4 @@
-"""The result of a predictive check."""
+"""The result of `fit.check`, and of a model's prior predictive check."""
 
 from __future__ import annotations
 

@@ -42,7 +42,7 @@ class Power(Printed):
             ax: Axes to draw on. By default, a new figure's.
 
         Returns:
-            The axes.
+            The axes, with size across and power up.
 
         Example:
             >>> model.power(estimate, 116, test="recurrent[number]", follow_up=36, replicates=10).plot()

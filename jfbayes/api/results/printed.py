@@ -1,4 +1,7 @@
-"""A result that is shown as titled sections, in a terminal and in a notebook."""
+"""A result that is shown as titled sections, in a terminal and in a notebook.
+
+The other results in this folder inherit from it.
+"""
 
 from abc import ABC, abstractmethod
 

@@ -41,7 +41,7 @@ class TippingPoint(Printed):
             ax: Axes to draw on. By default, a new figure's.
 
         Returns:
-            The array of axes.
+            The array of axes, one for each estimand.
 
         Example:
             >>> dropout_fit.tipping_point("arm", 4, multipliers=[2, 4], draws=50).plot()

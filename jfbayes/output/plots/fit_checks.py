@@ -1,4 +1,4 @@
-"""Plots that set a fit against its data."""
+"""Plots that set a fit against its data, for `jf.plot` and `Check.plot`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""One subject's forecast, as their visits accrue."""
+"""The plot of one subject's forecast as their visits accrue, for `jf.plot`."""
 
 from typing import Any
 

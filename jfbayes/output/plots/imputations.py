@@ -1,4 +1,4 @@
-"""Imputed values beside those that were seen."""
+"""The plot of imputed values beside those that were seen, for `jf.plot`."""
 
 from typing import Any
 

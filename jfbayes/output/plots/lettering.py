@@ -1,4 +1,7 @@
-"""Text that is drawn as it was written, whatever its script and whatever Matplotlib's settings."""
+"""Text that is drawn as it was written, whatever its script and whatever Matplotlib's settings.
+
+The plots' style and the report's figures call it.
+"""
 
 from functools import lru_cache
 from typing import Any

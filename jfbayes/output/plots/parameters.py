@@ -1,4 +1,4 @@
-"""Plots of parameters."""
+"""Plots of parameters, for `jf.plot` and `PriorComparison.plot`."""
 
 from typing import Any
 
@@ -72,7 +72,7 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         level: The intervals' coverage.
 
     Returns:
-        The array of axes.
+        The array of axes, one for each hazard or marker.
 
     Example:
         >>> jf.plot.centres(centre_fit)
@@ -100,7 +100,7 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         style.label(
             panel,
             across,
-            table.attrs["column"] + (f": {count:,} in order" if not named else ""),
+            table.attrs["column"] + ("" if named else f": {count:,} in order"),
             wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}",
         )
     return axes

@@ -1,4 +1,7 @@
-"""Plots of how well a model predicts, and of how likely a study is to succeed."""
+"""Plots of how well a model predicts, and of how likely a study is to succeed.
+
+The results of `fit.accuracy` and `model.power` call them.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Plots of predicted curves."""
+"""Plots of predicted curves, for `jf.plot` and the command line."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -115,7 +115,7 @@ def baselines(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
         level: The intervals' coverage.
 
     Returns:
-        The array of axes.
+        The array of axes, one for each process.
 
     Example:
         >>> jf.plot.baselines(fit)

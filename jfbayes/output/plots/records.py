@@ -1,4 +1,4 @@
-"""Plots of the data alone."""
+"""Plots of the data alone, for `jf.plot`."""
 
 from itertools import cycle
 from typing import Any

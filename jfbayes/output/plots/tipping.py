@@ -1,4 +1,4 @@
-"""A trial's contrasts against the multiplier of the leavers' rates."""
+"""The plot of a trial's contrasts against the multiplier of the leavers' rates, for `TippingPoint.plot`."""
 
 from typing import Any
 

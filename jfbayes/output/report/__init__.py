@@ -1,4 +1,4 @@
-"""A fit as a document for a co-author: the findings first, and the computation last."""
+"""A fit as a document for a co-author: the findings first, and the computation last. `fit.report` calls it."""
 
 import os
 from pathlib import Path

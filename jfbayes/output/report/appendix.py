@@ -1,4 +1,4 @@
-"""What a statistician will ask for: the other parameters, the computation, the priors and the baselines."""
+"""The report's appendix: the other parameters, the computation, the priors and the baselines."""
 
 from functools import partial
 

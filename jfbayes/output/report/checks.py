@@ -1,4 +1,4 @@
-"""Whether the model reproduces the data, and whether its results lean on the priors."""
+"""The report's sections on whether the model reproduces the data, and whether its results lean on the priors."""
 
 import re
 from functools import partial

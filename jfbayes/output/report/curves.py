@@ -1,4 +1,4 @@
-"""The fitted curves by arm, over their model-free partners and the numbers at risk."""
+"""The report's section of fitted curves by arm, over their nonparametric estimates and the numbers at risk."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

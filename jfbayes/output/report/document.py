@@ -1,4 +1,4 @@
-"""What a report is made of, whatever it is written as. Every string is plain text."""
+"""The blocks that a report's sections return, and that `html` and `word` write. Every string is plain text."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The coefficients, a table for each hazard or marker, with each variable's levels and its reference."""
+"""The report's section of coefficients: a table for each hazard or marker, with levels and their reference."""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,7 @@
-"""The report's pictures: a panel each, so that they wrap on a phone, with fixed margins, so that each is drawn once."""
+"""The report's pictures: a panel each, so that they wrap on a phone, with fixed margins, so that each is drawn once.
+
+The sections draw through it.
+"""
 
 import io
 import textwrap

@@ -1,4 +1,4 @@
-"""A document as one HTML file that needs nothing else."""
+"""The writer of a report as one HTML file that needs nothing else."""
 
 import base64
 from pathlib import Path

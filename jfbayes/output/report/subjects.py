@@ -1,4 +1,4 @@
-"""Who was studied."""
+"""The report's section on who was studied."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A treatment's contrasts, and how far they rest on the fate of those who dropped out."""
+"""The report's section on a treatment's contrasts, and how far they rest on the fate of those who dropped out."""
 
 from collections.abc import Iterator
 from functools import partial

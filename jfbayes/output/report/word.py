@@ -1,4 +1,4 @@
-"""A document as a Word file, with real headings and tables."""
+"""The writer of a report as a Word file, with real headings and tables."""
 
 import io
 import re

@@ -154,7 +154,7 @@ def test_the_sampler_s_record_gives_the_likelihood_s_totals(name):
     assert pointwise.recorded_totals(study, fit._sample)[1, 3] == pytest.approx(terms[: len(weights)] @ weights)
 
 
-@pytest.mark.parametrize(("changed", "kept"), [("gamma", {"gamma[dropout]"}), ("dropout_gamma", set())])
+@pytest.mark.parametrize(("changed", "kept"), [("gamma", {"gamma[dropout]"}), ("gamma[dropout]", set())])
 def test_a_refit_replaces_only_the_priors_of_the_parameter_that_it_names(changed, kept, monkeypatch):
     """The label gamma[dropout] is of the parameter dropout_gamma, and is no element of gamma."""
     saved = jf.load(support.ROOT / "tests/fixtures/format_3/dropout-ratio-map.nc")

@@ -1,4 +1,7 @@
-"""What every estimand provides, and the processes that a request picks out."""
+"""What every estimand provides, and the processes that a request picks out.
+
+`curves` and `contrasts` use any estimand through `Estimand`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,3 +1,5 @@
+"""Cumulative incidence, and the time lost that is its area. A fit's curve methods and the report ask for them."""
+
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope

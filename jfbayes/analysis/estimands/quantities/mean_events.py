@@ -1,3 +1,5 @@
+"""The mean number of events by each time, and its area. `fit.mean_events` and `contrasts` ask for them."""
+
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope

@@ -1,3 +1,5 @@
+"""The median survival time, which a fit's predictions ask for."""
+
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope

@@ -1,3 +1,5 @@
+"""The marginal hazard or event rate at each time, which a fit's predictions ask for."""
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Survival and restricted mean times. A fit's curve methods, `contrasts` and the report ask for them."""
+
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope

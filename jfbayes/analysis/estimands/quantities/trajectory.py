@@ -1,3 +1,5 @@
+"""A marker's mean over time, which `fit.trajectory` and the report ask for."""
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Event rates while alive, weighted by exposure or by patient. A fit's predictions and `contrasts` ask for them."""
+
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar

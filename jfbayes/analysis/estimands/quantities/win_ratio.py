@@ -1,3 +1,5 @@
+"""The win ratio of two cohorts, by death and then by events. A fit's predictions and `contrasts` ask for it."""
+
 from collections.abc import Callable, Iterator
 from itertools import islice, tee
 
