@@ -1,4 +1,5 @@
 import sys
+from types import SimpleNamespace
 
 import docx
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 import jfbayes as jf
 from jfbayes.api.fits.methods import account_of
 from jfbayes.output import report
-from jfbayes.output.report import curves, document, effects, figures
+from jfbayes.output.report import curves, document, effects, figures, trial
+from jfbayes.output.report.document import note
 from jfbayes.output.report.source import Source, interval
 from tests import support
 
@@ -95,3 +97,15 @@ def test_an_interval_keeps_its_ends_apart():
 def test_every_kind_of_fit_has_every_section(name, tmp_path):
     page = jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc").report(tmp_path / "a.html").read_text("utf-8")
     assert "Not shown" not in page and "numbers at risk" in page and "The check examined" in page
+
+
+def test_estimands_that_are_left_out_for_one_reason_share_a_note():
+    fit = jf.load(support.ROOT / "tests/fixtures/format_3/dropout-ratio-map.nc")
+    table = fit.contrasts("x", 1, draws=10)
+    table.attrs |= {"left_out": {"while_alive": "It is left out. Twice.", "win_ratio": "It is left out. Twice."}}
+    table.attrs["fixed"] = ["mean_events"]
+    labels = SimpleNamespace(group=lambda column, level: level, when=str)
+    source = SimpleNamespace(labels=labels, since=str, study=fit._study)
+    first, second, *_ = trial._Trial(source, table).notes(table)
+    assert first == note("Left out: event rate while alive and win ratio. It is left out. Twice.")
+    assert second == note("The model fixes the contrast of mean number of events, so the data have no say in it.")
