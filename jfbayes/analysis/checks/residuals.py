@@ -1,4 +1,7 @@
-"""Where a model could be wrong: its residuals, in bins of whatever it takes to have no further effect."""
+"""Where a model could be wrong: its residuals, in bins of whatever it takes to have no further effect.
+
+`replicates` tallies them for a predictive check.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -28,7 +31,7 @@ class Scales:
 
     def __init__(self, real: Outcome) -> None:
         self._fixed: dict[tuple, np.ndarray] = {}
-        times = np.concatenate([[], *(own.upper for own in real.events.values())])
+        times = np.concatenate([[], *(events.upper for events in real.events.values())])
         steps = np.diff(np.unique(times.round(9)))
         self._first, self._step = times.min(initial=np.inf), steps.min() if 0 < len(steps) < 0.8 * len(times) else 0.0
 
@@ -134,7 +137,10 @@ class _Process:
         for earlier in study.event_types:
             if earlier == name and not self.recurs:
                 continue
-            noun, term = wording.events(study, earlier), f"previous({earlier * (len(study.event_types) > 1)})"
+            noun, term = (
+                wording.events(study, earlier),
+                f"previous({earlier})" if len(study.event_types) > 1 else "previous()",
+            )
             if not study.frail:
                 remedy = f'Add frailty="gamma", or {term} to its formula.'
             elif name in study.causes and not any(label.startswith(("gamma", "rho")) for label in study.rows):

@@ -1,4 +1,7 @@
-"""The people of a curve, as the user gave them: a row of covariates each, or a plan of a `Schedule`."""
+"""The people of a curve, as the user gave them: a row of covariates each, or a plan of a `Schedule`.
+
+`curves` makes its cohorts from these.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -78,7 +81,7 @@ class Settings(NamedTuple):
         if set(after) == {SAME}:
             return everyone
         other = self.in_arms(arms, [control] * len(cases)).frame if CONTROL in after else None
-        factors = [1.0 if isinstance(own, str) else own for own in after]
+        factors = [1.0 if isinstance(fate, str) else fate for fate in after]
         return everyone._replace(leaving=Leaving(other, np.repeat(factors, len(self.first))))
 
     def against(self, other: "Settings", after: str | float) -> "Settings":

@@ -1,6 +1,5 @@
-"""The model-free partner of each curve."""
+"""`jf.observed`: the nonparametric estimate that matches each fitted curve. Users and the report call it."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,7 +87,7 @@ class _Group:
         return Accumulation([self.seen.events(kind) for kind in self.kinds], [self.deaths], self.weights)
 
     def _over_time(self, estimate: Callable[[float], Linear]) -> Estimates:
-        values, errors = np.array([(own.value, own.error) for own in map(estimate, self.times)]).T
+        values, errors = np.array([(linear.value, linear.error) for linear in map(estimate, self.times)]).T
         return values, errors
 
     @cached_property
@@ -150,15 +149,16 @@ class _Quantity(NamedTuple):
     scale: str  # On which its interval is symmetric.
     label: str
     counts: bool = False
+    estimator: str = ""
 
 
 _QUANTITIES = {
-    "survival": _Quantity(_Group.survival, "falling", "Survival (Kaplan-Meier)"),
+    "survival": _Quantity(_Group.survival, "falling", "Survival", estimator="Kaplan-Meier"),
     "restricted_mean": _Quantity(lambda group: group.survival(area=True), "plain", "Restricted mean survival"),
-    "net_survival": _Quantity(_Group.net_survival, "log", "Net survival (Pohar Perme)"),
-    "incidence": _Quantity(_Group.incidence, "rising", "Cumulative incidence (Aalen-Johansen)"),
+    "net_survival": _Quantity(_Group.net_survival, "log", "Net survival", estimator="Pohar Perme"),
+    "incidence": _Quantity(_Group.incidence, "rising", "Cumulative incidence", estimator="Aalen-Johansen"),
     "time_lost": _Quantity(lambda group: group.incidence(area=True), "log", "Time lost"),
-    "mean_events": _Quantity(_Group.mean_events, "log", "Mean events (Ghosh-Lin)", True),
+    "mean_events": _Quantity(_Group.mean_events, "log", "Mean events", True, "Ghosh-Lin"),
     "mean_events_area": _Quantity(lambda group: group.mean_events(area=True), "log", "Area under the mean count", True),
     "while_alive": _Quantity(_Group.while_alive, "log", "Events per unit of time alive", True),
 }
@@ -177,7 +177,7 @@ def _interval(values: np.ndarray, errors: np.ndarray, scale: str, level: float) 
 
 def _paths(data: Any, population: Population | str) -> Any:
     rows = getattr(data, "last_rows", data.first_rows)
-    return mortality.paths(population, data.frame.iloc[rows], lambda own: data.ids[own])
+    return mortality.paths(population, data.frame.iloc[rows], lambda index: data.ids[index])
 
 
 def _check_population(data: Any, population: Any, needed: bool) -> None:
@@ -191,7 +191,9 @@ def _check_population(data: Any, population: Any, needed: bool) -> None:
     if not data.causes:
         raise ModelError("These data have no deaths. Read them with terminal=.")
     cautions = expected.cautions(population, _paths(data, population), data, data.died)
-    for caution in [mortality.CONSTANT_RATE] * isinstance(population, str) + cautions:
+    if isinstance(population, str):
+        warn(mortality.CONSTANT_RATE)
+    for caution in cautions:
         warn(caution)
 
 
@@ -289,12 +291,12 @@ def observed(
     start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")
     codes, levels = groups.split(people[column] if column else pd.Series(0, people.index), "by=", 200)
-    tables, names, in_intervals = [], [f"{column} = {own}" if column else "all" for own in levels], False
+    tables, names, in_intervals = [], [f"{column} = {value}" if column else "all" for value in levels], False
     for row, name in enumerate(names):
         seen = FollowUp(data.subset(codes == row) if column else data, start)
         at = np.linspace(start, seen.data.exit.max(), _POINTS) if times is None else time_vector(times)
         at = at[1:] if times is None and quantity == "while_alive" else at
-        unseen = _unseen(seen, at, f" with {name}" * bool(column))
+        unseen = _unseen(seen, at, f" with {name}" if column else "")
         group = _Group(seen, _weights(seen.data, weights), at, population, event, cause, death)
         with np.errstate(all="ignore"):
             values, errors = wanted.estimate(group)
@@ -308,17 +310,19 @@ def observed(
     table = pd.concat(tables, ignore_index=True)
     if column:
         groups.label(table, column, levels)
-    label = re.sub(r"Kaplan-Meier|Aalen-Johansen", "Turnbull", wanted.label) if in_intervals else wanted.label
-    label += f": {event or cause}" * bool(event or cause)
+    estimator = "Turnbull" if in_intervals and quantity in ("survival", "incidence") else wanted.estimator
+    label = f"{wanted.label} ({estimator})" if estimator else wanted.label
+    if event or cause:
+        label += f": {event or cause}"
     table.attrs = {"label": label, "time_label": wording.time_label(data), "rows": names, "level": level}
-    table.attrs["alive_at"] = start
+    table.attrs |= {"alive_at": start, "estimator": estimator}
     return table
 
 
 def _weights(data: Any, standard: Any) -> np.ndarray:
-    own = np.ones(data.n_subjects) if data.weights is None else data.weights
+    subject_weights = np.ones(data.n_subjects) if data.weights is None else data.weights
     if standard is None:
-        return own
+        return subject_weights
     if not isinstance(standard, Mapping):
         raise ModelError("weights= is for a standard, {column: {level: share}}. Give subjects' own to the reader.")
-    return groups.row_weights(data.frame.iloc[data.first_rows], standard, own)
+    return groups.row_weights(data.frame.iloc[data.first_rows], standard, subject_weights)

@@ -1,4 +1,7 @@
-"""A whole analysis as a TOML file: where the data are, the model, and how to fit or simulate it."""
+"""A whole analysis as a TOML file: where the data are, the model, and how to fit or simulate it.
+
+The command line reads it.
+"""
 
 import inspect
 import re
@@ -90,7 +93,8 @@ class SpecFile:
         linked = isinstance(self.model, JointModel) and isinstance(table, dict)
         long = isinstance(self.model, MarkerModel) or (linked and "time" in table)
         reader: Any = read_markers if long else read_subjects if wide else read_events
-        arguments = _keywords(reader, table, "[data]", ("file", "dataset", *["markers"] * (linked and not long)))
+        sources = ("file", "dataset", "markers") if linked and not long else ("file", "dataset")
+        arguments = _keywords(reader, table, "[data]", sources)
         visits = arguments.pop("markers", None)
         source = self._source(arguments, path, "Give the data file after the spec, or one of {} in [data].")
         if wide:
@@ -114,7 +118,7 @@ class SpecFile:
         if any(isinstance(events.get(key), str) for key in ("last_free", "first_found")):
             return Between(**codec.arguments_of(Between, events, where))
         if not any(isinstance(events.get(key), str) for key in ("file", "dataset", "time")):
-            return {name: self._events(own, f"[data.events.{name}]") for name, own in events.items()}
+            return {name: self._events(entry, f"[data.events.{name}]") for name, entry in events.items()}
         arguments = _keywords(Episodes, events, where, ("file", "dataset"))
         source = self._source(arguments, None, "A table of episodes needs one of {}.")
         return Episodes(source, **arguments)
@@ -122,8 +126,8 @@ class SpecFile:
     def fit(self, data: Any, method: str | None = None, seed: int | None = None, sampler: str | None = None) -> Any:
         given = {"seed": seed, "sampler": sampler}
         options = self.options | {key: value for key, value in given.items() if value is not None}
-        own = options.pop("method")
-        require_choice("method", chosen := method or own, METHODS)
+        written_method = options.pop("method")
+        require_choice("method", chosen := method or written_method, METHODS)
         if sampler and chosen != "nuts":
             raise ModelError(f"--sampler is for the method nuts, and not {chosen}. Add --method nuts, or leave it out.")
         if chosen == "laplace":
@@ -138,12 +142,12 @@ class SpecFile:
         arguments = _keywords(
             self.model.simulate, self.table["simulate"], "[simulate]", ("subjects", "columns", "parameters")
         )
-        own, source, columns = (
+        written_seed, source, columns = (
             arguments.pop("seed", None),
             arguments.pop("subjects", None),
             arguments.pop("columns", {}),
         )
-        source, seed = source if count is None else count, own if seed is None else seed
+        source, seed = source if count is None else count, written_seed if seed is None else seed
         if not isinstance(source, str):
             require_count("subjects", source, 1, limits.ROWS)
         frame = (

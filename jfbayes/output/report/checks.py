@@ -1,4 +1,4 @@
-"""Whether the model reproduces the data, and whether its results lean on the priors."""
+"""The report's sections on whether the model reproduces the data, and whether its results lean on the priors."""
 
 import re
 from functools import partial
@@ -24,17 +24,17 @@ def _statistic(source: Source, name: str) -> str:
 
 
 def _picture(source: Source, check: Any, name: str) -> Picture:
-    own, (across, up) = check.curves[check.curves["statistic"] == name], check.labels[name]
+    curve, (across, up) = check.curves[check.curves["statistic"] == name], check.labels[name]
     time = wording.time_label(source.data)
     across = across.replace(time, source.labels.time_axis()) if time in across else source.heading(across)
     ax, blue = figures.panel(source.heading(up), across, "", height=1.8), style.COLOURS[0]
     if name.partition("[")[0] in ("counts", "marker"):
-        ax.vlines(own["x"], own["lower"], own["upper"], color=blue, alpha=0.35, linewidth=7)
-        ax.plot(own["x"], own["observed"], "o", color="black", markersize=4)
+        ax.vlines(curve["x"], curve["lower"], curve["upper"], color=blue, alpha=0.35, linewidth=7)
+        ax.plot(curve["x"], curve["observed"], "o", color="black", markersize=4)
         ax.locator_params(axis="x", integer=name.startswith("counts"))
     else:
-        ax.fill_between(own["x"], own["lower"], own["upper"], color=blue, alpha=0.3, linewidth=0)
-        ax.plot(own["x"], own["observed"], color="black", linewidth=1)
+        ax.fill_between(curve["x"], curve["lower"], curve["upper"], color=blue, alpha=0.3, linewidth=0)
+        ax.plot(curve["x"], curve["observed"], color="black", linewidth=1)
     return figures.picture(ax, f"{source.heading(up)}: the data against simulated studies")
 
 
@@ -49,13 +49,8 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
         verdict = "No check found the data at odds with the model."
     source.findings.append(verdict)
     blocks: list[Block] = [Paragraph(verdict, "plain" if check.ok else "warning")]
-    seen, remedies = [], []
-    for finding in check.findings:
-        name = max((own for own in check.remedies if finding.startswith(f"{own}: ")), key=len)
-        text = finding.removeprefix(f"{name}: ").removesuffix(check.remedies[name]).strip()
-        seen.append(f"{_statistic(source, name)}. {source.relabelled(text)}")
-        remedies.append(f"{_statistic(source, name)}. {check.remedies[name]}")
-    blocks += [Bullets(seen)] * bool(seen)
+    if flags := [(_statistic(source, flag.statistic), flag) for flag in check._flags]:
+        blocks.append(Bullets([f"{name}. {source.relabelled(flag.seen)}" for name, flag in flags]))
     blocks.append(
         Paragraph(
             f"The check examined {'; '.join(check.examined)}. A right model has a {FALSE_ALARMS:.0%} chance of any "
@@ -66,15 +61,17 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     drawn = table[table["statistic"].isin(check.labels)]
     names = drawn.loc[drawn.nsmallest(_MOST_PICTURES, "p_value").index.sort_values(), "statistic"]
     caption = f"The data, in black, against the middle 95% of {check.replicates} simulated studies, in blue."
-    caption += f" These {len(names)} of the {len(drawn)} curves agree least." * (len(names) < len(drawn))
+    if len(names) < len(drawn):
+        caption += f" These {len(names)} of the {len(drawn)} curves agree least."
     blocks.append(Figures([_picture(source, check, name) for name in names], caption))
     tails = zip(table["statistic"], display.rounded(table)["p_value"], table["flagged"], strict=True)
-    rows = [Row([_statistic(source, name), tail, "flagged" * bool(flagged)]) for name, tail, flagged in tails]
+    rows = [Row([_statistic(source, name), tail, "flagged" if flagged else ""]) for name, tail, flagged in tails]
     details += [Heading("The check's statistics", 2), Table(["Statistic", "Tail probability", "Verdict"], rows)]
     details.append(
         note("A flag allows for the number of statistics, so one small tail probability need not raise one.")
     )
-    details += [Paragraph("What to try, starting with the first:"), Bullets(remedies)] if remedies else []
+    if remedies := [f"{name}. {flag.remedy}" for name, flag in flags]:
+        details += [Paragraph("What to try, starting with the first:"), Bullets(remedies)]
     return blocks
 
 

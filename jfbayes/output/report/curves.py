@@ -1,4 +1,4 @@
-"""The fitted curves by arm, over their model-free partners and the numbers at risk."""
+"""The report's section of fitted curves by arm, over their nonparametric estimates and the numbers at risk."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -95,7 +95,7 @@ class _Arms:
             self.names = [source.labels.group(arms.column, level) for level in arms.levels]
             self.members = [data.subset(mask) if mask.any() else None for mask in masks]
         start, end = nonparametric.observed_range(data.entry, data.exit)[[0, -1]]
-        start = max(start, *(_steady_from(own) for own in self.members if own is not None))
+        start = max(start, *(_steady_from(subset) for subset in self.members if subset is not None))
         step = 10 ** np.floor(np.log10(max(end - start, 1e-9) / 10))
         if alive_at is None and start > source.study.origin:
             alive_at = min(float(np.ceil(start / step) * step), np.nextafter(data.exit.max(), 0))
@@ -114,9 +114,9 @@ class _Arms:
         study, curve = self.source.study, self._curve(Survival(), panels[0].net)
 
         def build(sides: list[Side]) -> Curves:
-            scopes = [Scope(study, own.event, own.cause, own.net, len(panels) > 1) for own in panels]
-            each = [own.estimand.of(s, sides[0], self.times[None]) for own, s in zip(panels, scopes, strict=True)]
-            return lambda batch: np.stack([own(batch) for own in each])
+            scopes = [Scope(study, panel.event, panel.cause, panel.net, len(panels) > 1) for panel in panels]
+            each = [panel.estimand.of(s, sides[0], self.times[None]) for panel, s in zip(panels, scopes, strict=True)]
+            return lambda batch: np.stack([curve(batch) for curve in each])
 
         summary = curve.planned(self.source.fit._draws, _DRAWS, build).summarise(0.95)
         return [{key: bands[place] for key, bands in summary.items()} for place in range(len(panels))]
@@ -134,7 +134,7 @@ class _Arms:
         except (ModelError, DataError) as error:
             warn(f"{panel.title} has no curve from the data alone. {error}")
             return None
-        self.estimators[table.attrs["label"].partition("(")[2].partition(")")[0]] = None
+        self.estimators[table.attrs["estimator"]] = None
         return table
 
     def _at_risk(self, data: Any, times: np.ndarray, event: str | None) -> np.ndarray:
@@ -190,22 +190,23 @@ class _Arms:
             bands = self._curve(Trajectory(among, name)).planned(source.fit._draws, _DRAWS).summarise(0.95)
             if among == "population":
                 self._bands(ax, bands)
-            for place, own in enumerate(bands["estimate"] if among == "survivors" else ()):
-                ax.plot(self.times[::2], own[::2], ".", color=style.COLOURS[place % len(style.COLOURS)])
+            for place, estimate in enumerate(bands["estimate"] if among == "survivors" else ()):
+                ax.plot(self.times[::2], estimate[::2], ".", color=style.COLOURS[place % len(style.COLOURS)])
         return figures.picture(ax, f"{title}: fitted mean over time")
 
     @property
     def standardised(self) -> str:
         text = f"averaged over all {self.source.data.n_subjects:,} subjects, with their covariates as first recorded"
-        text += ", as if all had been in each arm in turn" * bool(self.treatment)
+        if self.treatment:
+            text += ", as if all had been in each arm in turn"
         return f"{text}, {self.source.since(self.times[0])}"
 
 
 def _outcomes(arms: _Arms) -> list[Block]:
     source, panels, pictures = arms.source, list(_panels(arms.source)), list[Picture]()
     for net in (True, False):
-        if own := [panel for panel in panels if panel.net == net]:
-            pictures += map(arms.picture, own, arms.fitted(own))
+        if chosen := [panel for panel in panels if panel.net == net]:
+            pictures += map(arms.picture, chosen, arms.fitted(chosen))
     caption = f"Thick lines are the model's, with 95% bands, {arms.standardised}."
     if arms.estimators:
         caption += f" Thin steps use no model ({series(arms.estimators)})"
@@ -231,5 +232,5 @@ def _markers(arms: _Arms) -> list[Block]:
 def section(source: Source, treatment: str | None, alive_at: float | None = None) -> list[Block]:
     arms = _Arms(source, treatment, alive_at)
     blocks = [Heading(f"Curves by {source.labels.column(treatment)}" if treatment else "Curves")]
-    parts = [_outcomes, *[_markers] * bool(source.study.markers)]
+    parts = [_outcomes, _markers] if source.study.markers else [_outcomes]
     return [*blocks, *(block for part in parts for block in attempt(partial(part, arms), source))]

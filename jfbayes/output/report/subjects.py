@@ -1,4 +1,4 @@
-"""Who was studied."""
+"""The report's section on who was studied."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ def finding(source: Source) -> str:
         for kind, words in enumerate(map(labels.process, getattr(data, "types", ())))
         for count in [int(data.tally[:, kind].sum())]
     ]
-    outcomes += [counted(int(data.died.sum()), "death")] * bool(data.causes)
+    if data.causes:
+        outcomes.append(counted(int(data.died.sum()), "death"))
     outcomes += [] if data.reason is None else [counted(int((data.reason >= 0).sum()), "drop-out")]
     median = f"{display.number(np.median(data.exit - data.entry))} {labels.unit or 'units of time'}"
     people = counted(data.n_subjects, "subject")
@@ -36,16 +37,22 @@ def section(source: Source, arm: str | None) -> list[Block]:
         *study.imputed,
     ]
     regressions = source.methods.regressions
-    used += [column for own in regressions for column in own.design.columns]
+    used += [column for regression in regressions for column in regression.design.columns]
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}
     names = {fold(name): name for name in data.frame.columns}
     columns = [names[key] for key in map(fold, used) if key in names and key not in clock and names[key] != arm]
-    factors = [f for own in regressions for name in own.design.names for f in reading.factors(own.design, name)]
-    coded = [names.get(fold(own.column), "") for own in factors if own.level is not None]
+    factors = [
+        f
+        for regression in regressions
+        for name in regression.design.names
+        for f in reading.factors(regression.design, name)
+    ]
+    coded = [names.get(fold(factor.column), "") for factor in factors if factor.level is not None]
     table = description.table(data, arm, columns, source.labels, coded)
     header = [source.labels.group(arm, name) if place else name for place, name in enumerate(table.columns)]
     rows = grouped([(name, level, list(cells)) for (name, level), *cells in table.itertuples()])
     notes = ["Counts are shown with their percentages, which for a level are of those whose value is known."]
-    notes += ["The figures are not weighted."] * (data.weights is not None)
+    if data.weights is not None:
+        notes.append("The figures are not weighted.")
     notes += map(source.relabelled, [*study.notes(), *study.findings(source.fit._draws.typical())])
     return [Heading("Who was studied"), Table(["", *header], rows), *map(note, notes)]

@@ -1,6 +1,5 @@
-"""A treatment's contrasts, and how far they rest on the fate of those who dropped out."""
+"""The report's section on a treatment's contrasts, and how far they rest on the fate of those who dropped out."""
 
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -31,6 +30,10 @@ _SAID = ("survival", "mean_events")
 _ENDS = ["estimate", "lower", "upper"]
 
 
+def _in_sentence(estimand: str) -> str:
+    return _NAMES.get(estimand, estimand).lower()
+
+
 def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
     with quietly():  # What is left out is among its notes.
         return contrasts.table(fit._draws, trial, None, 0.95, None)
@@ -57,28 +60,31 @@ class _Trial:
         if estimand == "survival":
             texts = [f"{100 * row[key]:.1f}" if key in row else "" for key in ("treated", "control", *_ENDS)]
             return [*texts[:3], " to ".join(texts[3:])]
-        own = (row.get(key, np.nan) for key in ("treated", "control"))
-        return [*("" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in own), *interval(*row[_ENDS])]
+        values = (row.get(key, np.nan) for key in ("treated", "control"))
+        return [
+            *("" if np.isnan(x) else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in values),
+            *interval(*row[_ENDS]),
+        ]
 
     def by_arm(self, table: pd.DataFrame) -> Iterator[tuple[str, str, pd.Series]]:
-        for arm, own in table.groupby("arm", sort=False, observed=True):
-            for (estimand, _), row in own.iterrows():
+        for arm, rows in table.groupby("arm", sort=False, observed=True):
+            for (estimand, _), row in rows.iterrows():
                 yield f"{self.arm(arm)} against {self.control}", estimand, row
 
     def notes(self, table: pd.DataFrame) -> list[Block]:
         """Estimands that are left out for one reason share a note. The cautions open the report instead."""
-        reasons: dict[str, list[str]] = {}
-        for text in (text for text in table.attrs["notes"] if text not in table.attrs["cautions"]):
-            name, out, reason = text.partition(" is left out. ")
-            reasons.setdefault(reason if out else text, []).extend([_NAMES.get(name, name).lower()] * bool(out))
-        texts = [f"Left out: {series(names)}. " * bool(names) + reason for reason, names in reasons.items()]
-        return [note(re.sub(rf"'({'|'.join(_NAMES)})'", lambda m: _NAMES[m[1]].lower(), text)) for text in texts]
+        left_out: dict[str, list[str]] = {}
+        for estimand, reason in table.attrs["left_out"].items():
+            left_out.setdefault(reason, []).append(_in_sentence(estimand))
+        texts = [f"Left out: {series(names)}. {reason}" for reason, names in left_out.items()]
+        fixed = ", ".join(map(_in_sentence, table.attrs["fixed"]))
+        return [note(text) for text in (*texts, *contrasts.remarks(self.source.study, table.attrs, fixed))]
 
     def shown(self, table: pd.DataFrame) -> list[Block]:
         rows = [
             (
                 arms,
-                self.name(estimand) + f": {row['contrast']}" * (estimand != "win_ratio"),
+                self.name(estimand) if estimand == "win_ratio" else f"{self.name(estimand)}: {row['contrast']}",
                 self.numbers(estimand, row),
             )
             for arms, estimand, row in self.by_arm(table)
@@ -87,18 +93,17 @@ class _Trial:
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}
+        survival = "net survival" if self.source.study.excess else "survival"
         for arms, estimand, row in self.by_arm(self.table):
             treated, control, estimate, ends = self.numbers(estimand, row)
             if estimand == "survival":
-                text = (
-                    f"{'net ' * bool(self.source.study.excess)}survival was {treated}% against {control}%, a "
-                    f"difference of {estimate} percentage points"
-                )
+                text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
-            said.setdefault(arms, []).extend([f"{text} (95% interval {ends})"] * (estimand in _SAID))
+            if estimand in _SAID:
+                said.setdefault(arms, []).append(f"{text} (95% interval {ends})")
         when = f"{self.when}, {self.since}" if self.about["alive_at"] else self.when
-        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items() if texts)
+        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items())
 
     def as_controls(self) -> list[Block]:
         with quietly():
@@ -136,8 +141,8 @@ class _Trial:
     def _sweep(self, estimand: str, table: pd.DataFrame) -> Any:
         kind, scale = table["contrast"].iloc[0], 100 if estimand == "survival" else 1
         ax = figures.panel(self.name(estimand), "Multiplier of the leavers' rates", capital(kind))
-        for place, (arm, own) in enumerate(table.groupby("arm", sort=False, observed=True)):
-            x, ends = own.index.get_level_values("multiplier"), (scale * own[key] for key in _ENDS)
+        for place, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
+            x, ends = rows.index.get_level_values("multiplier"), (scale * rows[key] for key in _ENDS)
             style.band(ax, x, *ends, series=place, name=self.arm(arm))  # type: ignore[misc]
         ax.axhline(NO_EFFECT[kind], color=style.GREY, linewidth=0.8)
         ax.set_xscale("log", base=2)

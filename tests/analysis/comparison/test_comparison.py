@@ -1,4 +1,5 @@
 import inspect
+from types import SimpleNamespace
 
 import numpy as np
 import numpyro.distributions as dist
@@ -8,6 +9,7 @@ from scipy.special import logsumexp
 import jfbayes as jf
 from jfbayes import limits
 from jfbayes.analysis.comparison import pointwise
+from jfbayes.api.fits import refits
 from jfbayes.inference.diagnostics import convergence
 from tests import support
 from tests.support import QUIET, TRUTH, Z, events, exact_shared, joint, known, shared, shared_priors, weibull
@@ -40,14 +42,16 @@ def plain(late_data):
 def test_a_subsample_estimates_the_whole(posterior):
     whole, part = posterior.loo(), posterior.loo(subsample=60)
     # A sample that misses the few large corrections understates its own error, so the tolerance is from them all.
-    exact, guide = whole.elpd_i.to_numpy(), part.elpd_loo_approx.to_numpy()
-    error = np.sqrt(140 * (140 - 60) / 60) * np.std(exact - guide, ddof=1)
+    exact, surrogate = whole.elpd_i.to_numpy(), part.elpd_loo_approx.to_numpy()
+    error = np.sqrt(140 * (140 - 60) / 60) * np.std(exact - surrogate, ddof=1)
     assert abs(part.elpd - whole.elpd) < Z * error
-    squares = np.sqrt(140 * (140 - 60) / 60) * np.std((exact - exact.mean()) ** 2 - (guide - exact.mean()) ** 2, ddof=1)
+    squares = np.sqrt(140 * (140 - 60) / 60) * np.std(
+        (exact - exact.mean()) ** 2 - (surrogate - exact.mean()) ** 2, ddof=1
+    )
     assert abs(part.se**2 - whole.se**2) < Z * squares + (Z * error) ** 2 / 140
     chosen = part.loo_subsample_observations
     np.testing.assert_allclose(part.elpd_i[chosen], exact[chosen])
-    assert part.subsampling_se == pytest.approx(np.sqrt(140 * 80 / 60) * np.std((exact - guide)[chosen], ddof=1))
+    assert part.subsampling_se == pytest.approx(np.sqrt(140 * 80 / 60) * np.std((exact - surrogate)[chosen], ddof=1))
     assert np.isfinite(part.pareto_k).sum() == 60 and "subsampled" in str(part)
 
 
@@ -148,3 +152,15 @@ def test_the_sampler_s_record_gives_the_likelihood_s_totals(name):
     study, weights = fit._study, np.ones(fit.n_subjects) if fit.data.weights is None else fit._study.weights
     terms = study.likelihood.pointwise({key: array[1, 3] for key, array in fit._as_sampled.items()})
     assert pointwise.recorded_totals(study, fit._sample)[1, 3] == pytest.approx(terms[: len(weights)] @ weights)
+
+
+@pytest.mark.parametrize(("changed", "kept"), [("gamma", {"gamma[dropout]"}), ("gamma[dropout]", set())])
+def test_a_refit_replaces_only_the_priors_of_the_parameter_that_it_names(changed, kept, monkeypatch):
+    """The label gamma[dropout] is of the parameter dropout_gamma, and is no element of gamma."""
+    saved = jf.load(support.ROOT / "tests/fixtures/format_3/dropout-ratio-map.nc")
+    model = saved.model.replace(priors={"gamma[dropout]": dist.Normal(1, 0.1)})
+    fit, refitted = SimpleNamespace(model=model, data=saved.data, _study=model._bind(saved.data)), []
+    monkeypatch.setattr(refits, "_rows", lambda fit: [dict.fromkeys(["parameter", "mean", "sd", "lower", "upper"], 1)])
+    monkeypatch.setattr(refits, "_refit", lambda model, *_: refitted.append(model) or refits._rows(None))
+    refits.compare(fit, {"other": {changed: dist.Normal(0, 0.2)}}, "optimize", {}, None, None)
+    assert set(refitted[0].priors) == {changed} | kept

@@ -1,4 +1,7 @@
-"""What every estimand provides, and the processes that a request picks out."""
+"""What every estimand provides, and the processes that a request picks out.
+
+`curves` and `contrasts` use any estimand through `Estimand`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -26,7 +29,7 @@ class Scope:
 
     def __post_init__(self) -> None:
         study = self.study
-        causes = [*study.causes, *[EXCESS, POPULATION] * (study.excess is not None)]
+        causes = study.causes if study.excess is None else (*study.causes, EXCESS, POPULATION)
         for argument, name, known in (("event", self.event, study.event_types), ("cause", self.cause, causes)):
             if name is not None and not (isinstance(name, str) and name in known):
                 raise ModelError(f"{argument}={name!r} is not in this model. {suggestion(name, known)}")
@@ -66,6 +69,10 @@ class Scope:
     @property
     def is_net(self) -> bool:
         return self.net and self.study.excess is not None
+
+    @property
+    def net_suffix(self) -> str:
+        return " (net)" if self.is_net else ""
 
     @property
     def subject(self) -> str:
@@ -142,7 +149,7 @@ class Additive(Estimand):
 
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         paths = self.paths(scope, predictor, times, scope.shared)
-        return lambda batch: np.sum([own.at(batch) for own in paths], axis=0)
+        return lambda batch: np.sum([path.at(batch) for path in paths], axis=0)
 
 
 class Area(Estimand):
@@ -152,4 +159,4 @@ class Area(Estimand):
 
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
         paths = self.curve.paths(scope, predictor, times, True)
-        return lambda batch: np.sum([own.area(batch) for own in paths], axis=0)
+        return lambda batch: np.sum([path.area(batch) for path in paths], axis=0)

@@ -1,3 +1,5 @@
+"""Cumulative incidence, and the time lost that is its area. A fit's curve methods and the report ask for them."""
+
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
@@ -13,7 +15,7 @@ class Incidence(Additive):
         return [predictor.incidence(times, scope.outcomes, scope.first_of, dense)]
 
     def label(self, scope: Scope) -> str:
-        return f"Cumulative incidence{' (net)' * scope.is_net}{scope.subject}"
+        return f"Cumulative incidence{scope.net_suffix}{scope.subject}"
 
 
 class TimeLost(Area):
@@ -21,4 +23,4 @@ class TimeLost(Area):
     net = False
 
     def label(self, scope: Scope) -> str:
-        return f"Time lost{' (net)' * scope.is_net}{scope.subject}"
+        return f"Time lost{scope.net_suffix}{scope.subject}"

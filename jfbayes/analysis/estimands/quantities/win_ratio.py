@@ -1,3 +1,5 @@
+"""The win ratio of two cohorts, by death and then by events. A fit's predictions and `contrasts` ask for it."""
+
 from collections.abc import Callable, Iterator
 from itertools import islice, tee
 
@@ -34,7 +36,9 @@ class WinRatio(Estimand):
         start = sides[0].predictor.start
         marks = np.minimum(start + (times - start) * _MARKS[:-1], times)
         predictors = {id(side.predictor): side.predictor for side in sides}  # A trial's arms are rows of one.
-        laws = {key: own.count_law(np.vstack([marks, times]), scope.events) for key, own in predictors.items()}
+        laws = {
+            key: predictor.count_law(np.vstack([marks, times]), scope.events) for key, predictor in predictors.items()
+        }
 
         def quantity(batch: Batch) -> np.ndarray:
             blocks = {key: iter(tee(_blocks(law(batch)), 3 - len(laws))) for key, law in laws.items()}
@@ -45,10 +49,10 @@ class WinRatio(Estimand):
         return quantity
 
     def label(self, scope: Scope) -> str:
-        return f"Win ratio{' (net)' * scope.is_net}{scope.subject}"
+        return f"Win ratio{scope.net_suffix}{scope.subject}"
 
     def contrast_label(self, scope: Scope, contrast: str) -> str:
-        return self.label(scope).replace("Win ratio", "Win ratio" if contrast == "ratio" else "Wins less losses", 1)
+        return self.label(scope) if contrast == "ratio" else f"Wins less losses{scope.net_suffix}{scope.subject}"
 
 
 def _by_death(scope: Scope, sides: tuple[Side, Side], times: np.ndarray) -> Callable[[Batch], tuple]:
