@@ -143,9 +143,8 @@ class BoundMarkerModel(FamilyStudy):
         lines = super().prior_outline()
         for key, prior in self.spec.priors.items():
             if isinstance(prior, dist.LKJ | dist.LKJCholesky):
-                lines = {
-                    name: lines[key] if text.startswith("LKJ(1), jointly") else text for name, text in lines.items()
-                }
+                by_default = lines.keys() - self.spec.priors.keys() - self.spec.fixed.keys()
+                lines |= {name: lines[key] for name in by_default if name.partition("[")[0] in ("rho", "correlation")}
         return lines
 
     @cached_property
