@@ -71,7 +71,7 @@ def _selection(bound: BoundHazards, rule: SelectionRule, methods: MethodsText) -
 
     stop = time(rule.stop, "entry" if bound.spec.endings else "the end of follow-up")
     events = " or ".join(map(labels.process, bound.spec.selected_types))
-    words = rule.in_words(events, time(rule.start, "the start of their record"), stop)
+    words = rule.in_words(events, time(rule.window[0], "the start of their record"), stop)
     methods.say(
         f"Subjects were selected for {words}{other_options(rule, ('start', 'stop', 'event'))}, and the likelihood was "
         f"conditional on that ascertainment{methods.cite('Balan et al., 2016')}"

@@ -268,7 +268,8 @@ class HazardsSpec(_PositionalHazards):
         yield not types, "Ascertainment selects on recurrences, so it needs recurrent=."
         for kind in self.selected_types:
             yield kind not in types, f"The rule selects on {kind!r}, which the model lacks. {suggestion(kind, types)}"
-        selected, allows_events = [self.hazards[kind] for kind in self.selected_types], rule.needs_event or rule.start
+        selected = [self.hazards[kind] for kind in self.selected_types]
+        allows_events = rule.needs_event or rule.window[0]
         yield (
             self.previous_counts() and (allows_events or len(selected) < len(types)),
             "previous() is not supported under this rule: the chance of selection would depend on every path "

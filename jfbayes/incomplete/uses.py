@@ -66,7 +66,7 @@ class Uses:
         for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)
         self.rates = rates = spec.population_rates
-        ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
+        ends = spec.ascertainment.window if spec.ascertainment else ()
         self.window = [name for name in ends if isinstance(name, str)]
         self.barred |= dict.fromkeys(self.window, "it is an end of the window of ascertainment")
         self.barred |= dict.fromkeys([rates] if isinstance(rates, str) else getattr(rates, "columns", ()), _LIFE_TABLE)

@@ -52,7 +52,8 @@ def arguments_of(kind: type, table: Any, where: str) -> dict[str, Any]:
 
 
 def _subclasses(base: type) -> list[type]:
-    return [kind for child in base.__subclasses__() for kind in (child, *_subclasses(child))]
+    children: list[type] = base.__subclasses__()
+    return [kind for child in children for kind in (child, *_subclasses(child))]
 
 
 def _by_kind(table: Any, base: type, where: str) -> Any:

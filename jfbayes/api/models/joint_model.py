@@ -8,8 +8,9 @@ import pandas as pd
 
 from jfbayes.api.fits.posterior import Posterior
 from jfbayes.api.models.model import Model
-from jfbayes.families.linked import measurements, new_cohort
-from jfbayes.families.linked.measurements import Data
+from jfbayes.families.linked import new_cohort
+from jfbayes.families.linked.markers import measurements
+from jfbayes.families.linked.markers.measurements import Data
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
 from jfbayes.hazards.simulation.new_cohort import CohortPlan

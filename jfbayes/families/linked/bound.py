@@ -10,12 +10,13 @@ import pandas as pd
 from jfbayes import limits
 from jfbayes.data.events import EventData
 from jfbayes.errors import ModelError
-from jfbayes.families.linked import anchoring, assembly, measurements
+from jfbayes.families.linked import anchoring, assembly
 from jfbayes.families.linked.bound_hazard import LinkedHazard, LinkedRecords
 from jfbayes.families.linked.likelihood import correlations
 from jfbayes.families.linked.likelihood.algebra import gram
 from jfbayes.families.linked.likelihood.joint import FINER, LinkedLikelihood
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
+from jfbayes.families.linked.markers import measurements
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.markers.reader import Taken
 from jfbayes.families.linked.posterior import LinkedEffects

@@ -1,8 +1,8 @@
 """A model that links markers to hazards, in the words of a paper's methods."""
 
 from jfbayes.errors import counted
-from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.markers import measurements
 from jfbayes.hazards import methods_text as hazards
 from jfbayes.interface.methods_text import MethodsText, Regression, other_options, series
 

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfbayes.data import mortality
 from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
-from jfbayes.errors import DataError, ModelError, listing
+from jfbayes.errors import DataError, ModelError, listing, warn
 from jfbayes.families.linked.marker import Marker
-from jfbayes.families.linked.measurements import Data, visits_of
+from jfbayes.families.linked.markers.measurements import Data, visits_of
 from jfbayes.families.linked.simulation import LinkedSimulator
 from jfbayes.families.linked.spec import JointSpec
 from jfbayes.families.linked.study import JointStudy
@@ -116,6 +117,8 @@ def simulate(
     study = JointStudy(
         spec, follow_up.with_markers(planned, time=time, unmatched="drop", after_exit="drop"), events=False
     )
+    if isinstance(spec.population_rates, str):
+        warn(mortality.CONSTANT_RATE)
     table, outcome, kept = new_cohort.simulate(LinkedSimulator(study), parameters, plan, generator(seed, "simulate"))
     visits, roles = _visits(study, outcome, kept), plan.roles(spec)
     table = table.drop(columns=[n for n in table.columns if derivation(str(n)) or n in visits.columns.drop("id")])

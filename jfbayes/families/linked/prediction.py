@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.data.spans import Spans
-from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.likelihood.affine import Affine
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
+from jfbayes.families.linked.markers import measurements
 from jfbayes.families.linked.markers.bound import BoundMarker
 from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.families.linked.posterior import EffectsPosterior, PosteriorInputs

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jfbayes.errors import ModelError, counted, listing
-from jfbayes.families.linked import measurements
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.markers import measurements
 from jfbayes.families.linked.prediction import LinkedPredictor, LinkedRates
 from jfbayes.families.linked.simulation import LinkedReplicator
 from jfbayes.families.linked.subjects import LinkedSubjects

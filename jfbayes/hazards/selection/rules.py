@@ -21,12 +21,16 @@ class SelectionRule(ABC):
     """
 
     needs_event: ClassVar[bool]
-    start: Time | None = None
     stop: Time | None
     event: str | Sequence[str] | None = None
 
+    @property
+    def window(self) -> tuple[Time | None, Time | None]:
+        """The window's start and stop. None leaves an end to its default."""
+        return getattr(self, "start", None), self.stop
+
     def __post_init__(self) -> None:
-        require_time("start", self.start, column=True)
+        require_time("start", self.window[0], column=True)
         require_time("stop", self.stop, column=True)
         if (names := [self.event] if isinstance(self.event, str) else self.event) is None:
             return

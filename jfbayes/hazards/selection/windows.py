@@ -34,7 +34,7 @@ def windows_of(rule: SelectionRule, types: tuple[str, ...], data: EventData, *, 
         column = numbers(data.frame, given, "the ascertainment window", ids_by_row(data))
         return by_subject(data, column[:, None], [given], "the ascertainment window")[:, 0]
 
-    start = each(rule.start, np.full(data.n_subjects, -np.inf))
+    start = each(rule.window[0], np.full(data.n_subjects, -np.inf))
     stop = each(rule.stop, data.entry if can_end else data.exit)
     if (stop <= start).any():
         raise DataError(

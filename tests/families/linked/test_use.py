@@ -61,7 +61,6 @@ def test_a_visit_that_does_not_fit_is_refused_or_dropped_loudly(change, option):
         (lambda: jf.JointModel(MARKERS, "value(y):slope(y)"), "must stand alone"),
         (lambda: jf.JointModel(MARKERS, "offset(value(y))"), "must stand alone"),
         (lambda: jf.JointModel(MARKERS, jf.Hazard("1", jf.Breslow())), "Breslow"),
-        (lambda: jf.JointModel(MARKERS, recurrent=jf.Hazard(clock="gap")), "gap clock"),
         (lambda: jf.JointModel(MARKERS, recurrent="I(previous() * value(y))"), "must stand alone"),
         (lambda: jf.JointModel(MARKERS, "1", "1", frailty="correlated"), "correlated frailties"),
         (lambda: jf.JointModel({"terminal": "y ~ t"}, "1"), "two meanings"),

@@ -1,1 +1,1 @@
-"""One marker bound to data: as it is read from the visits, and as a function of time."""
+"""Markers bound to data: the table of visits, each marker as it is read from it, and as a function of time."""

@@ -12,9 +12,9 @@ from jfbayes.errors import DataError, ModelError
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products, Totals
 from jfbayes.families.linked.likelihood.responses import Response, Undetected
 from jfbayes.families.linked.marker import Marker
+from jfbayes.families.linked.markers.measurements import visits_of
 from jfbayes.families.linked.markers.reader import Reader, Taken
 from jfbayes.families.linked.markers.trajectory import TrajectoryDesign, frame_at
-from jfbayes.families.linked.measurements import visits_of
 from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.links import Link

@@ -15,7 +15,7 @@ from jfbayes.data.visits import Visits
 from jfbayes.errors import DataError, ModelError, listing, subjects
 from jfbayes.families.linked.likelihood.responses import RESPONSES
 from jfbayes.families.linked.marker import Marker
-from jfbayes.families.linked.measurements import visits_of
+from jfbayes.families.linked.markers.measurements import visits_of
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.factors import missing_in
 from jfbayes.interface.design import StudyDesign

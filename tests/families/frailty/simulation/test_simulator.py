@@ -49,7 +49,7 @@ def assert_same_means(first, second):
 def test_selection_and_outcomes_match_a_forward_simulation(rng, options, parameters, forward):
     size, rule = 40_000, options.get("ascertainment")
     death, times = lives(rng, np.ones(size), parameters, end=5.0, **forward)
-    inside = ((times > (ONE.start if rule is ONE else 0)) & (times <= 1.2)).any(axis=1)
+    inside = ((times > getattr(rule, "start", 0)) & (times <= 1.2)).any(axis=1)
     selected = (death > 2) & (inside if rule is ONE else ~inside if rule is NONE else True)
     early, later = (times <= 2).sum(axis=1), ((times > 2) & (times <= 5)).sum(axis=1)
     truth = np.column_stack([death <= 5, np.minimum(death, 5), early, later, later == 0, later * (death <= 5)])[

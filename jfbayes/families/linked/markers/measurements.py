@@ -86,7 +86,7 @@ def completed(spec: JointSpec, data: Data) -> Data:
     visits, rates, found = visits_of(data), spec.population_rates, {}
     of_markers = marker_columns(spec, visits.arguments["time"])
     others = [*hazard_columns(spec), *([rates] if isinstance(rates, str) else getattr(rates, "columns", ()))]
-    ends = (spec.ascertainment.start, spec.ascertainment.stop) if spec.ascertainment else ()
+    ends = spec.ascertainment.window if spec.ascertainment else ()
     others += [end for end in ends if isinstance(end, str)]
     others += [*spec.marker_centres, *_names([*spec.imputation_formulas.values()])]
     for name in dict.fromkeys([*of_markers, *others]):
