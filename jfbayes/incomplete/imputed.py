@@ -85,17 +85,20 @@ def _named(spec: Any, data: Any, uses: Uses) -> dict[str, str]:
 class ImputedStudy(MixedStudy):
     def __init__(self, spec: Any, data: Any, complete: Study, chain: CovariateModels, gather: Callable) -> None:
         super().__init__(spec, data, complete)
-        self.chain, self.level, self._gather = chain, int(self.design.imputation.get("level", 0)), gather
+        self.chain, self._gather = chain, gather
         self.imputed = {covariate.name: covariate.levels for covariate in chain.covariates}
         added = self.design.with_priors([p._replace(nuisance=True, of_covariate=True) for p in chain.parameters])
         self.parameters = sorted([*complete.parameters, *added], key=lambda p: p.random)
         if twice := [name for name, count in Counter(p.name for p in self.parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} would name two parameters. Rename one of the columns with blanks.")
 
+    @property
+    def level(self) -> int:
+        """How fine the rule for the missing values is."""
+        return int(self.design.imputation.get("level", 0))
+
     def _at_level(self, level: int) -> Self:
-        return self._replaced(
-            level=level, design=replace(self.design, imputation=self.design.imputation | {"level": level})
-        )
+        return self._replaced(design=replace(self.design, imputation=self.design.imputation | {"level": level}))
 
     def _completed(self, data: Any, dense: bool = False) -> tuple[Completions, Mixer]:
         copier = Copier(self.chain, self._gather(data))

@@ -76,7 +76,7 @@ def test_many_blanks_at_once_take_scattered_points_that_converge(rng):
     study, t = fitted._bind(support.events(frame)), np.linspace(-7, 7, 201)
     rows = cohorts.records(frame).loc[study.data.ids.astype(int)]
     exact = [integrate.trapezoid(likelihood(row, 0.4 * t, 0) * stats.norm.pdf(t), t) for row in rows.itertuples()]
-    errors = [study._replaced(level=k).pointwise(study.values(values)) - np.log(exact) for k in (0, 5)]
+    errors = [study._at_level(k).pointwise(study.values(values)) - np.log(exact) for k in (0, 5)]
     coarse, fine = (np.abs(own[rows["a"].isna()]).mean() for own in errors)
     assert fine < coarse / 4 and fine < 0.005
 
@@ -173,7 +173,7 @@ def test_it_is_saved_whole_and_simulates_from_its_own_summary(rng, tmp_path):
     fitted = model(missing={"x": "`waist/hip`"})
     study = fitted._bind(support.events(frame))
     fit = support.known(fitted, study.data, dict.fromkeys(study.rows, 0.5))
-    fit._study.level = 1
+    fit._study.design.imputation["level"] = 1
     again = jf.load(fit.save(tmp_path / "fit.nc"))
     assert again.model == fitted and again._study.level == 1
     pd.testing.assert_frame_equal(again.imputed(), fit.imputed())

@@ -60,7 +60,7 @@ def test_zeros_are_censored_and_a_blank_may_be_one(rng):
             expected.append(none + integrate.trapezoid(given, below(grid)) + (1 - below(most)) * given[-1])
         else:
             expected.append(given * (below(x + 1e-6) - below(x - 1e-6)) / 2e-6 if x else none)
-    np.testing.assert_allclose(study._replaced(level=2).pointwise(values), np.log(expected), atol=1e-3)
+    np.testing.assert_allclose(study._at_level(2).pointwise(values), np.log(expected), atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -140,7 +140,7 @@ def test_a_replicate_keeps_the_doses_offsets_and_limits(rng, family):
     study, values = fit._study, fit._study.values(clinic.truth(family, SIMPLE))
     replicator = study.replicator().repeated(2)
     np.testing.assert_allclose(replicator.study.pointwise(values), np.tile(study.pointwise(values), 2), atol=1e-9)
-    outcome = replicator.run(values, replicator.data.exit, rng)
+    outcome = replicator.run(values, replicator.study.data.exit, rng)
     assert_recorded(again := replicator.recorded(outcome), outcome, values)
     (subject, time, y), both = outcome.measurements["y"], pd.concat([frame, frame.assign(id=frame["id"] + 12)])
     both = both.drop(columns="y").merge(pd.DataFrame({"id": subject, "t": time, "y": y}), "left")
