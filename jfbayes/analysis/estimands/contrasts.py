@@ -182,6 +182,16 @@ def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], d
     return {name: line for name, line in lines.items() if name not in reasons}, reasons
 
 
+def _planned_together(study: Study, names: list[str]) -> list[list[str]]:
+    """The estimands in groups that share their nodes, cells and draws.
+
+    Over markers' random effects the joint law of counts and death is costly, and must not take draws from the rest.
+    """
+    costly = ("while_alive_patient", "win_ratio") if study.markers and study.event_types else ()
+    parts = [name for name in names if name not in costly], [name for name in names if name in costly]
+    return [part for part in parts if part]
+
+
 def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]:
     """Sentences on how to read a table, from its `attrs`. `fixed` lists `about["fixed"]` in the caller's words."""
     if about["alive_at"]:
@@ -207,11 +217,15 @@ def table(
     lines, reasons = _available(study, comparison)
     if not lines:
         raise ModelError(" ".join(dict.fromkeys(reasons.values())))
-    plan = comparison.planned(list(lines.values()), draws, count)
-    with quietly():  # Of values that are not finite, which are explained below.
-        summary = plan.summarise(level)
-    for i, (name, line) in enumerate(lines.items()):
-        statistics = {key: column[i, ..., 0] for key, column in summary.items()}
+    summaries, used = {}, []
+    for names in _planned_together(study, list(lines)):
+        plan = comparison.planned([lines[name] for name in names], draws, count)
+        with quietly():  # Of values that are not finite, which are explained below.
+            summary = plan.summarise(level)
+        summaries |= {name: {key: x[i, ..., 0] for key, x in summary.items()} for i, name in enumerate(names)}
+        used.append(len(plan.draws))
+    for name, line in lines.items():
+        statistics = summaries[name]
         if not np.isfinite(list(statistics.values())).all():
             reasons[name] = line.estimand.infinite or "It is undefined in some draws, whose parameters are extreme."
             continue
@@ -230,7 +244,7 @@ def table(
     fixed = [name for name, part in parts.items() if np.allclose(part["lower"], part["upper"], 1e-9, 1e-12)]
     fate = {"after_dropout": None if isinstance(after_dropout, tuple) else after_dropout}
     about = plain(trial._asdict() | fate) | {
-        "draws": len(plan.draws),
+        "draws": min(used),
         "level": level,
         "meanings": meanings,
         "cautions": cautions,
