@@ -197,7 +197,12 @@ def test_mean_counts_on_the_gap_clock_are_refused_only_with_a_link(rng):
 @pytest.mark.parametrize("case", CASES)
 def test_a_fit_recovers_the_truth_and_is_checked_described_and_saved(case, rng, tmp_path):
     data, values = cohort(rng, case, 500), truth(case) | MARKER | LINKS
-    fit = joint(case).optimize(data, method="mle")
+    # So few visits can put the effects' covariance on its boundary, where there is no standard error.
+    fit = (
+        joint(case)
+        .replace(fixed={key: values.pop(key) for key in ("y_sd", "correlation")})
+        .optimize(data, method="mle")
+    )
     table, expected = fit.summary(), fit._study.table(fit._study.values(values))
     assert fit.converged and fit.diagnose().metrics["quadrature_error"] < 1e-3
     np.testing.assert_array_less(np.abs(table["estimate"] - expected), Z * table["se"])
