@@ -12,6 +12,11 @@ from tests import support
 FIXTURES = sorted((support.ROOT / "tests/fixtures").glob("format_*/*.nc"))
 
 
+def _oldest_and_newest_are_quick(path):
+    quick = path.parent in (FIXTURES[0].parent, FIXTURES[-1].parent)
+    return pytest.param(path, id=f"{path.parent.name}/{path.stem}", marks=[] if quick else [pytest.mark.long])
+
+
 def assert_alike(first, second):
     assert repr(first) == repr(second)
     pd.testing.assert_frame_equal(first.summary(), second.summary())
@@ -88,7 +93,7 @@ def test_damaged_newer_and_foreign_files_are_refused(posterior, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:This fit's log-likelihood")
-@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize("path", list(map(_oldest_and_newest_are_quick, FIXTURES)))
 def test_fits_saved_by_released_versions_open_whole(path):
     fit = jf.load(path)
     for found, suffix in ((fit.summary().iloc[:, :4], "summary"), (fit.survival(draws=20).iloc[::10], "survival")):
@@ -100,5 +105,5 @@ def test_fits_saved_by_released_versions_open_whole(path):
 
 @pytest.mark.long
 def test_there_is_a_fixture_for_each_kind_of_fit():
-    kinds = {(type(fit).__name__, type(fit.model).__name__) for fit in map(jf.load, FIXTURES)}
+    kinds = {(type(fit).__name__, type(fit.model).__name__) for fit in map(jf.load, FIXTURES[-1].parent.glob("*.nc"))}
     assert len(kinds) == 6
