@@ -217,7 +217,8 @@ def table(
     lines, reasons = _available(study, comparison)
     if not lines:
         raise ModelError(" ".join(dict.fromkeys(reasons.values())))
-    summaries, used = {}, []
+    summaries: dict[str, dict[str, np.ndarray]] = {}
+    used = []
     for names in _planned_together(study, list(lines)):
         plan = comparison.planned([lines[name] for name in names], draws, count)
         with quietly():  # Of values that are not finite, which are explained below.
