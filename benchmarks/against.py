@@ -59,9 +59,10 @@ def _run(code):
 
 
 def compare(commit):
+    from benchmarks.linked import check_out
+
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "jfbayes"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        check_out(commit, folder)
         runs = [(_run(ROOT), _run(folder)) for _ in range(ROUNDS)]
     now, then = (pd.concat(side).groupby("family").min() for side in zip(*runs, strict=True))
     return pd.concat({"seconds": now, "ratio": now / then}, axis=1)

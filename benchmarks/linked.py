@@ -178,11 +178,15 @@ def _measure(name, *arguments):
     return {key: float(value) for key, value in (found | {"peak_gb": peak_gb()}).items()}
 
 
+def check_out(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "jfbayes"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
 def _run(section, job, commit):
     with tempfile.TemporaryDirectory() as folder:
         if commit:
-            archive = subprocess.check_output(["git", "archive", commit, "jfbayes"], cwd=ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            check_out(commit, folder)
         paths = {"JFBAYES_CACHE": f"{folder}/cache", "PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
         command = [sys.executable, "-P", "-m", "benchmarks.linked", section, "--job", job]
         return json.loads(subprocess.check_output(command, env=os.environ | paths, text=True))

@@ -81,7 +81,7 @@ def test_with_previous_events_and_a_later_start(data, rng):
     assert_mean(death > END, value(fit.survival(**asked))[1])
 
 
-def test_a_linked_leaver_takes_the_controls_trajectory(rng):
+def linked_lives(rng):
     """With a random intercept alone, the link is a log-normal frailty, and the marker's arm is a covariate."""
     flat = jf.Exponential()
     hazards = {"terminal": jf.Hazard("value(y)", flat), "dropout": jf.Hazard("value(y)", flat)}
@@ -91,19 +91,17 @@ def test_a_linked_leaver_takes_the_controls_trajectory(rng):
     fit = known(model, model.simulate({"x": [0, 1] * 20}, values, time="t", visits=[0, 1], stop=END, seed=1), values)
     b = rng.normal(0, 0.8, SIZE)
     leaves, staying, later = rng.exponential(np.exp([1 - 0.5 * (b - 1), 1.5 - 0.7 * (b - 1), 1.5 - 0.7 * b]))
+    return fit, b, leaves, staying, later
+
+
+def test_a_linked_leaver_takes_the_controls_trajectory(rng):
+    fit, _, leaves, staying, later = linked_lives(rng)
     found = value(fit.survival(times=END, treatment="x", after_dropout="control"))[1]
     assert_mean(np.where(staying < leaves, staying, leaves + later) > END, found)
 
 
 def test_a_leavers_marker_jumps_to_the_controls_trajectory(rng):
-    flat = jf.Exponential()
-    hazards = {"terminal": jf.Hazard("value(y)", flat), "dropout": jf.Hazard("value(y)", flat)}
-    model = jf.JointModel({"y": jf.Marker("y ~ x", "1")}, **hazards, origin=0)
-    values = {"y": [0.0, -1.0], "y_sigma": 0.5, "y_sd": [0.8], "terminal": [0.7], "dropout": [0.5]}
-    values |= {"terminal_log_rate": -1.5, "dropout_log_rate": -1.0}
-    fit = known(model, model.simulate({"x": [0, 1] * 20}, values, time="t", visits=[0, 1], stop=END, seed=1), values)
-    b = rng.normal(0, 0.8, SIZE)
-    leaves, staying, later = rng.exponential(np.exp([1 - 0.5 * (b - 1), 1.5 - 0.7 * (b - 1), 1.5 - 0.7 * b]))
+    fit, b, leaves, staying, later = linked_lives(rng)
     marker, alive = b - (leaves > 2), np.where(staying < leaves, staying, leaves + later) > 2
     for among, sample in {"population": marker, "survivors": marker[alive]}.items():
         found = value(fit.trajectory(times=[0, 2], among=among, treatment="x", after_dropout="control"))
