@@ -9,7 +9,17 @@ import pandas as pd
 Sections = dict[str, dict[str, str] | list[str] | pd.DataFrame]
 
 
-def _cell(column: str, value: object) -> str:
+def probability(value: float, draws: int = 1000) -> str:
+    """A probability for a reader, which never shows as 0 or 1, nor nearer to them than so many draws can tell."""
+    if np.isnan(value):
+        return ""
+    decimals = int(np.clip(np.log10(draws), 1, 3))
+    if min(value, 1 - value) < (least := 10.0**-decimals):
+        return f"<{least:.{decimals}f}" if value < 0.5 else f">{1 - least:.{decimals}f}"
+    return f"{value:.{2 if 0.05 <= value <= 0.95 else 3}f}"
+
+
+def _cell(column: str, value: object, draws: int) -> str:
     if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
@@ -18,6 +28,8 @@ def _cell(column: str, value: object) -> str:
         return f"{value:.0f}"
     if column == "r_hat":
         return f"{value:.3f}"
+    if column == "p_below":
+        return probability(value, draws)
     if column == "p_value":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     return f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
@@ -33,7 +45,8 @@ def percent(share: float) -> str:
 
 
 def rounded(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({name: [_cell(str(name), value) for value in table[name]] for name in table}, table.index)
+    draws = table.attrs.get("draws", 1000)
+    return pd.DataFrame({name: [_cell(str(name), x, draws) for x in table[name]] for name in table}, table.index)
 
 
 def text_body(content: dict[str, str] | list[str] | pd.DataFrame) -> list[str]:

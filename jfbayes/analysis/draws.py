@@ -4,7 +4,7 @@ Every fit, posterior or estimate, hands its `Draws` to the rest of this layer.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -53,17 +53,31 @@ def require_cells(count: int, what: str, remedy: str) -> None:
         )
 
 
+def probability_below(results: Iterable[np.ndarray], threshold: Any) -> np.ndarray:
+    """The share of the draws under a threshold, kept from 0 and 1 by what that many draws cannot tell.
+
+    It is NaN where some draw is, and where the model fixes the value at the threshold itself.
+    """
+    count, below, unknown, fixed = 0, np.zeros(()), np.False_, np.True_
+    for result in results:
+        count, below, unknown = count + 1, below + (result < threshold), unknown | np.isnan(result)
+        if fixed.any():
+            fixed = fixed & np.isclose(result, threshold, 1e-9, 1e-12)
+    return np.where(unknown | fixed, np.nan, np.clip(below / count, 1 / (count + 1), count / (count + 1)))
+
+
 @dataclass(frozen=True)
 class Draws:
     study: Any
     stack: dict[str, np.ndarray]  # The first axis is the draw.
     point: Values | None = None  # An estimate, which then stands in place of the mean over draws.
     unseen: tuple[str, ...] = ()
+    chains: int = 1  # They are of one length, and follow one another in the stack.
 
     @classmethod
-    def of(cls, study: Any, stack: dict[str, np.ndarray], point: Values | None = None) -> "Draws":
+    def of(cls, study: Any, stack: dict[str, np.ndarray], point: Values | None = None, chains: int = 1) -> "Draws":
         """From all of a fit's draws. Those of completed data sets come in equal runs, and each notes its own."""
-        draws = cls(study, stack, point)
+        draws = cls(study, stack, point, chains=chains)
         if count := len(study.completed):
             return replace(draws, stack=stack | {SOURCE: np.repeat(np.eye(count), len(draws) // count, axis=0)})
         return draws
@@ -80,7 +94,7 @@ class Draws:
             wanted = int(np.clip(2e7 / max(cost, 1.0), *usual))
         require_count("draws", wanted, 2, limits.DRAWS)
         chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
-        return replace(self, stack={name: array[chosen] for name, array in self.stack.items()})
+        return replace(self, stack={name: array[chosen] for name, array in self.stack.items()}, chains=1)
 
     def at(self, places: np.ndarray) -> "Draws":
         """The draws at these shares of the way through."""
@@ -148,8 +162,13 @@ class Draws:
         with np.errstate(all="ignore"):
             return sum(self._results(quantity)) / len(self)  # type: ignore[return-value]
 
+    def probability_below(self, quantity: Quantity | Prediction, threshold: Any) -> np.ndarray:
+        """The share of the draws in which the quantity is under the threshold, found without holding them."""
+        with np.errstate(all="ignore"):
+            return probability_below(if_slow(self._results(quantity), "Predicting", len(self)), threshold)
+
     def summarise(
-        self, quantity: Quantity | Prediction, level: float, full: Prediction | None = None
+        self, quantity: Quantity | Prediction, level: float, full: Prediction | None = None, threshold: Any = None
     ) -> dict[str, np.ndarray]:
         """If the quantity stands in for a `full` one, an estimate comes from that, unless it would take long."""
         probabilities, results = tails(level), self.evaluate(quantity)
@@ -161,8 +180,10 @@ class Draws:
             finite = np.isfinite(results).all()
             estimate = results.mean(axis=0) if self.point is None else self.mean(quantity)
             method: Any = "linear" if finite else "nearest"
+            below = None if threshold is None else probability_below(results, threshold)
             lower, upper = np.quantile(results, probabilities, axis=0, method=method, overwrite_input=True)
-            return {"estimate": estimate, "lower": lower, "upper": upper}
+        found = {"estimate": estimate, "lower": lower, "upper": upper}
+        return found if below is None else found | {"threshold": np.full(below.shape, threshold), "p_below": below}
 
 
 def chunks(data: Any, draws: int) -> Iterator[Any]:

@@ -13,7 +13,8 @@ import pandas as pd
 
 from jfbayes.analysis import groups, nonparametric
 from jfbayes.analysis.draws import Draws, tails
-from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands import curves, thresholds
+from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
 from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival
@@ -29,6 +30,7 @@ from jfbayes.interface.time_grid import FULL
 from jfbayes.tables.cells import plain
 
 _USUAL_DRAWS = (1000, 4000)  # All of a default posterior's, so that no further draws could move an interval.
+_UNDEFINED = "It is undefined in some draws, whose parameters are extreme."
 
 
 class Trial(NamedTuple):
@@ -43,6 +45,10 @@ class Line(NamedTuple):
     contrast: str
     applies: Callable[[Study], Any]
     meaning: str
+
+    @property
+    def scale(self) -> thresholds.Scale:
+        return self.estimand.scale.of_contrast(self.contrast)
 
 
 def _both(study: Study) -> bool:
@@ -179,6 +185,8 @@ def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], d
             comparison.require(line)
         except ModelError as error:
             reasons[name] = str(error)
+    if len(reasons) == len(lines):
+        raise ModelError(" ".join(dict.fromkeys(reasons.values())))
     return {name: line for name, line in lines.items() if name not in reasons}, reasons
 
 
@@ -208,33 +216,70 @@ def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]
         yield f"Those who drop out are taken to {fate}. The data cannot test that."
 
 
+def _left_out(reasons: Mapping[str, str]) -> list[str]:
+    return [f"{name} is left out. {reason}" for name, reason in reasons.items()]
+
+
+def by_chain(draws: Draws, trial: Trial, newdata: Any, count: int | None, after_dropout: Any = SAME) -> Any:
+    """The contrasts' draws, by estimand and arm."""
+    study, trial, chosen = draws.study, settled(draws.study, trial), ByChain(draws, count)
+    comparison, found = Comparison(draws, trial, newdata, after_dropout), {}
+    lines, reasons = _available(study, comparison)
+    for names in _planned_together(study, list(lines)):
+        results = comparison.planned([lines[name] for name in names], draws, len(chosen)).on(chosen).evaluate()
+        found |= {name: results[:, i, 2, :, 0] for i, name in enumerate(names)}
+    reasons |= {
+        name: line.estimand.infinite or _UNDEFINED for name, line in lines.items() if not np.isfinite(found[name]).all()
+    }
+    if not (kept := [name for name in lines if name not in reasons]):
+        raise ModelError(" ".join(_left_out(reasons)))
+    for text in (*_left_out(reasons), *comparison.curve.cautions()):
+        warn(text)
+    axes = {"estimand": kept, "arm": comparison.index["arm"].tolist()}
+    results = np.stack([found[name] for name in kept], axis=1)
+    array = chosen.labelled(results, "contrasts", axes, horizon=trial.horizon, alive_at=trial.alive_at)
+    return array.assign_coords(contrast=("estimand", [lines[name].contrast for name in kept]))
+
+
+def thresholds_of(comparison: Comparison, lines: Mapping[str, Line], given: Any) -> dict[str, np.ndarray]:
+    """For each estimand, each arm's threshold."""
+    rows = list(comparison.index.itertuples(index=False, name=None))
+    scales = {(name, *row): line.scale for name, line in lines.items() for row in rows}
+    return dict(zip(lines, thresholds.by_row(given, scales).reshape(len(lines), -1), strict=True))
+
+
 def table(
-    draws: Draws, trial: Trial, newdata: Any, level: float, count: int | None, after_dropout: Any = SAME
+    draws: Draws,
+    trial: Trial,
+    newdata: Any,
+    level: float,
+    count: int | None,
+    after_dropout: Any = SAME,
+    threshold: Any = None,
 ) -> pd.DataFrame:
     tails(level)
     study, trial = draws.study, settled(draws.study, trial)
     comparison, parts = Comparison(draws, trial, newdata, after_dropout), {}
     lines, reasons = _available(study, comparison)
-    if not lines:
-        raise ModelError(" ".join(dict.fromkeys(reasons.values())))
+    cuts = thresholds_of(comparison, lines, threshold) if draws.point is None or threshold is not None else None
     summaries: dict[str, dict[str, np.ndarray]] = {}
     used = []
     for names in _planned_together(study, list(lines)):
         plan = comparison.planned([lines[name] for name in names], draws, count)
         with quietly():  # Of values that are not finite, which are explained below.
-            summary = plan.summarise(level)
+            summary = plan.summarise(level, cuts and np.array([cuts[name] for name in names])[:, None, :, None])
         summaries |= {name: {key: x[i, ..., 0] for key, x in summary.items()} for i, name in enumerate(names)}
         used.append(len(plan.draws))
     for name, line in lines.items():
         statistics = summaries[name]
-        if not np.isfinite(list(statistics.values())).all():
-            reasons[name] = line.estimand.infinite or "It is undefined in some draws, whose parameters are extreme."
+        if not np.isfinite([statistics[key] for key in ("estimate", "lower", "upper")]).all():
+            reasons[name] = line.estimand.infinite or _UNDEFINED
             continue
         arms = {"treated": statistics["estimate"][0], "control": statistics["estimate"][1]}
         columns = dict.fromkeys(arms, np.nan) if isinstance(line.estimand, WinRatio) else arms
         columns |= {"contrast": line.contrast} | {key: column[2] for key, column in statistics.items()}
         parts[name] = pd.DataFrame(columns, comparison.index.set_index(list(comparison.index)).index)
-    notes = [f"{name} is left out. {reason}" for name, reason in reasons.items()]
+    notes = _left_out(reasons)
     if not parts:
         raise ModelError(" ".join(notes))
     for note in notes if not isinstance(after_dropout, tuple) else ():  # A tipping point prints its notes.
@@ -252,5 +297,7 @@ def table(
         "left_out": reasons,
         "fixed": fixed,
     }
-    result.attrs = about | {"notes": [*cautions, *notes, *remarks(study, about, listing(fixed))]}
+    approximate = thresholds.approximation(draws.point) if cuts else {}
+    notes += [*remarks(study, about, listing(fixed)), *approximate.values()]
+    result.attrs = about | approximate | {"notes": [*cautions, *notes]}
     return result

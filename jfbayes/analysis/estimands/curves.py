@@ -13,8 +13,9 @@ import pandas as pd
 
 from jfbayes.analysis import groups, wording
 from jfbayes.analysis.draws import Draws, Prediction, require_cells, tails
-from jfbayes.analysis.estimands import adaptive_accuracy, cautions
+from jfbayes.analysis.estimands import adaptive_accuracy, cautions, thresholds
 from jfbayes.analysis.estimands.adaptive_accuracy import Watcher, WeightedRows
+from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.analysis.estimands.quantities.base import Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
 from jfbayes.analysis.estimands.quantities.survival import Survival
@@ -39,8 +40,11 @@ class PlannedPrediction(NamedTuple):
     def evaluate(self) -> np.ndarray:
         return self.draws.evaluate(self.cheap)
 
-    def summarise(self, level: float) -> dict[str, np.ndarray]:
-        return self.draws.summarise(self.cheap, level, self.full)
+    def summarise(self, level: float, threshold: Any = None) -> dict[str, np.ndarray]:
+        return self.draws.summarise(self.cheap, level, self.full, threshold)
+
+    def on(self, chosen: ByChain) -> "PlannedPrediction":
+        return self._replace(draws=chosen.draws(self.draws.unseen))
 
 
 Build = Callable[[list[Side]], Curves]
@@ -252,6 +256,10 @@ class RequestedCurve:
             name += ", leavers as controls" if after == CONTROL else f", leavers' rates times {after:g}"
         return name + (", in a new centre" if self.unseen and self._all_new() else "")
 
+    def threshold(self, given: Any) -> float:
+        scale, request = self.estimand.scale, self.request
+        return (scale if request.versus is None else scale.of_contrast(request.contrast)).checked(given, "this curve")
+
     def _all_new(self) -> bool:
         return not set(map(fold, self.study.terms.optional_columns())) & set(map(fold, self.frame.columns))
 
@@ -270,14 +278,35 @@ class RequestedCurve:
         ]
 
 
-def predict(draws: Draws, request: Request, level: float, count: int | None) -> pd.DataFrame:
+def by_chain(draws: Draws, request: Request, count: int | None) -> Any:
+    curve, chosen = RequestedCurve(draws, request), ByChain(draws, count)
+    results = curve.planned(draws, len(chosen)).on(chosen).evaluate()
+    for caution in curve.cautions():
+        warn(caution)
+    if undefined := int((~np.isfinite(results)).any(axis=0).sum()):
+        warn(
+            f"{undefined:,} of the values are undefined or infinite in some draws. {request.estimand.infinite}".strip()
+        )
+    axes = {"row": np.arange(results.shape[1]), "time": curve.times}
+    array = chosen.labelled(results, curve.label(), axes, alive_at=curve.start)
+    if (arms := curve.arms) is not None:
+        name = "group" if arms.column in array.dims else arms.column
+        array = array.assign_coords({name: ("row", arms.levels.iloc[arms.sides[0]].tolist())})
+    return array if request.estimand.timed else array.isel(time=0, drop=True)
+
+
+def predict(draws: Draws, request: Request, level: float, count: int | None, threshold: Any = None) -> pd.DataFrame:
     tails(level)
     curve = RequestedCurve(draws, request)
-    summary = curve.planned(draws, count).summarise(level)
+    threshold = None if threshold is None else curve.threshold(threshold)
+    summary = (plan := curve.planned(draws, count)).summarise(level, threshold)
+    if threshold is not None and count is None and len(plan.draws) < len(draws):
+        plan = plan.on(ByChain(draws))  # A decision may rest on a tail, which a few hundred draws cannot tell.
+        summary["p_below"] = plan.draws.probability_below(plan.cheap, threshold)
     for caution in curve.cautions():
         warn(caution)
     if request.estimand.infinite and not all(
-        np.isfinite(each[:, curve.times > curve.start]).all() for each in summary.values()
+        np.isfinite(summary[key][:, curve.times > curve.start]).all() for key in ("estimate", "lower", "upper")
     ):
         warn(request.estimand.infinite)
     rows, times = np.indices(summary["lower"].shape)
@@ -293,6 +322,8 @@ def predict(draws: Draws, request: Request, level: float, count: int | None) -> 
         "level": level,
         "alive_at": curve.start,
     }
+    if threshold is not None:
+        table.attrs |= {"draws": len(plan.draws)} | thresholds.approximation(draws.point)
     return table if request.estimand.timed else table.drop(columns="time")
 
 

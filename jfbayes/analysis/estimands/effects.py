@@ -11,19 +11,27 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws
+from jfbayes.analysis.estimands import thresholds
+from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.interface.study import Study
+from jfbayes.interface.study import Centres, Study
 from jfbayes.likelihood.arrays import Quantity
+from jfbayes.likelihood.parameters import Measure
 
 
-def constant(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
-    """The coefficients that a report leads with, from a summary."""
-    measures = {
+def measures_of(study: Study) -> dict[str, Measure]:
+    """The coefficients that a report leads with, by label, each with what it is reported as."""
+    return {
         label: p.measure
         for label, (p, i) in study.rows.items()
         if p.measure and p.labels and (p.measure.intercept or p.labels[i] != "Intercept")
     }
+
+
+def constant(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
+    """Those coefficients as they are reported, from a summary."""
+    measures = measures_of(study)
     table = (
         summary.loc[list(measures)]
         .rename(columns={"mean": "estimate"})
@@ -35,12 +43,38 @@ def constant(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
     return table.assign(measure=[measure.name for measure in measures.values()])
 
 
-def _ratios(draws: Draws, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
-    """Summarised on the log scale, as the constant effects are."""
-    return {name: np.exp(column) for name, column in draws.summarise(quantity, level).items()}
+def constant_thresholds(study: Study, given: Any) -> pd.DataFrame:
+    """Each coefficient's `threshold` as it is reported, and the value of the `coefficient` at that threshold."""
+    ratios = {label: measure.ratio for label, measure in measures_of(study).items()}
+    cuts = thresholds.by_row(given, {label: _scale(ratio) for label, ratio in ratios.items()})
+    coefficients = np.log(cuts, out=cuts.copy(), where=np.array(list(ratios.values()), bool))
+    return pd.DataFrame({"threshold": cuts, "coefficient": coefficients}, list(ratios))
 
 
-def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, level: float) -> pd.DataFrame:
+def constant_by_chain(draws: Draws) -> Any:
+    study, measures = draws.study, measures_of(draws.study)
+    values = study.table(draws.stack)[:, pd.Index(list(study.rows)).get_indexer(list(measures))]
+    with np.errstate(over="ignore"):
+        values = np.where([measure.ratio for measure in measures.values()], np.exp(values), values)
+    return ByChain(draws).labelled(values, "effects", {"effect": list(measures)})
+
+
+def _scale(ratio: bool) -> thresholds.Scale:
+    return thresholds.RATIO if ratio else thresholds.ANY
+
+
+def _summarised(draws: Draws, quantity: Quantity, ratio: bool, level: float, threshold: Any) -> dict[str, np.ndarray]:
+    """A ratio is summarised on the log scale, as the constant effects are."""
+    cut = None if threshold is None else _scale(ratio).checked(threshold, "this effect")
+    found = draws.summarise(quantity, level, threshold=np.log(cut) if ratio and cut else cut)
+    if ratio:
+        found |= {name: np.exp(found[name]) for name in ("estimate", "lower", "upper")}
+    return found if cut is None else found | {"threshold": np.full(found["p_below"].shape, cut)}
+
+
+def over_time(
+    draws: Draws, covariate: str, times: Any, hazard: str | None, level: float, threshold: Any, summary: bool
+) -> Any:
     study = draws.study
     known = [*study.event_types, *study.causes, *study.dropouts]
     varying = {name: label for name, label in study.terms.varying() if covariate in (label, label.partition("[")[0])}
@@ -50,24 +84,38 @@ def over_time(draws: Draws, covariate: str, times: Any, hazard: str | None, leve
     if times is not None:
         warn_past_data(study, times := curve_times(times))
     times, quantity, gap = study.terms.effect(hazard, covariate, times)
-    table = pd.DataFrame({"row": 0, "time": times} | _ratios(draws, quantity, level))
+    label = f"Ratio of the {wording.rate(study, hazard)}"
+    if not summary:
+        return ByChain(draws).labelled(np.exp(draws.evaluate(quantity))[:, None], label, {"row": [0], "time": times})
+    table = pd.DataFrame({"row": 0, "time": times} | _summarised(draws, quantity, True, level, threshold))
     table.attrs = {
-        "label": f"Ratio of the {wording.rate(study, hazard)}",
+        "label": label,
         "time_label": wording.time_label(study.data, gap),
         "rows": [varying.get(hazard, covariate)],
         "level": level,
         "ratio": True,
     }
+    if threshold is not None:
+        table.attrs |= thresholds.approximation(draws.point)
     return table
 
 
-def centres(draws: Draws, level: float) -> pd.DataFrame:
+def centres(draws: Draws, level: float, threshold: Any, summary: bool) -> Any:
     if not (found := draws.study.terms.centres()):
         raise ModelError("This model has no centre effects. Add (1 | centre) to a formula.")
+    if not summary:
+        return _centres_by_chain(draws, found)
+    mixed = len({effect.ratio for effect in found.values()}) > 1  # One threshold is then for the ratios.
     tables = [
         pd.DataFrame(
             {"hazard": name, "centre": effect.levels, "subjects": effect.sizes}
-            | (_ratios if effect.ratio else Draws.summarise)(draws, itemgetter(effect.parameter), level)
+            | _summarised(
+                draws,
+                itemgetter(effect.parameter),
+                effect.ratio,
+                level,
+                0.0 if mixed and threshold is not None and not effect.ratio else threshold,
+            )
         )
         for name, effect in found.items()
     ]
@@ -75,4 +123,13 @@ def centres(draws: Draws, level: float) -> pd.DataFrame:
     if differences := [name for name, effect in found.items() if not effect.ratio]:
         table["measure"] = np.where(table["hazard"].isin(differences), "difference in the marker", "ratio")
     table.attrs = {"column": next(iter(found.values())).column, "level": level}
+    if threshold is not None:
+        table.attrs |= thresholds.approximation(draws.point)
     return table
+
+
+def _centres_by_chain(draws: Draws, found: dict[str, Centres]) -> Any:
+    values = np.hstack([(np.exp if each.ratio else np.array)(draws.stack[each.parameter]) for each in found.values()])
+    hazards, levels = zip(*((name, level) for name, each in found.items() for level in each.levels), strict=True)
+    array = ByChain(draws).labelled(values, "centres", {"row": np.arange(len(levels))})
+    return array.assign_coords(hazard=("row", list(hazards)), centre=("row", list(levels)))

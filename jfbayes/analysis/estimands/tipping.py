@@ -10,11 +10,11 @@ import pandas as pd
 
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import contrasts
+from jfbayes.analysis.estimands.thresholds import NO_EFFECT
 from jfbayes.errors import ModelError
 
 _USUAL_MULTIPLIERS = 2 ** np.arange(-2, 4.1, 0.5)
 _USUAL_DRAWS = 1000  # Every multiplier has the same draws, so the curves are smooth.
-NO_EFFECT = {"difference": 0.0, "ratio": 1.0}
 
 
 def _multipliers(given: Any) -> tuple[float, ...]:

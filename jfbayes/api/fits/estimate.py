@@ -21,6 +21,8 @@ from jfbayes.inference.optimisation import estimation
 from jfbayes.inference.optimisation.estimation import Optimum
 from jfbayes.storage import fits as storage
 
+_LEAST_PROBABILITY = 1e-4  # Further out, the tail of a normal approximation says nothing.
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(Fit):
@@ -96,6 +98,18 @@ class Estimate(Fit):
         columns = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
         columns["p_value"] = np.where(tested, 2 * below(-np.abs(score)), np.nan)
         return pd.DataFrame(columns | self._fmi(), list(study.rows))
+
+    def _probability_below(self, values: pd.Series) -> np.ndarray:
+        study, places = self._study, pd.Index(list(self._study.rows)).get_indexer(values.index)
+        with np.errstate(all="ignore"):
+            score = (values.to_numpy() - study.table(self._optimum.values)[places]) / self._optimum.standard_errors[
+                places
+            ]
+        if count := len(study.completed):
+            below = stdtr(pooling.degrees_of_freedom(self._between, count)[places], score)
+        else:
+            below = ndtr(score)
+        return np.clip(below, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
 
     def diagnose(self) -> Diagnosis:
         """Whether the fit converged, lies on a boundary or has a singular Hessian, and what to do about it.

@@ -1,5 +1,7 @@
 """`Fit`, the base class that holds what a `Posterior` and an `Estimate` have in common."""
 
+from __future__ import annotations
+
 import os
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -7,7 +9,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ import pandas as pd
 from jfbayes import display
 from jfbayes.analysis.accuracy.landmark import Period
 from jfbayes.analysis.checks import predictive
-from jfbayes.analysis.estimands import effects
+from jfbayes.analysis.estimands import by_chain, effects, thresholds
 from jfbayes.analysis.estimands.contrasts import Trial
 from jfbayes.api.fits import cross_validation
 from jfbayes.api.fits.methods import account_of
@@ -26,6 +28,9 @@ from jfbayes.errors import ModelError, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.interface.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PRINTED_BASELINE_ROWS = 24
 
@@ -70,21 +75,42 @@ class Fit(Predictions):
     @abstractmethod
     def save(self, path: str | os.PathLike) -> Path: ...
 
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Rate and hazard ratios with their intervals.
+    @abstractmethod
+    def _probability_below(self, values: pd.Series) -> np.ndarray:
+        """The probability that each parameter is under its value here. The index has their labels."""
+
+    def effects(
+        self, level: float = 0.95, *, threshold: float | Mapping[str, float] | None = None, summary: bool = True
+    ) -> pd.DataFrame | xr.DataArray:
+        """Rate and hazard ratios with their intervals, and the probability that each is under a threshold.
 
         A ratio is the exponential of the coefficient's estimate. For an effect that varies with time, see `effect`.
 
         Args:
             level: The intervals' coverage.
+            threshold: `p_below` is the posterior probability of a ratio under this number, which may be a dict by
+                label. By default, no effect.
+            summary: False gives the ratios' draws instead, as an `xarray.DataArray` by `chain, draw, effect`.
 
         Returns:
-            A table indexed by summary label.
+            A table indexed by summary label. An `Estimate`'s has `p_below` only if `threshold` is given, and it is
+            then a normal approximation.
 
         Example:
-            >>> fit.effects(level=0.9)
+            >>> fit.effects(level=0.9, threshold=0.8)
         """
-        return effects.constant(self._study, self.summary(level))
+        if by_chain.wanted(summary, threshold):
+            return effects.constant_by_chain(self._draws)
+        return self._effects(self.summary(level), threshold)
+
+    def _effects(self, summary: pd.DataFrame, threshold: Any = None) -> pd.DataFrame:
+        table, draws = effects.constant(self._study, summary), self._draws
+        if draws.point is not None and threshold is None:
+            return table
+        cuts = effects.constant_thresholds(self._study, threshold)
+        table = table.assign(threshold=cuts["threshold"], p_below=self._probability_below(cuts["coefficient"]))
+        table.attrs = {"draws": len(draws)} | thresholds.approximation(draws.point)
+        return table
 
     @cached_property
     def _fit_cautions(self) -> tuple[str, ...]:
@@ -235,7 +261,7 @@ class Fit(Predictions):
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study
-        table = effects.constant(study, summary)
+        table = self._effects(summary)
         sections: display.Sections = (
             {f"Effects{', at a given frailty' if study.frail else ''} (95% intervals)": table} if len(table) else {}
         )

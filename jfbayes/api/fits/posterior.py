@@ -15,7 +15,7 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
-from jfbayes.analysis.draws import Draws, require_cells, tails
+from jfbayes.analysis.draws import Draws, probability_below, require_cells, tails
 from jfbayes.analysis.estimands import curves
 from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.api.fits import imputations, refits
@@ -50,7 +50,7 @@ class Posterior(Fit):
 
     @cached_property
     def _draws(self) -> Draws:
-        return Draws.of(self._study, datatree.flatten(self._sample.values))
+        return Draws.of(self._study, datatree.flatten(self._sample.values), chains=self._shape[0])
 
     @property
     def _as_sampled(self) -> dict[str, np.ndarray]:
@@ -90,6 +90,10 @@ class Posterior(Fit):
             "upper": upper,
         }
         return pd.DataFrame(columns, list(self._study.rows)).join(self._convergence).assign(**self._fmi())
+
+    def _probability_below(self, values: pd.Series) -> np.ndarray:
+        places = pd.Index(list(self._study.rows)).get_indexer(values.index)
+        return probability_below(self._study.table(self._draws.stack)[:, places], values.to_numpy())
 
     @cached_property
     def _between(self) -> np.ndarray:

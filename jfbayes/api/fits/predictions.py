@@ -1,13 +1,16 @@
 """A fit's predictions, for covariate settings and for subjects. `Fit` inherits these methods."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from typing import Any, Literal, TypedDict, Unpack
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
 from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands import baselines, contrasts, curves, effects, forecasts, tipping
+from jfbayes.analysis.estimands import baselines, by_chain, contrasts, curves, effects, forecasts, tipping
 from jfbayes.analysis.estimands.quantities.base import Estimand
 from jfbayes.analysis.estimands.quantities.incidence import Incidence, TimeLost
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
@@ -20,6 +23,9 @@ from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
 from jfbayes.analysis.estimands.request import Request
 from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class CurveOptions(TypedDict, total=False):
@@ -37,6 +43,8 @@ class CurveOptions(TypedDict, total=False):
     after_dropout: Literal["same", "control"] | float
     level: float
     draws: int | None
+    threshold: float | None
+    summary: bool
 
 
 class Predictions(ABC):
@@ -44,14 +52,22 @@ class Predictions(ABC):
     @abstractmethod
     def _draws(self) -> Draws: ...
 
-    def _curve(self, estimand: Estimand, newdata: Any, times: Any, options: CurveOptions) -> pd.DataFrame:
+    def _curve(
+        self, estimand: Estimand, newdata: Any, times: Any, options: CurveOptions
+    ) -> pd.DataFrame | xr.DataArray:
         for name in options.keys() - CurveOptions.__annotations__.keys():
             raise TypeError(f"There is no option {name!r}. {suggestion(name, CurveOptions.__annotations__)}")
         given: dict[str, Any] = dict(options)
         level, draws = given.pop("level", 0.95), given.pop("draws", None)
-        return curves.predict(self._draws, Request(estimand, newdata, times, **given), level, draws)
+        threshold, summary = given.pop("threshold", None), given.pop("summary", True)
+        request = Request(estimand, newdata, times, **given)
+        if by_chain.wanted(summary, threshold):
+            return curves.by_chain(self._draws, request, draws)
+        return curves.predict(self._draws, request, level, draws, threshold)
 
-    def survival(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def survival(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """The probability of being alive.
 
         In a model without a terminal event, it is the probability of no recurrence.
@@ -80,14 +96,18 @@ class Predictions(ABC):
             event: One type of event: here, being alive and free of it. By default, all types together.
             cause: One cause of death: here, not having died of it. By default, all causes together.
             level: The intervals' coverage.
-            draws: How many draws to use. By default 1,000, or as few as 200 for a large request.
+            draws: How many draws to use. By default 1,000, or as few as 200 for a large request; for
+                `p_below` and with `summary=False`, all.
+            threshold: Add the columns `threshold` and `p_below`, the posterior probability of a value under it.
+            summary: False gives the draws instead, as an `xarray.DataArray` by `chain, draw, row, time`. Those of any
+                two calls line up with each other and with `idata`.
 
         Returns:
             A table of curves, with the columns `row time estimate lower upper`. `jf.plot.curves` draws it.
 
         Example:
             >>> fit.survival({"treatment": ["placebo", "thiotepa"], "number": [2, 2]}, [12, 36])
-            >>> fit.survival(times=36, treatment="treatment", versus="placebo")
+            >>> fit.survival(times=36, treatment="treatment", versus="placebo", threshold=0)
         """
         return self._curve(Survival(), newdata, times, options)
 
@@ -98,7 +118,7 @@ class Predictions(ABC):
         *,
         process: str | None = None,
         **options: Unpack[CurveOptions],
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | xr.DataArray:
         """The hazard of death, or the recurrence rate, among the living.
 
         On the gap clock, and for a once-only event, the rate is that of a first event.
@@ -116,7 +136,9 @@ class Predictions(ABC):
         """
         return self._curve(Rate(process), newdata, times, options)
 
-    def mean_events(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def mean_events(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """The expected number of recurrences in one unit, allowing for death.
 
         Args:
@@ -130,7 +152,9 @@ class Predictions(ABC):
         """
         return self._curve(MeanEvents(), newdata, times, options)
 
-    def mean_events_area(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def mean_events_area(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """The area under `mean_events`, in which an early event weighs more.
 
         Args:
@@ -151,7 +175,7 @@ class Predictions(ABC):
         weighting: Literal["exposure", "patient"] = "exposure",
         death: float = 0,
         **options: Unpack[CurveOptions],
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | xr.DataArray:
         """Events per unit of time alive, from the start to each of `times`.
 
         Args:
@@ -168,7 +192,9 @@ class Predictions(ABC):
         """
         return self._curve(while_alive(weighting, death), newdata, times, options)
 
-    def win_ratio(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def win_ratio(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """Wins over losses, of someone from `newdata` against someone from `versus`, both followed to each of `times`.
 
         Who dies first loses. If both live, the one with more events loses, and then the one whose last event was
@@ -196,7 +222,9 @@ class Predictions(ABC):
         after_dropout: Literal["same", "control"] | float = "same",
         level: float = 0.95,
         draws: int | None = None,
-    ) -> pd.DataFrame:
+        threshold: float | Mapping[Any, float] | None = None,
+        summary: bool = True,
+    ) -> pd.DataFrame | xr.DataArray:
         """A trial's estimands in one table: each arm against the control, standardised over the fit's subjects.
 
         `attrs["meanings"]` has a sentence on each estimand, and `attrs["notes"]` says what was left out and why.
@@ -211,9 +239,12 @@ class Predictions(ABC):
             alive_at, after_dropout: As for `survival`.
             level: The intervals' coverage.
             draws: How many draws to use. By default 4,000, or as few as 1,000 for a costly model.
+            threshold: `p_below` is the posterior probability of a contrast under this. One number is for the ratios. A
+                dict is by estimand, or by (estimand, arm). By default, no effect.
+            summary: False gives all the draws instead, by `chain, draw, estimand, arm`.
 
         Returns:
-            A table with a row for each arm and estimand.
+            A table with a row for each arm and estimand. An `Estimate`'s has `p_below` only if `threshold` is given.
 
         Example:
             >>> fit.contrasts("treatment", 36, control="placebo", draws=100)
@@ -221,7 +252,9 @@ class Predictions(ABC):
         if isinstance(after_dropout, tuple | list):
             raise ModelError("after_dropout takes one choice. For a range of numbers, use tipping_point().")
         trial = contrasts.Trial(treatment, control, horizon, alive_at)
-        return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout)
+        if by_chain.wanted(summary, threshold):
+            return contrasts.by_chain(self._draws, trial, newdata, draws, after_dropout)
+        return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
 
     def tipping_point(
         self,
@@ -253,7 +286,7 @@ class Predictions(ABC):
 
     def restricted_mean(
         self, newdata: Any = None, times: Any = None, *, after: bool = False, **options: Unpack[CurveOptions]
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | xr.DataArray:
         """The expected time alive between the start and each of `times`; with `event`, before the first of those.
 
         Args:
@@ -268,7 +301,9 @@ class Predictions(ABC):
         """
         return self._curve(TimeAfter() if after else RestrictedMean(), newdata, times, options)
 
-    def incidence(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def incidence(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """The cumulative incidence of a `cause`, or of the first `event` of a type.
 
         Under excess hazard it is crude unless `net=True`, and `cause` may also be "excess" or "population".
@@ -284,7 +319,9 @@ class Predictions(ABC):
         """
         return self._curve(Incidence(), newdata, times, options)
 
-    def time_lost(self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def time_lost(
+        self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
         """The area under `incidence`: the time lost to a cause between the start and each of `times`.
 
         Args:
@@ -299,15 +336,22 @@ class Predictions(ABC):
         return self._curve(TimeLost(), newdata, times, options)
 
     def effect(
-        self, covariate: str, times: Any = None, hazard: str | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+        self,
+        covariate: str,
+        times: Any = None,
+        hazard: str | None = None,
+        *,
+        level: float = 0.95,
+        threshold: float | None = None,
+        summary: bool = True,
+    ) -> pd.DataFrame | xr.DataArray:
         """A coefficient's rate or hazard ratio over time, at a given frailty.
 
         Args:
             covariate: A term of the hazard's formula. A factor has a curve for each level.
             times: On the hazard's own clock. By default, a grid.
             hazard: The hazard's name. By default, the first in which the effect varies.
-            level: The intervals' coverage.
+            level, threshold, summary: As for `survival`.
 
         Returns:
             A table of curves.
@@ -315,13 +359,17 @@ class Predictions(ABC):
         Example:
             >>> centre_fit.effect("treat", [100, 200, 300])
         """
-        return effects.over_time(self._draws, covariate, times, hazard, level)
+        return effects.over_time(
+            self._draws, covariate, times, hazard, level, threshold, not by_chain.wanted(summary, threshold)
+        )
 
-    def centres(self, *, level: float = 0.95) -> pd.DataFrame:
+    def centres(
+        self, *, level: float = 0.95, threshold: float | None = None, summary: bool = True
+    ) -> pd.DataFrame | xr.DataArray:
         """Each centre against a typical one: a ratio for a hazard with `(1 | centre)`, a difference for a marker.
 
         Args:
-            level: The intervals' coverage.
+            level, threshold, summary: As for `survival`. The draws are by `chain, draw, row`.
 
         Returns:
             A table with a row for each hazard and centre, with the ratio and its interval.
@@ -329,9 +377,9 @@ class Predictions(ABC):
         Example:
             >>> centre_fit.centres()
         """
-        return effects.centres(self._draws, level)
+        return effects.centres(self._draws, level, threshold, not by_chain.wanted(summary, threshold))
 
-    def median_survival(self, newdata: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame:
+    def median_survival(self, newdata: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame | xr.DataArray:
         """A marker model's median time of death for each row; with `average`, the mean of those medians.
 
         Args:
@@ -353,7 +401,7 @@ class Predictions(ABC):
         among: Literal["population", "survivors"] = "population",
         marker: str | None = None,
         **options: Unpack[CurveOptions],
-    ) -> pd.DataFrame:
+    ) -> pd.DataFrame | xr.DataArray:
         """The mean of a marker over time, in a `MarkerModel` or a `JointModel`.
 
         Args:
@@ -369,11 +417,13 @@ class Predictions(ABC):
         """
         return self._curve(Trajectory(among, marker), newdata, times, options)
 
-    def baselines(self, *, level: float = 0.95) -> pd.DataFrame:
+    def baselines(
+        self, *, level: float = 0.95, threshold: float | None = None, summary: bool = True
+    ) -> pd.DataFrame | xr.DataArray:
         """Each process's rate at the mean covariates and a frailty of 1. For Breslow, it is the cumulative rate.
 
         Args:
-            level: The intervals' coverage.
+            level, threshold, summary: As for `survival`. The draws are by `chain, draw, row`.
 
         Returns:
             A table with an estimate and an interval for each process and time.
@@ -381,7 +431,7 @@ class Predictions(ABC):
         Example:
             >>> fit.baselines()
         """
-        return baselines.table(self._draws, level)
+        return baselines.table(self._draws, level, threshold, not by_chain.wanted(summary, threshold))
 
     def _subjects(self, data: Any, ids: Any) -> Any:
         return forecasts.chosen(self._draws.study, data, ids)

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jfbayes.analysis.estimands.thresholds import POSITIVE, Scale
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.interface.curves import POPULATION, Curves, Path, Predictor
 from jfbayes.interface.study import Study
@@ -96,6 +97,7 @@ class Estimand(ABC):
     markers: ClassVar[bool] = False  # Whether it needs the markers' covariates.
     points: ClassVar[int] = 51  # Of the default grid of times.
     infinite: ClassVar[str] = ""  # Why it can be infinite, if it can.
+    scale: ClassVar[Scale] = POSITIVE  # A threshold must lie in its range.
 
     @abstractmethod
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
+from jfbayes.analysis.estimands.thresholds import PROBABILITY
 from jfbayes.interface.curves import Path, Predictor
 
 
@@ -10,6 +11,7 @@ class Incidence(Additive):
     """The chance of a cause of death, or of a first event, in the presence of whatever competes with it."""
 
     net = False
+    scale = PROBABILITY
 
     def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
         return [predictor.incidence(times, scope.outcomes, scope.first_of, dense)]

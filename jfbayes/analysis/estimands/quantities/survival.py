@@ -3,12 +3,15 @@
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Additive, Area, Scope
+from jfbayes.analysis.estimands.thresholds import PROBABILITY
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import Path, Predictor
 
 
 class Survival(Additive):
     """Alive; with an event, alive and free of it; with a cause, not dead of it."""
+
+    scale = PROBABILITY
 
     def paths(self, scope: Scope, predictor: Predictor, times: np.ndarray, dense: bool) -> list[Path]:
         if scope.cause is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import AmongTheLiving, Scope
+from jfbayes.analysis.estimands.thresholds import ANY
 from jfbayes.errors import ModelError, require_choice, suggestion
 from jfbayes.interface.curves import Curves, Predictor
 from jfbayes.interface.study import Study
@@ -23,6 +24,8 @@ def marker_named(study: Study, marker: str | None) -> str:
 @dataclass(frozen=True)
 class Trajectory(AmongTheLiving):
     """A marker's mean: in the population as if nobody died, or among those alive at each time."""
+
+    scale = ANY
 
     among: str = "population"
     marker: str | None = None

@@ -6,6 +6,7 @@ from itertools import islice, tee
 import numpy as np
 
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
+from jfbayes.analysis.estimands.thresholds import PROBABILITY
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import Batch, Curves, Predictor
 
@@ -19,6 +20,7 @@ class WinRatio(Estimand):
     """Each side's law of outcomes is standardised, and then a person from one meets a person from the other."""
 
     from_start = False
+    scale = PROBABILITY  # Of a win, and of a loss.
     points = 11
 
     def parts(self, scope: Scope, predictor: Predictor, times: np.ndarray) -> Curves:
