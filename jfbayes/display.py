@@ -9,14 +9,15 @@ import pandas as pd
 Sections = dict[str, dict[str, str] | list[str] | pd.DataFrame]
 
 
-def probability(value: float, draws: int = 1000) -> str:
+def probability(value: float, draws: int = 1000, *, in_sentence: bool = False) -> str:
     """A probability for a reader, which never shows as 0 or 1, nor nearer to them than so many draws can tell."""
     if np.isnan(value):
         return ""
     decimals = int(np.clip(np.log10(draws), 1, 3))
     if min(value, 1 - value) < (least := 10.0**-decimals):
-        return f"<{least:.{decimals}f}" if value < 0.5 else f">{1 - least:.{decimals}f}"
-    return f"{value:.{2 if 0.05 <= value <= 0.95 else 3}f}"
+        under, over = ("under ", "over ") if in_sentence else "<>"
+        return f"{under}{least:.{decimals}f}" if value < 0.5 else f"{over}{1 - least:.{decimals}f}"
+    return f"{value:.{2 if in_sentence and 0.05 <= value <= 0.95 else 3}f}"
 
 
 def _cell(column: str, value: object, draws: int) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jfbayes as jf
+from jfbayes import display
 from jfbayes.api.fits.methods import account_of
 from jfbayes.output import report
 from jfbayes.output.report import curves, document, effects, figures, trial
@@ -38,12 +39,24 @@ def test_word_has_the_document_as_real_tables_and_text(posterior, tmp_path):
     assert written == [[[text.replace("\x07", "\ufffd") for text in row] for row in table] for table in tables]
     ratio = posterior.effects().loc["recurrent[x]"]
     row = ["1", f"{ratio['estimate']:.2f}", f"{ratio['lower']:.2f} to {ratio['upper']:.2f}"]
-    assert tables[1][1:] == [[LABELS["x"], "", ""], ["=Low", "1", "reference"], row]
+    row.append(display.probability(ratio["p_below"], 4000))
+    assert tables[1][1:] == [[LABELS["x"], "", "", ""], ["=Low", "1", "reference", ""], row]
     headings = [line.text for line in file.paragraphs if line.style.name == "Heading 1"]
     assert headings[:4] == ["Main findings", "Who was studied", "Effects", "Curves"] and headings[-1] == "Appendix"
     assert len(file.inline_shapes) == sum(len(b.pictures) for b in made.blocks if type(b) is document.Figures)
     page = report.write(made, tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;Dose" in page and not any(raw in page for raw in ("<b>", "recurrent[", "max_r_hat", "Not shown"))
+
+
+def test_a_posterior_s_findings_are_probabilities_with_their_priors(posterior, drawn):
+    source = source_of(posterior)
+    effects.section(source)
+    higher = float((posterior.idata.posterior["recurrent"] > 0).mean())
+    said = display.probability(min(higher, 0.9999), in_sentence=True)
+    assert f"probability that the rate of recurrence is higher with x (1 against 0) is {said} (" in source.findings[0]
+    assert posterior._study.prior_outline()["recurrent[x]"] in source.findings[0]
+    trial.section(source, posterior.contrasts("x", 3, draws=20))
+    assert "the probability that it is" in source.findings[-1] and "Normal(0, " in source.findings[-1]
 
 
 def test_levels_references_interactions_and_fixed_values(late_frame, drawn):
@@ -106,6 +119,6 @@ def test_estimands_that_are_left_out_for_one_reason_share_a_note():
     table.attrs["fixed"] = ["mean_events"]
     labels = SimpleNamespace(group=lambda column, level: level, when=str)
     source = SimpleNamespace(labels=labels, since=str, study=fit._study)
-    first, second, *_ = trial._Trial(source, table).notes(table)
+    first, second, *_ = trial.TrialSection(source, table).notes(table)
     assert first == note("Left out: event rate while alive and win ratio. It is left out. Twice.")
     assert second == note("The model fixes the contrast of mean number of events, so the data have no say in it.")

@@ -100,6 +100,22 @@ class Replicates:
         with quietly():  # The real study has given its warnings.
             yield from if_slow(results(), label, count)
 
+    def outcomes(self, draws: Draws, summarise: Callable[[Outcome], T], rng: np.random.Generator) -> list[T]:
+        """A summary of one replicate for each draw."""
+        pool, streams = list(draws), rng.spawn(len(draws))
+
+        def one(index: int) -> tuple[T, bool]:
+            outcome = self._run(pool[index], 1, streams[index])
+            return summarise(outcome), outcome.capped
+
+        try:
+            found, capped = zip(*self._each(one, len(pool), "Replicating the study"), strict=True)
+        except FloatingPointError:
+            raise ModelError("Some parameter draws are too extreme to simulate from. Use tighter priors.") from None
+        if any(capped):
+            warn(f"In some replicates, some subjects were held to about {MOST_EVENTS:,} recurrences.")
+        return list(found)
+
     def curves(
         self, draws: Draws, statistics: Sequence[Statistic], count: int, rng: np.random.Generator, batched: bool
     ) -> list[np.ndarray]:

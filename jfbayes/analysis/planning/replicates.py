@@ -49,6 +49,27 @@ def _attempt(task: Callable[..., Any], *arguments: Any) -> Rows:
     return json.loads(json.dumps(rows, default=lambda value: value.tolist()))
 
 
+def _called(task: Callable[..., Any], *arguments: Any) -> Any:
+    return task(*arguments)
+
+
+def run_each(tasks: Mapping[str, tuple], executor: Executor | None, finish: Callable[[str, Any], None]) -> None:
+    """Each task is a function and its arguments. `finish` gets each key and result, even if another task fails."""
+    if executor is None:
+        for key, task in tasks.items():
+            finish(key, _called(*task))
+        return
+    call = as_quiet(_called) if isinstance(executor, ThreadPoolExecutor) else _called
+    waiting: dict[Future, str] = {executor.submit(call, *task): key for key, task in tasks.items()}
+    try:
+        for future in as_completed(list(waiting)):
+            finish(waiting.pop(future), future.result())
+    finally:
+        for future, key in waiting.items():
+            if not future.cancel() and future.done() and future.exception() is None:
+                finish(key, future.result())
+
+
 def run_tasks(
     tasks: Mapping[str, tuple], executor: Executor | None, directory: str | Path | None, *, may_fork: bool = False
 ) -> dict[str, Rows]:
@@ -67,20 +88,7 @@ def run_tasks(
     if directory is not None:
         located(directory).mkdir(parents=True, exist_ok=True)
         done |= {key: json.loads(path.read_text("utf-8"))["rows"] for key, path in paths.items() if path.exists()}
-    waiting = [key for key in tasks if key not in done]
-    if executor is None:
-        for key in waiting:
-            finish(key, _attempt(*tasks[key]))
-    else:
-        attempt = as_quiet(_attempt) if isinstance(executor, ThreadPoolExecutor) else _attempt
-        futures: dict[Future, str] = {executor.submit(attempt, *tasks[key]): key for key in waiting}
-        try:
-            for future in as_completed(futures):
-                finish(futures[future], future.result())
-        finally:
-            for future, key in futures.items():
-                if not future.cancel() and key not in done and future.done() and future.exception() is None:
-                    finish(key, future.result())
+    run_each({key: (_attempt, *task) for key, task in tasks.items() if key not in done}, executor, finish)
     return {key: done[key] for key in tasks}
 
 

@@ -24,6 +24,7 @@ from jfbayes.api.fits.methods import account_of
 from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
+from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.errors import ModelError, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
@@ -230,6 +231,7 @@ class Fit(Predictions):
         control: Any = None,
         alive_at: float | None = None,
         labels: Mapping[str, Any] | None = None,
+        priors: PriorComparison | None = None,
     ) -> Path:
         """Write a report for a co-author: findings, subjects, effects, curves, checks and methods, and an appendix.
 
@@ -242,6 +244,7 @@ class Fit(Predictions):
                 no `treatment`, under delayed entry, the time from which enough are at risk.
             labels: Words for the names of columns, hazards and markers; for a level, as "sex[1]"; and for the time
                 axis, as "time".
+            priors: The result of this fit's `compare_priors`, for a section on the findings under each prior.
 
         Returns:
             The file's path.
@@ -250,14 +253,17 @@ class Fit(Predictions):
             >>> estimate.report("report.html", title="Thiotepa in bladder cancer", labels={"number": "Tumours"})
         """
         from jfbayes.output import report
+        from jfbayes.output.report.priors import require_of
         from jfbayes.output.report.trial import contrasts_of
 
         if treatment is None and (horizon is not None or control is not None):
             raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
         report.writer_for(path)
+        if priors is not None:
+            require_of(self, priors)
         methods = account_of(self, labels)
         contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon, alive_at))
-        return report.write(report.compose(self, methods, title, contrasts, alive_at), path)
+        return report.write(report.compose(self, methods, title, contrasts, alive_at, priors), path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib import import_module, util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,12 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import limits
+from jfbayes.analysis.checks import arviz_groups
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
+from jfbayes.analysis.comparison.priors import Question
 from jfbayes.analysis.draws import Draws, probability_below, require_cells, tails
 from jfbayes.analysis.estimands import curves
+from jfbayes.analysis.estimands.contrasts import Trial
 from jfbayes.analysis.estimands.request import Request, start_of
 from jfbayes.api.fits import imputations, refits
 from jfbayes.api.fits.fit import Fit
@@ -149,13 +153,25 @@ class Posterior(Fit):
             warn("idata leaves out the pointwise log-likelihood, which is large here. to_idata() includes it.")
         return self.to_idata(log_likelihood=self._pointwise is not None)
 
-    def to_idata(self, *, log_likelihood: bool = True) -> xr.DataTree:
+    def to_idata(
+        self,
+        *,
+        log_likelihood: bool = True,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+        seed: int | None = 0,
+    ) -> xr.DataTree:
         """A fresh DataTree, with or without one marginal log-likelihood for each draw and subject.
 
         A weighted fit has none, since ArviZ would take no account of the weights. Use `loo` and `sensitivity`.
 
         Args:
             log_likelihood: Whether to include it.
+            prior: Add the group `prior`, with as many draws as the posterior has.
+            posterior_predictive: Add that group, with one replicate of the study for each draw, as `check` makes them.
+                It has each subject's `exit`, whether they `died`, their count of each type of event and their mean of
+                each marker. `observed_data` then has the same variables.
+            seed: Seeds those two groups.
 
         Returns:
             An `xarray.DataTree`, as ArviZ takes it.
@@ -169,7 +185,41 @@ class Posterior(Fit):
         if log_likelihood and self._study.weights is None:
             terms = self._pointwise if self._pointwise is not None else pointwise.matrix(self._draws, self.data)
             terms = terms.reshape(*self._shape, -1)
-        return xr.DataTree.from_dict(datatree.groups(self._study, self._sample, terms))
+        groups = datatree.groups(self._study, self._sample, terms)
+        if prior:
+            if not self._knows_priors:
+                warn("The draws were made outside jfbayes, and may not have had the priors that are drawn.")
+            groups["prior"] = arviz_groups.prior(self._draws, seed)
+        if posterior_predictive:
+            groups["posterior_predictive"], real = arviz_groups.posterior_predictive(self._draws, seed)
+            groups["observed_data"] = groups["observed_data"].assign(real)
+        return xr.DataTree.from_dict(groups)
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = True,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+        seed: int | None = 0,
+    ) -> Any:
+        """The groups of `to_idata`, in the form that the installed ArviZ takes.
+
+        Args:
+            log_likelihood, prior, posterior_predictive, seed: As for `to_idata`.
+
+        Returns:
+            An `InferenceData` if `arviz` is older than 1.0, and otherwise an `xarray.DataTree`.
+
+        Example:
+            >>> fit.to_arviz(prior=True).prior
+        """
+        tree = self.to_idata(
+            log_likelihood=log_likelihood, prior=prior, posterior_predictive=posterior_predictive, seed=seed
+        )
+        if util.find_spec("arviz") is None or not (arviz := import_module("arviz")).__version__.startswith("0."):
+            return tree
+        return arviz.InferenceData(**{name: group.to_dataset() for name, group in tree.children.items()})
 
     def loo(self, *, subsample: int | None = None) -> Any:
         """Leave-one-subject-out cross-validation on the marginal likelihood.
@@ -257,6 +307,11 @@ class Posterior(Fit):
         self,
         priors: Mapping[str, Mapping[str, Any]],
         *,
+        treatment: str | None = None,
+        horizon: float | None = None,
+        control: Any = None,
+        alive_at: float | None = None,
+        threshold: float | Mapping[Any, float] | None = None,
         executor: Executor | None = None,
         directory: str | Path | None = None,
     ) -> PriorComparison:
@@ -264,16 +319,23 @@ class Posterior(Fit):
 
         Args:
             priors: For each name, the priors to change: {"sceptical": {"gamma": dist.Normal(0, 0.2)}}.
+            treatment, horizon, control, alive_at: Also give these `contrasts` under each prior.
+            threshold: For `p_below`: one number for all ratios, or a dict by an effect's label or by estimand.
             executor: Any `concurrent.futures` executor to run the refits on.
             directory: Finished refits are kept here, and are not run again.
 
         Returns:
-            A `PriorComparison`, which prints as a table and has `plot()`.
+            A `PriorComparison`, which prints as tables, has `plot()` and the `fits`, and can go in a `report`.
 
         Example:
-            >>> fit.compare_priors({"sceptical": {"gamma": dist.Normal(0, 0.2)}})
+            >>> sceptical = {"recurrent": dist.Normal(0, 0.2)}
+            >>> fit.compare_priors({"sceptical": sceptical}, treatment="treatment", threshold=0.8)
         """
-        return PriorComparison(refits.compare(self, priors, *self._refit(), executor, directory))
+        if treatment is None and any(option is not None for option in (horizon, control, alive_at)):
+            raise ModelError("horizon=, control= and alive_at= are for comparing arms. Give treatment= too.")
+        trial = None if treatment is None else Trial(treatment, control, horizon, alive_at)
+        question = Question.of(self, trial, threshold)
+        return PriorComparison._of(refits.under_priors(self, priors, executor, directory), question)
 
     def _refit(self) -> tuple[str, dict[str, Any]]:
         (chains, draws), algorithm = self._shape, self._sample.settings["algorithm"]

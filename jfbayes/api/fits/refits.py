@@ -1,31 +1,34 @@
 """The same model and data, fitted again under other priors. `fit.compare_priors` calls it."""
 
+import hashlib
 import json
+import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from jfbayes._version import __version__
 from jfbayes.analysis.planning import replicates
 from jfbayes.errors import ModelError
+from jfbayes.forks import ForkError, unforked
 from jfbayes.interface.study import Study
 from jfbayes.storage import codec
+from jfbayes.storage import fits as storage
+from jfbayes.tables.paths import located
 
 ORIGINAL = "original"
 
 
-def _rows(fit: Any) -> list[dict[str, Any]]:
-    table = fit.summary()[["mean", "sd", "lower", "upper"]]
-    baseline = [label for label, (parameter, _) in fit._study.rows.items() if parameter.nuisance]
-    table = table.drop(baseline) if len(baseline) < len(table) else table
-    return table.assign(ok=fit.diagnose().ok).rename_axis("parameter").reset_index().to_dict("records")
-
-
-def _refit(model: Any, data: Any, method: str, options: dict[str, Any]) -> list[dict[str, Any]]:
-    return _rows(getattr(model, method)(data, **options))
+def _refit(name: str, model: Any, data: Any, method: str, options: dict[str, Any]) -> tuple:
+    """The parts of a fit that its model and data do not give, which are all that another process need send back."""
+    try:
+        fit = getattr(model, method)(data, **options)
+    except ForkError:
+        raise
+    except (ValueError, ArithmeticError) as error:
+        raise ModelError(f"The refit {name!r} failed. {type(error).__name__}: {error}") from None
+    return fit._study.design, fit._design_cautions, fit._sample
 
 
 def _parameter_of(study: Study, key: str) -> str:
@@ -33,14 +36,7 @@ def _parameter_of(study: Study, key: str) -> str:
     return study.rows[key][0].name if key in study.rows else key.partition("[")[0]
 
 
-def compare(
-    fit: Any,
-    priors: Mapping[str, Mapping[str, Any]],
-    method: str,
-    options: dict[str, Any],
-    executor: Executor | None,
-    directory: str | Path | None,
-) -> pd.DataFrame:
+def _models(fit: Any, priors: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     if (
         not isinstance(priors, Mapping)
         or not priors
@@ -50,35 +46,46 @@ def compare(
         raise ModelError(
             f'Name each alternative, other than {ORIGINAL!r}: {{"sceptical": {{"gamma": dist.Normal(0, 0.2)}}}}.'
         )
-    sets, tasks = fit._study.completed, {}
-    data, digest = (
-        sets or fit.data,
-        directory and "".join(replicates.digest(completed.frame) for completed in sets or [fit.data]),
-    )
+    models = {}
     for name, changes in priors.items():
         # A prior for a whole parameter also replaces the original's priors for its elements.
         kept = {key: prior for key, prior in fit.model.priors.items() if _parameter_of(fit._study, key) not in changes}
-        model = fit.model.replace(priors=kept | dict(changes))
+        models[name] = fit.model.replace(priors=kept | dict(changes))
+    return models
+
+
+def _file(fit: Any, name: str, model: Any, directory: str | Path) -> Path:
+    """Its name stands for all that the refit depends on."""
+    digests = [replicates.digest(data.frame) for data in fit._study.completed or [fit.data]]
+    identity = [name, __version__, digests, fit._study.observation.conditioning(), fit._refit(), codec.encode(model)]
+    return located(directory) / f"{hashlib.sha256(json.dumps(identity, default=str).encode()).hexdigest()[:24]}.nc"
+
+
+def under_priors(
+    fit: Any, priors: Mapping[str, Mapping[str, Any]], executor: Executor | None, directory: str | Path | None
+) -> dict[str, Any]:
+    """The fits by name, the original first."""
+    (method, options), models, data = fit._refit(), _models(fit, priors), fit._study.completed or fit.data
+    for model in models.values():
         model._studied(data).target("marginal")  # A misspelt label is refused before any refit starts.
-        identity = [
-            name,
-            __version__,
-            digest,
-            fit._study.observation.conditioning(),
-            options,
-            method,
-            directory and codec.encode(model),
-        ]
-        tasks[json.dumps(identity, default=str)] = (_refit, model, data, method, options)
-    results = {ORIGINAL: _rows(fit)} | dict(
-        zip(priors, replicates.run_tasks(tasks, executor, directory).values(), strict=True)
-    )
-    for name, rows in results.items():
-        if "error" in rows[0]:
-            raise ModelError(f"The refit {name!r} failed. {rows[0]['error']}")
-    table = pd.DataFrame([{"prior": name} | row for name, rows in results.items() for row in rows])
-    original = table[table["prior"] == ORIGINAL].set_index("parameter")
-    table.insert(
-        6, "shift", (table["mean"] - table["parameter"].map(original["mean"])) / table["parameter"].map(original["sd"])
-    )
-    return table.sort_values("parameter", key=original.index.get_indexer, kind="stable", ignore_index=True)
+    files = {} if directory is None else {name: _file(fit, name, model, directory) for name, model in models.items()}
+    fits = {}
+
+    def finish(name: str, parts: tuple) -> None:
+        design, cautions, sample = parts
+        fits[name] = type(fit)(models[name]._studied(data, design), cautions, sample)
+        if files:
+            files[name].parent.mkdir(parents=True, exist_ok=True)
+            fits[name].save(files[name])
+
+    for name in (name for name, path in files.items() if path.exists()):
+        contents = storage.read(files[name])
+        study = models[name]._studied(data, contents.design)
+        fits[name] = type(fit)(study, tuple(contents.manifest["cautions"]), storage.rebuild(study, contents))
+    tasks = {
+        name: (unforked, os.getpid(), _refit, name, model, data, method, options)
+        for name, model in models.items()
+        if name not in fits
+    }
+    replicates.run_each(tasks, executor, finish)
+    return {ORIGINAL: fit} | {name: fits[name] for name in models}

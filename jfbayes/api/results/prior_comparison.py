@@ -2,41 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis.comparison import priors
 from jfbayes.api.results.printed import Printed
+from jfbayes.interface.spec import FrozenMapping
+from jfbayes.tables.cells import label
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class PriorComparison(Printed):
     """Refits under other priors.
 
     Attributes:
         table: For each prior and parameter: the posterior, its `shift` from the original in original sds, and
-            whether that fit's verdict was `ok`.
+            whether that fit's verdict was `ok`. An effect also has its `ratio`, `threshold` and `p_below`.
+        effects: Each fit's `effects`, indexed by effect and prior.
+        contrasts: Each fit's `contrasts`, indexed by estimand, arm and prior. None if there was no `treatment`.
+        fits: The posteriors by name. The one that was compared is "original".
     """
 
     table: pd.DataFrame
+    effects: pd.DataFrame
+    contrasts: pd.DataFrame | None
+    fits: Mapping[str, Any]
+    _has_threshold: bool
+
+    @classmethod
+    def _of(cls, fits: Mapping[str, Any], question: priors.Question) -> PriorComparison:
+        effects, contrasts = priors.effects_table(fits, question), priors.contrasts_table(fits, question)
+        table = priors.parameters_table(fits, effects)
+        return cls(table, effects, contrasts, FrozenMapping(fits), question.of_effects is not None)
+
+    def _leading_effects(self) -> pd.DataFrame:
+        """The treatment's, or all of them if there is none."""
+        if self.contrasts is None:
+            return self.effects
+        labels = priors.effects_of_column(next(iter(self.fits.values()))._study, self.contrasts.attrs["treatment"])
+        return self.effects[self.effects.index.get_level_values("effect").isin(labels)]
 
     def plot(self, ax: Any = None) -> Any:
         """A forest plot with one colour for each prior.
+
+        With a `treatment` or a `threshold`, each ratio and contrast has a panel, with `p_below` beside each interval.
 
         Args:
             ax: Axes to draw on. By default, a new figure's.
 
         Returns:
-            The axes.
+            The axes, or their array if there are panels.
 
         Example:
             >>> fit.compare_priors({"sceptical": {"gamma": dist.Normal(0, 0.2)}}).plot()
         """
-        from jfbayes.output.plots import parameters
+        from jfbayes.output.plots import parameters, probabilities
 
-        return parameters.prior_comparison(self.table, ax)
+        if self.contrasts is None and not (self._has_threshold and len(self.effects)):
+            return parameters.prior_comparison(self.table, ax)
+        return probabilities.under_priors(self._leading_effects(), self.contrasts, ax)
 
     def _parts(self) -> tuple[str, display.Sections]:
-        return "Refits under other priors", {"Posteriors (95% intervals)": self.table.set_index(["parameter", "prior"])}
+        sections: display.Sections = {}
+        if len(self.effects):
+            sections["Effects (95% intervals)"] = self.effects
+        if (table := self.contrasts) is not None:
+            about = table.attrs
+            heading = f"Contrasts against {label(about['control'])!r} at time {about['horizon']:g} (95% intervals)"
+            sections[heading] = table.drop(columns=["treated", "control"]).rename(index=label, level="arm")
+            sections |= {"Notes": about["notes"]} if about["notes"] else {}
+        parameters = self.table.set_index(["parameter", "prior"]).drop(columns=["ratio", "threshold", "p_below"])
+        return "Refits under other priors", sections | {"Posteriors (95% intervals)": parameters}

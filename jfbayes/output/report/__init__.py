@@ -12,7 +12,7 @@ from jfbayes.analysis.estimands import cautions
 from jfbayes.analysis.estimands.request import start_of
 from jfbayes.errors import ModelError, warn
 from jfbayes.interface.methods_text import MethodsText
-from jfbayes.output.report import appendix, checks, curves, effects, html, subjects, trial, word
+from jfbayes.output.report import appendix, checks, curves, effects, html, priors, subjects, trial, word
 from jfbayes.output.report.document import Block, Bullets, Document, Heading, Paragraph, note
 from jfbayes.output.report.source import Source
 from jfbayes.tables.paths import located
@@ -44,6 +44,7 @@ def compose(
     title: str | None,
     contrasts: pd.DataFrame | None = None,
     alive_at: float | None = None,
+    comparison: Any = None,
 ) -> Document:
     """With `contrasts`, the curves count from the time that those do."""
     source, details = Source(fit, methods), list[Block]()
@@ -55,6 +56,7 @@ def compose(
         warn(caution)
     body = [] if contrasts is None else trial.section(source, contrasts)
     body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
+    body += [] if comparison is None else priors.section(source, comparison)
     body += checks.section(source, details)
     body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]
     findings = [

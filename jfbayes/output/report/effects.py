@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jfbayes import display
 from jfbayes.formulas import reading
@@ -24,19 +25,21 @@ class Effect(NamedTuple):
     factors: tuple[Factor, ...]
     numbers: np.ndarray | None  # The estimate and its interval, as reported. None if it is fixed or varies with time.
     cells: list[str]
+    below: float | None  # In a posterior, the probability of a coefficient under 0.
 
 
 def _effects(source: Source, regression: Regression) -> Iterator[Effect]:
     summary, tested = source.summary, "p_value" in source.summary
     for name in regression.design.names:
         label, factors = f"{regression.parameter}[{name}]", reading.factors(regression.design, name)
-        numbers = None
+        numbers, below = None, None
         if label in summary.index:
             with np.errstate(over="ignore"):
                 numbers = (np.exp if regression.ratio else np.array)(
                     summary.loc[label, ["estimate", "lower", "upper"]].to_numpy(float)
                 )
             cells = list(interval(*numbers))
+            below = source.fit._probability_below(pd.Series({label: 0.0})).item() if source.sampled else None
         elif (regression.parameter, name) in source.study.terms.varying():
             cells = [_VARIES, "see the figure"]
         else:
@@ -45,12 +48,14 @@ def _effects(source: Source, regression: Regression) -> Iterator[Effect]:
             cells = [f"{np.exp(held) if regression.ratio else held:.3g}", "fixed"]
         if tested:
             cells.append("" if numbers is None else display.rounded(summary.loc[[label], ["p_value"]]).iloc[0, 0])
-        yield Effect(name, factors, numbers, cells)
+        else:  # An intercept is not compared with anything.
+            cells.append(display.probability(below, len(source.fit._draws)) if below is not None and factors else "")
+        yield Effect(name, factors, numbers, cells, below)
 
 
 def _table(source: Source, regression: Regression, effects: list[Effect]) -> Table:
     rows: list[tuple[str, str, list[str]]] = []
-    for name, factors, _, cells in effects:
+    for name, factors, _, cells, _ in effects:
         variable = TIMES.join(map(source.variable, factors))
         variable = variable if factors and factors[0].column else capital(variable)
         levels = [source.levels(factor) for factor in factors]
@@ -63,10 +68,10 @@ def _table(source: Source, regression: Regression, effects: list[Effect]) -> Tab
         elif len(factors) == 1 and not level:
             variable += ", per unit"
         elif len(factors) == 1 and (reference := levels[0][1]) is not None and (not rows or rows[-1][0] != variable):
-            rows.append((variable, reference, [str(int(regression.ratio)), "reference", ""][: len(cells)]))
+            rows.append((variable, reference, [str(int(regression.ratio)), "reference", ""]))
         rows.append((variable, level, cells))
-    header = ["", capital(regression.measure), "95% interval", "p-value"]
-    return Table(header[: 1 + len(effects[0].cells)], grouped(rows))
+    last = f"Probability below {int(regression.ratio)}" if source.sampled else "p-value"
+    return Table(["", capital(regression.measure), "95% interval", last], grouped(rows))
 
 
 def _notes(regression: Regression, effects: list[Effect]) -> Iterator[str]:
@@ -81,13 +86,33 @@ def _notes(regression: Regression, effects: list[Effect]) -> Iterator[str]:
         yield "Numbered terms make up a curve together, and mean little one by one."
 
 
+def _probabilities(source: Source, regression: Regression, said: list[tuple[str, str, Effect]]) -> list[str]:
+    """A sentence for each of the surest effects, with its prior. Each comes with its name, and what it is against."""
+    sentences = []
+    surest = sorted(range(len(said)), key=lambda place: -abs((said[place][2].below or 0.5) - 0.5))[:_MOST_SAID]
+    for name, versus, effect in (said[place] for place in sorted(surest)):
+        assert effect.below is not None
+        direction, probability = source.direction(effect.below)
+        prior = source.prior(f"{regression.parameter}[{effect.name}]")
+        sentences.append(
+            f"The probability that the {regression.title} is {direction} with {name} ({versus}) is {probability} "
+            f"({regression.measure} {effect.cells[0]}, 95% interval {effect.cells[1]}; "
+            f"prior{' of its log' if regression.ratio else ''}: {prior})."
+        )
+    if len(said) > len(sentences):
+        sentences.append(f"The table of effects has {len(said) - len(sentences)} more, whose directions are less sure.")
+    return sentences
+
+
 def _finding(source: Source, regression: Regression, effects: list[Effect]) -> str:
     """Of the effects that can be read alone."""
     entangled = {f.text for effect in effects if len(effect.factors) > 1 for f in effect.factors}
     behind = {name for effect in effects for f in effect.factors if f.text in entangled for name in f.reads}
     said: dict[str, list[tuple[str, ...]]] = {"higher": [], "lower": [], "unclear": []}
     others: list[str] = []
-    for _, factors, numbers, _ in (effect for effect in effects if effect.factors):
+    alone: list[tuple[str, str, Effect]] = []
+    for described in (effect for effect in effects if effect.factors):
+        factors, numbers = described.factors, described.numbers
         factor, name = factors[0], source.variable(factors[0])
         level, reference = source.levels(factor)
         twins = {f.text for effect in effects for f in effect.factors if set(f.reads) & set(factor.reads)}
@@ -95,6 +120,9 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
             others += map(source.variable, factors)
             continue
         null, versus = float(regression.ratio), f"{level} against {reference}" if level else "per unit"
+        if source.sampled:
+            alone.append((name, versus, described))
+            continue
         kind = "higher" if numbers[1] > null else "lower" if numbers[2] < null else "unclear"
         said[kind].append((name, versus, *interval(*numbers)))
 
@@ -110,6 +138,7 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
     kinds = [kind for kind in ("higher", "lower") if said[kind]]
     clear = [f"{kind} with {some(said[kind], kind == kinds[0])}" for kind in kinds]
     sentences = [f"The {regression.title} was {', and '.join(clear)}."] if clear else []
+    sentences += _probabilities(source, regression, alone)
     subject = "It" if clear else f"The {regression.title}"
     if said["unclear"]:
         sentences.append(f"{subject} showed no clear change with {some(said['unclear'], not clear)}.")

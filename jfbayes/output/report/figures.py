@@ -28,14 +28,22 @@ def wrapped(text: str, width: int, lines: int = 2) -> str:
 
 
 def panel(
-    title: str, x: str, y: str, *, height: float = 2.2, below: float = 0.0, left: float = 0.8, wide: bool = False
+    title: str,
+    x: str,
+    y: str,
+    *,
+    height: float = 2.2,
+    below: float = 0.0,
+    left: float = 0.8,
+    right: float = 0.25,
+    wide: bool = False,
 ) -> Any:
     """Axes of this height in inches, with more room `below` them if it is asked for."""
     width, bottom = WIDTH * (1 + wide), 0.55 + below
     total = bottom + height + (0.5 if title else 0.1)
     figure = PlainFigure((width, total))
     figure.set_layout_engine("none")  # Whatever the user's settings, the margins are those given here.
-    ax = figure.add_axes((left / width, bottom / total, 1 - (left + 0.25) / width, height / total))
+    ax = figure.add_axes((left / width, bottom / total, 1 - (left + right) / width, height / total))
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jfbayes import display
 from jfbayes.analysis import wording
 from jfbayes.errors import DataError, ModelError, quietly
 from jfbayes.forks import ForkError
@@ -81,6 +82,22 @@ class Source:
 
     def title(self, name: str) -> str:
         return next(regression.title for regression in self.methods.regressions if regression.parameter == name)
+
+    def direction(self, below: float, draws: int | None = None) -> tuple[str, str]:
+        """Whether a quantity is more probably lower or higher, and that probability."""
+        text = display.probability(max(below, 1 - below), draws or len(self.fit._draws), in_sentence=True)
+        return "lower" if below >= 0.5 else "higher", text
+
+    def prior(self, label: str) -> str:
+        """The prior of one parameter, as the appendix states it."""
+        if not self.fit._knows_priors:
+            return "not known"
+        outline = self._prior_outline
+        return outline.get(label) or outline.get(self.study.rows[label][0].name) or "as in the appendix"
+
+    @cached_property
+    def _prior_outline(self) -> dict[str, str]:
+        return self.study.prior_outline()
 
     def since(self, start: float) -> str:
         when = self.labels.when(start)

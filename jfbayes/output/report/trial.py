@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from matplotlib import ticker
 
+from jfbayes import display
+from jfbayes.analysis.comparison.priors import effects_of_column
 from jfbayes.analysis.estimands import contrasts
-from jfbayes.analysis.estimands.tipping import NO_EFFECT
+from jfbayes.analysis.estimands.thresholds import NO_EFFECT
 from jfbayes.errors import quietly
 from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
-from jfbayes.output.report.source import Source, attempt, capital, interval
+from jfbayes.output.report.source import Source, attempt, capital, interval, shortened
 
 _NAMES = {
     "survival": "Survival",
@@ -26,7 +28,7 @@ _NAMES = {
     "while_alive_patient": "Own event rate while alive",
     "win_ratio": "Win ratio",
 }
-_SAID = ("survival", "mean_events")
+SAID = ("survival", "mean_events")
 _ENDS = ["estimate", "lower", "upper"]
 
 
@@ -39,7 +41,7 @@ def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
         return contrasts.table(fit._draws, trial, None, 0.95, None)
 
 
-class _Trial:
+class TrialSection:
     def __init__(self, source: Source, table: pd.DataFrame) -> None:
         self.source, self.table, self.about = source, table, table.attrs
         self.asked = {key: self.about[key] for key in contrasts.Trial._fields}
@@ -85,11 +87,26 @@ class _Trial:
             (
                 arms,
                 self.name(estimand) if estimand == "win_ratio" else f"{self.name(estimand)}: {row['contrast']}",
-                self.numbers(estimand, row),
+                [*self.numbers(estimand, row), *self._below(row, table.attrs["draws"])],
             )
             for arms, estimand, row in self.by_arm(table)
         ]
-        return [Table(["", "Arm", "Control", "Contrast", "95% interval"], grouped(rows)), *self.notes(table)]
+        header = ["", "Arm", "Control", "Contrast", "95% interval"]
+        header += ["Probability that it is lower"] if "p_below" in table else []
+        return [Table(header, grouped(rows)), *self.notes(table)]
+
+    def _below(self, row: pd.Series, draws: int) -> list[str]:
+        return [display.probability(row["p_below"], draws)] if "p_below" in row else []
+
+    def _priors(self) -> str:
+        """The priors of the treatment's effects, on which its contrasts rest most."""
+        source, by_prior = self.source, dict[str, list[str]]()
+        if not source.fit._knows_priors:
+            return "The priors are not known."
+        for label in effects_of_column(source.study, self.about["treatment"]):
+            by_prior.setdefault(source.prior(label), []).append(source.parameter(label))
+        each = "; ".join(f"{prior} for {series(shortened(names, 3))}" for prior, names in by_prior.items())
+        return f"The priors of the treatment's coefficients were {each}." if each else "The priors are in the appendix."
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}
@@ -100,10 +117,15 @@ class _Trial:
                 text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
-            if estimand in _SAID:
-                said.setdefault(arms, []).append(f"{text} (95% interval {ends})")
+            if estimand in SAID:
+                text += f" (95% interval {ends})"
+                if not np.isnan(row.get("p_below", np.nan)):
+                    direction, probability = self.source.direction(row["p_below"], self.about["draws"])
+                    text += f", and the probability that it is {direction} is {probability}"
+                said.setdefault(arms, []).append(text)
         when = f"{self.when}, {self.since}" if self.about["alive_at"] else self.when
-        yield from (f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items())
+        priors = f" {self._priors()}" if self.source.sampled else ""
+        yield from (f"{arms}, at {when}: {'; '.join(texts)}.{priors}" for arms, texts in said.items())
 
     def as_controls(self) -> list[Block]:
         with quietly():
@@ -125,7 +147,7 @@ class _Trial:
             "no effect. The data cannot say which number is true, since nobody was seen after leaving. A conclusion is "
             "robust if its tipping point is beyond what a clinician finds plausible."
         )
-        drawn = [name for name in result.table.index.unique("estimand") if name in _SAID]
+        drawn = [name for name in result.table.index.unique("estimand") if name in SAID]
         pictures = [figures.picture(self._sweep(name, result.table.loc[name]), self.name(name)) for name in drawn]
         caption = (
             f"The contrasts at {self.when}, {self.since}, as that number changes, with 95% bands. At 1, those who left "
@@ -152,7 +174,7 @@ class _Trial:
 
 
 def section(source: Source, table: pd.DataFrame) -> list[Block]:
-    trial = _Trial(source, table)
+    trial = TrialSection(source, table)
     source.findings += trial.findings()
     opening = (
         f"Each arm of {source.labels.column(table.attrs['treatment'])} against the control, {trial.control}, as if all "

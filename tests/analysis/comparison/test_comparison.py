@@ -7,10 +7,13 @@ import pytest
 from scipy.special import logsumexp
 
 import jfbayes as jf
-from jfbayes import limits
+from jfbayes import display, limits
 from jfbayes.analysis.comparison import pointwise
 from jfbayes.api.fits import refits
+from jfbayes.api.fits.methods import account_of
 from jfbayes.inference.diagnostics import convergence
+from jfbayes.output import report
+from jfbayes.output.report.source import Source
 from tests import support
 from tests.support import QUIET, TRUTH, Z, events, exact_shared, joint, known, shared, shared_priors, weibull
 
@@ -144,6 +147,23 @@ def test_refits_under_named_priors(small_fit, small_data, tmp_path):
     assert small_fit.compare_priors(priors, directory=tmp_path).table.equals(result.table)
     assert saved.stat().st_mtime_ns == written
     assert len(result.plot().get_yticklabels()) == 2
+
+    asked = small_fit.compare_priors(priors, treatment="x", horizon=2, threshold=0.6, directory=tmp_path)
+    assert list(asked.fits) == ["original", "sceptical"] and saved.stat().st_mtime_ns == written
+    exact = np.exp(log_weight) @ np.clip((np.log(0.6) - coefficient) / 0.08 + 0.5, 0, 1)  # The grid's step is 0.08.
+    below = asked.effects.loc[("recurrent[x]", "sceptical"), "p_below"]
+    assert abs(below - exact) < Z * np.sqrt(exact * (1 - exact) / (small_fit.summary()["ess_tail"].min() / 2))
+    # With no death, the ratio of the mean numbers of events is the rate ratio.
+    of_events = asked.contrasts.loc[("mean_events", 1, "sceptical"), "p_below"]
+    assert abs(of_events - exact) < Z * np.sqrt(exact * (1 - exact) / (asked.contrasts.attrs["draws"] / 2))
+    assert f"{below:.3f}" in repr(asked) and f"{below:.3f}" in [text.get_text() for text in asked.plot()[0].texts]
+    source = Source(small_fit, account_of(small_fit, None))
+    report.priors.section(source, asked)
+    assert f"{display.probability(below, in_sentence=True)} under the sceptical prior" in source.findings[0]
+    with pytest.raises(jf.ModelError, match="not a row"):
+        small_fit.compare_priors(priors, threshold={"mean_events": 0.8})
+    with pytest.raises(jf.ModelError, match="compare_priors"):
+        small_fit.report(tmp_path / "report.html", priors=priors)
 
 
 @pytest.mark.parametrize("name", ["frailty-posterior", "weighted-counts-posterior"])
