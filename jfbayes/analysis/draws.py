@@ -58,7 +58,7 @@ def probability_below(results: Iterable[np.ndarray], threshold: Any) -> np.ndarr
 
     It is NaN where some draw is, and where the model fixes the value at the threshold itself.
     """
-    count, below, unknown, fixed = 0, np.zeros(()), np.False_, np.True_
+    count, below, unknown, fixed = 0, np.zeros(()), np.array(False), np.array(True)
     for result in results:
         count, below, unknown = count + 1, below + (result < threshold), unknown | np.isnan(result)
         if fixed.any():

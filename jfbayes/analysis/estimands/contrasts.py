@@ -223,7 +223,7 @@ def _left_out(reasons: Mapping[str, str]) -> list[str]:
 def by_chain(draws: Draws, trial: Trial, newdata: Any, count: int | None, after_dropout: Any = SAME) -> Any:
     """The contrasts' draws, by estimand and arm."""
     study, trial, chosen = draws.study, settled(draws.study, trial), ByChain(draws, count)
-    comparison, found = Comparison(draws, trial, newdata, after_dropout), {}
+    comparison, found = Comparison(draws, trial, newdata, after_dropout), dict[str, np.ndarray]()
     lines, reasons = _available(study, comparison)
     for names in _planned_together(study, list(lines)):
         results = comparison.planned([lines[name] for name in names], draws, len(chosen)).on(chosen).evaluate()
