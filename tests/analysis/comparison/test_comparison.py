@@ -175,12 +175,9 @@ def test_the_sampler_s_record_gives_the_likelihood_s_totals(name):
 
 
 @pytest.mark.parametrize(("changed", "kept"), [("gamma", {"gamma[dropout]"}), ("gamma[dropout]", set())])
-def test_a_refit_replaces_only_the_priors_of_the_parameter_that_it_names(changed, kept, monkeypatch):
+def test_a_refit_replaces_only_the_priors_of_the_parameter_that_it_names(changed, kept):
     """The label gamma[dropout] is of the parameter dropout_gamma, and is no element of gamma."""
     saved = jf.load(support.ROOT / "tests/fixtures/format_3/dropout-ratio-map.nc")
     model = saved.model.replace(priors={"gamma[dropout]": dist.Normal(1, 0.1)})
-    fit, refitted = SimpleNamespace(model=model, data=saved.data, _study=model._bind(saved.data)), []
-    monkeypatch.setattr(refits, "_rows", lambda fit: [dict.fromkeys(["parameter", "mean", "sd", "lower", "upper"], 1)])
-    monkeypatch.setattr(refits, "_refit", lambda model, *_: refitted.append(model) or refits._rows(None))
-    refits.compare(fit, {"other": {changed: dist.Normal(0, 0.2)}}, "optimize", {}, None, None)
-    assert set(refitted[0].priors) == {changed} | kept
+    fit = SimpleNamespace(model=model, _study=model._bind(saved.data))
+    assert set(refits._models(fit, {"other": {changed: dist.Normal(0, 0.2)}})["other"].priors) == {changed} | kept
