@@ -12,7 +12,7 @@ import pandas as pd
 
 import jfbayes as jf
 from benchmarks import cohorts
-from jfbayes.inference.target import draw_prior
+from jfbayes.inference.prior_draws import draw_prior
 
 RESULTS, REPLICATES = Path(__file__).with_name("results") / "prior-predictions.csv", 1000
 

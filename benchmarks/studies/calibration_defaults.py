@@ -16,7 +16,7 @@ import jfbayes as jf
 from benchmarks.studies import calibration, histories
 from benchmarks.studies import calibration_designs as designs
 from benchmarks.studies.runner import Study
-from jfbayes.inference.target import draw_prior
+from jfbayes.inference.prior_draws import draw_prior
 
 END = 4.0
 GRID = np.linspace(0, END, 4001)

@@ -25,6 +25,7 @@ from jfbayes.hazards.likelihood.risk_sets import RiskSet, risk_set
 from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.hazards.terms import UserTerm
 from jfbayes.interface.binding import without_missing
 from jfbayes.interface.design import EMPTY, StudyDesign
 from jfbayes.interface.study import FamilyStudy
@@ -67,7 +68,8 @@ class BoundHazards(FamilyStudy):
         parameters += FAMILIES[spec.frailty].parameters(spec.loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} names both a hazard and another's parameter. Rename that hazard.")
-        self.parameters = self.design.with_priors(sorted(of_markers + parameters, key=lambda p: p.random))
+        self._declare(self.design.with_priors(sorted(of_markers + parameters, key=lambda p: p.random)))
+        self._verify_terms()
         self.leading = (
             *(*self.hazards, POPULATION, "cure", "theta", "gamma"),
             *(loading.parameter for loading in spec.loadings if loading.has_own_power),
@@ -112,6 +114,13 @@ class BoundHazards(FamilyStudy):
             self.records, {h.design: h.matrix for h in hazards.values() if frame is self.records.frame}
         )
         return [parameter for hazard in hazards.values() for parameter in hazard.parameters]
+
+    def _verify_terms(self) -> None:
+        ids = ids_by_row(self.records.data)
+        for name, hazard in self.hazards.items():
+            for term, column in zip(hazard.terms, self.records.covariates[name].shifts, strict=True):
+                if isinstance(term, UserTerm) and self.program and self.program.is_whole:
+                    term.verify(self.program, column, ids)
 
     def _with_pretend_counts(self) -> pd.DataFrame:
         """A simulation starts with no events, but a factor made from their count must still learn its levels."""

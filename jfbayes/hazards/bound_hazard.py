@@ -97,6 +97,7 @@ class BoundHazard:
             _information(records, observed, events),
             defaults,
             study_design,
+            records.spec.functions_of(name),
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
         exposure = self._exposure(records, observed, events, defaults)

@@ -1,23 +1,26 @@
 """One hazard as the user writes it."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.formulas import special
 from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms, require_text
-from jfbayes.hazards.terms import TERMS
+from jfbayes.hazards.terms import TERMS, UserTerm
+from jfbayes.inference.programs.functions import PRIORS
 from jfbayes.interface.spec import FrozenMapping, short_call
 from jfbayes.likelihood import varying
 from jfbayes.likelihood.baselines import Baseline, Piecewise, Spline
 from jfbayes.likelihood.defaults import Defaults
 
 COEFFICIENT_RULE = "Normal(0, {0:g} / sd) for each column, or Normal(0, {1:g} / range) if it has two values"
-_OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items()}
+_OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items() if term is not UserTerm}
+_RESERVED = {"strata", "offset", "previous", PRIORS, *LINKS}
 
 
 class HazardFormula(NamedTuple):
@@ -28,7 +31,8 @@ class HazardFormula(NamedTuple):
     @property
     def formulas(self) -> list[str]:
         """Everything in it that reads columns, as plain formulas."""
-        return [self.ordinary, *(f"I({text})" for text in (*self.strata, *(argument for _, argument in self.terms)))]
+        of_terms = (text for kind, argument in self.terms for text in TERMS[kind].formulas(argument))
+        return [self.ordinary, *(f"I({text})" for text in self.strata), *of_terms]
 
     @property
     def derived(self) -> dict[str, tuple[str, str | None]]:
@@ -54,6 +58,8 @@ class Hazard:
         clock: "calendar" is the data's own time. "gap" restarts at each event of this kind.
         varying: For terms of the formula whose effects change with time, a `Spline()` or `Piecewise()` each.
         once: True for an event that a unit can have only once, though it is not fatal.
+        terms: NumPyro functions that the formula may call, by name. Each takes an array of the rows' values for each
+            argument, may have sample sites, and returns what it adds to the log rate.
 
     Example:
         >>> jf.Hazard("treat + strata(inherit) + (1 | center)", jf.Weibull(), varying={"treat": jf.Spline()})
@@ -64,8 +70,10 @@ class Hazard:
     clock: str = "calendar"
     varying: Mapping[str, Spline | Piecewise] | None = field(default=None, hash=False)
     once: bool = False
+    terms: Mapping[str, Callable[..., Any]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        self._check_terms()
         for formula in self.parsed.formulas:
             parse_terms(formula, "hazard")
         require_choice("clock", self.clock, ("calendar", "gap"))
@@ -84,10 +92,27 @@ class Hazard:
             )
         object.__setattr__(self, "varying", FrozenMapping(self.varying) if self.varying else None)
 
+    def _check_terms(self) -> None:
+        if not isinstance(self.terms, Mapping | None) or not all(map(callable, (self.terms or {}).values())):
+            raise ModelError(f'terms must give each name a function, as in {{"emax": emax}}, not {self.terms!r}.')
+        for name in self.terms or ():
+            if not (isinstance(name, str) and name.isidentifier()) or name in _RESERVED:
+                raise ModelError(f"{name!r} cannot name a term. Use one word that has no other meaning in a formula.")
+        object.__setattr__(self, "terms", FrozenMapping(self.terms) if self.terms else None)
+
     @cached_property
     def parsed(self) -> HazardFormula:
         require_text(self.formula, "hazard")
-        ordinary, found = special.take_out(self.formula, _OPENINGS, may_multiply="strata")
+        calls = {name: rf"{re.escape(name)}\s*\(" for name in self.terms or ()}
+        ordinary, called = special.take_out(self.formula, calls, may_multiply="")
+        for name, arguments in called.items():
+            if len(set(arguments)) != 1:
+                raise ModelError(
+                    f"The formula must call the term {name!r} once, as in {name}(dose), and it calls it "
+                    f"{len(set(arguments))} times. Each call needs a function with sites of its own."
+                )
+        ordinary, found = special.take_out(ordinary, _OPENINGS, may_multiply="strata")
+        found["user"] = [f"{name}({arguments[0]})" for name, arguments in called.items()]
         found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
         strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
         terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]

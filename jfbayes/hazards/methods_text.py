@@ -18,6 +18,7 @@ _FRAILTIES = {
     "correlated": "two correlated log-normal frailties, one for the events and one for death",
 }
 _TERMS = {"offset": "an offset of {}", "centre": "a normal random effect of {}"}
+_TERMS |= {"user": "the term {}, written in NumPyro"}
 
 
 def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
@@ -47,7 +48,7 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) 
             f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
         )
     text = f"{methods.depends(parsed.ordinary)}, and had {series(parts)}"
-    return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once"))
+    return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once", "terms"))
 
 
 def corrections(bound: BoundHazards, methods: MethodsText, *works_on_entry: str) -> None:

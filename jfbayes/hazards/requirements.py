@@ -187,7 +187,7 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
     parsed = hazard.spec.parsed
     names = [
         *hazard.names(hazard.steady),
-        *(text for _, text in parsed.terms),
+        *(text for (_, text), shift in zip(parsed.terms, covariates.shifts, strict=True) for _ in shift[0].flat),
         *hazard.names(hazard.moving),
         *parsed.strata[:1],
         *(label for _ in parsed.links for label in hazard.names([*hazard.steady, *hazard.moving])),

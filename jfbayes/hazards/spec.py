@@ -12,7 +12,9 @@ from jfbayes.errors import ModelError, listing, require_choice, suggestion
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.hazards.hazard import COEFFICIENT_RULE, Hazard, effect_rule
 from jfbayes.hazards.selection.rules import SelectionRule
-from jfbayes.interface.spec import FrozenMapping, Spec, require_time, short_call
+from jfbayes.hazards.terms import UserTerm
+from jfbayes.inference.programs.source import TermSource
+from jfbayes.interface.spec import FrozenMapping, Priors, Spec, require_time, short_call
 from jfbayes.likelihood.baselines import Breslow
 from jfbayes.likelihood.defaults import NAMED, POPULATION_SD, Defaults
 from jfbayes.likelihood.frailties import FAMILIES, Loading
@@ -23,7 +25,7 @@ Rates = Population | str
 
 # Names of parameters, of ArviZ's dimensions, of the two parts of an excess hazard, and of a hazard's keys in a spec.
 _TAKEN = {"cure", "theta", "gamma", "rho", "theta_terminal", "frailty", "chain", "draw", "subject", "effect"}
-_TAKEN |= {"excess", "population", "saved", *(item.name for item in fields(Hazard))}
+_TAKEN |= {"excess", "population", "saved", *(item.name for item in fields(Hazard) if item.name != "terms")}
 
 
 def _checked(argument: str, given: Any) -> Hazards:
@@ -64,7 +66,7 @@ class HazardsSpec(_PositionalHazards):
     delayed_entry: str = "adjust"
     origin: float | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    priors: Priors = field(default_factory=dict)
     missing: str | Mapping[str, str] = "error"
     default_priors: str = "plausible"
     dropout: Hazards = None
@@ -114,6 +116,20 @@ class HazardsSpec(_PositionalHazards):
     def hazards(self) -> dict[str, Hazard]:
         """Every process by name: the recurrent ones, the terminal ones, and then those of drop-out."""
         return _by_name(RECURRENT, self.recurrent) | _by_name(TERMINAL, self.terminal) | _by_name(DROPOUT, self.dropout)
+
+    def functions_of(self, hazard: str) -> dict[str, TermSource]:
+        """A hazard's user terms by name. A name that two hazards have is told apart as "hazard.name"."""
+        found, given = {}, self.hazards[hazard]
+        for call in (argument for kind, argument in given.parsed.terms if kind == "user"):
+            name = UserTerm.name_in(call)
+            shared = sum(name in (other.terms or ()) for other in self.hazards.values()) > 1
+            key = f"{hazard}.{name}" if shared else name
+            found[name] = TermSource(key, (given.terms or {})[name], len(UserTerm.formulas(call)))
+        return found
+
+    @property
+    def term_sources(self) -> tuple[TermSource, ...]:
+        return tuple(term for hazard in self.hazards for term in self.functions_of(hazard).values())
 
     @property
     def excess_cause(self) -> str | None:

@@ -88,7 +88,7 @@ class ImputedStudy(MixedStudy):
         self.chain, self._gather = chain, gather
         self.imputed = {covariate.name: covariate.levels for covariate in chain.covariates}
         added = self.design.with_priors([p._replace(nuisance=True, of_covariate=True) for p in chain.parameters])
-        self.parameters = sorted([*complete.parameters, *added], key=lambda p: p.random)
+        self._declare(sorted([*complete.parameters, *added], key=lambda p: p.random))
         if twice := [name for name, count in Counter(p.name for p in self.parameters).items() if count > 1]:
             raise ModelError(f"{listing(twice)} would name two parameters. Rename one of the columns with blanks.")
 

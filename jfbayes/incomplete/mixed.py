@@ -28,6 +28,7 @@ class MixedStudy(Study):
     def __init__(self, spec: Any, data: Any, complete: Study) -> None:
         """`complete` has learned the designs, knots and priors. It answers whatever does not depend on the blanks."""
         self.spec, self.data, self.complete, self.parameters = spec, data, complete, complete.parameters
+        self.program = complete.program
         self.design, self.terms, self.observation = complete.design, complete.terms, complete.observation
         self.origin, self.defaults, self.leading = complete.origin, complete.defaults, complete.leading
         self.event_types, self.causes, self.dropouts = complete.event_types, complete.causes, complete.dropouts

@@ -127,7 +127,7 @@ class OneSet(Problem):
 
     def __init__(self, complete: Study, data: Any) -> None:
         self.complete, self.data, self.spec = complete, data, complete.spec
-        self.parameters, self.leading = complete.parameters, complete.leading
+        self.parameters, self.leading, self.program = complete.parameters, complete.leading, complete.program
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -20,6 +20,7 @@ from jfbayes.formulas.expressions import (
 )
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.hazards.terms import TERMS
 from jfbayes.tables.columns import find_column, fold
 
 _OF_POSITIVES = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
@@ -61,8 +62,8 @@ class Uses:
             for kind, text in terms:
                 if kind == "centre":
                     self.barred[text.strip("`")] = CENTRES
-                else:
-                    self.add(f"I({text})")
+                for formula in () if kind == "centre" else TERMS[kind].formulas(text):
+                    self.add(formula)
         for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)
         self.rates = rates = spec.population_rates

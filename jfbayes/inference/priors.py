@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
-from scipy.special import expit
 
 from jfbayes.errors import ModelError, suggestion
 
@@ -27,35 +26,50 @@ _KINDS: dict[str, Any] = {
     for name in names.split()
 }
 _SKIPPED = {"self", "validate_args", "domain", "covariance_matrix", "precision_matrix", "sample_method"}
-_MONOTONE: dict[type, Callable[[Any, np.ndarray], np.ndarray]] = {
-    transforms.AffineTransform: lambda step, x: np.asarray(step.loc, float) + np.asarray(step.scale, float) * x,
-    transforms.PowerTransform: lambda step, x: np.maximum(x, 0) ** np.asarray(step.exponent, float),
-    transforms.ExpTransform: lambda _, x: np.exp(x),
-    transforms.SigmoidTransform: lambda _, x: expit(x),
-    transforms.SoftplusTransform: lambda _, x: np.logaddexp(0, x),
+_MONOTONE: dict[type, Callable[[Any, Any, Any], Any]] = {
+    transforms.AffineTransform: lambda xp, step, x: xp.asarray(step.loc, float) + xp.asarray(step.scale, float) * x,
+    transforms.PowerTransform: lambda xp, step, x: xp.maximum(x, 0) ** xp.asarray(step.exponent, float),
+    transforms.ExpTransform: lambda xp, _, x: xp.exp(x),
+    transforms.SigmoidTransform: lambda xp, _, x: 1 / (1 + xp.exp(-x)),
+    transforms.SoftplusTransform: lambda xp, _, x: xp.logaddexp(0, x),
 }
+# Their log densities are concave in our coordinates, so they give a posterior no mode of their own.
+_LOG_CONCAVE = (dist.Normal, dist.HalfNormal, dist.LogNormal, dist.Gamma, dist.Exponential, dist.Uniform, dist.Beta)
+_LOG_CONCAVE += (dist.MultivariateNormal, dist.Laplace, dist.Logistic, dist.Weibull, dist.InverseGamma)  # type: ignore[assignment]
 
 
-def bounds(prior: dist.Distribution) -> tuple[np.ndarray, np.ndarray]:
+def unwrapped(prior: dist.Distribution) -> dist.Distribution:
+    """The distribution without the wrappers that only change its shape."""
     while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         prior = prior.base_dist
+    return prior
+
+
+def is_log_concave(prior: dist.Distribution) -> bool:
+    prior = unwrapped(prior)
+    return type(prior.base_dist if isinstance(prior, _TRUNCATED) else prior) in _LOG_CONCAVE
+
+
+def bounds(prior: dist.Distribution, xp: Any = np) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a prior's support. `xp` is jax.numpy for a prior that is being traced."""
+    prior = unwrapped(prior)
     if isinstance(prior, dist.MixtureGeneral) and prior._support is None:
-        return bounds(prior.component_distributions[0])
+        return bounds(prior.component_distributions[0], xp)
     # NumPyro takes the support from the last transform's `domain`, which is optional, and which files do not keep.
     if type(prior) is dist.TransformedDistribution and all(type(step) in _MONOTONE for step in prior.transforms):
-        one, other = bounds(prior.base_dist)
+        one, other = bounds(prior.base_dist, xp)
         with np.errstate(all="ignore"):
             for step in prior.transforms:
-                one, other = (_MONOTONE[type(step)](step, end) for end in (one, other))
-        return np.minimum(one, other), np.maximum(one, other)
-    return _ends(prior.support)
+                one, other = (_MONOTONE[type(step)](xp, step, end) for end in (one, other))
+        return xp.minimum(one, other), xp.maximum(one, other)
+    return _ends(prior.support, xp)
 
 
-def _ends(support: Any) -> tuple[np.ndarray, np.ndarray]:
+def _ends(support: Any, xp: Any = np) -> tuple[np.ndarray, np.ndarray]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return np.asarray(lower, float), np.asarray(upper, float)
+    return xp.asarray(lower, float), xp.asarray(upper, float)
 
 
 def to_dict(prior: Any, shaped: bool = False) -> Any:

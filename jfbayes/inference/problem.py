@@ -9,8 +9,9 @@ import numpy as np
 
 from jfbayes import limits
 from jfbayes.errors import ModelError, listing
-from jfbayes.inference import layout
+from jfbayes.inference import arrangement
 from jfbayes.inference.layout import Layout
+from jfbayes.inference.programs.program import Program
 from jfbayes.inference.target import Likelihood, Purpose, Target
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.parameters import Parameter
@@ -23,10 +24,11 @@ class Parametrised:
     spec: Any
     parameters: list[Parameter]  # In the order in which their priors lean on each other.
     leading: tuple[str, ...] = ()  # The parameters that a summary starts with, in order.
+    program: Program | None = None  # The user's NumPyro functions, whose sites are among the parameters.
 
     @cached_property
     def layout(self) -> Layout:
-        return layout.arrange(self.parameters, self.spec.fixed, self.spec.priors)
+        return arrangement.arrange(self.parameters, self.spec.fixed, self.spec.prior_table, self.program)
 
     def _replaced(self, **attributes: Any) -> Self:
         """A copy with other attributes, and with nothing cached from these."""
@@ -38,13 +40,15 @@ class Parametrised:
     @cached_property
     def free(self) -> list[Parameter]:
         """The parameters that are not wholly fixed, in a summary's order."""
-        names, order = {part.name for part in self.layout.parts}, {name: i for i, name in enumerate(self.leading)}
+        layout = self.layout
+        names = {*layout.names, *(site.name for site in layout.sites)}
+        order = {name: i for i, name in enumerate([*self.leading, *(site.name for site in layout.sites)])}
         return sorted((p for p in self.parameters if p.name in names), key=lambda p: order.get(p.name, len(order)))
 
     @cached_property
     def rows(self) -> dict[str, tuple[Parameter, int]]:
         """The summary's labels in order, each with its parameter and element. Fixed values have no row."""
-        free, ordered = set(self.layout.elements()), [p for p in self.free if not p.random]
+        free, ordered = self.layout.varying(), [p for p in self.free if not p.random]
         return {label: (p, i) for p in ordered for i, label in enumerate(p.row_labels) if (p.name, i) in free}
 
 
@@ -78,8 +82,8 @@ class Problem(Parametrised, ABC):
 
     def target(self, purpose: Purpose) -> Target:
         chosen = (
-            layout.arrange(self.parameters, self.spec.fixed, {})
-            if purpose == "mle" and self.spec.priors
+            arrangement.arrange(self.parameters, self.spec.fixed, {}, self.program)
+            if purpose == "mle" and self.spec.prior_table
             else self.layout
         )
         if not chosen.size:
@@ -123,17 +127,19 @@ class Problem(Parametrised, ABC):
         """
         if not hasattr(given, "keys"):
             raise ModelError(f"parameters must be a dict or Series of values for: {listing(self.rows, 25)}.")
-        given = dict(given)
-        keys = layout.resolve(self.parameters, list(given), "parameters")
+        given = self._with_returned(dict(given))
+        keys = arrangement.resolve(self.parameters, list(given), "parameters")
         values: dict[str, Any] = {}
         absent: list[str] = []
-        held = layout.resolve(self.parameters, list(self.spec.fixed), "fixed")
+        held = arrangement.resolve(self.parameters, list(self.spec.fixed), "fixed")
         for p in self.parameters:
-            vector = layout.numbers(p, keys[p.name], given, "parameters")
-            fixed = layout.numbers(p, held[p.name], self.spec.fixed, "fixed")
+            vector = arrangement.numbers(p, keys[p.name], given, "parameters")
+            fixed = arrangement.numbers(p, held[p.name], self.spec.fixed, "fixed")
             if (np.abs(vector - fixed) > 0).any():
                 raise ModelError(f"parameters gives {p.name!r} another value than the model's fixed=. Leave it out.")
             vector = np.where(np.isnan(vector), fixed, vector)
+            if p.site and not p.site.in_likelihood:
+                vector = np.nan_to_num(vector)
             if p.random and not keys[p.name] and not absent:
                 if rng is None:
                     raise ModelError(
@@ -147,6 +153,20 @@ class Problem(Parametrised, ABC):
             raise ModelError(f"parameters has no value for {listing(absent, 25)}.")
         return values
 
+    def _with_returned(self, given: dict[str, Any]) -> dict[str, Any]:
+        """With what the priors' function returns for these values of its sites, wherever the user gave nothing."""
+        if not (self.program and self.program.is_whole and (self.layout.ties or self.layout.sites)):
+            return given
+        keys, layout = arrangement.resolve(self.parameters, list(given), "parameters"), self.layout
+        known = {p.name: arrangement.numbers(p, keys[p.name], given, "parameters") for p in self.parameters}
+        labels, found = {p.name: p.row_labels for p in self.parameters}, self.program.at(known)
+        made = [(name, tuple(range(len(known[name]))), np.ravel(value)) for name, value in found.values.items()]
+        made += [(t.name, t.elements, np.ravel(found.returned[t.key])[list(t.sources)]) for t in layout.ties]
+        for name, elements, numbers in made:
+            wanted = ((i, x) for i, x in zip(elements, numbers, strict=True) if np.isnan(known[name][i]))
+            given |= {labels[name][i]: float(x) for i, x in wanted if not np.isnan(x)}
+        return given
+
     def pointwise(self, values: Values) -> np.ndarray:
         """Each subject's log-likelihood, times their weight as the data give it."""
         terms = np.asarray(self.likelihood.pointwise(values))[: self.data.n_subjects]
@@ -154,7 +174,7 @@ class Problem(Parametrised, ABC):
 
     def prior_outline(self) -> dict[str, str]:
         defaults: dict[str, str] = {}
-        for p in (p for p in self.parameters if not p.random):
+        for p in (p for p in self.parameters if not (p.random or p.site)):
             single = len(p.default) == 1 and (p.nuisance or len(p.row_labels) > 1)
             defaults |= {p.name: p.default[0]} if single else dict(zip(p.row_labels, p.default, strict=True))
-        return self.spec.prior_outline(defaults)
+        return self.spec.prior_outline(defaults, self.program)

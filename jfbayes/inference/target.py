@@ -9,8 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jfbayes.forks import claim_compiler
-from jfbayes.inference.layout import Layout
+from jfbayes.inference.layout import Layout, as_returned
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
 from jfbayes.likelihood.parameters import REAL, Part
 from jfbayes.likelihood.quadrature import STANDARD, Rule
@@ -60,14 +59,16 @@ class Target:
         total = pointwise.sum() if self.weights is None else pointwise @ self.weights
         if self.purpose == "mle":
             return -total - self.layout.log_random(values), pointwise
-        return -(total + sum(self.layout.log_priors(values).values()) + log_jacobian), pointwise
+        log_prior = sum(self.layout.log_priors(values).values(), self.layout.log_possible(values))
+        return -(total + log_prior + log_jacobian), pointwise
 
 
 def sample_parameters(layout: Layout) -> dict[str, Array]:
     """NumPyro sites for the parameters. Each is in the trace under its own name, in the user's units."""
-    direct = set()
+    direct, ran = set(), layout.program.sample() if layout.program else None
 
     def visit(part: Part, values: Values) -> Array:
+        part = as_returned(part, ran)
         name, prior = part.name if part.index is None else f"{part.name}_{part.index[0]}", part.site(values)
         if part.support == REAL:  # Any NumPyro algorithm starts well, and mixes, on the standardized scale.
             return part.forward(numpyro.sample(f"{name}_standardized", prior), values, softplus=False)[0]
@@ -75,8 +76,8 @@ def sample_parameters(layout: Layout) -> dict[str, Array]:
         value = numpyro.sample(name, _scalar(part, values) if part.name in layout.scalars else prior)
         return namespace(value).atleast_1d(value)
 
-    values = layout.walk(visit)
-    for name in dict.fromkeys(part.name for part in layout.parts if part.name not in direct):
+    values = layout.walk(visit, ran=ran)
+    for name in (name for name in layout.names if name not in direct):
         numpyro.deterministic(name, values[name])
     return values
 
@@ -106,23 +107,3 @@ def numpyro_model(layout: Layout, likelihood: Likelihood, latent_name: str | Non
         return values
 
     return model
-
-
-@jax.jit
-def _from_prior(layout: Layout, keys: Array) -> dict[str, Array]:
-    return jax.vmap(lambda key: numpyro.handlers.seed(sample_parameters, key)(layout))(keys)
-
-
-def draw_prior(layout: Layout, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    claim_compiler()
-    return jax.tree.map(np.asarray, _from_prior(layout, jax.random.split(jax.random.key(rng.integers(2**32)), draws)))
-
-
-@jax.jit
-def _log_priors(layout: Layout, draws: Values) -> dict[str, Array]:
-    return jax.vmap(layout.log_priors)(draws)
-
-
-def log_priors(layout: Layout, draws: Values) -> dict[str, Array]:
-    claim_compiler()
-    return _log_priors(layout, draws)

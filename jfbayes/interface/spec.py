@@ -1,19 +1,26 @@
 """What all specifications share: fixed values, priors, and how they are printed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import numpyro.distributions as dist
 
 from jfbayes.errors import ModelError, require_choice, suggestion
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.inference import priors as user_priors
+from jfbayes.inference.programs.functions import Absent, Without, name_of
+from jfbayes.inference.programs.program import Program
+from jfbayes.inference.programs.source import Source, TermSource
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 
 IMPUTE = "impute_"  # How the parameters of the covariates' own models start. The data decide which there are.
+
+
+Priors = Mapping[str, Any] | Callable[[], Mapping[str, Any] | None]
 
 
 class FrozenMapping(dict):
@@ -55,7 +62,7 @@ def _of_imputation(key: Any) -> bool:
 class Spec(ABC):
     family_name: ClassVar[str]  # Its name in a saved fit.
     fixed: Mapping[str, Any]
-    priors: Mapping[str, Any]
+    priors: Priors
     delayed_entry: str
     missing: str | Mapping[str, str]
 
@@ -70,6 +77,22 @@ class Spec(ABC):
     @property
     def defaults(self) -> Defaults:
         return DEFAULTS
+
+    @property
+    def prior_table(self) -> Mapping[str, Any]:
+        """The priors that were given as a dict. A function's are in the `program`."""
+        return self.priors if isinstance(self.priors, Mapping) else {}
+
+    @property
+    def term_sources(self) -> tuple[TermSource, ...]:
+        """The user's functions in the hazards."""
+        return ()
+
+    @property
+    def source(self) -> Source | None:
+        """All of the user's NumPyro functions, if there are any."""
+        has_code = callable(self.priors) or self.term_sources
+        return Source(self.priors, self.term_sources, self.fixed) if has_code else None
 
     @property
     def imputes(self) -> bool:
@@ -88,6 +111,8 @@ class Spec(ABC):
 
     def without_imputation(self, given: Any) -> Any:
         """Values or priors by parameter, without those of the covariates' own models."""
+        if self.imputes and callable(given) and not isinstance(given, Absent):
+            return Without(given, IMPUTE)
         if not (self.imputes and hasattr(given, "keys")):
             return given
         return {key: value for key, value in dict(given).items() if not _of_imputation(key)}
@@ -109,21 +134,32 @@ class Spec(ABC):
         for argument in ("fixed", "priors"):
             given = getattr(self, argument)
             given = {} if given is None else given
+            if argument == "priors" and callable(given) and not isinstance(given, dist.Distribution):
+                continue
             if not isinstance(given, Mapping):
-                raise ModelError(f"{argument} must be a dict keyed by parameter, not {given!r}.")
+                function = ", or a NumPyro function that returns one" if argument == "priors" else ""
+                raise ModelError(f"{argument} must be a dict keyed by parameter{function}, not {given!r}.")
             object.__setattr__(self, argument, FrozenMapping(given))
-            for key in given:
+            for key in () if self.source else given:  # A function's sites are known only once it is traced.
                 if not names_one_of(key, known) and not (self.imputes and _of_imputation(key)):
                     raise ModelError(
                         f"{argument} names {key!r}, which this model does not have. {suggestion(key, known)}"
                     )
-        for key, prior in self.priors.items():
+        for key, prior in self.prior_table.items():
             user_priors.check(key, prior)
         object.__setattr__(self, "fixed", FrozenMapping({key: _numbers(key, v) for key, v in self.fixed.items()}))
 
-    def prior_outline(self, defaults: Mapping[str, str] | None = None) -> dict[str, str]:
+    def prior_outline(
+        self, defaults: Mapping[str, str] | None = None, program: Program | None = None
+    ) -> dict[str, str]:
         """The default priors, overlaid with the user's priors and fixed values."""
-        outline = {key: user_priors.describe(prior) for key, prior in self.priors.items()}
+        outline = {key: user_priors.describe(prior) for key, prior in self.prior_table.items()}
+        if program is None and (source := self.source):
+            program = None if source.absent else Program(source)
+        if program is not None:
+            outline |= program.outline.in_words()
+        elif callable(self.priors):
+            outline["priors"] = f"those that the function {name_of(self.priors)} returns replace the defaults"
         outline |= {key: f"fixed at {value}" for key, value in self.fixed.items()}
         lines, rules = {}, self.prior_rules()
         for key, text in (rules if defaults is None else defaults).items():

@@ -5,7 +5,7 @@ interfaces. One that wraps another, as for missing values, shares its `terms` an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from jfbayes.errors import ModelError
 from jfbayes.inference.problem import Problem
+from jfbayes.inference.programs.program import Program
 from jfbayes.inference.target import Likelihood, Purpose
 from jfbayes.interface.curves import Conditions, Curves, Predictor
 from jfbayes.interface.design import StudyDesign
@@ -21,6 +22,7 @@ from jfbayes.interface.replicator import Replicator
 from jfbayes.interface.time_grid import Resolution
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
+from jfbayes.likelihood.parameters import Parameter
 
 
 class Forecasts(NamedTuple):
@@ -224,6 +226,18 @@ class Study(Problem, Review, Predictive, MissingCovariates):
     frail: bool = False  # Whether effects hold at a given frailty.
     has_jumps: bool = False  # Whether a baseline has parameters at the data's own event times.
     defaults: Defaults = DEFAULTS
+
+    def _declare(self, parameters: Sequence[Parameter]) -> None:
+        """Take these parameters, and before them the sites of the user's functions, whose outline the design keeps."""
+        self.parameters = [parameter for parameter in parameters if not parameter.site]
+        if (source := self.spec.source) is None:
+            return
+        key = "program, with imputation" if self.spec.imputes else "program"
+        self.program = Program(source, self.design.learned.get(key))
+        self.design.learned[key] = self.program.outline.to_plain()
+        taken = {name for p in self.parameters for name in (p.name, p.label) if name}
+        self.program.outline.require_names(taken | {self.latent_name, *self.event_types, *self.causes})
+        self.parameters[:0] = [site.parameter() for site in self.program.outline.sites]
 
 
 class FamilyStudy(Study, ModelTerms, Observation):

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
 from jfbayes.errors import ModelError
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, pytree, static
 
 REAL, POSITIVE, SD, VARIANCE, CORRELATION = "real", "positive", "sd", "variance", "correlation"
 BELOW, INTERVAL = "below", "interval"  # Supports that only a user's prior brings.
@@ -21,6 +21,13 @@ _KNEE = 0.1
 
 def _log_gamma(shape: Array, rate: Array) -> dist.Distribution:
     return dist.TransformedDistribution(dist.Gamma(shape, rate), transforms.ExpTransform().inv)
+
+
+def log_softplus(z: Array) -> tuple[Array, Array]:
+    """The log of a softplus that is 1 at 0, and the log of that log's derivative."""
+    xp = namespace(z)
+    soft = xp.logaddexp(0.0, z / _KNEE + 1 / _KNEE)
+    return xp.log(_KNEE * soft), (z + 1) / _KNEE - soft - xp.log(_KNEE * soft)
 
 
 @pytree
@@ -43,10 +50,16 @@ class Part:
     index: tuple[int, ...] | None = static(default=None)  # None is the whole parameter.
     custom: dist.Distribution | None = None
     bounds: tuple[Array, Array] | None = None
+    key: str | None = static(default=None)  # Under which a priors' function returns `custom` anew at every draw.
 
     @property
     def size(self) -> int:
         return len(self.scale)
+
+    @property
+    def hyperparameters(self) -> tuple[str, ...]:
+        """The parameters that set its prior, and are not in the likelihood."""
+        return ()
 
     def shift(self, values: Values) -> Array:
         return self.offset + sum(
@@ -76,10 +89,9 @@ class Part:
         if self.support in (CORRELATION, INTERVAL):
             log_up, log_down = -xp.logaddexp(0.0, -2 * z), -xp.logaddexp(0.0, 2 * z)
             return lower + (upper - lower) * xp.exp(log_up), xp.log(2 * (upper - lower)) + log_up + log_down
-        log_size, log_slope = z, 0.0
+        log_size, log_slope = z, ZERO
         if softplus and self.support in (SD, VARIANCE):
-            soft = xp.logaddexp(0.0, z / _KNEE + 1 / _KNEE)
-            log_size, log_slope = xp.log(_KNEE * soft), (z + 1) / _KNEE - soft - xp.log(_KNEE * soft)
+            log_size, log_slope = log_softplus(z)
         if self.support == VARIANCE:
             log_size, log_slope = 2 * log_size, log_slope + np.log(2.0)
         size = scale * xp.exp(log_size)
@@ -129,6 +141,10 @@ class Shrunk(Part):
 
     sd: tuple[str, int] = static(default=("", 0))
 
+    @property
+    def hyperparameters(self) -> tuple[str, ...]:
+        return self.sd[:1]
+
     def _widths(self, values: Values) -> Array:
         (_, steady, wiggly), (name, element) = self.arguments, self.sd
         return steady + wiggly * values[name][..., element : element + 1]
@@ -168,6 +184,7 @@ class Parameter(NamedTuple):
     needs: str | None = None  # A variance without which it means nothing.
     of_covariate: bool = False  # It belongs to the model of a covariate with blanks.
     label: str | None = None  # A scalar's row in a summary, if that is not its name.
+    site: Any = None  # The `SiteOutline`, if it is a site of a user's function. Its part then only gives its size.
 
     @property
     def row_labels(self) -> list[str]:

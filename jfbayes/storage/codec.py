@@ -1,7 +1,7 @@
 """Specifications as plain data. A TOML spec and a saved fit hold the same keys as the constructors."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,23 @@ from jfbayes.families.linked.marker import Marker
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.selection import SelectionRule
 from jfbayes.inference import priors
+from jfbayes.inference.programs.functions import PRIORS, Absent, name_of
+from jfbayes.inference.programs.program import Program
+from jfbayes.inference.programs.source import TermSource
+from jfbayes.inference.programs.term import TermCode
 from jfbayes.interface.spec import Spec
 from jfbayes.likelihood.baselines import Baseline
+
+_HAZARDS = ("recurrent", "terminal", "dropout")
+_KEYS_OF_HAZARD = {"formula", "baseline", "clock", "varying", "once"}  # With `terms` there is always a formula.
 
 
 def encode(spec: Any) -> dict[str, Any]:
     def plain(item: Any) -> Any:
         if isinstance(item, Population):
             return {"saved": item.to_dict()}
+        if callable(item):  # A file holds a function's name, and never its code.
+            return name_of(item)
         if isinstance(item, Mapping):
             return {key: plain(value) for key, value in item.items()}
         if dataclasses.is_dataclass(item):
@@ -29,8 +38,39 @@ def encode(spec: Any) -> dict[str, Any]:
         field.name: plain(getattr(spec, field.name)) for field in dataclasses.fields(spec) if field.name != "priors"
     }
     if isinstance(spec, Spec):
-        table["priors"] = {key: priors.to_dict(prior) for key, prior in spec.priors.items()}
+        given = {key: priors.to_dict(prior) for key, prior in spec.prior_table.items()}
+        table["priors"] = name_of(spec.priors) if callable(spec.priors) else given
     return table
+
+
+def identity(spec: Spec) -> list[Any]:
+    """All that a model's results depend on, with a hash of what each of its functions computes."""
+    if (source := spec.source) is None:
+        return [encode(spec)]
+    return [encode(spec), Program(source).digest, *(TermCode(term).digest for term in source.terms)]
+
+
+def with_functions(spec: Any, functions: Mapping[str, Any]) -> Any:
+    """A decoded model, with these functions in the places that the file left for them."""
+    sources = () if spec.source is None else spec.source.absent
+    known = [absent.key for absent in sources]
+    for key, function in check_keys(functions, known, "functions").items():
+        if not callable(function):
+            raise ModelError(f"functions[{key!r}] must be a function, not {function!r}.")
+    changes = {PRIORS: functions[PRIORS]} if PRIORS in functions else {}
+    return _with_terms(spec, lambda term: functions.get(term.key, term.function), **changes)
+
+
+def _with_terms(spec: Any, choose: Callable[[TermSource], Any], **changes: Any) -> Any:
+    def changed(name: str, hazard: Any) -> Any:
+        if isinstance(hazard, Mapping):
+            return {name: changed(name, each) for name, each in hazard.items()}
+        if hazard is None:
+            return None
+        return dataclasses.replace(hazard, terms={key: choose(term) for key, term in spec.functions_of(name).items()})
+
+    changes |= {name: changed(name, getattr(spec, name)) for name in _HAZARDS if spec.term_sources}
+    return dataclasses.replace(spec, **changes) if changes else spec
 
 
 def check_keys(table: Any, known: Any, where: str) -> dict[str, Any]:
@@ -67,10 +107,10 @@ def _by_kind(table: Any, base: type, where: str) -> Any:
 
 
 def _hazards(table: Any, name: str, where: str) -> Any:
-    """A formula, a hazard's table, or a table of either by name. No hazard can be named like one of a hazard's keys."""
+    """A formula, a hazard's table, or a table of either by name. No hazard can be named like `_KEYS_OF_HAZARD`."""
     if not isinstance(table, Mapping):
         return table
-    if table and not table.keys() & {field.name for field in dataclasses.fields(Hazard)} and where.count(".") == 1:
+    if table and not table.keys() & _KEYS_OF_HAZARD and where.count(".") == 1:
         return {key: _hazards(hazards, key, f"{where}.{key}") for key, hazards in table.items()}
     hazard = arguments_of(Hazard, table, f"[{where}]")
     if "baseline" in hazard:
@@ -79,6 +119,8 @@ def _hazards(table: Any, name: str, where: str) -> Any:
         hazard["varying"] = {
             key: _by_kind(curve, Baseline, f"The varying effect of {key!r}") for key, curve in varying.items()
         }
+    if isinstance(terms := hazard.get("terms"), Mapping):
+        hazard["terms"] = {key: Absent(key, str(function)) for key, function in terms.items()}
     return Hazard(**hazard)
 
 
@@ -94,7 +136,7 @@ def _population(table: Any, causes: Any, folder: Path) -> Any:
 def decode(kind: type, table: Any, folder: Path) -> Any:
     """Build a model. `folder` is where a relative path to a life table starts."""
     arguments = arguments_of(kind, table, "[model]")
-    for name in arguments.keys() & {"recurrent", "terminal", "dropout"}:
+    for name in arguments.keys() & set(_HAZARDS):
         arguments[name] = _hazards(arguments[name], name, f"model.{name}")
     if isinstance(markers := arguments.get("markers"), Mapping):
         arguments["markers"] = {
@@ -111,4 +153,6 @@ def decode(kind: type, table: Any, folder: Path) -> Any:
         arguments["population"] = _population(arguments["population"], arguments.get("terminal"), folder)
     if isinstance(given := arguments.get("priors"), Mapping):
         arguments["priors"] = {key: priors.from_dict(prior, f"The prior for {key!r}") for key, prior in given.items()}
-    return kind(**arguments)
+    if isinstance(given, str):
+        arguments["priors"] = Absent(PRIORS, given)
+    return _with_terms(kind(**arguments), lambda term: Absent(term.key, name_of(term.function)))

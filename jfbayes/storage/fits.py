@@ -16,7 +16,7 @@ from jfbayes.inference.sampling.samples import Sample
 from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Values
-from jfbayes.storage import codec, design, migrations, records
+from jfbayes.storage import codec, design, functions, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
 from jfbayes.tables.paths import located
 from jfbayes.tables.writing import write_bytes
@@ -32,6 +32,11 @@ _OPTIMUM = {
 }
 
 
+class Cautions(NamedTuple):
+    before: tuple[str, ...]  # The fit, from its design.
+    after: tuple[str, ...]
+
+
 class Contents(NamedTuple):
     manifest: dict[str, Any]
     data: Any
@@ -41,21 +46,20 @@ class Contents(NamedTuple):
 
 
 def write_posterior(
-    path: str | os.PathLike, study: Study, cautions: tuple[str, ...], sample: Sample, pointwise: np.ndarray | None
+    path: str | os.PathLike, study: Study, cautions: Cautions, sample: Sample, pointwise: np.ndarray | None
 ) -> Path:
-    first, groups = (
-        {name: array[0, 0] for name, array in sample.values.items()},
-        datatree.groups(study, sample, pointwise),
-    )
+    first = {p.name: sample.values[p.name][0, 0] for p in study.parameters}
+    groups = datatree.groups(study, sample, pointwise)
     if sample.unadjusted is not None:
         groups["jfbayes_unadjusted"] = datatree.dataset(
             datatree.free_values(study, sample.unadjusted), datatree.parameter_axes(study)
         )
-    manifest = {"fit": "posterior", "settings": sample.settings, "cautions": cautions}
+    manifest = {"fit": "posterior", "settings": sample.settings, "cautions": cautions.before}
+    manifest |= functions.record(study, datatree.flatten(sample.values), cautions.after)
     return _write(path, study, first, manifest, groups, {"jfbayes_sampler": sample.state or {}})
 
 
-def write_estimate(path: str | os.PathLike, study: Study, cautions: tuple[str, ...], optimum: Optimum) -> Path:
+def write_estimate(path: str | os.PathLike, study: Study, cautions: Cautions, optimum: Optimum) -> Path:
     draws = {name: array[None] for name, array in datatree.free_values(study, optimum.draws).items()}
     posterior = datatree.dataset(draws, datatree.parameter_axes(study)).assign_attrs(
         algorithm=f"normal approximation at the {optimum.method}"
@@ -63,7 +67,8 @@ def write_estimate(path: str | os.PathLike, study: Study, cautions: tuple[str, .
     settings = {key: getattr(optimum, field) for key, field in _OPTIMUM.items()}
     arrays = {"estimate": study.table(optimum.values), "standard_errors": optimum.standard_errors}
     arrays |= {} if optimum.between is None else {"between": optimum.between}
-    manifest = {"fit": "estimate", "settings": settings, "cautions": cautions}
+    manifest = {"fit": "estimate", "settings": settings, "cautions": cautions.before}
+    manifest |= functions.record(study, optimum.draws, cautions.after)
     return _write(path, study, optimum.values, manifest, {"posterior": posterior}, {"jfbayes": arrays})
 
 
@@ -81,7 +86,7 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
         "labels": list(study.rows),
         "check": {
             "values": {name: np.asarray(v).tolist() for name, v in values.items()},
-            "total": float(study.pointwise(values).sum()),
+            "total": None if functions.lacks_term(study) else float(study.pointwise(values).sum()),
         },
     }
     text = json.dumps(manifest)
@@ -137,13 +142,12 @@ def read(path: str | os.PathLike) -> Contents:
                     f"{path.name} has format {version}, from jfbayes {saved_by}. This is "
                     f"jfbayes {__version__}, which reads up to format {FORMAT}. Upgrade jfbayes."
                 )
-            wanted = [
-                name for name in tree.children if name.startswith("jfbayes") or name in ("posterior", "sample_stats")
-            ]
+            manifest = json.loads(tree["jfbayes"]["manifest"].to_numpy().tobytes())
+            kept = {"posterior", "sample_stats", *functions.groups_to_read(manifest)}
+            wanted = [name for name in tree.children if name.startswith("jfbayes") or name in kept]
             groups = {
                 name: {str(key): array.to_numpy() for key, array in tree[name].data_vars.items()} for name in wanted
             }
-        manifest = json.loads(groups["jfbayes"]["manifest"].tobytes())
         migrations.upgrade(int(version), manifest, groups)
         data, count = records.unpack(manifest["data"], groups["jfbayes_data"]), manifest.get("imputations")
         data = records.unstacked(data, count) if count else data
@@ -159,12 +163,14 @@ def read(path: str | os.PathLike) -> Contents:
 def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
     """The fit's numbers, once it is clear that this version builds the model that they belong to."""
     manifest, groups, layout = contents.manifest, contents.groups, study.layout
+    functions.verify(study, manifest)
     if manifest["labels"] != list(study.rows):
         raise DataError("The saved parameters do not belong to the saved model. The file was altered: refit.")
     point = {name: np.array(value) for name, value in manifest["check"]["values"].items()}
-    total = study.pointwise(point).sum()
-    if not np.isclose(total, manifest["check"]["total"], rtol=1e-6, atol=1e-3):
-        warn(f"This fit's log-likelihood was {manifest['check']['total']:.4f}, and is now {total:.4f}. Refit it.")
+    if (before := manifest["check"]["total"]) is not None and not functions.lacks_term(study):
+        total = study.pointwise(point).sum()
+        if not np.isclose(total, before, rtol=1e-6, atol=1e-3):
+            warn(f"This fit's log-likelihood was {before:.4f}, and is now {total:.4f}. Refit it.")
 
     posterior = dict(groups["posterior"])
     shape, latent = next(iter(posterior.values())).shape[:2], posterior.pop(study.latent_name, None)
@@ -172,19 +178,22 @@ def rebuild(study: Study, contents: Contents) -> Sample | Optimum:
 
     def whole(free: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
-            name: free.get(name, np.broadcast_to(value, (*shape, *np.shape(value)))) for name, value in held.items()
+            name: free[name].reshape(full) if name in free else np.broadcast_to(value, full)
+            for name, value in held.items()
+            for full in [(*shape, *np.shape(value))]
         }
 
     if manifest["fit"] == "posterior":
         latent = None if latent is None else latent.reshape(*latent.shape[:3], -1)
         unadjusted = whole(groups["jfbayes_unadjusted"]) if "jfbayes_unadjusted" in groups else None
         return Sample(
-            whole(posterior),
+            whole(posterior) | functions.recorded_priors(study, manifest, groups),
             groups["sample_stats"],
             manifest["settings"],
             latent,
             groups.get("jfbayes_sampler"),
             unadjusted,
+            groups.get("log_likelihood", {}).get("outcome") if functions.lacks_term(study) else None,
         )
     settings = {
         _OPTIMUM[key]: tuple(value) if key == "problems" else value for key, value in manifest["settings"].items()

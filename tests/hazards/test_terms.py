@@ -150,7 +150,7 @@ def test_a_spline_effect_under_breslow_is_summed_over_the_jumps():
 
 @pytest.mark.long
 def test_the_prior_of_a_varying_effect_shrinks_towards_a_constant(late_data):
-    from jfbayes.inference.target import draw_prior
+    from jfbayes.inference.prior_draws import draw_prior
 
     study = joint(recurrent=weibull(varying={"x": jf.Piecewise([1, 2, 3, 4])}))._bind(late_data)
     c = draw_prior(study.layout, 20_000, np.random.default_rng(0))["recurrent_varying"]

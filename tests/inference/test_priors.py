@@ -11,7 +11,8 @@ from scipy import stats
 import jfbayes as jf
 from jfbayes import ModelError
 from jfbayes.inference import priors
-from jfbayes.inference.layout import arrange, natural_range
+from jfbayes.inference.arrangement import arrange
+from jfbayes.inference.layout import natural_range
 from tests import support
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jfbayes.analysis.checks.replicates import Replicates
 from jfbayes.analysis.draws import Draws, require_cells
 from jfbayes.errors import quietly
+from jfbayes.inference.prior_draws import draw_prior
 from jfbayes.inference.sampling import datatree
-from jfbayes.inference.target import draw_prior
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.study import Study
 from jfbayes.randomness import generator

@@ -20,6 +20,8 @@ class Refitting:
         columns, bases = [], []
         for parameter in draws.study.parameters:
             name, stack = parameter.name, draws.stack[parameter.name].reshape(len(draws), -1)
+            if parameter.site and not parameter.site.in_likelihood:
+                continue
             basis = np.eye(stack.shape[1]) if stack.shape[1] <= _MOST else None
             if parameter.random:
                 # Centres' effects may be as many as the subjects. Given one draw of them, the data are a replicate.

@@ -75,5 +75,7 @@ def recorded_totals(study: Any, sample: Sample) -> np.ndarray | None:
     """The same from the density that the sampler recorded, if it kept its coordinates and has no frailties in it."""
     if sample.latent is not None or "coordinates" not in (state := sample.state or {}):
         return None
+    if study.program and not study.program.is_whole:
+        return None
     values, log_jacobian = study.layout.forward(state["coordinates"], softplus=True)
     return sample.statistics["lp"] - log_jacobian - sum(datatree.log_prior(study, values).values())

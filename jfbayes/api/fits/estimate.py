@@ -50,7 +50,7 @@ class Estimate(Fit):
     def aic(self) -> float:
         """With weights, the sandwich's effective number of parameters takes the place of their count."""
         penalty = self._optimum.penalty
-        return 2 * ((len(self._study.rows) if penalty is None else penalty) - self.log_likelihood)
+        return 2 * ((len(self._study.layout.supports()) if penalty is None else penalty) - self.log_likelihood)
 
     @property
     def converged(self) -> bool:
@@ -88,13 +88,20 @@ class Estimate(Fit):
             df = pooling.degrees_of_freedom(self._between, len(study.completed))
             reach, below = stdtrit(df, np.array(tails(level))[:, None]), partial(stdtr, df)
         estimate, parameters = study.table(self._optimum.values), [p for p, _ in study.rows.values()]
-        least = np.array([natural_range(p)[0] for p in parameters])
+        least, most = np.transpose([natural_range(p) for p in parameters])
         with np.errstate(all="ignore"):
-            positive = estimate * np.exp(reach * error / estimate)
-            correlation = np.tanh(np.arctanh(estimate) + reach * error / (1 - estimate**2))
-            score = np.where(least == -1, np.arctanh(estimate) * (1 - estimate**2), estimate) / error
-        lower, upper = np.select([least == 0, least == -1], [positive, correlation], estimate + reach * error)
-        tested = (least != 0) & ~np.array([p.nuisance for p in parameters])
+            above, under = estimate - least, most - estimate
+            slope = 1 / above + 1 / under  # Of the scale on which an interval is made.
+            odds = above / under * np.exp(reach * error * slope)
+            ends = {
+                (True, True): most - (most - least) / (1 + odds),
+                (True, False): least + above * np.exp(reach * error / above),
+                (False, True): most - under * np.exp(-reach * error / under),
+            }
+            kinds = [(np.isfinite(least) == low) & (np.isfinite(most) == high) for low, high in ends]
+            lower, upper = np.select(kinds, list(ends.values()), estimate + reach * error)
+            score = np.where(kinds[0], np.log(-above / under * most / least) / slope, estimate) / error
+        tested = (least < 0) & (most > 0) & ~np.array([p.nuisance for p in parameters])
         columns = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
         columns["p_value"] = np.where(tested, 2 * below(-np.abs(score)), np.nan)
         return pd.DataFrame(columns | self._fmi(), list(study.rows))
@@ -173,7 +180,8 @@ class Estimate(Fit):
         Example:
             >>> estimate.save("bladder-mle.nc")
         """
-        return storage.write_estimate(path, self._study, self._design_cautions, self._optimum)
+        cautions = storage.Cautions(self._design_cautions, self._fit_cautions)
+        return storage.write_estimate(path, self._study, cautions, self._optimum)
 
     def _refit(self) -> tuple[str, dict[str, Any]]:
         return "optimize", {"method": self.method}

@@ -29,6 +29,7 @@ from jfbayes.errors import ModelError, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.interface.study import Study
+from jfbayes.storage.functions import saved_cautions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,7 +116,9 @@ class Fit(Predictions):
 
     @cached_property
     def _fit_cautions(self) -> tuple[str, ...]:
-        draws = self._draws
+        draws, program = self._draws, self._study.program
+        if program and not program.is_whole:
+            return saved_cautions(self._study)
         with np.errstate(all="ignore"):
             found = tuple(self._study.cautions(draws.typical(), draws.stack))
         count = len(self._study.completed)

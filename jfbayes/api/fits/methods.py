@@ -64,7 +64,9 @@ def _priors(fit: Any, methods: MethodsText) -> None:
     elif getattr(fit, "method", None) != "mle":
         kind = getattr(model, "default_priors", "plausible")
         text = f"The priors were jfbayes's {_DEFAULTS.get(kind, repr(kind))} defaults, scaled to the data"
-        given = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.priors.items()]
+        given = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.prior_table.items()]
+        if program := fit._study.program:
+            given += [f"{key} ({words})" for key, words in program.outline.in_words().items() if key not in model.fixed]
         methods.say(f"{text}, except {series(given)}" if given else text)
         _default_priors(fit, methods)
     if model.fixed:

@@ -32,7 +32,9 @@ from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import datatree, sampler, samples
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.inference.sampling.samples import Sample
+from jfbayes.interface.spec import Priors
 from jfbayes.storage import fits as storage
+from jfbayes.storage.functions import lacks_term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -144,6 +146,8 @@ class Posterior(Fit):
     def _pointwise(self) -> np.ndarray | None:
         if len(self._draws) * self.n_subjects > limits.CELLS_BY_DEFAULT or self._study.weights is not None:
             return None
+        if lacks_term(self._study):
+            return None if self._sample.pointwise is None else self._sample.pointwise.reshape(len(self._draws), -1)
         return pointwise.matrix(self._draws, self.data)
 
     @cached_property
@@ -267,6 +271,7 @@ class Posterior(Fit):
         study = self._study
         table = study.table(self._sample.values)
         given = {part.name for part in study.layout.parts if part.custom is not None}
+        given |= {tie.name for tie in study.layout.ties}
         shown = [not (p.nuisance and p.labels) or p.name in given for p, _ in study.rows.values()]
         quantities = {label: table[..., i] for i, label in enumerate(study.rows) if shown[i] or not any(shown)}
         if times is None and (newdata is not None or alive_at is not None):
@@ -305,7 +310,7 @@ class Posterior(Fit):
 
     def compare_priors(
         self,
-        priors: Mapping[str, Mapping[str, Any]],
+        priors: Mapping[str, Priors],
         *,
         treatment: str | None = None,
         horizon: float | None = None,
@@ -318,7 +323,8 @@ class Posterior(Fit):
         """Refit under named alternative priors, with this fit's seed and number of draws.
 
         Args:
-            priors: For each name, the priors to change: {"sceptical": {"gamma": dist.Normal(0, 0.2)}}.
+            priors: For each name, the priors to change: {"sceptical": {"gamma": dist.Normal(0, 0.2)}}. They may
+                be a NumPyro function, which overrides the keys that it returns.
             treatment, horizon, control, alive_at: Also give these `contrasts` under each prior.
             threshold: For `p_below`: one number for all ratios, or a dict by an effect's label or by estimand.
             executor: Any `concurrent.futures` executor to run the refits on.
@@ -358,7 +364,8 @@ class Posterior(Fit):
             >>> fit.save("bladder.nc")
         """
         terms = None if self._pointwise is None else self._pointwise.reshape(*self._shape, -1)
-        return storage.write_posterior(path, self._study, self._design_cautions, self._sample, terms)
+        cautions = storage.Cautions(self._design_cautions, self._fit_cautions)
+        return storage.write_posterior(path, self._study, cautions, self._sample, terms)
 
     def _method(self) -> dict[str, str]:
         return {"method": samples.describe(self._sample)}

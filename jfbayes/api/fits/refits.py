@@ -12,7 +12,8 @@ from jfbayes._version import __version__
 from jfbayes.analysis.planning import replicates
 from jfbayes.errors import ModelError
 from jfbayes.forks import ForkError, unforked
-from jfbayes.interface.study import Study
+from jfbayes.inference.programs.overlaid import Overlaid
+from jfbayes.interface.spec import Priors
 from jfbayes.storage import codec
 from jfbayes.storage import fits as storage
 from jfbayes.tables.paths import located
@@ -31,38 +32,32 @@ def _refit(name: str, model: Any, data: Any, method: str, options: dict[str, Any
     return fit._study.design, fit._design_cautions, fit._sample
 
 
-def _parameter_of(study: Study, key: str) -> str:
-    """The name of the parameter that a prior's key sets. A label need not start with it, as gamma[dropout] does not."""
-    return study.rows[key][0].name if key in study.rows else key.partition("[")[0]
-
-
-def _models(fit: Any, priors: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+def _models(fit: Any, priors: Mapping[str, Priors]) -> dict[str, Any]:
     if (
         not isinstance(priors, Mapping)
         or not priors
-        or not all(isinstance(p, Mapping) for p in priors.values())
+        or not all(isinstance(p, Mapping) or callable(p) for p in priors.values())
         or ORIGINAL in priors
     ):
         raise ModelError(
             f'Name each alternative, other than {ORIGINAL!r}: {{"sceptical": {{"gamma": dist.Normal(0, 0.2)}}}}.'
         )
-    models = {}
+    models, parameter_of = {}, {label: p.name for p in fit._study.parameters for label in p.row_labels}
     for name, changes in priors.items():
-        # A prior for a whole parameter also replaces the original's priors for its elements.
-        kept = {key: prior for key, prior in fit.model.priors.items() if _parameter_of(fit._study, key) not in changes}
-        models[name] = fit.model.replace(priors=kept | dict(changes))
+        overlaid = Overlaid(fit.model.priors, changes, parameter_of)
+        models[name] = fit.model.replace(priors=overlaid.simplified(fit._study.program))
     return models
 
 
 def _file(fit: Any, name: str, model: Any, directory: str | Path) -> Path:
     """Its name stands for all that the refit depends on."""
     digests = [replicates.digest(data.frame) for data in fit._study.completed or [fit.data]]
-    identity = [name, __version__, digests, fit._study.observation.conditioning(), fit._refit(), codec.encode(model)]
+    identity = [name, __version__, digests, fit._study.observation.conditioning(), fit._refit(), codec.identity(model)]
     return located(directory) / f"{hashlib.sha256(json.dumps(identity, default=str).encode()).hexdigest()[:24]}.nc"
 
 
 def under_priors(
-    fit: Any, priors: Mapping[str, Mapping[str, Any]], executor: Executor | None, directory: str | Path | None
+    fit: Any, priors: Mapping[str, Priors], executor: Executor | None, directory: str | Path | None
 ) -> dict[str, Any]:
     """The fits by name, the original first."""
     (method, options), models, data = fit._refit(), _models(fit, priors), fit._study.completed or fit.data

@@ -20,17 +20,20 @@ from jfbayes.api.fits.posterior import Posterior
 from jfbayes.api.models import power
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
-from jfbayes.errors import ModelError, require_choice, require_count, subjects, warn
+from jfbayes.errors import ModelError, listing, require_choice, require_count, subjects, warn
 from jfbayes.forks import claim_compiler
 from jfbayes.formulas.r_habits import refuse_factors_as_numbers
 from jfbayes.incomplete import pooled
 from jfbayes.inference import target
 from jfbayes.inference.optimisation import estimation
+from jfbayes.inference.prior_draws import draw_prior
+from jfbayes.inference.programs.functions import name_of
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import importance, imported
 from jfbayes.inference.sampling import sampler as sampling
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.runner import require_executor
+from jfbayes.inference.subject_likelihood import SubjectLikelihood
 from jfbayes.inference.target import Purpose
 from jfbayes.interface.design import EMPTY, StudyDesign
 from jfbayes.interface.spec import Spec
@@ -181,7 +184,7 @@ class Model(Spec):
 
         Args:
             data: As for `sample`.
-            method: "map" is the posterior mode. "mle" leaves the priors out.
+            method: "map" is the posterior mode. "mle" leaves the priors out, and a priors' function with them.
             executor: Any `concurrent.futures` executor, on which to fit a list of completed data sets.
 
         Returns:
@@ -193,6 +196,8 @@ class Model(Spec):
         """
         require_choice("method", method, ("map", "mle"))
         require_executor(executor)
+        if method == "mle" and callable(self.priors):
+            return self._without_priors_function(data, executor)
         study, cautions = self._screened(data, method)
         if method == "mle" and any(parameter.smoothing for parameter in study.parameters):
             raise ModelError(
@@ -202,6 +207,38 @@ class Model(Spec):
         if isinstance(study, pooled.PooledStudy):
             return Estimate(study, tuple(cautions), imputations.estimate(study, method, executor))._announced()
         return Estimate(study, tuple(cautions), estimation.estimate(study, method))._announced()
+
+    def _without_priors_function(self, data: Any, executor: Executor | None) -> Estimate:
+        """Maximum likelihood, which has no use for the function's sites."""
+        study = self._studied(data)
+        if tied := dict.fromkeys(tie.key for tie in study.layout.ties):
+            warn(
+                f"Maximum likelihood leaves out the priors' function, so {listing(tied)} is free, and not what "
+                f'{name_of(self.priors)} returns. To keep that, use method="map".'
+            )
+        ours = {p.name for p in study.parameters if p.site and not p.site.in_likelihood}
+        fixed = {key: value for key, value in self.fixed.items() if key not in ours}
+        return self.replace(priors={}, fixed=fixed).optimize(data, method="mle", executor=executor)
+
+    def likelihood(self, data: Any) -> SubjectLikelihood:
+        """The marginal likelihood as a pure JAX function, for use in your own NumPyro or BlackJAX program.
+
+        It takes a dict of arrays by parameter name, and gives each subject's log-likelihood, times their weight if they
+        have one. It can be jitted, differentiated and mapped. Its `shapes` has every parameter that it needs. It has no
+        priors, and the model's fixed values hold.
+
+        Args:
+            data: One data set, as for `sample`.
+
+        Returns:
+            The function.
+
+        Example:
+            >>> likelihood = model.likelihood(data)
+            >>> likelihood({name: fit.idata["posterior"][name].values[0, 0] for name in likelihood.shapes}).sum()
+        """
+        _refuse_list(data)
+        return SubjectLikelihood(self._screened(data, "marginal")[0])
 
     def log_likelihood(self, data: Any, parameters: Any) -> pd.Series:
         """Each subject's marginal log-likelihood, times their weight if they have one.
@@ -299,7 +336,7 @@ class Model(Spec):
         """
         require_count("replicates", replicates, 10, 100_000)
         study = self._bind(data).filled(None, generator(seed, "blanks"))
-        draws = Draws(study, target.draw_prior(study.layout, replicates, generator(seed, "prior")))
+        draws = Draws(study, draw_prior(study.layout, replicates, generator(seed, "prior")))
         return Check(**vars(predictive.check(draws, by, stop, replicates, level, seed, "Prior")))
 
     def power(

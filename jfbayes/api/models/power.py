@@ -148,7 +148,7 @@ class PowerPlan:
         rows = self.design.covariates
         identity = [
             __version__,
-            [codec.encode(model) for model in (self.model, self.truth.model)],
+            [codec.identity(model) for model in (self.model, self.truth.model)],
             self.truth[1:],
             repr(replace(self.design, covariates=None)),
             None if rows is None else digest(rows),

@@ -26,7 +26,7 @@ from jfbayes.hazards.likelihood.risk_sets import RiskSet
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.unknown_times.completions import Completions
 from jfbayes.hazards.unknown_times.mixture import Mixture
-from jfbayes.inference import layout
+from jfbayes.inference import arrangement
 from jfbayes.inference.target import Purpose, Target
 from jfbayes.interface.binding import without_missing
 from jfbayes.likelihood.arrays import Quantity, Values
@@ -152,8 +152,9 @@ class BoundJoint(PredictingStudy):
         """Straight lines in time, for one, bend the integrand along two axes, however many markers they belong to."""
         if likelihood.effects <= 2:
             return likelihood.effects, likelihood.effects
-        arranged = layout.arrange(self.parameters, {}, {})
+        arranged = arrangement.arrange([p for p in self.parameters if not p.site], {}, {})
         values = arranged.forward(np.random.default_rng(0).uniform(0.2, 0.6, arranged.size))[0]
+        values |= self.program.code.typical.values if self.program and self.spec.term_sources else {}
         prior = likelihood.prior(values, len(likelihood.real))
 
         def rank(terms: LikelihoodTerms) -> int:

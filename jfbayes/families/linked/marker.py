@@ -19,7 +19,7 @@ from jfbayes.tables.cells import code_key
 
 # Options that leave a transform nothing to learn.
 _SETTLED = ({"raw"}, {"knots", "boundary_knots"})
-_OPENINGS = {kind: term.opening for kind, term in TERMS.items()}
+_OPENINGS = {kind: TERMS[kind].opening for kind in ("offset", "centre")}
 
 
 class MarkerFormula(NamedTuple):

@@ -65,7 +65,7 @@ class BoundMarkerModel(FamilyStudy):
             data, self.x["survival"], self.designs["survival"].names, "the survival formula"
         )
         self.pilot = np.linalg.lstsq(self.x["marker"], self.y)[0]
-        self.parameters = self.design.with_priors(self._parameters())
+        self._declare(self.design.with_priors(self._parameters()))
 
     def over(self, data: MarkerData, y: np.ndarray, measured: np.ndarray, x: dict[str, np.ndarray]) -> Self:
         """The same model over a replicate, whose rows `measured` have these responses and designs."""
@@ -141,9 +141,9 @@ class BoundMarkerModel(FamilyStudy):
 
     def prior_outline(self) -> dict[str, str]:
         lines = super().prior_outline()
-        for key, prior in self.spec.priors.items():
+        for key, prior in self.spec.prior_table.items():
             if isinstance(prior, dist.LKJ | dist.LKJCholesky):
-                by_default = lines.keys() - self.spec.priors.keys() - self.spec.fixed.keys()
+                by_default = lines.keys() - self.spec.prior_table.keys() - self.spec.fixed.keys()
                 lines |= {name: lines[key] for name in by_default if name.partition("[")[0] in ("rho", "correlation")}
         return lines
 

@@ -10,7 +10,7 @@ from scipy.special import boxcox, xlogy
 
 from jfbayes.errors import ModelError, require_choice
 from jfbayes.formulas.design import check_formula, refuse_hazard_terms, split_response
-from jfbayes.interface.spec import Spec
+from jfbayes.interface.spec import Priors, Spec
 from jfbayes.likelihood.defaults import DEFAULTS
 
 
@@ -49,7 +49,7 @@ class MarkerSpec(Spec):
     transform: str | float = "log"
     delayed_entry: str = "adjust"
     fixed: Mapping[str, Any] = field(default_factory=dict)
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    priors: Priors = field(default_factory=dict)
     missing: str = "error"
 
     def __post_init__(self) -> None:

@@ -3,7 +3,8 @@
 from jfbayes.hazards.terms.base import Setting, Term
 from jfbayes.hazards.terms.centre import Centre
 from jfbayes.hazards.terms.offset import Offset
+from jfbayes.hazards.terms.user import UserTerm
 
-TERMS: dict[str, type[Term]] = {"offset": Offset, "centre": Centre}
+TERMS: dict[str, type[Term]] = {"offset": Offset, "centre": Centre, "user": UserTerm}
 
-__all__ = ["TERMS", "Centre", "Setting", "Term"]
+__all__ = ["TERMS", "Centre", "Setting", "Term", "UserTerm"]

@@ -1,11 +1,13 @@
 """What a special term provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jfbayes.inference.programs.source import TermSource
 from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import Parameter
@@ -23,6 +25,7 @@ class Setting(NamedTuple):
     information: np.ndarray  # Roughly what each subject says about a shift of their log rate.
     defaults: Defaults
     design: StudyDesign
+    functions: Mapping[str, TermSource] = {}  # The user's, by their names in the formula.
 
 
 class Term(ABC):
@@ -39,6 +42,11 @@ class Term(ABC):
     @abstractmethod
     def column(self, frame: pd.DataFrame, ids: Ids) -> np.ndarray:
         """What `shift` needs of each row."""
+
+    @classmethod
+    def formulas(cls, argument: str) -> list[str]:
+        """What it reads of the data, as plain formulas."""
+        return [f"I({argument})"]
 
     def parameters(self) -> list[Parameter]:
         return []

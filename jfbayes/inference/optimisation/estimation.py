@@ -39,8 +39,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
     joint = Objective(problem.target(method))
     target, labels = joint.target, np.array(list(problem.rows))
     objective = Integrated(joint) if target.layout.random else joint
-    parts = [part for part in target.layout.parts if part.name not in target.layout.random]
-    supports = np.array([part.support for part in parts for _ in range(part.size)])
+    supports = target.layout.supports()
     mode = modes.search(objective, target.layout, len(supports), problem.data.n_subjects)[0]
     edge = _on_boundary(objective, mode, supports)
     flat = _flat_directions(mode, edge)
@@ -69,7 +68,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
     del jacobian
 
     coordinate = {element: i for i, element in enumerate(target.layout.elements())}
-    at_edge = np.array([edge[coordinate[p.name, i]] for p, i in problem.rows.values()])
+    at_edge = np.array([(p.name, i) in coordinate and edge[coordinate[p.name, i]] for p, i in problem.rows.values()])
     loose = ~(looseness < 1)  # The flat directions would outweigh the rest of its standard error.
     worst_first = [i for i in np.argsort(-looseness) if loose[i] and not at_edge[i]]
     needs = {label: parameter.needs for label, (parameter, _) in problem.rows.items()}
@@ -107,7 +106,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
 
 
 def _jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> np.ndarray:
-    matrix = np.empty((len(z), len(z)))
+    matrix = np.empty((function(z[None]).shape[1], len(z)))
     for i in range(0, len(z), 250):
         moves = 1e-5 * np.eye(min(250, len(z) - i), len(z), i)
         matrix[:, i : i + 250] = (function(z + moves) - function(z - moves)).T / 2e-5

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jfbayes._version import __version__
+from jfbayes.inference.prior_draws import log_priors
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling.sampler import Sample
-from jfbayes.inference.target import log_priors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,11 +36,20 @@ def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | N
 
 
 def parameter_axes(problem: Problem) -> dict[str, dict[str, Any]]:
-    return {p.name: {f"{p.name}_dim": p.labels} for p in problem.parameters if p.labels is not None}
+    axes: dict[str, dict[str, Any]] = {}
+    for p in problem.parameters:
+        if p.site and len(p.site.shape) > 1:
+            axes[p.name] = {f"{p.name}_dim_{axis}": range(size) for axis, size in enumerate(p.site.shape)}
+        elif p.labels is not None:
+            axes[p.name] = {f"{p.name}_dim": p.labels}
+    return axes
 
 
 def free_values(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {parameter.name: values[parameter.name] for parameter in problem.free}
+    """Arrays that lead with (chain, draw). A user's site has the shape that it has in their function."""
+    found = {parameter.name: values[parameter.name] for parameter in problem.free}
+    sites = problem.layout.sites
+    return found | {site.name: found[site.name].reshape(found[site.name].shape[:2] + site.shape) for site in sites}
 
 
 def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

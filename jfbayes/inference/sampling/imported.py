@@ -11,10 +11,11 @@ from numpyro.infer import MCMC
 from jfbayes.errors import ModelError, listing, warn
 from jfbayes.inference import compiling, diagnostics
 from jfbayes.inference.layout import Layout, natural_range
+from jfbayes.inference.prior_draws import log_priors
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling import samples
 from jfbayes.inference.sampling.samples import Sample
-from jfbayes.inference.target import log_priors, sample_parameters
+from jfbayes.inference.target import sample_parameters
 from jfbayes.likelihood.arrays import Array, Values
 
 Arrays = dict[str, np.ndarray]

@@ -23,6 +23,7 @@ class Sample(NamedTuple):
     latent: np.ndarray | None = None  # (chains, draws, subjects, effects)
     state: dict[str, np.ndarray] | None = None  # What NUTS needs to go on: plain arrays, to be saved as they are.
     unadjusted: dict[str, np.ndarray] | None = None  # With weights: the draws before the sandwich stretched them.
+    pointwise: np.ndarray | None = None  # The log-likelihood from a file, in a fit that lacks a term's function.
 
 
 def from_coordinates(

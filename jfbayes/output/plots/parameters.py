@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.errors import ModelError, suggestion, warn
-from jfbayes.inference.target import draw_prior
+from jfbayes.inference.prior_draws import draw_prior
 from jfbayes.output.plots import style
 
 _NAMED_CENTRES = 40

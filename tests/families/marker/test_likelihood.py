@@ -64,7 +64,7 @@ def test_without_correlation_pbcseq_is_the_sum_of_separate_fits():
 def test_the_prior_on_correlations_is_lkj(marker_data, rng, concentration):
     import numpyro.distributions as dist
 
-    from jfbayes.inference.target import draw_prior
+    from jfbayes.inference.prior_draws import draw_prior
 
     study = marker_model(random="1 + t + I(t**2)", priors={"correlation": dist.LKJ(4, concentration)})._bind(
         marker_data

@@ -1,0 +1,1 @@
+"""Users' NumPyro functions, for `priors=` and `Hazard(terms=)`. See docs/numpyro.md."""
