@@ -45,7 +45,7 @@ def take_out(text: str, openings: Mapping[str, str], *, may_multiply: str) -> tu
             if kind != may_multiply and re.search(rf"(?<![\w.]){opening}", _blanked(summand)):
                 raise ModelError(f"In {summand[:80]!r}, the {kind} term must stand alone, joined to the rest by +.")
         else:
-            if summand.startswith("(") and len(split_outside_brackets(summand[1:-1], "|")) > 1:
+            if "centre" in openings and summand.startswith("(") and len(split_outside_brackets(summand[1:-1], "|")) > 1:
                 raise ModelError(f"{summand[:80]!r} cannot be used: a group has only a level, as in (1 | centre).")
             kept.append(summand)
     return (text if len(kept) == len(summands) else " + ".join(kept) or "1"), found

@@ -4,7 +4,7 @@ from scipy import special
 
 import jfbayes as jf
 from jfbayes.inference import diagnostics
-from jfbayes.inference.layout import arrange
+from jfbayes.inference.arrangement import arrange
 from jfbayes.inference.optimisation import modes
 from jfbayes.likelihood.parameters import REAL, scalar
 from tests.support import ROOT, events
