@@ -25,7 +25,7 @@ def _cell(column: str, value: object, draws: int) -> str:
         return str(value)
     if np.isnan(value):
         return ""
-    if column.startswith("ess"):
+    if column.startswith("ess") or (column == "effective_sample_size" and value >= 10):
         return f"{value:.0f}"
     if column == "r_hat":
         return f"{value:.3f}"

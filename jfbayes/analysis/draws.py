@@ -40,9 +40,13 @@ class Prediction(NamedTuple):
         return (self.work + self.overhead) / _WORK_AN_INTEGRAL
 
 
+def require_probability(argument: str, value: Any, example: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < 1:
+        raise ModelError(f"{argument} must lie between 0 and 1, such as {example}, not {value!r}.")
+
+
 def tails(level: float) -> tuple[float, float]:
-    if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
-        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    require_probability("level", level, 0.95)
     return (1 - level) / 2, (1 + level) / 2
 
 

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from jfbayes.errors import ModelError, suggestion
+from jfbayes.inference.borrowed import Borrowed
 
 _TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
 _MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
@@ -24,7 +25,7 @@ _KINDS: dict[str, Any] = {
         transforms: "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform",
     }.items()
     for name in names.split()
-}
+} | {"Borrowed": Borrowed}
 _SKIPPED = {"self", "validate_args", "domain", "covariance_matrix", "precision_matrix", "sample_method"}
 _MONOTONE: dict[type, Callable[[Any, Any, Any], Any]] = {
     transforms.AffineTransform: lambda xp, step, x: xp.asarray(step.loc, float) + xp.asarray(step.scale, float) * x,

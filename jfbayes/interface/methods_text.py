@@ -27,6 +27,9 @@ WORKS = {
     "Piccorelli and Schluchter, 2012": "Piccorelli AV, Schluchter MD (2012). Jointly modeling the relationship between "
     "longitudinal and survival data subject to left truncation with applications to cystic fibrosis. Statistics in "
     "Medicine 31, 3931-3945. doi:10.1002/sim.5469.",
+    "Schmidli et al., 2014": "Schmidli H, Gsteiger S, Roychoudhury S, O'Hagan A, Spiegelhalter D, Neuenschwander B "
+    "(2014). Robust meta-analytic-predictive priors in clinical trials with historical control information. "
+    "Biometrics 70, 1023-1032.",
     "Shahbaba et al., 2014": "Shahbaba B, Lan S, Johnson WO, Neal RM (2014). Split Hamiltonian Monte Carlo. Statistics "
     "and Computing 24, 339-349.",
     "Vehtari et al., 2024": "Vehtari A, Simpson D, Gelman A, Yao Y, Gabry J (2024). Pareto smoothed importance "

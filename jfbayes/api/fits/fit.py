@@ -17,6 +17,7 @@ import pandas as pd
 from jfbayes import display
 from jfbayes.analysis.accuracy.landmark import Period
 from jfbayes.analysis.checks import predictive
+from jfbayes.analysis.comparison import borrowing
 from jfbayes.analysis.estimands import by_chain, effects, thresholds
 from jfbayes.analysis.estimands.contrasts import Trial
 from jfbayes.api.fits import cross_validation
@@ -114,13 +115,30 @@ class Fit(Predictions):
         table.attrs = {"draws": len(draws)} | thresholds.approximation(draws.point)
         return table
 
+    def borrowing(self) -> pd.DataFrame:
+        """The weight of the borrowed part of each prior from `jf.borrow`, before and after the data.
+
+        A posterior weight far under the prior's shows a conflict with the earlier studies. An `Estimate`'s rests on a
+        normal approximation to the likelihood.
+
+        Returns:
+            A table by label, with the columns `effective_sample_size prior_weight posterior_weight`.
+
+        Example:
+            >>> prior = jf.borrow({"estimate": [0.2], "se": [0.1]})
+            >>> model.replace(priors={"recurrent[number]": prior}).optimize(data).borrowing()
+        """
+        if not len(table := borrowing.table(self)):
+            raise ModelError("This fit used no prior from jf.borrow. Give one in the model's dict of priors=.")
+        return table
+
     @cached_property
     def _fit_cautions(self) -> tuple[str, ...]:
         draws, program = self._draws, self._study.program
         if program and not program.is_whole:
             return saved_cautions(self._study)
         with np.errstate(all="ignore"):
-            found = tuple(self._study.cautions(draws.typical(), draws.stack))
+            found = tuple(self._study.cautions(draws.typical(), draws.stack)) + borrowing.cautions(self)
         count = len(self._study.completed)
         return found + (pooling.cautions(self._study, self._between, count) if count else ())
 
@@ -274,6 +292,8 @@ class Fit(Predictions):
         sections: display.Sections = (
             {f"Effects{', at a given frailty' if study.frail else ''} (95% intervals)": table} if len(table) else {}
         )
+        if len(weights := borrowing.table(self)):
+            sections[f"Borrowing{'' if self._draws.point is None else ', by a normal approximation'}"] = weights
         if varying := [
             f"{process}[{name}]: see effect({name!r}, hazard={process!r})." for process, name in study.terms.varying()
         ]:

@@ -7,7 +7,9 @@ import platform
 from importlib import metadata
 from typing import Any
 
+from jfbayes import display
 from jfbayes._version import __version__
+from jfbayes.analysis.comparison import borrowing
 from jfbayes.data.labels import Labels
 from jfbayes.errors import counted
 from jfbayes.families.frailty import methods_text as frailty
@@ -16,6 +18,7 @@ from jfbayes.families.marker import methods_text as marker
 from jfbayes.incomplete import methods_text as incomplete
 from jfbayes.incomplete.mixed import MixedStudy
 from jfbayes.inference import priors
+from jfbayes.inference.borrowed import UNIT_SD
 from jfbayes.inference.sampling.samples import Sample
 from jfbayes.interface.methods_text import MethodsText, series
 
@@ -57,6 +60,24 @@ def _default_priors(fit: Any, methods: MethodsText) -> None:
         methods.say(f"The defaults included {'; '.join(f'{p.row_labels[0]} ~ {p.default[0]}' for p in scalars)}")
 
 
+def _borrowed(fit: Any, methods: MethodsText) -> None:
+    table = borrowing.table(fit)
+    for label, prior in borrowing.borrowed_priors(fit).items():
+        count, (size, before, after) = len(prior.se), table.loc[label]
+        vague = f", mixed with a Normal(0, {UNIT_SD:g}) of weight {prior.robust:g}" if prior.robust else ""
+        cited = methods.cite("Schmidli et al., 2014")
+        methods.say(
+            f"For {label} we borrowed from {count} earlier {'study' if count == 1 else 'studies'} through a "
+            f"{'robust ' if prior.robust else ''}meta-analytic predictive prior{cited}, "
+            f"with an sd between studies of {prior._heterogeneity_in_words()}{vague}. Its effective sample size was "
+            f"{display.number(size)} events"
+        )
+        if prior.robust:
+            about = "" if fit._draws.point is None else ", by a normal approximation to the likelihood"
+            weight = display.probability(after, in_sentence=True)
+            methods.say(f"The borrowed part had a prior weight of {before:g} and a posterior weight of {weight}{about}")
+
+
 def _priors(fit: Any, methods: MethodsText) -> None:
     model = fit.model
     if not fit._knows_priors:
@@ -68,6 +89,7 @@ def _priors(fit: Any, methods: MethodsText) -> None:
         if program := fit._study.program:
             given += [f"{key} ({words})" for key, words in program.outline.in_words().items() if key not in model.fixed]
         methods.say(f"{text}, except {series(given)}" if given else text)
+        _borrowed(fit, methods)
         _default_priors(fit, methods)
     if model.fixed:
         methods.say(f"We fixed {series(f'{key} at {value}' for key, value in model.fixed.items())}")

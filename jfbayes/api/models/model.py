@@ -17,7 +17,7 @@ from jfbayes.analysis.planning import trials
 from jfbayes.api.fits import imputations
 from jfbayes.api.fits.estimate import Estimate
 from jfbayes.api.fits.posterior import Posterior
-from jfbayes.api.models import power
+from jfbayes.api.models import drift, power
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.errors import ModelError, listing, require_choice, require_count, subjects, warn
@@ -401,6 +401,39 @@ class Model(Spec):
         tests = list(dict.fromkeys(np.atleast_1d(test).tolist()))
         plan = power.PowerPlan(self, truth, design, tests, horizon, method, level)
         return Power(*power.power(plan, sizes, replicates, seed, executor, directory), level)
+
+    def operating_characteristics(
+        self,
+        parameters: Any,
+        size: int,
+        *,
+        test: str,
+        drifts: Sequence[float] | None = None,
+        probability: float = 0.975,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """A design's false-positive rate and power under a borrowed prior, against the drift between trials.
+
+        The drift is the new trial's true coefficient less the earlier studies' mean. A trial succeeds if its posterior
+        probability of an effect in the true effect's direction is over `probability`.
+
+        Args:
+            parameters: The truth, as for `power`. It has the effect worth finding, unless `changes` gives that.
+            size: The number of subjects.
+            test: The label of a coefficient whose prior is from `jf.borrow`.
+            drifts: By default, -0.6 to 0.6, and the two at which the prior as given meets no effect and the true one.
+            probability: The rule for success.
+            options: The design, and any other arguments of `power`. `follow_up` is needed.
+
+        Returns:
+            A table by drift. `false_positive` and `power` each have their Monte Carlo `_error` and their value
+            `_unborrowed`. `posterior_weight` is the borrowed part's mean weight.
+
+        Example:
+            >>> borrowing = model.replace(priors={"recurrent[number]": jf.borrow({"estimate": [0.2], "se": [0.1]})})
+            >>> borrowing.operating_characteristics(estimate, 116, test="recurrent[number]", follow_up=36, replicates=5)
+        """
+        return drift.table(self, parameters, size, test, drifts, probability, options)
 
     def _sections(self) -> display.Sections:
         given = "".join(f"; {column} given {text}" for column, text in self.imputation_formulas.items())

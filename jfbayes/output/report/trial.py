@@ -105,8 +105,10 @@ class TrialSection:
             return "The priors are not known."
         for label in effects_of_column(source.study, self.about["treatment"]):
             by_prior.setdefault(source.prior(label), []).append(source.parameter(label))
-        each = "; ".join(f"{prior} for {series(shortened(names, 3))}" for prior, names in by_prior.items())
-        return f"The priors of the treatment's coefficients were {each}." if each else "The priors are in the appendix."
+        each = "; ".join(f"for {series(shortened(names, 3))}, {prior}" for prior, names in by_prior.items())
+        return (
+            f"The priors of the treatment's coefficients were: {each}." if each else "The priors are in the appendix."
+        )
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}

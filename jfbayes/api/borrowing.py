@@ -1,0 +1,100 @@
+"""`jf.borrow`, which turns earlier fits or published estimates into a prior."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis.comparison.borrowing import borrowed_priors
+from jfbayes.analysis.estimands.effects import measures_of
+from jfbayes.api.fits.fit import Fit
+from jfbayes.errors import DataError, ModelError, listing, suggestion, warn
+from jfbayes.inference.borrowed import UNIT_SD, Borrowed
+from jfbayes.inference.layout import natural_range
+from jfbayes.tables.columns import find_column, floats
+from jfbayes.tables.files import as_frame
+
+
+def _label_of(fits: list[Fit], label: str | None) -> str:
+    if label is None:
+        if len(effects := dict.fromkeys(name for fit in fits for name in measures_of(fit._study))) != 1:
+            raise ModelError(f"Say which effect to borrow, with label=. The choices are: {listing(effects, 25)}.")
+        (label,) = effects
+    for number, fit in enumerate(fits, 1):
+        if not isinstance(label, str) or label not in fit._study.rows:
+            raise ModelError(f"Earlier fit {number} has no {label!r}. {suggestion(label, fit._study.rows)}")
+        if np.isfinite(natural_range(fit._study.rows[label][0])).any():
+            raise ModelError(
+                f"{label!r} has a bounded range, which a normal prior does not suit. Borrow a coefficient."
+            )
+    return label
+
+
+def _from_fits(fits: list[Fit], label: str | None, robust: Any) -> np.ndarray:
+    label, found = _label_of(fits, label), []
+    for number, fit in enumerate(fits, 1):
+        found.append(fit.summary().loc[label].iloc[:2].to_numpy(float))
+        if not (np.isfinite(found[-1]).all() and found[-1][1] > 0):
+            raise ModelError(f"Earlier fit {number} has no standard error for {label!r}. See its diagnose().")
+        if not fit.diagnose().ok:
+            warn(f"Earlier fit {number} has problems, which the prior inherits. See its diagnose().")
+        if len(fits) > 1 and label in borrowed_priors(fit):
+            warn(f"Earlier fit {number} itself borrowed for {label!r}. A study that it drew on must not be listed too.")
+    measure = fits[0]._study.rows[label][0].measure
+    if robust and not (measure and measure.ratio):
+        warn(f"{label!r} is not a log ratio. Check that Normal(0, {UNIT_SD:g}) is vague on its scale.")
+    return np.transpose(found)
+
+
+def _from_table(earlier: Any, label: str | None) -> np.ndarray:
+    table = earlier if isinstance(earlier, pd.DataFrame) else as_frame(earlier)
+    names = table.index.astype(str)
+    if label is not None and label in names:
+        table = table[names == label]
+    elif names.str.contains("[", regex=False).any() and (label is not None or names.nunique() > 1):
+        choices = suggestion(label or "", names.unique())
+        raise ModelError(f"The table's rows are parameters, and not studies. Name one of them with label=. {choices}")
+    if not len(table):
+        raise DataError("The table of earlier studies has no rows.")
+    found = []
+    for role in ("estimate", "se"):
+        name = find_column(table, role, "the earlier studies")
+        found.append(values := floats(table[name], role))
+        if (bad := ~np.isfinite(values) | ((values <= 0) & (role == "se"))).any():
+            wanted = "a standard error above 0" if role == "se" else "an estimate"
+            raise DataError(
+                f"Column {name!r} has {values[bad][0]:g} in row {listing(table.index[bad])}. Give each study {wanted}, "
+                "on the log scale for a ratio."
+            )
+    return np.array(found)
+
+
+def borrow(earlier: Any, label: str | None = None, heterogeneity: Any = 0.125, robust: float = 0.2) -> Borrowed:
+    """A robust meta-analytic predictive prior for one coefficient, from earlier studies.
+
+    It mixes what those studies predict for a new one with a vague Normal(0, 2), which takes over if the new data
+    conflict with them. `fit.borrowing()` gives the weight that the borrowed part keeps.
+
+    Args:
+        earlier: A fit, a list of fits, or a table with each study's `estimate` and `se`. A ratio is given as its log.
+        label: The coefficient in the fits, such as "recurrent[arm]". It may be left out if they have only one effect.
+        heterogeneity: The sd of the true coefficient between studies, or a NumPyro distribution as its prior.
+        robust: The weight of the vague part.
+
+    Returns:
+        A NumPyro distribution for `priors=`. It prints its effective sample size.
+
+    Example:
+        >>> prior = jf.borrow({"estimate": [-0.4, -0.25], "se": [0.2, 0.15]})
+        >>> model.replace(priors={"recurrent[treatment[T.thiotepa]]": prior})
+    """
+    fits = list(earlier) if isinstance(earlier, list | tuple) else [earlier]
+    if not any(isinstance(each, Fit) for each in fits):
+        if not fits:
+            raise ModelError("earlier is empty. Give a fit, a list of fits, or a table with estimate and se.")
+        estimate, se = _from_table(earlier, label)
+    elif all(isinstance(each, Fit) for each in fits):
+        estimate, se = _from_fits(fits, label, robust)
+    else:
+        raise ModelError("earlier mixes fits with other things. Put every study in one table with estimate and se.")
+    return Borrowed(estimate, se, heterogeneity, robust)
