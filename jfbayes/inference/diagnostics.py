@@ -11,6 +11,7 @@ import pandas as pd
 from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import counted, listing
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation.other_modes import MOST_MODES
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Values
 
@@ -24,6 +25,10 @@ _NO_CHAINS = (
 _NO_STATISTICS = (
     "The draws came without a record of divergences. R-hat and ESS are evidence only if the first axis holds separate "
     "Markov chains: a variational guide's draws always pass them."
+)
+FUNNEL = (
+    "The posterior has a funnel: it narrows without end as a scale among the sites nears 0, and the fit may miss "
+    "that part. Write the prior non-centred, as tau * z with z from Normal(0, 1), or use numpyro.handlers.reparam."
 )
 _MADE_ELSEWHERE = (
     "The draws were made outside jfbayes. If the NumPyro model had further priors or factors, the priors shown here, "
@@ -39,11 +44,13 @@ class Diagnosis:
         problems: Why the computation cannot be trusted, each with a remedy.
         cautions: What the data or the design cannot tell, however good the computation.
         metrics: The numbers behind the verdict.
+        sampler: Which sampler ran, and why. It is empty for an estimate.
     """
 
     problems: tuple[str, ...]
     cautions: tuple[str, ...]
     metrics: dict[str, float]
+    sampler: str = ""
 
     @property
     def ok(self) -> bool:
@@ -63,7 +70,7 @@ class Diagnosis:
 
         figures = ", ".join(f"{name} {shown(name, value)}" for name, value in self.metrics.items())
         problems = [f"Problem: {text}" for text in self.problems]
-        return [figures, *problems, *(f"Caution: {text}" for text in self.cautions)]
+        return [figures, *filter(None, [self.sampler]), *problems, *(f"Caution: {text}" for text in self.cautions)]
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(item, 110, initial_indent="  ", subsequent_indent="    ") for item in self.details]
@@ -156,10 +163,42 @@ def judge(
             f"holds roughly {share:.0%} of it. Give that parameter a prior with one sign, or fix it, and report each "
             "sign."
         )
-    if settings["algorithm"] == "numpyro":
+    problems += _of_shape(settings, metrics.get("divergences", 0))
+    if settings["algorithm"] == "numpyro" and "priors" not in settings:
         cautions += (_MADE_ELSEWHERE,) if problems or "diverging" in statistics else (_MADE_ELSEWHERE, _NO_STATISTICS)
     error = settings["quadrature_error"]
-    return Diagnosis((*problems, *quadrature_problems(error)), cautions, metrics | {"quadrature_error": error})
+    problems += quadrature_problems(error)
+    return Diagnosis(tuple(problems), cautions, metrics | {"quadrature_error": error}, _sampler(settings))
+
+
+def other_modes_problem(share: float) -> str:
+    return (
+        "The priors or terms give the posterior more than one mode, and this fit describes only the largest. The "
+        f"others hold roughly {share:.0%} of it. model.sample(data) gives each its share, if there are no weights."
+    )
+
+
+def _of_shape(settings: dict[str, Any], divergences: float) -> list[str]:
+    """Smaller steps can end a funnel's divergences while its neck is still out of reach, so those count too."""
+    problems = [other_modes_problem(share)] if (share := settings.get("elsewhere")) else []
+    if settings.get("modes", 1) > MOST_MODES:
+        problems.append(
+            f"The posterior has over {MOST_MODES} modes, and the search for more was stopped. Give fewer parameters a "
+            "prior with several modes, or remove a symmetry between the sites."
+        )
+    diverged = divergences or settings.get("discarded_divergences") or settings["algorithm"] == "laplace"
+    return problems + ([FUNNEL] if settings.get("funnel") and diverged else [])
+
+
+def _sampler(settings: dict[str, Any]) -> str:
+    if settings["algorithm"] != "nuts":
+        return ""
+    if settings.get("fixed_steps"):
+        return "Sampled along a fixed path (Hamiltonian Monte Carlo), since the posterior is nearly normal."
+    if (modes := settings.get("modes", 1)) > 1:
+        return f"Sampled by NUTS, with jumps between the posterior's {modes} modes."
+    reason = ", since the posterior is too far from normal for a fixed path" if settings.get("fell_back") else ""
+    return f"Sampled by NUTS{reason}."
 
 
 def _least_bfmi(energy: np.ndarray) -> float:

@@ -22,8 +22,8 @@ def _joined(parts: Sequence[Any]) -> Any:
 def mixed(samples: Sequence[Sample]) -> Sample:
     """One sample, in which each set's chains follow those of the one before."""
     each = {name: [run.settings[name] for run in samples] for name in samples[0].settings}
-    worst = ("quadrature_error", "missed_mode", "warmup", "target_accept")
-    settings = samples[0].settings | {name: max(each[name]) for name in worst}
+    worst = ("quadrature_error", "missed_mode", "warmup", "target_accept", "fell_back", "modes", "funnel", "elsewhere")
+    settings = samples[0].settings | {name: max(each[name]) for name in worst if name in each}
     settings |= {"discarded_divergences": sum(each["discarded_divergences"])}
     settings |= {"imputations": len(samples), "fixed_steps": min(each["fixed_steps"])}
     settings |= {"fixed_paths": sum(bool(run.state and run.state["leaps"]) for run in samples)}

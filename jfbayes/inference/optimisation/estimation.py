@@ -9,7 +9,8 @@ import numpy as np
 from jfbayes.errors import listing
 from jfbayes.inference import diagnostics
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.optimisation import modes, optimizer, sandwich
+from jfbayes.inference.layout import Layout
+from jfbayes.inference.optimisation import modes, optimizer, other_modes, sandwich
 from jfbayes.inference.optimisation.integrated import Integrated
 from jfbayes.inference.optimisation.optimizer import SMALL, Function, Mode
 from jfbayes.inference.problem import Problem
@@ -40,7 +41,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
     target, labels = joint.target, np.array(list(problem.rows))
     objective = Integrated(joint) if target.layout.random else joint
     supports = target.layout.supports()
-    mode = modes.search(objective, target.layout, len(supports), problem.data.n_subjects)[0]
+    mode, of_shape = _highest(objective, target.layout, problem.data.n_subjects, method)
     edge = _on_boundary(objective, mode, supports)
     flat = _flat_directions(mode, edge)
     # Stiffening the flat directions holds them still, and leaves the other standard errors right.
@@ -75,6 +76,7 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
     problems, converged = _verdict(
         objective, mode, flat, edge, labels[at_edge], {label: needs[label] for label in labels[worst_first]}
     )
+    problems += of_shape
     if not whitened @ whitened < 1e-4:
         converged = False
         problems.insert(
@@ -103,6 +105,18 @@ def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
         diagnostics.quadrature_error(problem, joint, z[None]),
         penalty,
     )
+
+
+def _highest(objective: Function, layout: Layout, subjects: int, method: str) -> tuple[Mode, list[str]]:
+    """The mode, and the problems if a user's priors or terms make others, or none."""
+    found = modes.search(objective, layout, len(layout.supports()), subjects)
+    more = other_modes.Search(objective, layout, False, found).run()
+    settled = [mode for mode in more.found if not layout.site_size or other_modes.is_settled(mode)]
+    if method == "mle" or not settled:
+        return min(more.found, key=lambda mode: mode.potential), [] if method == "mle" else [diagnostics.FUNNEL]
+    kept, shares = modes.by_share(settled) if len(more.found) > len(found) else (settled, np.ones(1))
+    problems = [diagnostics.other_modes_problem(share)] if (share := modes.share_elsewhere(shares)) else []
+    return kept[0], problems + ([diagnostics.FUNNEL] if more.has_funnel else [])
 
 
 def _jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> np.ndarray:

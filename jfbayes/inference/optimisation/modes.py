@@ -7,15 +7,17 @@ of those, each sign has a mode, and a sampler that starts at one may never find 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from jfbayes.inference import compiling
 from jfbayes.inference.layout import Layout
-from jfbayes.inference.optimisation import optimizer
+from jfbayes.inference.optimisation import optimizer, other_modes
 from jfbayes.inference.optimisation.optimizer import Function, Mode
 
 _START, _EXTREME = 2.0, 3.0  # Powers: where the second search begins, and what makes one worth it on large data.
 _DISTINCT, _HOPELESS = 9.0, 15.0  # A squared distance in standard errors; a deficit in log density.
 _CLEAR = 3.0  # Standard errors from 0.
+_NEGLIGIBLE = 1e-4  # A mode's share of the posterior.
 _MATTERS = 0.025  # A share of the posterior that would move the end of a 95% interval.
 
 
@@ -26,6 +28,16 @@ class NormalApproximation(NamedTuple):
     root: np.ndarray  # Of the covariance.
     rival: np.ndarray  # The other mode, or this one again.
     share: np.ndarray  # Roughly how much of the posterior is there.
+    # Every mode that matters, the largest first, if the user's priors or terms make more than one.
+    centres: np.ndarray = np.zeros((0, 0))
+    roots: np.ndarray = np.zeros((0, 0, 0))
+    shares: np.ndarray = np.zeros(0)
+    has_funnel: np.ndarray = np.array(False)
+
+    @property
+    def elsewhere(self) -> float:
+        """The share of the posterior that lies at other `centres` than the first, if that matters."""
+        return share_elsewhere(self.shares)
 
     def missed(self, layout: Layout, z: np.ndarray) -> float:
         """The other mode's share, if it matters and these draws have far too little of it. Otherwise 0."""
@@ -33,6 +45,19 @@ class NormalApproximation(NamedTuple):
         there, here = (((z[..., signed] - mode[signed]) ** 2).sum(axis=-1) for mode in (self.rival, self.centre))
         share, seen = float(self.share), np.mean(there < here)
         return share if share > _MATTERS and (seen < share / 5 or 1 - seen < (1 - share) / 5) else 0.0
+
+
+def share_elsewhere(shares: np.ndarray) -> float:
+    rest = 1.0 - float(shares[0]) if len(shares) else 0.0
+    return rest if rest > _MATTERS else 0.0
+
+
+def by_share(found: list[Mode]) -> tuple[list[Mode], np.ndarray]:
+    """The modes that hold more than a trace of the posterior, the largest first, and their shares by Laplace's rule."""
+    roots = [optimizer.inverse_root(mode.hessian, 0.1) for mode in found]
+    shares = softmax([np.linalg.slogdet(root)[1] - mode.potential for mode, root in zip(found, roots, strict=True)])
+    order = [i for i in np.argsort(-shares, kind="stable") if shares[i] > _NEGLIGIBLE]
+    return [found[i] for i in order], shares[order]
 
 
 def _signed(layout: Layout) -> np.ndarray:
@@ -65,7 +90,21 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
 
 
 def normal(function: Function, layout: Layout, subjects: int) -> NormalApproximation:
+    """For a function of the coordinates that are sampled."""
     found = search(function, layout, layout.size, subjects)
+    if stands_in := bool(layout.site_size) and not other_modes.is_settled(found[0]):
+        found = [other_modes.with_scales_held(function, layout, subjects)]
+    more = other_modes.Search(function, layout, True, found).run()
+    if len(more.found) == len(found):
+        return _of_signs(found)._replace(has_funnel=np.array(stands_in or more.has_funnel))
+    kept, shares = by_share(more.found[stands_in:])
+    centres = np.array([mode.z for mode in kept])
+    roots = np.array([optimizer.inverse_root(mode.hessian, 0.1) for mode in kept])
+    best = NormalApproximation(centres[0], roots[0], centres[0], np.zeros(()), has_funnel=np.array(more.has_funnel))
+    return best._replace(centres=centres, roots=roots, shares=shares) if len(kept) > 1 else best
+
+
+def _of_signs(found: list[Mode]) -> NormalApproximation:
     roots = [optimizer.inverse_root(mode.hessian, 0.1) for mode in found]
     if len(found) == 1:
         return NormalApproximation(found[0].z, roots[0], found[0].z, np.zeros(()))

@@ -92,7 +92,9 @@ class Checkpoint:
 
     def claim(self, problem: Problem, marginal: Objective, options: dict[str, Any]) -> None:
         """Take the folder for this run, unless it belongs to another. `options` are all that the draws depend on."""
-        names = hashlib.sha256(json.dumps([list(problem.rows), list(map(str, problem.data.ids))]).encode()).hexdigest()
+        identity = [list(problem.rows), list(map(str, problem.data.ids))]
+        identity += [[problem.program.digest]] if problem.program else []
+        names = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         signature = _signature(marginal)
         if not self._run:
             # The pieces get a folder of their own, so that those of an earlier run can never be taken for them.
@@ -124,7 +126,7 @@ class Checkpoint:
         """The mode that was kept, which is first found if there is none."""
         if "root" not in self._arrays:
             self._keep(**find()._asdict())
-        return NormalApproximation(*(self._arrays[name] for name in NormalApproximation._fields))
+        return NormalApproximation(**{n: self._arrays[n] for n in NormalApproximation._fields if n in self._arrays})
 
     def journal(self, earlier: tuple[int, ...]) -> "Journal":
         """The stage that follows stages of these lengths. Its own length is left open, so that `draws` may change."""

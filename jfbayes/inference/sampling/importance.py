@@ -31,5 +31,6 @@ def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> 
     chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(draws)) / draws))
     settings = {"algorithm": "laplace", "seed": seed, "pareto_k": pareto_k, "ess": float(1 / (weights**2).sum())}
     settings["missed_mode"] = mode.missed(objective.target.layout, z[chosen])
+    settings |= {"elsewhere": mode.elsewhere, "funnel": int(mode.has_funnel)}
     statistics = {"lp": -np.array(potentials)[None, chosen]}
     return samples.from_coordinates(problem, objective, z[None, chosen], statistics, settings)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts
 from jfbayes.inference.sampling.chain import Chain, Metric, Run, advance
 from jfbayes.inference.sampling.checkpoint import Journal
+from jfbayes.inference.sampling.jumps import Jumps
 from jfbayes.inference.target import Target
 
 # Pieces are short in our own threads, so that Ctrl-C is prompt, and longer where each carries the data to a worker.
@@ -39,6 +40,7 @@ class Runner(NamedTuple):
     objective: Objective
     executor: Executor | None
     progress: Progress
+    jumps: Jumps | None = None
 
     def run(
         self, metric: Metric, accept: float | None, starts: list[Chain], steps: int, journal: Journal | None = None
@@ -61,20 +63,25 @@ class Runner(NamedTuple):
     @contextmanager
     def _workers(self, metric: Metric, accept: float | None, chains: int) -> Iterator[tuple[Executor, Advance, float]]:
         if self.executor is not None:
-            away = partial(unforked, os.getpid(), _remote, self.objective.target, metric, accept)
+            away = partial(unforked, os.getpid(), _remote, self.objective.target, self.jumps, metric, accept)
             yield self.executor, away, _SECONDS_AWAY
             return
         with ThreadPoolExecutor(min(chains, compiling.cores())) as pool:  # Compiled code releases the GIL.
-            yield pool, partial(_advance, self.objective, metric, accept), _SECONDS_HERE
+            yield pool, partial(_advance, self.objective, self.jumps, metric, accept), _SECONDS_HERE
 
 
-def _remote(target: Target, metric: Metric, accept: float | None, chain: Chain, steps: int) -> Piece:
-    return _advance(Objective(target), metric, accept, chain, steps)
+def _remote(
+    target: Target, jumps: Jumps | None, metric: Metric, accept: float | None, chain: Chain, steps: int
+) -> Piece:
+    return _advance(Objective(target), jumps, metric, accept, chain, steps)
 
 
-def _advance(objective: Objective, metric: Metric, accept: float | None, chain: Chain, steps: int) -> Piece:
+def _advance(
+    objective: Objective, jumps: Jumps | None, metric: Metric, accept: float | None, chain: Chain, steps: int
+) -> Piece:
     transitions = hmc.transitions if metric.leapfrog_steps else nuts.transitions
-    return advance(partial(transitions, accept, objective, metric), accept is not None, chain, steps)
+    take: Callable[..., Any] = partial(transitions, accept, objective, metric)
+    return advance(jumps.before_each(take, objective, metric) if jumps else take, accept is not None, chain, steps)
 
 
 def _timed(advance: Advance, chain: Chain, steps: int) -> tuple[Chain, np.ndarray, float]:

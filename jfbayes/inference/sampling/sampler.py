@@ -10,13 +10,14 @@ import numpy as np
 
 from jfbayes.errors import ModelError, counted
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.optimisation import modes, optimizer
+from jfbayes.inference.optimisation import modes, optimizer, other_modes
 from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts, samples, warmup
 from jfbayes.inference.sampling.chain import METRIC_KEYS, Chain, Metric, Run, begin
 from jfbayes.inference.sampling.checkpoint import Checkpoint
+from jfbayes.inference.sampling.jumps import Jumps
 from jfbayes.inference.sampling.runner import Runner
 from jfbayes.inference.sampling.samples import Sample
 from jfbayes.inference.sampling.warmup import Tuning
@@ -50,7 +51,9 @@ def sample(
     executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Sample:
-    objective, marginal = _objectives(problem, options.frailties, options.may_fix_path)
+    # A fixed path could stay within a mixture's narrow component, and never see that it has a wide one.
+    may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
+    objective, marginal = _objectives(problem, options.frailties, may_fix_path)
     progress.begin("Compiling, and finding the mode")
     anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
     # Any anchor compiles the same code.
@@ -58,7 +61,7 @@ def sample(
     objective.trace()
     with ThreadPoolExecutor(2) as compiler:
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
-        if executor is None and not options.may_fix_path:
+        if executor is None and not may_fix_path:
             compiler.submit(nuts.precompile, objective)
         if objective is not marginal:
             compiler.submit(objective, np.zeros(objective.target.layout.size + objective.target.latent_size))
@@ -66,12 +69,14 @@ def sample(
         compiled.result()
         normal = _mode(problem, marginal, options, checkpoint)
     objective = _anchored(problem, objective, anchor := normal.centre if anchors else np.zeros(0))
-    stage = partial(_stage, Runner(objective, executor, progress), checkpoint)
+    jumps = Jumps(normal.centres, normal.roots, normal.shares) if len(normal.shares) else None
+    stage = partial(_stage, Runner(objective, executor, progress, jumps), checkpoint)
     adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
 
     tuning = warmup.initial(objective, normal.centre, normal.root, options.chains, options.seed)
-    run, discarded = None, 0
-    if options.may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
+    tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
+    run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
+    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
         run = draw(tuning)
         if warmup.fixed_path_failed(run):
             tuning = tuning.after(run)._replace(metric=Metric(*tuning.metric[:3]), warmed=0)
@@ -94,8 +99,13 @@ def sample(
         "fixed_steps": int(tuning.metric.leapfrog_steps),
         "missed_mode": normal.missed(objective.target.layout, tuning.metric.unwhiten(run.positions)),
         "guided": int(tuning.metric.surrogate.any()),
+        "fell_back": int(options.may_fix_path and not tuning.metric.leapfrog_steps),
+        "modes": max(1, len(normal.shares)),
+        "funnel": int(normal.has_funnel),
+        "elsewhere": 0.0 if problem.weights is None else normal.elsewhere,  # The sandwich knows only one mode.
     }
-    return _finish(problem, objective, marginal, tuning.metric, anchor, run, settings)
+    sampled = _finish(problem, objective, marginal, tuning.metric, anchor, run, settings)
+    return sampled._replace(state=(sampled.state or {}) | jumps.to_state()) if jumps else sampled
 
 
 def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
@@ -118,7 +128,7 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
             "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
             "chains cannot go on. Use fit.model.sample(fit.data, draws=...)."
         )
-    run = Runner(objective, executor, progress).run(metric, None, chains, draws)
+    run = Runner(objective, executor, progress, Jumps.from_state(state)).run(metric, None, chains, draws)
     return _finish(problem, objective, marginal, metric, anchor, run, earlier.settings, earlier)
 
 
@@ -193,6 +203,7 @@ def _finish(
         statistics = {name: np.hstack([before[name], new]) for name, new in statistics.items() if name in before}
         latent = None if latent is None or earlier.latent is None else np.hstack([earlier.latent, latent])
     ends = {name: np.stack(arrays) for name, arrays in zip(Chain._fields, zip(*run.chains, strict=True), strict=True)}
-    state = dict(zip(METRIC_KEYS, map(np.asarray, metric), strict=True)) | ends | {"coordinates": z}
+    state = dict(earlier.state or {}) if earlier else {}
+    state |= dict(zip(METRIC_KEYS, map(np.asarray, metric), strict=True)) | ends | {"coordinates": z}
     state |= {"anchor": anchor} if objective.target.anchored else {}
     return samples.from_coordinates(problem, marginal, z, statistics, settings, latent, state)

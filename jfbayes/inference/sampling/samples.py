@@ -74,6 +74,8 @@ def describe(sample: Sample) -> str:
     if steps := settings.get("fixed_steps"):
         path = "a guided path" if settings.get("guided") else counted(steps, "step")
         text = f"HMC of {path} in place of {text}"
+    if settings.get("modes", 1) > 1:
+        text += f"; jumps between {settings['modes']} modes"
     if count := settings.get("imputations"):
         text += f"; {counted(chains // count, 'chain')} for each of {count} completed data sets"
         if 0 < settings["fixed_paths"] < count:

@@ -12,6 +12,7 @@ import numpy as np
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stream
+from jfbayes.inference.sampling.jumps import Jumps
 
 _FIRST_STAGE = 100
 _WINDOWS = (150, 250, 100)
@@ -22,6 +23,7 @@ _ROUGHLY_NORMAL = 0.3
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _TRIAL_STEPS, _MOST_STEPS = 50, 2, 5
+_WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
 
@@ -35,6 +37,7 @@ class Tuning(NamedTuple):
     accept: float = _USUAL_ACCEPT
     stages: tuple[int, ...] = ()  # The length of each so far.
     warmed: int = 0
+    jumps: Jumps | None = None
 
     def after(self, run: Run) -> "Tuning":
         return self._replace(
@@ -54,6 +57,16 @@ def initial(objective: Objective, centre: np.ndarray, root: np.ndarray, chains: 
     metric = Metric(np.append(centre, np.zeros(extra)), root, np.ones(extra))
     positions = np.stack([_start(objective, metric, rng) for rng in generators])
     return Tuning(metric, positions, list(map(stream_of, generators)), 1.4 * len(metric.centre) ** -0.25)
+
+
+def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
+    """The chains spread over the modes, so that R-hat sees it if the jumps between them fail."""
+    positions, metric = tuning.positions.copy(), tuning.metric
+    size = len(metric.root)
+    for chain, y in enumerate(positions):
+        mode = chain % max(1, int((jumps.shares > _WORTH_A_CHAIN).sum()))
+        y[:size] = np.linalg.solve(metric.root, jumps.centres[mode] + jumps.roots[mode] @ y[:size] - jumps.centres[0])
+    return tuning._replace(positions=positions, jumps=jumps)
 
 
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
@@ -109,7 +122,7 @@ def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | Non
         return tuning
     usual = _WINDOWS_IF_ANCHORED if anchored else _WINDOWS
     for length in usual if steps is None else _windows(steps - _FIRST_STAGE):
-        metric, positions = _adapted(tuning.metric, run)
+        metric, positions = _adapted(tuning.metric, run, tuning.jumps)
         tuning = tuning._replace(metric=metric, positions=positions, accept=accept or _CAREFUL_ACCEPT)
         tuning, run = _stage(adapt, tuning, length)
     return tuning
@@ -158,13 +171,16 @@ def _nearly_normal(run: Run, limit: float = _NEARLY_NORMAL) -> bool:
     return bool(mismatch.mean() < limit and mismatch.max() < 4 * limit)
 
 
-def _adapted(metric: Metric, run: Run) -> tuple[Metric, np.ndarray]:
+def _adapted(metric: Metric, run: Run, jumps: Jumps | None = None) -> tuple[Metric, np.ndarray]:
     """The metric under which draws and gradients have the same covariance, and the chains' places in it.
 
     For a normal posterior that is exact from very few draws. Both covariances are shrunk towards the identity.
     """
     positions, gradients = _settled(run)
     size, mean = len(metric.root), positions.mean(axis=0)
+    if jumps is not None:  # A path stays within one mode, so the distance between modes is no part of the metric.
+        positions = positions.copy()
+        positions[:, :size] -= np.linalg.solve(metric.root, jumps.nearest(metric.unwhiten(positions)).T).T
     shrink = (5 + size) / (5 + size + 5 * len(positions))
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
