@@ -24,7 +24,7 @@ from jfbayes.interface.methods_text import MethodsText, series
 
 _FAMILIES: dict[str, Any] = {"frailty": frailty, "linked": linked, "marker": marker}
 _KNOWN_SETTINGS = {"algorithm", "seed", "warmup", "target_accept", "discarded_divergences", "fixed_steps", "guided"}
-_KNOWN_SETTINGS |= {"missed_mode", "quadrature_error", "pareto_k", "ess"}
+_KNOWN_SETTINGS |= {"missed_mode", "quadrature_error", "pareto_k", "ess", "fell_back", "modes", "funnel", "elsewhere"}
 _DEFAULTS = {"plausible": "weakly informative"}
 _MOST_PRIORS = 8
 
@@ -131,6 +131,8 @@ def _sampled(fit: Any, sample: Sample, methods: MethodsText) -> None:
         sampler = f"Hamiltonian Monte Carlo along a fixed path{methods.cite('Shahbaba et al., 2014')}"
         if settings.get("guided"):
             sampler += f", guided by a surrogate of the gradient{methods.cite('Zhang et al., 2017')}"
+    if settings.get("modes", 1) > 1:
+        sampler += f", with Metropolis-Hastings jumps between the posterior's {settings['modes']} modes"
     methods.say(
         f"The posterior was sampled by {sampler}, in {counted(chains, 'chain')} of {counted(draws, 'draw')} after "
         f"{settings['warmup']:,} of warm-up, with seed {settings['seed']}"
