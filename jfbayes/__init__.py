@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from jfbayes.data.readers.events import read_events
     from jfbayes.data.readers.markers import read_markers
     from jfbayes.data.readers.one_row import read_subjects
+    from jfbayes.data.readers.states import read_states
     from jfbayes.data.schedule import Schedule
     from jfbayes.families.linked.marker import Marker
     from jfbayes.hazards.hazard import Hazard
@@ -61,6 +62,7 @@ __all__ = [
     "plot",
     "read_events",
     "read_markers",
+    "read_states",
     "read_subjects",
     "replicate",
 ]
@@ -75,6 +77,7 @@ _HOMES = {
     "data.readers.episodes": "Episodes",
     "data.readers.one_row": "read_subjects",
     "data.readers.events": "read_events",
+    "data.readers.states": "read_states",
     "data.life_tables": "LifeTable",
     "data.readers.markers": "read_markers",
     "api.fits.estimate": "Estimate",

@@ -24,7 +24,7 @@ ERRORS = [jf.DataError, jf.ModelError, jf.JfbayesWarning]
 RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison, TippingPoint]
 PAGES = {
     "Data": [
-        *(jf.read_events, jf.read_subjects, jf.Episodes, jf.Between, jf.read_markers),
+        *(jf.read_events, jf.read_subjects, jf.Episodes, jf.Between, jf.read_states, jf.read_markers),
         *(jf.Schedule, jf.dataset, jf.LifeTable),
         *(SubjectData, EventData, MarkerData),
     ],

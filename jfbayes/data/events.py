@@ -5,15 +5,18 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
+from jfbayes import display
 from jfbayes.data.records import RECURRENT, SubjectData, read_only
 from jfbayes.data.sheets.visits import read_visits
+from jfbayes.data.transitions import StateGraph
 from jfbayes.data.visits import Visits
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EventData(SubjectData):
-    """Rows at risk on (start, stop], sorted by subject, unit and time. Made by `read_events` or `read_subjects`."""
+    """Rows at risk on (start, stop], sorted by subject, unit and time. The readers of events and states make them."""
 
     unit: np.ndarray
     start: np.ndarray
@@ -29,9 +32,38 @@ class EventData(SubjectData):
     last_free: np.ndarray | None = None
     # Set where a row need not end at a visit: which were cut off from the next, whose counts cover them too.
     continued: np.ndarray | None = None
+    graph: StateGraph | None = None  # Set if the types and causes are moves between states.
+    state: np.ndarray | None = None  # The place, in the graph, of the state in which each row is spent.
 
-    _ROW_ARRAYS: ClassVar[tuple[str, ...]] = ("unit", "start", "stop", "terminal", "tally", "exposed", "continued")
+    _ROW_ARRAYS: ClassVar[tuple[str, ...]] = (
+        *("unit", "start", "stop", "terminal"),
+        *("tally", "exposed", "continued", "state"),
+    )
     _SUBJECT_ARRAYS: ClassVar[tuple[str, ...]] = (*SubjectData._SUBJECT_ARRAYS, "last_free")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.graph is not None:
+            object.__setattr__(self, "graph", StateGraph.from_plain(self.graph))
+
+    @cached_property
+    def _next_state(self) -> np.ndarray:
+        """The state that each row leaves its subject in, which may be an absorbing one."""
+        assert self.graph is not None
+        assert self.state is not None
+        moved = self.tally @ np.array([move.target for move in self.graph.events], int)
+        died = np.array([*(move.target for move in self.graph.causes), -1])[self.cause[self.subject]]
+        return read_only(np.where(self.terminal, died, np.where(self.event, moved, self.state)))
+
+    def _from_states(self, first: np.ndarray) -> Self:
+        """The same moves, with each row in the state that they lead to from each subject's `first`."""
+        assert self.graph is not None
+        graph, opens = self.graph, np.diff(self.subject, prepend=-1) != 0
+        moved = self.tally @ np.array([move.target for move in graph.events], int)
+        latest = np.maximum.accumulate(np.arange(len(opens)) * (opens | np.roll(self.event, 1)))
+        state = np.where(opens, first[self.subject], np.roll(moved, 1))[latest]
+        frame = self.frame.assign(**{graph.column: graph.factor(state)})
+        return replace(self, state=state, exposed=graph.open_in(graph.events)[state], frame=frame)
 
     @cached_property
     def event(self) -> np.ndarray:
@@ -106,10 +138,31 @@ class EventData(SubjectData):
         }
 
     def _time_by_type(self) -> dict[str, float]:
+        if self.graph is not None and self.state is not None:
+            times = np.bincount(self.state, self.stop - self.start, self.graph.living)
+            return {f"time in {name}": float(time) for name, time in zip(self.graph.states, times, strict=False)}
         if self.exposed is None:
             return {}
         times = (self.stop - self.start) @ self.exposed
         return {f"time at risk ({name})": float(time) for name, time in zip(self.types, times, strict=True)}
+
+    def _moves(self) -> pd.DataFrame:
+        """The number of each move from each state, and its rate for the time spent there."""
+        assert self.graph is not None
+        assert self.state is not None
+        states, size = self.graph.states, len(self.graph.states)
+        numbers = np.bincount(self.state * size + self._next_state, minlength=size * size).reshape(size, size)
+        times = np.bincount(self.state, self.stop - self.start, size)
+        rows = [
+            (name, states[origin], states[target], numbers[origin, target], times[origin] or np.nan)
+            for name, origins, target in self.graph.transitions
+            for origin in origins
+        ]
+        table = pd.DataFrame(rows, columns=["move", "from", "to", "number", "time"]).set_index("move")
+        return table.assign(rate=table["number"] / table.pop("time")).rename_axis(None)
+
+    def _tables(self) -> display.Sections:
+        return {} if self.graph is None else {"Moves": self._moves()}
 
     def _recurrences(self, chosen: np.ndarray) -> int | None:
         return int(self.tally[chosen[self.subject]].sum()) if self.types else None

@@ -240,10 +240,14 @@ class SubjectData:
             lines["covariates"] = listing(others, 12)
         return lines
 
+    def _tables(self) -> display.Sections:
+        return {}
+
     def __repr__(self) -> str:
         notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([type(self).__name__, *display.text_body(self._lines()), *display.text_body(notes)])
+        title = "\n".join([type(self).__name__, *display.text_body(self._lines()), *display.text_body(notes)])
+        return display.text(title, self._tables())
 
     def _repr_html_(self) -> str:
         notes: display.Sections = {"Notes": list(self.notes)} if self.notes else {}
-        return display.html(type(self).__name__, {"Contents": self._lines(), **notes})
+        return display.html(type(self).__name__, {"Contents": self._lines(), **self._tables(), **notes})

@@ -12,6 +12,8 @@ from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
 from jfbayes.data.spans import NO_SPANS, Spans, spread_evenly
 from jfbayes.errors import DataError, ModelError, listing, subjects, suggestion
 from jfbayes.hazards import timelines
+from jfbayes.hazards.multistate import requirements
+from jfbayes.hazards.multistate.moves import ModelMoves
 from jfbayes.hazards.selection.windows import Windows, windows_of
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.study import Onsets
@@ -41,6 +43,17 @@ def _among(names: tuple[str, ...], codes: Any, known: tuple[str, ...], unnamed: 
     return found
 
 
+def _moves(spec: HazardsSpec, data: EventData) -> ModelMoves | None:
+    moves = None
+    if data.graph is not None:
+        pooled = {name: places(name, data.types, RECURRENT) for name in spec.event_types}
+        moves = ModelMoves(spec, data, pooled | {name: places(name, data.causes, TERMINAL) for name in spec.causes})
+    for refused, reason in requirements.refusals(spec, moves):
+        if refused:
+            raise ModelError(reason)
+    return moves
+
+
 class Records:
     """The study fills in `covariates`, since it knows the designs."""
 
@@ -56,6 +69,8 @@ class Records:
         self.spec, self.origin, self._rule = spec, origin, spec.ascertainment if selected else None
         self.hidden = [n for n in spec.event_types if spec.hazards[n].once and (every_onset or n in spec.counted_types)]
         self.data = data = timelines.without_gaps(data) if spec.previous_counts() else data
+        self.moves = _moves(spec, data)
+        self.followed = None if self.moves is None or self.moves.ignored else self.moves  # By curves and simulations.
         self.tally, self.exposed = {}, {}  # By type, for each row. `exposed` takes no account of `once`.
         self.last_free: dict[str, np.ndarray] = {}  # From when each subject's onset of a once-only type may be unseen.
         self._watched: dict[str, np.ndarray] = {}  # Until when a type is at risk, if that is not the end of its rows.
@@ -69,11 +84,34 @@ class Records:
         self.reason = _among(spec.dropouts, data.reason, data.reasons, DROPOUT, data.n_subjects)
         self.at_risk = {name: self._at_risk(name) for name in spec.event_types}
         if spec.causes:
-            self.at_risk |= dict.fromkeys(spec.causes, timelines.lifetime(data, origin))
+            lifetime = timelines.lifetime(data, origin)
+            self.at_risk |= {name: self._in_its_states(name, lifetime) for name in spec.causes}
         if spec.dropouts:  # Nobody can leave a study before joining it.
             self.at_risk |= dict.fromkeys(
                 spec.dropouts, timelines.lifetime(data, origin).within(data.entry, data.last_alive)
             )
+
+    def _in_its_states(self, name: str, lifetime: Spans) -> Spans:
+        """A cause's time at risk, on its clock. The plan of a simulation has yet to learn where anyone will be."""
+        if self.moves is None or self.data.exposed is None:
+            return lifetime
+        return lifetime._replace(zero=self.zeros(name)).select(self.moves.open[name][self.data.state])
+
+    def restarts(self, name: str) -> np.ndarray:
+        """The rows after which a process's gap clock starts again."""
+        return self.tally[name] > 0 if self.moves is None else self.moves.restarts(self.data)
+
+    def zeros(self, name: str) -> np.ndarray:
+        """When a process's clock last started, in each row."""
+        data = self.data
+        zero = timelines.rows(data, self.restarts(name) if self.spec.hazards[name].clock == "gap" else None).zero
+        if self.moves is None or self.spec.hazards[name].clock != "gap":
+            return zero
+        return np.where(self.moves.graph.entered[data.state], zero, self.origin)
+
+    def frame_of(self, name: str, frame: pd.DataFrame, *, pretend: bool = False) -> pd.DataFrame:
+        """The frame as one hazard sees it."""
+        return frame if self.moves is None else self.moves.at_risk_frame(name, frame, pretend=pretend)
 
     def _exposed(self, types: list[int]) -> np.ndarray:
         exposed = timelines.exposure(self.data)[:, types]
@@ -138,8 +176,8 @@ class Records:
         return self.data.counted and self.spec.recurs(name)
 
     def rows(self, name: str) -> Spans:
-        """Every row, on a recurrent process's clock, as far as its events would have been seen."""
-        rows = timelines.rows(self.data, self.tally[name] > 0 if self.spec.hazards[name].clock == "gap" else None)
+        """Every row, on a process's clock, as far as its events would have been seen."""
+        rows = timelines.rows(self.data)._replace(zero=self.zeros(name))
         if name not in self._watched:
             return rows
         until = self._watched[name][rows.subject]
@@ -161,7 +199,7 @@ class Records:
         """The row of each recurrence, death or drop-out, as often as it has them."""
         if name in self.tally:
             return self.rows(name).select(np.repeat(np.arange(len(self.tally[name])), self.tally[name]))
-        rows = timelines.rows(self.data).select(self.data.last_rows)
+        rows = self.rows(name).select(self.data.last_rows)
         return rows._replace(upper=self.data.exit).select(self.ended_by(name))
 
     def events(self, name: str) -> Spans:
@@ -185,6 +223,8 @@ class Records:
         """The column or columns that record a process, for a message."""
         kinds = ("event", "count") if name in self.tally else (DROPOUT if name in self.spec.dropouts else TERMINAL,)
         roles = {role: column for role, column in self.data.roles.items() if role.partition("[")[0] in kinds}
+        if "to" in self.data.roles and name not in self.spec.dropouts:
+            return repr(self.data.roles["to"])
         named = [column for role, column in roles.items() if role.partition("[")[2] == f"{name}]"]
         return listing(dict.fromkeys(named or roles.values() or [name]))
 
@@ -227,19 +267,27 @@ class Records:
     def given_history(self) -> bool:
         """Whether the likelihood is conditional on all that happened before entry, and not just on being alive.
 
-        When death depends on previous events, the chance of being alive is a sum over paths. Given the path, it is not.
+        When death depends on previous events or on the state, the chance of being alive is a sum over paths. Given the
+        path, it is not.
         """
         early = (self.data.start < self.data.entry[self.data.subject]).any()
-        return bool(early and self.spec.delayed_entry == "adjust" and self.spec.previous_counts(self.spec.causes))
+        on_path = self.spec.previous_counts(self.spec.causes) or self.followed is not None
+        return bool(early and self.spec.delayed_entry == "adjust" and on_path)
 
     def before_entry(self, events: Spans) -> np.ndarray:
         entry = self.data.entry[events.subject]
         return (events.upper <= entry) & (self.data.start[self.data.first_rows][events.subject] < entry)
 
     def event_free(self, name: str) -> Spans:
-        """The spans before a late entrant's first row. A unit at risk of a once-only event cannot have had it then."""
+        """The spans before a late entrant's first row. A unit at risk of a once-only event cannot have had it then.
+
+        Nor can someone have left a state that has no way into it.
+        """
         hazard, data = self.spec.hazards[name], self.data
-        known = hazard.once and hazard.clock == "calendar" and self.spec.delayed_entry == "adjust"
-        first = timelines.rows(data).select(timelines.opens_unit(data) & known)
+        known: Any = hazard.once and hazard.clock == "calendar"
+        if self.moves is not None:
+            known = (self.moves.open[name] & ~self.moves.graph.entered)[data.state]
+        first = self.rows(name) if self.moves is not None else timelines.rows(data)
+        first = first.select(timelines.opens_unit(data) & known & (self.spec.delayed_entry == "adjust"))
         before = first._replace(lower=np.full(len(first.row), self.origin), upper=first.lower)
         return before.within(upper=data.entry)

@@ -44,7 +44,7 @@ def before_fit(study: BoundHazards) -> list[str]:
 def _empty_levels(hazard: BoundHazard, records: Records) -> list[str]:
     found, design, rows = [], hazard.design, records.occurrences(hazard.name).row
     for column in design.columns:
-        series = records.frame[column]
+        series = records.frame_of(hazard.name, records.frame)[column]
         declared = any(re.search(rf"C\(`?{re.escape(column)}\W", label) for label in design.names)
         codes, levels = pd.factorize(series, sort=declared)
         if declared or len(levels) == 2 or not pd.api.types.is_numeric_dtype(series):
@@ -105,8 +105,14 @@ def _uncentred(hazard: BoundHazard, records: Records) -> list[str]:
 
 def _partial_history(hazard: BoundHazard, records: Records) -> list[str]:
     data = records.data
-    if not hazard.gap or not (partial := timelines.opens_unit(data) & (data.start > records.origin)).any():
+    partial = timelines.opens_unit(data) & (data.start > records.origin)
+    if (moves := records.moves) is not None:
+        partial &= (moves.graph.entered & moves.open[hazard.name])[data.state]
+    if not hazard.gap or not partial.any():
         return []
+    if moves is not None:
+        who = subjects(data.ids[data.subject[partial]])
+        return [f"The gap clock of {hazard.name!r} takes the first row of {who} to start when that stay began."]
     return [
         f"History starts after the origin for {subjects(data.ids[data.subject[partial]])}. The gap clock takes "
         "each first row to start at a recurrence, and what that recurrence says about frailty is not used."
@@ -114,7 +120,7 @@ def _partial_history(hazard: BoundHazard, records: Records) -> list[str]:
 
 
 def _never_again(hazard: BoundHazard, records: Records) -> list[str]:
-    if hazard.final or hazard.once or records.data.counted:
+    if hazard.final or hazard.once or records.data.counted or records.moves is not None:
         return []
     data, tally = records.data, records.tally[hazard.name]
     after = timelines.earlier_in_unit(data, tally) > 0

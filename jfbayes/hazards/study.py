@@ -13,6 +13,7 @@ from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import BoundHazard, term_of
 from jfbayes.hazards.effects.subjects import HazardsSubjects
 from jfbayes.hazards.likelihood.base import EventLikelihood
+from jfbayes.hazards.multistate.moves import ModelMoves
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.selection.windows import windows_of
 from jfbayes.hazards.states import CountStates
@@ -23,6 +24,7 @@ from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.individuals import Subjects
 from jfbayes.interface.study import Centres, FittedBaseline, Onsets
 from jfbayes.likelihood.arrays import Quantity, Values
+from jfbayes.tables.columns import fold
 
 _INTERVALS = (
     "Times that lie between two visits or contacts are integrated over, and knots are placed by their midpoints. Being "
@@ -72,6 +74,10 @@ class HazardsStudy(BoundHazards):
     def states(self) -> CountStates | None:
         return CountStates(self) if self.spec.previous_counts() else None
 
+    @property
+    def moves(self) -> ModelMoves | None:
+        return self.records.followed
+
     def selects_survivors(self, start: np.ndarray) -> bool:
         """Whether being alive at a curve's start says something of the random effects."""
         return self.spec.delayed_entry == "adjust" and bool((start > self.origin).any())
@@ -119,9 +125,8 @@ class HazardsStudy(BoundHazards):
                 "The model has no dropout= hazard, so it takes drop-out to be at random, given the covariates."
             )
         if self.records.given_history:
-            found.append(
-                "Death depends on previous events, so the likelihood is conditional on all history before entry."
-            )
+            past = "The rates depend on the state" if self.moves else "Death depends on previous events"
+            found.append(f"{past}, so the likelihood is conditional on all history before entry.")
         return found
 
     def findings(self, values: Values) -> list[str]:
@@ -144,7 +149,7 @@ class HazardsStudy(BoundHazards):
         outcomes += [] if data.last_alive is None else [data.last_alive]
         if data.last_free is not None:
             outcomes += [data.last_free[:, records.place(name)] for name in self.event_types]
-        late = bool(self.causes or self.once) and (data.entry > self.origin).any()
+        late = bool(self.causes or self.once or self.moves) and (data.entry > self.origin).any()
         return {
             "the outcomes modelled": (tuple(spec.hazards), data.counted),
             "the subjects or their outcomes": fingerprint(*outcomes),
@@ -160,7 +165,7 @@ class HazardsStudy(BoundHazards):
         }
 
     def columns(self, net: bool = True, markers: bool = False) -> dict[str, str]:
-        used = self._columns(self.outcomes)
+        used = self.covariates_of(self.outcomes)
         used |= dict.fromkeys(self.cure.design.columns if self.cure else (), "the cure formula")
         if not net and (rates := self.spec.population_rates) is not None:
             used |= dict.fromkeys([rates] if isinstance(rates, str) else rates.columns, "the population's rates")
@@ -175,15 +180,16 @@ class HazardsStudy(BoundHazards):
         return (self.records if table is self.event_table else Records(self.spec, table, self.origin)).onsets()
 
     def dropout_columns(self) -> dict[str, str]:
-        return self._columns(self.dropouts)
+        return self.covariates_of(self.dropouts)
 
-    def _columns(self, names: tuple[str, ...]) -> dict[str, str]:
-        return {column: f"the {name} formula" for name in names for column in self.hazards[name].columns()}
+    def covariates_of(self, names: tuple[str, ...]) -> dict[str, str]:
+        """The columns that these hazards read, but for the current state, which is an outcome."""
+        state = self.moves and fold(self.moves.graph.column)
+        return {c: f"the {name} formula" for name in names for c in self.hazards[name].columns() if fold(c) != state}
 
     def optional_columns(self) -> tuple[str, ...]:
-        return tuple(
-            dict.fromkeys(c for hazard in self.hazards.values() for term in hazard.terms for c in term.optional)
-        )
+        columns = [c for hazard in self.hazards.values() for term in hazard.terms for c in term.optional]
+        return tuple(dict.fromkeys([*columns, *([self.moves.graph.column] if self.moves else [])]))
 
     def _times(self, hazard: BoundHazard) -> np.ndarray:
         """A grid over the time at risk, with both sides of every step."""

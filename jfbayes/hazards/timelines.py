@@ -101,6 +101,7 @@ def known_at(data: EventData, landmark: np.ndarray) -> EventData:
         "terminal": np.zeros(len(limit), bool),
         "tally": data.tally * finished,
         "exposed": exposed,
+        "state": data.state,
     }
     columns = {name: column if column is None else column[kept] for name, column in columns.items()}
     return dataclasses.replace(

@@ -62,6 +62,13 @@ def no_joint_law(where: str) -> ModelError:
     )
 
 
+def no_states(what: str) -> ModelError:
+    return ModelError(
+        f"{what} is for a model of moves between states. Read the data with read_states, or with Episodes(until=, "
+        "end=), and give every move a hazard."
+    )
+
+
 class Changes(NamedTuple):
     """How the rows of a frame, which are in order, make up people whose covariates change."""
 
@@ -90,6 +97,7 @@ class Conditions(NamedTuple):
     changes: Changes | None = None
     breaks: tuple[float, ...] = ()  # Times at which these people's covariates change, or those of their comparators.
     leaving: Leaving | None = None  # By default, nobody leaves.
+    initial: Any = None  # In multi-state data, the state that all are in at the start.
 
 
 class Predictor(ABC):
@@ -129,6 +137,14 @@ class Predictor(ABC):
     def mean_events(self, times: np.ndarray, event: str) -> Path:
         """The expected number of events of one type, in one unit."""
         raise ModelError("This model has no recurrences.")
+
+    def occupancy(self, times: np.ndarray, state: str) -> Path:
+        """The chance of being in one state."""
+        raise no_states("Occupancy")
+
+    def time_in(self, times: np.ndarray, state: str) -> Curves:
+        """The expected time in one state since the start."""
+        raise no_states("state=")
 
     def patient_weighted_rate(self, times: np.ndarray, events: Sequence[str], death: float) -> Curves:
         """The mean of each person's events, plus `death` if they died, over their time alive. It may be infinite."""

@@ -16,7 +16,7 @@ from jfbayes.hazards.simulation.simulator import refuse_gaps_that_jump
 from jfbayes.interface.curves import Batch, CountLaw, Curves, Path, no_joint_law
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction import renewals
-from jfbayes.prediction.engine import Read, ReadingTerm
+from jfbayes.prediction.cell import Read, ReadingTerm
 from jfbayes.prediction.passes import Pass, SeriesSource
 from jfbayes.prediction.people import State
 from jfbayes.prediction.predictor import EnginePredictor

@@ -1,103 +1,48 @@
 """The forward equations of a process with a few states, through a grid of times, at nodes of the random effects.
 
-Every curve of every model with hazards comes from this one loop. In each cell of time the rates keep their
-proportions and arrivals are even, which loses no mass however large a rate is. The last axis is the batch axis, of
+Every curve of every model with hazards comes from this one loop over `cell.step`. The last axis is the batch axis, of
 people under draws. Blocks have a fixed size, so only the `System` causes a compilation.
 `passes` calls it. See "Predictions" in docs/methods.md.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from enum import Enum
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.inference.compiling import prepare
-from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.likelihood.arrays import Array
+from jfbayes.prediction import cell
+from jfbayes.prediction.cell import Arrays, Occupants, System
 
 NODES = 24
 _BLOCK_WIDTH, _CELLS = 256, 32
+_TIMED_WIDTH = 32  # A stay on the gap clock has one more axis, and must still fit in the processor's cache.
 _WORTH_COMPILING = 200_000  # Batch size times nodes times cells. Less than this runs on NumPy.
 _MOST_COMPILED_STATES = 40  # The loop over states is unrolled.
-_SMALL = 1e-3  # Below this cumulative rate, a series keeps the digits that a difference would lose.
 
-
-class Read(Enum):
-    """What a reading weighs its series by, in each cell."""
-
-    FLOW = "the mean mass, for the growth of a cumulative rate"
-    END = "the mass at the end, for the series there"
-    EXITS = "the mass that leaves, for the series' mean"
-
-
-class Move(NamedTuple):
-    series: int
-    to: int | None  # A later state, or None for out of the process.
-
-
-class ReadingTerm(NamedTuple):
-    read: Read
-    state: int
-    series: int | None = None  # None stands for 1.
-
-
-class System(NamedTuple):
-    moves: tuple[tuple[Move, ...], ...]  # Out of each state.
-    readings: tuple[tuple[ReadingTerm, ...], ...]  # Each is a sum of terms, over the nodes.
-
-
-Arrays = Sequence[Array]
 Run = tuple[Arrays, Arrays, Arrays]  # The multipliers, masses and series of `advance`.
-
-
-def _cell(system: System, multipliers: Arrays, masses: Arrays, before: Arrays, after: Arrays) -> tuple[Arrays, Array]:
-    xp = namespace(masses)
-    steps = [end - start for start, end in zip(before, after, strict=True)]
-    arrivals: dict[int, Array] = {}
-    weights: list[dict[Read, Array]] = []
-    for state, (mass, moves) in enumerate(zip(masses, system.moves, strict=True)):
-        rates = [multipliers[move.series] * steps[move.series] for move in moves]
-        leaving = xp.minimum(sum(rates[1:], rates[0]), 1e300) if rates else xp.zeros(())
-        small, stay, inverse = leaving < _SMALL, xp.exp(-leaving), 1 / xp.maximum(leaving, _SMALL)
-        late = 1 / 2 - leaving * (1 / 6 - leaving / 24)
-        mean_stay = xp.where(small, 1 - leaving * late, (1 - stay) * inverse)
-        present, mass = mass * mean_stay, mass * stay
-        if state in arrivals:
-            present = present + arrivals[state] * xp.where(small, late, (1 - mean_stay) * inverse)
-            mass = mass + arrivals[state] * mean_stay
-        for move, rate in zip(moves, rates, strict=True):
-            if move.to is not None:
-                arrivals[move.to] = arrivals.get(move.to, 0.0) + rate * present
-        weights.append({Read.FLOW: present, Read.END: mass, Read.EXITS: present * leaving})
-
-    ones = np.ones(len(masses[0]))  # XLA multiplies by a vector faster than it sums an axis.
-
-    def value(term: ReadingTerm) -> Array:
-        weight, i = weights[term.state][term.read], term.series
-        if i is None:
-            return ones @ weight
-        known = {Read.FLOW: steps[i], Read.END: after[i]}
-        factor = known[term.read] if term.read in known else (before[i] + after[i]) / 2
-        scaled = weight * multipliers[i]
-        return factor[0] * (ones @ scaled) if len(factor) == 1 else ones @ (scaled * factor)
-
-    nothing = xp.zeros(masses[0].shape[-1])
-    readings = xp.stack([sum(map(value, terms), nothing) for terms in system.readings])
-    return [weight[Read.END] for weight in weights], readings
+_laws = jax.jit(cell.laws_of, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
-def _block(system: System, multipliers: Arrays, masses: Arrays, series: Arrays, cells: Array) -> tuple[Arrays, Array]:
-    def step(cell: Array, state: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
-        ends = ([jax.lax.dynamic_index_in_dim(array, i, keepdims=False) for array in series] for i in (cell, cell + 1))
-        masses, readings = _cell(system, multipliers, state[0], *ends)
-        return masses, jax.lax.dynamic_update_index_in_dim(state[1], readings, cell, 0)
+def _block(
+    system: System, multipliers: Arrays, laws: Any, occupants: Occupants, series: Arrays, cells: Array
+) -> tuple[Occupants, Array]:
+    def step(index: Array, state: tuple[Occupants, Array]) -> tuple[Occupants, Array]:
+        ends = ([jax.lax.dynamic_index_in_dim(a, i, keepdims=False) for a in series] for i in (index, index + 1))
+        later, readings = cell.step(system, multipliers, laws, state[0], *ends)
+        return later, jax.lax.dynamic_update_index_in_dim(state[1], readings, index, 0)
 
-    return jax.lax.fori_loop(0, cells, step, (masses, jnp.zeros((_CELLS, len(system.readings), _BLOCK_WIDTH))))
+    return jax.lax.fori_loop(0, cells, step, (occupants, jnp.zeros((_CELLS, len(system.readings), _width(system)))))
+
+
+def _width(system: System) -> int:
+    return _BLOCK_WIDTH if system.clock is None else _TIMED_WIDTH
 
 
 def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
@@ -109,50 +54,67 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
     return whole
 
 
-def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
-    """The masses at the end, and the readings of each run of cells."""
+def _occupants(system: System, masses: Arrays) -> Occupants:
+    """Any rows after those of the states are amplitudes. Without them, nobody has entered a state yet."""
+    if system.clock is None:
+        return Occupants(list(masses[: len(system.moves)]))
+    count, shape = len(system.moves), (len(system.timed), 2, system.clock.size, *masses[0].shape)
+    return Occupants(list(masses[:count]), list(np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape)))
+
+
+def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Occupants, Arrays]:
+    """The occupants at the end, and the readings of each run of cells."""
     nodes, cells = next(size for size in (1, 2, NODES // 2, NODES) if size >= len(masses[0])), len(series[0]) - 1
-    multipliers, masses = ([_filled(array, nodes, _BLOCK_WIDTH) for array in side] for side in (multipliers, masses))
-    found = []
+    width, tables = _width(system), multipliers[len(series) :]
+    multipliers, masses = ([_filled(a, nodes, width) for a in side] for side in (multipliers[: len(series)], masses))
+    laws = _laws(system, multipliers, [_filled(table, len(table), 1, width) for table in tables]) if tables else []
+    occupants, found = _occupants(system, masses), []
     for first in range(0, cells, _CELLS):
         part = [
-            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, _BLOCK_WIDTH)
+            _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, width)
             for array in series
         ]
-        masses, readings = _block(system, multipliers, masses, part, min(cells - first, _CELLS))
+        occupants, readings = _block(system, multipliers, laws, occupants, part, min(cells - first, _CELLS))
         found.append(readings)
-    return masses, found
+    return occupants, found
 
 
-def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Arrays, Arrays]:
-    found = []
-    for cell in range(len(series[0]) - 1):
-        ends = ([array[i] for array in series] for i in (cell, cell + 1))
-        masses, readings = _cell(system, multipliers, masses, *ends)
+def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Occupants, Arrays]:
+    occupants, laws, found = _occupants(system, masses), cell.laws_of(system, multipliers, multipliers[len(series) :]), []
+    for index in range(len(series[0]) - 1):
+        ends = ([array[i] for array in series] for i in (index, index + 1))
+        occupants, readings = cell.step(system, multipliers, laws, occupants, *ends)
         found.append(readings)
-    return masses, [np.stack(found)]
+    return occupants, [np.stack(found)]
 
 
 def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """The masses at the end, as (states, nodes, batch), and the readings, as (cells, readings, batch).
 
     `masses` and `multipliers` hold (nodes, batch) for each state and each series, with at most NODES nodes. A series
-    is (times, nodes or 1, batch), and the times are the edges of the cells.
+    is (times, nodes or 1, batch), and the times are the edges of the cells. On the gap clock, the moves' tables follow
+    the multipliers, and any amplitudes that are carried follow the masses.
     """
-    (nodes, batch), cells = masses[0].shape, len(series[0]) - 1
-    compiled = nodes * batch * cells >= _WORTH_COMPILING and len(masses) <= _MOST_COMPILED_STATES
-    solve, width = (_compiled, _BLOCK_WIDTH) if compiled else (_plain, 4 * _BLOCK_WIDTH)
+    (nodes, batch), cells, clock = masses[0].shape, len(series[0]) - 1, system.clock
+    amplitudes = 2 * clock.size * len(system.timed) if clock else 0
+    compiled = nodes * batch * cells * (1 + amplitudes / 16) >= _WORTH_COMPILING
+    compiled &= len(system.moves) <= _MOST_COMPILED_STATES
+    solve, width = (_compiled, _width(system)) if compiled else (_plain, 4 * _width(system))
     if compiled:
         prepare()
     blocks = [slice(first, min(first + width, batch)) for first in range(0, batch, width)]
+    carried = amplitudes if clock and clock.carried else 0
+
+    def started(block: slice) -> tuple[Occupants, Arrays]:
+        last, parts = solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series)))
+        return last if carried else Occupants(last.masses), parts
+
+    ends, readings = np.empty((len(system.moves) + carried, nodes, batch)), np.empty((cells, len(system.readings), batch))
     # All are started before any is waited for, so that XLA works while the next is being cut out.
-    started = [
-        solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series))) for block in blocks
-    ]
-    ends, readings = np.empty((len(masses), nodes, batch)), np.empty((cells, len(system.readings), batch))
-    for block, (last, parts) in zip(blocks, started, strict=True):
+    for block, (last, parts) in zip(blocks, list(map(started, blocks)), strict=True):
         size, done = block.stop - block.start, 0
-        ends[..., block] = [np.asarray(mass)[:nodes, :size] for mass in last]
+        rows = [np.asarray(array).reshape(-1, *array.shape[-2:]) for side in last for array in side]
+        ends[..., block] = np.concatenate([array[:, :nodes, :size] for array in rows])
         for part in map(np.asarray, parts):
             readings[done : done + len(part), :, block] = part[: cells - done, :, :size]
             done += len(part)
@@ -181,5 +143,5 @@ def _side_by_side(system: System, runs: list[Run]) -> Iterator[tuple[np.ndarray,
 def advance_each(system: System, runs: Iterable[Run], batch: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Runs with small batches go together, since a block's time hardly depends on how much of it is used."""
     runs = iter(runs)
-    while together := list(islice(runs, max(_BLOCK_WIDTH // batch, 1))):
+    while together := list(islice(runs, max(_width(system) // batch, 1))):
         yield from _side_by_side(system, together)

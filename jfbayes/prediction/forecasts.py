@@ -35,8 +35,11 @@ def forecasts(
         found[f"death[{name}]"] = whole.incidence(times, [name, POPULATION] if name == study.excess else [name]).at
     counted, owner = units or (whole, None)
     if by_type := {name: counted.mean_events(counted.start + ahead, name).at for name in study.event_types}:
-        found["recurrences"] = _summed(list(by_type.values()), owner)
+        ending = study.moves.graph.episode_end if study.moves else None
+        found["recurrences"] = _summed([mean for name, mean in by_type.items() if name != ending], owner)
         found |= {f"recurrences[{name}]": _summed([mean], owner) for name, mean in by_type.items() if name != RECURRENT}
+    for state in study.moves.graph.states[: study.moves.graph.living] if study.moves else ():
+        found[f"occupancy[{state}]"], found[f"time[{state}]"] = whole.occupancy(times, state).at, whole.time_in(times, state)
 
     def stacked(batch: Batch) -> np.ndarray:
         each = np.stack([curve(batch) for curve in found.values()])

@@ -9,10 +9,10 @@ import numpy as np
 from jfbayes.interface.curves import Batch, Path
 from jfbayes.interface.time_grid import TimeGrid
 from jfbayes.prediction import engine
-from jfbayes.prediction.engine import Move, Read, ReadingTerm, System
+from jfbayes.prediction.cell import GapClock, Move, Read, ReadingTerm, System
 from jfbayes.prediction.rates import Nodes, Series
 
-Masses = Sequence[np.ndarray]  # For each state, (nodes, draws, 1 or people).
+Masses = Sequence[np.ndarray]  # For each state, and then any amplitude: (nodes, draws, 1 or people).
 Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
 
 
@@ -38,6 +38,8 @@ class Pass:
     def __init__(self, grid: TimeGrid, people: int, starts: Starts) -> None:
         self.grid, self.people, self._starts = grid, people, starts
         self.moves: tuple[tuple[Move, ...], ...] = ((),)
+        self.clock: GapClock | None = None
+        self._tables: dict[Hashable, Series] = {}
         self._sources: dict[Hashable, SeriesSource] = {}
         self._readings: list[tuple[ReadingTerm, ...]] = []
 
@@ -46,6 +48,12 @@ class Pass:
         if key not in self._sources:
             self._sources[key] = make()
         return list(self._sources).index(key)
+
+    def table(self, key: Hashable, make: Callable[[], Series]) -> int:
+        """The same, for a cumulative rate by the length of a stay."""
+        if key not in self._tables:
+            self._tables[key] = make()
+        return list(self._tables).index(key)
 
     def read(self, terms: Iterable[ReadingTerm]) -> Path:
         """A level at each time if the terms are read at the END of cells, and otherwise a running total."""
@@ -64,7 +72,8 @@ class Pass:
         return Path(self.grid, lambda batch: batch.shared((self, place), lambda: curve(batch)))
 
     def work(self) -> float:
-        return self.people * self.grid.times.shape[1] * len(self.moves) * (1.5 if self.grid.smooth else 1.0)
+        states = len(self.moves) + (len(System(self.moves, ()).timed) * self.clock.size if self.clock else 0)
+        return self.people * self.grid.times.shape[1] * states * (1.5 if self.grid.smooth else 1.0)
 
     def cells(self, batch: Batch, every: int) -> np.ndarray:
         """The readings, as (readings, draws, people, cells), on every time or every other. An empty cell is first."""
@@ -72,7 +81,7 @@ class Pass:
         def run() -> np.ndarray:
             total, present = np.zeros((2, 1))
             for _, masses, _, readings in self.groups(batch, every):
-                total, present = total + readings, present + sum(mass.sum(axis=0) for mass in masses)
+                total, present = total + readings, present + sum(mass.sum(axis=0) for mass in masses[: len(self.moves)])
             return np.moveaxis(total / present, 0, -1)
 
         return batch.shared((self, "cells", every, len(self._readings)), run)
@@ -81,7 +90,7 @@ class Pass:
         """The masses at the start and at the end, and the readings, for a few nodes at a time."""
         shape, sources = (len(batch), self.people), list(self._sources.values())
         times = np.append(0, np.arange(0, self.grid.times.shape[1], every))
-        system, waiting = System(self.moves, tuple(self._readings) or ((),)), deque[tuple[Nodes, Masses]]()
+        system, waiting = System(self.moves, tuple(self._readings) or ((),), self.clock), deque[tuple[Nodes, Masses]]()
 
         def batched(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, (*array.shape[:-2], *shape)).reshape(*array.shape[:-2], -1)
@@ -99,6 +108,7 @@ class Pass:
                     np.ones(nodes.weights.shape) if source.process is None else nodes.multipliers[source.process]
                     for source in sources
                 ]
+                multipliers += [table(batch, nodes.points) for table in self._tables.values()]
                 waiting.append((nodes, masses))
                 yield list(map(batched, multipliers)), list(map(batched, masses)), list(series.values())
 

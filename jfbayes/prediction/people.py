@@ -10,15 +10,17 @@ from jfbayes.data import mortality
 from jfbayes.errors import DataError, ModelError, listing
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.study import HazardsStudy
-from jfbayes.interface.curves import Changes, Conditions, Leaving
+from jfbayes.interface.curves import Changes, Conditions, Leaving, no_states
 from jfbayes.interface.time_grid import FULL, Resolution
 from jfbayes.likelihood.arrays import Quantity
-from jfbayes.tables.columns import find_column
+from jfbayes.tables.columns import find_column, fold
 
 
 class State(NamedTuple):
     counts: tuple[int, ...] = ()  # Of previous events.
     left: bool = False
+    place: int = 0  # Among the states of multi-state data.
+    first_stay: bool = False  # Whether its gap clock started at a known time, as it has until the first move.
 
 
 class Past(NamedTuple):
@@ -30,6 +32,7 @@ class Past(NamedTuple):
     latest: pd.DataFrame  # The subject's latest row, whose covariates death and drop-out take.
     counts: Mapping[str, np.ndarray]  # Events by type.
     zeros: Mapping[str, np.ndarray]  # When each gap clock last restarted.
+    state: np.ndarray | None = None  # In multi-state data, where they are.
 
 
 class People(NamedTuple):
@@ -43,6 +46,8 @@ class People(NamedTuple):
     breaks: tuple[float, ...] = ()
     factor: Quantity | None = None  # Each person's, on the population's mortality.
     leaving: Leaving | None = None
+    end: np.ndarray | float = np.inf  # The last time that will be asked for.
+    initial: int | None = None  # The state that all are in at the start.
 
     @classmethod
     def of(cls, study: HazardsStudy, frame: pd.DataFrame, conditions: Conditions) -> "People":
@@ -54,7 +59,11 @@ class People(NamedTuple):
             raise ModelError("frailty must be one positive multiplier, such as 1, or a pair for correlated frailties.")
         start = np.array([[study.origin if conditions.alive_at is None else conditions.alive_at]])
         people = cls(frame, start, None, given, None, conditions.resolution, conditions.changes, conditions.breaks)
-        people = people._replace(leaving=conditions.leaving)
+        people = people._replace(leaving=conditions.leaving, end=conditions.end)
+        if conditions.initial is not None:
+            if study.moves is None:
+                raise no_states("initial=")
+            people = people._replace(initial=study.moves.graph.place(conditions.initial, "initial", living=True))
         columns = () if rates is None else [rates] if isinstance(rates, str) else rates.columns
         first = people.steady(columns, "the population's rates")
         if rates is not None and study.ratio is not None:
@@ -69,6 +78,19 @@ class People(NamedTuple):
     def processes(self, study: HazardsStudy) -> tuple[str, ...]:
         """The processes whose rates their future depends on."""
         return study.outcomes + study.dropouts * (self.leaving is not None)
+
+    def shares(self, study: HazardsStudy, initial: int | None) -> np.ndarray:
+        """The chance of beginning in each living state, as (1 or people, states)."""
+        data = study.event_table
+        assert data.graph is not None
+        assert data.state is not None
+        each, column = np.eye(data.graph.living), data.graph.column
+        if self.past is not None or initial is not None:
+            return each[[initial] if self.past is None else self.past.state]
+        if fold(column) in map(fold, self.frame.columns):
+            first = self.steady([column], "the state that a curve begins in")
+            return each[data.graph.places(first[find_column(first, column, "the first state")])]
+        return np.average(each[data.state[data.first_rows]], axis=0, weights=data.weights)[None]
 
     def in_state(self, state: State) -> "People":
         """The same people, with the covariates that they have in that state."""

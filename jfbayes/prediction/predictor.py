@@ -11,8 +11,8 @@ import numpy as np
 
 from jfbayes.errors import ModelError
 from jfbayes.interface.curves import POPULATION, Batch, Curves, Path, Predictor
-from jfbayes.interface.time_grid import TimeGrid
-from jfbayes.prediction.engine import Move, Read, ReadingTerm
+from jfbayes.interface.time_grid import Resolution, TimeGrid
+from jfbayes.prediction.cell import Move, Read, ReadingTerm, System
 from jfbayes.prediction.passes import Masses, Pass, SeriesSource, Starts, at_wanted
 from jfbayes.prediction.people import State
 from jfbayes.prediction.rates import Nodes, Rates, Series
@@ -29,9 +29,13 @@ class EnginePredictor(Predictor):
         self._other_work = 0.0
         self.singular = any(hazard.process.curve.singular_at_zero for hazard in study.hazards.values())
         self._lead_in = None
-        if self.space.counting and self.people.past is None and study.selects_survivors(self.start):
+        self._require_supported()
+        if self.space.selected:
             grid = self.grid(self.start, study.outcomes, since=np.array([[study.origin]]))
             self._lead_in = self._system(grid, (), self._first_masses, lead_in=True)
+
+    def _require_supported(self) -> None:
+        """Refuse what the engine cannot follow, before any pass is laid out."""
 
     def work(self) -> float:
         passes = [*self._passes.values(), *filter(None, [self._lead_in])]
@@ -47,10 +51,12 @@ class EnginePredictor(Predictor):
             return self._first_masses(batch)
 
         def arrived() -> Iterator[tuple[Nodes, Masses]]:
+            fresh, timed = self.space.fresh, System(lead_in.moves, ()).timed
+            fresh = [*fresh, *(fresh[state] for state in timed for _ in range(2 * lead_in.clock.size))]  # type: ignore[union-attr]
             strides = (lead_in.groups(batch, every) for every in ((1, 2) if lead_in.grid.smooth else (1,)))
             for fine, *coarse in zip(*strides, strict=True):
                 ends = (4 * fine[2] - coarse[0][2]) / 3 if coarse else fine[2]
-                yield fine[0], [mass * fresh for mass, fresh in zip(ends, self.space.fresh, strict=True)]
+                yield fine[0], [mass * kept for mass, kept in zip(ends, fresh, strict=True)]
 
         return batch.shared((self, "starts"), lambda: list(arrived()))
 
@@ -58,14 +64,20 @@ class EnginePredictor(Predictor):
         self, times: np.ndarray, processes: Iterable[str], since: np.ndarray | None = None, more: Any = ()
     ) -> TimeGrid:
         """The grid on which to integrate a curve that these processes drive. `more` has the times near the start."""
+        return self._grid(times, processes, self.start if since is None else since, more, self.people.resolution)
+
+    def _grid(
+        self, times: np.ndarray, processes: Iterable[str], start: np.ndarray, more: Any, resolution: Resolution
+    ) -> TimeGrid:
         hazards = [self.study.hazards[name] for name in (self.space.processes if self.space.several else processes)]
-        breaks = [hazard.process.breaks() + (self.start[0] if hazard.gap else 0.0) for hazard in hazards]
+        zeros = [self.rates.zero(h.name)[0] if self.space.graph else self.start[0] * h.gap for h in hazards]
+        breaks = [hazard.process.breaks() + zero for hazard, zero in zip(hazards, zeros, strict=True)]
         breaks += [self.rates.joints(hazard.name) for hazard in hazards]
         return TimeGrid.dense(
-            self.start if since is None else since,
+            start,
             times,
             np.concatenate([self.people.breaks, more, *breaks]),
-            self.people.resolution,
+            resolution,
             singular=self.singular,
             jumps=any(hazard.process.curve.discrete for hazard in hazards),
             steep=self.study.frail and self.people.past is None and self.singular and not len(more),
@@ -102,6 +114,9 @@ class EnginePredictor(Predictor):
 
         return run.series((kind, name, seen, scaled), source)
 
+    def _move(self, run: Pass, name: str, state: State, to: int | None) -> Move:
+        return Move(self._cumulative(run, name, state), to)
+
     def _system(self, grid: TimeGrid, ending: Sequence[str], starts: Starts, lead_in: bool = False) -> Pass:
         """Events of the types in `ending` take a person out, as death does.
 
@@ -111,7 +126,7 @@ class EnginePredictor(Predictor):
         others = [] if lead_in or self.people.paths is None else [(POPULATION, None)]
         run.moves = tuple(
             tuple(
-                Move(self._cumulative(run, name, state), to)
+                self._move(run, name, state, to)
                 for name, to in [*self.space.moves(state, ending, not lead_in), *others]
             )
             for state in self.space.order
@@ -141,7 +156,7 @@ class EnginePredictor(Predictor):
             ReadingTerm(Read.FLOW, place, self._cumulative(run, name, state, grid))
             for name in names
             for place, state in enumerate(self.space.order)
-            if self.space.is_open(name, state)
+            if name == POPULATION or self.space.is_open(name, state)
         )
 
     def incidence(
@@ -172,12 +187,15 @@ class EnginePredictor(Predictor):
             return grid
         return grid._replace(times=np.repeat(grid.times[:, ::2], 2, axis=1)[:, 1:])
 
-    def hazard(self, times: np.ndarray, process: str) -> Curves:
-        hazard, space = self.study.hazards[process], self.space
-        if hazard.process.curve.discrete:
+    def _require_rate(self, process: str) -> None:
+        if self.study.hazards[process].process.curve.discrete:
             raise ModelError(
                 "A Breslow baseline has jumps and no rate. Use survival() or mean_events(), or a Spline()."
             )
+
+    def hazard(self, times: np.ndarray, process: str) -> Curves:
+        hazard, space = self.study.hazards[process], self.space
+        self._require_rate(process)
         run = self._levels(times, [process] if (hazard.gap or hazard.once) and not space.counting else [])
         states = [(place, state) for place, state in enumerate(space.order) if space.is_open(process, state)]
 

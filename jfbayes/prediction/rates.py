@@ -42,9 +42,9 @@ class Rates(ABC):
         self.cure = None  # The design of the log odds of cure. At a given frailty, curves are for those not cured.
         if study.cure is not None and people.frailty is None:
             self.cure = study.cure.design.matrix(people.steady(study.cure.design.columns, "the cure formula"))
-        # What they have come through since the origin. With previous(), the engine finds the survivors itself.
+        # What they have come through since the origin. With several states, the engine finds the survivors itself.
         self.survived: list[str] = []
-        if people.past is None and study.states is None and study.selects_survivors(people.start):
+        if people.past is None and study.states is None and study.moves is None and study.selects_survivors(people.start):
             self.survived = [name for name, h in study.hazards.items() if h.terminal or (h.once and not h.gap)]
 
     @abstractmethod
@@ -73,6 +73,8 @@ class Rates(ABC):
     def _covariates(self, process: str, state: State) -> Covariates:
         hazard, people = self.study.hazards[process], self.people.in_state(state)
         frame = people.past.latest if people.past and hazard.final else people.frame
+        if (moves := self.study.records.moves) is not None:
+            frame = moves.in_state(process, frame, state.place)
         return (
             self.study.states.covariates(process, frame, state.counts)
             if self.study.states
@@ -83,7 +85,10 @@ class Rates(ABC):
         """When the process's clock last restarted, as a column."""
         if not self.study.hazards[process].gap:
             return np.zeros((1, 1))
-        return self.people.start if self.people.past is None else self.people.past.zeros[process]
+        if self.people.past is not None:
+            return self.people.past.zeros[process]
+        from_origin = self.study.moves is not None and self.study.selects_survivors(self.people.start)
+        return np.array([[self.study.origin]]) if from_origin else self.people.start
 
     def growth(
         self, process: str, states: list[State], since: np.ndarray, times: np.ndarray, zero: np.ndarray | None = None

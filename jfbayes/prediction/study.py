@@ -37,10 +37,10 @@ class PredictingStudy(HazardsStudy):
         likelihood = exact if completions is None else Mixture.of(exact, completions)
         # The latest row, which ends before the landmark if that falls in a gap in risk.
         latest = np.lexsort((table.stop, table.subject))[np.cumsum(np.bincount(table.subject)) - 1]
-        whole = self._going_on(records, exact, latest, latest, None if net else ahead.max())
+        whole = self._going_on(records, exact, latest, latest, ahead.max(), net)
         ends, units = np.flatnonzero(timelines.closes_unit(table)), None
         if self.event_types and len(ends) > len(latest):  # Each unit goes on under its own last covariates and clock.
-            units = self._going_on(records, exact, ends, latest, None if net else ahead.max())
+            units = self._going_on(records, exact, ends, latest, ahead.max(), net)
 
         def made(resolution: Resolution) -> Forecasts:
             each_unit = units and (self._predictor(units._replace(resolution=resolution)), table.subject[ends])
@@ -49,23 +49,24 @@ class PredictingStudy(HazardsStudy):
         return made
 
     def _going_on(
-        self, records: Records, likelihood: Any, rows: np.ndarray, latest: np.ndarray, horizon: float | None
+        self, records: Records, likelihood: Any, rows: np.ndarray, latest: np.ndarray, horizon: float, net: bool
     ) -> People:
-        """One person for each of these rows. With a `horizon`, the population's mortality counts up to it."""
+        """One person for each of these rows. Unless `net`, the population's mortality counts up to the `horizon`."""
         data, owner = records.data, records.data.subject[rows]
         counts = {name: (timelines.earlier_in_unit(data, tally) + tally)[rows] for name, tally in records.tally.items()}
-        zeros = {
-            n: np.where(tally > 0, data.stop, records.rows(n).zero)[rows, None] for n, tally in records.tally.items()
-        }
+        timed = (name for name, hazard in self.hazards.items() if hazard.gap)
+        zeros = {n: np.where(records.restarts(n), data.stop, records.zeros(n))[rows, None] for n in timed}
+        state = None if self.moves is None else data._next_state[rows]
         frame, of_subject = (data.frame.iloc[chosen].reset_index(drop=True) for chosen in (rows, latest[owner]))
         start = data.exit[owner]
         shared = np.ptp(start) == 0  # All can then share a grid.
         people = People(
             frame,
             start[: 1 if shared else None, None],
-            past=Past(records, likelihood, owner, of_subject, counts, zeros),
+            past=Past(records, likelihood, owner, of_subject, counts, zeros, state),
+            end=start[: 1 if shared else None, None] + horizon,
         )
-        if horizon is None or (rates := self.spec.population_rates) is None:
+        if net or (rates := self.spec.population_rates) is None:
             return people
         paths = mortality.for_prediction(rates, of_subject, start, start + horizon)
         return people._replace(paths=paths, factor=self.population_factor(frame))

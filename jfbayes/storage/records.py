@@ -31,7 +31,7 @@ _ARRAYS |= {"reason": "reason", "last_alive": "last_alive"}
 _SCHEMAS = {
     "events": _Schema(
         EventData,
-        _VALUES | {"types": "types", "counted": "counted"},
+        _VALUES | {"types": "types", "counted": "counted", "graph": "graph"},
         _ARRAYS
         | {
             "unit": "unit",
@@ -41,6 +41,7 @@ _SCHEMAS = {
             "tally": "tally",
             "exposed": "exposed",
             "last_free": "last_free",
+            "state": "state",
         },
     ),
     "markers": _Schema(MarkerData, _VALUES, _ARRAYS | {"time": "time"}),

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from jfbayes.prediction import engine
-from jfbayes.prediction.engine import Move, Read, ReadingTerm, System
+from jfbayes.prediction.cell import Move, Read, ReadingTerm, System
 
 # Well, and then ill; death from either.
 ILLNESS = System(

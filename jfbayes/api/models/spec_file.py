@@ -25,6 +25,7 @@ from jfbayes.data.readers.episodes import Episodes
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
 from jfbayes.data.readers.one_row import read_subjects
+from jfbayes.data.readers.states import read_states
 from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.randomness import generator
 from jfbayes.storage import codec
@@ -93,6 +94,8 @@ class SpecFile:
         linked = isinstance(self.model, JointModel) and isinstance(table, dict)
         long = isinstance(self.model, MarkerModel) or (linked and "time" in table)
         reader: Any = read_markers if long else read_subjects if wide else read_events
+        if isinstance(table, dict) and table.keys() & {"state", "to", "transitions"}:
+            reader = read_states
         sources = ("file", "dataset", "markers") if linked and not long else ("file", "dataset")
         arguments = _keywords(reader, table, "[data]", sources)
         visits = arguments.pop("markers", None)

@@ -25,6 +25,8 @@ class Episodes:
         source: A path or a frame.
         time: The column of times, or dates, at which the events happen.
         until: The column of times at which they end. A subject is not at risk of another on (time, until].
+        end: A name for the end of an episode, such as "discharge", which makes it a type of event. Given a hazard for
+            it, curves follow the two states "between" and "during", which are the levels of the factor `episode`.
         type: The column that says of which type each event is.
         id: The column that names the subject. Default: the same as in the table of subjects.
         encoding, decimal, sheet: As for `read_events`.
@@ -38,6 +40,7 @@ class Episodes:
     _: KW_ONLY
     time: str
     until: str | None = None
+    end: str | None = None
     type: str | None = None
     id: str | None = None
     encoding: str | None = None
@@ -60,13 +63,29 @@ def described(events: Events) -> Any:
 def by_type(events: Any, unnamed: str) -> dict[str, Events]:
     """The checked form of `events=`."""
     if not isinstance(events, Mapping):
-        return {} if events is None else {unnamed: _checked(events)}
+        return {} if events is None else _with_valid_end({unnamed: _checked(events)})
     if not events or not all(isinstance(name, str) and name.strip() for name in events):
         raise DataError('events must give each type a name, as in {"stroke": ["s1", "s2"]}.')
     require_few_types(events, "events=")
     if any(isinstance(given, Episodes) and given.type is not None for given in events.values()):
         raise DataError("Name the types in a dict or with Episodes(type=), not both.")
-    return {name: _checked(given) for name, given in events.items()}
+    return _with_valid_end({name: _checked(given) for name, given in events.items()})
+
+
+def end_of(events: dict[str, Events]) -> str | None:
+    """The name of the move that ends an episode, if it has one."""
+    return next((each.end for each in events.values() if isinstance(each, Episodes) and each.end is not None), None)
+
+
+def _with_valid_end(events: dict[str, Events]) -> dict[str, Events]:
+    if (end := end_of(events)) is None:
+        return events
+    first, *others = events.values()
+    if others or not isinstance(first, Episodes) or first.type is not None:
+        raise DataError("Episodes(end=) makes two states, so it takes one type of event. For more, use read_states.")
+    if first.until is None or not isinstance(end, str) or not end.strip() or end in events:
+        raise DataError('Episodes(end=) needs until=, and a new name for the end of an episode, such as "discharge".')
+    return events
 
 
 def _checked(events: Any) -> Events:

@@ -14,6 +14,7 @@ from jfbayes.data.readers.episodes import Episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.markers import from_measurements
 from jfbayes.data.readers.one_row import from_subjects
+from jfbayes.data.readers.states import from_states
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, SubjectData
 from jfbayes.data.sheets.intervals import DIED_AFTER
 from jfbayes.errors import DataError, listing
@@ -54,6 +55,8 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
             return from_subjects(arguments, getattr(data, "types", None), keep_unfollowed=alive)
         if rest:
             raise DataError("Those came from one table, so give one table and not a pair.")
+        if reading["reader"] == "read_states":
+            return from_states(arguments | {"transitions": getattr(data, "graph", None)}, keep_unfollowed=alive)
         reader: Any = from_rows if reading["reader"] == "read_events" else from_measurements
         return reader(arguments, keep_unfollowed=alive)
     except DataError as error:
@@ -78,14 +81,14 @@ def _frame(source: Any, reading: Mapping[str, Any], columns: Mapping[str, str]) 
 
 def _add_survival(frame: pd.DataFrame, reading: Mapping[str, Any], columns: Mapping[str, str]) -> None:
     """Fill in the columns that say nothing about a subject who is alive."""
-    optional = ("terminal", DIED_AFTER, "dropout", "weights")
+    optional = ("terminal", DIED_AFTER, "dropout", "weights", "to")
     needed = {name for role, name in columns.items() if kind_of(role) not in optional}
     for role, name in columns.items():
         if name in needed or (_has(frame, name) and frame[find_column(frame, name, role)].notna().any()):
             continue
         zero_is_death = any(code_key(code) == 0 and roles for code, roles in reading["codes"].get(name, {}).items())
         column = find_column(frame, name, role) if _has(frame, name) else name
-        frame[column] = {"weights": 1, DIED_AFTER: np.nan}.get(role, "alive" if zero_is_death else 0)
+        frame[column] = {"weights": 1, DIED_AFTER: np.nan, "to": np.nan}.get(role, "alive" if zero_is_death else 0)
 
 
 def _arguments(frame: pd.DataFrame, reading: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,6 +99,8 @@ def _arguments(frame: pd.DataFrame, reading: Mapping[str, Any]) -> dict[str, Any
         name: _censoring_codes(frame[find_column(frame, name, "the status")], known, arguments.get("censored"))
         for name, known in reading["codes"].items()
     }
+    if reading["reader"] == "read_states":
+        censored[arguments["to"]] = [*map(label, declared_codes(arguments.get("censored"), arguments["to"]))]
     return arguments | {"censored": censored}
 
 

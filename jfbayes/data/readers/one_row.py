@@ -10,10 +10,11 @@ import pandas as pd
 from jfbayes.data.events import EventData
 from jfbayes.data.flags import Flag, Flags, by_role, kind_of, type_of
 from jfbayes.data.readers.between import Between, findings
-from jfbayes.data.readers.episodes import Episodes, Events, by_type, described, episode_types, read_episodes
+from jfbayes.data.readers.episodes import Episodes, Events, by_type, described, end_of, episode_types, read_episodes
 from jfbayes.data.readers.events import from_rows
 from jfbayes.data.readers.histories import HistoryRows, Spells, to_rows
 from jfbayes.data.readers.occurrences import FollowUpReader
+from jfbayes.data.readers.two_states import to_stays, with_graph
 from jfbayes.data.records import RECURRENT
 from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.intervals import DIED_AFTER
@@ -106,8 +107,12 @@ def from_subjects(
         else:
             parts = episode_types(table, known) if "type" in table.roles else {name: np.ones(len(table.frame), bool)}
             types |= {kind: follow_up.in_table(table, rows) for kind, rows in parts.items()}
-    frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
+    if (end := end_of(events)) is None:
+        frame, roles = _long_table(people, to_rows(entry, exit, list(types.values())), list(types), ends)
+    else:
+        frame, roles = _long_table(people, to_stays(entry, exit, *types.values()), [*types, end], ends)
     data = from_rows(roles | {"source": frame, "time_unit": people.time_unit}, keep_unfollowed=keep_unfollowed)
+    data = data if end is None else with_graph(data)
     plain = {name: described(kind) for name, kind in events.items()}
     reading = people.reading("read_subjects", arguments | {"events": plain or None}) | {"columns": people.roles}
     return replace(data, notes=(*people.notes, *_ties(data), *data.notes), reading=reading)

@@ -20,7 +20,9 @@ from jfbayes.hazards.unknown_times.mixture import Mixture
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.prediction.counts import CountPredictor
+from jfbayes.prediction.occupancy import StatePredictor
 from jfbayes.prediction.people import People
+from jfbayes.prediction.predictor import EnginePredictor
 from jfbayes.prediction.study import PredictingStudy
 from jfbayes.randomness import generator
 
@@ -54,8 +56,8 @@ class FrailtyStudy(PredictingStudy):
     def random_effects(self, likelihood: FrailtyLikelihood) -> Frailties:
         return Frailties(likelihood)
 
-    def _predictor(self, people: People) -> CountPredictor:
-        return CountPredictor(FrailtyRates(self, people))
+    def _predictor(self, people: People) -> EnginePredictor:
+        return (StatePredictor if self.moves else CountPredictor)(FrailtyRates(self, people))
 
     def replicator(self) -> FrailtyReplicator:
         return FrailtyReplicator(self)

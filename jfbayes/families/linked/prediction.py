@@ -17,10 +17,12 @@ from jfbayes.families.linked.posterior import EffectsPosterior, PosteriorInputs
 from jfbayes.hazards.likelihood.mixture import RecordMixture
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.interface.time_grid import Resolution, TimeGrid
-from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.likelihood.frailties import FAMILIES
+from jfbayes.prediction.cell import Read, ReadingTerm
 from jfbayes.prediction.counts import CountPredictor
-from jfbayes.prediction.engine import NODES, Read, ReadingTerm
+from jfbayes.prediction.engine import NODES
+from jfbayes.prediction.occupancy import StatePredictor
 from jfbayes.prediction.passes import Pass, SeriesSource, at_wanted
 from jfbayes.prediction.people import People, State
 from jfbayes.prediction.rates import Nodes, Rates, Series
@@ -104,6 +106,15 @@ class LinkedRates(Rates):
             return predictor._replace(level=predictor.level + self.study.exact.frailty(values).power(process) * log)
 
         return shifted
+
+    def growth(
+        self, process: str, states: list[State], since: np.ndarray, times: np.ndarray, zero: np.ndarray | None = None
+    ) -> Quantity:
+        """A given frailty is part of every rate here, and not among the nodes' multipliers."""
+        growth, frailty = super().growth(process, states, since, times, zero), self.people.frailty
+        if frailty is None:
+            return growth
+        return lambda values: growth(values) * frailty[0] ** self.study.exact.frailty(values).power(process)
 
     def _zero_of(self, process: str, person: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self.zero(process), (self.people.size, 1))[person, 0]
@@ -257,6 +268,12 @@ class LinkedPredictor(CountPredictor):
             return marker.response(by_draw).mean(scaled(batch, points).astype(float) * marker.spread)
 
         return means
+
+
+class LinkedStatePredictor(StatePredictor, LinkedPredictor):
+    """The same, for people who move between states."""
+
+    rates: LinkedRates
 
 
 def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> CovariatePaths:

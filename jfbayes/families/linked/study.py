@@ -8,7 +8,7 @@ import numpy as np
 from jfbayes.errors import ModelError, counted, listing
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.markers import measurements
-from jfbayes.families.linked.prediction import LinkedPredictor, LinkedRates
+from jfbayes.families.linked.prediction import LinkedPredictor, LinkedRates, LinkedStatePredictor
 from jfbayes.families.linked.simulation import LinkedReplicator
 from jfbayes.families.linked.subjects import LinkedSubjects
 from jfbayes.formulas import design as formulas
@@ -77,7 +77,7 @@ class JointStudy(BoundJoint):
         return {c: f"the {marker.name} formula" for marker in needed for c in marker.covariates} | super().columns(net)
 
     def _predictor(self, people: People) -> LinkedPredictor:
-        return LinkedPredictor(LinkedRates(self, people))
+        return (LinkedStatePredictor if self.moves else LinkedPredictor)(LinkedRates(self, people))
 
     def known_at(self, data: measurements.Data, landmark: np.ndarray) -> measurements.Data:
         return timelines.known_at(self.table_of(data), landmark)
