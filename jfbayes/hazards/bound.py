@@ -22,6 +22,7 @@ from jfbayes.hazards import requirements
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.likelihood.random_effects import RandomEffects
 from jfbayes.hazards.likelihood.risk_sets import RiskSet, risk_set
+from jfbayes.hazards.multistate.requirements import require_same_graph
 from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
@@ -106,12 +107,14 @@ class BoundHazards(FamilyStudy):
     def _bind_hazards(self) -> list[Parameter]:
         frame = self.records.frame if self.has_events else self._with_pretend_counts()
         hazards: dict[str, BoundHazard] = {}
+        frames = {name: self.records.frame_of(name, frame, pretend=not self.has_events) for name in self.spec.hazards}
         for name, hazard in self.spec.hazards.items():
             twins = (other for other in hazards.values() if other.spec.parsed.ordinary == hazard.parsed.ordinary)
-            hazards[name] = self._bind_hazard(name, frame, next(twins, None))
+            twin = next((other for other in twins if frames[other.name] is frames[name]), None)
+            hazards[name] = self._bind_hazard(name, frames[name], twin)
         self.hazards = hazards
         self._add_covariates(
-            self.records, {h.design: h.matrix for h in hazards.values() if frame is self.records.frame}
+            self.records, {h.design: h.matrix for name, h in hazards.items() if frames[name] is self.records.frame}
         )
         return [parameter for hazard in hazards.values() for parameter in hazard.parameters]
 
@@ -164,6 +167,7 @@ class BoundHazards(FamilyStudy):
 
     def read(self, table: EventData, *, selected: bool = True) -> Records:
         """Other subjects' records, under these designs. Without `selected` the ascertainment rule is left out."""
+        require_same_graph(self.event_table.graph, table.graph)
         return self._add_covariates(self.records_type(self.spec, table, self.origin, selected=selected), {})
 
     def over(self, table: EventData) -> Self:
@@ -175,7 +179,10 @@ class BoundHazards(FamilyStudy):
 
     def _add_covariates(self, records: Records, matrices: dict[FormulaDesign, np.ndarray]) -> Records:
         frame, ids = records.frame, ids_by_row(records.data)
-        records.covariates = {name: hazard.covariates(frame, ids, matrices) for name, hazard in self.hazards.items()}
+        records.covariates = {
+            name: hazard.covariates(records.frame_of(name, frame), ids, matrices)
+            for name, hazard in self.hazards.items()
+        }
         return records
 
     @cached_property

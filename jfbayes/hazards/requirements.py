@@ -11,6 +11,7 @@ from jfbayes.data.records import RECURRENT, TERMINAL
 from jfbayes.errors import DataError, ModelError, listing, subjects
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound_hazard import BoundHazard
+from jfbayes.hazards.multistate.requirements import require_known_past
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.binding import by_subject
@@ -113,11 +114,12 @@ def require_possible(hazards: Mapping[str, BoundHazard], records: Records) -> No
     for name, hazard in hazards.items():
         events = records.occurrences(name)
         if hazard.process.curve.singular_at_zero and (instant := events.upper == events.zero).any():
+            how = ", as read_states does with instant_stay=" if "to" in data.roles else ""
             raise DataError(
                 f"Column {data.roles['stop']!r} has {records.noun(name)} at time 0 of the {hazard.spec.clock} clock "
                 f"for {subjects(data.ids[events.subject[instant]])}, where a Weibull rate is 0 or infinite. Use "
                 "another baseline, such as Spline() or Piecewise(), or move those events later by half the unit of "
-                "recording."
+                f"recording{how}."
             )
         if hazard.final and data.unit.any():
             _require_units_agree(hazard, records)
@@ -167,7 +169,9 @@ def _require_history(hazards: Mapping[str, BoundHazard], records: Records) -> No
                 f"history as rows before entry=, back to the origin{remedy}."
             )
 
-    if any(hazard.gap for hazard in hazards.values()):
+    if records.moves is not None:
+        require_known_past(records.spec, records.moves, data, records.origin)
+    elif any(hazard.gap for hazard in hazards.values()):
         unknown = late & (data.start >= data.entry[data.subject])
         refuse(
             unknown,

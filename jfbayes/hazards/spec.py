@@ -243,8 +243,9 @@ class HazardsSpec(_PositionalHazards):
             "A subject drops out once, on the data's own clock. Leave clock= and once= out of that hazard.",
         )
         yield (
-            any(hazards[c].clock == "gap" for c in causes),
-            "Death happens once, so the terminal hazard has no gap clock.",
+            TERMINAL in causes and hazards[TERMINAL].clock == "gap",
+            "Death happens once, so the terminal hazard has no gap clock. For the time since entering a state, in data "
+            'from read_states, name the move: terminal={"death": ...}.',
         )
         yield any(hazards[c].once for c in causes), "A terminal event happens once anyway. Leave out once=."
         if self.frailty == "correlated":
