@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jfbayes.data import expected, mortality
+from jfbayes.data.transitions import StateGraph
 from jfbayes.errors import ModelError, listing, suggestion
 from jfbayes.hazards import cautions, resolved_spec, screening, timelines
 from jfbayes.hazards.bound import BoundHazards
@@ -77,6 +78,15 @@ class HazardsStudy(BoundHazards):
     @property
     def moves(self) -> ModelMoves | None:
         return self.records.followed
+
+    @property
+    def graph(self) -> StateGraph | None:
+        return None if self.moves is None else self.moves.graph
+
+    def state_names(self) -> tuple[str, ...]:
+        if (moves := self.moves) is None:
+            return ()
+        return (*moves.graph.states[: moves.graph.living], *moves.absorbing(self.causes))
 
     def selects_survivors(self, start: np.ndarray) -> bool:
         """Whether being alive at a curve's start says something of the random effects."""

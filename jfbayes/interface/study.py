@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.transitions import StateGraph
 from jfbayes.errors import ModelError
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.programs.program import Program
@@ -85,6 +86,15 @@ class ModelTerms(ABC):
 
     def optional_columns(self) -> tuple[str, ...]:
         """Covariates that a curve uses if they are given."""
+        return ()
+
+    @property
+    def graph(self) -> StateGraph | None:
+        """The states and their moves, if curves follow people through them."""
+        return None
+
+    def state_names(self) -> tuple[str, ...]:
+        """The states that someone can be in under the model, with the living ones first."""
         return ()
 
     def marker_label(self, marker: str) -> str:

@@ -103,9 +103,7 @@ class _Fate(NamedTuple):
     exits: Arrays  # By each move.
 
 
-def _fates(
-    moves: Sequence[Move], rates: Arrays, mass: Array, passage: sojourns.Passage | None
-) -> tuple[_Fate, _Fate]:
+def _fates(moves: Sequence[Move], rates: Arrays, mass: Array, passage: sojourns.Passage | None) -> tuple[_Fate, _Fate]:
     """Those of the mass that is there at the start, and of one unit that arrives."""
     if passage is None:
         _, stay, mean_stay, late = _staying(rates, namespace(mass))
@@ -166,7 +164,9 @@ def _coupled(
     arrivals, weights = _arrivals(system, fates), []
     for moves, (held, unit), arrived in zip(system.moves, fates, arrivals, strict=True):
         flows = zip(moves, held.exits, unit.exits, strict=True)
-        weight: dict[Any, Array] = {m.series: first + arrived * later for m, first, later in flows if m.table is not None}
+        weight: dict[Any, Array] = {
+            m.series: first + arrived * later for m, first, later in flows if m.table is not None
+        }
         weight[Read.FLOW] = held.present + arrived * unit.present
         weights.append(weight | {Read.END: held.remaining + arrived * unit.remaining})
     return weights, [each.kept + arrivals[state] * each.gained for state, each in passages.items()]

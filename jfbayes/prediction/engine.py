@@ -59,7 +59,9 @@ def _occupants(system: System, masses: Arrays) -> Occupants:
     if system.clock is None:
         return Occupants(list(masses[: len(system.moves)]))
     count, shape = len(system.moves), (len(system.timed), 2, system.clock.size, *masses[0].shape)
-    return Occupants(list(masses[:count]), list(np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape)))
+    return Occupants(
+        list(masses[:count]), list(np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape))
+    )
 
 
 def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Occupants, Arrays]:
@@ -80,7 +82,11 @@ def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Array
 
 
 def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Occupants, Arrays]:
-    occupants, laws, found = _occupants(system, masses), cell.laws_of(system, multipliers, multipliers[len(series) :]), []
+    occupants, laws, found = (
+        _occupants(system, masses),
+        cell.laws_of(system, multipliers, multipliers[len(series) :]),
+        [],
+    )
     for index in range(len(series[0]) - 1):
         ends = ([array[i] for array in series] for i in (index, index + 1))
         occupants, readings = cell.step(system, multipliers, laws, occupants, *ends)
@@ -109,7 +115,10 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
         last, parts = solve(system, *([a[..., block] for a in side] for side in (multipliers, masses, series)))
         return last if carried else Occupants(last.masses), parts
 
-    ends, readings = np.empty((len(system.moves) + carried, nodes, batch)), np.empty((cells, len(system.readings), batch))
+    ends, readings = (
+        np.empty((len(system.moves) + carried, nodes, batch)),
+        np.empty((cells, len(system.readings), batch)),
+    )
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     for block, (last, parts) in zip(blocks, list(map(started, blocks)), strict=True):
         size, done = block.stop - block.start, 0

@@ -39,7 +39,10 @@ def forecasts(
         found["recurrences"] = _summed([mean for name, mean in by_type.items() if name != ending], owner)
         found |= {f"recurrences[{name}]": _summed([mean], owner) for name, mean in by_type.items() if name != RECURRENT}
     for state in study.moves.graph.states[: study.moves.graph.living] if study.moves else ():
-        found[f"occupancy[{state}]"], found[f"time[{state}]"] = whole.occupancy(times, state).at, whole.time_in(times, state)
+        found[f"occupancy[{state}]"], found[f"time[{state}]"] = (
+            whole.occupancy(times, state).at,
+            whole.time_in(times, state),
+        )
 
     def stacked(batch: Batch) -> np.ndarray:
         each = np.stack([curve(batch) for curve in found.values()])

@@ -44,7 +44,12 @@ class Rates(ABC):
             self.cure = study.cure.design.matrix(people.steady(study.cure.design.columns, "the cure formula"))
         # What they have come through since the origin. With several states, the engine finds the survivors itself.
         self.survived: list[str] = []
-        if people.past is None and study.states is None and study.moves is None and study.selects_survivors(people.start):
+        if (
+            people.past is None
+            and study.states is None
+            and study.moves is None
+            and study.selects_survivors(people.start)
+        ):
             self.survived = [name for name, h in study.hazards.items() if h.terminal or (h.once and not h.gap)]
 
     @abstractmethod

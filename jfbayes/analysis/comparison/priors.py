@@ -28,7 +28,7 @@ class Question(NamedTuple):
         """A mistake is refused here, before any refit."""
         study, of_effects, of_contrasts = fit._study, threshold, threshold
         if trial is not None and isinstance(threshold, Mapping):
-            named = {key: (key[0] if isinstance(key, tuple) else key) in contrasts.LINES for key in threshold}
+            named = {key: contrasts.is_estimand(key[0] if isinstance(key, tuple) else key) for key in threshold}
             of_contrasts = {key: value for key, value in threshold.items() if named[key]}
             of_effects = {key: value for key, value in threshold.items() if not named[key]}
         effects.constant_thresholds(study, of_effects)

@@ -23,7 +23,8 @@ def of_curve(study: Study, start: float, end: float) -> list[str]:
 
 def of_states(study: Study) -> list[str]:
     """Those that hold for a forecast too."""
-    out_of_risk = held_states.time_out_of_risk(study.data, study.event_types, study.once)
+    held = () if study.terms.graph else study.event_types
+    out_of_risk = held_states.time_out_of_risk(study.data, held, study.once)
     return [*out_of_risk, *held_states.changing_with_events(study.data, study.terms.columns())]
 
 

@@ -17,6 +17,7 @@ from jfbayes.analysis.estimands import curves, thresholds
 from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
+from jfbayes.analysis.estimands.quantities.occupancy import TimeInState
 from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival
 from jfbayes.analysis.estimands.quantities.while_alive import ByExposure, ByPatient
 from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
@@ -45,6 +46,7 @@ class Line(NamedTuple):
     contrast: str
     applies: Callable[[Study], Any]
     meaning: str
+    event: str | None = None
 
     @property
     def scale(self) -> thresholds.Scale:
@@ -100,6 +102,36 @@ LINES = {
         "fewer events, then by a later last event. Above 1 favours the arm.",
     ),
 }
+
+
+ALIVE_OUT_OF, _OF_MOVES = "alive_out_of", ("mean_events", "while_alive")
+
+
+def lines_of(study: Study) -> dict[str, Line]:
+    """The estimands that suit a study. With states, there is one for each living state, and two for each move."""
+    lines = {name: line for name, line in LINES.items() if line.applies(study)}
+    if (graph := study.terms.graph) is None or not study.event_types:
+        return lines
+    found, living = {name: lines[name] for name in ("survival", "restricted_mean") if name in lines}, graph.living
+    for place, state in enumerate(graph.states[:living]):
+        meaning = f"The mean time alive and not in {state!r}, up to the horizon. The difference is what the arm gains."
+        others = TimeInState(graph.states[:place] + graph.states[place + 1 : living])
+        found[f"{ALIVE_OUT_OF}[{state}]"] = Line(others, "difference", bool, meaning)
+    if graph.episode_end is not None:
+        return found | {name: lines[name] for name in ("mean_events", "mean_events_area", "while_alive")}
+    for move in study.event_types:  # A total of moves in both directions would mean nothing.
+        meanings = (
+            f"The mean number of {move!r} moves by the horizon.",
+            f"All {move!r} moves divided by all time alive.",
+        )
+        for name, meaning in zip(_OF_MOVES, meanings, strict=True):
+            found[f"{name}[{move}]"] = lines[name]._replace(meaning=meaning, event=move)
+    return found
+
+
+def is_estimand(name: Any) -> bool:
+    """Whether a name is one that `lines_of` may give, and so no coefficient's."""
+    return name in LINES or str(name).partition("[")[0] in (ALIVE_OUT_OF, *_OF_MOVES)
 
 
 def usual_horizon(data: Any, start: float = -np.inf) -> float:
@@ -163,7 +195,8 @@ class Comparison:
         return compared
 
     def _build(self, lines: list[Line], sides: list[Side]) -> Curves:
-        each = [self._line(line, sides[0], replace(self.curve.scope, shared=len(lines) > 1)) for line in lines]
+        scope = replace(self.curve.scope, shared=len(lines) > 1)
+        each = [self._line(line, sides[0], replace(scope, event=line.event)) for line in lines]
         return lambda batch: np.stack([curve(batch) for curve in each])
 
     def require(self, line: Line) -> None:
@@ -179,7 +212,7 @@ class Comparison:
 
 def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], dict[str, str]]:
     """The estimands that the model gives, and why it does not give others that would suit it."""
-    lines, reasons = {name: line for name, line in LINES.items() if line.applies(study)}, {}
+    lines, reasons = lines_of(study), {}
     for name, line in lines.items():
         try:
             comparison.require(line)
@@ -278,6 +311,8 @@ def table(
         arms = {"treated": statistics["estimate"][0], "control": statistics["estimate"][1]}
         columns = dict.fromkeys(arms, np.nan) if isinstance(line.estimand, WinRatio) else arms
         columns |= {"contrast": line.contrast} | {key: column[2] for key, column in statistics.items()}
+        if "p_below" in columns and study.terms.graph is not None:
+            columns["p_gain"] = 1 - columns["p_below"] if line.contrast == "difference" else np.nan
         parts[name] = pd.DataFrame(columns, comparison.index.set_index(list(comparison.index)).index)
     notes = _left_out(reasons)
     if not parts:
@@ -286,7 +321,7 @@ def table(
         warn(note)
     for caution in (cautions := comparison.curve.cautions()):
         warn(caution)
-    result, meanings = pd.concat(parts, names=["estimand"]), {name: LINES[name].meaning for name in parts}
+    result, meanings = pd.concat(parts, names=["estimand"]), {name: lines[name].meaning for name in parts}
     fixed = [name for name, part in parts.items() if np.allclose(part["lower"], part["upper"], 1e-9, 1e-12)]
     fate = {"after_dropout": None if isinstance(after_dropout, tuple) else after_dropout}
     about = plain(trial._asdict() | fate) | {

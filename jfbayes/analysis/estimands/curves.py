@@ -228,6 +228,7 @@ class RequestedCurve:
             settings.changes,
             breaks,
             settings.leaving,
+            request.initial,
         )
 
         def pooled(parts: np.ndarray) -> np.ndarray:
@@ -261,7 +262,9 @@ class RequestedCurve:
         return (scale if request.versus is None else scale.of_contrast(request.contrast)).checked(given, "this curve")
 
     def _all_new(self) -> bool:
-        return not set(map(fold, self.study.terms.optional_columns())) & set(map(fold, self.frame.columns))
+        terms = self.study.terms
+        centres = {fold(name) for name in terms.optional_columns() if not (terms.graph and name == terms.graph.column)}
+        return not centres & set(map(fold, self.frame.columns))
 
     def row_names(self) -> list[str]:
         if self.arms is not None:
@@ -287,7 +290,9 @@ def by_chain(draws: Draws, request: Request, count: int | None) -> Any:
         warn(
             f"{undefined:,} of the values are undefined or infinite in some draws. {request.estimand.infinite}".strip()
         )
-    axes = {"row": np.arange(results.shape[1]), "time": curve.times}
+    if layers := request.estimand.layers(curve.scope):
+        results = np.moveaxis(results, 1, -1)
+    axes = {"row": np.arange(results.shape[1]), "time": curve.times, **layers}
     array = chosen.labelled(results, curve.label(), axes, alive_at=curve.start)
     if (arms := curve.arms) is not None:
         name = "group" if arms.column in array.dims else arms.column
@@ -309,9 +314,12 @@ def predict(draws: Draws, request: Request, level: float, count: int | None, thr
         np.isfinite(summary[key][:, curve.times > curve.start]).all() for key in ("estimate", "lower", "upper")
     ):
         warn(request.estimand.infinite)
-    rows, times = np.indices(summary["lower"].shape)
+    layers = request.estimand.layers(curve.scope)
+    summary = {key: np.moveaxis(each, 0, 1) if layers else each for key, each in summary.items()}
+    rows, *layer, times = np.indices(summary["lower"].shape)
+    labels = {name: pd.Categorical.from_codes(layer[0].ravel(), pd.Index(names)) for name, names in layers.items()}
     table = pd.DataFrame(
-        {"row": rows.ravel(), "time": curve.times[times.ravel()]} | {k: v.ravel() for k, v in summary.items()}
+        {"row": rows.ravel(), **labels, "time": curve.times[times.ravel()]} | {k: v.ravel() for k, v in summary.items()}
     )
     if curve.arms is not None:
         groups.label(table, curve.arms.column, curve.arms.levels.iloc[curve.arms.sides[0]])

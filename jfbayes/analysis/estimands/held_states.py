@@ -1,4 +1,4 @@
-"""States that people enter and leave, such as a stay in hospital, which a curve does not follow.
+"""States that people enter and leave, such as a stay in hospital, where a model has no hazard for leaving them.
 
 `cautions.of_curve` and `observed` warn with these sentences, so that the user knows what the curve assumes.
 """
@@ -30,7 +30,9 @@ def time_out_of_risk(data: Any, types: Collection[str], once: Collection[str] = 
     length, last = data.stop - data.start, np.where(data.unit.any(), data.stop, data.exit[data.subject])
     gap = (np.where(_continued(data), np.roll(data.start, -1), last) - data.stop) * data.event
     for column, name in enumerate(data.types):
-        if (modelled := name if name in types else RECURRENT) not in types:
+        if (modelled := name if name in types else RECURRENT) not in types or (
+            data.graph and name == data.graph.episode_end
+        ):
             continue
         lost = gap + (0.0 if data.exposed is None else length * ~data.exposed[:, column])
         if modelled in once:  # A curve knows that its risk ends when it has happened.
@@ -41,7 +43,8 @@ def time_out_of_risk(data: Any, types: Collection[str], once: Collection[str] = 
                 f"For {share:.0%} of the follow-up, {subjects(data.ids[data.subject[lost > 0]])} cannot have {what}, "
                 "as during an episode. The curve assumes that everyone alive is at risk all the time, so it counts "
                 "more events than were seen, and ignores any other rate of death in that state. The rates while at "
-                "risk, and their ratios, are right."
+                "risk, and their ratios, are right. For curves that follow the states, give the end of a stay a "
+                "hazard, with Episodes(end=) or read_states."
             )
 
 
@@ -57,5 +60,6 @@ def changing_with_events(data: Any, columns: Iterable[str]) -> Iterator[str]:
             yield (
                 f"Column {name!r} changes when events happen, in {subjects(data.ids[data.subject[at_events]])}, so it "
                 "is an outcome. The curve assumes that it keeps the value that it is given, or its first value, "
-                "whatever happens, and so is not what would be seen. If it counts events, use previous() in its place."
+                "whatever happens, and so is not what would be seen. If it counts events, use previous() in its place; "
+                "if it is a state, use read_states."
             )

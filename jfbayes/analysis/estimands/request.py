@@ -73,6 +73,7 @@ class Request:
     treatment: str | None = None
     control: Any = None
     after_dropout: Any = SAME
+    initial: Any = None
     # In the place of `after_dropout`: each arm but the control comes once for each.
     multipliers: tuple[float, ...] = ()
 

@@ -58,7 +58,8 @@ class _Group:
     def kinds(self) -> list[int]:
         if not (types := getattr(self.seen.data, "types", ())):
             raise ModelError("These data have no recurrences. Read them with event=.")
-        return places(types if self.event is None else [self.event], types)
+        ending = (graph := self.seen.data.graph) and graph.episode_end
+        return places([name for name in types if name != ending] if self.event is None else [self.event], types)
 
     def _of_cause(self) -> list[Counting]:
         data, deaths = self.seen.data, self.deaths
@@ -286,7 +287,9 @@ def observed(
     _check_population(data, population, crude or quantity == "net_survival")
     if wanted.counts and getattr(data, "counted", False):
         warn("The events were only counted, so they are taken to be evenly spread between visits.")
-    for caution in held_states.time_out_of_risk(data, [event or RECURRENT] if wanted.counts else []):
+    for caution in held_states.time_out_of_risk(
+        data, [event or RECURRENT] if wanted.counts and not getattr(data, "graph", None) else []
+    ):
         warn(caution)
     start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")

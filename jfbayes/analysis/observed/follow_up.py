@@ -48,7 +48,8 @@ class FollowUp:
         return np.cumsum(np.append(False, (np.diff(self.data.subject) != 0) | (np.diff(self.data.unit) != 0)))
 
     def at_risk(self, kind: int) -> Spans:
-        rows, exposed = self.rows(), self.data.exposed
+        """With states, a move's rate is taken among all the living, which gives its mean count and its incidence."""
+        rows, exposed = self.rows(), None if self.data.graph else self.data.exposed
         until = None if self.data.last_free is None else np.fmin(self.data.last_free[:, kind], np.inf)
         return (rows if exposed is None else rows.select(exposed[:, kind])).within(self.entry, until)
 

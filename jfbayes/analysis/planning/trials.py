@@ -80,19 +80,19 @@ def equal_shares(covariates: pd.DataFrame | None, treatment: str) -> dict[Any, f
 
 def require_testable(study: Study, tests: list[str], trial: contrasts.Trial | None) -> None:
     signed = [label for label, (p, _) in study.rows.items() if natural_range(p)[0] < 0 and not p.nuisance]
-    known = [*signed, *(name for name, line in contrasts.LINES.items() if line.applies(study))]
+    known = [*signed, *(lines := contrasts.lines_of(study))]
     for test in tests:
         if test not in known:
             raise ModelError(f"test={test!r} is no coefficient or estimand of this model. {suggestion(test, known)}")
-        if test in contrasts.LINES:
+        if test in lines:
             if trial is None or len(groups.Arms.of(study, trial.treatment).levels) != 2:
                 raise ModelError(f"test={test!r} compares two arms. Give treatment=, with two of them.")
-            contrasts.Comparison(Draws(study, {}), trial).require(contrasts.LINES[test])
+            contrasts.Comparison(Draws(study, {}), trial).require(lines[test])
 
 
 def contrast_interval(draws: Draws, trial: contrasts.Trial, test: str, level: float) -> np.ndarray:
     """The estimate and Wald's interval, a ratio on the log scale. Quantiles of a few draws would reject too often."""
-    line, comparison = contrasts.LINES[test], contrasts.Comparison(draws, trial)
+    line, comparison = contrasts.lines_of(draws.study)[test], contrasts.Comparison(draws, trial)
     plan = comparison.planned([line], draws, _DRAWS)
     scale = np.log if line.contrast == "ratio" else np.asarray
     with np.errstate(all="ignore"):

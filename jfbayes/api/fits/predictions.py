@@ -15,6 +15,7 @@ from jfbayes.analysis.estimands.quantities.base import Estimand
 from jfbayes.analysis.estimands.quantities.incidence import Incidence, TimeLost
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
 from jfbayes.analysis.estimands.quantities.median import Median
+from jfbayes.analysis.estimands.quantities.occupancy import Occupancy, TimeInState
 from jfbayes.analysis.estimands.quantities.rate import Rate
 from jfbayes.analysis.estimands.quantities.survival import RestrictedMean, Survival, TimeAfter
 from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
@@ -41,6 +42,7 @@ class CurveOptions(TypedDict, total=False):
     treatment: str | None
     control: Any
     after_dropout: Literal["same", "control"] | float
+    initial: Any
     level: float
     draws: int | None
     threshold: float | None
@@ -91,6 +93,9 @@ class Predictions(ABC):
             after_dropout: In a model with `dropout`, the rates of those who leave: "same", as if nobody left;
                 "control", those of the control or of `versus`; or a number that multiplies them, except in the control.
             control: With `treatment` and `after_dropout` but no contrast, the control arm. By default, the first level.
+            initial: In multi-state data, the state that everyone is in at the start. By default, people begin at the
+                origin in the state that their row's column `state` gives, or else in those of the fit's subjects, in
+                their shares.
             frailty: Predict for someone not cured whose frailty is this, instead of averaging over frailties.
             net: Under excess hazard, False adds the population's mortality, whose columns `newdata` must then have.
             event: One type of event: here, being alive and free of it. By default, all types together.
@@ -121,7 +126,8 @@ class Predictions(ABC):
     ) -> pd.DataFrame | xr.DataArray:
         """The hazard of death, or the recurrence rate, among the living.
 
-        On the gap clock, and for a once-only event, the rate is that of a first event.
+        On the gap clock, and for a once-only event, the rate is that of a first event. A move between states has its
+        rate among all the living, wherever they are.
 
         Args:
             newdata, times, options: As for `survival`.
@@ -285,13 +291,20 @@ class Predictions(ABC):
         return TippingPoint(*tipping.sweep(self._draws, trial, multipliers, newdata, level, draws))
 
     def restricted_mean(
-        self, newdata: Any = None, times: Any = None, *, after: bool = False, **options: Unpack[CurveOptions]
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        after: bool = False,
+        state: Any = None,
+        **options: Unpack[CurveOptions],
     ) -> pd.DataFrame | xr.DataArray:
         """The expected time alive between the start and each of `times`; with `event`, before the first of those.
 
         Args:
             newdata, times, options: As for `survival`.
             after: True gives the time alive after that first `event` instead, such as the years lived with an illness.
+            state: In multi-state data, the time spent in this state instead, or in a list of them.
 
         Returns:
             A table of curves, in the data's unit of time.
@@ -299,7 +312,27 @@ class Predictions(ABC):
         Example:
             >>> fit.restricted_mean({"treatment": "placebo", "number": 2}, 36)
         """
-        return self._curve(TimeAfter() if after else RestrictedMean(), newdata, times, options)
+        if state is not None and after:
+            raise ModelError("Give state= or after=True, not both.")
+        estimand = TimeAfter() if after else RestrictedMean() if state is None else TimeInState(state)
+        return self._curve(estimand, newdata, times, options)
+
+    def occupancy(
+        self, newdata: Any = None, times: Any = None, *, state: Any = None, **options: Unpack[CurveOptions]
+    ) -> pd.DataFrame | xr.DataArray:
+        """The probability of being in a state, for a model of multi-state data.
+
+        Args:
+            newdata, times, options: As for `survival`. `initial` is the state to start from.
+            state: One state, or a list that counts together. By default each has a curve, named in a column `state`.
+
+        Returns:
+            A table of curves. `jf.plot.occupancy` stacks those of all the states.
+
+        Example:
+            >>> state_fit.occupancy({"arm": [0, 1]}, [1, 2], state="hospital", initial="home")
+        """
+        return self._curve(Occupancy(state), newdata, times, options)
 
     def incidence(
         self, newdata: Any = None, times: Any = None, **options: Unpack[CurveOptions]
@@ -449,7 +482,8 @@ class Predictions(ABC):
     ) -> pd.DataFrame:
         """Each subject's probability of death and expected recurrences, given their record up to a landmark.
 
-        Named causes and types have rows of their own, such as `death[cardiac]` and `recurrences[stroke]`.
+        Named causes and types have rows of their own, such as `death[cardiac]` and `recurrences[stroke]`. So do
+        living states: `occupancy[home]` is the chance of being there, and `time[home]` the time spent there.
 
         Args:
             data: Data, or a frame or file with the columns that the fitted data came from; for those from two tables,

@@ -1,6 +1,6 @@
 """`FrailtyModel`, which users write for event processes that share a frailty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from jfbayes.api.models.model import Model
@@ -63,6 +63,8 @@ class FrailtyModel(FrailtySpec, Model):
         unit: str | None = None,
         weights: str | None = None,
         visits: Sequence[float] | None = None,
+        transitions: Mapping[str, Any] | None = None,
+        initial: Any = None,
     ) -> EventData:
         """Simulate an event table under the model's own selection rule.
 
@@ -84,6 +86,9 @@ class FrailtyModel(FrailtySpec, Model):
             weights: A column of weights for the data to carry. They play no part in the simulation.
             visits: Times since `start`. The data then hold only the counts between these visits, and for a once-only
                 event each visit's 0/1 finding. An onset between the last visit and death is never found.
+            transitions: For a model of moves between states, the moves, as for `read_states`.
+            initial: The state that everyone is in at the origin. By default, each one's in the column `state` of
+                `subjects`, or else the first state of `transitions`.
 
         Returns:
             An `EventData`, which a model can fit.
@@ -93,5 +98,5 @@ class FrailtyModel(FrailtySpec, Model):
             >>> model.simulate(people, estimate.summary()["estimate"], stop=36, seed=1).n_subjects
             60
         """
-        plan = CohortPlan(stop, entry, start, unselected, unit, weights, visits)
+        plan = CohortPlan(stop, entry, start, unselected, unit, weights, visits, transitions, initial)
         return simulate(self.complete_data_spec, subjects, self.without_imputation(parameters), plan, seed, time_unit)

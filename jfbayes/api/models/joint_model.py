@@ -91,12 +91,14 @@ class JointModel(JointSpec, Model):
         start: float | str | None = None,
         unit: str | None = None,
         counted_between: Sequence[float] | None = None,
+        transitions: Mapping[str, Any] | None = None,
+        initial: Any = None,
     ) -> Data:
         """Simulate subjects who were alive at entry.
 
         Args:
             subjects, parameters, stop, entry, start, unselected: As for `FrailtyModel.simulate`.
-            seed, time_unit, unit, weights: Likewise.
+            seed, time_unit, unit, weights, transitions, initial: Likewise.
             time: The name that the formulas give to the time of measurement.
             visits: The planned times since entry; or a table with `id`, the time, and any covariates that change.
             limits: The limit of detection of each marker that has `below`, by its name.
@@ -110,7 +112,7 @@ class JointModel(JointSpec, Model):
             >>> truth |= {"terminal[value(y)]": 0.8, "terminal_log_rate": -2}
             >>> joint.simulate(50, truth, time="year", visits=[0, 1, 2], stop=5, seed=1)
         """
-        plan = CohortPlan(stop, entry, start, unselected, unit, weights, counted_between)
+        plan = CohortPlan(stop, entry, start, unselected, unit, weights, counted_between, transitions, initial)
         measuring = new_cohort.VisitPlan(time, visits, limits)
         return new_cohort.simulate(
             self.complete_data_spec, subjects, self.without_imputation(parameters), plan, measuring, seed, time_unit

@@ -24,8 +24,9 @@ from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import DataError, ModelError, quietly, require_choice, require_count, suggestion, warn
 from jfbayes.forks import unforked
 from jfbayes.inference.sampling.runner import require_executor
+from jfbayes.interface.study import Study
 from jfbayes.storage import codec
-from jfbayes.tables.columns import find_column
+from jfbayes.tables.columns import find_column, fold
 from jfbayes.tables.files import as_frame
 
 _COLUMNS = ["size", "replicate", "test", "estimate", "lower", "upper", "events", "deaths", "error"]
@@ -58,6 +59,8 @@ def _from_pilot(pilot: Fit, changes: Mapping[str, float], options: dict[str, Any
         parameter, element = study.rows[label]
         values[parameter.name].flat[element] = value
     parameters = {name: value.tolist() for name, value in values.items()}
+    if (graph := study.terms.graph) is not None:
+        options = {"transitions": graph} | options
     return Truth(study.terms.pinned(), parameters, {"time_unit": study.data.time_unit} | options, study.data.exit.max())
 
 
@@ -73,11 +76,25 @@ def truth_of(model: Any, given: Any, changes: Mapping[str, float] | None, option
     return Truth(model, dict(given) | dict(changes or {}), options)
 
 
+def _with_first_states(frame: pd.DataFrame, pilot: Study) -> pd.DataFrame:
+    """Planned subjects begin where the pilot's did, unless they have states of their own."""
+    if (graph := pilot.terms.graph) is None or fold(graph.column) in map(fold, frame.columns):
+        return frame
+    first, *others = pilot.data.frame[graph.column].iloc[pilot.data.first_rows].unique()
+    if others:
+        raise ModelError(
+            f"The pilot's subjects began in several states. Give initial=, or covariates a {graph.column!r}."
+        )
+    return frame.assign(**{graph.column: first})
+
+
 def covariates_of(source: Any, given: Any, options: dict[str, Any]) -> pd.DataFrame | None:
     """The rows to draw subjects from: the user's, or else a pilot's."""
     if source is not None:
         if not len(frame := as_frame(source)):
             raise DataError("covariates has no rows. Give rows like the subjects that you expect.")
+        if isinstance(given, Fit) and "initial" not in options:
+            frame = _with_first_states(frame, given._draws.study)
         return frame.drop(columns="id", errors="ignore")
     if not isinstance(given, Fit):
         return None
@@ -127,7 +144,7 @@ class PowerPlan:
         return run(data, seed=int(rng.integers(2**31)), progress=False)
 
     def _interval(self, fit: Any, test: str) -> Any:
-        if test in contrasts.LINES and self.trial is not None:
+        if contrasts.is_estimand(test) and self.trial is not None:
             return trials.contrast_interval(fit._draws, self.trial, test, self.level)
         summary = fit.summary(self.level)
         return summary.loc[test, [summary.columns[0], "lower", "upper"]]
@@ -163,7 +180,7 @@ def _checked(plan: PowerPlan, size: int) -> PowerPlan:
     tails(plan.level)
     require_choice("method", plan.method, ("map", "mle", "laplace", "nuts"))
     study = plan.model._bind(plan.simulate(size, np.random.default_rng(0)))
-    if plan.trial is not None and set(plan.tests) & contrasts.LINES.keys():
+    if plan.trial is not None and any(map(contrasts.is_estimand, plan.tests)):
         usual = study.origin + (plan.design.follow_up or plan.design.accrual / 2)
         plan = replace(plan, horizon=usual if plan.horizon is None else plan.horizon)
         contrasts.settled(study, plan.trial)  # type: ignore[arg-type]

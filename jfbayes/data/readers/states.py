@@ -15,7 +15,7 @@ from jfbayes.data.sheets import frequencies
 from jfbayes.data.sheets.roles import read_sheet
 from jfbayes.data.sheets.sheet import Sheet
 from jfbayes.data.sheets.times import Clock, read_times, timed_roles
-from jfbayes.data.transitions import STATE, StateGraph, refuse_visits
+from jfbayes.data.transitions import StateGraph, refuse_visits
 from jfbayes.errors import DataError, counted, listing, subjects, suggestion, warn
 from jfbayes.tables.cells import code_key, distinct, is_blank, label, spread
 from jfbayes.tables.columns import find_column, fold, where
@@ -223,17 +223,17 @@ def _place_moves(table: Sheet, graph: StateGraph, names: list[str]) -> None:
 
 
 def _add_factor(table: Sheet, graph: StateGraph) -> None:
-    for name in (name for name in table.frame.columns if fold(name) == STATE):
+    for name in (name for name in table.frame.columns if fold(name) == fold(graph.column)):
         codes, values = distinct(table.frame[name])
         same = (spread([*map(graph.find, values)], codes, -1, int) == table.values["state"]).all()
         if not same:
             raise DataError(
-                f"Column {name!r} is not the current state, which is what {STATE!r} means in a formula for these data. "
-                "Rename it."
+                f"Column {name!r} is not the current state, which is what {graph.column!r} means in a formula for "
+                "these data. Rename it."
             )
-        table.frame = table.frame.rename(columns={name: STATE})
-        table.roles = {role: STATE if column == name else column for role, column in table.roles.items()}
-    table.frame[STATE] = graph.factor(table.values["state"])
+        table.frame = table.frame.rename(columns={name: graph.column})
+        table.roles = {role: graph.column if column == name else column for role, column in table.roles.items()}
+    table.frame[graph.column] = graph.factor(table.values["state"])
 
 
 def _entries(table: Sheet, begin: np.ndarray, exit: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def put_in_order(table: Sheet, graph: StateGraph) -> None:
     """Sort the rows, give each a `start`, and refuse a path that is broken."""
     given = "start" in table.roles
     if given:
-        table.tied("start", table.values["stop"], table.named("stop"))
+        table.tied("start", table.values["stop"], table.named("stop"), table.values["start"] > table.values["stop"])
         table.refuse(
             table.values["stop"] < table.values["start"],
             f"Column {table.named('stop')} is before {table.named('start')}",
@@ -72,7 +72,8 @@ def put_in_order(table: Sheet, graph: StateGraph) -> None:
     _require_unbroken(table, graph, later)
     if (instant := (rows["start"] == rows["stop"]) & (rows["to"] >= 0)).any():
         table.notes.append(
-            f"Kept {counted(int(instant.sum()), 'move')} of {subjects(table.ids_of(instant))} after a stay of no length."
+            f"Kept {counted(int(instant.sum()), 'move')} of {subjects(table.ids_of(instant))} after a stay of no "
+            "length."
         )
 
 
@@ -92,7 +93,9 @@ def _chained(table: Sheet, by_start: bool) -> np.ndarray:
             follows = last + 1 < len(stop) and table.subject[last + 1] == table.subject[last]
             begin = next(iter(surplus), state[last + 1 if follows else first])
         # Rows that end follow-up are tried last.
-        if len(path := _path(sorted(rows, key=lambda row: table.values["reason"][row]), state, after, begin)) == len(rows):
+        if len(path := _path(sorted(rows, key=lambda row: table.values["reason"][row]), state, after, begin)) == len(
+            rows
+        ):
             order[rows] = path
     return order
 
@@ -118,8 +121,8 @@ def _require_unbroken(table: Sheet, graph: StateGraph, later: np.ndarray) -> Non
         row = overlap.argmax()
         table.refuse(
             overlap,
-            f"Stays overlap, as ({start[row - 1]:.10g}, {stop[row - 1]:.10g}] and ({start[row]:.10g}, {stop[row]:.10g}] "
-            "do,",
+            f"Stays overlap, as ({start[row - 1]:.10g}, {stop[row - 1]:.10g}] and "
+            f"({start[row]:.10g}, {stop[row]:.10g}] do,",
             "A subject is in one state at a time. Count time from the origin, and remove rows that were entered twice. "
             "If each possible move has a row, as in mstate, give status= the flag of the one that happened.",
         )
@@ -146,7 +149,8 @@ def _require_unbroken(table: Sheet, graph: StateGraph, later: np.ndarray) -> Non
             "Start each row where the last one stopped, or end the subject's follow-up at the break.",
         )
     table.refuse(
-        (reason >= 0) & ((stop < table.latest(stop)[table.subject]) | (table.latest(to)[table.subject] >= graph.living)),
+        (reason >= 0)
+        & ((stop < table.latest(stop)[table.subject]) | (table.latest(to)[table.subject] >= graph.living)),
         "A drop-out is not the end of follow-up",
         "Flag only the last row of a subject who leaves the study alive.",
     )
@@ -161,7 +165,9 @@ def lengthen(table: Sheet, length: Any) -> None:
     rows, first = table.values, run_starts(table.subject)
     instant = (rows["start"] == rows["stop"]) & (rows["to"] >= 0)
     added = pd.Series(instant * float(length)).groupby(table.subject).cumsum()
-    pushed = (rows["start"] - added.groupby(table.subject).shift(fill_value=0.0)).groupby(table.subject).cummax() + added
+    pushed = (rows["start"] - added.groupby(table.subject).shift(fill_value=0.0)).groupby(
+        table.subject
+    ).cummax() + added
     stop = np.where(instant, pushed, rows["stop"])
     stop = pd.Series(stop).groupby(table.subject).cummax().to_numpy()
     start = np.roll(stop, 1)

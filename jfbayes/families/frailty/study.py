@@ -3,7 +3,6 @@
 from typing import Any
 
 from jfbayes.data.events import EventData
-from jfbayes.data.readers.events import read_events
 from jfbayes.families.frailty import assembly
 from jfbayes.families.frailty.likelihood import FrailtyLikelihood
 from jfbayes.families.frailty.random_effects import Frailties
@@ -68,4 +67,4 @@ def simulate(
 ) -> EventData:
     simulator = Simulator(FrailtyStudy(spec, plan.follow_up(spec, subjects), events=False))
     cohort = new_cohort.simulate(simulator, parameters, plan, generator(seed, "simulate"))
-    return read_events(cohort.table, **plan.roles(spec), time_unit=time_unit)
+    return plan.read(spec, cohort.table, time_unit)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jfbayes.data import mortality
 from jfbayes.data.events import EventData
-from jfbayes.data.readers.events import read_events
 from jfbayes.data.readers.markers import read_markers
 from jfbayes.errors import DataError, ModelError, listing, warn
 from jfbayes.families.linked.marker import Marker
@@ -122,8 +121,8 @@ def simulate(
     table, outcome, kept = new_cohort.simulate(LinkedSimulator(study), parameters, plan, generator(seed, "simulate"))
     visits, roles = _visits(study, outcome, kept), plan.roles(spec)
     table = table.drop(columns=[n for n in table.columns if derivation(str(n)) or n in visits.columns.drop("id")])
-    if study.event_types:
-        return read_events(table, **roles, time_unit=time_unit).with_markers(visits, time=time)
+    if study.event_types or plan.transitions is not None:
+        return plan.read(spec, table, time_unit).with_markers(visits, time=time)
     table = table.drop(columns=["start", "event"]).merge(visits, "left", on="id")
     roles = {role: column for role, column in roles.items() if role not in ("start", "event", "count", "unit")}
     return read_markers(table, **roles, time=time, time_unit=time_unit)

@@ -13,6 +13,7 @@ from jfbayes.data.spans import Spans, joined
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.records import Records, places
+from jfbayes.hazards.simulation.moving import state_table
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.replicator import Outcome
 
@@ -85,6 +86,8 @@ def _until_exit(data: EventData, planned: Spans, exit: np.ndarray) -> Spans:
 def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut) -> EventData:
     """The planned rows up to the exit, cut at their events or their visits, without the cost of reading them."""
     data, spec, rows = records.data, records.spec, _until_exit(records.data, planned, outcome.exit)
+    if records.followed is not None:
+        return state_table(records, rows, outcome)
     unit = np.cumsum(timelines.opens_unit(data))
 
     def holders(ends: np.ndarray, row: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -116,5 +119,5 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
         exit=outcome.exit,
         cause=causes[outcome.cause],
         reason=reason,
-        **data._taken(("unit", "exposed"), row),
+        **data._taken(("unit", "exposed", "state"), row),
     )

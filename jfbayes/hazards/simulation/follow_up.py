@@ -29,10 +29,13 @@ class PlannedFollowUp:
         self._prepared: dict[str, tuple[np.ndarray, Any]] = {}
 
         # The real events' times are no part of the design, so rows that differ in nothing else are joined.
-        rows, alike = timelines.rows(data), study.patterns(data.frame, study.hazards)
+        # Nor are the states that they lead to.
+        moves, exposed = self.records.followed, list(self.records.exposed.values())
+        frame = data.frame if moves is None else data.frame.assign(**{moves.graph.column: 0})
+        rows, alike = timelines.rows(data), study.patterns(frame, study.hazards)
         self._rows = rows._replace(upper=np.where(open_ended, np.inf, rows.upper))
         if not data.counted:
-            self._rows = self._rows.merged(np.column_stack([alike, data.unit, *self.records.exposed.values()]))
+            self._rows = self._rows.merged(np.column_stack([alike, data.unit, *(() if moves else exposed)]))
         if self.ends:
             lives = timelines.lifetime(data, study.origin).merged(alike)
             self._lives = lives._replace(upper=np.where(np.diff(lives.subject, append=-1), np.inf, lives.upper))

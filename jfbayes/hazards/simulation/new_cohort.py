@@ -10,8 +10,18 @@ import pandas as pd
 from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.spans import NO_SPANS, Spans, joined, repeats
+from jfbayes.data.transitions import StateGraph, refuse_visits
 from jfbayes.errors import ModelError
-from jfbayes.hazards.simulation.event_table import Cut, as_findings, at_events, event_table, flag_columns, flag_roles
+from jfbayes.hazards.multistate.new_cohort import StatePlan
+from jfbayes.hazards.simulation.event_table import (
+    Cut,
+    as_findings,
+    at_events,
+    event_table,
+    flag_columns,
+    flag_roles,
+    replicate_table,
+)
 from jfbayes.hazards.simulation.simulator import Simulator
 from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.cohorts import Time, people, selected
@@ -31,6 +41,26 @@ class CohortPlan(NamedTuple):
     unit: str | None
     weights: str | None
     visits: Sequence[float] | None  # Between which events are only counted.
+    transitions: Any = None
+    initial: Any = None
+
+    @property
+    def states(self) -> StatePlan | None:
+        if self.transitions is None:
+            if self.initial is not None:
+                raise ModelError("initial= names a state, so it needs transitions=.")
+            return None
+        if self.visits is not None:
+            raise refuse_visits("counts between visits")
+        if self.unit is not None:
+            raise ModelError("A subject is in one state at a time, so transitions= takes no unit=.")
+        return StatePlan(StateGraph.declared(self.transitions), self.initial, self.weights)
+
+    def read(self, spec: HazardsSpec, table: pd.DataFrame, time_unit: str | None) -> EventData:
+        """The simulated table as data."""
+        if (states := self.states) is not None:
+            return states.read(spec, table, time_unit)
+        return read_events(table, **self.roles(spec), time_unit=time_unit)
 
     def roles(self, spec: HazardsSpec) -> dict[str, Any]:
         """The arguments of `read_events` for the simulated table."""
@@ -40,6 +70,8 @@ class CohortPlan(NamedTuple):
 
     def follow_up(self, spec: HazardsSpec, subjects: Any, reserved: Sequence[str] = ()) -> EventData:
         """A row for each subject or unit, with no events yet. The simulation also writes the `reserved` columns."""
+        if (states := self.states) is not None:
+            return states.follow_up(spec, subjects, reserved, self.start, self.entry, self.stop)
         origin, flags = spec.origin or 0.0, flag_columns(spec)
         entry, start = origin if self.entry is None else self.entry, self.start
         if start is None:
@@ -76,6 +108,9 @@ def simulate(simulator: Simulator, parameters: Any, plan: CohortPlan, rng: np.ra
             f"These parameters give some subjects over {MOST_EVENTS:,} recurrences. Check the units of the rates."
         )
     outcome = simulator.with_ends(outcome._replace(measurements=measured))
+    if (states := plan.states) is not None:
+        drawn = replicate_table(simulator.records, simulator.rows(outcome.exit), outcome, at_events)
+        return SimulatedCohort(states.table(drawn, kept), outcome, kept)
     if plan.visits is None:
         return SimulatedCohort(event_table(study, outcome, kept, at_events), outcome, kept)
     return SimulatedCohort(

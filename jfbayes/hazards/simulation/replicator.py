@@ -34,7 +34,12 @@ class HazardsReplicator(Replicator):
             at_risk = {name: records.observed(name) for name in study.event_types}
             events = {name: records.events(name) for name in study.event_types}
             end = np.where(records.reason < 0, records.cause, len(study.causes) + records.reason)
-            self.real = simulator.with_ends(Outcome(data.exit, end, at_risk, events))
+            self.real = real = simulator.with_ends(Outcome(data.exit, end, at_risk, events))
+            if records.followed is not None:  # A cause has states and a clock of its own.
+                self.real = real._replace(
+                    at_risk={**real.at_risk, **{name: records.observed(name) for name in study.spec.endings}},
+                    events={**real.events, **{name: records.events(name) for name in study.spec.endings}},
+                )
 
     @cached_property
     def _schedules(self) -> dict[str, visits.VisitSchedule]:

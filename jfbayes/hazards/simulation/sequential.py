@@ -41,10 +41,12 @@ def walk(
     spans: Spans,
     unit_of_row: np.ndarray,
     rng: np.random.Generator,
+    happened: Callable[[str, np.ndarray, np.ndarray], None] | None = None,
 ) -> Walk:
     """Every unit, or every subject if they have none, moves to its next event or its next span, until none is left.
 
-    Waiting is memoryless, so each stretch can have its own exponentials.
+    Waiting is memoryless, so each stretch can have its own exponentials. `happened` is told of each process's events,
+    with their units and times.
     """
     for racer in racers.values():
         spans = racer.hazard.cut_by_subject(rates.records, spans)
@@ -73,6 +75,8 @@ def walk(
             racer.tally[units[won]] += 1
             if racer.hazard.gap:
                 racer.zero[units[won]] = now[won]
+            if happened is not None:
+                happened(name, units[won], now[won])
         onward = now >= current.upper
         runaway = sum(counts.values()) >= MOST_EVENTS
         going = ~(hit & fatal[winner]) & ~runaway & ~(onward & (unit[index + 1] != units))

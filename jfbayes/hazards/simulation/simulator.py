@@ -15,6 +15,7 @@ from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import ConditionalRate
 from jfbayes.hazards.simulation import poisson
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
+from jfbayes.hazards.simulation.moving import Lookup, Whereabouts, covariates_in_each_state
 from jfbayes.hazards.simulation.rates import RatesGivenEffects
 from jfbayes.hazards.simulation.sequential import Competitor, Walk, walk
 from jfbayes.hazards.states import CountStates, CovariatesByState
@@ -38,8 +39,12 @@ class Simulator(PlannedFollowUp):
         """`joining` is when the risk of drop-out starts, if whole lives are drawn from before the real entry."""
         refuse_gaps_that_jump(study)
         super().__init__(study)
-        self.window, self.joining, self.by_state = self.records.window, joining, None
-        if study.spec.previous_counts():
+        self.window, self.joining = self.records.window, joining
+        self.by_state: dict[str, Lookup] | None = None
+        if (moves := self.records.followed if study.has_events else self.records.moves) is not None:
+            moves.require_followable(self.data, (c for hazard in study.hazards.values() for c in hazard.columns()))
+            self.by_state = {name: covariates_in_each_state(study, name) for name in study.hazards}
+        elif study.spec.previous_counts():
             states = CountStates(study)
             self.by_state = {name: CovariatesByState(states, name, self.data.frame) for name in study.hazards}
 
@@ -158,11 +163,20 @@ class Simulator(PlannedFollowUp):
         return Walk(at_risk, events | drawn, capped or lowered)
 
     def _race(self, rates: RatesGivenEffects, rows: Spans, rng: np.random.Generator) -> Walk:
-        """Draw all processes in one race, since with previous() each depends on the others."""
+        """Draw all processes in one race, since with previous() or with states each depends on the others."""
         records, entry = self.records, self.data.entry
         spans = rows.parted(entry) if self.joining is None else rows.parted(entry).parted(self.joining)
         racers = {name: self._competitor(name) for name in self.study.hazards}
+        happened = None
+        if records.followed is not None:
+            last = np.full(len(entry), -1)  # Each subject's last row before entry.
+            past = np.flatnonzero(records.before_entry(timelines.rows(self.data)) & records.given_history)
+            np.maximum.at(last, self.data.subject[past], past)
+            where = Whereabouts(records, racers, np.maximum(last, self.data.first_rows), last >= 0)
+            racers, happened = where.racers, where.move
         if not records.given_history:
+            if happened is not None:
+                return walk(rates, racers, spans, self.data.subject, rng, happened)
             return self._walk(rates, racers, spans.parted(self.window.stop) if self.window else spans, rng)
         history = {}
         for name in self.study.event_types:  # The likelihood is conditional on these, so they stay as they were.
@@ -170,7 +184,7 @@ class Simulator(PlannedFollowUp):
             history[name] = early = real.select(records.before_entry(real))
             racers[name].tally[:] = early.per_subject(len(entry))
             np.maximum.at(racers[name].zero, early.subject, early.upper * racers[name].hazard.gap)
-        found = walk(rates, racers, spans.within(entry), self.data.subject, rng)
+        found = walk(rates, racers, spans.within(entry), self.data.subject, rng, happened)
         for name, early in history.items():
             found.at_risk[name] = joined(records.at_risk[name].within(upper=entry), found.at_risk[name])
             found.events[name] = joined(early, found.events[name])

@@ -43,10 +43,11 @@ class Scope:
 
     @property
     def events(self) -> tuple[str, ...]:
-        """The chosen type of event, or else all."""
+        """The chosen type of event, or else all. The end of an episode is no recurrence."""
         if not self.study.event_types:
             raise ModelError("This model has no recurrences. Use survival(), or add recurrent= to a FrailtyModel.")
-        return self.study.event_types if self.event is None else (self.event,)
+        ending = (graph := self.study.terms.graph) and graph.episode_end
+        return tuple(name for name in self.study.event_types if name != ending) if self.event is None else (self.event,)
 
     @property
     def first_of(self) -> tuple[str, ...]:
@@ -105,6 +106,10 @@ class Estimand(ABC):
 
     @abstractmethod
     def label(self, scope: Scope) -> str: ...
+
+    def layers(self, scope: Scope) -> dict[str, list[str]]:
+        """The name and the labels of an axis that its curves have before the draws, if they have one."""
+        return {}
 
     def pooled(self, parts: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The parts of one cohort, made of the rows in these shares."""

@@ -17,6 +17,8 @@ class MeanEvents(Additive):
 
     def label(self, scope: Scope) -> str:
         noun = "events" if scope.event or scope.study.once else "recurrences"
+        if scope.study.terms.graph is not None and len(scope.events) > 1:
+            noun = "moves of all kinds between living states"
         return f"Expected {noun}{scope.net_suffix}{scope.subject}"
 
 
