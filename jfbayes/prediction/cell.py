@@ -111,7 +111,8 @@ def _fates(moves: Sequence[Move], rates: Arrays, mass: Array, passage: sojourns.
         held = _Fate(present, mass * stay, [rate * present for rate in rates])
         return held, _Fate(late, mean_stay, [rate * late for rate in rates])
     found = []
-    for side, whole in enumerate((mass, 1.0)):
+    wholes: list[Any] = [mass, 1.0]
+    for side, whole in enumerate(wholes):
         present, timed = passage.present[side], (pair[side] for pair in passage.exits)
         exits = [rate * present if move.table is None else next(timed) for move, rate in zip(moves, rates, strict=True)]
         found.append(_Fate(present, whole - sum(exits), exits))
@@ -124,7 +125,7 @@ def _arrivals(system: System, fates: list[tuple[_Fate, _Fate]]) -> list[Array]:
     This is Grassmann, Taksar and Heyman's elimination, which subtracts nothing and so keeps its digits in a fast cycle.
     """
     count, xp = len(fates), namespace(fates)
-    direct: list[Array] = [0.0] * count
+    direct: list[Any] = [0.0] * count
     onward: list[dict[int, Array]] = [{} for _ in fates]  # Where a unit that arrives goes next.
     settled, sources = [unit.remaining for _, unit in fates], defaultdict(set)
     for state, (moves, (held, unit)) in enumerate(zip(system.moves, fates, strict=True)):
@@ -134,7 +135,7 @@ def _arrivals(system: System, fates: list[tuple[_Fate, _Fate]]) -> list[Array]:
             else:
                 direct[move.to], onward[state][move.to] = direct[move.to] + first, onward[state].get(move.to, 0) + later
                 sources[move.to].add(state)
-    visits: list[Array] = [1.0] * count
+    visits: list[Any] = [1.0] * count
     for state in range(count):
         later_states = {to: share for to, share in onward[state].items() if to > state}
         if state in onward[state]:
@@ -154,7 +155,7 @@ def _arrivals(system: System, fates: list[tuple[_Fate, _Fate]]) -> list[Array]:
 
 
 def _coupled(
-    system: System, rates: list[Arrays], laws: Sequence[sojourns.Law], before: Occupants, width: Array
+    system: System, rates: list[Arrays], laws: Sequence[sojourns.Law], before: Occupants, width: Any
 ) -> tuple[Weights, Arrays]:
     passages = {}
     for state, law, amplitudes in zip(system.timed, laws, before.amplitudes, strict=True):

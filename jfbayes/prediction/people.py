@@ -85,8 +85,10 @@ class People(NamedTuple):
         assert data.graph is not None
         assert data.state is not None
         each, column = np.eye(data.graph.living), data.graph.column
-        if self.past is not None or initial is not None:
-            return each[[initial] if self.past is None else self.past.state]
+        if self.past is not None:
+            return each[np.asarray(self.past.state)]
+        if initial is not None:
+            return each[[initial]]
         if fold(column) in map(fold, self.frame.columns):
             first = self.steady([column], "the state that a curve begins in")
             return each[data.graph.places(first[find_column(first, column, "the first state")])]

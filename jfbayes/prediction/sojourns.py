@@ -105,6 +105,6 @@ def passage(stay: Law, amplitudes: Array, width: Array, other: Array) -> Passage
     )
 
 
-def _times(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, Array]:
+def _times(a: Sequence[Array] | Array, b: Sequence[Array]) -> tuple[Array, Array]:
     """A complex product in real parts, which XLA vectorises."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]

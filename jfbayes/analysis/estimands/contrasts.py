@@ -112,7 +112,7 @@ def lines_of(study: Study) -> dict[str, Line]:
     lines = {name: line for name, line in LINES.items() if line.applies(study)}
     if (graph := study.terms.graph) is None or not study.event_types:
         return lines
-    found, living = {name: lines[name] for name in ("survival", "restricted_mean") if name in lines}, graph.living
+    found, living = {name: line for name, line in lines.items() if line.contrast == "difference"}, graph.living
     for place, state in enumerate(graph.states[:living]):
         meaning = f"The mean time alive and not in {state!r}, up to the horizon. The difference is what the arm gains."
         others = TimeInState(graph.states[:place] + graph.states[place + 1 : living])

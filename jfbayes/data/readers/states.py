@@ -107,6 +107,7 @@ def from_states(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> 
     empty = (exit == begin) & (np.maximum.reduceat(rows["move"], first) < 0) & (not keep_unfollowed)
     copies, note = frequencies.by_id(table), _without_follow_up(table, empty)
     fields = table.subject_fields("read_states", arguments | {"transitions": graph.as_given()})
+    fields["causes"] = tuple(move.name for move in graph.causes)
     if _STATUS in table.roles:
         fields["roles"] = {("status" if role == _STATUS else role): name for role, name in table.roles.items()}
         fields["reading"]["codes"].pop(table.roles[_STATUS], None)
@@ -124,7 +125,7 @@ def from_states(arguments: dict[str, Any], *, keep_unfollowed: bool = False) -> 
         reason=np.maximum.reduceat(rows["reason"], first) if leaves else None,
         graph=graph,
         state=rows["state"],
-        **fields | {"causes": tuple(move.name for move in graph.causes)},
+        **fields,
     )
     return frequencies.repeated(data.subset(~empty, note) if note else data, copies)
 

@@ -160,7 +160,7 @@ def lengthen(table: Sheet, length: Any) -> None:
     """Give each stay of no length that ends in a move this one, by putting the move, and any that it passes, later."""
     if length is None:
         return
-    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < length < np.inf:
+    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < float(length) < np.inf:
         raise DataError(f"instant_stay must be a positive length of time, such as half a day, not {length!r}.")
     rows, first = table.values, run_starts(table.subject)
     instant = (rows["start"] == rows["stop"]) & (rows["to"] >= 0)

@@ -67,7 +67,7 @@ def require_known_past(spec: HazardsSpec, moves: ModelMoves, data: EventData, or
         states = [moves.graph.states[place] for place in np.unique(data.state[first][unknown])]
         raise ModelError(
             f"The rows of {subjects(data.ids[unknown])} start after the origin ({origin:g}), in {listing(states)}, "
-            f"which can be reached from another state. Such entrants' {'frailty' if spec.frailty else 'chance of cure'} "
+            f"which can be reached from another state. Their {'frailty' if spec.frailty else 'chance of cure'} "
             "depends on every path that leads there, and that likelihood is not supported. Add their history as rows "
             f"before entry=, back to the origin, or use {'frailty' if spec.frailty else 'cure'}=None."
         )
