@@ -1,4 +1,4 @@
-"""The manual's code blocks, the notebooks at a reduced size, and the custom model."""
+"""The manual's code blocks, the notebooks at a reduced size, and the papers' programs."""
 
 import re
 import runpy
@@ -34,6 +34,7 @@ def test_a_notebook_runs(notebook):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_the_custom_model_samples():
-    samples = runpy.run_path(str(ROOT / "models/custom_numpyro.py"))["main"](draws=50)
-    assert np.std(samples["theta"]) > 0
+@pytest.mark.parametrize("program", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+def test_a_papers_program_samples(program):
+    table = runpy.run_path(str(program))["main"](draws=10, chains=1)
+    assert np.isfinite(table["mean"].astype(float)).all()

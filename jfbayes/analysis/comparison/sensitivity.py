@@ -21,10 +21,10 @@ def _is_flat(log_density: np.ndarray) -> bool:
     return bool(np.ptp(log_density) < 1e-9)
 
 
-def _chosen_priors(study: Any, values: dict[str, np.ndarray]) -> np.ndarray:
+def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) -> np.ndarray:
     """The log prior to scale. A power of a density depends on its scale, so each is taken as it was stated."""
     terms = datatree.log_prior(study, values)
-    for part in study.layout.parts:
+    for part in study.layout.parts if has_ours else ():
         if part.custom is None and (part.family == "LogNormal" or part.support == VARIANCE):
             # The defaults are for the log of a shape and the root of a variance.
             terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if part.support == VARIANCE else 1)
@@ -56,13 +56,20 @@ def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
 
 
 def power_scale(
-    study: Any, values: dict[str, np.ndarray], log_likelihood: np.ndarray, quantities: dict[str, np.ndarray]
+    study: Any,
+    values: dict[str, np.ndarray],
+    log_likelihood: np.ndarray,
+    quantities: dict[str, np.ndarray],
+    has_ours: bool = True,
 ) -> pd.DataFrame:
-    """ArviZ's power-scaling sensitivity. Every array leads with (chains, draws)."""
+    """ArviZ's power-scaling sensitivity. Every array leads with (chains, draws).
+
+    `has_ours` is false for draws of a user's NumPyro model that has priors of its own in the place of the study's.
+    """
     varying = [label for label, draws in quantities.items() if np.ptp(draws) != 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
     stacked = (stacked - stacked.mean(axis=(0, 1))) / stacked.std(axis=(0, 1))
-    totals = {"prior": _chosen_priors(study, values), "likelihood": log_likelihood}
+    totals = {"prior": _chosen_priors(study, values, has_ours), "likelihood": log_likelihood}
     with np.errstate(all="ignore"):
         columns = {group: _sensitivities(stacked, total) for group, total in totals.items()}
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)

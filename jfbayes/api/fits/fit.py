@@ -310,14 +310,16 @@ class Fit(Predictions):
             if "weights" in self.data.roles
             else {}
         )
-        priors = "Priors" if self._knows_priors else "Priors of the model, which the draws may not have had"
         notes = [*study.notes(), *study.findings(self._draws.typical())]
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
             "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
             "Model": self.model.outline() | study.terms.placements() | weighted | self._method(),
-            priors: study.prior_outline(),
-        }
+        } | self._prior_sections()
+
+    def _prior_sections(self) -> display.Sections:
+        heading = "Priors" if self._knows_priors else "Priors of the model, which the draws may not have had"
+        return {heading: self._study.prior_outline()}
 
     def _baseline_sections(self, summary: pd.DataFrame) -> display.Sections:
         parameters, sections = [parameter for parameter, _ in self._study.rows.values()], display.Sections()

@@ -26,6 +26,7 @@ _FAMILIES: dict[str, Any] = {"frailty": frailty, "linked": linked, "marker": mar
 _KNOWN_SETTINGS = {"algorithm", "seed", "warmup", "target_accept", "discarded_divergences", "fixed_steps", "guided"}
 _KNOWN_SETTINGS |= {"missed_mode", "quadrature_error", "pareto_k", "ess", "fell_back", "modes", "funnel", "elsewhere"}
 _DEFAULTS = {"plausible": "weakly informative"}
+_UNTOLD = ", so the priors and any further factors of that NumPyro model are not described here"
 _MOST_PRIORS = 8
 
 
@@ -99,8 +100,7 @@ def _sampled(fit: Any, sample: Sample, methods: MethodsText) -> None:
     settings, (chains, draws) = sample.settings, sample.statistics["lp"].shape
     if settings["algorithm"] == "numpyro":
         return methods.say(
-            f"The draws were made outside jfbayes ({fit._method()['method']}), so the priors and any further "
-            "factors of that NumPyro model are not described here"
+            f"The draws were made outside jfbayes ({fit._method()['method']}){'' if fit._knows_priors else _UNTOLD}"
         )
     if sets := len(fit._study.completed):  # Each set's run may have taken its own course.
         fixed, works = settings["fixed_paths"], [] if settings["fixed_steps"] else ["Hoffman and Gelman, 2014"]

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jfbayes import limits
+from jfbayes import display, limits
 from jfbayes.analysis.checks import arviz_groups
 from jfbayes.analysis.comparison import loo, pointwise, sensitivity
 from jfbayes.analysis.comparison.priors import Question
@@ -30,6 +30,7 @@ from jfbayes.inference import diagnostics, pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import datatree, sampler, samples
+from jfbayes.inference.sampling.imported_priors import ImportedPriors
 from jfbayes.inference.sampling.runner import require_executor
 from jfbayes.inference.sampling.samples import Sample
 from jfbayes.interface.spec import Priors
@@ -254,8 +255,8 @@ class Posterior(Fit):
         """Which conclusions lean on the prior, by power-scaling and with no refit.
 
         A `prior` sensitivity above 0.05 is flagged. A flexible baseline is best judged through predictions: its
-        coefficients are listed only if you gave them a prior. Draws made outside jfbayes get no verdict, since their
-        priors are not known.
+        coefficients are listed only if you gave them a prior. Draws that came to `from_numpyro` as a dict get no
+        verdict, since their priors are not known.
 
         Args:
             newdata: The covariates to predict for. By default, the fit's subjects as a cohort.
@@ -292,8 +293,11 @@ class Posterior(Fit):
             totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
         if study.completed:  # The sets' weights are equal whatever their likelihoods.
             totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
-        result = sensitivity.power_scale(study, self._as_sampled, totals.reshape(self._shape), quantities)
-        if not self._knows_priors:
+        imported = ImportedPriors.of(self._sample.settings)
+        result = sensitivity.power_scale(
+            study, self._as_sampled, totals.reshape(self._shape), quantities, not imported or imported.has_ours
+        )
+        if not (self._knows_priors or imported):
             result["diagnosis"] = "priors not known"
             cautions.append(
                 "The draws were made outside jfbayes, so their priors are not known. The sensitivities hold only if "
@@ -306,7 +310,13 @@ class Posterior(Fit):
 
     @property
     def _knows_priors(self) -> bool:
-        return self._sample.settings["algorithm"] != "numpyro"
+        return self._sample.settings["algorithm"] != "numpyro" or ImportedPriors.of(self._sample.settings) == (True, {})
+
+    def _prior_sections(self) -> display.Sections:
+        if self._knows_priors or (imported := ImportedPriors.of(self._sample.settings)) is None:
+            return super()._prior_sections()
+        ours = self._study.prior_outline() if imported.has_ours else {}
+        return {"Priors of the NumPyro model": ours | imported.others}
 
     def compare_priors(
         self,

@@ -290,10 +290,12 @@ class Model(Spec):
         )
 
     def from_numpyro(self, data: Any, samples: Any) -> Posterior:
-        """A `Posterior` of draws that any NumPyro algorithm made from `to_numpyro(data)`, marginal or latent.
+        """A `Posterior` of draws that any NumPyro algorithm made from `to_numpyro(data)` or `likelihood(data)`.
+
+        From an `MCMC`, the fit also learns the NumPyro model's priors and factors, for `sensitivity` and `idata`.
 
         Args:
-            data: The data that `to_numpyro` was given.
+            data: The data that either was given.
             samples: An `MCMC` that has been run, or a dict of arrays by site that lead with (chains, draws) or
                 (draws,). Draws without chains, such as a guide's, cannot be checked, and the verdict says so.
 

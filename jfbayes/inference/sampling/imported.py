@@ -11,9 +11,11 @@ from numpyro.infer import MCMC
 from jfbayes.errors import ModelError, listing, warn
 from jfbayes.inference import compiling, diagnostics
 from jfbayes.inference.layout import Layout, natural_range
-from jfbayes.inference.prior_draws import log_priors
+from jfbayes.inference.prior_draws import RECORDED, log_priors
 from jfbayes.inference.problem import Problem
+from jfbayes.inference.programs import tracing
 from jfbayes.inference.sampling import samples
+from jfbayes.inference.sampling.imported_priors import recover
 from jfbayes.inference.sampling.samples import Sample
 from jfbayes.inference.target import sample_parameters
 from jfbayes.likelihood.arrays import Array, Values
@@ -34,7 +36,10 @@ def from_numpyro(problem: Problem, source: Any) -> Sample:
         warn(f"The fit leaves out {listing(others)}: this model has no such parameter.")
     leading, draws = _flattened({name: given[name] for name in shapes if name in given}, shapes)
     values = _values(problem, sites, draws)
-    log_density = _log_likelihood(problem, values) + sum(log_priors(layout, values).values())
+    log_likelihood = _log_likelihood(problem, values)
+    found = recover(problem, source, values, log_likelihood) if isinstance(source, MCMC) else None
+    recorded = {} if found is None else {RECORDED + name: term for name, term in found[1].items()}
+    log_density = log_likelihood + sum(log_priors(layout, values | recorded).values())
     if not np.isfinite(log_density).all():
         raise ModelError(f"{np.sum(~np.isfinite(log_density)):,} of the draws are impossible in this model. {_REMEDY}")
     points = [{name: array[i] for name, array in values.items()} for i in samples.draws_to_check(log_density)]
@@ -43,14 +48,14 @@ def from_numpyro(problem: Problem, source: Any) -> Sample:
         "source": origin,
         "chained": int(len(leading) == 2),  # NetCDF attributes cannot be booleans.
         "quadrature_error": diagnostics.quadrature_error_at(problem, points),
-    }
+    } | ({} if found is None else found[0].to_settings())
 
     def by_chain(array: Array) -> np.ndarray:
         return np.array(array).reshape(-1, leading[-1], *array.shape[1:])
 
     latent = _latent(problem, values, draws)
     return Sample(
-        {name: by_chain(array) for name, array in values.items()},
+        {name: by_chain(array) for name, array in (values | recorded).items()},
         statistics | {"lp": by_chain(log_density)},
         settings,
         None if latent is None else by_chain(latent),
@@ -85,6 +90,7 @@ def _shapes(problem: Problem) -> tuple[list[str], Shapes]:
 
     sites, values = jax.eval_shape(one_draw, problem.layout)
     shapes = {name: array.shape for name, array in (sites | values).items()}
+    shapes |= {site.name: site.shape for site in problem.layout.sites}
     if effects := problem.likelihood.latent_dimensions:
         count, name = problem.data.n_subjects, problem.latent_name
         shapes |= {name: (count,) if effects == 1 else (count, effects), f"{name}_standardized": (effects, count)}
@@ -120,21 +126,29 @@ def _from_sites(layout: Layout, sites: Values) -> dict[str, Array]:
     return jax.vmap(lambda draw: handlers.substitute(sample_parameters, draw)(layout))(sites)
 
 
+@jax.jit
+def _ran(layout: Layout, sites: Values) -> Any:
+    return jax.vmap(layout.program.at)(sites) if layout.program else None
+
+
 def _values(problem: Problem, sites: list[str], draws: Arrays) -> Arrays:
     """Every parameter, from the sample sites or else from its own name. Where both are given they must agree."""
     layout, count = problem.layout, len(next(iter(draws.values())))
+    latent_sites = [site.name for site in layout.sites if site.coordinates]
     if all(name in draws for name in sites):
         values = jax.tree.map(np.asarray, _from_sites(layout, {name: draws[name] for name in sites}))
-    elif absent := [part.name for part in layout.parts if part.name not in draws]:
+    elif absent := [name for name in (*latent_sites, *(part.name for part in layout.parts)) if name not in draws]:
         lacking = [name for name in dict.fromkeys(absent) if any(s.startswith(name) and s not in draws for s in sites)]
         raise ModelError(f"samples has no draws of {listing(lacking or absent, 25)}. {_REMEDY}")
     else:
+        ran = layout.program and tracing.evaluated(_ran, layout, {name: draws[name] for name in latent_sites})
         values = layout.walk(
-            lambda part, _: draws[part.name].reshape(count, -1)[:, list(part.index or range(part.size))], (count,)
+            lambda part, _: draws[part.name].reshape(count, -1)[:, list(part.index or range(part.size))], (count,), ran
         )
     for parameter in problem.parameters:
         found, (lower, upper) = values[parameter.name], natural_range(parameter)
-        if not np.allclose(draws.get(parameter.name, found), found, rtol=1e-4, atol=1e-4 * found.std()):
+        given = draws.get(parameter.name, found).reshape(found.shape)
+        if not np.allclose(given, found, rtol=1e-4, atol=1e-4 * found.std()):
             raise ModelError(f"The draws of {parameter.name!r} were made for other data or another model. {_REMEDY}")
         if (found < lower).any() or (found > upper).any():
             raise ModelError(f"Draws of {parameter.name!r} lie outside its range, {lower:g} to {upper:g}. {_REMEDY}")
