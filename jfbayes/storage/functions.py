@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfbayes.errors import ModelError, listing
+from jfbayes.errors import ModelError
 from jfbayes.inference.prior_draws import RECORDED, log_priors
 from jfbayes.inference.programs.functions import Absent
 from jfbayes.interface.study import Study
@@ -69,7 +69,7 @@ def verify(study: Study, manifest: Mapping[str, Any]) -> None:
         changed = [name for name in names if not _same(now.get(name), saved["computed"].get(name))]
     if changed:
         raise ModelError(
-            f"These functions are not those of the saved fit: {listing(changed)} has changed. Give the functions as "
+            f"These functions are not those of the saved fit: {changed[0]} has changed. Give the functions as "
             "they were, or load the fit without them."
         )
 

@@ -95,11 +95,12 @@ class Code:
         return _known.get(fresh.digest, fresh)
 
     def _everything(self, values: Mapping[str, Array], x: Array) -> Any:
-        """All that the functions compute, with the densities of the distributions that they return."""
+        """All that the functions compute. A distribution stands as its density: its arrays have no stable order."""
         found = self.densities(values)
         given = {key: item for key, item in found.returned.items() if isinstance(item, dist.Distribution)}
         densities = {key: prior.log_prob(jnp.full(prior.shape(), x)) for key, prior in given.items()}
-        return found, densities, {key: priors.bounds(prior, jnp) for key, prior in (given | found.priors).items()}
+        bounds = {key: priors.bounds(prior, jnp) for key, prior in (given | found.priors).items()}
+        return found._replace(priors={}, returned=found.returned | densities), dict.fromkeys(given, x), bounds
 
     @staticmethod
     def known(digest: str) -> "Code | None":

@@ -74,7 +74,7 @@ def test_a_clean_verdict_on_a_funnel_has_the_exact_posterior(priors):
     log_prior = np.log(tau) - (np.log1p((tau / 0.1) ** 2) if priors is horseshoe else (tau / 0.5) ** 2 / 2)
     edges = np.concatenate([[-np.inf], (b[1:] + b[:-1]) / 2, [np.inf]])
     masses = np.array([np.diff(special.ndtr(edges / np.reshape(t * local, (-1, 1)))).mean(axis=0) for t in tau])
-    for spread in (0.0, 0.25, 0.6):
+    for spread in (0.0, 0.3, 1.5):
         group = np.arange(140) % (len(COLUMNS) + 1)
         effects = np.append(spread * np.linspace(-1, 1, len(COLUMNS)), 0)
         data = counts(rng, effects[group], **{name: 1 * (group == j) for j, name in enumerate(COLUMNS)})
@@ -88,3 +88,4 @@ def test_a_clean_verdict_on_a_funnel_has_the_exact_posterior(priors):
             assert_share(draws_of(fit, "tau").reshape(4, -1) < cut, share)
         if priors is centred and not spread:
             assert "funnel" in repr(fit.model.optimize(data).diagnose()) or clean[-1]
+    assert clean[-1] or priors is horseshoe  # Large effects close the centred funnel.

@@ -70,7 +70,7 @@ def test_without_its_term_a_fit_does_what_its_draws_allow(fit, tmp_path):
         bare.mean_events({"dose": 1}, [1])
     whole = jf.load(tmp_path / "again.nc", functions=EMAX)
     assert whole.mean_events({"dose": 1}, [1]).equals(fit.mean_events({"dose": 1}, [1]))
-    with pytest.raises(jf.ModelError, match="the log-likelihood' has changed"):
+    with pytest.raises(jf.ModelError, match="the log-likelihood has changed"):
         jf.load(path, functions={"emax": lambda dose: 1.001 * emax(dose)})
 
 
@@ -114,19 +114,21 @@ def product(x, w):
     return numpyro.sample("b", dist.Normal()) * x * w
 
 
-def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_data, tmp_path):
+def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_frame, late_data, tmp_path):
+    named = support.events(late_frame, event={"terms": "event"})
+
     def model(function):
         hazards = [support.weibull("f(x, 1 + x)", terms={"f": each}) for each in (product, function)]
         return support.joint(recurrent={"terms": hazards[0]}, terminal=hazards[1])
 
     with pytest.raises(jf.ModelError, match=r"`b`.*handlers.scope"):
-        model(product).optimize(late_data)
+        model(product).optimize(named)
     death = handlers.scope(product, "death", divider="_")
     truth = {key.replace("recurrent", "terms"): value for key, value in support.TRUTH.items() if "[" not in key}
-    known = support.known(model(death), late_data, truth | {"b": 0.25, "death_b": -0.2})
+    known = support.known(model(death), named, truth | {"b": 0.25, "death_b": -0.2})
     loaded = jf.load(known.save(tmp_path / "fit.nc"), functions={"terms.f": product, "terminal.f": death})
     plain = support.known(support.joint(), late_data, support.TRUTH)
-    for ask in (lambda fit: fit.mean_events({"x": [0, 1]}, [2]), lambda fit: fit.forecast(late_data, 1.0)):
+    for ask in (lambda fit: fit.mean_events({"x": [0, 1]}, [2]), lambda fit: fit.forecast(fit.data, 1.0)):
         np.testing.assert_allclose(ask(loaded)["estimate"], ask(plain)["estimate"])
 
 
