@@ -15,6 +15,8 @@ import sys
 import tempfile
 import time
 from functools import cache
+from itertools import product
+from math import hypot
 from pathlib import Path
 
 import pandas as pd
@@ -74,6 +76,23 @@ class Bench:
         for contender in ("jfbayes", "numpyro"):
             yield f"10,000 with delayed entry: {contender}", self.rate(contender, self.cohort(10_000, 1), True, 1)
 
+    def programs(self):
+        _, path = next(self.shared_data())
+        yield "latent frailties: numpyro", self.rate("numpyro", path, cold=True)
+        found, cases = {}, [("restated", "jfbayes"), *product(("default", "tied", "emax"), ("jfbayes", "numpyro"))]
+        for seed, (case, sampler) in product((1, 2, 3), cases):  # Interleaved, so that a slow minute hits all alike.
+            run = json.loads(self.process("-m", "benchmarks.programs", path, case, sampler, seed, cold=True)[1])
+            found.setdefault(f"{case}: {sampler}", []).append(run | {"ess_per_second": run["ess"] / run["seconds"]})
+        medians = {name: sorted(runs, key=lambda run: run["ess_per_second"])[1] for name, runs in found.items()}
+        for name, run in medians.items():
+            yield name, {key: run[key] for key in ("seconds", "ess", "ess_per_second")}
+        one, other = medians["default: jfbayes"], medians["restated: jfbayes"]
+        labels = [key.removeprefix("mean ") for key in one if key.startswith("mean ")]
+        gaps = [
+            abs(one[f"mean {x}"] - other[f"mean {x}"]) / hypot(one[f"error {x}"], other[f"error {x}"]) for x in labels
+        ]
+        yield "restated against default", {"largest_gap_in_monte_carlo_errors": max(gaps)}
+
     def rate(self, contender, path, cold=False, seeds=3):
         """The run with the median rate, since the least of many estimates of ESS is noisy."""
         runs = [self.job(f"{contender}_nuts", path, seed, cold=cold) for seed in range(1, seeds + 1)]
@@ -116,7 +135,7 @@ class Bench:
 
 
 def main():
-    sections = ["sampling", "likelihood", "start_up", "gradients", "scaling", "others"]
+    sections = ["sampling", "programs", "likelihood", "start_up", "gradients", "scaling", "others"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     chosen = parser.parse_args().sections or sections

@@ -128,7 +128,7 @@ def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_frame,
     known = support.known(model(death), named, truth | {"b": 0.25, "death_b": -0.2})
     loaded = jf.load(known.save(tmp_path / "fit.nc"), functions={"terms.f": product, "terminal.f": death})
     plain = support.known(support.joint(), late_data, support.TRUTH)
-    for ask in (lambda fit: fit.mean_events({"x": [0, 1]}, [2]), lambda fit: fit.forecast(fit.data, 1.0)):
+    for ask in (lambda fit: fit.mean_events({"x": [0, 1]}, [2]), lambda fit: fit.forecast(horizon=1.0)):
         np.testing.assert_allclose(ask(loaded)["estimate"], ask(plain)["estimate"])
 
 
