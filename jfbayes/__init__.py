@@ -10,6 +10,7 @@ if _TYPE_CHECKING:
     from jfbayes import plot
     from jfbayes.analysis.observed.curves import observed
     from jfbayes.analysis.planning.replicates import replicate
+    from jfbayes.api.borrowing import borrow
     from jfbayes.api.fits.estimate import Estimate
     from jfbayes.api.fits.posterior import Posterior
     from jfbayes.api.fits.ranking import compare
@@ -55,6 +56,7 @@ __all__ = [
     "Spline",
     "Weibull",
     "__version__",
+    "borrow",
     "compare",
     "dataset",
     "load",
@@ -80,6 +82,7 @@ _HOMES = {
     "data.readers.states": "read_states",
     "data.life_tables": "LifeTable",
     "data.readers.markers": "read_markers",
+    "api.borrowing": "borrow",
     "api.fits.estimate": "Estimate",
     "api.fits.posterior": "Posterior",
     "api.fits.ranking": "compare",

@@ -18,6 +18,13 @@ def generator(seed: int | None, purpose: str) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[zlib.crc32(purpose.encode())]))
 
 
+def normal_above(rng: np.random.Generator, bound: np.ndarray) -> np.ndarray:
+    """Standard normals, each given that it is above its bound."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    return -ndtri_exp(log_ndtr(-bound) - rng.exponential(size=bound.shape))
+
+
 def normal_points(count: int, dimensions: int) -> np.ndarray:
     """Standard normal points that are spread more evenly than random ones, and are the same at every call."""
     from scipy.stats import norm, qmc

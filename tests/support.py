@@ -12,6 +12,7 @@ from numpyro import handlers
 from scipy import special, stats
 
 import jfbayes as jf
+from jfbayes.interface.design import EMPTY
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -171,11 +172,11 @@ def marker_model(**options):
     return jf.MarkerModel(**{"marker": "y ~ t + w", "random": "1 + t", "survival": "w"} | options)
 
 
-def known(model, data, parameters):
+def known(model, data, parameters, design=EMPTY):
     """A fit whose every draw is these values, so that its predictions can be set against the truth."""
     from jfbayes.inference.optimisation.estimation import Optimum
 
-    study = model._bind(data)
+    study = model._bind(data, design)
     values = study.values(parameters)
     draws = {name: np.stack([value] * 4) for name, value in values.items()}
     return jf.Estimate(study, (), Optimum("mle", values, np.ones(len(study.rows)), draws, 0.0, True, (), 0.0))

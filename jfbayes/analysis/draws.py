@@ -20,7 +20,7 @@ from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.randomness import generator, normal_points
 
-_UNSEEN_POINTS, _FILLINGS = 64, 20
+_UNSEEN_POINTS, _BLOCKS = 64, 20
 _WORK_AT_ONCE, _DRAWS_AT_ONCE = 5e6, 250
 _MOST_THREADS = 4  # More would only queue for Python's lock.
 _WORK_AN_INTEGRAL = 50
@@ -122,17 +122,21 @@ class Draws:
         with np.errstate(all="ignore"):
             return replace(self, study=self.study.filled(self.point or last, generator(seed, "blanks")))
 
-    def filled_in_blocks(self, rng: np.random.Generator) -> Iterator["Draws"]:
-        """The draws in order, in blocks that each have the study's missing values filled in afresh."""
-        if not (self.study.imputed or self.study.completed):
+    def in_blocks(self, rng: np.random.Generator, *, several: bool = False) -> Iterator["Draws"]:
+        """The draws in order, in blocks that each have the study's missing values filled in afresh.
+
+        With none to fill in there is one block, unless `several` are wanted.
+        """
+        if not (several or self.study.imputed or self.study.completed):
             yield self
             return
-        for run in np.array_split(np.arange(len(self)), min(len(self.study.completed) or 1, len(self))):
-            for places in np.array_split(run, min(len(run), -(-_FILLINGS // (len(self.study.completed) or 1)))):
+        sources = self.stack[SOURCE].argmax(axis=1) if self.study.completed else np.zeros(len(self), int)
+        for run in np.split(np.arange(len(self)), np.flatnonzero(np.diff(sources)) + 1):
+            for places in np.array_split(run, min(len(run), -(-_BLOCKS * len(run) // len(self)))):
                 stack = {name: array[places] for name, array in self.stack.items()}
                 with np.errstate(all="ignore"):
                     study = self.study.filled({name: array[len(array) // 2] for name, array in stack.items()}, rng)
-                yield Draws(study, stack, self.point)
+                yield Draws(study, stack)
 
     def typical(self) -> Values:
         return self.point or {name: np.median(array, axis=0) for name, array in self.stack.items()}

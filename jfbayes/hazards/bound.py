@@ -65,6 +65,7 @@ class BoundHazards(FamilyStudy):
         self.design = design.opened(self.defaults, self.origin)
         of_markers = self._bind_markers()
         self.records = self.records_type(spec, self.event_table, self.origin)
+        self.most_counts = {column: max(1, self.records.frame[column].max()) for column in spec.previous_counts()}
         parameters = self._bind_hazards() + self._bind_person_formulas()
         parameters += FAMILIES[spec.frailty].parameters(spec.loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
@@ -172,8 +173,8 @@ class BoundHazards(FamilyStudy):
 
     def over(self, table: EventData) -> Self:
         """The same model over a replicate, in which a count of previous events stops at the most that the fit saw."""
-        records, seen = self.records_type(self.spec, table, self.origin), self.records.frame
-        if held := {c: records.frame[c].clip(upper=max(1, seen[c].max())) for c in self.spec.previous_counts()}:
+        records = self.records_type(self.spec, table, self.origin)
+        if held := {column: records.frame[column].clip(upper=most) for column, most in self.most_counts.items()}:
             records.frame = records.frame.assign(**held)
         return self._replaced(data=table, event_table=table, records=self._add_covariates(records, {}))
 

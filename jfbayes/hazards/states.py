@@ -53,10 +53,7 @@ class CountStates:
         self.study, used = study, study.spec.previous_counts()
         self.counters = {derived_name("previous", name): (name,) for name in sorted(study.once)} | used
         self.most = np.array(
-            [
-                max(1, study.records.frame[c].max() if study.has_events else MOST_EVENTS) if c in used else 1
-                for c in self.counters
-            ]
+            [(study.most_counts[c] if study.has_events else MOST_EVENTS) if c in used else 1 for c in self.counters]
         )
 
     def of(self, counts: dict[str, np.ndarray]) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jfbayes.data.records import rows_of
 from jfbayes.data.spans import Spans
+from jfbayes.interface.continuation import Continuation, Followed
 from jfbayes.interface.residuals import Residuals
 from jfbayes.likelihood.arrays import Values
 
@@ -58,6 +59,10 @@ class Replicator(ABC):
     @abstractmethod
     def recorded(self, outcome: Outcome) -> Any:
         """The study, with its knots and designs, as it would be had this been its outcome."""
+
+    @abstractmethod
+    def continued(self, followed: Followed) -> Continuation:
+        """The study's own course from here on, for these of its subjects and recruits like them."""
 
     @abstractmethod
     def residuals(self, values: Values) -> Residuals:

@@ -36,7 +36,7 @@ def posterior_predictive(draws: Draws, seed: int | None) -> tuple[Any, dict[str,
     study, rng, found = draws.study, generator(seed, "predictive"), []
     size = len(draws) * study.data.n_subjects * (2 + len(study.event_types) + len(study.markers))
     require_cells(size, "The posterior predictive group", "Use check(), which keeps only summaries.")
-    for block in draws.filled_in_blocks(rng):
+    for block in draws.in_blocks(rng):
         with quietly():
             replicates = Replicates(block.study, None)
         found += replicates.outcomes(block, lambda outcome: _by_subject(study, outcome), rng)

@@ -20,12 +20,14 @@ from jfbayes.analysis.checks import predictive
 from jfbayes.analysis.comparison import borrowing
 from jfbayes.analysis.estimands import by_chain, effects, thresholds
 from jfbayes.analysis.estimands.contrasts import Trial
+from jfbayes.analysis.projection.plan import Plan
 from jfbayes.api.fits import cross_validation
 from jfbayes.api.fits.methods import account_of
 from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.prior_comparison import PriorComparison
+from jfbayes.api.results.projection import Projection
 from jfbayes.errors import ModelError, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
@@ -226,6 +228,45 @@ class Fit(Predictions):
         """
         period = Period.of(landmark, horizon)
         return Accuracy(**vars(cross_validation.assess(self, data, period, folds, executor, level, draws, seed)))
+
+    def project(
+        self,
+        horizons: Any,
+        *,
+        active: str | None = None,
+        stop: float | str | None = None,
+        recruits: int = 0,
+        accrual: float = 0.0,
+        dropout: float = 0.0,
+        cut: Any = None,
+        level: float = 0.95,
+        replicates: int = 1000,
+        seed: int | None = 0,
+    ) -> Projection:
+        """Continue the study from each living subject's own history and random effects, as at an interim look.
+
+        Those who go on are alive and have not dropped out. Each goes on from their last row, with its covariates.
+
+        Args:
+            horizons: How long past the last rows: one length of time, or several.
+            active: A column whose last row is 1 for those who are still followed, and 0 for the rest.
+            stop: Each subject's planned end of follow-up, on the data's clock: a time, or a column of them.
+            recruits: How many more subjects join. Each has the covariates and entry of one of the cohort.
+            accrual: The time over which they join, evenly.
+            dropout: The rate at which subjects are lost at random, besides any hazard of drop-out in the model.
+            cut: The date of the last rows, such as "2026-03-31". Times are then given as dates too.
+            level: The intervals' coverage.
+            replicates: How many courses of the study are simulated.
+            seed: Seeds them.
+
+        Returns:
+            A `Projection`, with a `table` of totals, `when` a total is reached, the chance of `success` and `plot()`.
+
+        Example:
+            >>> fit.project([6, 12], stop=60, recruits=20, accrual=6, cut="2026-03-31", replicates=100)
+        """
+        plan = Plan.of(self.data, active, stop, recruits, accrual, dropout)
+        return Projection._of(self._draws, plan, horizons, cut, level, replicates, seed)
 
     def methods(self, *, labels: Mapping[str, Any] | None = None) -> str:
         """A paragraph for a paper: this fit's model, corrections, priors, method of fitting and versions.

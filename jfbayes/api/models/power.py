@@ -15,6 +15,7 @@ import pandas as pd
 
 from jfbayes import limits
 from jfbayes._version import __version__
+from jfbayes.analysis.comparison import borrowing
 from jfbayes.analysis.draws import tails
 from jfbayes.analysis.estimands import contrasts
 from jfbayes.analysis.planning import trials
@@ -147,6 +148,11 @@ class PowerPlan:
         if contrasts.is_estimand(test) and self.trial is not None:
             return trials.contrast_interval(fit._draws, self.trial, test, self.level)
         summary = fit.summary(self.level)
+        if self.method == "map" and (prior := borrowing.borrowed_priors(fit).get(test)) is not None:
+            if not np.isfinite(summary.loc[test, "se"]):
+                return [np.nan] * 3
+            posterior = borrowing.posterior_of_estimate(prior, *summary.loc[test, ["estimate", "se"]])
+            return [posterior.quantile(share) for share in (0.5, *tails(self.level))]  # It may have two modes.
         return summary.loc[test, [summary.columns[0], "lower", "upper"]]
 
     def run(self, size: int, rng: np.random.Generator) -> list[dict[str, Any]]:

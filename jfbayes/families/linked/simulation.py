@@ -7,9 +7,11 @@ import numpy as np
 
 from jfbayes.data.spans import repeats
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.families.linked.continuation import LinkedContinuation
 from jfbayes.families.linked.residuals import LinkedResiduals
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
 from jfbayes.hazards.simulation.simulator import Simulator
+from jfbayes.interface.continuation import Followed
 from jfbayes.interface.replicator import Measurements, Outcome
 from jfbayes.likelihood.arrays import Values
 
@@ -67,6 +69,9 @@ class LinkedReplicator(HazardsReplicator):
     def recorded(self, outcome: Outcome) -> BoundJoint:
         taken = {name: m.taken.replicated(outcome.measurements[name]) for name, m in self.study.trajectories.items()}
         return self.study.over(self.table(outcome), taken)
+
+    def continued(self, followed: Followed) -> LinkedContinuation:
+        return LinkedContinuation(self.study, followed, self.cuts)
 
     def residuals(self, values: Values) -> LinkedResiduals:
         return LinkedResiduals(self.study, values, self.real)

@@ -9,10 +9,10 @@ from jfbayes.data.markers import MarkerData
 from jfbayes.families.marker.bound import BoundMarkerModel
 from jfbayes.families.marker.curves import MarkerPredictor, mean_above
 from jfbayes.families.marker.likelihood import loadings
-from jfbayes.families.marker.simulation import normal_above
 from jfbayes.interface.individuals import Subjects
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.matrices import solve_upper
+from jfbayes.randomness import normal_above
 
 
 class MarkerSubjects(Subjects):

@@ -4,15 +4,18 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr
 
 from jfbayes.data.records import TERMINAL, in_copies
 from jfbayes.data.spans import Spans, repeats
 from jfbayes.families.marker.bound import BoundMarkerModel
+from jfbayes.families.marker.continuation import MarkerContinuation
 from jfbayes.families.marker.likelihood import loadings
 from jfbayes.families.marker.residuals import MarkerResiduals
+from jfbayes.interface.continuation import Followed
 from jfbayes.interface.replicator import Measurements, Outcome, Replicator
 from jfbayes.likelihood.arrays import Values
+from jfbayes.randomness import normal_above
 
 
 class PlannedVisits(NamedTuple):
@@ -28,10 +31,6 @@ class MarkerOutcome(NamedTuple):
     died: np.ndarray
     attended: np.ndarray  # Which visits took place.
     y: np.ndarray  # At every visit, attended or not.
-
-
-def normal_above(rng: np.random.Generator, bound: np.ndarray) -> np.ndarray:
-    return -ndtri_exp(log_ndtr(-bound) - rng.exponential(size=bound.shape))
 
 
 def planned_visits(study: BoundMarkerModel) -> PlannedVisits:
@@ -97,6 +96,9 @@ class MarkerReplicator(Replicator):
         lives = Spans(everyone, everyone, self.study.data.entry, exit, np.zeros(len(exit)))
         deaths = {TERMINAL: lives.select(died)}
         return Outcome(exit, died - 1, {TERMINAL: lives}, deaths, {self.study.spec.response: seen})
+
+    def continued(self, followed: Followed) -> MarkerContinuation:
+        return MarkerContinuation(self.study, followed)
 
     def residuals(self, values: Values) -> MarkerResiduals:
         return MarkerResiduals(self.study, values)

@@ -13,8 +13,10 @@ from jfbayes.errors import warn
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.simulation import visits
+from jfbayes.hazards.simulation.continuation import HazardsContinuation
 from jfbayes.hazards.simulation.event_table import at_events, replicate_table
 from jfbayes.hazards.simulation.simulator import Simulator
+from jfbayes.interface.continuation import Followed
 from jfbayes.interface.replicator import Measurements, Outcome, Replicator
 from jfbayes.likelihood.arrays import Values
 
@@ -53,6 +55,9 @@ class HazardsReplicator(Replicator):
 
     def recorded(self, outcome: Outcome) -> BoundHazards:
         return self.study.over(self.table(outcome))
+
+    def continued(self, followed: Followed) -> HazardsContinuation:
+        return HazardsContinuation(self.study, followed, self.cuts)
 
     def run(self, values: Values, censoring: np.ndarray, rng: np.random.Generator) -> Outcome:
         outcome, effects = self.simulator.run(values, censoring, rng)

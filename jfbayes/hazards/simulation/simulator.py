@@ -13,6 +13,7 @@ from jfbayes.errors import ModelError
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import ConditionalRate
+from jfbayes.hazards.likelihood.random_effects import EffectsDraw
 from jfbayes.hazards.simulation import poisson
 from jfbayes.hazards.simulation.follow_up import PlannedFollowUp
 from jfbayes.hazards.simulation.moving import Lookup, Whereabouts, covariates_in_each_state
@@ -21,6 +22,7 @@ from jfbayes.hazards.simulation.sequential import Competitor, Walk, walk
 from jfbayes.hazards.states import CountStates, CovariatesByState
 from jfbayes.interface.replicator import Measurements, Outcome
 from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.frailties import Frailty
 
 
 def refuse_gaps_that_jump(study: BoundHazards) -> None:
@@ -81,7 +83,11 @@ class Simulator(PlannedFollowUp):
         )
         if (study.dropouts or study.markers) and not ill.all():  # That the cured were selected says nothing of them.
             drawn = drawn.where(ill, effects.draw_prior(values, rng))
-        frailty = likelihood.frailty(values)
+        return self._rates_given(values, likelihood.frailty(values), drawn, ill)
+
+    def _rates_given(self, values: Values, frailty: Frailty, drawn: EffectsDraw, ill: np.ndarray) -> RatesGivenEffects:
+        """Those who are not `ill` are cured, and can only drop out."""
+        study = self.study
         logs = {name: np.minimum(frailty.log_multiplier(name, drawn.log_frailty), 300.0) for name in study.hazards}
         multipliers = {name: np.exp(log) * (ill | (name in study.dropouts)) for name, log in logs.items()}
         return RatesGivenEffects(self.records, values, drawn.markers, multipliers)
