@@ -71,7 +71,7 @@ def _given_tau(estimate: np.ndarray, se: np.ndarray, tau: np.ndarray) -> tuple[n
 
 def _gauss_rule(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A few nodes and weights with the moments of many, by the method of Golub and Welsch."""
-    diagonal, beside, before, current = [], [0.0], 0 * x, np.sqrt(weights)
+    diagonal, beside, before, current = list[float](), [0.0], 0 * x, np.sqrt(weights)
     while len(diagonal) < _COMPONENTS and (not diagonal or beside[-1] > 1e-6):
         diagonal.append(x @ current**2)
         step = (x - diagonal[-1]) * current - beside[-1] * before

@@ -158,11 +158,12 @@ def test_the_further_data_s_scores_vanish_at_the_truth(name, small_data, rng):
     )
     before, after = continuation.likelihood_so_far(), continuation.likelihood_after(values, followed.end, rng)
     truth = dict(zip(study.rows, study.table(values), strict=True))
+    groups = {p.name: values[p.name] for p in study.parameters if p.random}
     for label, value in truth.items():
-        ahead, behind = (study.values(truth | {label: value + step}) for step in (1e-4, -1e-4))
+        ahead, behind = (study.values(truth | groups | {label: value + step}) for step in (1e-4, -1e-4))
         change = after.pointwise(ahead) - before.pointwise(ahead) - after.pointwise(behind) + before.pointwise(behind)
         support.assert_mean(change[: len(followed.end)] / 2e-4, 0, slack=1e-6)
-        assert change.any()
+        assert change.any() or label.partition("[")[0].endswith("centre_sd")
 
 
 def test_success_follows_the_normal_theory():

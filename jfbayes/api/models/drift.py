@@ -28,6 +28,7 @@ def _drifts(given: Any) -> np.ndarray:
 
 
 def _true_effect(parameters: Any, test: str, changes: Mapping[str, float]) -> float:
+    effect: Any
     if test in changes:
         effect = changes[test]
     elif isinstance(parameters, Fit):
