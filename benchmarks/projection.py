@@ -24,7 +24,7 @@ HERE = Path(__file__).parent
 LABEL, PRIOR = "recurrent[arm]", (-0.3, 0.2)  # Each trial's effect is drawn from the prior of its analysis.
 RATE, DEATH, THETA, GAMMA, LOSS = 1.0, 0.15, 0.6, 0.8, 0.05
 ACCRUAL, FINAL, LAST = 3.0, 4.0, 7.0  # On the calendar. The dates of totals are watched until the last.
-HALF, MORE_RECURRENCES, MORE_DEATHS = 225, 150, 25  # A trial of 300 expects about 450 recurrences by its end.
+HALF, MORE_RECURRENCES, MORE_DEATHS = 235, 150, 25  # A trial of 300 expects about 470 recurrences by its end.
 
 
 def lives(rng, size, effect):
@@ -57,11 +57,11 @@ def one_trial(rng):
     _, joined, exit, died, events = trial = lives(rng, 300, rng.normal(*PRIOR))
     dates = {"recurrent": np.sort(joined[:, None] + events, axis=None), "terminal": np.sort((joined + exit)[died])}
     cut, seed = dates["recurrent"][HALF - 1] + 1e-6, int(rng.integers(2**31))
-    model, options = joint(jf.Exponential(), priors={LABEL: dist.Normal(*PRIOR)}), {"seed": seed, "progress": False}
+    model = joint(jf.Exponential(), priors={LABEL: dist.Normal(*PRIOR)})
     waiting = int((joined >= cut).sum())
     design = {"active": "active", "recruits": waiting, "accrual": waiting * ACCRUAL / 300, "dropout": LOSS}
-    fit = model.approximate(seen_by(trial, cut), draws=2000, **options)
-    projection = fit.project([FINAL - cut, LAST - cut], replicates=400, seed=seed, **design)
+    fit = model.approximate(seen_by(trial, cut), seed=seed, progress=False)
+    projection = fit.project([FINAL - cut, LAST - cut], replicates=500, seed=seed, **design)
     found = {"share_seen": HALF / (dates["recurrent"] <= FINAL).sum()}
     for name, more in (("recurrent", MORE_RECURRENCES), ("terminal", MORE_DEATHS)):
         row, total = projection.table.query("event == @name").iloc[0], (dates[name] <= FINAL).sum()
@@ -69,7 +69,7 @@ def one_trial(rng):
         when, real = projection.when(target, name), dates[name][target - 1] if target <= len(dates[name]) else np.inf
         found[f"{name} total"] = row["lower"] <= total <= row["upper"]
         found[f"{name} date"] = when["lower"] <= (real - cut if real <= LAST else np.inf) <= when["upper"]
-    final = model.approximate(seen_by(trial, FINAL), draws=2000, **options).effects().loc[LABEL, "p_below"]
+    final = model.optimize(seen_by(trial, FINAL)).effects(threshold=1).loc[LABEL, "p_below"]
     chance = projection.success(LABEL, horizon=FINAL - cut, replicates=50)["estimate"]
     return found | {"chance": chance, "succeeded": final > 0.975}
 

@@ -15,7 +15,7 @@ from jfbayes.inference.progress import if_slow
 from jfbayes.interface.replicator import MOST_EVENTS
 
 # In a cohort that is not small, a few courses share each draw and one run, since a run's overhead outweighs its work.
-_SMALL, _BATCH, _LEAST_DRAWS, _MOST_COPIES = 150, 8000, 250, 4
+_SMALL, _BATCH, _LEAST_DRAWS, _MOST_COPIES = 100, 8000, 250, 4
 _FAR = 0.25  # The share of the follow-up to come that may lie past the data without a warning.
 
 
