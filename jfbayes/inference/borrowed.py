@@ -1,4 +1,4 @@
-"""The robust meta-analytic predictive prior that `jf.borrow` returns. See "Borrowing" in docs/borrowing.md."""
+"""The robust meta-analytic predictive prior that `jf.borrow` returns. See "The prior" in docs/borrowing.md."""
 
 from numbers import Real
 from typing import Any, NamedTuple
