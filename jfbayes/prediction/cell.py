@@ -65,7 +65,7 @@ class System(NamedTuple):
 
 class Occupants(NamedTuple):
     masses: Arrays  # (nodes, batch) for each state.
-    amplitudes: Arrays = ()  # Of the exponentials, for each of the `timed` states.
+    amplitudes: Sequence[Arrays] = ()  # The exponentials' real and imaginary parts, for each of the `timed` states.
 
 
 Weights = list[dict[Any, Array]]  # For each state, by `Read`; and by its series, the flow of a move on the gap clock.
@@ -155,12 +155,12 @@ def _arrivals(system: System, fates: list[tuple[_Fate, _Fate]]) -> list[Array]:
 
 
 def _coupled(
-    system: System, rates: list[Arrays], laws: Sequence[sojourns.Law], before: Occupants, width: Any
-) -> tuple[Weights, Arrays]:
+    system: System, rates: list[Arrays], laws: Sequence[sojourns.Law], before: Occupants, decays: Any
+) -> tuple[Weights, Sequence[Arrays]]:
     passages = {}
     for state, law, amplitudes in zip(system.timed, laws, before.amplitudes, strict=True):
         others = (rate for move, rate in zip(system.moves[state], rates[state], strict=True) if move.table is None)
-        passages[state] = sojourns.passage(law, amplitudes, width, sum(others, 0 * width))
+        passages[state] = sojourns.passage(law, amplitudes, decays, sum(others, np.zeros(())))
     fates = [_fates(moves, rates[i], before.masses[i], passages.get(i)) for i, moves in enumerate(system.moves)]
     arrivals, weights = _arrivals(system, fates), []
     for moves, (held, unit), arrived in zip(system.moves, fates, arrivals, strict=True):
@@ -170,7 +170,10 @@ def _coupled(
         }
         weight[Read.FLOW] = held.present + arrived * unit.present
         weights.append(weight | {Read.END: held.remaining + arrived * unit.remaining})
-    return weights, [each.kept + arrivals[state] * each.gained for state, each in passages.items()]
+    return weights, [
+        [kept + arrivals[state] * gained for kept, gained in zip(each.kept, each.gained, strict=True)]
+        for state, each in passages.items()
+    ]
 
 
 def laws_of(system: System, multipliers: Arrays, tables: Arrays) -> list[sojourns.Law]:
@@ -180,8 +183,20 @@ def laws_of(system: System, multipliers: Arrays, tables: Arrays) -> list[sojourn
     return [sojourns.law(size, [multipliers[m.series] * tables[m.table or 0] for m in moves]) for moves in timed]
 
 
+def decays_of(system: System, series: Arrays) -> Any:
+    """What a cell does to each exponential, if there are any, with the cells first."""
+    clock = system.clock
+    return np.zeros(len(series[0])) if clock is None else sojourns.decays(clock.size, series[clock.series])
+
+
 def step(
-    system: System, multipliers: Arrays, laws: Sequence[sojourns.Law], start: Occupants, before: Arrays, after: Arrays
+    system: System,
+    multipliers: Arrays,
+    laws: Sequence[sojourns.Law],
+    start: Occupants,
+    before: Arrays,
+    after: Arrays,
+    decays: Any,
 ) -> tuple[Occupants, Array]:
     """The occupants at the cell's end, and its readings, from the series at both its ends."""
     xp, masses = namespace(start), start.masses
@@ -190,7 +205,7 @@ def step(
     if system.progressive:
         weights, amplitudes = _swept(system, rates, masses), start.amplitudes
     else:
-        weights, amplitudes = _coupled(system, rates, laws, start, system.clock and steps[system.clock.series])
+        weights, amplitudes = _coupled(system, rates, laws, start, decays)
     ones = np.ones(len(masses[0]))  # XLA multiplies by a vector faster than it sums an axis.
 
     def value(term: ReadingTerm) -> Array:

@@ -33,9 +33,11 @@ _laws = jax.jit(cell.laws_of, static_argnums=0)
 def _block(
     system: System, multipliers: Arrays, laws: Any, occupants: Occupants, series: Arrays, cells: Array
 ) -> tuple[Occupants, Array]:
+    decays = jnp.asarray(cell.decays_of(system, series))
+
     def step(index: Array, state: tuple[Occupants, Array]) -> tuple[Occupants, Array]:
         ends = ([jax.lax.dynamic_index_in_dim(a, i, keepdims=False) for a in series] for i in (index, index + 1))
-        later, readings = cell.step(system, multipliers, laws, state[0], *ends)
+        later, readings = cell.step(system, multipliers, laws, state[0], *ends, decays[index])
         return later, jax.lax.dynamic_update_index_in_dim(state[1], readings, index, 0)
 
     return jax.lax.fori_loop(0, cells, step, (occupants, jnp.zeros((_CELLS, len(system.readings), _width(system)))))
@@ -59,9 +61,8 @@ def _occupants(system: System, masses: Arrays) -> Occupants:
     if system.clock is None:
         return Occupants(list(masses[: len(system.moves)]))
     count, shape = len(system.moves), (len(system.timed), 2, system.clock.size, *masses[0].shape)
-    return Occupants(
-        list(masses[:count]), list(np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape))
-    )
+    amplitudes = np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape)
+    return Occupants(list(masses[:count]), list(map(list, amplitudes)))
 
 
 def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) -> tuple[Occupants, Arrays]:
@@ -89,7 +90,8 @@ def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) 
     )
     for index in range(len(series[0]) - 1):
         ends = ([array[i] for array in series] for i in (index, index + 1))
-        occupants, readings = cell.step(system, multipliers, laws, occupants, *ends)
+        decays = cell.decays_of(system, [array[index : index + 2] for array in series])[0]
+        occupants, readings = cell.step(system, multipliers, laws, occupants, *ends, decays)
         found.append(readings)
     return occupants, [np.stack(found)]
 
@@ -122,7 +124,7 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
     # All are started before any is waited for, so that XLA works while the next is being cut out.
     for block, (last, parts) in zip(blocks, list(map(started, blocks)), strict=True):
         size, done = block.stop - block.start, 0
-        rows = [np.asarray(array).reshape(-1, *array.shape[-2:]) for side in last for array in side]
+        rows = [np.asarray(array).reshape(-1, *array.shape[-2:]) for array in jax.tree.leaves(last)]
         ends[..., block] = np.concatenate([array[:, :nodes, :size] for array in rows])
         for part in map(np.asarray, parts):
             readings[done : done + len(part), :, block] = part[: cells - done, :, :size]

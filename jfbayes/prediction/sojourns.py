@@ -17,6 +17,8 @@ from jfbayes.likelihood.arrays import Array, namespace
 _RAYS = {10: (30, 2e3), 16: (40, 2e3), 24: (50, 6e3), 48: (70, 6e3)}
 _SLOWEST, _NODES_EACH = 4.0, 4
 
+Arrays = Sequence[Array]
+
 
 class Basis(NamedTuple):
     rates: np.ndarray
@@ -48,7 +50,7 @@ class Law(NamedTuple):
     """For each move on the gap clock, the chance that a stay is to end in it, and that it lasts and then does."""
 
     shares: Sequence[Array]  # Less the part that is over at once: (nodes, batch).
-    coefficients: Sequence[Array]  # (2, exponentials, nodes, batch)
+    coefficients: Sequence[Arrays]  # Of the real parts and of the imaginary ones: (exponentials, nodes, batch).
 
 
 def law(size: int, cumulative: Sequence[Array]) -> Law:
@@ -65,7 +67,7 @@ def law(size: int, cumulative: Sequence[Array]) -> Law:
         shares.append(ended[-1])
     tails.append(lasting - sum(tails))
     shares.append(1 - sum(shares))
-    fitted = [xp.tensordot(basis(size).projection, tail, 1).reshape(2, size, *tail.shape[1:]) for tail in tails]
+    fitted = [[xp.tensordot(half, tail, 1) for half in np.split(basis(size).projection, 2)] for tail in tails]
     return Law([share - each[0].sum(axis=0) for share, each in zip(shares, fitted, strict=True)], fitted)
 
 
@@ -74,37 +76,47 @@ class Passage(NamedTuple):
 
     present: tuple[Array, Array]  # The mean mass.
     exits: list[tuple[Array, Array]]  # By each move on the gap clock.
-    kept: Array  # The exponentials' amplitudes at the end, without the arrivals; and for each unit of those.
-    gained: Array
+    kept: Arrays  # The exponentials' amplitudes at the end, without the arrivals; and for each unit of those.
+    gained: Arrays
 
 
-def passage(stay: Law, amplitudes: Array, width: Array, other: Array) -> Passage:
-    """`other` is the cumulative rate, in the cell, of the moves on the calendar clock."""
-    xp, size = namespace(amplitudes), amplitudes.shape[1]
-    rates, other = basis(size).rates[:, None, None], xp.minimum(other, 1e100)
-    decay, turn = rates.real * (width + 1e-30), rates.imag * (width + 1e-30)
-    # One less each exponential, in a form that keeps its digits in a short cell.
-    fallen, spared = -xp.expm1(-decay), xp.exp(-other)
-    lost = (fallen + (1 - fallen) * 2 * xp.sin(turn / 2) ** 2, (1 - fallen) * xp.sin(turn))
-    lost = (lost[0] * spared - xp.expm1(-other), lost[1] * spared)
+def decays(size: int, times: Array) -> Array:
+    """For each cell between these times, the real and imaginary parts of each exponent, and of one less its exponential.
+
+    They are found ahead of the loop over cells, in which XLA would compute them again for every node.
+    """
+    xp = namespace(times)
+    rates, widths = basis(size).rates[:, None, None], xp.diff(times, axis=0)[:, None] + 1e-30
+    decay, turn = rates.real * widths, rates.imag * widths
+    fallen = -xp.expm1(-decay)  # This form keeps its digits in a short cell.
+    return xp.stack([decay, turn, fallen + (1 - fallen) * 2 * xp.sin(turn / 2) ** 2, (1 - fallen) * xp.sin(turn)], 1)
+
+
+def passage(stay: Law, amplitudes: Arrays, cell: Array, other: Array) -> Passage:
+    """`cell` is one of the `decays`, and `other` the cumulative rate in it of the moves on the calendar clock."""
+    xp, (decay, turn, *lost) = namespace(amplitudes), cell
+    other, ones = xp.minimum(other, 1e100), np.ones(len(decay))
+    spared = xp.exp(-other)
+    lost = [lost[0] * spared - xp.expm1(-other), lost[1] * spared]
     norm = 1 / ((decay + other) ** 2 + turn**2)
     inverse = ((decay + other) * norm, -turn * norm)
     mean = _times(lost, inverse)
     old, new = _times(amplitudes, mean), _times((1 - mean[0], -mean[1]), inverse)
 
-    def total(coefficients: Array, parts: tuple[Array, Array]) -> Array:
-        return (coefficients[0] * parts[0] + coefficients[1] * parts[1]).sum(axis=0)
+    def total(coefficients: Arrays, parts: Arrays) -> Array:
+        terms = coefficients[0] * parts[0] + coefficients[1] * parts[1]
+        return (ones @ terms.reshape(len(ones), -1)).reshape(terms.shape[1:])  # Several times as fast as XLA's sum.
 
     leaving = [_times(parts, (decay, turn)) for parts in (old, new)]
-    whole = sum(stay.coefficients[1:], stay.coefficients[0])
+    whole = [sum(parts[1:], parts[0]) for parts in zip(*stay.coefficients, strict=True)]
     return Passage(
         (total(whole, old), total(whole, new)),
         [(total(each, leaving[0]), share + total(each, leaving[1])) for share, each in zip(*stay, strict=True)],
-        xp.stack(_times(amplitudes, (1 - lost[0], -lost[1]))),
-        xp.stack(mean),
+        _times(amplitudes, (1 - lost[0], -lost[1])),
+        mean,
     )
 
 
-def _times(a: Sequence[Array] | Array, b: Sequence[Array]) -> tuple[Array, Array]:
+def _times(a: Arrays, b: Arrays) -> tuple[Array, Array]:
     """A complex product in real parts, which XLA vectorises."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
