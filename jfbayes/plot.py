@@ -6,6 +6,7 @@ from jfbayes.output.plots.imputations import imputed
 from jfbayes.output.plots.parameters import centres, forest, prior_posterior
 from jfbayes.output.plots.predictions import baselines, curves, effect, incidence
 from jfbayes.output.plots.records import at_risk, histories
+from jfbayes.output.plots.states import occupancy, transitions
 
 __all__ = [
     "at_risk",
@@ -19,6 +20,8 @@ __all__ = [
     "imputed",
     "incidence",
     "kaplan_meier",
+    "occupancy",
     "prior_posterior",
     "residuals",
+    "transitions",
 ]

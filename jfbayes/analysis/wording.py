@@ -12,7 +12,7 @@ def rate_unit(data: Any) -> str:
 
 def time_label(data: Any, gap: bool = False) -> str:
     unit = data.time_unit or f"units of {data.roles['stop']!r}"
-    return f"Time{' since the last recurrence' if gap else ''} ({unit})"
+    return f"Time{f' since {data._gap_start}' if gap else ''} ({unit})"
 
 
 def since(start: float | None) -> str:

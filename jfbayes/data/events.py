@@ -161,6 +161,10 @@ class EventData(SubjectData):
         table = pd.DataFrame(rows, columns=["move", "from", "to", "number", "time"]).set_index("move")
         return table.assign(rate=table["number"] / table.pop("time")).rename_axis(None)
 
+    @property
+    def _gap_start(self) -> str:
+        return "entering the state" if self.graph and self.graph.episode_end is None else super()._gap_start
+
     def _tables(self) -> display.Sections:
         return {} if self.graph is None else {"Moves": self._moves()}
 

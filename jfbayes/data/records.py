@@ -240,6 +240,11 @@ class SubjectData:
             lines["covariates"] = listing(others, 12)
         return lines
 
+    @property
+    def _gap_start(self) -> str:
+        """Words for the time at which the gap clock starts."""
+        return "the last recurrence"
+
     def _tables(self) -> display.Sections:
         return {}
 

@@ -1,5 +1,6 @@
 """The hazards, their frailty and the corrections that they share, in the words of a paper's methods."""
 
+from functools import partial
 from typing import Any
 
 from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
@@ -39,7 +40,8 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) 
     words, parsed, knots = methods.labels.expression, hazard.parsed, bound.design.knots
     parts = [_shape(hazard.baseline, "baseline", knots.get(name))]
     if hazard.clock == "gap":
-        parts[0] += " in the time since the last event"
+        moving = (graph := bound.event_table.graph) is not None and graph.episode_end is None
+        parts[0] += f" in the time since {'entering the state' if moving else 'the last event'}"
     if parsed.strata:
         parts[0] += f" (stratified by {series(map(words, parsed.strata))})"
     parts += [_TERMS.get(kind, f"the term {kind}({{}})").format(words(argument)) for kind, argument in parsed.terms]
@@ -82,6 +84,13 @@ def _selection(bound: BoundHazards, rule: SelectionRule, methods: MethodsText) -
 def rates(bound: BoundHazards, methods: MethodsText) -> None:
     """Hazards of one form share a sentence."""
     forms: dict[str, list[str]] = {}
+    if (graph := bound.event_table.graph) is not None:
+        state, process = partial(methods.labels.level, graph.column), methods.labels.process
+        moves = (
+            f"{process(name)} (from {' or '.join(map(state, origins))} to {state(target)})"
+            for name, (origins, target) in graph.as_given().items()
+        )
+        methods.say(f"The model was multi-state, with the moves {series(moves)}, each at its exact time")
     for name, hazard in bound.spec.hazards.items():
         rate = _rate(bound, name, methods)
         subject = f"the {rate} (at most once)" if hazard.once else f"the {rate}"
@@ -146,12 +155,13 @@ def _entry(bound: BoundHazards, methods: MethodsText, *works: str) -> None:
     if not (late := int((bound.event_table.entry > bound.origin).sum())):
         return
     opening = f"{counted(late, 'subject')} entered after the origin, {methods.labels.when(bound.origin)}"
-    if not (bound.causes or bound.once):
+    if not (bound.causes or bound.once or bound.records.followed):
         methods.say(opening)
     elif bound.spec.delayed_entry == "naive":
         methods.say(f"{opening}; the selection of survivors by that delayed entry was ignored")
     else:
         states = (["alive"] if bound.causes else []) + (["free of any once-only event"] if bound.once else [])
+        states += ["in their state"] if bound.records.followed else []
         given = "each subject's history up to" if bound.records.given_history else f"being {series(states)} at"
         methods.say(
             f"{opening}; the likelihood allowed for that delayed entry by conditioning on {given} entry"

@@ -41,13 +41,13 @@ class Subgroup:
         found = [*self._deaths(), *(each for name in study.event_types for each in self._events(name))]
         return found + [each for name in study.markers for each in self._marker(name)]
 
-    def _probe(self, name: str, kind: str, what: str, remedy: str, where: str = "", **fields: object) -> Probe:
+    def probe(self, name: str, kind: str, what: str, remedy: str, where: str = "", **fields: object) -> Probe:
         if self.name != OVERALL:
             kind, remedy = "groups", f"Put {self.by!r} in the formula, or let it interact, or stratify by it."
         return Probe(name, kind, what, remedy, where, level=True, group=self.name)._replace(**fields)  # type: ignore[arg-type]
 
     def _over_time(self, name: str, what: str, grid: np.ndarray) -> Probe:
-        return self._probe(name, "curves", what, _BASELINE, "at times {}", edges=grid[1:-1])
+        return self.probe(name, "curves", what, _BASELINE, "at times {}", edges=grid[1:-1])
 
     def _rates(self, processes: tuple[str, ...], grid: np.ndarray, seen: Outcome, blocks: Blocks) -> Tally:
         blocks = blocks.within(self.members)
@@ -154,14 +154,14 @@ class Subgroup:
 
         other = "previous()" if self.study.markers else "cure="  # A model with markers has no cure.
         remedy = f"Try another frailty=, or {other}." if self.study.frail else 'Add frailty="gamma".'
-        probe = self._probe(
+        probe = self.probe(
             wording.tagged("counts", name), "counts", "subjects", remedy, f"with {{}} {noun}", edges=numbers[:-1]
         )
         axes = (f"{wording.sentence(noun)} per subject", "Share of subjects")
         yield Statistic(probe._replace(whole=True), shares, subjects, numbers, axes)
         words = f"the numbers of {noun} differ {{}} between subjects than expected"
         yield Statistic(
-            self._probe(wording.tagged("variance of counts", name), "counts", words, remedy), log_variance, squares
+            self.probe(wording.tagged("variance of counts", name), "counts", words, remedy), log_variance, squares
         )
 
     def _marker(self, name: str) -> Iterator[Statistic]:
@@ -186,5 +186,5 @@ class Subgroup:
 
         label = "marker" if len(self.study.markers) == 1 else f"marker[{name}]"
         remedy = "Let the trajectory bend, as with ns(time, 3), or mend any other flag first."
-        probe = self._probe(label, "curves", f"the mean of {name}", remedy, "at times {}", edges=edges, mean=True)
+        probe = self.probe(label, "curves", f"the mean of {name}", remedy, "at times {}", edges=edges, mean=True)
         yield Statistic(probe, binned, tally, binned(self.real, "time"), (self.time, f"Mean {name} at visits"))

@@ -14,6 +14,7 @@ _QUESTIONS = {
     "curves": "the observed curves",
     "groups": "those in each group",
     "counts": "the numbers of events that subjects have",
+    "stays": "the lengths of stays",
     "baselines": "the shape of each rate over time",
     "gaps": "the time since the last event",
     "association": "how each rate goes with earlier events",

@@ -15,6 +15,7 @@ from jfbayes.analysis.checks.curves import Statistic, Subgroup
 from jfbayes.analysis.checks.findings import Finding
 from jfbayes.analysis.checks.replicates import Replicates
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
+from jfbayes.analysis.checks.stays import StayStatistics
 from jfbayes.analysis.checks.tallies import OVERALL, Probe, Tally
 from jfbayes.analysis.draws import Draws, tails
 from jfbayes.errors import DataError, require_count, warn
@@ -91,7 +92,7 @@ class Verdict(NamedTuple):
         if live := [i for i, test in enumerate(tests) if test.distances is not None]:
             found = calibration.tail_probabilities([probes[i] for i in live], [tests[i] for i in live])
             rows.loc[live, ["p_value", "overall_p_value", "surprise"]] = np.transpose(found)
-        always = np.array([p.kind in ("curves", "groups", "counts", PROPORTIONALITY) for p in probes])
+        always = np.array([p.kind in ("curves", "groups", "counts", "stays", PROPORTIONALITY) for p in probes])
         return rows.assign(flagged=rows["overall_p_value"] <= FALSE_ALARMS)[always | rows.index.isin(live)]
 
 
@@ -99,10 +100,10 @@ class Checker:
     def __init__(self, draws: Draws, by: str | None, stop: str | None, seed: int | None) -> None:
         self.draws, self.again, self.rngs = draws, Replicates(draws.study, stop), generator(seed, "check").spawn(3)
         shared = (self.again.real, draws.typical(), by)
-        groups = (
-            Subgroup(draws.study, name, members, *shared) for name, members in _groups(draws.study.data, by).items()
-        )
-        self.statistics = [each for group in groups for each in group.statistics()]
+        self.statistics: list[Statistic] = []
+        for name, members in _groups(draws.study.data, by).items():
+            group = Subgroup(draws.study, name, members, *shared)
+            self.statistics += [*group.statistics(), *(StayStatistics(group) if draws.study.terms.graph else ())]
 
     def after_fitting(self, effort: float = 1.0) -> Verdict:
         probes, tallies, scores, unweighted = self.again.scored(self.draws, self.statistics, effort, self.rngs[0])

@@ -330,6 +330,8 @@ def predict(draws: Draws, request: Request, level: float, count: int | None, thr
         "level": level,
         "alive_at": curve.start,
     }
+    if layers:
+        table.attrs["living"] = draws.study.terms.graph.living
     if threshold is not None:
         table.attrs |= {"draws": len(plan.draws)} | thresholds.approximation(draws.point)
     return table if request.estimand.timed else table.drop(columns="time")

@@ -13,9 +13,11 @@ from jfbayes.analysis import groups, nonparametric, wording
 from jfbayes.analysis.draws import tails
 from jfbayes.analysis.estimands import held_states
 from jfbayes.analysis.estimands.quantities.base import EXCESS
+from jfbayes.analysis.estimands.quantities.occupancy import named_states
 from jfbayes.analysis.estimands.quantities.while_alive import require_death_weight
 from jfbayes.analysis.estimands.request import time_vector
 from jfbayes.analysis.observed import net_survival
+from jfbayes.analysis.observed.aalen_johansen import AalenJohansen, Stays
 from jfbayes.analysis.observed.counting import Accumulation, Counting, Linear
 from jfbayes.analysis.observed.follow_up import FollowUp, places
 from jfbayes.analysis.observed.turnbull import Turnbull
@@ -44,6 +46,7 @@ class _Group:
     event: str | None
     cause: str | None
     death: float
+    state: Any
 
     @cached_property
     def paths(self) -> Any:
@@ -102,6 +105,21 @@ class _Group:
             intervals = seen.onset_intervals(self.kinds) if seen.found_at_visits(self.kinds) else None
         return intervals and Turnbull(intervals, self.weights, seen.start)
 
+    def occupancy(self, area: bool = False) -> Estimates:
+        """With no state, there is a row for each."""
+        data = self.seen.data
+        states = data.graph.states
+        chosen = np.eye(len(states))
+        if self.state is not None:
+            chosen = np.isin(states, named_states(self.state, states))[:, None] * 1.0
+        estimator = AalenJohansen(Stays.of(data), data.entry, self.seen.start, len(states), self.weights)
+        if not self.weights[estimator.first >= 0].any():
+            raise ModelError(
+                f"Nobody in some group is under observation at time {self.seen.start:g}, so its states then are "
+                "unknown. Start later, with alive_at=."
+            )
+        return estimator.estimate(self.times, chosen, area=area)
+
     def survival(self, area: bool = False) -> Estimates:
         if self.turnbull is not None:
             values, errors = self.incidence(area)
@@ -156,6 +174,7 @@ class _Quantity(NamedTuple):
 _QUANTITIES = {
     "survival": _Quantity(_Group.survival, "falling", "Survival", estimator="Kaplan-Meier"),
     "restricted_mean": _Quantity(lambda group: group.survival(area=True), "plain", "Restricted mean survival"),
+    "occupancy": _Quantity(_Group.occupancy, "rising", "Occupancy", estimator="Aalen-Johansen"),
     "net_survival": _Quantity(_Group.net_survival, "log", "Net survival", estimator="Pohar Perme"),
     "incidence": _Quantity(_Group.incidence, "rising", "Cumulative incidence", estimator="Aalen-Johansen"),
     "time_lost": _Quantity(lambda group: group.incidence(area=True), "log", "Time lost"),
@@ -163,6 +182,9 @@ _QUANTITIES = {
     "mean_events_area": _Quantity(lambda group: group.mean_events(area=True), "log", "Area under the mean count", True),
     "while_alive": _Quantity(_Group.while_alive, "log", "Events per unit of time alive", True),
 }
+
+
+_TIME_IN_STATE = _Quantity(lambda group: group.occupancy(area=True), "log", "Restricted mean time")
 
 
 def _interval(values: np.ndarray, errors: np.ndarray, scale: str, level: float) -> np.ndarray:
@@ -217,6 +239,22 @@ def _check_names(data: Any, quantity: str, event: Any, cause: Any, death: Any) -
         raise ModelError('death= is for "while_alive", in data with deaths.')
 
 
+def _in_initial_state(data: Any, quantity: str, state: Any, initial: Any, start: float) -> Any:
+    """The subjects who are in the state `initial` at the start, or without one all of them."""
+    if state is not None and quantity not in ("occupancy", "restricted_mean"):
+        raise ModelError('state= is for "occupancy" and "restricted_mean".')
+    if getattr(data, "graph", None) is None:
+        if quantity == "occupancy" or state is not None or initial is not None:
+            raise ModelError("These data have no states. Read them with read_states, or with Episodes(until=, end=).")
+        return data
+    if initial is None:
+        return data
+    first = AalenJohansen(Stays.of(data), data.entry, start, len(data.graph.states), np.ones(data.n_subjects)).first
+    if not (there := first == data.graph.place(initial, "initial", living=True)).any():
+        raise ModelError(f"Nobody is in {initial!r} at time {start:g}. Choose another state, or another alive_at.")
+    return data.subset(there)
+
+
 def _unseen(seen: FollowUp, times: np.ndarray, name: str) -> np.ndarray:
     """The times of which these subjects say nothing, with warnings of those and of a fragile start."""
     alive, died = seen.alive, seen.data.died[seen.alive.subject]
@@ -254,6 +292,8 @@ def observed(
     alive_at: float | None = None,
     weights: Any = None,
     death: float = 0,
+    state: Any = None,
+    initial: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """A curve estimated without a model, as a table with the columns `row time estimate lower upper`.
@@ -262,9 +302,9 @@ def observed(
     it is Turnbull's estimate.
 
     Args:
-        data: From `read_events`, `read_subjects` or `read_markers`.
-        quantity: "survival", "restricted_mean", "incidence", "time_lost", "mean_events", "mean_events_area" or
-            "while_alive", which are a fit's curves of those names; or "net_survival".
+        data: From any of the readers.
+        quantity: "survival", "restricted_mean", "incidence", "time_lost", "mean_events", "mean_events_area",
+            "while_alive" or "occupancy", which are a fit's curves of those names; or "net_survival".
         times: On the data's own clock. By default, a grid to the end of follow-up.
         by: A column, at its first value: a curve for each level, which a further column names.
         population: `life_table.match(...)`, for net survival and for the causes "excess" and "population".
@@ -273,6 +313,9 @@ def observed(
         alive_at: Start here, among those alive. By default, at the earliest entry.
         weights: A standard population's shares, as {column: {level: share}}. Each curve is standardised to it.
         death: For "while_alive", how many events a death counts as.
+        state: For "occupancy" and "restricted_mean", a state, or a list that counts together. By default each state
+            has a curve of occupancy, named in a column `state`.
+        initial: Use only the subjects who are in this state at the start.
         level: The intervals' coverage.
 
     Returns:
@@ -284,6 +327,12 @@ def observed(
     _check_names(data, quantity, event, cause, death)
     require_time("alive_at", alive_at)
     wanted, crude = _QUANTITIES[quantity], cause is not None and cause not in data.causes
+    start = float(data.entry.min() if alive_at is None else alive_at)
+    data = _in_initial_state(data, quantity, state, initial, start)
+    wanted = _TIME_IN_STATE if quantity == "restricted_mean" and state is not None else wanted
+    if (quantity == "occupancy" or state is not None) and (event or cause):
+        raise ModelError("The time in a state has no event= or cause=. Name the state with state=.")
+    layers = data.graph.states if quantity == "occupancy" and state is None else ()
     _check_population(data, population, crude or quantity == "net_survival")
     if wanted.counts and getattr(data, "counted", False):
         warn("The events were only counted, so they are taken to be evenly spread between visits.")
@@ -291,7 +340,7 @@ def observed(
         data, [event or RECURRENT] if wanted.counts and not getattr(data, "graph", None) else []
     ):
         warn(caution)
-    start, people = float(data.entry.min() if alive_at is None else alive_at), data.frame.iloc[data.first_rows]
+    people = data.frame.iloc[data.first_rows]
     column = None if by is None else find_column(people, by, "by")
     codes, levels = groups.split(people[column] if column else pd.Series(0, people.index), "by=", 200)
     tables, names, in_intervals = [], [f"{column} = {value}" if column else "all" for value in levels], False
@@ -300,25 +349,29 @@ def observed(
         at = np.linspace(start, seen.data.exit.max(), _POINTS) if times is None else time_vector(times)
         at = at[1:] if times is None and quantity == "while_alive" else at
         unseen = _unseen(seen, at, f" with {name}" if column else "")
-        group = _Group(seen, _weights(seen.data, weights), at, population, event, cause, death)
+        group = _Group(seen, _weights(seen.data, weights), at, population, event, cause, death, state)
         with np.errstate(all="ignore"):
-            values, errors = wanted.estimate(group)
+            values, errors = map(np.ravel, wanted.estimate(group))
+            at, unseen = (np.resize(each, len(values)) for each in (at, unseen))
             in_intervals = in_intervals or (not wanted.counts and group.turnbull is not None)
             columns = np.where(
                 unseen, np.nan, [values, *_interval(values, errors, "plain" if crude else wanted.scale, level)]
             )
+        labels = {"state": pd.Categorical(np.repeat(layers, len(at) // len(layers)), layers)} if layers else {}
         tables.append(
-            pd.DataFrame({"row": row, "time": at} | dict(zip(("estimate", "lower", "upper"), columns, strict=True)))
+            pd.DataFrame(
+                {"row": row, **labels, "time": at} | dict(zip(("estimate", "lower", "upper"), columns, strict=True))
+            )
         )
     table = pd.concat(tables, ignore_index=True)
     if column:
         groups.label(table, column, levels)
     estimator = "Turnbull" if in_intervals and quantity in ("survival", "incidence") else wanted.estimator
     label = f"{wanted.label} ({estimator})" if estimator else wanted.label
-    if event or cause:
-        label += f": {event or cause}"
+    if named := event or cause or (state is not None and " or ".join(named_states(state, data.graph.states))):
+        label += f": {named}"
     table.attrs = {"label": label, "time_label": wording.time_label(data), "rows": names, "level": level}
-    table.attrs |= {"alive_at": start, "estimator": estimator}
+    table.attrs |= {"alive_at": start, "estimator": estimator} | ({"living": data.graph.living} if layers else {})
     return table
 
 

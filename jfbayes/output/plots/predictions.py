@@ -17,9 +17,21 @@ _MOST_PANELS = 12
 _FEW_TIMES = 20
 
 
+def _a_row_a_state(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of several states' occupancy, with each of its curves in a row of its own."""
+    if "living" not in table.attrs or "state" not in table:
+        return table
+    codes, pairs = pd.MultiIndex.from_frame(table[["row", "state"]]).factorize()
+    names, several = dict(enumerate(table.attrs.get("rows", []))), table["row"].nunique() > 1
+    table = table.assign(row=codes)
+    table.attrs["rows"] = [f"{state}, {names.get(row, row)}" if several else state for row, state in pairs]
+    return table
+
+
 def _overlay(ax: Any, observed: pd.DataFrame, first_colour: int, curves: int, start: float | None) -> None:
     if not isinstance(observed, pd.DataFrame) or not {"row", "time", "estimate"} <= set(observed.columns):
         raise ModelError("observed must be the result of jf.observed.")
+    observed = _a_row_a_state(observed)
     groups, names = observed.groupby("row", sort=False), dict(enumerate(observed.attrs.get("rows", [])))
     seen_from = observed.attrs.get("alive_at", start)
     word = "observed" if start in (None, seen_from) else f"observed from time {seen_from:.4g}"
@@ -61,6 +73,7 @@ def curves(
         raise ModelError(
             "This is not a table of curves. Pass the result of survival(), hazard(), mean_events() or the like."
         )
+    table = _a_row_a_state(table)
     groups = table.groupby(key, sort=False)
     if len(groups) > 28:
         raise ModelError(

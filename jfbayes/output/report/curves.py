@@ -13,6 +13,7 @@ from jfbayes.analysis.estimands.curves import RequestedCurve
 from jfbayes.analysis.estimands.quantities.base import Estimand, Scope, Side
 from jfbayes.analysis.estimands.quantities.incidence import Incidence
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents
+from jfbayes.analysis.estimands.quantities.occupancy import Occupancy
 from jfbayes.analysis.estimands.quantities.survival import Survival
 from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
 from jfbayes.analysis.estimands.request import Request, start_of
@@ -20,7 +21,7 @@ from jfbayes.analysis.observed.curves import observed
 from jfbayes.errors import DataError, ModelError, warn
 from jfbayes.interface.curves import Curves
 from jfbayes.interface.methods_text import series
-from jfbayes.output.plots import style
+from jfbayes.output.plots import states, style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Picture
 from jfbayes.output.report.source import Source, attempt, capital
@@ -38,6 +39,7 @@ class Panel(NamedTuple):
     partner: str  # The quantity of `observed`.
     event: str | None = None
     cause: str | None = None
+    state: str | None = None
 
     @property
     def net(self) -> bool:
@@ -53,6 +55,9 @@ def _panels(source: Source) -> Iterator[Panel]:
         whole = len(study.causes) > 1 or ending.lower() in ("death", "deaths")
         title = "Survival" if whole else f"Survival, free of {ending}"
         yield Panel(title, "Share alive", Survival(), "survival")
+    for state in graph.states[: graph.living] if (graph := study.terms.graph) else ():
+        title = f"In {source.labels.level(graph.column, state)}"
+        yield Panel(title, "Share in the state", Occupancy(state), "occupancy", state=state)
     for name in study.event_types:
         if name in study.once:
             yield Panel(named(name), "Cumulative incidence", Incidence(), "incidence", event=name)
@@ -130,7 +135,9 @@ class _Arms:
             if panel.event and not event and panel.partner == "incidence":
                 raise ModelError("Its hazard pools several types of event.")
             times = times[times <= data.exit.max()]
-            table = observed(data, panel.partner, times, None, rates, event, panel.cause, alive_at=self.times[0])
+            table = observed(
+                data, panel.partner, times, None, rates, event, panel.cause, alive_at=self.times[0], state=panel.state
+            )
         except (ModelError, DataError) as error:
             warn(f"{panel.title} has no curve from the data alone. {error}")
             return None
@@ -229,8 +236,16 @@ def _markers(arms: _Arms) -> list[Block]:
     return [Figures([arms.marker(name) for name in arms.source.study.markers], caption)]
 
 
+def _moves(arms: _Arms) -> list[Block]:
+    count = len(arms.source.data.graph.states)
+    ax = states.transitions(arms.source.data, figures.panel("", "", "", height=0.9 * count, left=0.25, wide=count > 4))
+    caption = "The states, and the possible moves between them, with the number of each that was seen."
+    return [Figures([figures.picture(ax, "A diagram of the states and moves")], caption)]
+
+
 def section(source: Source, treatment: str | None, alive_at: float | None = None) -> list[Block]:
     arms = _Arms(source, treatment, alive_at)
     blocks = [Heading(f"Curves by {source.labels.column(treatment)}" if treatment else "Curves")]
     parts = [_outcomes, _markers] if source.study.markers else [_outcomes]
+    parts += [_moves] if getattr(source.data, "graph", None) else []
     return [*blocks, *(block for part in parts for block in attempt(partial(part, arms), source))]

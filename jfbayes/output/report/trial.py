@@ -27,13 +27,11 @@ _NAMES = {
     "while_alive": "Event rate while alive",
     "while_alive_patient": "Own event rate while alive",
     "win_ratio": "Win ratio",
+    contrasts.ALIVE_OUT_OF: "Mean time alive and out of",
 }
 SAID = ("survival", "mean_events")
+_PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probability of a gain"}
 _ENDS = ["estimate", "lower", "upper"]
-
-
-def _in_sentence(estimand: str) -> str:
-    return _NAMES.get(estimand, estimand).lower()
 
 
 def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
@@ -49,13 +47,24 @@ class TrialSection:
         self.control, self.when = self.arm(self.about["control"]), source.labels.when(self.about["horizon"])
         self.since = source.since(self.about["alive_at"])
 
+    def plain_name(self, estimand: str) -> str:
+        """One of multi-state data has a state or a move in brackets."""
+        (kind, _, inner), labels = estimand.removesuffix("]").partition("["), self.source.labels
+        if kind == contrasts.ALIVE_OUT_OF:
+            return f"{_NAMES[kind]} {labels.level(self.source.data.graph.column, inner)}"
+        return _NAMES.get(kind, kind) + (f" ({labels.process(inner)})" if inner else "")
+
+    def _in_sentence(self, estimand: str) -> str:
+        name = self.plain_name(estimand)
+        return name[:1].lower() + name[1:]
+
     def name(self, estimand: str) -> str:
-        unit, name = self.source.labels.unit, _NAMES.get(estimand, estimand)
+        unit, name = self.source.labels.unit, self.plain_name(estimand)
         if estimand == "survival":
             return "Net survival (%)" if self.source.study.excess else "Survival (%)"
         if unit and estimand.startswith("while_alive"):
             return f"{name} (per {unit.removesuffix('s')})"
-        return f"{name} ({unit})" if unit and estimand == "restricted_mean" else name
+        return f"{name} ({unit})" if unit and estimand.startswith(("restricted_mean", contrasts.ALIVE_OUT_OF)) else name
 
     def numbers(self, estimand: str, row: pd.Series) -> list[str]:
         """The arm's value, the control's, the contrast and its interval."""
@@ -77,9 +86,9 @@ class TrialSection:
         """Estimands that are left out for one reason share a note. The cautions open the report instead."""
         left_out: dict[str, list[str]] = {}
         for estimand, reason in table.attrs["left_out"].items():
-            left_out.setdefault(reason, []).append(_in_sentence(estimand))
+            left_out.setdefault(reason, []).append(self._in_sentence(estimand))
         texts = [f"Left out: {series(names)}. {reason}" for reason, names in left_out.items()]
-        fixed = ", ".join(map(_in_sentence, table.attrs["fixed"]))
+        fixed = ", ".join(map(self._in_sentence, table.attrs["fixed"]))
         return [note(text) for text in (*texts, *contrasts.remarks(self.source.study, table.attrs, fixed))]
 
     def shown(self, table: pd.DataFrame) -> list[Block]:
@@ -92,11 +101,11 @@ class TrialSection:
             for arms, estimand, row in self.by_arm(table)
         ]
         header = ["", "Arm", "Control", "Contrast", "95% interval"]
-        header += ["Probability that it is lower"] if "p_below" in table else []
+        header += [title for key, title in _PROBABILITIES.items() if key in table]
         return [Table(header, grouped(rows)), *self.notes(table)]
 
     def _below(self, row: pd.Series, draws: int) -> list[str]:
-        return [display.probability(row["p_below"], draws)] if "p_below" in row else []
+        return [display.probability(row[key], draws) for key in _PROBABILITIES if key in row]
 
     def _priors(self) -> str:
         """The priors of the treatment's effects, on which its contrasts rest most."""
@@ -115,13 +124,20 @@ class TrialSection:
         survival = "net survival" if self.source.study.excess else "survival"
         for arms, estimand, row in self.by_arm(self.table):
             treated, control, estimate, ends = self.numbers(estimand, row)
+            timed = estimand.startswith(contrasts.ALIVE_OUT_OF)
             if estimand == "survival":
                 text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
+            elif timed:
+                unit = f" {self.source.labels.unit}" if self.source.labels.unit else ""
+                text = f"the {self._in_sentence(estimand)} was {treated}{unit} against {control}, a gain of {estimate}"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
-            if estimand in SAID:
+            if estimand in SAID or timed:
                 text += f" (95% interval {ends})"
-                if not np.isnan(row.get("p_below", np.nan)):
+                if timed and not np.isnan(row.get("p_gain", np.nan)):
+                    gain = display.probability(row["p_gain"], self.about["draws"], in_sentence=True)
+                    text += f", and the probability of a gain is {gain}"
+                elif not np.isnan(row.get("p_below", np.nan)):
                     direction, probability = self.source.direction(row["p_below"], self.about["draws"])
                     text += f", and the probability that it is {direction} is {probability}"
                 said.setdefault(arms, []).append(text)
@@ -149,7 +165,11 @@ class TrialSection:
             "no effect. The data cannot say which number is true, since nobody was seen after leaving. A conclusion is "
             "robust if its tipping point is beyond what a clinician finds plausible."
         )
-        drawn = [name for name in result.table.index.unique("estimand") if name in SAID]
+        drawn = [
+            name
+            for name in result.table.index.unique("estimand")
+            if name.partition("[")[0] in (*SAID, contrasts.ALIVE_OUT_OF)
+        ]
         pictures = [figures.picture(self._sweep(name, result.table.loc[name]), self.name(name)) for name in drawn]
         caption = (
             f"The contrasts at {self.when}, {self.since}, as that number changes, with 95% bands. At 1, those who left "
@@ -183,10 +203,10 @@ def section(source: Source, table: pd.DataFrame) -> list[Block]:
         f"{source.data.n_subjects:,} subjects had been given the one or all the other. The horizon is {trial.when}, "
         f"{trial.since}."
     )
-    if len(source.study.event_types) > 1:
+    if len(source.study.event_types) > 1 and source.study.terms.graph is None:
         opening += " Events of every type count together."
     meanings = [
-        f"{_NAMES.get(name, name)}: {text[:1].lower()}{text[1:]}" for name, text in table.attrs["meanings"].items()
+        f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}" for name, text in table.attrs["meanings"].items()
     ]
     blocks = [
         Heading(f"The treatment's effect at {trial.when}"),
