@@ -29,7 +29,7 @@ def _cell(column: str, value: object, draws: int) -> str:
         return f"{value:.0f}"
     if column == "r_hat":
         return f"{value:.3f}"
-    if column == "p_below":
+    if column in ("p_below", "p_gain"):
         return probability(value, draws)
     if column == "p_value":
         return "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -81,7 +81,7 @@ class Passage(NamedTuple):
 
 
 def decays(size: int, times: Array) -> Array:
-    """For each cell between these times, the real and imaginary parts of each exponent, and of one less its exponential.
+    """For each cell between these times, the two parts of each complex exponent, and of one less its exponential.
 
     They are found ahead of the loop over cells, in which XLA would compute them again for every node.
     """

@@ -20,6 +20,7 @@ from jfbayes.interface.time_grid import Resolution
 _STRICT, _LAX = 1e-3, 1e-2  # The error of each of the three steps, in posterior sds.
 _COSTLY = 1e9  # More work in all than this takes the lax bound.
 _CHEAP, _FEW_DRAWS = 2e7, 40  # Less work in all than this, or fewer draws, is not worth the trials.
+_SLOW, _USUAL_DRAWS = 3e8, 200
 _NODES, _CELLS = (12, 24, 48, 96, 192, 384, 768), (2, 4, 8, 12, 16)
 _TRIAL = Resolution(4, 12, second_order=True)  # At which rows are chosen.
 _ROWS_AT_ONCE = 8192
@@ -40,6 +41,11 @@ class CohortPrediction(Protocol):
     def __call__(
         self, cohorts: list[WeightedRows], resolution: Resolution, watcher: Watcher | None = None
     ) -> Prediction: ...
+
+
+def trial_draws(every: Draws, wanted: Draws, full: Prediction) -> Draws:
+    """The draws on which to judge cheaper predictions: the wanted ones, unless those are few and still slow."""
+    return every.thinned(_USUAL_DRAWS) if len(wanted) < _FEW_DRAWS and len(wanted) * full.work > _SLOW else wanted
 
 
 def _worthwhile(draws: Draws, full: Prediction) -> bool:

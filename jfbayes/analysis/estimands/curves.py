@@ -118,7 +118,8 @@ class RequestedCurve:
         make = partial(self.prediction, build)
         self._require_room(len(draws.thinned(count, np.inf, usual)))
         full = make(self.cohorts, FULL)
-        unseen, trials = self.unseen, draws.thinned(count, usual=usual).with_unseen(self.unseen)
+        unseen, wanted = self.unseen, draws.thinned(count, usual=usual)
+        trials = adaptive_accuracy.trial_draws(draws, wanted, full).with_unseen(unseen)
         if self.average:
             cheap = adaptive_accuracy.standardised(trials, make, self.cohorts, full)
         else:
