@@ -123,7 +123,8 @@ class Subgroup:
             risk, events = self._of_members(seen.at_risk[name]), self._of_members(seen.events[name])
             return nonparametric.nelson_aalen(risk, events, grid, grid[0], self.weights)
 
-        up = f"Cumulative hazard of {noun}" if name in self.study.once else f"Mean cumulative {noun}"
+        recurs = name not in self.study.once and self.study.terms.graph is None
+        up = f"Mean cumulative {noun}" if recurs else f"Cumulative hazard of {noun}"
         probe = self._over_time(wording.tagged("recurrences", name), noun, grid)
         yield Statistic(probe, cumulative, partial(self._rates, (name,), grid), grid, (self.time, up))
         yield from self._counts(name, noun)

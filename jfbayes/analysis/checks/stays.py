@@ -46,22 +46,22 @@ class StayStatistics:
 
     def __iter__(self) -> Iterator[Statistic]:
         for place, name in enumerate(self.graph.states[: self.graph.living]):
-            what = f"units of time in {name!r}"
+            what = f"{self.data.time_unit or 'time units'} in {name!r}"
             probe = self.group.probe(
                 f"occupancy[{name}]", "curves", what, _PLACES, "at times {}", edges=self.grid[1:-1]
             )
-            axes = (self.group.time, f"Occupancy of {name} (Aalen-Johansen)")
+            axes = (self.group.time, f"Share in {name}")
             yield Statistic(probe, partial(self._occupancy, place), partial(self._time_in, place), self.grid, axes)
             spans, ended = self._lengths(place, self.group.real)
             mine = self.group.members[spans.subject]
             if not (ended & mine).any():
                 continue
             grid = np.linspace(0, np.quantile(spans.upper[ended & mine], 0.95), len(self.grid))
-            what, where = f"ends of a stay in {name!r}", "at lengths {}"
+            what, where = f"exits from {name!r}", "at lengths {}"
             probe = self.group.probe(f"length of stay[{name}]", "stays", what, _LENGTHS, where, edges=grid[1:-1])
             axes = (
                 wording.time_label(self.data).replace("Time", "Length of stay", 1),
-                f"Still in {name} (Kaplan-Meier)",
+                f"Share still in {name}",
             )
             yield Statistic(probe, partial(self._staying, place, grid), partial(self._ends, place, grid), grid, axes)
 

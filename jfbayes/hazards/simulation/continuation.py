@@ -48,16 +48,13 @@ def _require_continuable(study: BoundHazards, followed: Followed) -> None:
         warn(mortality.CONSTANT_RATE)
 
 
-def _with_further_rows(past: EventData, end: np.ndarray) -> EventData:
-    """Each unit that was followed to the last goes on at risk, under its latest covariates.
-
-    With states, the simulator finds where everyone is from the rows before.
-    """
+def _with_further_rows(past: EventData, end: np.ndarray, moving: bool) -> EventData:
+    """Each unit that was followed to the last goes on at risk, under its latest covariates and in its latest state."""
     latest = np.maximum.reduceat(past.stop, past.first_rows)
     goes_on = timelines.closes_unit(past) & (past.stop == latest[past.subject])
     source = np.repeat(np.arange(len(goes_on)), 1 + goes_on)
     table, new = past._of_rows(source), np.append(False, np.diff(source) == 0)
-    return dataclasses.replace(
+    further = dataclasses.replace(
         table,
         entry=past.exit,
         exit=end,
@@ -66,6 +63,7 @@ def _with_further_rows(past: EventData, end: np.ndarray) -> EventData:
         tally=table.tally * ~new[:, None],
         exposed=None if table.exposed is None else table.exposed | new[:, None],
     )
+    return further._from_states(past.state[past.first_rows]) if moving and past.state is not None else further
 
 
 def _cured(effects: RandomEffects, values: Values, rng: np.random.Generator) -> tuple[np.ndarray, EffectsDraw]:
@@ -89,7 +87,7 @@ class FutureSimulator(Simulator):
         future = past  # Selection asks nothing of what is to come, and all that came before it is given.
         if past.spec.ascertainment is not None or past.spec.delayed_entry != "adjust":
             future = past._replaced(spec=dataclasses.replace(past.spec, ascertainment=None, delayed_entry="adjust"))
-        super().__init__(future.over(_with_further_rows(past.event_table, end)))
+        super().__init__(future.over(_with_further_rows(past.event_table, end, past.records.followed is not None)))
         self.past, self._effects = past.exact, past.random_effects(past.exact)
         self.cut_short = np.zeros(len(end), bool)  # Nobody's follow-up is drawn.
         rows = timelines.rows(self.data)
@@ -104,6 +102,9 @@ class FutureSimulator(Simulator):
             cured, if_cured = _cured(self._effects, values, rng)
             drawn, ill = if_cured.where(cured, drawn), ~cured
         return self._rates_given(values, self.past.frailty(values), drawn, ill)
+
+    def _starting_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.flatnonzero(timelines.closes_unit(self.data)), np.zeros(self.data.n_subjects, bool)
 
     def _competitor(self, name: str) -> Competitor:
         """The process where each unit's history has left it."""

@@ -78,6 +78,10 @@ def state_table(records: Records, planned: Spans, outcome: Outcome) -> EventData
     kind = np.repeat([*kinds, -1], [len(each.row) for each in (*found, planned)])
     order = np.lexsort((real_row, kind < 0, stop, subject))
     subject, stop, kind = subject[order], stop[order], kind[order]
+    again = np.append(False, (np.diff(subject) == 0) & (np.diff(stop) == 0))  # A planned row that ended in a move.
+    subject, stop, kind = (
+        each[~again | (kind >= 0) | (stop == outcome.exit[subject])] for each in (subject, stop, kind)
+    )
     source = np.searchsorted(planned.subject + 1j * planned.upper, subject + 1j * stop)  # By subject, and then time.
     row, first, last = planned.row[source], np.diff(subject, prepend=-1) != 0, np.diff(subject, append=-1) != 0
     reason = None if data.reason is None else np.full(data.n_subjects, -1)

@@ -168,6 +168,13 @@ class Simulator(PlannedFollowUp):
         drawn, lowered = poisson.draw(rates, memoryless, rng)
         return Walk(at_risk, events | drawn, capped or lowered)
 
+    def _starting_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row that shows each subject's state as the race begins, and whether it is over by then."""
+        data, last = self.data, np.full(self.data.n_subjects, -1)
+        past = np.flatnonzero(self.records.before_entry(timelines.rows(data)) & self.records.given_history)
+        np.maximum.at(last, data.subject[past], past)
+        return np.maximum(last, data.first_rows), last >= 0
+
     def _race(self, rates: RatesGivenEffects, rows: Spans, rng: np.random.Generator) -> Walk:
         """Draw all processes in one race, since with previous() or with states each depends on the others."""
         records, entry = self.records, self.data.entry
@@ -175,10 +182,7 @@ class Simulator(PlannedFollowUp):
         racers = {name: self._competitor(name) for name in self.study.hazards}
         happened = None
         if records.followed is not None:
-            last = np.full(len(entry), -1)  # Each subject's last row before entry.
-            past = np.flatnonzero(records.before_entry(timelines.rows(self.data)) & records.given_history)
-            np.maximum.at(last, self.data.subject[past], past)
-            where = Whereabouts(records, racers, np.maximum(last, self.data.first_rows), last >= 0)
+            where = Whereabouts(records, racers, *self._starting_rows())
             racers, happened = where.racers, where.move
         if not records.given_history:
             if happened is not None:
