@@ -30,6 +30,7 @@ if _TYPE_CHECKING:
     from jfbayes.families.linked.marker import Marker
     from jfbayes.hazards.hazard import Hazard
     from jfbayes.hazards.selection.rules import AtLeastOneEvent, NoEventBefore
+    from jfbayes.inference.horseshoe import Horseshoe
     from jfbayes.likelihood.baselines import Breslow, Exponential, Gompertz, Piecewise, Spline, Weibull
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "FrailtyModel",
     "Gompertz",
     "Hazard",
+    "Horseshoe",
     "JfbayesWarning",
     "JointModel",
     "LifeTable",
@@ -89,6 +91,7 @@ _HOMES = {
     "likelihood.baselines": "Breslow Exponential Gompertz Piecewise Spline Weibull",
     "api.loading": "load",
     "hazards.hazard": "Hazard",
+    "inference.horseshoe": "Horseshoe",
     "hazards.selection.rules": "AtLeastOneEvent NoEventBefore",
     "api.models.frailty_model": "FrailtyModel",
     "api.models.joint_model": "JointModel",

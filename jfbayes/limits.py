@@ -20,7 +20,11 @@ FACTOR_LEVELS = 200
 FORMULA_EXPANSION = 20_000  # Products of terms that a formula may ask for, before duplicates are merged.
 POLYNOMIAL_DEGREE = 20
 LIFE_TABLE_CELLS = 20_000_000
-CENTRES = 2_000
+CENTRES = 10_000
+GROUP_EFFECTS = 6  # In one term, such as (1 + x | centre).
+LINKED_EFFECTS = 3_000  # Of groups that subjects tie together, for Laplace's approximation.
+SMOOTH_KNOTS = 50
+SMOOTH_LEVELS = 20  # Of by=.
 PIECES = 20_000_000  # Intervals, once they are cut for effects that vary with time.
 COMPLETED_ROWS = 20_000_000  # In the copies of the records over which unknown times or blanks are integrated.
 STATES = 2_000  # Combinations of counts of previous events that a prediction follows.

@@ -24,7 +24,7 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     return [piece.strip() for piece in (*pieces, text[start:])]
 
 
-def _is_closed(text: str) -> bool:
+def is_closed(text: str) -> bool:
     """Whether no bracket closes before it opens, as one would inside `strata(a) * log(b)`."""
     return min(accumulate((character == "(") - (character == ")") for character in _blanked(text))) >= 0
 
@@ -39,13 +39,15 @@ def take_out(text: str, openings: Mapping[str, str], *, may_multiply: str) -> tu
     kept, summands = [], split_outside_brackets(text.strip().removeprefix("~"), "+")
     for summand in summands:
         for kind, opening in openings.items():
-            if (match := re.fullmatch(rf"{opening}(.+)\)", summand, re.DOTALL)) and _is_closed(match[1]):
+            if (match := re.fullmatch(rf"{opening}(.+)\)", summand, re.DOTALL)) and is_closed(match[1]):
                 found[kind].append(match[1].strip())
                 break
             if kind != may_multiply and re.search(rf"(?<![\w.]){opening}", _blanked(summand)):
                 raise ModelError(f"In {summand[:80]!r}, the {kind} term must stand alone, joined to the rest by +.")
         else:
             if "centre" in openings and summand.startswith("(") and len(split_outside_brackets(summand[1:-1], "|")) > 1:
-                raise ModelError(f"{summand[:80]!r} cannot be used: a group has only a level, as in (1 | centre).")
+                raise ModelError(
+                    f"{summand[:80]!r} cannot be used: a marker's group has only a level, as in (1 | centre)."
+                )
             kept.append(summand)
     return (text if len(kept) == len(summands) else " + ".join(kept) or "1"), found

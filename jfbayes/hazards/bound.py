@@ -76,7 +76,7 @@ class BoundHazards(FamilyStudy):
             *(*self.hazards, POPULATION, "cure", "theta", "gamma"),
             *(loading.parameter for loading in spec.loadings if loading.has_own_power),
             *("theta_terminal", "rho"),
-            *(f"{name}_sd" for name in self.hazards),
+            *(f"{name}_{key}" for name in self.hazards for key in ("sd", "correlation", "smooth_roughness")),
             *(parameter.name for parameter in of_markers if not parameter.random),
         )
         self.has_jumps = any(hazard.process.curve.discrete for hazard in self.hazards.values())

@@ -19,14 +19,14 @@ from jfbayes.errors import ModelError, suggestion
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.expressions import column_names, derivation
 from jfbayes.hazards.records import Records
-from jfbayes.hazards.terms import TERMS, Centre, Setting
+from jfbayes.hazards.terms import TERMS, Setting
 from jfbayes.interface.binding import collinearity, moments
 from jfbayes.interface.design import StudyDesign
 from jfbayes.likelihood import varying
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
 from jfbayes.likelihood.defaults import Defaults
-from jfbayes.likelihood.parameters import Measure, coefficients
+from jfbayes.likelihood.parameters import Measure, coefficients, joined
 from jfbayes.likelihood.process import Covariates, Process
 from jfbayes.likelihood.strata import Stratified
 from jfbayes.likelihood.varying import Varying
@@ -98,6 +98,8 @@ class BoundHazard:
             defaults,
             study_design,
             records.spec.functions_of(name),
+            {kind: [argument for each, argument in parsed.terms if each == kind] for kind in TERMS},
+            {},
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
         exposure = self._exposure(records, observed, events, defaults)
@@ -125,13 +127,14 @@ class BoundHazard:
         widths = np.minimum(inflated, defaults.widest_effect_sd) / prior_sd
         if self.steady:
             slopes = coefficients(name, self.names(self.steady), widths[self.steady], 1 / sd[self.steady])
-            self.parameters.append(slopes._replace(measure=Measure(self._ratio(records), ratio=True)))
+            measure, error = Measure(self._ratio(records), ratio=True), max(setting.information.sum(), 1.0) ** -0.5
+            self.parameters.append(slopes._replace(measure=measure, standard_error=error))
         smooth = [getattr(shape, "smooth", False) for shape in (self.spec.varying or {}).values()]
         spreads = (sd[self.moving], prior_sd[self.moving], widths[self.moving])
         self.parameters += varying.parameters(
             name, shapes, smooth, self.names(self.moving), spreads, len(events.row), defaults
         )
-        self.parameters += declared + [parameter for term in self.terms for parameter in term.parameters()]
+        self.parameters += declared + joined([parameter for term in self.terms for parameter in term.parameters()])
 
     def names(self, columns: Iterable[int]) -> list[str]:
         return [self.design.names[column] for column in columns]
@@ -228,9 +231,11 @@ class BoundHazard:
             np.zeros((1, len(self.steady))), shifts, moving, None if stratum is None else np.array([stratum])
         )
 
-    def in_new_centre(self, rows: Covariates) -> np.ndarray:
-        found = [term.is_new(rows, i) for i, term in enumerate(self.terms) if isinstance(term, Centre)]
-        return found[0] if found else np.zeros(len(rows.x), bool)
+    def unseen(self, rows: Covariates) -> tuple[str, ...]:
+        """The standard normals that a draw needs for those of these rows that are in new groups."""
+        return tuple(
+            name for term, column in zip(self.terms, rows.shifts, strict=True) for name in term.unseen_in(column)
+        )
 
     def pieces(self, records: Records, spans: Spans) -> Spans:
         """Spans that can be integrated one at a time."""

@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jfbayes.errors import ModelError, require_choice
-from jfbayes.formulas import special
+from jfbayes.formulas import hierarchical, special
 from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.links import LINKS, Link
 from jfbayes.formulas.terms import parse_terms, require_text
-from jfbayes.hazards.terms import TERMS, UserTerm
+from jfbayes.hazards.terms import TERMS
 from jfbayes.inference.programs.functions import PRIORS
 from jfbayes.interface.spec import FrozenMapping, short_call
 from jfbayes.likelihood import varying
@@ -19,14 +19,14 @@ from jfbayes.likelihood.baselines import Baseline, Piecewise, Spline
 from jfbayes.likelihood.defaults import Defaults
 
 COEFFICIENT_RULE = "Normal(0, {0:g} / sd) for each column, or Normal(0, {1:g} / range) if it has two values"
-_OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items() if term is not UserTerm}
+_OPENINGS = {"strata": r"strata\s*\("} | {kind: term.opening for kind, term in TERMS.items() if term.opening}
 _RESERVED = {"strata", "offset", "previous", PRIORS, *LINKS}
 
 
 class HazardFormula(NamedTuple):
     ordinary: str
     strata: tuple[str, ...]
-    terms: tuple[tuple[str, str], ...]  # The kind and argument of each special term.
+    terms: tuple[tuple[str, Any], ...]  # The kind and argument of each special term.
 
     @property
     def formulas(self) -> list[str]:
@@ -52,7 +52,8 @@ class Hazard:
 
     Args:
         formula: The covariates. The baseline takes the intercept's place; "1" means none. It may also have
-            `strata(column)`, `offset(expression)`, `(1 | centre)`, and `previous()` or `previous(type)`.
+            `strata(column)`, `offset(expression)`, and `previous()` or `previous(type)`; groups' effects, as in
+            `(1 + x | country/centre)`; and smooths, as in `s(age, by=sex, k=12)`.
             `x * strata(column)` also gives each stratum its own effect of x.
         baseline: `Exponential()`, `Weibull()`, `Gompertz()`, `Piecewise()`, `Spline()` or `Breslow()`.
         clock: "calendar" is the data's own time. "gap" restarts at each event of this kind.
@@ -111,7 +112,10 @@ class Hazard:
                     f"The formula must call the term {name!r} once, as in {name}(dose), and it calls it "
                     f"{len(set(arguments))} times. Each call needs a function with sites of its own."
                 )
+        ordinary, groups, smooths = hierarchical.take_out(ordinary)
+        found: dict[str, list[Any]]
         ordinary, found = special.take_out(ordinary, _OPENINGS, may_multiply="strata")
+        found |= {"centre": groups, "smooth": smooths}
         found["user"] = [f"{name}({arguments[0]})" for name, arguments in called.items()]
         found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
         strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
@@ -120,7 +124,9 @@ class Hazard:
 
     def prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:
         """The default priors in words, for all but the ordinary coefficients."""
-        rules = {key: rule for kind, _ in self.parsed.terms for key, rule in TERMS[kind].prior_rules(name).items()}
+        rules: dict[str, str] = {}
+        for kind, argument in self.parsed.terms:
+            rules |= TERMS[kind].prior_rules(name, argument)
         if any(getattr(shape, "smooth", False) for shape in (self.varying or {}).values()):
             rules[f"{name}_drift"] = f"HalfNormal({defaults.drift_sd:g})"
         if self.varying:

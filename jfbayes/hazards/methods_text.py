@@ -8,6 +8,7 @@ from jfbayes.errors import counted
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.selection.rules import SelectionRule
+from jfbayes.hazards.terms import TERMS
 from jfbayes.interface.methods_text import SHARED, MethodsText, Regression, other_options, series
 from jfbayes.likelihood.population import POPULATION
 
@@ -18,8 +19,6 @@ _FRAILTIES = {
     "lognormal": "a log-normal frailty, whose log had mean 0 and variance theta",
     "correlated": "two correlated log-normal frailties, one for the events and one for death",
 }
-_TERMS = {"offset": "an offset of {}", "centre": "a normal random effect of {}"}
-_TERMS |= {"user": "the term {}, written in NumPyro"}
 
 
 def _shape(shape: Any, noun: str, knots: list[float] | None) -> str:
@@ -44,7 +43,7 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) 
         parts[0] += f" in the time since {'entering the state' if moving else 'the last event'}"
     if parsed.strata:
         parts[0] += f" (stratified by {series(map(words, parsed.strata))})"
-    parts += [_TERMS.get(kind, f"the term {kind}({{}})").format(words(argument)) for kind, argument in parsed.terms]
+    parts += [TERMS[kind].in_words(argument, methods) for kind, argument in parsed.terms]
     for key, shape in (hazard.varying or {}).items():
         parts.append(
             f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"

@@ -191,7 +191,11 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
     parsed = hazard.spec.parsed
     names = [
         *hazard.names(hazard.steady),
-        *(text for (_, text), shift in zip(parsed.terms, covariates.shifts, strict=True) for _ in shift[0].flat),
+        *(
+            _named(term)
+            for (_, term), shift in zip(parsed.terms, covariates.shifts, strict=True)
+            for _ in shift[0].flat
+        ),
         *hazard.names(hazard.moving),
         *parsed.strata[:1],
         *(label for _ in parsed.links for label in hazard.names([*hazard.steady, *hazard.moving])),
@@ -204,3 +208,8 @@ def _require_units_agree(hazard: BoundHazard, records: Records) -> None:
                 f"{subjects(data.ids[data.subject[rows][1:][differs]])}, but a subject has one such hazard. "
                 "Keep covariates of a unit in the recurrent formula, and split all units' rows where one changes."
             )
+
+
+def _named(argument: Any) -> str:
+    """A special term's argument, as the formula has it."""
+    return argument if isinstance(argument, str) else argument[0]

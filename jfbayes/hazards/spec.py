@@ -154,9 +154,8 @@ class HazardsSpec(_PositionalHazards):
     @property
     def centre_columns(self) -> set[str]:
         """The columns in terms such as (1 | centre)."""
-        return {
-            argument.strip("`") for h in self.hazards.values() for kind, argument in h.parsed.terms if kind == "centre"
-        }
+        terms = (argument for h in self.hazards.values() for kind, argument in h.parsed.terms if kind == "centre")
+        return {column for term in terms for column in term.columns}
 
     @property
     def counted_types(self) -> frozenset[str]:
@@ -264,11 +263,6 @@ class HazardsSpec(_PositionalHazards):
             self.excess_cause and isinstance(hazards[self.excess_cause].baseline, Breslow),
             "An excess hazard cannot have a Breslow baseline: a jump cannot be added to the population's rate, "
             "and every death would be put down to the disease. Use Piecewise() or Spline().",
-        )
-        yield (
-            len(self.centre_columns) > 1,
-            f"Effects of several groupings, {listing(sorted(self.centre_columns))}, are not supported: the "
-            "likelihood is integrated a centre at a time. Keep one, and make the others covariates or strata.",
         )
         for column, counted in self.previous_counts().items():
             yield not types, f"{column} counts recurrences, so it needs recurrent=."

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from jfbayes.data import expected, mortality
 from jfbayes.data.transitions import StateGraph
@@ -18,7 +19,7 @@ from jfbayes.hazards.multistate.moves import ModelMoves
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.selection.windows import windows_of
 from jfbayes.hazards.states import CountStates
-from jfbayes.hazards.terms import Centre
+from jfbayes.hazards.terms import Groups
 from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
@@ -228,10 +229,22 @@ class HazardsStudy(BoundHazards):
             for stratum in (range(len(hazard.strata.levels)) if hazard.strata else [None])
         ]
 
-    def centres(self) -> dict[str, Centres]:
+    def _groups(self) -> list[Groups]:
+        return [term for hazard in self.hazards.values() for term in hazard.terms if isinstance(term, Groups)]
+
+    def centres(self) -> list[Centres]:
+        return [centres for term in self._groups() for centres in term.centres()]
+
+    def memberships(self, data: Any) -> dict[str, np.ndarray]:
+        table = self.table_of(data)
         return {
-            name: term.centres() for name, h in self.hazards.items() for term in h.terms if isinstance(term, Centre)
+            c.parameter: term.levels.by_subject(table, table.frame) for term in self._groups() for c in term.centres()
         }
+
+    def beyond(self, frame: pd.DataFrame) -> list[str]:
+        present = set(map(fold, frame.columns))
+        terms = (t for h in self.hazards.values() for t in h.terms if present.issuperset(map(fold, t.columns)))
+        return list(dict.fromkeys(text for term in terms for text in term.beyond(frame)))
 
     def varying(self) -> list[tuple[str, str]]:
         return [(name, label) for name, hazard in self.hazards.items() for label in hazard.names(hazard.moving)]

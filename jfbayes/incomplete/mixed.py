@@ -36,6 +36,9 @@ class MixedStudy(Study):
         self.frail, self.has_jumps = complete.frail, complete.has_jumps
         self.latent_name, self.scalar_latent = complete.latent_name, complete.scalar_latent
 
+    def memberships(self, data: Any) -> dict[str, np.ndarray]:
+        return self.complete.memberships(data)
+
     @abstractmethod
     def _completed(self, data: Any, dense: bool = False) -> tuple[Completions, Mixer]: ...
 

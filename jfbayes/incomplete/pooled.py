@@ -139,6 +139,9 @@ class OneSet(Problem):
     def coarse_and_fine(self, data: Any, latent: bool) -> tuple[Quantity, Quantity]:
         return self.complete.coarse_and_fine(data, latent)
 
+    def memberships(self, data: Any) -> dict[str, np.ndarray]:
+        return self.complete.memberships(data)
+
     def latent_labels(self) -> tuple[str, ...]:
         return self.complete.latent_labels()
 

@@ -25,7 +25,7 @@ from jfbayes.tables.columns import find_column, fold
 
 _OF_POSITIVES = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 _BREAKING = (operator.lt, operator.le, operator.gt, operator.ge, np.minimum, np.maximum)
-CENTRES = "it names the centres, which are integrated over one at a time"
+CENTRES = "it names groups, whose effects several subjects share"
 _LIFE_TABLE = "it is matched to the population's rates, and the likelihood leaves out what those say of it"
 
 
@@ -61,8 +61,8 @@ class Uses:
                 self.barred |= dict.fromkeys(self.add(f"C({text})"), "it makes strata, each with its own baseline")
             for kind, text in terms:
                 if kind == "centre":
-                    self.barred[text.strip("`")] = CENTRES
-                for formula in () if kind == "centre" else TERMS[kind].formulas(text):
+                    self.barred |= dict.fromkeys(text.columns, CENTRES)
+                for formula in [text.slopes] if kind == "centre" else TERMS[kind].formulas(text):
                     self.add(formula)
         for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)

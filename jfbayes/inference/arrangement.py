@@ -1,7 +1,7 @@
 """How the user's `fixed` and `priors` turn a model's parameters into a `Layout`. `Problem` calls it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jfbayes.errors import ModelError, suggestion
+from jfbayes.inference import horseshoe
 from jfbayes.inference import priors as user_priors
+from jfbayes.inference.horseshoe import Horseshoe
 from jfbayes.inference.layout import Layout, Tie, natural_range
 from jfbayes.inference.programs.outline import KeyOutline
 from jfbayes.inference.programs.program import Program
@@ -67,7 +69,7 @@ def arrange(
     fixed, priors = ({key: v for key, v in given.items() if key not in sites} for given in (fixed, priors))
     priors |= {key: program.typical(key) for key in returned} if program else {}
     lkj = {key: prior for key, prior in priors.items() if isinstance(prior, dist.LKJ | dist.LKJCholesky)}
-    concentration, others = _lkj_concentration(parameters, lkj), [key for key in priors if key not in lkj]
+    concentrations, others = _lkj_concentrations(parameters, lkj), [key for key in priors if key not in lkj]
     held, replaced = resolve(parameters, list(fixed), "fixed"), resolve(parameters, others, "priors")
     parts, ties, template = [], [], {}
     for parameter in parameters:
@@ -88,10 +90,13 @@ def arrange(
                     groups.setdefault(keys.get(element, keys.get(None)), []).append(position)
             for name, positions in groups.items():
                 piece = part.subset(positions)
-                if isinstance(piece, CorrelationRow):
-                    piece = piece.with_concentration(concentration)
+                if isinstance(piece, CorrelationRow) and piece.name in concentrations:
+                    piece = piece.with_concentration(concentrations[piece.name])
                 if name is None:
                     parts.append(piece)
+                elif isinstance(priors[name], Horseshoe):
+                    (local,) = (p for p in parameters if p.name == horseshoe.scale_names(parameter.name)[1])
+                    parts.append(horseshoe.apply(piece, parameter, local))
                 elif program and name in returned and returned[name].is_value:
                     ties.append(_tied(piece, parameter, name, returned[name]))
                 elif program and name in returned:
@@ -101,6 +106,24 @@ def arrange(
     scalars = frozenset(p.name for p in parameters if p.labels is None)
     random, signed = frozenset(p.name for p in parameters if p.random), frozenset(p.name for p in parameters if p.needs)
     return Layout(tuple(parts), template, scalars, random, signed, program, tuple(ties))
+
+
+def horseshoe_scales(parameters: Sequence[Parameter], spec: Any, learn: Callable[..., float]) -> list[Parameter]:
+    """The parameters that the horseshoes among a specification's priors need, unless they are there already."""
+    if not any(isinstance(prior, Horseshoe) for prior in spec.prior_table.values()):
+        return []
+    known, found = {key for p in parameters for key in (p.name, *p.row_labels)}, []
+    priors = {key: prior for key, prior in spec.prior_table.items() if key in known or isinstance(prior, Horseshoe)}
+    replaced = resolve(parameters, list(priors), "priors")
+    held = resolve(parameters, [key for key in spec.fixed if key in known], "fixed")
+    for p in (p for p in parameters if horseshoe.scale_names(p.name)[0] not in known):
+        keys, free = replaced[p.name], np.isnan(numbers(p, held[p.name], spec.fixed, "fixed"))
+        given = {i: priors.get(keys.get(i, keys.get(None, ""))) for i in np.flatnonzero(free).tolist()}
+        covered = {i: prior for i, prior in given.items() if isinstance(prior, Horseshoe)}
+        if len(shared := set(covered.values())) > 1:
+            raise ModelError(f"The coefficients of {p.name!r} can share one horseshoe, and not {len(shared)}.")
+        found += horseshoe.scales(p, list(covered), shared.pop(), learn) if covered else []
+    return found
 
 
 def _tied(part: Part, parameter: Parameter, key: str, value: KeyOutline) -> Tie:
@@ -135,21 +158,21 @@ def _as_returned(part: Part, parameter: Parameter, key: str, program: Program) -
     return dataclasses.replace(part, key=key)
 
 
-def _lkj_concentration(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> float:
-    """The concentration of the user's LKJ prior, which covers the whole correlation matrix. The default is 1."""
-    if not priors:
-        return 1.0
-    sizes = {p.name: p.parts[0].dimension for p in parameters if isinstance(p.parts[0], CorrelationRow)}
-    (key, prior), *others = priors.items()
-    if not sizes:
-        raise ModelError(f"The prior for {key!r} is an LKJ, but this model has no matrix of correlations.")
-    if others or sizes.get(key) != prior.dimension:
-        name, size = sizes.popitem()
-        raise ModelError(
-            f"One LKJ prior covers all random effects, and in a MarkerModel survival too. This model has {size} of "
-            f"these, so give priors={{{name!r}: dist.LKJ({size}, ...)}}."
-        )
-    return float(prior.concentration)
+def _lkj_concentrations(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> dict[str, float]:
+    """By parameter, the concentration of the user's LKJ prior, which covers the whole of a correlation matrix."""
+    rows = {p.name: p.parts[0] for p in parameters if isinstance(p.parts[0], CorrelationRow)}
+    found: dict[str, float] = {}
+    for key, prior in priors.items():
+        if not rows:
+            raise ModelError(f"The prior for {key!r} is an LKJ, but this model has no matrix of correlations.")
+        row = rows.get(key, list(rows.values())[-1])
+        if row.name != key or row.dimension != prior.dimension or key in found:
+            raise ModelError(
+                "One LKJ prior covers all random effects, and in a MarkerModel survival too. This model has "
+                f"{row.dimension} of these, so give priors={{{row.name!r}: dist.LKJ({row.dimension}, ...)}}."
+            )
+        found |= {name: float(prior.concentration) for name, _ in row.pairs}
+    return found
 
 
 def _with_prior(part: Part, parameter: Parameter, key: str, prior: dist.Distribution) -> Part:

@@ -122,7 +122,7 @@ class Layout:
         totals: dict[str, Array] = self.program.log_densities(ran) if self.program and ran else {}
         for part in self.parts:
             value = vectors[part.name] if part.index is None else vectors[part.name][np.array(part.index)]
-            totals[part.name] = totals.get(part.name, 0.0) + as_returned(part, ran).log_prior(value, vectors)
+            totals[part.term] = totals.get(part.term, 0.0) + as_returned(part, ran).log_prior(value, vectors)
         return totals
 
     def log_possible(self, values: Values) -> Array:

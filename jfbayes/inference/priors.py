@@ -10,6 +10,7 @@ from numpyro.distributions import constraints, transforms
 
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.inference.borrowed import Borrowed
+from jfbayes.inference.horseshoe import Horseshoe
 
 _TRUNCATED = (dist.LeftTruncatedDistribution, dist.RightTruncatedDistribution, dist.TwoSidedTruncatedDistribution)
 _MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
@@ -25,7 +26,7 @@ _KINDS: dict[str, Any] = {
         transforms: "AffineTransform ExpTransform PowerTransform SigmoidTransform SoftplusTransform",
     }.items()
     for name in names.split()
-} | {"Borrowed": Borrowed}
+} | {"Borrowed": Borrowed, "Horseshoe": Horseshoe}
 _SKIPPED = {"self", "validate_args", "domain", "covariance_matrix", "precision_matrix", "sample_method"}
 _MONOTONE: dict[type, Callable[[Any, Any, Any], Any]] = {
     transforms.AffineTransform: lambda xp, step, x: xp.asarray(step.loc, float) + xp.asarray(step.scale, float) * x,
@@ -77,7 +78,7 @@ def to_dict(prior: Any, shaped: bool = False) -> Any:
     """A prior as plain values. Its shape matters only within a mixture, where it is kept if `shaped`."""
     if isinstance(prior, list | tuple):
         return [to_dict(item, shaped) for item in prior]
-    if not isinstance(prior, dist.Distribution | transforms.Transform):
+    if not isinstance(prior, dist.Distribution | transforms.Transform | Horseshoe):
         return np.asarray(prior).tolist()
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent) and not shaped:
         return to_dict(prior.base_dist)

@@ -10,6 +10,7 @@ import numpy as np
 from jfbayes import limits
 from jfbayes.errors import ModelError, listing
 from jfbayes.inference import arrangement
+from jfbayes.inference.horseshoe import scale_names
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.programs.program import Program
 from jfbayes.inference.target import Likelihood, Purpose, Target
@@ -48,7 +49,7 @@ class Parametrised:
     @cached_property
     def rows(self) -> dict[str, tuple[Parameter, int]]:
         """The summary's labels in order, each with its parameter and element. Fixed values have no row."""
-        free, ordered = self.layout.varying(), [p for p in self.free if not p.random]
+        free, ordered = self.layout.varying(), [p for p in self.free if p.listed and not p.random]
         return {label: (p, i) for p in ordered for i, label in enumerate(p.row_labels) if (p.name, i) in free}
 
 
@@ -70,6 +71,10 @@ class Problem(Parametrised, ABC):
     def form(self) -> Purpose:
         """What NUTS samples if the user leaves that open."""
         return "marginal"
+
+    def memberships(self, data: Any) -> dict[str, np.ndarray]:
+        """For each parameter that has an effect for every group, each subject's group."""
+        return {}
 
     def anchored(self, values: Values) -> Likelihood | None:
         """The likelihood with its latent noise placed to suit a posterior near these values, if it can be."""
@@ -131,6 +136,7 @@ class Problem(Parametrised, ABC):
         keys = arrangement.resolve(self.parameters, list(given), "parameters")
         values: dict[str, Any] = {}
         absent: list[str] = []
+        of_horseshoes = {name for p in self.parameters if p.standard_error for name in scale_names(p.name)}
         held = arrangement.resolve(self.parameters, list(self.spec.fixed), "fixed")
         for p in self.parameters:
             vector = arrangement.numbers(p, keys[p.name], given, "parameters")
@@ -138,7 +144,7 @@ class Problem(Parametrised, ABC):
             if (np.abs(vector - fixed) > 0).any():
                 raise ModelError(f"parameters gives {p.name!r} another value than the model's fixed=. Leave it out.")
             vector = np.where(np.isnan(vector), fixed, vector)
-            if p.site and not p.site.in_likelihood:
+            if (p.site and not p.site.in_likelihood) or p.name in of_horseshoes:
                 vector = np.nan_to_num(vector)
             if p.random and not keys[p.name] and not absent:
                 if rng is None:
@@ -146,7 +152,8 @@ class Problem(Parametrised, ABC):
                         f"A subject's likelihood is given their group's effect, so parameters needs {p.name!r} too: "
                         "a list with the log ratio of each group. An Estimate's log_likelihood has them integrated out."
                     )
-                vector = rng.normal(0.0, p.parts[0].default(values).scale, len(vector))
+                prior = p.parts[0].default(values)
+                vector = p.parts[0].shift(values) + rng.normal(prior.loc, prior.scale, len(vector))
             absent += [label for label, value in zip(p.row_labels, vector, strict=True) if np.isnan(value)]
             values[p.name] = vector[0] if p.labels is None else vector
         if absent:

@@ -38,7 +38,8 @@ class SubjectLikelihood:
         fixed, self._parameters = problem.spec.fixed, problem.parameters
         held = arrangement.resolve(problem.parameters, list(fixed), "fixed")
         self._fixed = {p.name: arrangement.numbers(p, held[p.name], fixed, "fixed") for p in problem.parameters}
-        of_priors = {name for p in problem.parameters for part in p.parts for name in part.hyperparameters}
+        parts = [*problem.layout.parts, *(part for p in problem.parameters for part in p.parts)]
+        of_priors = {name for part in parts for name in part.hyperparameters}
         of_priors |= {p.name for p in problem.parameters if p.site and not p.site.in_likelihood}
         needed = [p for p in problem.parameters if p.name not in of_priors and np.isnan(self._fixed[p.name]).any()]
         self.shapes = {p.name: _shape(p) for p in needed}
@@ -54,7 +55,7 @@ class SubjectLikelihood:
         values = {}
         for parameter in self._parameters:
             name, fixed = parameter.name, self._fixed[parameter.name]
-            given = jnp.asarray(parameters[name], float) if name in self.shapes else jnp.ones(_shape(parameter))
+            given = jnp.asarray(parameters[name], float) if name in self.shapes else jnp.full(_shape(parameter), 0.5)
             if given.shape != _shape(parameter):
                 raise ModelError(
                     f"{name!r} has shape {given.shape}, but the likelihood needs {self.shapes[name]}. For many draws "

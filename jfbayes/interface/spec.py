@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jfbayes.errors import ModelError, require_choice, suggestion
 from jfbayes.formulas.design import refuse_hazard_terms
 from jfbayes.inference import priors as user_priors
+from jfbayes.inference.horseshoe import Horseshoe, scale_names
 from jfbayes.inference.programs.functions import Absent, Without, name_of
 from jfbayes.inference.programs.program import Program
 from jfbayes.inference.programs.source import Source, TermSource
@@ -131,6 +132,8 @@ class Spec(ABC):
         require_choice("delayed_entry", self.delayed_entry, ("adjust", "naive"))
         self._check_missing()
         known = self.prior_rules()
+        for key, prior in self.priors.items() if isinstance(self.priors, Mapping) else ():
+            known |= {scale_names(str(key).partition("[")[0])[0]: ""} if isinstance(prior, Horseshoe) else {}
         for argument in ("fixed", "priors"):
             given = getattr(self, argument)
             given = {} if given is None else given
@@ -146,7 +149,8 @@ class Spec(ABC):
                         f"{argument} names {key!r}, which this model does not have. {suggestion(key, known)}"
                     )
         for key, prior in self.prior_table.items():
-            user_priors.check(key, prior)
+            if not isinstance(prior, Horseshoe):
+                user_priors.check(key, prior)
         object.__setattr__(self, "fixed", FrozenMapping({key: _numbers(key, v) for key, v in self.fixed.items()}))
 
     def prior_outline(

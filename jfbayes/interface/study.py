@@ -13,6 +13,7 @@ import pandas as pd
 
 from jfbayes.data.transitions import StateGraph
 from jfbayes.errors import ModelError
+from jfbayes.inference import arrangement
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.programs.program import Program
 from jfbayes.inference.target import Likelihood, Purpose
@@ -49,13 +50,15 @@ class FittedBaseline(NamedTuple):
 
 
 class Centres(NamedTuple):
-    """One hazard's or marker's effects of a grouping column."""
+    """One effect of a grouping, on a hazard or a marker."""
 
+    process: str
     column: str
     levels: tuple[str, ...]
     sizes: np.ndarray
     parameter: str
     ratio: bool  # Whether they are reported as their exponentials.
+    slope: str | None = None  # The design column that they multiply, if they are not intercepts.
 
 
 class Onsets(NamedTuple):
@@ -108,8 +111,12 @@ class ModelTerms(ABC):
     def baselines(self) -> list[FittedBaseline]:
         return []
 
-    def centres(self) -> dict[str, Centres]:
-        return {}
+    def centres(self) -> list[Centres]:
+        return []
+
+    def beyond(self, frame: pd.DataFrame) -> list[str]:
+        """Warnings for covariates outside the range over which a smooth was fitted."""
+        return []
 
     def varying(self) -> list[tuple[str, str]]:
         """The process and covariate of each effect that changes with time."""
@@ -238,8 +245,9 @@ class Study(Problem, Review, Predictive, MissingCovariates):
     defaults: Defaults = DEFAULTS
 
     def _declare(self, parameters: Sequence[Parameter]) -> None:
-        """Take these parameters, and before them the sites of the user's functions, whose outline the design keeps."""
+        """Take these parameters, and before them those of the user's priors. The design keeps a program's outline."""
         self.parameters = [parameter for parameter in parameters if not parameter.site]
+        self.parameters[:0] = arrangement.horseshoe_scales(self.parameters, self.spec, self.design.learn)
         if (source := self.spec.source) is None:
             return
         key = "program, with imputation" if self.spec.imputes else "program"

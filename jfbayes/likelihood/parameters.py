@@ -61,6 +61,11 @@ class Part:
         """The parameters that set its prior, and are not in the likelihood."""
         return ()
 
+    @property
+    def term(self) -> str:
+        """The name of its term in the log prior."""
+        return self.name
+
     def shift(self, values: Values) -> Array:
         return self.offset + sum(
             values[name] @ weights.reshape(len(weights), -1) for name, weights in self.links.items()
@@ -158,7 +163,9 @@ class Shrunk(Part):
 
     def subset(self, elements: Sequence[int]) -> Part:
         if len(elements) < self.size:
-            raise ModelError(f"The random walk ties the elements of {self.name} together. Use Spline(smooth=False).")
+            raise ModelError(
+                f"One prior ties the elements of {self.name} together. For a baseline, use Spline(smooth=False)."
+            )
         return self
 
 
@@ -183,12 +190,16 @@ class Parameter(NamedTuple):
     random: bool = False  # One effect a group of subjects. These come last, and have no row in a summary.
     needs: str | None = None  # A variance without which it means nothing.
     of_covariate: bool = False  # It belongs to the model of a covariate with blanks.
-    label: str | None = None  # A scalar's row in a summary, if that is not its name.
+    label: str | None = None  # What its rows in a summary start with, if that is not its name.
+    listed: bool = True  # Whether it has rows in a summary. The effects of groups never do.
+    of_smooth: bool = False
+    standard_error: float | None = None  # For a hazard's coefficients: roughly that of one, on a standardised column.
     site: Any = None  # The `SiteOutline`, if it is a site of a user's function. Its part then only gives its size.
 
     @property
     def row_labels(self) -> list[str]:
-        return [self.label or self.name] if self.labels is None else [f"{self.name}[{label}]" for label in self.labels]
+        start = self.label or self.name
+        return [start] if self.labels is None else [f"{start}[{label}]" for label in self.labels]
 
 
 def part(name: str, support: str, family: str, *arguments: Any, kind: type[Part] = Part, **options: Any) -> Part:
@@ -198,6 +209,20 @@ def part(name: str, support: str, family: str, *arguments: Any, kind: type[Part]
     )
     scale, offset, *rest = (np.array(number, dtype=float) for number in numbers)
     return kind(name, support, family, tuple(rest), scale, offset, options.pop("links", {}), **options)
+
+
+def joined(parameters: Sequence[Parameter]) -> list[Parameter]:
+    """Parameters of one name as one, in the place of the first. Their parts have their places in it already."""
+    found: dict[str, Parameter] = {}
+    for p in parameters:
+        if (before := found.get(p.name)) is not None and p.parts[0].index and before.labels and p.labels:
+            p = p._replace(
+                labels=before.labels + p.labels, parts=before.parts + p.parts, default=before.default + p.default
+            )
+        elif before is not None:
+            raise ModelError(f"Two terms would each have a parameter named {p.name!r}. Keep one, or rename a column.")
+        found[p.name] = p
+    return list(found.values())
 
 
 def scalar(

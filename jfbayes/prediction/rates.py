@@ -36,9 +36,7 @@ class Rates(ABC):
         self.study, self.people, self.covariates = study, people, cache(self._covariates)
         fresh = State((0,) * len(study.states.counters) if study.states else ())
         used = people.processes(study) if people.past is None else study.hazards
-        self.unseen = tuple(
-            f"{n}_unseen" for n in used if study.hazards[n].in_new_centre(self.covariates(n, fresh)).any()
-        )
+        self.unseen = tuple(name for n in used for name in study.hazards[n].unseen(self.covariates(n, fresh)))
         self.cure = None  # The design of the log odds of cure. At a given frailty, curves are for those not cured.
         if study.cure is not None and people.frailty is None:
             self.cure = study.cure.design.matrix(people.steady(study.cure.design.columns, "the cure formula"))

@@ -20,7 +20,7 @@ class Refitting:
         columns, bases = [], []
         for parameter in draws.study.parameters:
             name, stack = parameter.name, draws.stack[parameter.name].reshape(len(draws), -1)
-            if parameter.site and not parameter.site.in_likelihood:
+            if not parameter.listed or (parameter.site and not parameter.site.in_likelihood):
                 continue
             basis = np.eye(stack.shape[1]) if stack.shape[1] <= _MOST else None
             if parameter.random:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from jfbayes.errors import listing, warn
+from jfbayes.inference.horseshoe import UnderHorseshoe
 from jfbayes.inference.sampling import datatree
 from jfbayes.likelihood.parameters import VARIANCE, Shrunk
 
@@ -30,7 +31,8 @@ def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) ->
             terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if part.support == VARIANCE else 1)
         if part.custom is None and isinstance(part, Shrunk):
             # Given its sd, a random walk or a centre's effect is part of the model. Scaling it would swamp the rest.
-            terms.pop(part.name, None)
+            for name in (part.term, *(part.hyperparameters[1:] if isinstance(part, UnderHorseshoe) else ())):
+                terms.pop(name, None)
     if flat := [name for name, term in terms.items() if _is_flat(term)]:
         warn(
             f"The prior of {listing(flat)} is flat, and so is every power of it: sensitivity() cannot tell whether its "

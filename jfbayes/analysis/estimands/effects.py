@@ -1,9 +1,8 @@
-"""Covariates' and centres' effects, on the scale on which they are reported.
+"""Covariates' effects, on the scale on which they are reported.
 
-`fit.effect`, `fit.centres` and a fit's tables of effects call it.
+`fit.effect` and a fit's tables of effects call it.
 """
 
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from jfbayes.analysis.estimands import thresholds
 from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.errors import ModelError, suggestion
-from jfbayes.interface.study import Centres, Study
+from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.likelihood.parameters import Measure
 
@@ -63,7 +62,7 @@ def _scale(ratio: bool) -> thresholds.Scale:
     return thresholds.RATIO if ratio else thresholds.ANY
 
 
-def _summarised(draws: Draws, quantity: Quantity, ratio: bool, level: float, threshold: Any) -> dict[str, np.ndarray]:
+def summarised(draws: Draws, quantity: Quantity, ratio: bool, level: float, threshold: Any) -> dict[str, np.ndarray]:
     """A ratio is summarised on the log scale, as the constant effects are."""
     cut = None if threshold is None else _scale(ratio).checked(threshold, "this effect")
     found = draws.summarise(quantity, level, threshold=np.log(cut) if ratio and cut else cut)
@@ -87,7 +86,7 @@ def over_time(
     label = f"Ratio of the {wording.rate(study, hazard)}"
     if not summary:
         return ByChain(draws).labelled(np.exp(draws.evaluate(quantity))[:, None], label, {"row": [0], "time": times})
-    table = pd.DataFrame({"row": 0, "time": times} | _summarised(draws, quantity, True, level, threshold))
+    table = pd.DataFrame({"row": 0, "time": times} | summarised(draws, quantity, True, level, threshold))
     table.attrs = {
         "label": label,
         "time_label": wording.time_label(study.data, gap),
@@ -98,38 +97,3 @@ def over_time(
     if threshold is not None:
         table.attrs |= thresholds.approximation(draws.point)
     return table
-
-
-def centres(draws: Draws, level: float, threshold: Any, summary: bool) -> Any:
-    if not (found := draws.study.terms.centres()):
-        raise ModelError("This model has no centre effects. Add (1 | centre) to a formula.")
-    if not summary:
-        return _centres_by_chain(draws, found)
-    mixed = len({effect.ratio for effect in found.values()}) > 1  # One threshold is then for the ratios.
-    tables = [
-        pd.DataFrame(
-            {"hazard": name, "centre": effect.levels, "subjects": effect.sizes}
-            | _summarised(
-                draws,
-                itemgetter(effect.parameter),
-                effect.ratio,
-                level,
-                0.0 if mixed and threshold is not None and not effect.ratio else threshold,
-            )
-        )
-        for name, effect in found.items()
-    ]
-    table = pd.concat(tables, ignore_index=True)
-    if differences := [name for name, effect in found.items() if not effect.ratio]:
-        table["measure"] = np.where(table["hazard"].isin(differences), "difference in the marker", "ratio")
-    table.attrs = {"column": next(iter(found.values())).column, "level": level}
-    if threshold is not None:
-        table.attrs |= thresholds.approximation(draws.point)
-    return table
-
-
-def _centres_by_chain(draws: Draws, found: dict[str, Centres]) -> Any:
-    values = np.hstack([(np.exp if each.ratio else np.array)(draws.stack[each.parameter]) for each in found.values()])
-    hazards, levels = zip(*((name, level) for name, each in found.items() for level in each.levels), strict=True)
-    array = ByChain(draws).labelled(values, "centres", {"row": np.arange(len(levels))})
-    return array.assign_coords(hazard=("row", list(hazards)), centre=("row", list(levels)))

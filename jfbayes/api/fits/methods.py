@@ -48,7 +48,7 @@ def _default_priors(fit: Any, methods: MethodsText) -> None:
     widths = [
         float(f"{width:.3g}")
         for p, part in left
-        if p.measure and p.measure.ratio and part.family == "Normal"
+        if p.measure and p.measure.ratio and part.family == "Normal" and not part.hyperparameters
         for element, width in zip(part.index or range(part.size), part.arguments[1], strict=True)
         if p.labels[element] != "Intercept"
     ]

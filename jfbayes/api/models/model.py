@@ -25,6 +25,7 @@ from jfbayes.forks import claim_compiler
 from jfbayes.formulas.r_habits import refuse_factors_as_numbers
 from jfbayes.incomplete import pooled
 from jfbayes.inference import target
+from jfbayes.inference.horseshoe import Horseshoe
 from jfbayes.inference.optimisation import estimation
 from jfbayes.inference.prior_draws import draw_prior
 from jfbayes.inference.programs.functions import name_of
@@ -169,6 +170,7 @@ class Model(Spec):
         """
         require_count("draws", draws, 100, limits.DRAWS)
         _refuse_list(data)
+        self._refuse_horseshoe("approximate")
         seed = _seed(seed)
         study, cautions = self._screened(
             data, "marginal", lambda study: require_cells(draws * study.layout.size, "The draws", "Use fewer.")
@@ -196,17 +198,25 @@ class Model(Spec):
         """
         require_choice("method", method, ("map", "mle"))
         require_executor(executor)
+        self._refuse_horseshoe("optimize")
         if method == "mle" and callable(self.priors):
             return self._without_priors_function(data, executor)
         study, cautions = self._screened(data, method)
         if method == "mle" and any(parameter.smoothing for parameter in study.parameters):
             raise ModelError(
                 "A smooth spline is smoothed by its prior, which maximum likelihood leaves out. "
-                'Use method="map", or Spline(smooth=False).'
+                'Use method="map"; or Spline(smooth=False), and ns() in the place of s().'
             )
         if isinstance(study, pooled.PooledStudy):
             return Estimate(study, tuple(cautions), imputations.estimate(study, method, executor))._announced()
         return Estimate(study, tuple(cautions), estimation.estimate(study, method))._announced()
+
+    def _refuse_horseshoe(self, call: str) -> None:
+        if any(isinstance(prior, Horseshoe) for prior in self.prior_table.values()):
+            raise ModelError(
+                f"{call} is not supported with a horseshoe: its posterior has a spike at 0, so a mode and its "
+                "curvature say nothing of it. Use sample, or leave the horseshoe out."
+            )
 
     def _without_priors_function(self, data: Any, executor: Executor | None) -> Estimate:
         """Maximum likelihood, which has no use for the function's sites."""

@@ -13,13 +13,13 @@ from jfbayes.formulas import special
 from jfbayes.formulas.design import check_formula, refuse_hazard_terms, split_response
 from jfbayes.formulas.expressions import Apply, Learned, Node
 from jfbayes.formulas.terms import parse_terms, require_text, split_at_tilde
-from jfbayes.hazards.terms import TERMS
+from jfbayes.hazards.terms import Offset
 from jfbayes.likelihood.defaults import DEFAULTS
 from jfbayes.tables.cells import code_key
 
 # Options that leave a transform nothing to learn.
 _SETTLED = ({"raw"}, {"knots", "boundary_knots"})
-_OPENINGS = {kind: TERMS[kind].opening for kind in ("offset", "centre")}
+_OPENINGS = {"offset": Offset.opening, "centre": r"\(\s*1\s*\|"}
 
 
 class MarkerFormula(NamedTuple):

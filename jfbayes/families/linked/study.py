@@ -109,7 +109,10 @@ class JointStudy(BoundJoint):
     def marker_label(self, marker: str) -> str:
         return self.trajectories[marker].spec.response
 
-    def centres(self) -> dict[str, Centres]:
-        return super().centres() | {
-            n: marker.centre.centres() for n, marker in self.trajectories.items() if marker.centre
-        }
+    def centres(self) -> list[Centres]:
+        return super().centres() + [marker.centre.centres() for marker in self.trajectories.values() if marker.centre]
+
+    def memberships(self, data: Any) -> dict[str, np.ndarray]:
+        table, centres = self.table_of(data), (marker.centre for marker in self.trajectories.values() if marker.centre)
+        of_markers = {centre.centres().parameter: centre.levels.by_subject(table, table.frame) for centre in centres}
+        return super().memberships(data) | of_markers

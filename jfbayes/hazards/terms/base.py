@@ -9,6 +9,7 @@ import pandas as pd
 
 from jfbayes.inference.programs.source import TermSource
 from jfbayes.interface.design import StudyDesign
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import Parameter
 from jfbayes.likelihood.process import Shift
@@ -26,10 +27,26 @@ class Setting(NamedTuple):
     defaults: Defaults
     design: StudyDesign
     functions: Mapping[str, TermSource] = {}  # The user's, by their names in the formula.
+    arguments: Mapping[str, list[Any]] = {}  # Those of all the hazard's terms, by kind.
+    reserved: dict[str, int] | None = (
+        None  # How many elements its terms have so far, in each parameter that they share.
+    )
+
+    def reserve(self, parameter: str, count: int) -> tuple[str, int]:
+        """The parameter, and the first of so many elements of it that no other term has."""
+        assert self.reserved is not None
+        self.reserved[parameter] = self.reserved.get(parameter, 0) + count
+        return parameter, self.reserved[parameter] - count
+
+    @property
+    def row_information(self) -> np.ndarray:
+        """Each subject's information, shared among their rows."""
+        totals = np.bincount(self.data.subject, self.row_weights)
+        return (self.information / np.maximum(totals, 1e-300))[self.data.subject] * self.row_weights
 
 
 class Term(ABC):
-    opening: ClassVar[str]  # A regular expression for the term up to its argument.
+    opening: ClassVar[str] = ""  # A regular expression for the term up to its argument, if one can find it.
     shift: Shift
     typical: Any  # The value of its column at which a baseline is shown.
     level: float = 0.0  # What it adds to the log rate on average.
@@ -37,20 +54,32 @@ class Term(ABC):
     optional: tuple[str, ...] = ()
 
     @abstractmethod
-    def __init__(self, argument: str, setting: Setting) -> None: ...
+    def __init__(self, argument: Any, setting: Setting) -> None: ...
 
     @abstractmethod
     def column(self, frame: pd.DataFrame, ids: Ids) -> np.ndarray:
         """What `shift` needs of each row."""
 
     @classmethod
-    def formulas(cls, argument: str) -> list[str]:
+    def formulas(cls, argument: Any) -> list[str]:
         """What it reads of the data, as plain formulas."""
         return [f"I({argument})"]
+
+    @classmethod
+    @abstractmethod
+    def in_words(cls, argument: Any, methods: MethodsText) -> str: ...
+
+    def unseen_in(self, column: np.ndarray) -> tuple[str, ...]:
+        """The standard normals that a draw needs for these rows, because they are of groups that were not fitted."""
+        return ()
+
+    def beyond(self, frame: pd.DataFrame) -> list[str]:
+        """Warnings, if these rows lie outside what the term was fitted to."""
+        return []
 
     def parameters(self) -> list[Parameter]:
         return []
 
     @classmethod
-    def prior_rules(cls, process: str) -> dict[str, str]:
+    def prior_rules(cls, process: str, argument: Any) -> dict[str, str]:
         return {}

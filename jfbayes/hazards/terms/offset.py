@@ -5,6 +5,7 @@ import pandas as pd
 
 from jfbayes.data.records import ids_by_row
 from jfbayes.hazards.terms.base import Setting, Term
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.likelihood.arrays import Array, Values, pytree
 from jfbayes.tables.columns import Ids
 
@@ -27,6 +28,10 @@ class Offset(Term):
         )
         self.shift, self.columns = _Itself(), self._design.columns
         self.typical = self.level = float(np.average(matrix[:, 0], weights=setting.row_weights))
+
+    @classmethod
+    def in_words(cls, argument: str, methods: MethodsText) -> str:
+        return f"an offset of {methods.labels.expression(argument)}"
 
     def column(self, frame: pd.DataFrame, ids: Ids) -> np.ndarray:
         return self._design.matrix(frame, ids)[:, 0]

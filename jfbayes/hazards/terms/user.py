@@ -9,6 +9,7 @@ from jfbayes.formulas.special import split_outside_brackets
 from jfbayes.hazards.terms.base import Setting, Term
 from jfbayes.inference.programs.program import Program
 from jfbayes.inference.programs.term import TermCode, at_sites
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.tables.columns import Ids, where
 
 _PROBES = (0, 24, 48, 64, 80, 96, 112, 128)  # Among the program's: the medians, and points within the priors' bulk.
@@ -37,6 +38,10 @@ class UserTerm(Term):
     @classmethod
     def formulas(cls, argument: str) -> list[str]:
         return [f"I({text})" for text in split_outside_brackets(argument.partition("(")[2][:-1], ",")]
+
+    @classmethod
+    def in_words(cls, argument: str, methods: MethodsText) -> str:
+        return f"the term {methods.labels.expression(argument)}, written in NumPyro"
 
     def column(self, frame: pd.DataFrame, ids: Ids) -> np.ndarray:
         return np.column_stack([design.matrix(frame, ids)[:, 0] for design in self._designs])

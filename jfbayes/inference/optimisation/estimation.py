@@ -39,7 +39,7 @@ class Optimum:
 def estimate(problem: Problem, method: Literal["map", "mle"]) -> Optimum:
     joint = Objective(problem.target(method))
     target, labels = joint.target, np.array(list(problem.rows))
-    objective = Integrated(joint) if target.layout.random else joint
+    objective = Integrated(joint, problem.memberships(problem.data)) if target.layout.random else joint
     supports = target.layout.supports()
     mode, of_shape = _highest(objective, target.layout, problem.data.n_subjects, method)
     edge = _on_boundary(objective, mode, supports)

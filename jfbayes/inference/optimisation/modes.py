@@ -33,6 +33,10 @@ class NormalApproximation(NamedTuple):
     roots: np.ndarray = np.zeros((0, 0, 0))
     shares: np.ndarray = np.zeros(0)
     has_funnel: np.ndarray = np.array(False)
+    # If groups are many, all the above leave out their effects, which have these instead.
+    effects: np.ndarray = np.zeros(0)  # At the centre.
+    coupling: np.ndarray = np.zeros((0, 0))  # How they follow the other coordinates.
+    blocks: np.ndarray = np.zeros((0, 0, 0))  # Of a root of their covariance, given those.
 
     @property
     def elsewhere(self) -> float:
@@ -64,9 +68,9 @@ def _signed(layout: Layout) -> np.ndarray:
     return np.flatnonzero([name in layout.signed for name, _ in layout.elements()])
 
 
-def search(function: Function, layout: Layout, size: int, subjects: int) -> list[Mode]:
+def search(function: Function, layout: Layout, size: int, subjects: int, start: np.ndarray | None = None) -> list[Mode]:
     """One mode or two, the higher first, over the layout's first `size` coordinates."""
-    first, signed = optimizer.minimize(function, size, subjects), _signed(layout)
+    first, signed = optimizer.minimize(function, np.zeros(size) if start is None else start, subjects), _signed(layout)
     costly = subjects > compiling.LARGE or size > optimizer.SMALL
     if not len(signed) or (costly and np.abs(first.z[signed]).max() < _EXTREME):
         return [first]
@@ -89,11 +93,12 @@ def search(function: Function, layout: Layout, size: int, subjects: int) -> list
     return sorted([first, second], key=lambda mode: mode.potential) if distinct(second.z) else [first]
 
 
-def normal(function: Function, layout: Layout, subjects: int) -> NormalApproximation:
-    """For a function of the coordinates that are sampled."""
-    found = search(function, layout, layout.size, subjects)
+def normal(function: Function, layout: Layout, subjects: int, start: np.ndarray | None = None) -> NormalApproximation:
+    """For a function of the coordinates that are sampled: all of them, or as many as `start` has."""
+    size = layout.size if start is None else len(start)
+    found = search(function, layout, size, subjects, start)
     if stands_in := bool(layout.site_size) and not other_modes.is_settled(found[0]):
-        found = [other_modes.with_scales_held(function, layout, subjects)]
+        found = [other_modes.with_scales_held(function, layout, size, subjects)]
     more = other_modes.Search(function, layout, True, found).run()
     if len(more.found) == len(found):
         return _of_signs(found)._replace(has_funnel=np.array(stands_in or more.has_funnel))

@@ -83,14 +83,18 @@ def quasi_newton(
     return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", callback=after_step, options=options).x
 
 
-def minimize(function: Function, size: int, scale: float) -> Mode:
-    """Minimise from zero. `scale` is the rough size of the curvature, such as the number of subjects."""
-    if (near := quasi_newton(function, np.zeros(size), scale)) is None:
+def minimize(function: Function, start: np.ndarray, scale: float) -> Mode:
+    """`scale` is the rough size of the curvature, such as the number of subjects."""
+    return newton(function, started(quasi_newton(function, start, scale)))
+
+
+def started(near: np.ndarray | None) -> np.ndarray:
+    if near is None:
         raise ModelError(
             "The model cannot be evaluated at its starting values. Look for fixed values or priors that are far "
             "from the data, or that contradict each other."
         )
-    return newton(function, near)
+    return near
 
 
 def newton(function: Function, z: np.ndarray) -> Mode:

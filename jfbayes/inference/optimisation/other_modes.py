@@ -121,13 +121,13 @@ class Search:
             self.found.append(mode)
 
 
-def with_scales_held(function: Function, layout: Layout, subjects: int) -> Mode:
+def with_scales_held(function: Function, layout: Layout, size: int, subjects: int) -> Mode:
     """What stands for the mode of a funnel, which has none: the mode with each bounded site at its prior's median."""
-    free = np.ones(layout.size, bool)
+    free = np.ones(size, bool)
     free[: layout.site_size] = layout.supports()[: layout.site_size] == REAL
 
     def held(z: np.ndarray) -> tuple[float, np.ndarray]:
         potential, gradient = function(z * free)
         return potential + 2 * z[~free] @ z[~free], np.where(free, gradient, 4 * z)
 
-    return optimizer.minimize(held, layout.size, subjects)
+    return optimizer.minimize(held, np.zeros(size), subjects)

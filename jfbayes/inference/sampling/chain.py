@@ -8,31 +8,53 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation.sparse_hessian import times
 from jfbayes.likelihood.arrays import Array
 
 STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
 BATCH = 100
-METRIC_KEYS = ("centre", "root", "scales", "leaps", "guide")  # A `Metric`'s fields, as saved fits name them.
+# A `Metric`'s fields, as saved fits name them.
+METRIC_KEYS = ("centre", "root", "scales", "leaps", "guide", "coupling", "blocks", "places", "slots")
 
 
 class Metric(NamedTuple):
-    """z = centre + (root @ the first coordinates, then scales * the latent ones)."""
+    """z = centre + (root @ the first coordinates, then scales * the rest).
+
+    The rest are latent effects. Before those come the effects of groups, if there are many: these also follow the first
+    coordinates through `coupling`, and are mixed by a block-diagonal matrix, as in `sparse_hessian.times`.
+    """
 
     centre: Array
     root: Array
     scales: Array
     leapfrog_steps: Array | int = 0  # In a draw's fixed path. With none, NUTS chooses the path.
     surrogate: Array = np.zeros((0, 0, 0))  # Of the gradient, along a fixed path.
+    coupling: Array = np.zeros((0, 0))
+    blocks: Array = np.zeros((0, 0, 0))
+    places: Array = np.zeros((0, 0), int)
+    slots: Array = np.zeros(0, int)
+
+    def without_path(self) -> "Metric":
+        return self._replace(leapfrog_steps=0, surrogate=np.zeros((0, 0, 0)))
 
     def unwhiten(self, y: Array) -> Array:
-        size = len(self.root)
+        size, effects = len(self.root), len(self.slots)
         join = jnp.concatenate if isinstance(y, jax.Array) else np.concatenate
-        return self.centre + join([y[..., :size] @ self.root.T, y[..., size:] * self.scales], axis=-1)
+        first, rest = y[..., :size], y[..., size:] * self.scales
+        if effects:
+            mixed = times(self.blocks, self.places, self.slots, rest[..., :effects])
+            rest = join([first @ self.coupling.T + mixed, rest[..., effects:]], axis=-1)
+        return self.centre + join([first @ self.root.T, rest], axis=-1)
 
     def whiten_gradient(self, gradient: Array) -> Array:
-        size = len(self.root)
+        size, effects = len(self.root), len(self.slots)
         join = jnp.concatenate if isinstance(gradient, jax.Array) else np.concatenate
-        return join([gradient[..., :size] @ self.root, gradient[..., size:] * self.scales], axis=-1)
+        first, rest = gradient[..., :size] @ self.root, gradient[..., size:]
+        if effects:
+            first = first + rest[..., :effects] @ self.coupling
+            mixed = times(self.blocks.swapaxes(1, 2), self.places, self.slots, rest[..., :effects])
+            rest = join([mixed, rest[..., effects:]], axis=-1)
+        return join([first, rest * self.scales], axis=-1)
 
 
 class Chain(NamedTuple):

@@ -4,6 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from jfbayes import limits
+from jfbayes.errors import ModelError
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes
@@ -14,6 +16,8 @@ from jfbayes.inference.sampling.samples import Sample
 
 
 def approximate(problem: Problem, draws: int, seed: int, progress: Progress) -> Sample:
+    if problem.layout.size - len(problem.layout.supports()) > limits.LINKED_EFFECTS * 2:
+        raise ModelError("The groups have too many effects for importance sampling to correct. Use sample.")
     objective, rng = Objective(problem.target("marginal")), np.random.default_rng(seed)
     progress.begin("Compiling, and finding the mode")
     mode = modes.normal(objective, objective.target.layout, problem.data.n_subjects)

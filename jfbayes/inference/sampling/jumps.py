@@ -52,12 +52,12 @@ class Jumps:
         here, there = np.argmax(log_chances + rng.gumbel(size=len(factors))), rng.integers(len(factors))
         if here == there:  # Which keeps two equal modes from taking strict turns.
             return state
-        z[:size] = self.centres[there] + factors[there] @ places[here]
-        proposed, gradient = objective(z)
+        z = self.centres[there] + factors[there] @ places[here]
+        moved = np.append(np.linalg.solve(metric.root, z - metric.centre[:size]), position[size:])
+        proposed, gradient = objective(metric.unwhiten(moved))
         log_ratio = potential - proposed + log_volumes[there] - log_volumes[here]
         if not -rng.exponential() < log_ratio + self._memberships(z)[1][there] - log_chances[here]:
             return state
-        moved = np.append(np.linalg.solve(metric.root, z[:size] - metric.centre[:size]), position[size:])
         return moved, np.array(proposed), metric.whiten_gradient(gradient), state[3]
 
     def before_each(self, take: Callable[..., Any], objective: Objective, metric: Metric) -> Callable[..., Any]:

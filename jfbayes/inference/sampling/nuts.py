@@ -17,7 +17,7 @@ from jfbayes.likelihood.arrays import Array, namespace
 def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, accept: Array) -> Any:
     """The chain's state after a batch of transitions, and their record."""
 
-    rotates = structure.unflatten(arrays).anchored
+    rotates = structure.unflatten(arrays).anchored or len(metric.slots) > 0
 
     def leapfrog(step_size: Array, _: Array, current: tuple[Array, ...]) -> IntegratorState:
         """One step. If it `rotates`, a standard normal's motion is exact, so many effects need no smaller one."""
@@ -58,7 +58,7 @@ _compiled = compiling.compile_for(_batch)
 
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A chain's state after a batch of steps, and their rows. If `accept` is a target, the step size adapts."""
-    metric = Metric(*metric[:3])  # What only a fixed path uses would cause a compilation.
+    metric = metric.without_path()  # What only a fixed path uses would cause a compilation.
     return _compiled(objective.structure, objective.arrays, metric, state, noise, np.float64(accept or 0.0))
 
 

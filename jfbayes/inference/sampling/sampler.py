@@ -10,8 +10,10 @@ import numpy as np
 
 from jfbayes.errors import ModelError, counted
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.optimisation import modes, optimizer, other_modes
+from jfbayes.inference.horseshoe import UnderHorseshoe
+from jfbayes.inference.optimisation import grouped, modes, optimizer, other_modes
 from jfbayes.inference.optimisation.modes import NormalApproximation
+from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts, samples, warmup
@@ -53,7 +55,9 @@ def sample(
 ) -> Sample:
     # A fixed path could stay within a mixture's narrow component, and never see that it has a wide one.
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
-    objective, marginal = _objectives(problem, options.frailties, may_fix_path)
+    may_fix_path &= not any(isinstance(part, UnderHorseshoe) for part in problem.layout.parts)
+    pattern = grouped.pattern_of(problem)
+    objective, marginal = _objectives(problem, options.frailties, may_fix_path and pattern is None)
     progress.begin("Compiling, and finding the mode")
     anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
     # Any anchor compiles the same code.
@@ -61,25 +65,27 @@ def sample(
     objective.trace()
     with ThreadPoolExecutor(2) as compiler:
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
-        if executor is None and not may_fix_path:
+        if executor is None and not may_fix_path and pattern is None:
             compiler.submit(nuts.precompile, objective)
         if objective is not marginal:
             compiler.submit(objective, np.zeros(objective.target.layout.size + objective.target.latent_size))
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
         compiled.result()
-        normal = _mode(problem, marginal, options, checkpoint)
-    objective = _anchored(problem, objective, anchor := normal.centre if anchors else np.zeros(0))
+        normal = _mode(problem, marginal, pattern, options, checkpoint)
+    objective = _anchored(
+        problem, objective, anchor := np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
+    )
     jumps = Jumps(normal.centres, normal.roots, normal.shares) if len(normal.shares) else None
     stage = partial(_stage, Runner(objective, executor, progress, jumps), checkpoint)
     adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
 
-    tuning = warmup.initial(objective, normal.centre, normal.root, options.chains, options.seed)
+    tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
     tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
     run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
     if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
         run = draw(tuning)
         if warmup.fixed_path_failed(run):
-            tuning = tuning.after(run)._replace(metric=Metric(*tuning.metric[:3]), warmed=0)
+            tuning = tuning.after(run)._replace(metric=tuning.metric.without_path(), warmed=0)
             run = None
     if run is None:
         tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept, objective.target.anchored)
@@ -117,9 +123,9 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
             "This fit was saved in format 1, which does not keep the sampler's state, so it cannot be extended. "
             "Use fit.model.sample(fit.data, draws=...)."
         )
-    metric = Metric(*(state[name] for name in METRIC_KEYS))
+    metric = Metric(*(state[name] for name in METRIC_KEYS if name in state))
     form: Purpose = "marginal" if earlier.latent is None else "latent"
-    objective, marginal = _objectives(problem, form, bool(metric.leapfrog_steps))
+    objective, marginal = _objectives(problem, form, bool(metric.leapfrog_steps) and not len(metric.slots))
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
     objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)))
@@ -155,9 +161,12 @@ def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Obj
 
 
 def _mode(
-    problem: Problem, marginal: Objective, options: Options, checkpoint: Checkpoint | None
+    problem: Problem, marginal: Objective, pattern: Pattern | None, options: Options, checkpoint: Checkpoint | None
 ) -> NormalApproximation:
-    find = partial(modes.normal, marginal, marginal.target.layout, problem.data.n_subjects)
+    layout, subjects = marginal.target.layout, problem.data.n_subjects
+    find = partial(modes.normal, marginal, layout, subjects)
+    if pattern is not None:
+        find = partial(grouped.normal, marginal, layout, pattern, subjects)
     if checkpoint is None:
         return find()
     checkpoint.claim(problem, marginal, options._asdict())
@@ -195,7 +204,7 @@ def _finish(
 ) -> Sample:
     """The run's draws, after any earlier ones of the same chains."""
     everything = metric.unwhiten(run.positions)
-    z, statistics = everything[..., : len(metric.root)].copy(), run.statistics
+    z, statistics = everything[..., : objective.target.layout.size].copy(), run.statistics
     latent = samples.latent_values(problem, objective.target, everything)
     if earlier is not None and earlier.state is not None:
         z = np.hstack([earlier.state["coordinates"], z])

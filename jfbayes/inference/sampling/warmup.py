@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation.modes import NormalApproximation
+from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stream
 from jfbayes.inference.sampling.jumps import Jumps
@@ -51,10 +53,16 @@ class Tuning(NamedTuple):
 Adapt = Callable[[Tuning, int], Run]  # Runs every chain for so many steps, adapting the step size.
 
 
-def initial(objective: Objective, centre: np.ndarray, root: np.ndarray, chains: int, seed: int) -> Tuning:
+def initial(
+    objective: Objective, normal: NormalApproximation, pattern: Pattern | None, chains: int, seed: int
+) -> Tuning:
     """Chains scattered about the mode, under the normal approximation's metric."""
     extra, generators = objective.target.latent_size, np.random.default_rng(seed).spawn(chains)
-    metric = Metric(np.append(centre, np.zeros(extra)), root, np.ones(extra))
+    centre = np.concatenate([normal.centre, normal.effects, np.zeros(extra)])
+    metric = Metric(centre, normal.root, np.ones(len(centre) - len(normal.root)))
+    if pattern is not None and len(normal.effects):
+        of_effects = {"blocks": normal.blocks, "places": pattern.places, "slots": pattern.slots}
+        metric = metric._replace(coupling=normal.coupling @ normal.root, **of_effects)
     positions = np.stack([_start(objective, metric, rng) for rng in generators])
     return Tuning(metric, positions, list(map(stream_of, generators)), 1.4 * len(metric.centre) ** -0.25)
 
@@ -71,13 +79,13 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
 
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
-    blank = surrogates.blank(len(tuning.metric.root))
+    blank = surrogates.blank(len(tuning.metric.centre))
     trial, run = _stage(
         adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank)), _TRIAL
     )
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
         metric, positions = _adapted(trial.metric, run)
-        seen = [_rewhitened(run, trial.metric, metric)]
+        seen = [_rewhitened(run, trial.metric, metric)] if blank.size else []
         trial = trial._replace(metric=metric, positions=positions)
         if blank.size:
             trial, run = _stage(adapt, trial._replace(metric=_with_surrogate(metric, seen)), _TRIAL)
@@ -118,9 +126,10 @@ def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | Non
     if steps is not None and steps < _SHORTEST_WITH_WINDOWS:
         return _stage(adapt, tuning, steps)[0] if steps else tuning
     tuning, run = _stage(adapt, tuning, _FIRST_STAGE)
-    if steps is None and not len(tuning.metric.scales) and _nearly_normal(run):
+    has_groups = len(tuning.metric.slots) > 0
+    if steps is None and len(tuning.metric.scales) == len(tuning.metric.slots) and _nearly_normal(run):
         return tuning
-    usual = _WINDOWS_IF_ANCHORED if anchored else _WINDOWS
+    usual = _WINDOWS_IF_ANCHORED if anchored or has_groups else _WINDOWS
     for length in usual if steps is None else _windows(steps - _FIRST_STAGE):
         metric, positions = _adapted(tuning.metric, run, tuning.jumps)
         tuning = tuning._replace(metric=metric, positions=positions, accept=accept or _CAREFUL_ACCEPT)
@@ -178,6 +187,8 @@ def _adapted(metric: Metric, run: Run, jumps: Jumps | None = None) -> tuple[Metr
     """
     positions, gradients = _settled(run)
     size, mean = len(metric.root), positions.mean(axis=0)
+    # The gradients have a mean of 0 and nearly the same noise, which among many effects would add up.
+    mean[size : size + len(metric.slots)] -= gradients[:, size : size + len(metric.slots)].mean(axis=0)
     if jumps is not None:  # A path stays within one mode, so the distance between modes is no part of the metric.
         positions = positions.copy()
         positions[:, :size] -= np.linalg.solve(metric.root, jumps.nearest(metric.unwhiten(positions)).T).T
@@ -198,4 +209,6 @@ def _adapted(metric: Metric, run: Run, jumps: Jumps | None = None) -> tuple[Metr
     scales = ((positions[:, size:].var(axis=0) + 0.01) / (gradients[:, size:].var(axis=0) + 0.01)) ** 0.25
     last = run.positions[:, -1] - mean
     moved = np.concatenate([last[:, :size] @ inverse.T, last[:, size:] / scales], axis=1)
-    return Metric(metric.unwhiten(mean), metric.root @ change, metric.scales * scales), moved
+    fields = {"centre": metric.unwhiten(mean), "root": metric.root @ change, "scales": metric.scales * scales}
+    fields |= {"coupling": metric.coupling @ change} if len(metric.slots) else {}
+    return metric.without_path()._replace(**fields), moved

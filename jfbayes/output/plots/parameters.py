@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import wording
+from jfbayes.analysis.estimands import centres as centre_effects
 from jfbayes.errors import ModelError, suggestion, warn
 from jfbayes.inference.prior_draws import draw_prior
 from jfbayes.output.plots import style
@@ -63,30 +64,30 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     return ax
 
 
-def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
+def centres(fit: Any, ax: Any = None, *, by: str | None = None, level: float = 0.95) -> np.ndarray:
     """A caterpillar plot for each hazard, or marker, with centres: their effects, in order.
 
     Args:
         fit: A `Posterior` or an `Estimate`.
         ax: Axes to draw on. By default, a new figure's.
-        level: The intervals' coverage.
+        by, level: As for `fit.centres`.
 
     Returns:
-        The array of axes, one for each hazard or marker.
+        The array of axes, one for each hazard or marker, and each of its slopes.
 
     Example:
         >>> jf.plot.centres(centre_fit)
     """
-    table = fit.centres(level=level)
-    count = table["centre"].nunique()
-    axes = style.panels(ax, 1, table["hazard"].nunique(), size=(4.8, 1.6 + 0.16 * min(count, _NAMED_CENTRES)))[0]
-    for series, (panel, (name, effects)) in enumerate(zip(axes, table.groupby("hazard", sort=False), strict=True)):
-        effects, colour = effects.sort_values("estimate"), style.COLOURS[series % len(style.COLOURS)]
+    table = fit.centres(by=by, level=level)
+    count, shown = table["centre"].nunique(), centre_effects.panels(fit._study, table)
+    axes = style.panels(ax, 1, len(shown), size=(4.8, 1.6 + 0.16 * min(count, _NAMED_CENTRES)))[0]
+    for series, (panel, (about, effects)) in enumerate(zip(axes, shown, strict=True)):
+        name, ratio, colour = about.process, about.ratio, style.COLOURS[series % len(style.COLOURS)]
+        title = wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}"
         panel.hlines(
             range(count), effects["lower"], effects["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count)
         )
         panel.plot(effects["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
-        ratio = fit._study.terms.centres()[name].ratio
         panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(
@@ -101,7 +102,7 @@ def centres(fit: Any, ax: Any = None, *, level: float = 0.95) -> np.ndarray:
             panel,
             across,
             table.attrs["column"] + ("" if named else f": {count:,} in order"),
-            wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}",
+            f"{title}: the effect of {about.slope}" if about.slope else title,
         )
     return axes
 

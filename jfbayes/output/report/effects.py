@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis.estimands import centres as centre_effects
 from jfbayes.formulas import reading
 from jfbayes.formulas.reading import Factor
 from jfbayes.interface.methods_text import Regression, series
@@ -196,12 +197,12 @@ def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> li
     return [Figures(pictures, "Effects that vary with time, with 95% bands.")] if pictures else []
 
 
-def _centres(source: Source) -> list[Block]:
-    table, pictures = source.fit.centres(), []
+def _centres(source: Source, by: str) -> list[Block]:
+    table, pictures = source.fit.centres(by=by), []
     column = source.labels.column(table.attrs["column"])
-    for name, centres in table.groupby("hazard", sort=False):
-        centres, title, count = centres.sort_values("estimate"), capital(source.title(name)), len(centres)
-        ratio = source.study.terms.centres()[name].ratio
+    for about, centres in centre_effects.panels(source.study, table):
+        title, count, ratio = capital(source.title(about.process)), len(centres), about.ratio
+        title += f": the effect of {source.labels.expression(about.slope)}" if about.slope else ""
         up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
         ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
         ax.vlines(
@@ -233,5 +234,6 @@ def section(source: Source) -> list[Block]:
             "to events. Whole groups may differ by less."
         )
     blocks += _forest(source, found) + attempt(partial(_varying, source, found), source)
-    blocks += attempt(partial(_centres, source), source) if study.terms.centres() else []
+    for by in centre_effects.groupings(study):
+        blocks += attempt(partial(_centres, source, by), source)
     return [Heading("Effects"), Paragraph(opening if found else "The model has no covariates."), *blocks]

@@ -73,7 +73,6 @@ def test_a_visit_that_does_not_fit_is_refused_or_dropped_loudly(change, option):
         (lambda: jf.JointModel(MARKERS, "random(y)"), "one of its random effects"),
         (lambda: jf.JointModel(MARKERS, "random(y, t)")._bind(small()), "no random effect of y"),
         (lambda: jf.JointModel(MARKERS, "I(x - mean(x))"), r"center\(x\)"),
-        (lambda: jf.JointModel({"y": "y ~ (1 | a)"}, "(1 | b)"), "several groupings"),
         (lambda: jf.JointModel({"y": jf.Marker("I(-y) ~ t", below="t")}, "1")._bind(small()), "must rise"),
         (lambda: jf.Marker("y ~ t", family="count", below="low"), 'needs family="normal"'),
         (lambda: jf.Marker("y ~ t", family="ordinal", grades=[2, 1]), "rising numbers"),

@@ -53,7 +53,8 @@ def test_the_likelihood_and_the_centres_against_direct_integration(data, fit):
 
 
 def test_the_gradient_is_that_of_the_value(data, rng):
-    objective = Integrated(Objective(MODEL._bind(data).target("mle")))
+    study = MODEL._bind(data)
+    objective = Integrated(Objective(study.target("mle")), study.memberships(data))
     z = rng.normal(0, 0.3, objective.size)
     differences = [(objective(z + step)[0] - objective(z - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(z))]
     np.testing.assert_allclose(objective(z)[1], differences, atol=1e-3)

@@ -10,7 +10,7 @@ from scipy.special import betaln
 from jfbayes.families.linked.likelihood.algebra import inverse_root, log_determinant
 from jfbayes.inference.layout import Layout
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree
-from jfbayes.likelihood.correlation import CorrelationRow, correlation_matrix, correlation_row
+from jfbayes.likelihood.correlation import correlation_matrix, correlation_row
 from jfbayes.likelihood.parameters import CORRELATION, Parameter, Part, part
 
 CORRELATIONS = "correlation"
@@ -66,13 +66,13 @@ class _Uniform(_AllRows):
 
 def in_one_part(layout: Layout) -> Layout:
     """The layout with the rows as one part, if no correlation is fixed or has a prior of its own."""
-    rows = [piece for piece in layout.parts if isinstance(piece, CorrelationRow) and piece.custom is None]
+    rows = [piece for piece in layout.parts if piece.name == CORRELATIONS and piece.custom is None]
     if len(rows) < 2 or sum(row.size for row in rows) < len(layout.template[CORRELATIONS]):
         return layout
     shapes = np.concatenate([row.arguments[0] for row in rows])
     kind = _Uniform if shapes[-1] == 1 else _AllRows
     whole = part(CORRELATIONS, CORRELATION, "LKJ", shapes, -betaln(0.5, shapes), kind=kind)
-    kept = (piece for piece in layout.parts if piece is rows[0] or not isinstance(piece, CorrelationRow))
+    kept = (piece for piece in layout.parts if piece is rows[0] or piece.name != CORRELATIONS)
     return replace(layout, parts=tuple(whole if piece is rows[0] else piece for piece in kept))
 
 

@@ -12,13 +12,14 @@ from jfbayes.errors import DataError, ModelError
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products, Totals
 from jfbayes.families.linked.likelihood.responses import Response, Undetected
 from jfbayes.families.linked.marker import Marker
+from jfbayes.families.linked.markers.centre import MarkerCentre
 from jfbayes.families.linked.markers.measurements import visits_of
 from jfbayes.families.linked.markers.reader import Reader, Taken
 from jfbayes.families.linked.markers.trajectory import TrajectoryDesign, frame_at
 from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas import design as formulas
 from jfbayes.formulas.links import Link
-from jfbayes.hazards.terms import Centre, Setting
+from jfbayes.hazards.terms import Setting
 from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.mixed_models import reach_of, regression
 from jfbayes.interface.replicator import Measurements
@@ -37,12 +38,6 @@ class Pilot(NamedTuple):
     effects: np.ndarray  # (subjects, effects)
     sd: np.ndarray
     sigma: float
-
-
-class _MarkerCentre(Centre):
-    """A centre's effect on the trajectory's scale."""
-
-    of_hazard = False
 
 
 class BoundMarker:
@@ -104,12 +99,12 @@ class BoundMarker:
 
     def _centre(
         self, column: str, data: EventData, weight: np.ndarray, defaults: Defaults, design: StudyDesign
-    ) -> Centre:
+    ) -> MarkerCentre:
         precision = np.bincount(self.seen.subject, weight, data.n_subjects) / self.pilot.sigma**2
         information = precision / (1 + precision * np.mean((self.bases.random * self.pilot.sd) ** 2) * len(self.reach))
         setting = Setting(self.name, data, data.frame, np.ones(len(data.frame)), information, defaults, design)
-        centre = _MarkerCentre(column, setting, self.spread)
-        if centre.typical == data.n_subjects:
+        centre = MarkerCentre(column, setting, self.spread)
+        if centre.levels.new == data.n_subjects:
             raise DataError(
                 f"In the {self.name} formula, (1 | {column}) gives each subject a level of their own. A subject's "
                 'effects go in random=, as in random="1 + year".'
@@ -117,7 +112,9 @@ class BoundMarker:
         return centre
 
     def in_new_centre(self, people: pd.DataFrame) -> bool:
-        return self.centre is not None and bool((self.centre.column(people, None) == self.centre.typical).any())
+        return self.centre is not None and bool(
+            (self.centre.levels.codes(people, None) == self.centre.levels.new).any()
+        )
 
     def over(self, paths: CovariatePaths, taken: Taken) -> "BoundMarker":
         other = copy.copy(self)

@@ -9,11 +9,11 @@ import pandas as pd
 
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.families.linked.likelihood.marker_designs import Bases, InCentre
+from jfbayes.families.linked.markers.centre import MarkerCentre
 from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas.design import FormulaDesign
 from jfbayes.formulas.expressions import Apply, Column, Learned, Node, column_names
 from jfbayes.formulas.links import Link
-from jfbayes.hazards.terms import Centre
 from jfbayes.tables.columns import fold
 
 _POINTS, _WEIGHTS = (half / 2 for half in np.polynomial.legendre.leggauss(6))
@@ -36,7 +36,7 @@ class TrajectoryDesign:
     time: str
     origin: float
     span: float
-    centre: Centre | None
+    centre: MarkerCentre | None
 
     def value(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray, *, before: bool = False) -> Bases:
         """The trajectory under the covariates that a visit records, or those that held just `before`."""
@@ -90,7 +90,7 @@ class TrajectoryDesign:
         fixed, random, constant = map(np.ascontiguousarray, np.split(columns, [len(self.designs[0].names), -1], -1))
         if self.centre is None:
             return Bases(fixed, random)
-        codes = self.centre.column(paths.first, None)[person].reshape(-1, *[1] * (columns.ndim - 2))
+        codes = self.centre.levels.codes(paths.first, None)[person].reshape(-1, *[1] * (columns.ndim - 2))
         return Bases(fixed, random, InCentre(self.centre.shift, codes, constant[..., 0]))
 
     def _row_before(self, paths: CovariatePaths, person: np.ndarray, times: np.ndarray) -> np.ndarray:
