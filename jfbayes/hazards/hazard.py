@@ -113,13 +113,12 @@ class Hazard:
                     f"{len(set(arguments))} times. Each call needs a function with sites of its own."
                 )
         ordinary, groups, smooths = hierarchical.take_out(ordinary)
-        found: dict[str, list[Any]]
         ordinary, found = special.take_out(ordinary, _OPENINGS, may_multiply="strata")
-        found |= {"centre": groups, "smooth": smooths}
         found["user"] = [f"{name}({arguments[0]})" for name, arguments in called.items()]
         found["strata"] += [text.partition("(")[2][:-1] for text in parse_terms(ordinary, "hazard").strata]
         strata = [each for listed in found.pop("strata") for each in special.split_outside_brackets(listed, ",")]
-        terms = [(kind, argument) for kind, arguments in found.items() for argument in dict.fromkeys(arguments)]
+        kinds: dict[str, list[Any]] = {**found, "centre": groups, "smooth": smooths}
+        terms = [(kind, argument) for kind, arguments in kinds.items() for argument in dict.fromkeys(arguments)]
         return HazardFormula(ordinary, tuple(dict.fromkeys(strata)), tuple(terms))
 
     def prior_rules(self, name: str, defaults: Defaults) -> dict[str, str]:

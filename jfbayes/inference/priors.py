@@ -92,7 +92,7 @@ def to_dict(prior: Any, shaped: bool = False) -> Any:
     # NumPyro stores two arguments under other names.
     renamed = {"base_distribution": "base_dist"} if kind == "TransformedDistribution" else {}
     found = {name: getattr(prior, renamed.get(name, name), None) for name in names}
-    if kind == "MixtureGeneral":
+    if isinstance(prior, dist.MixtureGeneral):
         found["support"] = None if prior._support is None else _ends(prior.support)
     shaped = shaped or isinstance(prior, _MIXTURES)
     return {"kind": kind} | {name: to_dict(value, shaped) for name, value in found.items() if value is not None}

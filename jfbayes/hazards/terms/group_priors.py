@@ -47,7 +47,7 @@ class GroupEffect(Shrunk):
 
     @property
     def hyperparameters(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in filter(None, self.covariance[1:]))  # type: ignore[misc]
+        return tuple(name for name, _ in filter(None, self.covariance[1:]))
 
     def _widths(self, values: Values) -> Array:
         return self.arguments[2] * self.covariance.root(values)[self.covariance.effects.index(self.name)][-1]

@@ -55,17 +55,12 @@ class Groups(Term):
         role = f"the {process} hazard's centres" + ("" if plain else f" ({', '.join(argument.columns)})")
         self.levels = Levels(argument.columns, role, setting)
         self.name = self.levels.columns[-1] if ":" not in argument.name else argument.name
-        self._design, self._slopes = (
-            setting.design.formula(
-                argument.slopes,
-                setting.frame,
-                role=f"{process} slopes by {self.name}",
-                intercept=False,
-                ids=ids_by_row(setting.data),
+        self._design, self._slopes = None, np.zeros((len(setting.frame), 0))
+        if argument.slopes != "1":
+            role, ids = f"{process} slopes by {self.name}", ids_by_row(setting.data)
+            self._design, self._slopes = setting.design.formula(
+                argument.slopes, setting.frame, role=role, intercept=False, ids=ids
             )
-            if argument.slopes != "1"
-            else (None, np.zeros((len(setting.frame), 0)))
-        )
         self.effects = (*[INTERCEPT] * argument.intercept, *(self._design.names if self._design else ()))
         if len(self.effects) > limits.GROUP_EFFECTS:
             raise ModelError(

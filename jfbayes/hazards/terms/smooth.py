@@ -57,7 +57,7 @@ class Smooth(Term):
         )
         self.knots = np.array(design.learn(f"{role} knots", lambda: argument.knots or self._placed(matrix[:, 0])))
         self._spline, self._sds = wiggles(self.knots)
-        self._levels, self._by = None, ()
+        self._levels, self._by = None, tuple[str, ...]()
         if argument.by is not None:
             self._by = (find_column(setting.frame, argument.by.strip("`"), f"by= in {argument.label}"),)
             column = setting.frame[self._by[0]]
