@@ -8,12 +8,16 @@ import pytest
 from tests.support import SHARED, needs_shared
 
 FOLDER = SHARED / "reference"
-FILES = [FOLDER / name for name in ("cases.json", "extensions.json", "incomplete.json")] if FOLDER.is_dir() else []
+FILES = (
+    [FOLDER / name for name in ("cases.json", "extensions.json", "incomplete.json", "structures.json")]
+    if FOLDER.is_dir()
+    else []
+)
 CASES = {
     case["name"]: case
     for file in FILES
     for case in json.loads(file.read_text())
-    if case["group"] not in ("linked", "intervals")
+    if case["group"] not in ("linked", "intervals", "groups")
 }
 
 

@@ -22,7 +22,7 @@ from jfbayes.hazards import requirements
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.likelihood.random_effects import RandomEffects
 from jfbayes.hazards.likelihood.risk_sets import RiskSet, risk_set
-from jfbayes.hazards.multistate.requirements import require_same_graph
+from jfbayes.hazards.multistate.requirements import require_same_graph, require_time_at_risk
 from jfbayes.hazards.person_formula import PersonFormula
 from jfbayes.hazards.records import Records, places
 from jfbayes.hazards.spec import HazardsSpec
@@ -108,6 +108,8 @@ class BoundHazards(FamilyStudy):
     def _bind_hazards(self) -> list[Parameter]:
         frame = self.records.frame if self.has_events else self._with_pretend_counts()
         hazards: dict[str, BoundHazard] = {}
+        if self.records.moves is not None and self.has_events:
+            require_time_at_risk(self.records.moves, self.event_table)
         frames = {name: self.records.frame_of(name, frame, pretend=not self.has_events) for name in self.spec.hazards}
         for name, hazard in self.spec.hazards.items():
             twins = (other for other in hazards.values() if other.spec.parsed.ordinary == hazard.parsed.ordinary)

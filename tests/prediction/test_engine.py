@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from jfbayes.prediction import engine
-from jfbayes.prediction.cell import Move, Read, ReadingTerm, System
+from jfbayes.prediction import engine, sojourns
+from jfbayes.prediction.cell import GapClock, Move, Read, ReadingTerm, System
 
 # Well, and then ill; death from either.
 ILLNESS = System(
@@ -55,3 +55,32 @@ def test_narrow_runs_give_together_what_each_gives_alone(rng, counts):
     for own, together in zip(runs, engine.advance_each(ILLNESS, runs, 80), strict=True):
         for found, alone in zip(together, engine.advance(ILLNESS, *own), strict=True):
             np.testing.assert_allclose(found, alone, rtol=1e-12, strict=True)
+
+
+def cycle(table=None, clock=None):
+    """Two states with moves both ways, and death from the second."""
+    readings = (*ILLNESS.readings[:2], (ReadingTerm(Read.FLOW, 1, 2),))
+    return System(((Move(0, 1),), (Move(1, 0, table), Move(2, None))), readings, clock)
+
+
+@pytest.mark.parametrize(("timed", "threshold"), [(False, np.inf), (True, np.inf), (True, 0)])
+def test_moves_back(rng, monkeypatch, timed, threshold):
+    """A constant rate on the gap clock is the same as on the calendar."""
+    monkeypatch.setattr(engine, "_WORTH_COMPILING", threshold)
+    rates, ones = rng.exponential(size=(3, 40)) * [[1], [10], [1]], np.ones((1, 40))
+    system = cycle(0, GapClock(16, 3)) if timed else cycle()
+    tables = [sojourns.basis(16).lengths[:, None, None] * rates[1]] if timed else []
+
+    def living(cells):
+        series = [np.linspace(0, 1, cells + 1)[:, None, None] * rate for rate in (*rates, ones[0])]
+        return engine.advance(system, [ones] * 4 + tables, [ones, 0 * ones], series)[1][-1, :2]
+
+    moves = np.moveaxis([[-rates[0], rates[0]], [rates[1], -rates[1] - rates[2]]], -1, 0)
+    np.testing.assert_allclose((4 * living(100) - living(50)) / 3, expm(moves)[:, 0].T, atol=1e-5)
+
+
+def test_no_mass_is_lost_in_a_fast_cycle(rng):
+    rates, ones = 10.0 ** rng.uniform(-12, 30, (3, 200)), np.ones((1, 200))
+    series = [np.linspace(0, 1, 4)[:, None, None] * rate for rate in rates]
+    readings = engine.advance(cycle(), [ones] * 3, [ones, 0 * ones], series)[1]
+    assert (readings >= 0).all() and readings[-1, :2].sum(axis=0) + readings[:, 2].sum(axis=0) == pytest.approx(1)

@@ -173,7 +173,9 @@ def _outcomes(study: Study, data: Any, period: Period, window: Window) -> Iterat
         yield f"death[{name}]", 1.0 * (window.died & _died_of(data, [name])), True
     unknown = _unknown_counts(study, data, period)
     if study.event_types and not unknown:
-        yield "recurrences", _counts(data, places(study.event_types, data.types), period), False
+        ending = (graph := study.terms.graph) and graph.episode_end
+        kinds = places([name for name in study.event_types if name != ending], data.types)
+        yield "recurrences", _counts(data, kinds, period), False
     for name in study.event_types if len(study.event_types) > 1 else ():
         if name not in unknown:
             yield f"recurrences[{name}]", _counts(data, places([name], data.types), period), False

@@ -48,6 +48,16 @@ def refusals(spec: HazardsSpec, moves: ModelMoves | None) -> Iterator[tuple[Any,
         )
 
 
+def require_time_at_risk(moves: ModelMoves, data: EventData) -> None:
+    for name, allowed in moves.open.items():
+        if not ((data.stop > data.start) & allowed[data.state]).any():
+            states = listing(np.array(moves.graph.states[: len(allowed)], object)[allowed])
+            raise DataError(
+                f"Nobody spends any time in {states}, so the rate of {name!r} cannot be estimated. Check the rows, or "
+                "leave that state out of transitions=."
+            )
+
+
 def require_same_graph(fitted: StateGraph | None, other: StateGraph | None) -> None:
     if fitted != other:
         raise DataError(

@@ -124,12 +124,15 @@ class TrialSection:
         survival = "net survival" if self.source.study.excess else "survival"
         for arms, estimand, row in self.by_arm(self.table):
             treated, control, estimate, ends = self.numbers(estimand, row)
-            timed = estimand.startswith(contrasts.ALIVE_OUT_OF)
+            # The first state is the reference, such as home, and time out of it is no aim.
+            timed = estimand in [
+                f"{contrasts.ALIVE_OUT_OF}[{name}]" for name in self.source.study.terms.state_names()[1:]
+            ]
             if estimand == "survival":
                 text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
             elif timed:
                 unit = f" {self.source.labels.unit}" if self.source.labels.unit else ""
-                text = f"the {self._in_sentence(estimand)} was {treated}{unit} against {control}, a gain of {estimate}"
+                text = f"the {self._in_sentence(estimand)} was {treated}{unit} against {control}, a difference of {estimate}"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
             if estimand in SAID or timed:
