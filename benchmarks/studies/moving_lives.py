@@ -9,7 +9,7 @@ import jfbayes as jf
 
 
 class Move(NamedTuple):
-    """Its cumulative rate is (t / scale)**shape, or has these `rates` between `knots`, times u**power * exp(effect * x).
+    """Its cumulative rate is (t / scale)**shape, or that of `rates` between `knots`, times u**power * exp(effect * x).
 
     `in_states` has the log of a further factor in each state but the first that it leaves.
     """
@@ -104,7 +104,7 @@ class World(NamedTuple):
         return jf.read_states(rows, **columns | {"transitions": self.transitions} | options)
 
     def outcomes(self, rows, time, start=0.0):
-        """For each life: whether it is in each living state at a time, and since `start` its time there and its moves."""
+        """Whether each life is in each living state at a time, and since `start` its time there and its moves."""
         subject, found = pd.factorize(rows["id"])[0], {}
         lower, upper = rows["start"].to_numpy(), rows["stop"].to_numpy()
         here = {state: (rows["from"] == state).to_numpy() for state in self.living}

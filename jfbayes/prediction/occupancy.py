@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jfbayes.errors import ModelError
+from jfbayes.errors import ModelError, warn
+from jfbayes.hazards.records import Records
 from jfbayes.hazards.simulation.simulator import refuse_gaps_that_jump
 from jfbayes.interface.curves import POPULATION, Batch, CountLaw, Curves, Path, no_joint_law
 from jfbayes.interface.time_grid import Resolution, TimeGrid
@@ -22,7 +23,14 @@ from jfbayes.prediction.rates import Rates, Series
 _EVEN_CELLS = 24  # Besides those that are crowded at the start. A short stay's occupancy lags by part of a cell.
 _INSTANT = 1e-6  # The time over which a rate is taken, as a share of the time since the start.
 _ERROR = 1e-4
+_LARGE_JUMP = 0.04  # The share of those in a state who move at one time, on average over the moves.
 _MOVING = "for people who move between states"
+
+
+def _usual_jump(records: Records, name: str) -> float:
+    risk, (times, moves) = records.at_risk[name], np.unique(records.occurrences(name).upper, return_counts=True)
+    exposed = np.searchsorted(np.sort(risk.lower), times) - np.searchsorted(np.sort(risk.upper), times)
+    return float(np.average(moves / exposed.clip(1), weights=moves))
 
 
 class StatePredictor(EnginePredictor):
@@ -36,6 +44,13 @@ class StatePredictor(EnginePredictor):
         study, timed = self.study, self.space.timed
         self.moves.require_followable(study.event_table, study.columns())
         refuse_gaps_that_jump(study)
+        for name in (name for name in study.event_types if study.hazards[name].process.curve.discrete):
+            if (jump := _usual_jump(study.records, name)) > _LARGE_JUMP:
+                warn(
+                    f"The Breslow baseline of {name!r} has large jumps, since few are at risk of it or many moves are "
+                    f"tied. The curves then understate its rate, by about {1 + np.expm1(-jump) / jump:.0%}. Use "
+                    "Piecewise() or Spline()."
+                )
         for name in timed:
             if study.hazards[name].spec.parsed.links:
                 raise ModelError(
@@ -63,11 +78,25 @@ class StatePredictor(EnginePredictor):
         cells = resolution.cells
         shares = np.linspace(0, 1, _EVEN_CELLS + 1) if cells is None else np.linspace(0, 1, 3 * cells + 1) ** 2.5
         extra = start + (times.max(axis=1, keepdims=True) - start) * shares[1:-1]
-        wanted = np.hstack([np.broadcast_to(times, (len(extra), times.shape[1])), extra])
-        if cells is not None:
-            resolution = Resolution(1, None, resolution.second_order)
-        grid = self._grid(wanted, processes, start, more, resolution)
-        return grid._replace(wanted=grid.wanted[:, : times.shape[1]])
+        rough = resolution if cells is None else Resolution(1, None, resolution.second_order)
+
+        def through(*edges: np.ndarray) -> TimeGrid:
+            wanted = np.hstack([np.broadcast_to(each, (len(extra), each.shape[1])) for each in edges])
+            return self._grid(wanted, processes, start, more, rough)
+
+        grid, steps = through(times, extra), np.diff(times[0])
+        many = cells is not None and len(extra) == 1 and len(steps) > 3 * cells
+        if not (many and grid.smooth and 0 <= np.ptp(steps) < 1e-9 * steps[0]):
+            return grid._replace(wanted=grid.wanted[:, : times.shape[1]])
+
+        def places(grid: TimeGrid) -> np.ndarray:
+            return np.searchsorted(grid.times[0], times - 1e-7 * steps[0])
+
+        # Of many even times, every other one can be the middle of a cell, which halves the work.
+        edges = (times[:, ::2], times[:, -1:], extra[:, np.diff(extra[0], prepend=start[0]) < 2 * steps[0]])
+        grid = through(*edges)
+        grid = through(*edges, times[:, grid.times[0, places(grid)[0]] > times[0] + 1e-7 * steps[0]])
+        return grid._replace(wanted=places(grid))
 
     def _longest(self) -> float:
         """The longest stay that can begin and be asked about."""

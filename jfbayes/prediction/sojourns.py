@@ -28,7 +28,7 @@ class Basis(NamedTuple):
 
 def size_for(cells: int | None) -> int:
     """How many exponentials suit a resolution."""
-    return 48 if cells is None else 10 if cells <= 4 else 16 if cells <= 12 else 24
+    return 48 if cells is None else 10 if cells <= 8 else 16 if cells <= 12 else 24
 
 
 @cache

@@ -132,7 +132,8 @@ class TrialSection:
                 text = f"{survival} was {treated}% against {control}%, a difference of {estimate} percentage points"
             elif timed:
                 unit = f" {self.source.labels.unit}" if self.source.labels.unit else ""
-                text = f"the {self._in_sentence(estimand)} was {treated}{unit} against {control}, a difference of {estimate}"
+                name = self._in_sentence(estimand)
+                text = f"the {name} was {treated}{unit} against {control}, a difference of {estimate}"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
             if estimand in SAID or timed:

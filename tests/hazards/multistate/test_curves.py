@@ -12,7 +12,7 @@ from tests import support
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(data end at|nobody is at risk|at risk\\. Whatever)")
 FLAT, ONE = jf.Exponential(), {"x": 1}
-STEADY = hospital(0.02, 0, **dict.fromkeys(["admission", "discharge", "death"], {"shape": 1.0}))
+STEADY = hospital(0.02, 0, **{name: {"shape": 1.0} for name in ("admission", "discharge", "death")})
 
 
 @pytest.fixture(autouse=True)
@@ -179,6 +179,15 @@ def test_what_cannot_be_followed_is_refused(rng, small_data):
         fit.forecast(
             STEADY.read(fit.data.to_frame(), transitions=STEADY.transitions | {"gone": ("home", "away")}), horizon=1
         )
+
+
+def test_a_breslow_baseline_with_few_at_risk_gets_a_warning(rng):
+    flat = jf.Hazard("1", FLAT)
+    model = jf.FrailtyModel({"admission": flat, "discharge": jf.Hazard("1", jf.Breslow())}, frailty=None)
+    study = model._bind(data := STEADY.read(STEADY.lives(rng, np.zeros(20), 2.0, "home")))
+    values = {p.name: np.zeros(len(p.row_labels)).squeeze() for p in study.parameters}
+    with pytest.warns(jf.JfbayesWarning, match="Breslow baseline of 'discharge' has large jumps"):
+        support.known(model, data, values).occupancy(None, 1)
 
 
 def test_a_linked_marker(rng):
