@@ -2,6 +2,7 @@
 
 from jfbayes.output.plots.fit_checks import kaplan_meier, residuals
 from jfbayes.output.plots.forecasts import forecast
+from jfbayes.output.plots.heterogeneity import shape
 from jfbayes.output.plots.imputations import imputed
 from jfbayes.output.plots.parameters import centres, forest, prior_posterior
 from jfbayes.output.plots.predictions import baselines, curves, effect, incidence
@@ -23,5 +24,6 @@ __all__ = [
     "occupancy",
     "prior_posterior",
     "residuals",
+    "shape",
     "transitions",
 ]

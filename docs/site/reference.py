@@ -11,6 +11,7 @@ from jfbayes.api.results.check import Check
 from jfbayes.api.results.power import Power
 from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.api.results.projection import Projection
+from jfbayes.api.results.subgroups import Subgroups
 from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.data.events import EventData
 from jfbayes.data.markers import MarkerData
@@ -22,7 +23,7 @@ from jfbayes.inference.diagnostics import Diagnosis
 
 BASELINES = [jf.Exponential, jf.Weibull, jf.Gompertz, jf.Piecewise, jf.Spline, jf.Breslow]
 ERRORS = [jf.DataError, jf.ModelError, jf.JfbayesWarning]
-RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison, Projection, TippingPoint]
+RESULTS = [Diagnosis, Check, Accuracy, Power, PriorComparison, Projection, Subgroups, TippingPoint]
 PAGES = {
     "Data": [
         *(jf.read_events, jf.read_subjects, jf.Episodes, jf.Between, jf.read_states, jf.read_markers),
@@ -30,7 +31,7 @@ PAGES = {
         *(SubjectData, EventData, MarkerData),
     ],
     "Models": [jf.FrailtyModel, jf.JointModel, jf.MarkerModel, Model],
-    "Parts of a model": [jf.Hazard, jf.Marker, *BASELINES, jf.AtLeastOneEvent, jf.NoEventBefore],
+    "Parts of a model": [jf.Hazard, jf.Marker, *BASELINES, jf.AtLeastOneEvent, jf.NoEventBefore, jf.Horseshoe],
     "Fits": [Fit, jf.Posterior, jf.Estimate],
     "Functions": [jf.observed, jf.borrow, jf.compare, jf.load, jf.replicate],
     "Plots": [getattr(jf.plot, name) for name in jf.plot.__all__],

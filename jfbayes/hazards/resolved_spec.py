@@ -6,6 +6,7 @@ from typing import Any
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.hazard import Hazard
 from jfbayes.hazards.spec import HazardsSpec
+from jfbayes.hazards.terms import Smooth
 from jfbayes.likelihood.baselines import Spline
 
 
@@ -17,7 +18,10 @@ def _hazard(study: BoundHazards, name: str) -> Hazard:
         return replace(shape, end=shape.end or end) if isinstance(shape, Spline) else shape
 
     varying = {key: placed(f"{name}[{key}]", shape) for key, shape in (hazard.varying or {}).items()}
-    return replace(hazard, baseline=placed(name, hazard.baseline), varying=varying or None)
+    formula = hazard.formula
+    for term in (term for term in study.hazards[name].terms if isinstance(term, Smooth)):
+        formula = formula.replace(term.argument.text, term.with_knots())
+    return replace(hazard, formula=formula, baseline=placed(name, hazard.baseline), varying=varying or None)
 
 
 def pinned(study: BoundHazards) -> HazardsSpec:

@@ -19,12 +19,12 @@ from jfbayes.hazards.multistate.moves import ModelMoves
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.selection.windows import windows_of
 from jfbayes.hazards.states import CountStates
-from jfbayes.hazards.terms import Groups
+from jfbayes.hazards.terms import Groups, shapes
 from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
 from jfbayes.interface.individuals import Subjects
-from jfbayes.interface.study import Centres, FittedBaseline, Onsets
+from jfbayes.interface.study import Centres, FittedBaseline, Onsets, Shapes
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.tables.columns import fold
 
@@ -240,6 +240,19 @@ class HazardsStudy(BoundHazards):
         return {
             c.parameter: term.levels.by_subject(table, table.frame) for term in self._groups() for c in term.centres()
         }
+
+    def shapes(self) -> list[Shapes]:
+        return self._shapes
+
+    @cached_property
+    def _shapes(self) -> list[Shapes]:
+        return [shapes.shapes_of(hazard) for hazard in self.hazards.values()]
+
+    def covariates(self) -> pd.DataFrame:
+        return self.records.frame
+
+    def log_ratio(self, process: str, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:
+        return shapes.log_ratio(self.hazards[process], frame, reference)
 
     def beyond(self, frame: pd.DataFrame) -> list[str]:
         present = set(map(fold, frame.columns))

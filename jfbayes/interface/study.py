@@ -59,6 +59,17 @@ class Centres(NamedTuple):
     parameter: str
     ratio: bool  # Whether they are reported as their exponentials.
     slope: str | None = None  # The design column that they multiply, if they are not intercepts.
+    slope_columns: tuple[str, ...] = ()  # The data's columns behind that.
+
+
+class Shapes(NamedTuple):
+    """How one hazard depends on its columns."""
+
+    process: str
+    curved: tuple[str, ...]  # The columns in a smooth, a basis or a user's term.
+    partners: dict[str, tuple[str, ...]]  # For every column, those that it interacts with.
+    bases: frozenset[str]  # The labels of the coefficients of a basis, such as that of ns().
+    lines: frozenset[str]  # Those of the smooths' straight lines, which mean nothing alone.
 
 
 class Onsets(NamedTuple):
@@ -113,6 +124,17 @@ class ModelTerms(ABC):
 
     def centres(self) -> list[Centres]:
         return []
+
+    def shapes(self) -> list[Shapes]:
+        return []
+
+    def covariates(self) -> pd.DataFrame:
+        """The rows from which the hazards learned their terms, with no blanks."""
+        return pd.DataFrame()
+
+    def log_ratio(self, process: str, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:
+        """Of a hazard's rate at each of some rows like `covariates`, against that at a row of `reference`."""
+        raise ModelError("This model has no hazard ratios. See summary().")
 
     def beyond(self, frame: pd.DataFrame) -> list[str]:
         """Warnings for covariates outside the range over which a smooth was fitted."""

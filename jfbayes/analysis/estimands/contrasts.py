@@ -159,13 +159,16 @@ def settled(study: Study, trial: Trial) -> Trial:
 class Comparison:
     """Estimands of one cohort under each arm, all from the same passes."""
 
-    def __init__(self, draws: Draws, trial: Trial, newdata: Any = None, after_dropout: Any = SAME) -> None:
+    def __init__(
+        self, draws: Draws, trial: Trial, newdata: Any = None, after_dropout: Any = SAME, weights: Any = None
+    ) -> None:
         """With a tuple of multipliers, each arm but the control comes once for each."""
         self.arms, several = (
             groups.Arms.of(draws.study, trial.treatment, trial.control),
             isinstance(after_dropout, tuple),
         )
         options = {"treatment": trial.treatment, "control": trial.control, "alive_at": trial.alive_at}
+        options["weights"] = weights
         options["multipliers" if several else "after_dropout"] = after_dropout
         self.curve = curves.RequestedCurve(draws, Request(Survival(), newdata, trial.horizon, **options))
         self.index = pd.Index(self.arms.levels[self.arms.sides[0]], name="arm").to_frame(index=False)
@@ -289,10 +292,11 @@ def table(
     count: int | None,
     after_dropout: Any = SAME,
     threshold: Any = None,
+    weights: Any = None,
 ) -> pd.DataFrame:
     tails(level)
     study, trial = draws.study, settled(draws.study, trial)
-    comparison, parts = Comparison(draws, trial, newdata, after_dropout), {}
+    comparison, parts = Comparison(draws, trial, newdata, after_dropout, weights), {}
     lines, reasons = _available(study, comparison)
     cuts = thresholds_of(comparison, lines, threshold) if draws.point is None or threshold is not None else None
     summaries: dict[str, dict[str, np.ndarray]] = {}

@@ -141,7 +141,8 @@ class RequestedCurve:
 
     def cautions(self) -> list[str]:
         end = self.times.max() if self.estimand.timed else np.median(self.study.data.exit)
-        return cautions.of_curve(self.study, self.start, max(end, self.start))
+        beyond = [] if self.request.newdata is None else self.study.terms.beyond(self.settings.frame)
+        return [*cautions.of_curve(self.study, self.start, max(end, self.start)), *beyond]
 
     def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame, self._copies), self.request.versus
@@ -256,16 +257,20 @@ class RequestedCurve:
         name = estimand.label(scope) if request.versus is None else estimand.contrast_label(scope, request.contrast)
         if (after := request.after_dropout) != SAME:
             name += ", leavers as controls" if after == CONTROL else f", leavers' rates times {after:g}"
-        return name + (", in a new centre" if self.unseen and self._all_new() else "")
+        return name + self._of_groups()
 
     def threshold(self, given: Any) -> float:
         scale, request = self.estimand.scale, self.request
         return (scale if request.versus is None else scale.of_contrast(request.contrast)).checked(given, "this curve")
 
-    def _all_new(self) -> bool:
-        terms = self.study.terms
-        centres = {fold(name) for name in terms.optional_columns() if not (terms.graph and name == terms.graph.column)}
-        return not centres & set(map(fold, self.frame.columns))
+    def _of_groups(self) -> str:
+        """Which groups a curve is for, unless each row names its own."""
+        groupings = list(dict.fromkeys(each.column for each in self.study.terms.centres()))
+        present = set(map(fold, self.frame.columns))
+        new = [name for name in groupings if fold(name.rpartition(":")[2]) not in present] if self.unseen else []
+        text = f", in a new {'centre' if len(groupings) == 1 else ' and '.join(new)}" if new else ""
+        fitted = [name for name in groupings if name not in new] if self.request.newdata is None else []
+        return text + (f", over each fitted {' and '.join(fitted)}" if fitted else "")
 
     def row_names(self) -> list[str]:
         if self.arms is not None:

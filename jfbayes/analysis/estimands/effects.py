@@ -18,13 +18,17 @@ from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.likelihood.parameters import Measure
 
+BASIS = "exp of a basis coefficient"
+
 
 def measures_of(study: Study) -> dict[str, Measure]:
     """The coefficients that a report leads with, by label, each with what it is reported as."""
+    shapes = study.terms.shapes()
+    bases, lines = ({label for each in shapes for label in getattr(each, kind)} for kind in ("bases", "lines"))
     return {
-        label: p.measure
+        label: p.measure._replace(name=BASIS) if label in bases else p.measure
         for label, (p, i) in study.rows.items()
-        if p.measure and p.labels and (p.measure.intercept or p.labels[i] != "Intercept")
+        if p.measure and p.labels and (p.measure.intercept or p.labels[i] != "Intercept") and label not in lines
     }
 
 

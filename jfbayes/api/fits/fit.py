@@ -20,8 +20,10 @@ from jfbayes.analysis.checks import predictive
 from jfbayes.analysis.comparison import borrowing
 from jfbayes.analysis.estimands import by_chain, effects, thresholds
 from jfbayes.analysis.estimands.contrasts import Trial
+from jfbayes.analysis.heterogeneity import shapes
 from jfbayes.analysis.projection.plan import Plan
 from jfbayes.api.fits import cross_validation
+from jfbayes.api.fits.heterogeneity import Heterogeneity
 from jfbayes.api.fits.methods import account_of
 from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results.accuracy import Accuracy
@@ -41,7 +43,7 @@ _PRINTED_BASELINE_ROWS = 24
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Predictions):
+class Fit(Predictions, Heterogeneity):
     """What a `Posterior` and an `Estimate` have in common. A fit is immutable, and prints its effects and verdict."""
 
     _study: Study
@@ -330,9 +332,13 @@ class Fit(Predictions):
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study
         table = self._effects(summary)
+        table = table[table["measure"] != effects.BASIS]
         sections: display.Sections = (
             {f"Effects{', at a given frailty' if study.frail else ''} (95% intervals)": table} if len(table) else {}
         )
+        if curved := shapes.curved(study):
+            heading = f"Curved effects, as ratios: see shape({curved[0][1]!r}) for the whole curve"
+            sections[heading] = shapes.headlines(self._draws).drop(columns="hazard")
         if len(weights := borrowing.table(self)):
             sections[f"Borrowing{'' if self._draws.point is None else ', by a normal approximation'}"] = weights
         if varying := [
@@ -364,7 +370,10 @@ class Fit(Predictions):
 
     def _baseline_sections(self, summary: pd.DataFrame) -> display.Sections:
         parameters, sections = [parameter for parameter, _ in self._study.rows.values()], display.Sections()
-        if len(table := summary[[p.nuisance and not p.of_covariate for p in parameters]]) > _PRINTED_BASELINE_ROWS:
+        if (
+            len(table := summary[[p.nuisance and not (p.of_covariate or p.of_smooth) for p in parameters]])
+            > _PRINTED_BASELINE_ROWS
+        ):
             sections["Baselines"] = [f"{len(table):,} parameters: see summary() and baselines()."]
         elif len(table):
             sections["Baselines, at covariates of 0"] = table

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
-from jfbayes.analysis.estimands import baselines, by_chain, centres, contrasts, curves, effects, forecasts, tipping
+from jfbayes.analysis.estimands import baselines, by_chain, contrasts, curves, effects, forecasts, tipping
 from jfbayes.analysis.estimands.quantities.base import Estimand
 from jfbayes.analysis.estimands.quantities.incidence import Incidence, TimeLost
 from jfbayes.analysis.estimands.quantities.mean_events import MeanEvents, MeanEventsArea
@@ -395,28 +395,6 @@ class Predictions(ABC):
         return effects.over_time(
             self._draws, covariate, times, hazard, level, threshold, not by_chain.wanted(summary, threshold)
         )
-
-    def centres(
-        self, *, by: str | None = None, level: float = 0.95, threshold: float | None = None, summary: bool = True
-    ) -> pd.DataFrame | xr.DataArray:
-        """Each centre against a typical one: a ratio for a hazard with `(1 | centre)`, a difference for a marker.
-
-        A slope's ratio multiplies the covariate's overall ratio. A nested group is compared within its outer one.
-
-        Args:
-            by: The grouping column, if the model has several.
-            level, threshold, summary: As for `survival`. The draws are by `chain, draw, row`.
-
-        Returns:
-            A table with a row for each hazard and centre, with the ratio and its interval. With slopes it also has
-            the column `effect`.
-
-        Example:
-            >>> centre_fit.centres()
-        """
-        if by_chain.wanted(summary, threshold):
-            return centres.by_chain(self._draws, by)
-        return centres.table(self._draws, by, level, threshold)
 
     def median_survival(self, newdata: Any = None, **options: Unpack[CurveOptions]) -> pd.DataFrame | xr.DataArray:
         """A marker model's median time of death for each row; with `average`, the mean of those medians.

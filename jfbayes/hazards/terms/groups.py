@@ -121,9 +121,9 @@ class Groups(Term):
         return self.unseen if (column[:, 0] == self.levels.new).any() else ()
 
     def centres(self) -> list[Centres]:
-        sizes, process = np.bincount(self.levels.of_subject), self._setting.process
+        shared = self._setting.process, self.name, self.levels.labels, np.bincount(self.levels.of_subject)
         return [
-            Centres(process, self.name, self.levels.labels, sizes, name, True, None if effect == INTERCEPT else effect)
+            Centres(*shared, name, True) if effect == INTERCEPT else Centres(*shared, name, True, effect, self.columns)
             for name, effect in zip(self._covariance.effects, self.effects, strict=True)
         ]
 

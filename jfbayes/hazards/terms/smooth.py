@@ -65,7 +65,8 @@ class Smooth(Term):
                 self._levels = design.grouping([f"`{self._by[0]}`"], setting.frame, role, ids, limits.SMOOTH_LEVELS)
         self._name = f"{setting.process}_{'_'.join(re.findall(r'[^][/(),= `]+', argument.label))}"
         self._roughness = setting.reserve(f"{setting.process}_smooth_roughness", 1)
-        self.shift, self.columns = _Expansion(self._name), (*self._x.columns, *self._by)
+        self.shift, self.curved = _Expansion(self._name), self._x.columns
+        self.columns = (*self.curved, *self._by)
         weights, basis = self._multipliers(setting.frame, ids) * setting.row_weights[:, None], self._basis(matrix[:, 0])
         shares = weights / weights.sum(axis=0) if self._levels or not self._by else setting.row_weights[:, None]
         self._means = np.array(
@@ -108,6 +109,10 @@ class Smooth(Term):
     def column(self, frame: pd.DataFrame, ids: Ids) -> np.ndarray:
         centred = self._basis(self._x.matrix(frame, ids)[:, 0])[:, None] - self._means
         return (centred * self._multipliers(frame, ids)[..., None]).reshape(len(frame), self._means.size)
+
+    def with_knots(self) -> str:
+        """The term as a formula would have it, with these knots written in."""
+        return f"{self.argument.label[:-1]}, knots={self.knots.tolist()})"
 
     def beyond(self, frame: pd.DataFrame) -> list[str]:
         x, (low, high) = self._x.matrix(frame)[:, 0], self.knots[[0, -1]]

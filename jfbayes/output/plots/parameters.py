@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.estimands import centres as centre_effects
+from jfbayes.analysis.estimands import effects
+from jfbayes.analysis.heterogeneity import centres as centre_effects
+from jfbayes.analysis.heterogeneity import shapes
 from jfbayes.errors import ModelError, suggestion, warn
 from jfbayes.inference.prior_draws import draw_prior
+from jfbayes.likelihood.parameters import Measure
 from jfbayes.output.plots import style
 
 _NAMED_CENTRES = 40
@@ -26,7 +29,7 @@ def _rows(ax: Any, labels: Any) -> None:
 
 
 def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
-    """The table of `effects()`, with a colour for each hazard.
+    """The table of `effects()`, with a colour for each hazard. A curved term stands as two points of its shape.
 
     Args:
         fit: A `Posterior` or an `Estimate`.
@@ -40,16 +43,21 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
         >>> jf.plot.forest(fit)
     """
     table, study = fit.effects(level), fit._study
+    table = table[table["measure"] != effects.BASIS]
+    table = table.assign(hazard=[study.rows[label][0].name for label in table.index])
+    measure = next((p.measure for p in study.parameters if p.measure), Measure("ratio", ratio=True))
+    if len(curved := shapes.headlines(fit._draws, level)):
+        table.attrs = {}
+        table = pd.concat([table, curved.assign(measure="ratio")]) if len(table) else curved.assign(measure="ratio")
     if not len(table):
         raise ModelError("This model has no constant effects to plot.")
-    measure = study.rows[table.index[0]][0].measure
     ax = style.panels(ax, size=(7.0, 1.2 + 0.32 * len(table))).item()
     shown = table[["estimate", "lower", "upper"]]
     shown, processes = (
         shown.clip(np.exp(-20), np.exp(20)) if measure.ratio else shown,
         [*study.event_types, *study.causes, *study.dropouts],
     )
-    names = np.array([study.rows[label][0].name for label in table.index])
+    names = table["hazard"].to_numpy()
     for name in dict.fromkeys(names):
         chosen = names == name
         _intervals(ax, shown[chosen], np.flatnonzero(chosen), processes.index(name) if name in processes else 0)
@@ -57,7 +65,7 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     _rows(ax, table.index)
     if measure.ratio:
         style.ratio_axis(ax, "x")
-    name = measure.name if table["measure"].nunique() == 1 else "rate or hazard ratio"
+    name = table["measure"].iloc[0] if table["measure"].nunique() == 1 else "rate or hazard ratio"
     style.label(
         ax, f"{wording.sentence(name)}{', at a given frailty' if study.frail else ''} ({level:.0%} interval)", ""
     )
@@ -81,18 +89,18 @@ def centres(fit: Any, ax: Any = None, *, by: str | None = None, level: float = 0
     table = fit.centres(by=by, level=level)
     count, shown = table["centre"].nunique(), centre_effects.panels(fit._study, table)
     axes = style.panels(ax, 1, len(shown), size=(4.8, 1.6 + 0.16 * min(count, _NAMED_CENTRES)))[0]
-    for series, (panel, (about, effects)) in enumerate(zip(axes, shown, strict=True)):
+    for series, (panel, (about, rows)) in enumerate(zip(axes, shown, strict=True)):
         name, ratio, colour = about.process, about.ratio, style.COLOURS[series % len(style.COLOURS)]
         title = wording.sentence(wording.rate(fit._study, name)) if ratio else f"The marker {name}"
         panel.hlines(
-            range(count), effects["lower"], effects["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count)
+            range(count), rows["lower"], rows["upper"], color=colour, alpha=0.6, linewidth=min(1.5, 120 / count)
         )
-        panel.plot(effects["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
+        panel.plot(rows["estimate"], range(count), "o", color=colour, markersize=min(4.0, max(1.0, 200 / count)))
         panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
         named = count <= _NAMED_CENTRES
         panel.set_yticks(
             range(count if named else 0),
-            [style.literal(level) for level in effects["centre"]] if named else [],
+            [style.literal(level) for level in rows["centre"]] if named else [],
             fontsize="small",
         )
         if ratio:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display
-from jfbayes.analysis.estimands import centres as centre_effects
+from jfbayes.analysis.heterogeneity import centres as centre_effects
+from jfbayes.analysis.heterogeneity import shapes
 from jfbayes.formulas import reading
+from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.reading import Factor
 from jfbayes.interface.methods_text import Regression, series
-from jfbayes.output.plots import style
+from jfbayes.output.plots import heterogeneity, style
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
 from jfbayes.output.report.source import TIMES, Source, attempt, capital, interval, shortened
@@ -31,8 +33,11 @@ class Effect(NamedTuple):
 
 def _effects(source: Source, regression: Regression) -> Iterator[Effect]:
     summary, tested = source.summary, "p_value" in source.summary
+    curved = {label for each in source.study.terms.shapes() for label in each.bases | each.lines}
     for name in regression.design.names:
         label, factors = f"{regression.parameter}[{name}]", reading.factors(regression.design, name)
+        if label in curved and not any(derivation(column) for factor in factors for column in factor.reads):
+            continue  # Its shape is drawn instead.
         numbers, below = None, None
         if label in summary.index:
             with np.errstate(over="ignore"):
@@ -197,6 +202,19 @@ def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> li
     return [Figures(pictures, "Effects that vary with time, with 95% bands.")] if pictures else []
 
 
+def _shape(source: Source, process: str, column: str) -> list[Block]:
+    table, name = source.fit.shape(column, hazard=process), source.labels.column(column)
+    about, title = table.attrs, f"{capital(source.title(process))}, by {name}"
+    ax = figures.panel(title, capital(name), f"Ratio against {about['reference']:.4g}")
+    heterogeneity.draw_shape(ax, table, source.fit.data.frame[about["column"]])
+    held = series(f"{source.labels.column(other)} of {value:.3g}" for other, value in about["held"].items())
+    caption = (
+        f"The curved effect of {name}{f', at {held}' if held else ''}, with its 95% band. Ticks mark the subjects."
+    )
+    source.findings.append(f"The effect of {name} on the {source.title(process)} is a curve, drawn under Effects.")
+    return [Figures([figures.picture(ax, title)], caption)]
+
+
 def _centres(source: Source, by: str) -> list[Block]:
     table, pictures = source.fit.centres(by=by), []
     column = source.labels.column(table.attrs["column"])
@@ -234,6 +252,8 @@ def section(source: Source) -> list[Block]:
             "to events. Whole groups may differ by less."
         )
     blocks += _forest(source, found) + attempt(partial(_varying, source, found), source)
+    for process, column in (curved := shapes.curved(study)):
+        blocks += attempt(partial(_shape, source, process, column), source)
     for by in centre_effects.groupings(study):
         blocks += attempt(partial(_centres, source, by), source)
-    return [Heading("Effects"), Paragraph(opening if found else "The model has no covariates."), *blocks]
+    return [Heading("Effects"), Paragraph(opening if found or curved else "The model has no covariates."), *blocks]

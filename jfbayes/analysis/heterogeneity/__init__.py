@@ -1,0 +1,1 @@
+"""How an effect differs between groups, along a column, and between subgroups."""

@@ -1,0 +1,141 @@
+"""A column's effect as a ratio against a reference value, whatever terms it is in. `fit.shape` calls it."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis import wording
+from jfbayes.analysis.draws import Draws
+from jfbayes.analysis.estimands import effects, thresholds
+from jfbayes.analysis.estimands.by_chain import ByChain
+from jfbayes.errors import DataError, ModelError, listing, quietly, suggestion, warn
+from jfbayes.interface.study import Shapes, Study
+from jfbayes.likelihood.arrays import Quantity
+from jfbayes.tables.cells import label
+from jfbayes.tables.columns import find_column, fold
+
+_POINTS, _MOST_CURVES = 51, 24
+_HEADLINE = (0.1, 0.9)  # Quantiles of a column.
+
+
+def _is_continuous(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and column.nunique() > 2
+
+
+def curved(study: Study) -> list[tuple[str, str]]:
+    """The hazard and column of each effect that has no one ratio."""
+    pairs = [(each.process, name) for each in study.terms.shapes() for name in each.curved]
+    frame = study.terms.covariates()
+    return [(process, name) for process, name in pairs if _is_continuous(frame[find_column(frame, name, process)])]
+
+
+def _hazard(study: Study, column: str, hazard: str | None) -> tuple[Shapes, str]:
+    """By default, the first hazard in which the column is curved, or failing that the first that has it."""
+    if not (everything := study.terms.shapes()):
+        raise ModelError("This model has no hazards, and so no ratio to show. See trajectory() or survival().")
+    if hazard is not None and hazard not in (known := [each.process for each in everything]):
+        raise ModelError(f"hazard={hazard!r} is not in this model. {suggestion(hazard, known)}")
+    chosen = [each for each in everything if hazard in (None, each.process)]
+    found = [(each, name) for each in chosen for name in each.partners if fold(name) == fold(str(column))]
+    if not found:
+        names = dict.fromkeys(name for each in chosen for name in each.partners)
+        raise ModelError(
+            f"{column!r} is not a column of {f'the {hazard}' if hazard else 'any'} formula. {suggestion(column, names)}"
+        )
+    return min(found, key=lambda pair: pair[1] not in pair[0].curved)
+
+
+def _numbers(given: Any, argument: str) -> np.ndarray:
+    try:
+        vector = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        vector = np.array([np.nan])
+    if vector.ndim != 1 or not len(vector) or not np.isfinite(vector).all():
+        raise ModelError(f"{argument} must be numbers on the column's own scale, none missing, not {given!r}.")
+    return vector
+
+
+class Shape(NamedTuple):
+    """One curve for each level of the factors that the column interacts with."""
+
+    rows: pd.DataFrame  # Those factors' levels, and `value`.
+    quantity: Quantity
+    about: dict[str, Any]
+
+    @classmethod
+    def of(cls, study: Study, column: str, values: Any, reference: float | None, hazard: str | None) -> "Shape":
+        (shapes, name), frame = _hazard(study, column, hazard), study.terms.covariates()
+        seen = frame[column := find_column(frame, name, "the shape")]
+        if seen.dtype.kind not in "iuf":
+            raise DataError(f"Column {column!r} is not numeric, so it has levels and no shape. See effects().")
+        if isinstance(reference, bool) or not isinstance(reference, Real | None):
+            raise ModelError(f"reference must be one number on the column's own scale, not {reference!r}.")
+        base = np.quantile(seen, 0.5, method="lower") if reference is None else _numbers(reference, "reference")[0]
+        grid = np.linspace(seen.min(), seen.max(), _POINTS) if values is None else _numbers(values, "values")
+        partners = [find_column(frame, other, "the shape") for other in shapes.partners[name]]
+        held = {other: float(frame[other].median()) for other in partners if _is_continuous(frame[other])}
+        factors = [other for other in partners if other not in held]
+        people = frame.drop_duplicates(factors).sort_values(factors) if factors else frame.iloc[:1]
+        if len(people) > _MOST_CURVES:
+            raise ModelError(
+                f"{column!r} has a curve for each of {len(people)} levels of {listing(factors)}, which is too many."
+            )
+        people = people.iloc[np.repeat(np.arange(len(people)), len(grid))].reset_index(drop=True).assign(**held)
+        at = people.assign(**{column: np.resize(grid, len(people))})
+        against = people.assign(**{column: float(base)})
+        for caution in study.terms.beyond(pd.concat([at, against])):
+            warn(caution)
+        about = {"column": column, "reference": float(base), "hazard": shapes.process, "factors": factors, "held": held}
+        about["label"] = f"Ratio of the {wording.rate(study, shapes.process)}"
+        rows = people[factors].rename(columns=_beside_ours).assign(value=at[column])
+        return cls(rows, study.terms.log_ratio(shapes.process, at, against), about)
+
+    def table(self, draws: Draws, level: float, threshold: Any) -> pd.DataFrame:
+        found = self.rows.assign(**effects.summarised(draws, self.quantity, True, level, threshold))
+        found.attrs = (
+            self.about | {"level": level} | ({} if threshold is None else thresholds.approximation(draws.point))
+        )
+        return found
+
+    def by_chain(self, draws: Draws) -> Any:
+        axes, about = {"row": np.arange(len(self.rows))}, {"reference": self.about["reference"]}
+        array = ByChain(draws).labelled(np.exp(draws.evaluate(self.quantity)), self.about["label"], axes, **about)
+        return array.assign_coords({name: ("row", column.tolist()) for name, column in self.rows.items()})
+
+
+def _beside_ours(name: str) -> str:
+    return f"{name} level" if name in ("value", "estimate", "lower", "upper", "threshold", "p_below") else name
+
+
+def levels_in_words(table: pd.DataFrame) -> list[str]:
+    """For each row of a shape, which curve it is on."""
+    factors = table.attrs["factors"]
+    return [
+        ", ".join(f"{n} = {label(x)}" for n, x in zip(factors, row, strict=False)) for row in table.to_numpy(object)
+    ]
+
+
+def headlines(draws: Draws, level: float = 0.95) -> pd.DataFrame:
+    """Each curved effect at two quantiles against the median, to stand in the place of its coefficients.
+
+    One that has no single shape, or whose function a loaded fit lacks, is left out.
+    """
+    study, tables = draws.study, []
+    for process, name in curved(study):
+        seen = (frame := study.terms.covariates())[find_column(frame, name, process)]
+        values = np.unique(np.quantile(seen, _HEADLINE, method="nearest"))
+        try:
+            with quietly():
+                table = Shape.of(study, name, values, None, process).table(draws.thinned(1000), level, None)
+        except ModelError:
+            continue
+        names = [
+            f"{process}: {name} {value:.3g} against {table.attrs['reference']:.3g}{f', {levels}' if levels else ''}"
+            for value, levels in zip(table["value"], levels_in_words(table), strict=True)
+        ]
+        shown = table[["estimate", "lower", "upper"]].set_axis(names).assign(hazard=process)
+        tables.append(shown[(table["value"] != table.attrs["reference"]).to_numpy()])
+        tables[-1].attrs = {}
+    return pd.concat(tables) if tables else pd.DataFrame(columns=["estimate", "lower", "upper", "hazard"], dtype=float)
