@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 FOLDER = Path(__file__).resolve().parent
+SHARED = FOLDER.parents[1] / "shared"  # Data that may not be redistributed.
 # Two or more steps from the root, or a drive letter. Addresses, closing tags and fractions do not match.
 ABSOLUTE_PATH = re.compile(r"(?<![\w./<)\]])/[\w.@+-]+/[\w.@+/-]+|\b[A-Za-z]:\\[\w\\.-]+")
 METADATA = {
@@ -73,6 +74,9 @@ def main():
 
     failed = False
     for path in dict.fromkeys(chosen or available):
+        if "../../shared/" in path.read_text("utf-8") and not SHARED.is_dir():
+            print(f"{path.stem}: skipped, since its data are not in the repository")
+            continue
         start = time.perf_counter()
         problem = run(path, arguments.quick)
         print(f"{path.stem}: {'FAILED' if problem else 'ok'} in {time.perf_counter() - start:.0f} s", flush=True)

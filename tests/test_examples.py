@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, SHARED
 
 pytestmark = pytest.mark.examples
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -28,6 +28,8 @@ def test_a_page_runs(page, tmp_path):
 
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs(notebook):
+    if "../../shared/" in notebook.read_text("utf-8") and not SHARED.is_dir():
+        pytest.skip("needs the peers' data in ../shared")
     done = subprocess.run(
         [sys.executable, "notebooks/run.py", "--quick", notebook.stem], cwd=ROOT, capture_output=True, text=True
     )

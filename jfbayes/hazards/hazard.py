@@ -56,7 +56,8 @@ class Hazard:
             `(1 + x | country/centre)`; and smooths, as in `s(age, by=sex, k=12)`.
             `x * strata(column)` also gives each stratum its own effect of x.
         baseline: `Exponential()`, `Weibull()`, `Gompertz()`, `Piecewise()`, `Spline()` or `Breslow()`.
-        clock: "calendar" is the data's own time. "gap" restarts at each event of this kind.
+        clock: "calendar" is the data's own time. "gap" restarts at each event of this kind, or in data from
+            `read_states` at each move.
         varying: For terms of the formula whose effects change with time, a `Spline()` or `Piecewise()` each.
         once: True for an event that a unit can have only once, though it is not fatal.
         terms: NumPyro functions that the formula may call, by name. Each takes an array of the rows' values for each

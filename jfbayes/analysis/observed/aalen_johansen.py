@@ -1,7 +1,7 @@
 """Aalen and Johansen's estimate of the chance of being in each state, with each subject's influence on it.
 
 `jf.observed` and the predictive check call it. Under independent censoring it is right whether or not the moves are
-Markov (Datta and Satten, 2001), and the influences give a variance that is too.
+Markov, and the influences give a variance that is too.
 """
 
 from typing import Any, NamedTuple, Self

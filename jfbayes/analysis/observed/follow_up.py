@@ -26,7 +26,10 @@ class FollowUp:
     def __init__(self, data: Any, start: float) -> None:
         self.data, self.start, index = data, start, np.arange(data.n_subjects)
         self.entry = np.maximum(data.entry, start)
-        self.alive = Spans(index, index, data.entry, data.exit, 0 * data.exit).within(self.entry)
+        # Multi-state data keep a death at the very instant of entry, which is moved to just after it.
+        at_once = data.died & (data.exit == data.entry) & (getattr(data, "graph", None) is not None)
+        exit = np.where(at_once, np.nextafter(data.exit, np.inf), data.exit)
+        self.alive = Spans(index, index, data.entry, exit, 0 * exit).within(self.entry)
 
     def require_exact_deaths(self) -> None:
         if self.data.last_alive is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from jfbayes.data.events import EventData
 from jfbayes.data.readers.histories import HistoryRows, Spells
 from jfbayes.data.records import TERMINAL
-from jfbayes.data.transitions import StateGraph, Transition
+from jfbayes.data.transitions import StateGraph, Transition, refuse_visits
 from jfbayes.tables.columns import fold
 
 _STATES, _COLUMN = ("between", "during"), "episode"
@@ -31,6 +31,8 @@ def to_stays(entry: np.ndarray, exit: np.ndarray, spells: Spells) -> HistoryRows
 
 def with_graph(data: EventData) -> EventData:
     """The data of `to_stays`, with their states. The new factor never hides a covariate."""
+    if data.last_alive is not None:
+        raise refuse_visits("died_after=")
     column, (begins, ends) = _COLUMN, data.types
     while fold(column) in map(fold, data.frame.columns):
         column += "_"

@@ -26,6 +26,13 @@ def test_by_hand():
     assert jf.observed(data, "occupancy", 4, state="dead", initial="hospital")["estimate"].item() == 1
 
 
+def test_a_death_on_the_first_day_counts():
+    rows = {"id": [1, 2, 3, 4], "start": 0, "stop": [0, 1, 2, 2], "from": "home", "to": ["dead", "dead", None, None]}
+    data = WORLD.read(pd.DataFrame(rows))
+    for table in (jf.observed(data, "survival", [0.5, 1.5]), jf.observed(data, "occupancy", [0.5, 1.5], state="home")):
+        np.testing.assert_allclose(table["estimate"], [0.75, 0.5])
+
+
 @pytest.mark.parametrize("area", [False, True])
 def test_the_error_is_that_of_changing_each_subjects_weight(rng, monkeypatch, area):
     monkeypatch.setattr(aalen_johansen, "_JUMPS_AT_ONCE", 7)
