@@ -63,10 +63,11 @@ def probability_below(results: Iterable[np.ndarray], threshold: Any) -> np.ndarr
     It is NaN where some draw is, and where the model fixes the value at the threshold itself.
     """
     count, below, unknown, fixed = 0, np.zeros(()), np.array(False), np.array(True)
-    for result in results:
-        count, below, unknown = count + 1, below + (result < threshold), unknown | np.isnan(result)
-        if fixed.any():
-            fixed = fixed & np.isclose(result, threshold, 1e-9, 1e-12)
+    for batch in [results] if isinstance(results, np.ndarray) else (result[None] for result in results):
+        count, below = count + len(batch), below + (batch < threshold).sum(axis=0)
+        unknown = unknown | np.isnan(batch).any(axis=0)
+        for end in (batch.min(axis=0), batch.max(axis=0)):
+            fixed = fixed & np.isclose(end, threshold, 1e-9, 1e-12)
     return np.where(unknown | fixed, np.nan, np.clip(below / count, 1 / (count + 1), count / (count + 1)))
 
 

@@ -70,7 +70,9 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word
         print(result, flush=True)
         if (contrasts := trial and contrasts_of(result, trial)) is not None:
             period = {key: contrasts.attrs[key] for key in ("horizon", "alive_at")}
-            write_csv(contrasts.reset_index().assign(**period), stage / "contrasts.csv")
+            table = contrasts.reset_index()
+            probabilities = {name: table.pop(name) for name in table.columns[table.columns.get_loc("upper") + 1 :]}
+            write_csv(table.assign(**period, **probabilities), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
         write_bytes(stage / "summary.txt", f"{result}\n".encode())
         document = reports.compose(result, account_of(result, spec.labels), spec.title, contrasts)

@@ -54,7 +54,7 @@ def by_row(given: Any, scales: Mapping[Any, Scale]) -> np.ndarray:
     elif not hasattr(given, "items"):
         given = dict.fromkeys([key for key, scale in scales.items() if scale == RATIO] or scales, given)
     for name, threshold in sorted(given.items(), key=lambda item: isinstance(item[0], tuple)):
-        if not (named := [key for key in scales if name in (key, key[:2], heads[key])]):
+        if not (named := [key for key in scales if name in (heads[key], key[:2] if isinstance(key, tuple) else key)]):
             choices = suggestion(name, dict.fromkeys(heads.values()))
             raise ModelError(f"threshold names {name!r}, which is not a row of this table. {choices}")
         found |= {key: scales[key].checked(threshold, repr(heads[key])) for key in named}
