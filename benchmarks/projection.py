@@ -101,23 +101,23 @@ def drift():
     return table.reset_index().assign(passed=level and gains and rate.iloc[-1] < rate.max())
 
 
-def _seconds(call):
-    """The least of two runs, after one that compiles."""
-    times = []
-    for _ in range(3):
-        began, result = time.perf_counter(), call()
-        times.append(time.perf_counter() - began)
-    return min(times[1:]), result
+def _timed(function, *arguments, **options):
+    began, result = time.perf_counter(), function(*arguments, **options)
+    return time.perf_counter() - began, result
 
 
 def speed():
+    """The marks are for repeated calls, which compile nothing. The `first` ones are what a new process waits for."""
     data, rows = seen_by(lives(np.random.default_rng(0), 1000, -0.15), ACCRUAL), []
     for name, baseline in (("Spline", jf.Spline()), ("Weibull", jf.Weibull())):
-        sampling, fit = _seconds(lambda baseline=baseline: joint(baseline).sample(data, seed=1, progress=False))
-        projecting, projection = _seconds(lambda fit=fit: fit.project([1, 2], active="active"))
-        analysing, _ = _seconds(lambda projection=projection: projection.success(LABEL))
-        rows.append((name, sampling, projecting / sampling, analysing / sampling))
-    table = pd.DataFrame(rows, columns=["baselines", "sample_seconds", "project_ratio", "success_ratio"])
+        rounds = []
+        for _ in range(3):
+            sampling, fit = _timed(joint(baseline).sample, data, seed=1, progress=False)
+            projecting, projection = _timed(fit.project, [1, 2], active="active")
+            rounds.append((sampling, projecting, _timed(projection.success, LABEL)[0]))
+        for calls, seconds in (("first", np.array(rounds[0])), ("repeated", np.min(rounds[1:], axis=0))):
+            rows.append((name, calls, seconds[0], *seconds[1:] / seconds[0]))
+    table = pd.DataFrame(rows, columns=["baselines", "calls", "sample_seconds", "project_ratio", "success_ratio"])
     return table.assign(passed=(table["project_ratio"] < 1) & (table["success_ratio"] < 5))
 
 

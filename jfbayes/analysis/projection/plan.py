@@ -91,6 +91,10 @@ class Plan:
         closing = float(left.mean()) if common else None
         return cls(going, ends, joining, float(dropout), closing, int((followed & ~going).sum()))
 
+    @property
+    def size(self) -> int:
+        return int(self.going.sum()) + len(self.joining)
+
     def followed(self, data: Any, horizon: float, sources: np.ndarray) -> Followed:
         """Up to this long after the cut, with each recruit like one of the `sources`."""
         going = np.flatnonzero(self.going)

@@ -73,7 +73,7 @@ def _extrapolation(start: np.ndarray, end: np.ndarray, last: float) -> tuple[str
 
 
 def courses(draws: Draws, plan: Plan, horizon: float, count: int, rng: np.random.Generator) -> Courses:
-    study, size = draws.study, int(plan.going.sum()) + len(plan.joining)
+    study, size = draws.study, plan.size
     copies = max(min(size // _SMALL, _BATCH // size, count // _LEAST_DRAWS, _MOST_COPIES), 1)
     chosen = draws.at((np.arange(batches := -(-count // copies)) + 0.5) / batches)
     with quietly():

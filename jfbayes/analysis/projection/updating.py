@@ -24,7 +24,7 @@ from jfbayes.likelihood.arrays import Array, Values
 LogLikelihood = Callable[[Values], tuple[float, Values]]
 
 _DRAWS_A_PARAMETER = 10  # With fewer, chance correlations among the draws would pass for information.
-_CLOSE, _STEP = 0.02, 1e-4  # In posterior sds: the distance from the mode that is allowed; a difference's step.
+_CLOSE, _STEP = 0.1, 1e-4  # In posterior sds: from where one last step reaches the mode; a difference's step.
 
 
 def _evaluate(structure: Any, arrays: list[Array], values: Values) -> tuple[Array, Values]:
@@ -129,7 +129,7 @@ def updated(potential: Function, start: np.ndarray, root: np.ndarray, directions
 
     options = {"maxiter": 200, "maxcor": 30, "ftol": 0.0, "gtol": _CLOSE}
     found = scipy.optimize.minimize(function, 0 * start, jac=True, method="L-BFGS-B", options=options)
-    if found.fun >= 1e12 or np.abs(found.jac).max() > 10 * _CLOSE:
+    if found.fun >= 1e12 or np.abs(found.jac).max() > 3 * _CLOSE:
         return np.full((2, len(directions)), np.nan)
     variances = [_variance(function, found.x, found.jac, direction @ root) for direction in directions]
     return np.array([directions @ (start + root @ (found.x - found.jac)), variances])

@@ -22,6 +22,8 @@ from jfbayes.errors import ModelError, require_count, suggestion, warn
 from jfbayes.interface.spec import require_time
 from jfbayes.randomness import generator
 
+_AFFORDABLE = 120_000  # Subjects in all the courses that `success` analyses.
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Projection(Printed):
@@ -110,7 +112,7 @@ class Projection(Printed):
         treatment: str | None = None,
         control: Any = None,
         time: float | None = None,
-        replicates: int = 300,
+        replicates: int | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The predictive probability of success: the chance that a later analysis finds `p_below` over `probability`.
 
@@ -124,7 +126,7 @@ class Projection(Printed):
             above: True makes the rule of the probability of a value over the threshold, as suits a win ratio.
             treatment, control: For an estimand, as for `contrasts`.
             time: For an estimand, the time at which the arms are compared: the `horizon` of `contrasts`.
-            replicates: How many courses are analysed.
+            replicates: How many courses are analysed. By default 400, or as few as 200 for a large study.
 
         Returns:
             A Series of the `estimate` and its Monte Carlo `error`; for a list of tests, a table with a row for each.
@@ -134,6 +136,7 @@ class Projection(Printed):
         """
         draws, tests = self._draws, list(dict.fromkeys(np.atleast_1d(test).tolist()))
         require_probability("probability", probability, 0.975)
+        replicates = int(np.clip(_AFFORDABLE // self._plan.size, 200, 400)) if replicates is None else replicates
         require_count("replicates", replicates, 10, limits.DRAWS)
         require_time("horizon", horizon)
         if horizon == 0 or not tests:

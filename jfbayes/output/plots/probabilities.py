@@ -28,6 +28,8 @@ def draw(ax: Any, rows: pd.DataFrame, ratio: bool, draws: int, scale: float = 1.
     ax.set_ylim(len(rows) - 0.4, -1.1)
     if ratio:
         style.ratio_axis(ax, "x")
+    else:
+        ax.locator_params(axis="x", nbins=4)
     ax.tick_params(labelsize="small")
 
 
