@@ -22,7 +22,7 @@ from jfbayes.prediction.rates import Rates, Series
 
 _EVEN_CELLS = 24  # Besides those that are crowded at the start. A short stay's occupancy lags by part of a cell.
 _INSTANT = 1e-6  # The time over which a rate is taken, as a share of the time since the start.
-_ERROR = 1e-4
+_ERROR = 3e-4
 _LARGE_JUMP = 0.04  # The share of those in a state who move at one time, on average over the moves.
 _MOVING = "for people who move between states"
 
@@ -85,7 +85,7 @@ class StatePredictor(EnginePredictor):
             return self._grid(wanted, processes, start, more, rough)
 
         grid, steps = through(times, extra), np.diff(times[0])
-        many = cells is not None and len(extra) == 1 and len(steps) > 3 * cells
+        many = cells is not None and cells <= 8 and len(extra) == 1 and len(steps) > 3 * cells
         if not (many and grid.smooth and 0 <= np.ptp(steps) < 1e-9 * steps[0]):
             return grid._replace(wanted=grid.wanted[:, : times.shape[1]])
 
