@@ -44,7 +44,7 @@ def _block(
 
 
 def _width(system: System) -> int:
-    return _BLOCK_WIDTH if system.clock is None else _TIMED_WIDTH
+    return _BLOCK_WIDTH if system.clock is None else _TIMED_WIDTH * (2 if system.clock.size <= 10 else 1)
 
 
 def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
@@ -59,7 +59,7 @@ def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
 def _occupants(system: System, masses: Arrays) -> Occupants:
     """Any rows after those of the states are amplitudes. Without them, nobody has entered a state yet."""
     if system.clock is None:
-        return Occupants(list(masses[: len(system.moves)]))
+        return Occupants(list(masses[: len(system.moves)]), [])
     count, shape = len(system.moves), (len(system.timed), 2, system.clock.size, *masses[0].shape)
     amplitudes = np.reshape(masses[count:], shape) if masses[count:] else np.zeros(shape)
     return Occupants(list(masses[:count]), list(map(list, amplitudes)))

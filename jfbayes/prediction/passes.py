@@ -12,6 +12,8 @@ from jfbayes.prediction import engine
 from jfbayes.prediction.cell import GapClock, Move, Read, ReadingTerm, System
 from jfbayes.prediction.rates import Nodes, Series
 
+_EXPONENTIAL = 3  # The work on one exponential of a stay's law, in units of that on a state.
+
 Masses = Sequence[np.ndarray]  # For each state, and then any amplitude: (nodes, draws, 1 or people).
 Starts = Callable[[Batch], Iterable[tuple[Nodes, Masses]]]
 
@@ -72,7 +74,9 @@ class Pass:
         return Path(self.grid, lambda batch: batch.shared((self, place), lambda: curve(batch)))
 
     def work(self) -> float:
-        states = len(self.moves) + (len(System(self.moves, ()).timed) * self.clock.size if self.clock else 0)
+        states = len(self.moves) + (
+            _EXPONENTIAL * len(System(self.moves, ()).timed) * self.clock.size if self.clock else 0
+        )
         return self.people * self.grid.times.shape[1] * states * (1.5 if self.grid.smooth else 1.0)
 
     def cells(self, batch: Batch, every: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from jfbayes.likelihood.arrays import Array, namespace
 
 # For each number of exponentials, their angle in degrees and the fastest rate. A steeper angle fits a sharper law.
-_RAYS = {10: (30, 2e3), 16: (40, 2e3), 24: (50, 6e3), 48: (70, 6e3)}
+_RAYS = {7: (20, 5e2), 10: (30, 2e3), 16: (40, 2e3), 24: (50, 6e3), 48: (70, 6e3)}
 _SLOWEST, _NODES_EACH = 4.0, 4
 
 Arrays = Sequence[Array]
@@ -28,7 +28,7 @@ class Basis(NamedTuple):
 
 def size_for(cells: int | None) -> int:
     """How many exponentials suit a resolution."""
-    return 48 if cells is None else 10 if cells <= 8 else 16 if cells <= 12 else 24
+    return 48 if cells is None else 7 if cells <= 4 else 10 if cells <= 8 else 16 if cells <= 12 else 24
 
 
 @cache

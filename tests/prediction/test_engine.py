@@ -63,7 +63,8 @@ def cycle(table=None, clock=None):
     return System(((Move(0, 1),), (Move(1, 0, table), Move(2, None))), readings, clock)
 
 
-@pytest.mark.parametrize(("timed", "threshold"), [(False, np.inf), (True, np.inf), (True, 0)])
+@pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "plain"])
+@pytest.mark.parametrize("timed", [False, True])
 def test_moves_back(rng, monkeypatch, timed, threshold):
     """A constant rate on the gap clock is the same as on the calendar."""
     monkeypatch.setattr(engine, "_WORTH_COMPILING", threshold)
