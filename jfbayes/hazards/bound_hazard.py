@@ -89,17 +89,20 @@ class BoundHazard:
 
         events, observed = records.events(name), records.observed(name)
         observed = observed if len(observed.row) else records.at_risk[name]
+        information, scores = _rough_likelihood(records, observed, events)
         setting = Setting(
             name,
             records.data,
             frame,
             records.row_weights,
-            _information(records, observed, events),
+            information,
             defaults,
             study_design,
             records.spec.functions_of(name),
             {kind: [argument for each, argument in parsed.terms if each == kind] for kind in TERMS},
             {},
+            scores,
+            self.matrix,
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
         exposure = self._exposure(records, observed, events, defaults)
@@ -267,10 +270,12 @@ class BoundHazard:
         return self.process.increments(values, rows, self.process.intervals(rows, *pieces.clock))
 
 
-def _information(records: Records, observed: Spans, events: Spans) -> np.ndarray:
+def _rough_likelihood(records: Records, observed: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's information and score for a shift of their log rate, if rates were constant."""
     time = np.bincount(observed.subject, observed.upper - observed.lower, records.data.n_subjects)
     expected = len(events.row) * time / time.sum()
-    return expected / (1 + (records.spec.frailty is not None) * _USUAL_THETA * expected)
+    dispersion = 1 + (records.spec.frailty is not None) * _USUAL_THETA * expected
+    return expected / dispersion, (np.bincount(events.subject, minlength=len(time)) - expected) / dispersion
 
 
 def _cuts(curve: Curve, shapes: tuple[Varying, ...], end: float) -> np.ndarray | None:

@@ -26,9 +26,10 @@ def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) ->
     """The log prior to scale. A power of a density depends on its scale, so each is taken as it was stated."""
     terms = datatree.log_prior(study, values)
     for part in study.layout.parts if has_ours else ():
-        if part.custom is None and (part.family == "LogNormal" or part.support == VARIANCE):
+        is_variance = part.support == VARIANCE and part.name in study.layout.scalars
+        if part.custom is None and (part.family == "LogNormal" or is_variance):
             # The defaults are for the log of a shape and the root of a variance.
-            terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if part.support == VARIANCE else 1)
+            terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if is_variance else 1)
         if part.custom is None and isinstance(part, Shrunk):
             # Given its sd, a random walk or a centre's effect is part of the model. Scaling it would swamp the rest.
             for name in (part.term, *(part.hyperparameters[1:] if isinstance(part, UnderHorseshoe) else ())):

@@ -28,9 +28,9 @@ class Setting(NamedTuple):
     design: StudyDesign
     functions: Mapping[str, TermSource] = {}  # The user's, by their names in the formula.
     arguments: Mapping[str, list[Any]] = {}  # Those of all the hazard's terms, by kind.
-    reserved: dict[str, int] | None = (
-        None  # How many elements its terms have so far, in each parameter that they share.
-    )
+    reserved: dict[str, int] | None = None  # The elements that the terms have so far, in each shared parameter.
+    scores: np.ndarray | None = None  # Those that go with `information`, at a constant rate.
+    matrix: np.ndarray | None = None  # Of the hazard's ordinary terms.
 
     def reserve(self, parameter: str, count: int) -> tuple[str, int]:
         """The parameter, and the first of so many elements of it that no other term has."""
@@ -41,8 +41,19 @@ class Setting(NamedTuple):
     @property
     def row_information(self) -> np.ndarray:
         """Each subject's information, shared among their rows."""
+        return self._by_row(self.information)
+
+    def row_scores(self) -> np.ndarray:
+        """Roughly what each row says of a shift of its log rate, beyond what the ordinary terms explain."""
+        assert self.scores is not None and self.matrix is not None
+        scores, information = self._by_row(self.scores), self.row_information
+        x = np.column_stack([np.ones(len(scores)), self.matrix - self.matrix.mean(axis=0)])
+        x /= np.abs(x).max(axis=0) + 1e-300
+        return scores - information * (x @ np.linalg.lstsq(x.T * information @ x, x.T @ scores)[0])
+
+    def _by_row(self, of_subjects: np.ndarray) -> np.ndarray:
         totals = np.bincount(self.data.subject, self.row_weights)
-        return (self.information / np.maximum(totals, 1e-300))[self.data.subject] * self.row_weights
+        return (of_subjects / np.maximum(totals, 1e-300))[self.data.subject] * self.row_weights
 
 
 class Term(ABC):

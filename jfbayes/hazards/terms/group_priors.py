@@ -43,35 +43,79 @@ class Covariance(NamedTuple):
 
 @pytree
 class GroupEffect(Shrunk):
+    """Its coordinates are standard normal under the prior times a rough normal likelihood of each group's effects.
+
+    So they hardly depend on the sds and correlations, whether the prior or the data rule, and there is no funnel.
+    """
+
     covariance: Covariance = static(default=Covariance((), ("", 0), None))
+    information: Array | None = None  # (effects, effects, groups)
+    score: Array | None = None  # (effects, groups), where the effects are 0.
 
     @property
     def hyperparameters(self) -> tuple[str, ...]:
         return tuple(name for name, _ in filter(None, self.covariance[1:]))
 
-    def _widths(self, values: Values) -> Array:
-        return self.arguments[2] * self.covariance.root(values)[self.covariance.effects.index(self.name)][-1]
+    @property
+    def _place(self) -> int:
+        return self.covariance.effects.index(self.name)
 
-    def _mean(self, values: Values) -> Array:
-        """Given the group's earlier effects."""
-        if self.covariance.correlation is None:
-            return self.offset
+    def _widths(self, values: Values) -> Array:
+        return self.arguments[2] * self.covariance.root(values)[self._place][-1]
+
+    def _earlier(self, values: Values) -> tuple[list[Array], Array]:
+        """The group's earlier effects as independent standard normals, and this one's prior mean given them."""
         standard: list[Array] = []
         for name, row in zip(self.covariance.effects, self.covariance.root(values), strict=True):
             mean = sum((entry * each for entry, each in zip(row, standard, strict=False)), self.offset)
             if name == self.name:
                 break
             standard.append((values[name] - mean) / row[-1])
-        return mean
+        return standard, mean
+
+    def _rough_posterior(self, values: Values) -> tuple[list[Array], Array]:
+        """For those normals, this one's row of the precision and its linear term, with the later ones summed out."""
+        assert self.information is not None and self.score is not None
+        root, count = self.covariance.root(values), len(self.covariance.effects)
+        linear = [sum(root[a][i] * self.score[a] for a in range(i, count)) for i in range(count)]
+        precision = [
+            [
+                sum(
+                    (
+                        root[a][i] * self.information[a, b] * root[b][j]
+                        for a in range(i, count)
+                        for b in range(j, count)
+                    ),
+                    i == j,
+                )
+                for j in range(i + 1)
+            ]
+            for i in range(count)
+        ]
+        for last in range(count - 1, self._place, -1):
+            row = precision[last]
+            for i in range(last):
+                linear[i] = linear[i] - row[i] * linear[last] / row[last]
+                precision[i] = [entry - row[i] * row[j] / row[last] for j, entry in enumerate(precision[i])]
+        return precision[self._place], linear[self._place]  # type: ignore[return-value]
+
+    def spread(self, values: Values) -> Array:
+        return self._widths(values) * self._rough_posterior(values)[0][-1] ** -0.5
+
+    def _pull(self, values: Values) -> Array:
+        """How far the data move the effect from its prior mean."""
+        (*others, diagonal), linear = self._rough_posterior(values)
+        earlier = sum(entry * each for entry, each in zip(others, self._earlier(values)[0], strict=True))
+        return self._widths(values) * (linear - earlier) / diagonal
 
     def shift(self, values: Values) -> Array:
-        """The prior's mean, as far as the prior outweighs the data."""
-        if self.covariance.correlation is None:
-            return self.offset
-        return self._mean(values) * (self.spread(values) / self._widths(values)) ** 2
+        return self._earlier(values)[1] + self._pull(values)
 
     def default(self, values: Values) -> dist.Distribution:
-        return dist.Normal(self._mean(values) - self.shift(values), self._widths(values))
+        return dist.Normal(-self._pull(values), self._widths(values))
+
+    def log_prior(self, value: Array, values: Values) -> Array:
+        return dist.Normal(self._earlier(values)[1], self._widths(values)).log_prob(value).sum()
 
 
 @pytree

@@ -52,6 +52,7 @@ class Groups(Term):
         self._setting, self.name, process = setting, argument.name, setting.process
         # A hazard's only term, if it is (1 | column), has the names that were released for it.
         plain = setting.arguments["centre"] == [argument] and argument.slopes == "1" and len(argument.columns) == 1
+        self._is_plain = plain
         role = f"the {process} hazard's centres" + ("" if plain else f" ({', '.join(argument.columns)})")
         self.levels = Levels(argument.columns, role, setting)
         self.name = self.levels.columns[-1] if ":" not in argument.name else argument.name
@@ -127,15 +128,17 @@ class Groups(Term):
             for name, effect in zip(self._covariance.effects, self.effects, strict=True)
         ]
 
-    def _errors(self, units: np.ndarray) -> list[np.ndarray]:
-        """Roughly what each group's own data say of each effect, as standard errors."""
-        setting, subject = self._setting, self._setting.data.subject
-        columns = [*[np.ones(len(subject))] * (INTERCEPT in self.effects), *self._slopes.T]
-        groups = self.levels.of_subject[subject]
-        return [
-            (np.bincount(groups, setting.row_information * x**2) + 0.01 / unit**2) ** -0.5
-            for x, unit in zip(columns, units, strict=True)
-        ]
+    def _rough_likelihood(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's information and score for its effects."""
+        setting, groups = self._setting, self.levels.of_subject[self._setting.data.subject]
+        columns = [*[np.ones(len(groups))] * (INTERCEPT in self.effects), *self._slopes.T]
+        information = np.array(
+            [[np.bincount(groups, setting.row_information * x * y) for x in columns] for y in columns]
+        )
+        scores = 0 * groups if self._is_plain else setting.row_scores()  # Saved chains go on in their coordinates.
+        return information + np.diag(0.01 / units**2)[..., None], np.array(
+            [np.bincount(groups, scores * x) for x in columns]
+        )
 
     def parameters(self) -> list[Parameter]:
         setting, (names, (sd, first), correlation) = self._setting, self._covariance
@@ -149,10 +152,10 @@ class Groups(Term):
             pairs = tuple(f"{one}, {other} | {self.name}" for one, other in combinations(self.effects, 2))
             parts = correlation_parts(*correlation, len(names))
             found.append(Parameter(correlation[0], pairs, parts, (f"LKJ({CONCENTRATION:g})",) * len(pairs)))
-        for name, error in zip(names, self._errors(units), strict=True):
-            effects = part(
-                name, REAL, "Normal", 0.0, 0.0, 1.0, kind=GroupEffect, scale=error, covariance=self._covariance
-            )
+        information, score = self._rough_likelihood(units)
+        shared = {"covariance": self._covariance, "information": information, "score": score}
+        for name, diagonal in zip(names, np.diagonal(information).T, strict=True):
+            effects = part(name, REAL, "Normal", 0.0, 0.0, 1.0, kind=GroupEffect, scale=diagonal**-0.5, **shared)
             found.append(Parameter(name, self.levels.labels, (effects,), (f"Normal(0, {sd})",), True, random=True))
         return found
 

@@ -6,6 +6,7 @@ See "Hierarchical terms" in docs/methods.md. `BoundHazard` applies it.
 import re
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
@@ -16,7 +17,7 @@ from jfbayes.formulas.hierarchical import SmoothTerm
 from jfbayes.hazards.terms.base import Setting, Term
 from jfbayes.interface.methods_text import MethodsText
 from jfbayes.likelihood.arrays import Array, Values, pytree, static
-from jfbayes.likelihood.parameters import REAL, SD, Parameter, Shrunk, part
+from jfbayes.likelihood.parameters import REAL, VARIANCE, Parameter, Shrunk, part
 from jfbayes.tables.columns import Ids, find_column
 
 _FEWEST_VALUES = 4
@@ -30,6 +31,19 @@ class _Expansion:
 
     def __call__(self, values: Values, column: Array) -> Array:
         return column @ values[self.name]
+
+
+@pytree
+class _Wiggles(Shrunk):
+    """Its coordinates are centred where a rough normal likelihood, with this score at 0, would put the posterior."""
+
+    score: Array | float = 0.0
+
+    def shift(self, values: Values) -> Array:
+        return self.score * self.spread(values) ** 2
+
+    def default(self, values: Values) -> dist.Distribution:
+        return dist.Normal(-self.shift(values), self._widths(values))
 
 
 def wiggles(knots: np.ndarray) -> tuple[CubicSpline, np.ndarray]:
@@ -127,11 +141,13 @@ class Smooth(Term):
         setting, (name, element), label = self._setting, self._roughness, self.argument.label
         levels = [f"{level}, " for level in self._levels.labels] if self._levels else [""]
         labels = tuple(f"{level}{number}" for level in levels for number in range(1, len(self._sds) + 1))
-        error = (setting.row_information @ self.column(setting.frame, None) ** 2 + 0.01) ** -0.5
+        basis = self.column(setting.frame, None)
+        rough = {"scale": (setting.row_information @ basis**2 + 0.01) ** -0.5, "score": setting.row_scores() @ basis}
         size = 1.0 if self._levels or not self._by else np.sqrt(np.mean(self._multipliers(setting.frame, None) ** 2))
         sds = np.tile(self._sds, len(levels)) / size
-        roughness = part(name, SD, "Gamma", 1.0, 1 / _ROUGHNESS, scale=0.3, index=(element,))
-        curve = part(self._name, REAL, "Normal", 0.0, 0.0, sds, kind=Shrunk, sd=self._roughness, scale=error)
+        # It is placed as a variance is, by its root, which suits a posterior that is skewed far from 0.
+        roughness = part(name, VARIANCE, "Gamma", 1.0, 1 / _ROUGHNESS, scale=0.3, index=(element,))
+        curve = part(self._name, REAL, "Normal", 0.0, 0.0, sds, kind=_Wiggles, sd=self._roughness, **rough)
         words = f"normal, with sds in proportion to {setting.process}_roughness[{label}]"
         return [
             Parameter(name, (label,), (roughness,), (_RULE,), smoothing=True, label=f"{setting.process}_roughness"),

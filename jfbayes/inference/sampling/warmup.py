@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfbayes.inference import diagnostics
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.optimisation.sparse_hessian import Pattern
@@ -26,6 +27,7 @@ _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _TRIAL_STEPS, _MOST_STEPS = 50, 2, 5
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
+_REJECTED_WITH_GROUPS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
 
@@ -79,6 +81,8 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
 
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
+    if len(tuning.metric.slots):
+        return _try_with_groups(adapt, tuning)
     blank = surrogates.blank(len(tuning.metric.centre))
     trial, run = _stage(
         adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank)), _TRIAL
@@ -96,6 +100,21 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
         steps = max(1, int(np.ceil(_TRIAL_STEPS * np.sqrt(_rejected(run) / _REJECTED))))
         if _nearly_normal(run) and steps <= _MOST_STEPS and not fixed_path_failed(run):
             return trial._replace(metric=metric._replace(leapfrog_steps=steps))
+    return tuning._replace(streams=trial.streams, stages=trial.stages)
+
+
+def _try_with_groups(adapt: Adapt, tuning: Tuning) -> Tuning:
+    """Each of many effects adds a little to the gradient of their sd, so a path is judged by its rejections alone."""
+    trial = tuning
+    for _ in range(2):
+        trial, run = _stage(adapt, trial._replace(metric=trial.metric._replace(leapfrog_steps=_MOST_STEPS)), _TRIAL)
+        if fixed_path_failed(run):
+            break
+        metric, positions = _adapted(trial.metric, run)
+        trial = trial._replace(metric=metric, positions=positions)
+    else:
+        if _rejected(run) < _REJECTED_WITH_GROUPS:
+            return trial._replace(metric=metric._replace(leapfrog_steps=_MOST_STEPS))
     return tuning._replace(streams=trial.streams, stages=trial.stages)
 
 
@@ -118,6 +137,15 @@ def fixed_path_failed(run: Run) -> bool:
     """Whether a chain diverged, or stuck, as it would in a tail that is not normal after all."""
     moves = [np.flatnonzero(np.r_[True, np.diff(chain) != 0, True]) for chain in run.statistics["lp"]]
     return bool(run.statistics["diverging"].any() or max(np.diff(times).max() for times in moves) > _LONGEST_STAY)
+
+
+def mixed_slowly(run: Run, metric: Metric) -> bool:
+    """Whether a fixed path among many groups has left the other parameters short of a clean verdict."""
+    if not len(metric.slots) or run.positions[..., 0].size < 5 * diagnostics.ESS:
+        return False
+    found = diagnostics.convergence(run.positions[..., : len(metric.root)] @ metric.root.T)
+    least = min(found["ess_bulk"].min(), found["ess_tail"].min())
+    return bool(least < diagnostics.ESS or found["r_hat"].max() > diagnostics.R_HAT)
 
 
 def warm_up(adapt: Adapt, tuning: Tuning, steps: int | None, accept: float | None, anchored: bool) -> Tuning:

@@ -41,8 +41,8 @@ def shape(
     about = table.attrs
     draw_shape(ax, table, fit.data.frame[about["column"]])
     held = ", ".join(f"{name} = {value:.3g}" for name, value in about["held"].items())
-    up = f"{about['label']}, against {about['reference']:.4g} ({level:.0%} band)"
-    style.label(ax, about["column"], up, f"At {held}" if held else "")
+    up = f"Ratio against {about['reference']:.4g} ({level:.0%} band)"
+    style.label(ax, about["column"], up, about["label"] + (f", at {held}" if held else ""))
     return ax
 
 
