@@ -3,7 +3,8 @@
 Pass marks:
 - curves: the default `occupancy` of all states, with its intervals, takes at most half the time of `sample` for three
   states and at most that time for six. Both for two settings of the covariates, and standardised over the subjects.
-- rows: from 100,000 rows to a million, no step's time for each row grows by more than half.
+- rows: from 100,000 rows to a million, no step's time for each row grows by more than half. The curve is
+  standardised, at one time.
 
 Times are processor seconds, and a first call includes its compilation. Set JFBAYES_CACHE to nothing to keep it so.
 """
@@ -61,7 +62,7 @@ def rows():
     for subjects in (21_000, 210_000):
         data, reading = seconds(world.read, table := cohort(world, subjects))
         fit, fitting = seconds(world.model().optimize, data)
-        steps = {"read_states": reading, "optimize": fitting, "occupancy": seconds(fit.occupancy)[1]}
+        steps = {"read_states": reading, "optimize": fitting, "occupancy": seconds(fit.occupancy, times=4)[1]}
         steps["observed"] = seconds(jf.observed, data, "occupancy")[1]
         for step, taken in steps.items():
             growth = taken / len(table) / each.setdefault(step, taken / len(table))

@@ -6,7 +6,6 @@ people under draws. Blocks have a fixed size, so only the `System` causes a comp
 """
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfbayes.inference.compiling import prepare
+from jfbayes.inference.compiling import compile_for, prepare
 from jfbayes.likelihood.arrays import Array
 from jfbayes.prediction import cell
 from jfbayes.prediction.cell import Arrays, Occupants, System
@@ -26,11 +25,9 @@ _WORTH_COMPILING = 200_000  # Batch size times nodes times cells. Less than this
 _MOST_COMPILED_STATES = 40  # The loop over states is unrolled.
 
 Run = tuple[Arrays, Arrays, Arrays]  # The multipliers, masses and series of `advance`.
-_laws = jax.jit(cell.laws_of, static_argnums=0)
 
 
-@partial(jax.jit, static_argnums=0)
-def _block(
+def _cells(
     system: System, multipliers: Arrays, laws: Any, occupants: Occupants, series: Arrays, cells: Array
 ) -> tuple[Occupants, Array]:
     decays = jnp.asarray(cell.decays_of(system, series))
@@ -41,6 +38,10 @@ def _block(
         return later, jax.lax.dynamic_update_index_in_dim(state[1], readings, index, 0)
 
     return jax.lax.fori_loop(0, cells, step, (occupants, jnp.zeros((_CELLS, len(system.readings), _width(system)))))
+
+
+# The options of a fit's compiler make the gap clock nearly twice as fast on JAX 0.10.
+_block, _timed_block, _laws = jax.jit(_cells, static_argnums=0), compile_for(_cells), compile_for(cell.laws_of)
 
 
 def _width(system: System) -> int:
@@ -71,13 +72,13 @@ def _compiled(system: System, multipliers: Arrays, masses: Arrays, series: Array
     width, tables = _width(system), multipliers[len(series) :]
     multipliers, masses = ([_filled(a, nodes, width) for a in side] for side in (multipliers[: len(series)], masses))
     laws = _laws(system, multipliers, [_filled(table, len(table), 1, width) for table in tables]) if tables else []
-    occupants, found = _occupants(system, masses), []
+    occupants, found, block = _occupants(system, masses), [], _timed_block if tables else _block
     for first in range(0, cells, _CELLS):
         part = [
             _filled(array[first : first + _CELLS + 1], _CELLS + 1, nodes if array.shape[1] > 1 else 1, width)
             for array in series
         ]
-        occupants, readings = _block(system, multipliers, laws, occupants, part, min(cells - first, _CELLS))
+        occupants, readings = block(system, multipliers, laws, occupants, part, min(cells - first, _CELLS))
         found.append(readings)
     return occupants, found
 
