@@ -31,7 +31,7 @@ def posterior_of_estimate(prior: Borrowed, mode: float, se: float) -> NormalMixt
 def _weight(fit: Any, label: str, prior: Borrowed) -> float:
     study, draws = fit._study, fit._draws
     if draws.point is None:
-        shares = prior._mixture.shares(study.table(draws.stack)[:, list(study.rows).index(label)]).mean(axis=0)
+        shares = prior._mixture.shares(study.table(fit._as_sampled)[..., list(study.rows).index(label)]).mean((0, 1))
     else:
         shares = posterior_of_estimate(prior, *fit.summary().loc[label, ["estimate", "se"]]).weights
     return float(shares[prior._borrowed].sum())
@@ -51,6 +51,11 @@ def cautions(fit: Any) -> tuple[str, ...]:
             found.append(
                 f"The data conflict with the earlier studies on {label!r}: the weight of the borrowed part fell from "
                 f"{1 - prior.robust:.2f} to {weight:.2g}."
+            )
+        if fit.data.weights is not None and prior.robust:
+            found.append(
+                f"With weights, the borrowed part's weight for {label!r} is approximate, and so is the posterior under "
+                "a conflict: the sandwich corrects the spread at one mode, and not the shares of two."
             )
         if fit._draws.point is not None and np.isfinite((row := fit.summary().loc[label])["se"]):
             posterior = posterior_of_estimate(prior, row["estimate"], row["se"])
