@@ -61,5 +61,9 @@ class Residuals(ABC):
         """The mean of each measurement, on its subject's own trajectory."""
         raise KeyError(marker)
 
+    def variance_scores(self) -> np.ndarray | None:
+        """Each subject's score for the variance of a frailty, if the model has one."""
+        return None
+
     def additions(self) -> Iterator[Addition]:
         return iter(())

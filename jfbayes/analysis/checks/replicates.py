@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jfbayes.analysis import nonparametric
+from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.curves import Statistic
 from jfbayes.analysis.checks.refitting import Refitting
 from jfbayes.analysis.checks.residuals import Examined, Scales
@@ -151,6 +152,7 @@ class Replicates:
         batches = -(-wanted // max(_BATCH // self._size, 1))
         copies, streams = -(-wanted // batches), rng.spawn(batches)
         count = min(size, max(_BLOCKS // (copies * batches), 100))
+        columns = omitted.columns_of(study, self.real)
         weights = np.ones(size) if study.data.weights is None else study.data.weights
         # The sums keep the weights' own scale, and the scores have the one that the fit gave them.
         scale = 1.0 if study.weights is None else study.weights.sum() / weights.sum()
@@ -163,7 +165,7 @@ class Replicates:
             blocks, seen = Blocks.of(weights, count, copied.data.n_subjects // size), replicator.real
             residuals = replicator.residuals(refitting.values)
             tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
-            tallies += Examined(copied, seen, residuals, blocks, scales).tallies()
+            tallies += Examined(copied, seen, residuals, blocks, scales, columns).tallies()
             scores, plain = refitting.scores(residuals, len(seen.exit)), blocks._replace(weight=np.ones(len(seen.exit)))
             return {(p.name, p.group): (p, t) for p, t in tallies}, scale * blocks.totals(scores), plain.totals(scores)
 

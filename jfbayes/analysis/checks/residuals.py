@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jfbayes.analysis import wording
+from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.histories import Cells, EventHistories
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.interface.replicator import Outcome
@@ -61,6 +62,7 @@ class Examined(NamedTuple):
     residuals: Residuals
     blocks: Blocks
     scales: Scales
+    columns: list[omitted.Column]  # Of the real study, whose subjects each copy repeats.
 
     def tallies(self) -> Found:
         history = EventHistories(self.seen, self.study.event_types)
@@ -70,6 +72,8 @@ class Examined(NamedTuple):
             yield from _marker(self, name)
         for name, kind, seen, remedy, scores in self.residuals.additions():
             yield Probe(name, kind, seen, remedy, level=True), Tally(self.blocks.totals(scores))
+        if (of_variance := self.residuals.variance_scores()) is not None:
+            yield from omitted.of_spread(self.study, self.columns, of_variance, self.blocks)
 
     def continuous(self, name: str) -> dict[str, np.ndarray]:
         frame = self.residuals.covariates(name)
@@ -126,11 +130,26 @@ class _Process:
             yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)
         yield from self._after_events()
         for column, values in self.examined.continuous(name).items():
-            yield self._by(_shape(name, column, noun), values[cells.row])
+            yield self._by(_shape(name, column, noun, bool(self.clock)), values[cells.row])
         remedy = "Add the time of entry as a covariate. If it stays, entry may depend on the outcome."
         probe = Probe(f"{name} by entry", "entry", noun, remedy, "among those who entered at {}")
         yield self._by(probe, self.study.data.entry[cells.subject])
         yield from self._drifts()
+        yield from self._omitted()
+
+    def _omitted(self) -> Found:
+        examined, cells, together = self.examined, self.cells, np.zeros(len(self.cells.subject), int)
+
+        def sums(x: np.ndarray) -> Tally:
+            return self._tally(together, 1, x[cells.subject % len(x)])
+
+        def by_group(groups: np.ndarray) -> Tally:
+            width, of_cells = groups.max() + 1, groups[cells.subject % len(groups)]
+            return self._tally(np.where(of_cells < 0, width, of_cells), width, np.ones(len(of_cells)))
+
+        yield from omitted.of_process(self.study, self.name, self.noun, examined.columns, sums, by_group)
+        for probe, one, other in omitted.interactions(self.name, self.noun, examined.residuals.regressors(self.name)):
+            yield probe, self._tally(together, 1, (one.x * other.x)[cells.row])
 
     def _after_events(self) -> Found:
         name, study = self.name, self.study
@@ -169,8 +188,9 @@ class _Process:
             yield probe, self._tally(bins, width, x - self.examined.scales.fixed((probe.name,), means)[bins])
 
 
-def _shape(name: str, column: str, what: str) -> Probe:
-    remedy = f"Let its effect bend, with ns({column if column.isidentifier() else f'`{column}`'}, 3)."
+def _shape(name: str, column: str, what: str, smooths: bool = False) -> Probe:
+    smooth = f" or s({omitted.quoted(column)})" if smooths else ""
+    remedy = f"Let its effect bend, with ns({omitted.quoted(column)}, 3){smooth}."
     return Probe(f"shape of {name}[{column}]", "shapes", what, remedy, f"where {column} is {{}}")
 
 

@@ -58,7 +58,7 @@ class Check(Printed, CheckResult):
         elif self.ok:
             sections["What a pass means"] = [
                 f"This examined {'; '.join(self.examined)}.",
-                "It cannot see a fault that is small for a study of this size, or a covariate that the model leaves "
-                "out: name one in by=.",
+                "It cannot see a fault that is small for a study of this size, or a covariate that is not in the "
+                "data. Of the columns that the model leaves out, it examines those that never change in a subject.",
             ][: 1 if self.kind == PRIOR else 2]
         return f"{self.kind} predictive check, {self.replicates} replicates", sections

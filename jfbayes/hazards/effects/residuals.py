@@ -11,9 +11,12 @@ from jfbayes.formulas.expressions import derivation
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import term_of
 from jfbayes.hazards.likelihood.mixture import DISEASE
+from jfbayes.hazards.terms import UserTerm
 from jfbayes.interface.residuals import Regressor, Residuals
 from jfbayes.likelihood.arrays import Values
 from jfbayes.tables.columns import find_column
+
+_STEP = 0.01
 
 
 class HazardsResiduals(Residuals):
@@ -38,8 +41,16 @@ class HazardsResiduals(Residuals):
         return self.by_disease.sum(axis=0) if process == self.study.excess else None
 
     def covariates(self, name: str) -> pd.DataFrame:
-        frame, columns = self.records.frame, self.study.hazards[name].design.columns
+        hazard, frame = self.study.hazards[name], self.records.frame
+        of_functions = (column for term in hazard.terms if isinstance(term, UserTerm) for column in term.columns)
+        columns = dict.fromkeys([*hazard.design.columns, *of_functions])
         return frame[[find_column(frame, column, name) for column in columns if not derivation(column)]]
+
+    def variance_scores(self) -> np.ndarray | None:
+        if not (self.study.frail and self.study.event_types):
+            return None
+        moved = {**self.values, "theta": self.values["theta"] + _STEP}
+        return (self.log_likelihood(moved) - self.log_likelihood(self.values))[: self.study.data.n_subjects] / _STEP
 
     def clock(self, process: str) -> str | None:
         return self.study.hazards[process].spec.clock

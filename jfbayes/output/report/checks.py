@@ -54,8 +54,8 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     blocks.append(
         Paragraph(
             f"The check examined {'; '.join(check.examined)}. A right model has a {FALSE_ALARMS:.0%} chance of any "
-            "flag. A pass cannot rule out a fault that is small for a study of this size, or a covariate that the "
-            "model leaves out."
+            "flag. A pass cannot rule out a fault that is small for a study of this size, or a covariate that is "
+            "not in the data."
         )
     )
     drawn = table[table["statistic"].isin(check.labels)]
