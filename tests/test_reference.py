@@ -17,7 +17,7 @@ CASES = {
     case["name"]: case
     for file in FILES
     for case in json.loads(file.read_text())
-    if case["group"] not in ("linked", "intervals", "groups")
+    if case["group"] not in ("linked", "intervals")
 }
 
 

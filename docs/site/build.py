@@ -19,8 +19,8 @@ ROOT = HERE.parents[1]
 CONTENTS = {
     "Start": "docs/models.md docs/from-r.md",
     "Notebooks": "notebooks/*.ipynb",
-    "Guide": "docs/data.md docs/frailty-model.md docs/hazards.md docs/event-types.md docs/states.md "
-    "docs/excess-hazard.md docs/selection-and-cure.md docs/*markers.md docs/incomplete-data.md "
+    "Guide": "docs/data.md docs/frailty-model.md docs/hazards.md docs/hierarchical.md docs/event-types.md "
+    "docs/states.md docs/excess-hazard.md docs/selection-and-cure.md docs/*markers.md docs/incomplete-data.md "
     "docs/priors.md docs/numpyro.md "
     "docs/diagnostics.md docs/workflow.md docs/estimands.md docs/probabilities.md docs/borrowing.md docs/projection.md "
     "docs/accuracy-and-power.md",

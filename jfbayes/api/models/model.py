@@ -137,6 +137,8 @@ class Model(Spec):
         require_executor(executor)
 
         def require_room(study: Study) -> None:
+            if study.weights is not None:
+                self._refuse_horseshoe("A weighted fit")
             size = study.layout.size + study.target(frailties or study.form).latent_size
             steps = max(draws, warmup or 0) * chains * (len(study.completed) or 1)
             require_cells(steps * size, "The chains", "Use fewer draws, and marginal frailties.")
