@@ -93,6 +93,7 @@ def in_conflict(data, errors):
     return support.shared(frailty=None, fixed={"recurrent_log_rate": 0.0}, priors={LABEL: prior}), prior
 
 
+@pytest.mark.long
 def test_the_sampler_finds_both_modes_in_their_shares(small_data, tmp_path):
     model, prior = in_conflict(small_data, 3.0)
     fit, (grid, exact, weight) = model.sample(small_data, **QUIET), on_a_grid(small_data, prior)
