@@ -27,5 +27,6 @@ SMOOTH_KNOTS = 50
 SMOOTH_LEVELS = 20  # Of by=.
 PIECES = 20_000_000  # Intervals, once they are cut for effects that vary with time.
 COMPLETED_ROWS = 20_000_000  # In the copies of the records over which unknown times or blanks are integrated.
+MODES = 8  # Of a posterior, after which the search for more stops.
 STATES = 2_000  # Combinations of counts of previous events that a prediction follows.
 NODES = 50_000_000  # Times at which a hazard is evaluated, over all subjects, when markers are linked to it.

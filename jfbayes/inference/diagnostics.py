@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfbayes import limits
 from jfbayes.data.records import evenly_spaced
 from jfbayes.errors import counted, listing
 from jfbayes.inference.compiling import Objective
-from jfbayes.inference.optimisation.other_modes import MOST_MODES
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Values
 
@@ -181,9 +181,9 @@ def other_modes_problem(share: float) -> str:
 def _of_shape(settings: dict[str, Any], divergences: float) -> list[str]:
     """Smaller steps can end a funnel's divergences while its neck is still out of reach, so those count too."""
     problems = [other_modes_problem(share)] if (share := settings.get("elsewhere")) else []
-    if settings.get("modes", 1) > MOST_MODES:
+    if settings.get("modes", 1) > limits.MODES:
         problems.append(
-            f"The posterior has over {MOST_MODES} modes, and the search for more was stopped. Give fewer parameters a "
+            f"The posterior has over {limits.MODES} modes, and the search for more was stopped. Give fewer parameters a "
             "prior with several modes, or remove a symmetry between the sites."
         )
     diverged = divergences or settings.get("discarded_divergences") or settings["algorithm"] == "laplace"

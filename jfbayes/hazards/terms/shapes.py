@@ -53,11 +53,12 @@ def _in_typical_groups(hazard: Any, frame: pd.DataFrame) -> Covariates:
 def log_ratio(hazard: Any, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:
     """Of the rate at each row of `frame` to that at the same row of `reference`."""
     one, other = _in_typical_groups(hazard, frame), _in_typical_groups(hazard, reference)
-    for reason, (first, second) in {
+    pairs: dict[str, tuple[Any, Any]] = {
         "changes with time. See effect()": (one.varying, other.varying),
         "makes strata, each with its own baseline. See baselines()": (one.stratum, other.stratum),
         "depends on a marker's value": ([link.x for link in one.links], [link.x for link in other.links]),
-    }.items():
+    }
+    for reason, (first, second) in pairs.items():
         if not np.array_equal(first, second):
             raise ModelError(f"In the {hazard.name} hazard this column has no one shape: its effect {reason}.")
     return lambda values: hazard.process.linear(values, one) - hazard.process.linear(values, other)

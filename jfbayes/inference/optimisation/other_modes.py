@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import numpyro.distributions as dist
 
+from jfbayes import limits
 from jfbayes.inference import priors
 from jfbayes.inference.layout import Layout
 from jfbayes.inference.optimisation import optimizer
@@ -16,7 +17,6 @@ from jfbayes.inference.optimisation.optimizer import Function, Mode
 from jfbayes.inference.prior_draws import log_priors
 from jfbayes.likelihood.parameters import REAL
 
-MOST_MODES = 8
 _SCATTERED, _MOST_REFINED = 8, 16
 _SHORT = 0.05  # A descent's first step, in standard errors.
 _STEPS = 2.0 ** np.arange(1, 9)  # Along a scan, in standard errors.
@@ -61,7 +61,7 @@ class Search:
         for start in self._scattered(first):
             self._descend(start, first)
         for mode in self.found:  # Which goes on to those that are found on the way.
-            if self._scanned and len(self.found) <= MOST_MODES:
+            if self._scanned and len(self.found) <= limits.MODES:
                 for start in list(self._along_scans(mode)):
                     self._descend(start, mode)
         return self
@@ -79,7 +79,7 @@ class Search:
         with np.errstate(all="ignore"):
             values, log_jacobian = self._layout.forward(z, self._softplus)
             rises = np.diff(sum(map(np.asarray, log_priors(self._layout, values).values())) + log_jacobian)
-        return grid[1:-1][rises[1:] * rises[:-1] < 0][: 4 * MOST_MODES]
+        return grid[1:-1][rises[1:] * rises[:-1] < 0][: 4 * limits.MODES]
 
     def _along_scans(self, mode: Mode) -> Iterator[np.ndarray]:
         """The other coordinates follow a scanned one as they do near the mode."""

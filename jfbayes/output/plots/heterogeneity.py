@@ -49,8 +49,8 @@ def shape(
 def draw_shape(ax: Any, table: pd.DataFrame, seen: pd.Series) -> None:
     for series, (name, rows) in enumerate(table.groupby(np.array(levels_in_words(table)), sort=False)):
         rows = rows.sort_values("value")
-        ends = (rows[key].clip(1e-6, 1e6) for key in ("estimate", "lower", "upper"))
-        style.band(ax, rows["value"], *ends, series, name or None)
+        middle, lower, upper = (rows[key].clip(1e-6, 1e6) for key in ("estimate", "lower", "upper"))
+        style.band(ax, rows["value"], middle, lower, upper, series, name or None)
     ticks = np.quantile(seen.dropna(), np.linspace(0, 1, _MOST_TICKS), method="nearest")
     ticks = ticks[(ticks >= table["value"].min()) & (ticks <= table["value"].max())]
     ax.plot(ticks, 0 * ticks, "|", color=style.GREY, alpha=0.5, transform=ax.get_xaxis_transform())
