@@ -183,8 +183,8 @@ def _of_shape(settings: dict[str, Any], divergences: float) -> list[str]:
     problems = [other_modes_problem(share)] if (share := settings.get("elsewhere")) else []
     if settings.get("modes", 1) > limits.MODES:
         problems.append(
-            f"The posterior has over {limits.MODES} modes, and the search for more was stopped. Give fewer parameters a "
-            "prior with several modes, or remove a symmetry between the sites."
+            f"The posterior has over {limits.MODES} modes, and the search for more was stopped. Give fewer "
+            "parameters a prior with several modes, or remove a symmetry between the sites."
         )
     diverged = divergences or settings.get("discarded_divergences") or settings["algorithm"] == "laplace"
     return problems + ([FUNNEL] if settings.get("funnel") and diverged else [])
