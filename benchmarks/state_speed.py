@@ -1,7 +1,7 @@
-"""The cost of multi-state curves against that of their fit: python -m benchmarks.state_speed [curves] [rows]
+"""The cost of multi-state curves against that of their fit: python -m benchmarks.state_speed [three] [six] [rows]
 
 Pass marks:
-- curves: the default `occupancy` of all states, with its intervals, takes at most half the time of `sample` for three
+- three, six: the default `occupancy` of all states, with its intervals, takes at most half the time of `sample` for three
   states and at most that time for six. Both for two settings of the covariates, and standardised over the subjects.
 - rows: from 100,000 rows to a million, no step's time for each row grows by more than half. The curve is
   standardised, at one time.
@@ -48,13 +48,12 @@ def cohort(world, subjects):
     return world.lives(rng, rng.normal(size=subjects), rng.uniform(2, 5, subjects), world.living[0])
 
 
-def curves():
-    for world, mark in ((hospital(), 0.5), (SIX, 1.0)):
-        fit, sampling = seconds(world.model().sample, world.read(cohort(world, 1000)), seed=1, progress=False)
-        for name, newdata in {"two rows": {"x": [0, 1]}, "standardised": None}.items():
-            taken = seconds(fit.occupancy, newdata)[1]
-            row = {"states": len(world.living) + 1, "curve": name, "fit": sampling, "occupancy": taken}
-            yield row | {"ratio": taken / sampling, "passed": taken <= mark * sampling}
+def curves(world, mark):
+    fit, sampling = seconds(world.model().sample, world.read(cohort(world, 1000)), seed=1, progress=False)
+    for name, newdata in {"two rows": {"x": [0, 1]}, "standardised": None}.items():
+        taken = seconds(fit.occupancy, newdata)[1]
+        row = {"states": len(world.living) + 1, "curve": name, "fit": sampling, "occupancy": taken}
+        yield row | {"ratio": taken / sampling, "passed": taken <= mark * sampling}
 
 
 def rows():
@@ -69,8 +68,10 @@ def rows():
             yield {"step": step, "rows": len(table), "seconds": taken, "growth": growth, "passed": growth <= 1.5}
 
 
+PARTS = {"three": lambda: curves(hospital(), 0.5), "six": lambda: curves(SIX, 1.0), "rows": rows}
+
 if __name__ == "__main__":
-    for part in (part for part in (curves, rows) if part.__name__ in (sys.argv[1:] or [part.__name__])):
+    for name in sys.argv[1:] or PARTS:
         with quietly():
-            print(found := pd.DataFrame(part()))
-        found.to_csv(RESULTS / f"state-speed-{part.__name__}.csv", index=False, float_format="%.3g")
+            print(found := pd.DataFrame(PARTS[name]()))
+        found.to_csv(RESULTS / f"state-speed-{name}.csv", index=False, float_format="%.3g")

@@ -31,9 +31,10 @@ class Prediction(NamedTuple):
     """A quantity that is made for a batch of draws at a time."""
 
     curves: Curves
-    work: float  # These three as for a `Predictor`.
+    work: float  # These four as for a `Predictor`.
     error: float = 0.0
     overhead: float = 0.0
+    small_error: float = 0.0
 
     @property
     def cost(self) -> float:

@@ -111,6 +111,7 @@ class Predictor(ABC):
     start: np.ndarray
     unseen: tuple[str, ...] = ()  # Standard normals for the effects of a new centre, which a draw may also hold.
     error: float = 0.0  # Of the full rules, as a share of a curve's largest value, where it is large enough to matter.
+    small_error: float = 0.0  # The same for a curve that stays near 0, up to the error of one that reaches a third.
 
     def overhead(self) -> float:
         """What a draw costs besides its `work`, in the same units. It decides only how many draws are affordable."""

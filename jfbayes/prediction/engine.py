@@ -106,7 +106,7 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
     """
     (nodes, batch), cells, clock = masses[0].shape, len(series[0]) - 1, system.clock
     amplitudes = 2 * clock.size * len(system.timed) if clock else 0
-    compiled = nodes * batch * cells * (1 + amplitudes / 16) >= _WORTH_COMPILING
+    compiled = nodes * batch * cells * (4 if clock else 1) >= _WORTH_COMPILING
     compiled &= len(system.moves) <= _MOST_COMPILED_STATES
     solve, width = (_compiled, _width(system)) if compiled else (_plain, 4 * _width(system))
     if compiled:

@@ -22,7 +22,7 @@ from jfbayes.prediction.rates import Rates, Series
 
 _EVEN_CELLS = 24  # Besides those that are crowded at the start. A short stay's occupancy lags by part of a cell.
 _INSTANT = 1e-6  # The time over which a rate is taken, as a share of the time since the start.
-_ERROR = 3e-4
+_ERROR, _SMALL_ERROR = 3e-4, 3e-3  # The second is that lag.
 _LARGE_JUMP = 0.04  # The share of those in a state who move at one time, on average over the moves.
 _MOVING = "for people who move between states"
 
@@ -39,6 +39,7 @@ class StatePredictor(EnginePredictor):
         self.moves = rates.study.moves
         super().__init__(rates)
         self.error = max(self.error, _ERROR)
+        self.small_error = _SMALL_ERROR
 
     def _require_supported(self) -> None:
         study, timed = self.study, self.space.timed

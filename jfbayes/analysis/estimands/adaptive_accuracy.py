@@ -71,7 +71,8 @@ def first_accurate(
         size = np.where(np.isfinite(truth()).all(axis=0), truth(), 0.0)
         level = np.abs(size).mean(axis=0)
         allowed = validation.allowed * size.std(axis=0, ddof=1) + 1e-7 * level
-        allowed += exact.error * level.max(axis=(-2, -1), keepdims=True)  # No more is asked than the full rules give.
+        top = level.max(axis=(-2, -1), keepdims=True)  # No more is asked than the full rules give.
+        allowed += np.maximum(exact.error * top, np.minimum(exact.small_error * top, exact.error / 3))
         if np.isclose(validation.draws.evaluate(candidate), truth(), rtol=0, atol=allowed, equal_nan=True).all():
             return choice
     return otherwise

@@ -109,7 +109,8 @@ class RequestedCurve:
             sum(predictor.work() for predictor in predictors),
             max(predictor.error for predictor in predictors),
         )
-        return Prediction(curves, work, error, sum(predictor.overhead() for predictor in predictors))
+        overhead = sum(predictor.overhead() for predictor in predictors)
+        return Prediction(curves, work, error, overhead, max(predictor.small_error for predictor in predictors))
 
     def planned(
         self, draws: Draws, count: int | None, build: Build | None = None, usual: Any = (200, 1000)
