@@ -1,8 +1,8 @@
 """The cost of multi-state curves against that of their fit: python -m benchmarks.state_speed [three] [six] [rows]
 
 Pass marks:
-- three, six: the default `occupancy` of all states, with its intervals, takes at most half the time of `sample` for three
-  states and at most that time for six. Both for two settings of the covariates, and standardised over the subjects.
+- three, six: the default `occupancy` of all states, with its intervals, takes at most half the time of `sample` for
+  three states and at most that time for six. Both for two rows of covariates, and standardised over the subjects.
 - rows: from 100,000 rows to a million, no step's time for each row grows by more than half. The curve is
   standardised, at one time.
 
