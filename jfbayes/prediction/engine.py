@@ -33,8 +33,10 @@ def _cells(
     decays = jnp.asarray(cell.decays_of(system, series))
 
     def step(index: Array, state: tuple[Occupants, Array]) -> tuple[Occupants, Array]:
-        ends = ([jax.lax.dynamic_index_in_dim(a, i, keepdims=False) for a in series] for i in (index, index + 1))
-        later, readings = cell.step(system, multipliers, laws, state[0], *ends, decays[index])
+        before, after = (
+            [jax.lax.dynamic_index_in_dim(a, i, keepdims=False) for a in series] for i in (index, index + 1)
+        )
+        later, readings = cell.step(system, multipliers, laws, state[0], before, after, decays[index])
         return later, jax.lax.dynamic_update_index_in_dim(state[1], readings, index, 0)
 
     return jax.lax.fori_loop(0, cells, step, (occupants, jnp.zeros((_CELLS, len(system.readings), _width(system)))))
@@ -90,9 +92,9 @@ def _plain(system: System, multipliers: Arrays, masses: Arrays, series: Arrays) 
         [],
     )
     for index in range(len(series[0]) - 1):
-        ends = ([array[i] for array in series] for i in (index, index + 1))
+        before, after = ([array[i] for array in series] for i in (index, index + 1))
         decays = cell.decays_of(system, [array[index : index + 2] for array in series])[0]
-        occupants, readings = cell.step(system, multipliers, laws, occupants, *ends, decays)
+        occupants, readings = cell.step(system, multipliers, laws, occupants, before, after, decays)
         found.append(readings)
     return occupants, [np.stack(found)]
 

@@ -21,7 +21,7 @@ def _stays(group: Subgroup, seen: Outcome) -> Stays:
     study, data, count = group.study, group.study.data, len(seen.exit)
     targets = {move.name: move.target for move in data.graph.events}
     moves = [seen.events[name] for name in study.event_types]
-    after = [
+    reached = [
         np.full(len(each.row), targets.get(name, data.graph.events[0].target))
         for name, each in zip(study.event_types, moves, strict=True)
     ]
@@ -29,7 +29,7 @@ def _stays(group: Subgroup, seen: Outcome) -> Stays:
     upper = np.concatenate([*(each.upper for each in moves), seen.exit])
     order = np.lexsort((np.concatenate([*(each.row for each in moves), np.full(count, np.inf)]), upper, subject))
     subject, upper = subject[order], upper[order]
-    after = np.concatenate([*after, np.where(seen.died, data.graph.living, -1)])[order]
+    after = np.concatenate([*reached, np.where(seen.died, data.graph.living, -1)])[order]
     first, begin, state = (
         np.diff(subject, prepend=-1) != 0,
         *(np.resize(column[data.first_rows], count)[subject] for column in (data.start, data.state)),

@@ -109,7 +109,7 @@ class _Group:
         """With no state, there is a row for each."""
         data = self.seen.data
         states = data.graph.states
-        chosen = np.eye(len(states))
+        chosen: np.ndarray = np.eye(len(states))
         if self.state is not None:
             chosen = np.isin(states, named_states(self.state, states))[:, None] * 1.0
         estimator = AalenJohansen(Stays.of(data), data.entry, self.seen.start, len(states), self.weights)

@@ -12,6 +12,7 @@ from jfbayes.output.plots import style
 
 _MOST_PANELS = 12
 _ENDED = ("#BBBBBB", "#888888", "#DDDDDD", "#555555")  # Absorbing states are grey.
+_ARROW: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 14, "color": style.GREY, "zorder": 4}
 _BEND = 0.16  # Of the arrows of two moves in opposite directions.
 
 
@@ -43,7 +44,7 @@ def occupancy(source: Any, newdata: Any = None, times: Any = None, ax: Any = Non
     if len(rows) > _MOST_PANELS:
         raise ModelError(f"Over {_MOST_PANELS} panels are too many to read. Choose a few rows, or use average=True.")
     axes, states = style.flow(ax, len(rows), (4.8, 3.5)), list(dict.fromkeys(table["state"]))
-    look = {
+    look: dict[str, Any] = {
         "colors": _colours(len(states), table.attrs.get("living", len(states))),
         "labels": map(style.literal, states),
     }
@@ -89,9 +90,12 @@ def transitions(source: Any, ax: Any = None) -> Any:
     pairs = set(zip(moves["from"], moves["to"], strict=True))
     for name, (origin, target, number, _) in zip(moves.index, moves.itertuples(index=False), strict=True):
         start, end, bend = points[origin], points[target], _BEND * ((target, origin) in pairs)
-        look = {"arrowstyle": "-|>", "mutation_scale": 14, "color": style.GREY, "shrinkA": 3, "shrinkB": 3, "zorder": 4}
-        shape = {"patchA": boxes[origin], "patchB": boxes[target], "connectionstyle": f"arc3,rad={bend}"}
-        ax.add_patch(FancyArrowPatch(start, end, **look, **shape))
+        shape: dict[str, Any] = {
+            "patchA": boxes[origin],
+            "patchB": boxes[target],
+            "connectionstyle": f"arc3,rad={bend}",
+        }
+        ax.add_patch(FancyArrowPatch(start, end, **_ARROW, **shape))
         along = 0.5 if count < 4 else 0.38  # Off the middle, where arrows cross.
         middle = start + along * (end - start) + 2 * along * (1 - along) * bend * (end - start)[::-1] * [1, -1]
         text = f"{number:,}" if name == f"{origin}_to_{target}" else f"{name}\n{number:,}"
