@@ -209,3 +209,12 @@ def test_a_fit_recovers_the_truth_and_is_checked_described_and_saved(case, rng, 
     assert len(fit.check(replicates=20).table) > 3
     assert {"cure": "cured", "counts": "counts between", "gap": "since the last event"}.get(case, "") in fit.methods()
     pd.testing.assert_frame_equal(jf.load(fit.save(tmp_path / "fit.nc")).summary(), table)
+
+
+def test_a_given_frailty_multiplies_the_counts_on_the_gap_clock():
+    model = jf.JointModel(
+        {"y": jf.Marker("y ~ 1", random="1")}, recurrent=jf.Hazard("1", jf.Exponential(), "gap"), frailty="gamma"
+    )
+    values = {"y[Intercept]": 0, "y_sigma": 0.3, "y_sd[Intercept]": 0.7, "recurrent_log_rate": 0, "theta": 0.5}
+    data = model.simulate(30, values, time="t", visits=[0, 1], stop=2, seed=support.SEED)
+    assert support.known(model, data, values).mean_events(None, 1, frailty=2)["estimate"].item() == pytest.approx(2)
