@@ -338,7 +338,15 @@ class Fit(Predictions, Heterogeneity):
         )
         if curved := shapes.curved(study):
             heading = f"Curved effects, as ratios: see shape({curved[0][1]!r}) for the whole curve"
-            sections[heading] = shapes.headlines(self._draws).drop(columns="hazard")
+            ratios = shapes.headlines(self._draws)
+            if len(ratios):
+                sections[heading] = ratios.drop(columns="hazard")
+            if unshown := [
+                f"{process}[{name}]: shape({name!r}, hazard={process!r}) says why."
+                for process, name in curved
+                if not ratios.index.astype(str).str.startswith(f"{process}: {name} ").any()
+            ]:
+                sections["Curved effects that cannot be shown as ratios"] = unshown
         if len(weights := borrowing.table(self)):
             sections[f"Borrowing{'' if self._draws.point is None else ', by a normal approximation'}"] = weights
         if varying := [

@@ -26,7 +26,7 @@ CALLS = {
 def test_a_cheaper_version_gives_the_full_intervals(fit, monkeypatch, name, at_once):
     savings, summarise = [], Draws.summarise
 
-    def watch(draws, cheap, level, full, threshold):
+    def watch(draws, cheap, level, full, threshold=None):
         savings.append(full.work / cheap.work)
         return summarise(draws, cheap, level, full, threshold)
 

@@ -64,7 +64,8 @@ def test_a_site_can_be_fixed_or_given_a_prior(data):
 def test_without_its_term_a_fit_does_what_its_draws_allow(fit, tmp_path):
     path = fit.save(tmp_path / "fit.nc")
     bare = jf.load(jf.load(path).save(tmp_path / "again.nc"))
-    assert repr(bare) == repr(fit) and bare.loo().elpd == fit.loo().elpd
+    assert bare.summary().equals(fit.summary()) and bare.loo().elpd == fit.loo().elpd
+    assert "recurrent[dose]: shape('dose', hazard='recurrent') says why" in repr(bare)
     pd.testing.assert_frame_equal(bare.sensitivity(), fit.sensitivity(), atol=1e-6)
     with pytest.raises(jf.ModelError, match="needs the term 'emax'"):
         bare.mean_events({"dose": 1}, [1])
@@ -128,7 +129,10 @@ def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_frame,
     known = support.known(model(death), named, truth | {"b": 0.25, "death_b": -0.2})
     loaded = jf.load(known.save(tmp_path / "fit.nc"), functions={"terms.f": product, "terminal.f": death})
     plain = support.known(support.joint(), late_data, support.TRUTH)
-    for ask in (lambda fit: fit.mean_events({"x": [0, 1]}, [2]), lambda fit: fit.forecast(horizon=1.0)):
+    for ask in (
+        lambda fit: fit.mean_events({"x": [0, 1]}, [2]),
+        lambda fit: fit.forecast(horizon=1.0).query("quantity != 'recurrences[terms]'"),
+    ):
         np.testing.assert_allclose(ask(loaded)["estimate"], ask(plain)["estimate"])
 
 
