@@ -17,6 +17,8 @@ from jfbayes.likelihood.arrays import Array
 _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__[:2] == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    # That version drops optimisation barriers before it fuses, and then computes what they guard many times over.
+    _OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
 
 LARGE = 20_000  # Subjects from which a density without its gradient, being quicker, repays compiling it too.
 

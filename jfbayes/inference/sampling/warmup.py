@@ -25,7 +25,7 @@ _NEARLY_NORMAL = 0.12  # Mean squared difference between whitened gradient and p
 _ROUGHLY_NORMAL = 0.3
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
-_TRIAL, _TRIAL_STEPS, _MOST_STEPS = 50, 2, 5
+_TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
 _REJECTED_WITH_GROUPS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
@@ -83,24 +83,48 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
     if len(tuning.metric.slots):
         return _try_with_groups(adapt, tuning)
-    blank = surrogates.blank(len(tuning.metric.centre))
-    trial, run = _stage(
-        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank)), _TRIAL
+    blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
+    trial, run = _first_trial(
+        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank))
     )
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
         metric, positions = _adapted(trial.metric, run)
-        seen = [_rewhitened(run, trial.metric, metric)] if blank.size else []
+        metric, seen = metric._replace(surrogate=blank), [_rewhitened(run, trial.metric, metric)]
         trial = trial._replace(metric=metric, positions=positions)
         if blank.size:
-            trial, run = _stage(adapt, trial._replace(metric=_with_surrogate(metric, seen)), _TRIAL)
-            if _nearly_normal(run) and _rejected(run) < _REJECTED_WITH_SURROGATE and not fixed_path_failed(run):
-                return trial._replace(metric=_with_surrogate(metric, [*seen, _rewhitened(run, metric, metric)]))
+            trial, kept = _try_surrogate(adapt, trial, seen)
+            if kept:
+                return trial
         trial, run = _stage(adapt, trial._replace(metric=metric._replace(leapfrog_steps=_TRIAL_STEPS)), _TRIAL)
         # Rejections fall with the square of the steps' length.
         steps = max(1, int(np.ceil(_TRIAL_STEPS * np.sqrt(_rejected(run) / _REJECTED))))
         if _nearly_normal(run) and steps <= _MOST_STEPS and not fixed_path_failed(run):
             return trial._replace(metric=metric._replace(leapfrog_steps=steps))
     return tuning._replace(streams=trial.streams, stages=trial.stages)
+
+
+def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:
+    """A start can lie high on a steep side, where no path leaves it. That says nothing of the posterior's bulk."""
+    trial, run = _stage(adapt, tuning, _TRIAL)
+    at_start = (run.positions == tuning.positions[:, None]).all(axis=-1)
+    if not (at_start[:, _TRIAL // 4].any() or (at_start & run.statistics["diverging"]).any()):
+        return trial, run
+    return _stage(adapt, trial._replace(positions=trial.positions / (1 + at_start[:, -1:])), _RETRIAL)
+
+
+def _try_surrogate(adapt: Adapt, trial: Tuning, seen: list[np.ndarray]) -> tuple[Tuning, bool]:
+    """Stages that each refit the surrogate, until it serves, or until more gradients would not improve it."""
+    metric, length = trial.metric, _TRIAL
+    while True:
+        # A cubic has size**3 / 6 coefficients, and a gradient tells `size` numbers. Three for each will do.
+        determined = sum(points.shape[1] for points in seen) >= len(metric.root) ** 2 / 2
+        trial, run = _stage(adapt, trial._replace(metric=_with_surrogate(metric, seen)), length)
+        seen, length = [*seen, _rewhitened(run, metric, metric)], 2 * _TRIAL
+        sound = _nearly_normal(run) and not fixed_path_failed(run)
+        if sound and _rejected(run) < _REJECTED_WITH_SURROGATE:
+            return trial._replace(metric=_with_surrogate(metric, seen)), True
+        if determined or not sound or len(seen) > _MOST_REFITS:
+            return trial, False
 
 
 def _try_with_groups(adapt: Adapt, tuning: Tuning) -> Tuning:
