@@ -1,6 +1,7 @@
 """What every layer of jfbayes raises and warns with, and the wording that their messages share."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,10 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 # Unlike the warnings module's filters, this belongs to one thread, so another can never leave it set.
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
+_naming: ContextVar[bool] = ContextVar("naming", default=True)
+# Exactly what `subjects` writes, in every release: each id is a quoted string.
+_ID = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_NAMED = re.compile(rf"\b(?:[Ss]ubject {_ID}|(?P<count>\d subjects) \({_ID}(?:, {_ID})+(?: and [\d,]+ more)?\))")
 
 KEEP_SUBJECTS = "Leaving those subjects out biases the fit if they differ from the rest in their outcomes."
 
@@ -68,8 +73,27 @@ def counted(number: int, noun: str) -> str:
 
 
 def subjects(ids: Iterable[Any]) -> str:
-    distinct = list(dict.fromkeys(ids))
+    """The one way in which a message names subjects, so that `naming` can withhold their ids."""
+    distinct = list(dict.fromkeys(map(str, ids)))
+    if not _naming.get():
+        return counted(len(distinct), "subject")
     return f"subject {listing(distinct)}" if len(distinct) == 1 else f"{len(distinct):,} subjects ({listing(distinct)})"
+
+
+@contextmanager
+def naming(ids: bool) -> Iterator[None]:
+    """With False, messages made in this thread count subjects and do not name them."""
+    require_choice("ids", ids, (False, True))
+    token = _naming.set(ids)
+    try:
+        yield
+    finally:
+        _naming.reset(token)
+
+
+def quoted(message: str) -> str:
+    """A message that was kept as text, as the data's notes and a saved fit's cautions are, under `naming`."""
+    return message if _naming.get() else _NAMED.sub(lambda match: match["count"] or "1 subject", message)
 
 
 def suggestion(wrong: Any, choices: Iterable[Any]) -> str:

@@ -34,6 +34,7 @@ class Sampler(StrEnum):
 
 Folder = Annotated[Path, typer.Option("--out", help="The folder for the results.")]
 Seed = Annotated[int | None, typer.Option(help="The random seed, instead of the spec's.")]
+Ids = Annotated[bool, typer.Option("--ids", help="Name the subjects that the written warnings concern.")]
 SpecPath = Annotated[Path, typer.Argument(help="A TOML spec.")]
 
 
@@ -69,9 +70,10 @@ def fit(
         Sampler | None, typer.Option(help="nuts is NUTS and nothing else; auto may take a quicker fixed path.")
     ] = None,
     word: Annotated[bool, typer.Option("--word", help="Also write the report as report.docx.")] = False,
+    ids: Ids = False,
 ) -> None:
     """Fit a spec, and write the summary, the saved fit and a report."""
-    running.run("fit", spec, data, out, method and method.value, seed, sampler and sampler.value, word)
+    running.run("fit", spec, data, out, method and method.value, seed, sampler and sampler.value, word, ids)
 
 
 @app.command()
@@ -87,9 +89,14 @@ def report(
         list[str] | None, typer.Option(help='Words for a name, as in "rx=Treatment" or "sex[1]=Male". Give any number.')
     ] = None,
     alive_at: Annotated[float | None, typer.Option(help="The time from which contrasts and curves count.")] = None,
+    randomised: Annotated[
+        bool, typer.Option("--randomised", help="The treatment was assigned at random, so its contrasts are effects.")
+    ] = False,
+    ids: Ids = False,
 ) -> None:
     """Write the report of a saved fit."""
-    running.run("report", fit, out or fit.with_name(f"{fit.stem}.html"), treatment, horizon, control, label, alive_at)
+    out = out or fit.with_name(f"{fit.stem}.html")
+    running.run("report", fit, out, treatment, horizon, control, label, alive_at, randomised, ids)
 
 
 @app.command()

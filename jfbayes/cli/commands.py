@@ -57,7 +57,10 @@ def _save_figure(ax: Any, path: Path) -> None:
     write_bytes(path, content.getvalue())
 
 
-def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False) -> None:
+def _analyse(
+    spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word: bool = False, ids: bool = False
+) -> None:
+    ids = ids or spec.ids
     files = ["report.html", "report.docx"] if word or spec.word else ["report.html"]
     reports.writer_for(files[-1])
     with staged(out) as stage:
@@ -68,14 +71,15 @@ def _analyse(spec: SpecFile, data: Path | None, out: Path, *overrides: Any, word
         result = spec.fit(records, *overrides)
         _save(result, stage / "fit.nc")
         print(result, flush=True)
-        if (contrasts := trial and contrasts_of(result, trial)) is not None:
+        if (contrasts := trial and contrasts_of(result, trial, ids)) is not None:
             period = {key: contrasts.attrs[key] for key in ("horizon", "alive_at")}
             table = contrasts.reset_index()
             probabilities = {name: table.pop(name) for name in table.columns[table.columns.get_loc("upper") + 1 :]}
             write_csv(table.assign(**period, **probabilities), stage / "contrasts.csv")
         write_csv(result.summary().rename_axis("parameter").reset_index(), stage / "summary.csv")
-        write_bytes(stage / "summary.txt", f"{result}\n".encode())
-        document = reports.compose(result, account_of(result, spec.labels), spec.title, contrasts)
+        write_bytes(stage / "summary.txt", f"{result._text(ids)}\n".encode())
+        methods = account_of(result, spec.labels)
+        document = reports.compose(result, methods, spec.title, contrasts, randomised=spec.randomised, ids=ids)
         for name in files:
             reports.write(document, stage / name)
         with style.off_screen():
@@ -92,9 +96,16 @@ def demo(out: Path) -> None:
 
 
 def fit(
-    spec: Path, data: Path | None, out: Path, method: str | None, seed: int | None, sampler: str | None, word: bool
+    spec: Path,
+    data: Path | None,
+    out: Path,
+    method: str | None,
+    seed: int | None,
+    sampler: str | None,
+    word: bool,
+    ids: bool,
 ) -> None:
-    _analyse(SpecFile.read(spec), data, out, method, seed, sampler, word=word)
+    _analyse(SpecFile.read(spec), data, out, method, seed, sampler, word=word, ids=ids)
 
 
 def _require_other(source: Path, out: Path) -> None:
@@ -117,13 +128,14 @@ def report(
     control: str | None,
     given: list[str] | None,
     alive_at: float | None,
+    randomised: bool,
+    ids: bool,
 ) -> None:
     labels = dict(map(_label, given or ()))
     _require_other(saved, out)
     with staged(out.parent) as stage:
-        load(saved).report(
-            stage / out.name, treatment=treatment, horizon=horizon, control=control, alive_at=alive_at, labels=labels
-        )
+        arms: dict[str, Any] = {"treatment": treatment, "horizon": horizon, "control": control, "alive_at": alive_at}
+        load(saved).report(stage / out.name, labels=labels, randomised=randomised, ids=ids, **arms)
     print(f"Wrote {out}")
 
 

@@ -26,11 +26,12 @@ from jfbayes.api.fits import cross_validation
 from jfbayes.api.fits.heterogeneity import Heterogeneity
 from jfbayes.api.fits.methods import account_of
 from jfbayes.api.fits.predictions import Predictions
+from jfbayes.api.results import legend
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.api.results.projection import Projection
-from jfbayes.errors import ModelError, warn
+from jfbayes.errors import ModelError, naming, quoted, require_choice, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.interface.study import Study
@@ -178,7 +179,7 @@ class Fit(Predictions, Heterogeneity):
         """Replicate the study under its own design, and compare the real data with the replicates.
 
         It examines the observed curves, and the residuals against time, earlier events, covariates and entry. The tail
-        probabilities allow for the fitting, and a right model has a 5% chance of any flag.
+        probabilities allow for the fitting, and even the true model has a 5% chance of any flag.
 
         Args:
             by: Also check within each level of this column, at its first value. A numeric one is cut in thirds.
@@ -296,6 +297,8 @@ class Fit(Predictions, Heterogeneity):
         alive_at: float | None = None,
         labels: Mapping[str, Any] | None = None,
         priors: PriorComparison | None = None,
+        randomised: bool = False,
+        ids: bool = False,
     ) -> Path:
         """Write a report for a co-author: findings, subjects, effects, curves, checks and methods, and an appendix.
 
@@ -309,6 +312,9 @@ class Fit(Predictions, Heterogeneity):
             labels: Words for the names of columns, hazards and markers; for a level, as "sex[1]"; and for the time
                 axis, as "time".
             priors: The result of this fit's `compare_priors`, for a section on the findings under each prior.
+            randomised: Whether `treatment` was assigned at random. Only then does the report speak of its effect.
+                Otherwise it speaks of associations, and warns of confounding.
+            ids: Whether warnings name the subjects that they concern. By default they only count them.
 
         Returns:
             The file's path.
@@ -320,14 +326,17 @@ class Fit(Predictions, Heterogeneity):
         from jfbayes.output.report.priors import require_of
         from jfbayes.output.report.trial import contrasts_of
 
-        if treatment is None and (horizon is not None or control is not None):
-            raise ModelError("horizon= and control= are for comparing arms. Give treatment= too.")
+        require_choice("randomised", randomised, (False, True))
+        if treatment is None and (horizon is not None or control is not None or randomised):
+            raise ModelError("horizon=, control= and randomised= are for comparing arms. Give treatment= too.")
         report.writer_for(path)
         if priors is not None:
             require_of(self, priors)
         methods = account_of(self, labels)
-        contrasts = None if treatment is None else contrasts_of(self, Trial(treatment, control, horizon, alive_at))
-        return report.write(report.compose(self, methods, title, contrasts, alive_at, priors), path)
+        trial = None if treatment is None else Trial(treatment, control, horizon, alive_at)
+        contrasts = trial and contrasts_of(self, trial, ids)
+        document = report.compose(self, methods, title, contrasts, alive_at, priors, randomised=randomised, ids=ids)
+        return report.write(document, path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study
@@ -360,12 +369,14 @@ class Fit(Predictions, Heterogeneity):
         counts = {
             name: f"{number:,.6g}" if number < 1e6 else f"{number:,.0f}" for name, number in self.data.counts().items()
         }
+        if "time at risk" in counts and self.data.time_unit:
+            counts["time at risk"] += f" {self.data.time_unit}"
         weighted = (
             {"weights": f"column {self.data.roles['weights']!r}; the intervals have the sandwich's spread"}
             if "weights" in self.data.roles
             else {}
         )
-        notes = [*study.notes(), *study.findings(self._draws.typical())]
+        notes = [*map(quoted, study.notes()), *study.findings(self._draws.typical())]
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
             "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
@@ -392,11 +403,16 @@ class Fit(Predictions, Heterogeneity):
 
     def _sections(self) -> display.Sections:
         summary, verdict = self.summary(), self.diagnose()
-        judged: display.Sections = {f"Verdict: {verdict.headline}": verdict.details}
-        return self._effect_sections(summary) | judged | self._described(summary) | self._baseline_sections(summary)
+        judged: display.Sections = {f"Verdict: {verdict.headline}": list(map(quoted, verdict.details))}
+        sections = self._effect_sections(summary) | judged | self._described(summary) | self._baseline_sections(summary)
+        return sections | legend.of_fit(self, sections)
+
+    def _text(self, ids: bool) -> str:
+        with naming(ids):
+            return display.text(f"{type(self).__name__} of a {type(self.model).__name__}", self._sections())
 
     def __repr__(self) -> str:
-        return display.text(f"{type(self).__name__} of a {type(self.model).__name__}", self._sections())
+        return self._text(ids=True)
 
     def _repr_html_(self) -> str:
         return display.html(f"{type(self).__name__} of a {type(self.model).__name__}", self._sections())

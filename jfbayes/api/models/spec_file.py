@@ -34,7 +34,7 @@ from jfbayes.tables.files import read_table, read_text
 from jfbayes.tables.paths import located
 
 METHODS = ("nuts", "map", "mle", "laplace")
-_KEYS = ("title", "treatment", "labels", "word", "data", "model", "fit", "simulate")
+_KEYS = ("title", "treatment", "labels", "word", "ids", "data", "model", "fit", "simulate")
 _TYPOGRAPHY = "“”‘’\u00a0"
 
 
@@ -48,13 +48,14 @@ def _keywords(function: Callable[..., Any], table: Any, where: str, extra: tuple
     return arguments
 
 
-def _trial(given: Any) -> Trial:
-    """From a column's name, or a table that has it."""
+def _trial(given: Any) -> tuple[Trial, bool]:
+    """The arms, and whether they were randomised, from a column's name or a table that has it."""
     table = {"column": given} if isinstance(given, str) else given
-    table = codec.check_keys(table, ("column", "control", "horizon", "alive_at"), "[treatment]")
+    table = codec.check_keys(table, ("column", "control", "horizon", "alive_at", "randomised"), "[treatment]")
     if "column" not in table:
         raise ModelError("[treatment] needs the key 'column'.")
-    return Trial(table["column"], table.get("control"), table.get("horizon"), table.get("alive_at"))
+    require_choice("randomised", randomised := table.get("randomised", False), (False, True))
+    return Trial(table["column"], table.get("control"), table.get("horizon"), table.get("alive_at")), randomised
 
 
 class SpecFile:
@@ -68,10 +69,12 @@ class SpecFile:
         self.title = str(self.table["title"]) if "title" in self.table else None
         self.labels, self.word = self.table.get("labels"), self.table.get("word", False)
         require_choice("word", self.word, (False, True))
+        self.ids = self.table.get("ids", False)
+        require_choice("ids", self.ids, (False, True))
         kind = JointModel if "markers" in model else MarkerModel if "marker" in model else FrailtyModel
         self.model = codec.decode(kind, model, folder)
         self.options = _keywords(Model.sample, self.table.get("fit", {}), "[fit]", ("method",))
-        self.trial = _trial(self.table["treatment"]) if "treatment" in self.table else None
+        self.trial, self.randomised = _trial(self.table["treatment"]) if "treatment" in self.table else (None, False)
         require_choice("method", self.options.setdefault("method", "nuts"), METHODS)
 
     @classmethod

@@ -1,6 +1,7 @@
 """A fit as a document for a co-author: the findings first, and the computation last. `fit.report` calls it."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from jfbayes._version import __version__
 from jfbayes.analysis import nonparametric
 from jfbayes.analysis.estimands import cautions
 from jfbayes.analysis.estimands.request import start_of
-from jfbayes.errors import ModelError, warn
+from jfbayes.errors import ModelError, naming, quoted, warn
 from jfbayes.interface.methods_text import MethodsText
 from jfbayes.output.report import appendix, checks, curves, effects, html, priors, subjects, trial, word
 from jfbayes.output.report.document import Block, Bullets, Document, Heading, Paragraph, note
@@ -34,7 +35,7 @@ def writer_for(path: str | os.PathLike) -> Any:
 def _warnings(source: Source, on_curves: list[str]) -> list[Block]:
     verdict = source.verdict
     problems = [verdict.headline, *verdict.problems] if verdict.problems else []
-    texts = [*problems, *(f"Caution: {text}" for text in (*verdict.cautions, *on_curves))]
+    texts = [*problems, *(f"Caution: {text}" for text in (*map(quoted, verdict.cautions), *on_curves))]
     return [Paragraph(source.relabelled(text), "warning") for text in texts]
 
 
@@ -45,26 +46,31 @@ def compose(
     contrasts: pd.DataFrame | None = None,
     alive_at: float | None = None,
     comparison: Any = None,
+    *,
+    randomised: bool = False,
+    ids: bool = False,
 ) -> Document:
     """With `contrasts`, the curves count from the time that those do."""
-    source, details = Source(fit, methods), list[Block]()
+    source, details = Source(fit, methods, randomised), list[Block]()
     arm, alive_at = (None, alive_at) if contrasts is None else (contrasts.attrs[k] for k in ("treatment", "alive_at"))
     end = nonparametric.observed_range(fit.data.entry, fit.data.exit)[-1]
     end = max(end, 0.0 if contrasts is None else contrasts.attrs["horizon"])
     # Curves that start late by default step over a thin start, but a mistyped time there has still moved the origin.
-    for caution in (on_curves := cautions.of_curve(source.study, start_of(source.study, alive_at), end)):
+    on_curves = partial(cautions.of_curve, source.study, start_of(source.study, alive_at), end)
+    for caution in on_curves():  # The analyst is told whose rows to look at, whatever the reader is.
         warn(caution)
-    body = [] if contrasts is None else trial.section(source, contrasts)
-    body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
-    body += [] if comparison is None else priors.section(source, comparison)
-    body += checks.section(source, details)
-    body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]
-    findings = [
-        Heading("Main findings"),
-        *_warnings(source, on_curves),
-        Bullets([subjects.finding(source), *source.findings]),
-    ]
-    blocks = [*findings, *body, *appendix.section(source, details)]
+    with naming(ids):
+        body = [] if contrasts is None else trial.section(source, contrasts)
+        body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
+        body += [] if comparison is None else priors.section(source, comparison)
+        body += checks.section(source, details)
+        body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]
+        findings = [
+            Heading("Main findings"),
+            *_warnings(source, on_curves()),
+            Bullets([subjects.finding(source), *source.findings]),
+        ]
+        blocks = [*findings, *body, *appendix.section(source, details)]
     return Document(
         "Statistical report" if title in (None, "") else str(title), blocks, f"Made with jfbayes {__version__}."
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from jfbayes import display
 from jfbayes.data import description
-from jfbayes.errors import counted
+from jfbayes.errors import counted, quoted
 from jfbayes.formulas import reading
 from jfbayes.interface.methods_text import series
 from jfbayes.output.report.document import Block, Heading, Table, grouped, note
@@ -54,5 +54,5 @@ def section(source: Source, arm: str | None) -> list[Block]:
     notes = ["Counts are shown with their percentages, which for a level are of those whose value is known."]
     if data.weights is not None:
         notes.append("The figures are not weighted.")
-    notes += map(source.relabelled, [*study.notes(), *study.findings(source.fit._draws.typical())])
+    notes += map(source.relabelled, [*map(quoted, study.notes()), *study.findings(source.fit._draws.typical())])
     return [Heading("Who was studied"), Table(["", *header], rows), *map(note, notes)]

@@ -12,7 +12,7 @@ from jfbayes import display
 from jfbayes.analysis.comparison.priors import effects_of_column
 from jfbayes.analysis.estimands import contrasts
 from jfbayes.analysis.estimands.thresholds import NO_EFFECT
-from jfbayes.errors import quietly
+from jfbayes.errors import naming, quietly
 from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
@@ -34,8 +34,8 @@ _PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probabil
 _ENDS = ["estimate", "lower", "upper"]
 
 
-def contrasts_of(fit: Any, trial: contrasts.Trial) -> pd.DataFrame:
-    with quietly():  # What is left out is among its notes.
+def contrasts_of(fit: Any, trial: contrasts.Trial, ids: bool) -> pd.DataFrame:
+    with quietly(), naming(ids):  # What is left out is among its notes.
         return contrasts.table(fit._draws, trial, None, 0.95, None)
 
 
