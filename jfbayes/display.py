@@ -1,12 +1,14 @@
 """Titled sections as plain text or as HTML, for every object that prints. Users' text is always escaped."""
 
 import textwrap
+from collections.abc import Callable
 from html import escape
 
 import numpy as np
 import pandas as pd
 
 Sections = dict[str, dict[str, str] | list[str] | pd.DataFrame]
+KEY = "How to read this"  # The heading of the section that explains the others.
 
 
 def probability(value: float, draws: int = 1000, *, in_sentence: bool = False) -> str:
@@ -21,17 +23,21 @@ def probability(value: float, draws: int = 1000, *, in_sentence: bool = False) -
 
 
 def _cell(column: str, value: object, draws: int) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
         return ""
     if column.startswith("ess") or (column == "effective_sample_size" and value >= 10):
         return f"{value:.0f}"
+    if column == "threshold":
+        return f"{value:.4g}"
     if column == "r_hat":
         return f"{value:.3f}"
     if column in ("p_below", "p_gain"):
         return probability(value, draws)
-    if column == "p_value":
+    if column in ("p_value", "overall_p_value"):
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     return f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
 
@@ -88,3 +94,28 @@ def html(title: str, sections: Sections) -> str:
     parts = [f"<h4>{escape(heading)}</h4>{html_body(content)}" for heading, content in sections.items()]
     # The classes keep a notebook from typesetting what lies between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore"><h3>{escape(title)}</h3>{"".join(parts)}</div>'
+
+
+class Explained(pd.DataFrame):
+    """A DataFrame that prints with a title and a key. Whatever is made from it is a plain one."""
+
+    _metadata = ["_explain"]  # noqa: RUF012
+    _explain: Callable[[pd.DataFrame], tuple[str, Sections]]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, explain: Callable[[pd.DataFrame], tuple[str, Sections]]) -> "Explained":
+        explained = cls(table)
+        explained.attrs, explained._explain = table.attrs, explain
+        return explained
+
+    def _shown(self, write: Callable[[str, Sections], str], plain: Callable[[], str]) -> str:
+        try:
+            return write(*self._explain(self.copy()))
+        except KeyError:  # The user has taken a column or a label out of it.
+            return plain()
+
+    def __repr__(self) -> str:
+        return self._shown(text, super().__repr__)
+
+    def _repr_html_(self) -> str:
+        return self._shown(html, super()._repr_html_)

@@ -15,6 +15,16 @@ def time_label(data: Any, gap: bool = False) -> str:
     return f"Time{f' since {data._gap_start}' if gap else ''} ({unit})"
 
 
+def when(time: float, unit: str | None) -> str:
+    """A time in a sentence: "36 months", or "time 36" if the data have no unit."""
+    return f"{time:g} {unit.removesuffix('s') if time == 1 else unit}" if unit else f"time {time:g}"
+
+
+def in_unit(text: str, data: Any) -> str:
+    """Text that ends with a length of time, with the data's unit if they have one."""
+    return f"{text} {data.time_unit}" if data.time_unit else text
+
+
 def since(start: float | None) -> str:
     """A title for what counts from this time. Time 0 needs none."""
     return f"From time {start:g}, among those alive then" if start else ""

@@ -46,7 +46,7 @@ def _form(bound: BoundHazards, name: str, hazard: Hazard, methods: MethodsText) 
     parts += [TERMS[kind].in_words(argument, methods) for kind, argument in parsed.terms]
     for key, shape in (hazard.varying or {}).items():
         parts.append(
-            f"an effect of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
+            f"a coefficient of {words(key)} that was {_shape(shape, 'function of time', knots.get(f'{name}[{key}]'))}"
         )
     text = f"{methods.depends(parsed.ordinary)}, and had {series(parts)}"
     return text + other_options(hazard, ("formula", "baseline", "clock", "varying", "once", "terms"))

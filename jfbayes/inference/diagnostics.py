@@ -18,6 +18,16 @@ from jfbayes.likelihood.arrays import Values
 MAX_DEPTH = 10  # The depth at which a NUTS tree stops.
 R_HAT, ESS, E_BFMI, QUADRATURE, PARETO_K = 1.01, 400, 0.3, 1e-3, 0.7
 _CHECKED_SUBJECTS = 2000
+_METRICS = {
+    "max_r_hat": ("Largest R-hat", "{:.3f}", f"at most {R_HAT}"),
+    "min_ess_bulk": ("Smallest effective sample size in the bulk", "{:,.0f}", f"at least {ESS}"),
+    "min_ess_tail": ("Smallest effective sample size in the tails", "{:,.0f}", f"at least {ESS}"),
+    "ess": ("Effective sample size", "{:,.0f}", f"at least {ESS}"),
+    "divergences": ("Divergent transitions", "{:,.0f}", "0"),
+    "min_e_bfmi": ("Smallest E-BFMI", "{:.2f}", f"at least {E_BFMI}"),
+    "pareto_k": ("Pareto k", "{:.2f}", f"at most {PARETO_K}"),
+    "quadrature_error": ("Largest error in a subject's log-likelihood", "{:.2g}", f"at most {QUADRATURE}"),
+}
 _NO_CHAINS = (
     "The draws came without chains, so nothing shows that they follow the posterior: a variational guide's are often "
     "too narrow, however many there are. Give from_numpyro the MCMC object, or compare with model.sample(data)."
@@ -34,6 +44,12 @@ _MADE_ELSEWHERE = (
     "The draws were made outside jfbayes. If the NumPyro model had further priors or factors, the priors shown here, "
     "loo() and sensitivity() know nothing of them."
 )
+
+
+def metric_in_words(name: str, value: float) -> tuple[str, str, str]:
+    """A diagnostic's name, its value, and what that should be."""
+    words, form, wanted = _METRICS[name]
+    return words, form.format(value), wanted
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,12 +81,9 @@ class Diagnosis:
 
     @property
     def details(self) -> list[str]:
-        def shown(name: str, value: float) -> str:
-            return f"{value:.3f}" if name == "max_r_hat" else f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
-
-        figures = ", ".join(f"{name} {shown(name, value)}" for name, value in self.metrics.items())
+        figures = ["{}: {} (should be {})".format(*metric_in_words(*metric)) for metric in self.metrics.items()]
         problems = [f"Problem: {text}" for text in self.problems]
-        return [figures, *filter(None, [self.sampler]), *problems, *(f"Caution: {text}" for text in self.cautions)]
+        return [*problems, *(f"Caution: {text}" for text in self.cautions), *figures, *filter(None, [self.sampler])]
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(item, 110, initial_indent="  ", subsequent_indent="    ") for item in self.details]

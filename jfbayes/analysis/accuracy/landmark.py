@@ -89,6 +89,7 @@ class AccuracyResult:
     optimistic: bool
     notes: tuple[str, ...]
     _scored: Scored
+    _unit: str | None  # Of time.
 
 
 def predict(draws: Draws, data: Any, period: Period, count: int | None) -> Predictions:
@@ -269,7 +270,15 @@ def score(
     ]
     notes = (basis.words, *_notes(study, data, period, window, pairs))
     return AccuracyResult(
-        table, bins, pd.concat(people, ignore_index=True), *period, level, basis.optimistic, notes, scored
+        table,
+        bins,
+        pd.concat(people, ignore_index=True),
+        *period,
+        level,
+        basis.optimistic,
+        notes,
+        scored,
+        data.time_unit,
     )
 
 

@@ -36,6 +36,7 @@ class Test(NamedTuple):
     distances: np.ndarray | None  # None if the fit leaves nothing to examine.
     residuals: np.ndarray  # Observed less expected, in each bin.
     suspicion: float = 1.0  # A factor on its part of the false alarms.
+    score: np.ndarray | None = None  # If one number was tested: that, in standard errors and with its sign.
 
 
 class Pool:
@@ -84,11 +85,12 @@ class Pool:
             real /= np.maximum(parts[0].std(axis=0) * np.sqrt(len(parts[0])), 1.0)
         z = np.vstack([real, self._mixtures @ _flat(parts[1:])])
         z = _unskewed(z)
+        score = z[:, 0] * np.sign(patterns.item()) if patterns.size == 1 else None
         if probe.kind in _ONE_SIDED:
-            return Test((z * np.abs(z) * np.sign(patterns))[:, 0], residuals)
+            return Test((z * np.abs(z) * np.sign(patterns))[:, 0], residuals, score=score)
         log_odds = np.log(0.1 * (sizes / sizes.max()) ** 2)  # Of a misfit of each shape, before the data.
         suspicion = 1 + _RIGID * min(sizes.max(), 1.0) * (probe.kind == "baselines")
-        return Test(np.logaddexp(0.0, z**2 / 2 + log_odds).sum(axis=1), residuals, suspicion)
+        return Test(np.logaddexp(0.0, z**2 / 2 + log_odds).sum(axis=1), residuals, suspicion, score)
 
 
 def _centred(sums: np.ndarray) -> np.ndarray:
@@ -137,7 +139,9 @@ def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:
     known = ~np.isnan(everything)
     weight = np.maximum(known.sum(axis=0), 1)
     gap = np.where(known, everything - np.where(known, everything, 0.0).sum(axis=0) / weight, 0.0)
-    return Test((gap**2 / ((gap**2).sum(axis=0) / weight + 1e-24)).mean(axis=1), gap)
+    variance = (gap**2).sum(axis=0) / weight + 1e-24
+    score = gap[:, 0] / np.sqrt(variance[0]) if gap.shape[1] == 1 else None
+    return Test((gap**2 / variance).mean(axis=1), gap, score=score)
 
 
 def tail_probabilities(probes: Sequence[Probe], tests: Sequence[Test]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

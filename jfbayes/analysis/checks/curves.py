@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jfbayes.analysis import nonparametric, wording
+from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.tallies import OVERALL, Blocks, Probe, Tally
 from jfbayes.analysis.observed.net_survival import PoharPerme
 from jfbayes.data.spans import Spans
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Values
+from jfbayes.tables.columns import fold
 
 _BASELINE = "Try a more flexible baseline, or mend any other flag first."
+CUMULATIVE_RATE = "Cumulative rate"
 
 
 class Statistic(NamedTuple):
@@ -41,13 +44,29 @@ class Subgroup:
         found = [*self._deaths(), *(each for name in study.event_types for each in self._events(name))]
         return found + [each for name in study.markers for each in self._marker(name)]
 
-    def probe(self, name: str, kind: str, what: str, remedy: str, where: str = "", **fields: object) -> Probe:
+    def probe(
+        self, name: str, kind: str, what: str, remedy: str, where: str = "", *, of: tuple[str, ...], **fields: object
+    ) -> Probe:
+        """`of` has the hazards that make the statistic."""
         if self.name != OVERALL:
-            kind, remedy = "groups", f"Put {self.by!r} in the formula, or let it interact, or stratify by it."
+            kind, remedy = "groups", self._remedy_in_group(of)
         return Probe(name, kind, what, remedy, where, level=True, group=self.name)._replace(**fields)  # type: ignore[arg-type]
 
-    def _over_time(self, name: str, what: str, grid: np.ndarray) -> Probe:
-        return self.probe(name, "curves", what, _BASELINE, "at times {}", edges=grid[1:-1])
+    def _remedy_in_group(self, hazards: tuple[str, ...]) -> str:
+        if not hazards:
+            return f"Let the marker's level and its course over time differ by {self.by!r}."
+        if lacking := [name for name in hazards if fold(self.by) not in omitted.used_by(self.study, name)]:
+            return f"Add {self.by!r} to the formula of {' and of '.join(lacking)}."
+        return (
+            f"The model has {self.by!r} already, so mend any other flag first. Then try it in an interaction, in "
+            "varying= or in strata()."
+        )
+
+    def over_time(
+        self, name: str, what: str, edges: np.ndarray, of: tuple[str, ...], remedy: str = _BASELINE, mean: bool = False
+    ) -> Probe:
+        where = wording.in_unit("at times {}", self.study.data)
+        return self.probe(name, "curves", what, remedy, where, of=of, edges=edges, mean=mean, axis=self.time)
 
     def _rates(self, processes: tuple[str, ...], grid: np.ndarray, seen: Outcome, blocks: Blocks) -> Tally:
         blocks = blocks.within(self.members)
@@ -68,13 +87,13 @@ class Subgroup:
             lives = (self.entry, seen.exit[members], seen.died[members], seen.cause[members] == cause)
             return nonparametric.aalen_johansen(*lives, grid, grid[0], self.member_weights)
 
-        probe, axes = self._over_time("survival", "deaths", grid), (self.time, "Survival (Kaplan-Meier)")
+        probe, axes = self.over_time("survival", "deaths", grid[1:-1], causes), (self.time, "Survival (Kaplan-Meier)")
         yield Statistic(probe, survival, partial(self._rates, causes, grid), grid, axes)
         if self.study.excess is not None:
             yield self._net(grid)
         for index, name in enumerate(causes if len(causes) > 1 else ()):
             yield Statistic(
-                self._over_time(f"incidence[{name}]", wording.events(self.study, name), grid),
+                self.over_time(f"incidence[{name}]", wording.events(self.study, name), grid[1:-1], (name,)),
                 partial(incidence, index),
                 partial(self._rates, (name,), grid),
                 grid,
@@ -102,7 +121,7 @@ class Subgroup:
             time = np.diff(np.clip(grid, data.entry[:, None], exit))
             return Tally(blocks.totals(inflation * deaths), blocks.totals(inflation * time))
 
-        probe = self._over_time("net survival", "weighted deaths", grid)
+        probe = self.over_time("net survival", "weighted deaths", grid[1:-1], self.study.causes)
         return Statistic(probe, net, tally, grid, (self.time, "Net survival (Pohar Perme)"))
 
     def _of_members(self, spans: Spans) -> Spans:
@@ -124,8 +143,8 @@ class Subgroup:
             return nonparametric.nelson_aalen(risk, events, grid, grid[0], self.weights)
 
         recurs = name not in self.study.once and self.study.terms.graph is None
-        up = f"Mean cumulative {noun}" if recurs else f"Cumulative hazard of {noun}"
-        probe = self._over_time(wording.tagged("recurrences", name), noun, grid)
+        up = f"{CUMULATIVE_RATE} of {noun}, while at risk" if recurs else f"Cumulative hazard of {noun}"
+        probe = self.over_time(wording.tagged("recurrences", name), noun, grid[1:-1], (name,))
         yield Statistic(probe, cumulative, partial(self._rates, (name,), grid), grid, (self.time, up))
         yield from self._counts(name, noun)
 
@@ -153,17 +172,17 @@ class Subgroup:
         def squares(seen: Outcome, blocks: Blocks) -> Tally:
             return Tally(blocks.within(members).totals((np.minimum(counts(seen), most) - mean) ** 2))
 
-        other = "previous()" if self.study.markers else "cure="  # A model with markers has no cure.
+        may_cure = not self.study.markers and all(p.name != "cure" for p in self.study.parameters)
+        other = "cure=" if may_cure else "previous()"
         remedy = f"Try another frailty=, or {other}." if self.study.frail else 'Add frailty="gamma".'
-        probe = self.probe(
-            wording.tagged("counts", name), "counts", "subjects", remedy, f"with {{}} {noun}", edges=numbers[:-1]
-        )
         axes = (f"{wording.sentence(noun)} per subject", "Share of subjects")
-        yield Statistic(probe._replace(whole=True), shares, subjects, numbers, axes)
-        words = f"the numbers of {noun} differ {{}} between subjects than expected"
-        yield Statistic(
-            self.probe(wording.tagged("variance of counts", name), "counts", words, remedy), log_variance, squares
+        probe = self.probe(
+            wording.tagged("counts", name), "counts", "subjects", remedy, f"with {{}} {noun}", of=(name,)
         )
+        yield Statistic(probe._replace(edges=numbers[:-1], whole=True, axis=axes[0]), shares, subjects, numbers, axes)
+        words = f"the numbers of {noun} differ {{}} between subjects than expected"
+        probe = self.probe(wording.tagged("variance of counts", name), "counts", words, remedy, of=(name,))
+        yield Statistic(probe, log_variance, squares)
 
     def _marker(self, name: str) -> Iterator[Statistic]:
         real = self.real.measurements[name]
@@ -186,6 +205,7 @@ class Subgroup:
             return Tally(sums(measured.value), sums())
 
         label = "marker" if len(self.study.markers) == 1 else f"marker[{name}]"
-        remedy = "Let the trajectory bend, as with ns(time, 3), or mend any other flag first."
-        probe = self.probe(label, "curves", f"the mean of {name}", remedy, "at times {}", edges=edges, mean=True)
-        yield Statistic(probe, binned, tally, binned(self.real, "time"), (self.time, f"Mean {name} at visits"))
+        remedy = "Let the trajectory bend more, as with ns(time, 3), or mend any other flag first."
+        measure = self.study.terms.marker_label(name)
+        probe = self.over_time(label, f"the mean of {measure}", edges, (), remedy, mean=True)
+        yield Statistic(probe, binned, tally, binned(self.real, "time"), (self.time, f"Mean {measure} at visits"))

@@ -18,9 +18,9 @@ _QUESTIONS = {
     "baselines": "the shape of each rate over time",
     "gaps": "the time since the last event",
     "association": "how each rate goes with earlier events",
-    "shapes": "the shape of each continuous covariate's effect",
+    "shapes": "the shape of each continuous covariate's term",
     "entry": "the time of entry",
-    PROPORTIONALITY: "whether effects are constant in time",
+    PROPORTIONALITY: "whether ratios are constant in time",
     "interactions": "interactions of the covariates",
     "columns": "the data's other columns",
     "groupings": "groups that the model leaves out",
@@ -49,7 +49,7 @@ def examined(probes: Iterable[Probe]) -> tuple[str, ...]:
     return tuple(words for kind, words in _QUESTIONS.items() if kind in kinds)
 
 
-def _worst_run(residuals: np.ndarray, level: bool) -> slice:
+def worst_run(residuals: np.ndarray, level: bool) -> slice:
     """The neighbouring bins whose sum is the most standard deviations from 0, or the fewest that come close.
 
     A fit matches the total, so an excess in one bin is also a lack in all the others, which says less.
@@ -73,10 +73,19 @@ def _range(probe: Probe, run: slice) -> str:
         first = max(lower + 1, 0)
         if upper == np.inf:
             return f"{first:.0f} or more"
+        if first == 0:
+            return f"at most {upper:.0f}" if upper else "no"
         return f"{first:.0f} to {upper:.0f}" if upper > first else f"{first:.0f}"
     if lower == -np.inf:
         return "of any size" if upper == np.inf else f"up to {_number(upper)}"
     return f"over {_number(lower)}" if upper == np.inf else f"{_number(lower)} to {_number(upper)}"
+
+
+def _where(probe: Probe, run: slice) -> str:
+    if run == slice(0, len(probe.edges) + 1):
+        return ""
+    text = probe.where.replace("{}", bins := _range(probe, run))
+    return " " + (text.removesuffix("s") if probe.whole and bins in ("1", "at most 1") else text)
 
 
 def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> Finding:
@@ -85,11 +94,11 @@ def finding(probe: Probe, real: Tally, residuals: np.ndarray) -> Finding:
     if not probe.where:
         seen = probe.what.replace("{}", "more" if residuals[0, 0] > 0 else "less")
         return Finding(probe.name, f"{wording.sentence(group + seen)}.", probe.remedy)
-    run = _worst_run(residuals, probe.level)
-    where = "" if run == slice(0, len(probe.edges) + 1) else " " + probe.where.replace("{}", _range(probe, run))
+    run = worst_run(residuals, probe.level)
+    where = _where(probe, run)
     observed, excess = real.observed[run].sum(), residuals[0, run].sum()
     if probe.kind == PROPORTIONALITY:
-        seen = f"{probe.what} is {'above' if excess > 0 else 'below'} its estimate{where}"
+        seen = f"{probe.what} is {'above' if excess > 0 else 'below'} its overall estimate{where}"
     elif probe.mean:
         assert real.exposure is not None
         mean, expected = np.array([observed, observed - excess]) / (real.exposure[run].sum() + 1e-300)

@@ -92,7 +92,8 @@ def columns_of(study: Study, real: Outcome) -> list[Column]:
     return found
 
 
-def _used_by(study: Study, process: str) -> set[str]:
+def used_by(study: Study, process: str) -> set[str]:
+    """The columns that a process's formula reads, folded."""
     shapes = [each.partners for each in study.terms.shapes() if each.process == process]
     groupings = [each.column for each in study.terms.centres() if each.process == process and not each.slope]
     return set(map(fold, [*(shapes[0] if shapes else study.terms.columns()), *groupings]))
@@ -101,7 +102,7 @@ def _used_by(study: Study, process: str) -> set[str]:
 def of_process(
     study: Study, process: str, noun: str, columns: list[Column], sums: Sums, by_group: Callable[[np.ndarray], Tally]
 ) -> Found:
-    used = _used_by(study, process)
+    used = used_by(study, process)
     for column in (column for column in columns if fold(column.name) not in used):
         remedy = f"{_KNOWN}, add {quoted(column.name)} to the {process} formula."
         for name, where, x in column.contrasts:
@@ -111,7 +112,8 @@ def of_process(
             remedy = f"If it names groups, add (1 | {quoted(column.name)}) to the {process} formula."
             remedy = remedy if study.terms.shapes() else "This model has no such term. A JointModel has."
             seen = f"{noun} differ between the levels of {column.name} by more than chance"
-            yield Probe(f"{process} between levels of {column.name}", GROUPINGS, seen, remedy), by_group(column.groups)
+            probe = Probe(f"{process} between levels of {column.name}", GROUPINGS, seen, remedy)
+            yield probe._replace(axis=f"The levels of {column.name}, in order"), by_group(column.groups)
 
 
 def interactions(process: str, noun: str, regressors: list[Regressor]) -> Iterator[tuple[Probe, Regressor, Regressor]]:
@@ -119,9 +121,7 @@ def interactions(process: str, noun: str, regressors: list[Regressor]) -> Iterat
     plain = [each for each in regressors if ":" not in each.term][:_MOST_REGRESSORS]
     for one, other in combinations(plain, 2):
         if one.term != other.term:
-            seen = (
-                f"{noun} are {{}} common where {one.label} and {other.label} are both high than their two effects give"
-            )
+            seen = f"{noun} are {{}} common than expected where {one.label} and {other.label} are both high"
             remedy = f"Add the interaction {one.term}:{other.term} to the {process} formula."
             name = f"interaction {process}[{one.label}:{other.label}]"
             yield Probe(name, "interactions", seen, remedy, level=True), one, other

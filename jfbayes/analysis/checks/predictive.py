@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis.checks import calibration, findings
+from jfbayes.analysis.checks import calibration, evidence, findings
 from jfbayes.analysis.checks.calibration import Test
 from jfbayes.analysis.checks.curves import Statistic, Subgroup
+from jfbayes.analysis.checks.evidence import Evidence
 from jfbayes.analysis.checks.findings import Finding
 from jfbayes.analysis.checks.replicates import Replicates
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
@@ -22,7 +23,7 @@ from jfbayes.errors import DataError, require_count, warn
 from jfbayes.randomness import generator
 from jfbayes.tables.columns import find_column
 
-FALSE_ALARMS = 0.05  # The chance that a right model has any flag.
+FALSE_ALARMS = 0.05  # The chance that the true model has any flag.
 LEAST_REPLICATES = 100
 PRIOR = "Prior"
 _MOST_GROUPS = 12
@@ -42,6 +43,7 @@ class CheckResult:
     examined: tuple[str, ...]
     _units: dict[str, str]  # Of each curve's residuals.
     _flags: tuple[Finding, ...]  # The findings, before they were made text.
+    _evidence: tuple[Evidence, ...]  # For each flag, with the strongest first.
 
 
 def first_values(data: Any, name: str) -> pd.Series:
@@ -137,8 +139,8 @@ def check(
     for i, each in drawn.items():
         gaps = _along(each, real[i], tests[i].residuals) if fitted else tests[i].residuals
         bands.append(_curve(each, observed[i], replicated[i], gaps, level))
-    flagged = table[table["flagged"] & fitted].sort_values("surprise", ascending=False).index
-    flags = tuple(findings.finding(probes[i], real[i], tests[i].residuals) for i in flagged)
+    flagged = table[table["flagged"]].sort_values("surprise", ascending=False).index
+    flags = tuple(findings.finding(probes[i], real[i], tests[i].residuals) for i in flagged if fitted)
     return CheckResult(
         pd.concat(bands, ignore_index=True),
         table.drop(columns="surprise").reset_index(drop=True),
@@ -151,4 +153,5 @@ def check(
         findings.examined(probes[i] for i in table.index),
         {each.probe.name: each.probe.what if fitted and not each.probe.mean else "" for each in drawn.values()},
         flags,
+        tuple(evidence.of_flag(probes[i], tests[i], real[i] if fitted else None, level) for i in flagged),
     )

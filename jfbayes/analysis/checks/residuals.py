@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,11 @@ from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.residuals import Residuals
 from jfbayes.interface.study import Study
+from jfbayes.tables.columns import fold
 
 PROPORTIONALITY = "proportionality"
 _RECENT = "Add a covariate for a recent event, with rows cut where it changes."
+_FLEXIBLE = "Give it a more flexible baseline: Spline(), or more knots if it has some."
 _FINE, _COARSE = ndtr(np.linspace(-2.4, 2.4, 12)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Of the bins.
 _CONTINUOUS = 5  # The fewest values of a covariate whose shape is examined.
 
@@ -117,22 +119,21 @@ class _Process:
 
     def tallies(self) -> Found:
         name, noun, cells = self.name, self.noun, self.cells
-        flexible = (
-            "Give it a more flexible baseline: Spline(), or more intervals." if self.clock else "Try another scale."
-        )
+        data, flexible = self.study.data, _FLEXIBLE if self.clock else "Try another scale."
         remedy = 'Try clock="calendar".' if self.clock == "gap" else flexible
-        yield self._by(Probe(f"{name} by time", "baselines", noun, remedy, "at times {}"), cells.time, self.times)
+        probe = Probe(f"{name} by time", "baselines", noun, remedy, **_in_time(data, "at times {}"))
+        yield self._by(probe, cells.time, self.times)
         if self.gaps is not None and (self.recurs or set(self.study.event_types) - {name}):
             may_restart = self.recurs and not self.study.markers  # A model with markers has no gap clock.
             remedy = flexible if self.clock == "gap" else 'Try clock="gap".' if may_restart else _RECENT
-            where = "at times {} since the last event"
             kind = "gaps" if self.recurs else "association"
-            yield self._by(Probe(f"{name} by time since an event", kind, noun, remedy, where), cells.gap, self.gaps)
+            probe = Probe(f"{name} by time since an event", kind, noun, remedy, **_in_gaps(data))
+            yield self._by(probe, cells.gap, self.gaps)
         yield from self._after_events()
         for column, values in self.examined.continuous(name).items():
-            yield self._by(_shape(name, column, noun, bool(self.clock)), values[cells.row])
-        remedy = "Add the time of entry as a covariate. If it stays, entry may depend on the outcome."
-        probe = Probe(f"{name} by entry", "entry", noun, remedy, "among those who entered at {}")
+            yield self._by(_shape(self.study, name, column, noun, bool(self.clock)), values[cells.row])
+        remedy = "Add the time of entry as a covariate. If the flag stays, entry may depend on the outcome."
+        probe = Probe(f"{name} by entry", "entry", noun, remedy, **_by_entry(data))
         yield self._by(probe, self.study.data.entry[cells.subject])
         yield from self._drifts()
         yield from self._omitted()
@@ -160,15 +161,23 @@ class _Process:
                 wording.events(study, earlier),
                 f"previous({earlier})" if len(study.event_types) > 1 else "previous()",
             )
-            if not study.frail:
-                remedy = f'Add frailty="gamma", or {term} to its formula.'
-            elif name in study.causes and not any(label.startswith(("gamma", "rho")) for label in study.rows):
-                remedy = f"Let gamma be estimated, or add {term} to its formula."
+            if any(label.startswith(f"{name}[") and term in label for label in study.rows):
+                change = f"let {term} enter its formula in another shape"
             else:
-                remedy = f"Add {term} to its formula, or try another frailty=."
-            label, where = f"{name} by {wording.tagged('earlier events', earlier)}", f"after {{}} {noun}"
+                change = f"add {term} to its formula"
+            if not study.frail:
+                remedy = f'Add frailty="gamma", or {change}.'
+            elif name in study.causes and not any(label.startswith(("gamma", "rho")) for label in study.rows):
+                remedy = f"Let gamma be estimated, or {change}."
+            else:
+                remedy = f"{wording.sentence(change)}, or try another frailty=."
+            label, where = (
+                f"{name} by {wording.tagged('earlier events', earlier)}",
+                f"in subjects with {{}} earlier {noun}",
+            )
             counts = self.history.count(earlier, self.cells.subject, self.cells.moment)
-            yield self._by(Probe(label, "association", self.noun, remedy, where, whole=True), counts)
+            probe = Probe(label, "association", self.noun, remedy, where, whole=True, axis=f"Earlier {noun}")
+            yield self._by(probe, counts)
 
     def _drifts(self) -> Found:
         """Schoenfeld's residuals: each covariate less its mean among the events expected at the time."""
@@ -181,17 +190,32 @@ class _Process:
         for label, term, column in self.examined.residuals.regressors(name):
             x = column[self.cells.row]
             means = np.bincount(bins[:split], self.expected * x[:split], width) / totals
-            seen = f"the effect of {label!r} on the {name} hazard"
-            remedy = f"It changes with time. Let it, with Hazard(..., varying={{{term!r}: jf.Spline()}})."
-            where = f"at {'gaps' if on_gaps else 'times'} {{}}"
-            probe = Probe(f"proportionality of {name}[{label}]", PROPORTIONALITY, seen, remedy, where, edges)
+            seen = f"the ratio of {name}[{label}]"
+            remedy = f"Let it change with time, with Hazard(..., varying={{{term!r}: jf.Spline()}})."
+            bins_are = _in_gaps(self.study.data) if on_gaps else _in_time(self.study.data, "at times {}")
+            probe = Probe(f"proportionality of {name}[{label}]", PROPORTIONALITY, seen, remedy, edges=edges, **bins_are)
             yield probe, self._tally(bins, width, x - self.examined.scales.fixed((probe.name,), means)[bins])
 
 
-def _shape(name: str, column: str, what: str, smooths: bool = False) -> Probe:
+def _in_time(data: Any, where: str, after: str = "", axis: str = "Time") -> dict[str, Any]:
+    """A probe's words for bins of time, with the unit."""
+    return {"where": wording.in_unit(where, data) + after, "axis": wording.time_label(data).replace("Time", axis, 1)}
+
+
+def _in_gaps(data: Any) -> dict[str, Any]:
+    return _in_time(data, "at times {}", " since the last event", "Time since the last event")
+
+
+def _by_entry(data: Any) -> dict[str, Any]:
+    return _in_time(data, "among those who entered at times {}", axis="Time of entry")
+
+
+def _shape(study: Study, name: str, column: str, what: str, smooths: bool = False) -> Probe:
     smooth = f" or s({omitted.quoted(column)})" if smooths else ""
-    remedy = f"Let its effect bend, with ns({omitted.quoted(column)}, 3){smooth}."
-    return Probe(f"shape of {name}[{column}]", "shapes", what, remedy, f"where {column} is {{}}")
+    remedy = f"Let it enter as a curve, with ns({omitted.quoted(column)}, 3){smooth}."
+    if any(each.process == name and fold(column) in map(fold, each.curved) for each in study.terms.shapes()):
+        remedy = "It enters as a curve already. Give that more freedom, or transform the column."
+    return Probe(f"shape of {name}[{column}]", "shapes", what, remedy, f"where {column} is {{}}", axis=column)
 
 
 def _marker(examined: Examined, name: str) -> Found:
@@ -204,26 +228,36 @@ def _marker(examined: Examined, name: str) -> Found:
         sums = partial(examined.blocks.sums, subject[rows], np.searchsorted(edges, values[rows]), len(edges) + 1)
         return probe._replace(edges=edges, mean=True), Tally(sums(amounts[rows]), sums())
 
-    mean, scatter = f"the mean residual of {name}", f"the mean size of the residuals of {name}"
-    bend, rescale = "Let the trajectory bend, as with ns(time, 3)", "Try the marker on another scale."
-    yield by(Probe(f"{name} by time", "trajectories", mean, f"{bend}.", "at times {}"), time, residual)
+    measure, in_time = examined.study.terms.marker_label(name), _in_time(data, "at times {}")
+    mean, scatter = (
+        f"the mean of measured less fitted {measure}",
+        f"the mean distance of {measure} from its fitted value",
+    )
+    bend, rescale = "Let the trajectory bend more, as with ns(time, 3)", "Try the marker on another scale."
+    yield by(Probe(f"{name} by time", "trajectories", mean, f"{bend}.", **in_time), time, residual)
     for column, values in examined.continuous(name).items():
-        yield by(_shape(name, column, mean), values, residual)
-    probe = Probe(f"{name} by entry", "entry", mean, "Add the time of entry to its formula.", "for entry at {}")
+        yield by(_shape(examined.study, name, column, mean), values, residual)
+    probe = Probe(f"{name} by entry", "entry", mean, "Add the time of entry to its formula.", **_by_entry(data))
     yield by(probe, data.entry[subject], residual)
 
     remedy = "Try another link, such as to its slope, or more random effects of time."
-    probe = Probe(f"{name} before death", "trajectories", mean, remedy, "at {} before death", level=True)
+    before_death = _in_time(data, "at times {}", " before death", "Time before death")
+    probe = Probe(f"{name} before death", "trajectories", mean, remedy, level=True, **before_death)
     yield by(probe, seen.exit[subject] - time, residual, seen.died[subject])
     again = np.diff(subject, prepend=-1) == 0
-    probe = Probe(f"{name} after its last residual", "trajectories", mean, f"{bend} in random=.", "after one of {}")
+    where, axis = "after a visit at which it was {}", "Measured less fitted, at the visit before"
+    probe = Probe(f"{name} after its last residual", "trajectories", mean, f"{bend} in random=.", where, axis=axis)
     yield by(probe, np.roll(residual, 1), residual, again)
 
-    yield by(Probe(f"spread of {name} by level", "spread", scatter, rescale, "at levels {}"), fitted, np.abs(residual))
+    where, axis = "at fitted values {}", f"Fitted {measure}"
+    yield by(
+        Probe(f"spread of {name} by level", "spread", scatter, rescale, where, axis=axis), fitted, np.abs(residual)
+    )
     remedy = "Add random effects of time, or try the marker on another scale."
-    yield by(Probe(f"spread of {name} by time", "spread", scatter, remedy, "at times {}"), time, np.abs(residual))
+    yield by(Probe(f"spread of {name} by time", "spread", scatter, remedy, **in_time), time, np.abs(residual))
     remedy = 'Try the marker on another scale, or family="student" in a JointModel.'
-    probe = Probe(f"residuals of {name}", "spread", "measurements", remedy, "with residuals {}")
+    where, axis = f"where measured less fitted {measure} is {{}}", f"Measured less fitted {measure}"
+    probe = Probe(f"residuals of {name}", "spread", "measurements", remedy, where, axis=axis)
     edges = examined.scales.edges((probe.name,), residual)
     counts = examined.blocks.sums(subject, np.searchsorted(edges, residual), len(edges) + 1)
     yield probe._replace(edges=edges), Tally(counts, counts.sum(axis=1, keepdims=True) + 0 * counts)

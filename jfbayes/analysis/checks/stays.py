@@ -12,7 +12,7 @@ from jfbayes.analysis.observed.aalen_johansen import AalenJohansen, Stays
 from jfbayes.data.spans import Spans
 from jfbayes.interface.replicator import Outcome
 
-_LENGTHS = 'Put the moves out of it on clock="gap", or give them more flexible baselines.'
+_LENGTHS = 'Put the moves out of it on clock="gap". If they are on it, give them more flexible baselines.'
 _PLACES = "Try more flexible baselines for the moves into it and out of it, or mend any other flag first."
 
 
@@ -47,9 +47,8 @@ class StayStatistics:
     def __iter__(self) -> Iterator[Statistic]:
         for place, name in enumerate(self.graph.states[: self.graph.living]):
             what = f"{self.data.time_unit or 'time units'} in {name!r}"
-            probe = self.group.probe(
-                f"occupancy[{name}]", "curves", what, _PLACES, "at times {}", edges=self.grid[1:-1]
-            )
+            moves = self.group.study.event_types
+            probe = self.group.over_time(f"occupancy[{name}]", what, self.grid[1:-1], moves, _PLACES)
             axes = (self.group.time, f"Share in {name}")
             yield Statistic(probe, partial(self._occupancy, place), partial(self._time_in, place), self.grid, axes)
             spans, ended = self._lengths(place, self.group.real)
@@ -57,11 +56,13 @@ class StayStatistics:
             if not (ended & mine).any():
                 continue
             grid = np.linspace(0, np.quantile(spans.upper[ended & mine], 0.95), len(self.grid))
-            what, where = f"exits from {name!r}", "at lengths {}"
-            probe = self.group.probe(f"length of stay[{name}]", "stays", what, _LENGTHS, where, edges=grid[1:-1])
+            what, where = f"exits from {name!r}", wording.in_unit("after stays of {}", self.data)
             axes = (
                 wording.time_label(self.data).replace("Time", "Length of stay", 1),
                 f"Share still in {name}",
+            )
+            probe = self.group.probe(
+                f"length of stay[{name}]", "stays", what, _LENGTHS, where, of=moves, edges=grid[1:-1], axis=axes[0]
             )
             yield Statistic(probe, partial(self._staying, place, grid), partial(self._ends, place, grid), grid, axes)
 

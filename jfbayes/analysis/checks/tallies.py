@@ -25,6 +25,7 @@ class Probe(NamedTuple):
     mean: bool = False  # Whether the sums are told as means over the exposure.
     level: bool = False  # Whether a shift that all bins share counts too.
     group: str = OVERALL
+    axis: str = ""  # What the bins are of, for a figure.
 
 
 class Tally(NamedTuple):

@@ -3,18 +3,22 @@
 `fit.sensitivity` calls it.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from jfbayes import display
 from jfbayes.errors import listing, warn
 from jfbayes.inference.horseshoe import UnderHorseshoe
 from jfbayes.inference.sampling import datatree
 from jfbayes.likelihood.parameters import VARIANCE, Shrunk
 
-THRESHOLD = 0.05
+THRESHOLD, SLIGHT = 0.05, 0.1  # Of a sensitivity.
+NOTICEABLE = 0.3  # The shift of an interval's end, in posterior sds, from which a reader would see a difference.
+_CONFLICT = "possible prior-data conflict"
 _POWERS = (0.99, 1.01)
 
 
@@ -22,14 +26,16 @@ def _is_flat(log_density: np.ndarray) -> bool:
     return bool(np.ptp(log_density) < 1e-9)
 
 
-def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) -> np.ndarray:
-    """The log prior to scale. A power of a density depends on its scale, so each is taken as it was stated."""
+def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) -> dict[str, np.ndarray]:
+    """The log priors to scale. A power of a density depends on its scale, so each is taken as it was stated."""
     terms = datatree.log_prior(study, values)
     for part in study.layout.parts if has_ours else ():
         is_variance = part.support == VARIANCE and part.name in study.layout.scalars
         if part.custom is None and (part.family == "LogNormal" or is_variance):
             # The defaults are for the log of a shape and the root of a variance.
-            terms[part.name] = terms[part.name] + np.log(values[part.name]) / (2 if is_variance else 1)
+            elements = values[part.name].reshape(*terms[part.name].shape, -1)
+            logs = np.log(elements if part.index is None else elements[..., list(part.index)]).sum(axis=-1)
+            terms[part.name] = terms[part.name] + logs / (2 if is_variance else 1)
         if part.custom is None and isinstance(part, Shrunk):
             # Given its sd, a random walk or a centre's effect is part of the model. Scaling it would swamp the rest.
             for name in (part.term, *(part.hyperparameters[1:] if isinstance(part, UnderHorseshoe) else ())):
@@ -39,7 +45,7 @@ def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) ->
             f"The prior of {listing(flat)} is flat, and so is every power of it: sensitivity() cannot tell whether its "
             "bounds matter. Try other bounds with compare_priors."
         )
-    return sum(terms.values(), np.zeros(next(iter(values.values())).shape[:2]))
+    return terms
 
 
 def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
@@ -58,6 +64,45 @@ def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     )
 
 
+def interval_shift(scores: np.ndarray, log_prior: np.ndarray) -> float:
+    """How far the farther end of a 95% interval moves as the prior's power goes from 1 to 0, to first order.
+
+    `scores` are standardised draws. The derivative of a mean in the power is a covariance.
+    """
+    centred = log_prior - log_prior.mean()
+    return float(abs(np.mean(centred * scores)) + 1.96 * abs(np.mean(centred * scores**2)) / 2)
+
+
+def matters(table: pd.DataFrame) -> pd.Series:
+    """The flagged rows, but for a slight conflict that the estimate's own prior has next to no part in."""
+    slight = (table["interval_shift"] < NOTICEABLE) & (table["prior"] < SLIGHT)
+    return (table["diagnosis"] != "ok") & ~(slight & (table["diagnosis"] == _CONFLICT))
+
+
+def _explained(unit: str | None, table: pd.DataFrame) -> tuple[str, display.Sections]:
+    flagged, large = table["diagnosis"] != "ok", matters(table)
+    found = [] if flagged.any() else ["No estimate leans on its prior."]
+    if large.any():
+        found.append(f"The priors may matter for {listing(table.index[large], 12)}. Try others with compare_priors.")
+    if (slight := flagged & ~large).any():
+        found.append(f"The conflict in {listing(table.index[slight], 12)} is too slight to matter.")
+    key = {
+        "prior": f"How much the posterior changes as the priors are made slightly stronger or weaker. It has no unit, "
+        f"and over {THRESHOLD} is flagged.",
+        "likelihood": "The same for the data. If both are high, the two pull apart. If only prior is, "
+        "the data say little.",
+        "interval_shift": "Roughly how far an end of the 95% interval would move without the parameter's own "
+        f"prior, or a prediction's without any, in posterior standard deviations. A conflict is slight if this is "
+        f"under {NOTICEABLE} and prior is under {SLIGHT}.",
+    }
+    if "alive_at" in table.attrs:
+        key["row, time"] = (
+            "A prediction's row of newdata, counted from 0, or with no newdata the mean over the fit's subjects; and "
+            f"its time{f', in {unit}' if unit else ''}."
+        )
+    return "Sensitivity to the priors", {"What was found": found, "By power-scaling": table, display.KEY: key}
+
+
 def power_scale(
     study: Any,
     values: dict[str, np.ndarray],
@@ -72,14 +117,19 @@ def power_scale(
     varying = [label for label, draws in quantities.items() if np.ptp(draws) != 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
     stacked = (stacked - stacked.mean(axis=(0, 1))) / stacked.std(axis=(0, 1))
-    totals = {"prior": _chosen_priors(study, values, has_ours), "likelihood": log_likelihood}
+    terms = _chosen_priors(study, values, has_ours)
+    totals = {"prior": sum(terms.values(), np.zeros(log_likelihood.shape)), "likelihood": log_likelihood}
+    owners = [study.rows[label][0].name if label in study.rows else "" for label in varying]
     with np.errstate(all="ignore"):
         columns = {group: _sensitivities(stacked, total) for group, total in totals.items()}
+        shifts = [interval_shift(stacked[..., i], terms.get(name, totals["prior"])) for i, name in enumerate(owners)]
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     verdicts = {
         "could not be computed": table.isna().any(axis=1),
-        "possible prior-data conflict": leans & informed,
+        _CONFLICT: leans & informed,
         "strong prior, weak data": leans,
     }
-    return table.assign(diagnosis=np.select(list(verdicts.values()), list(verdicts), "ok"))
+    table["diagnosis"] = np.select(list(verdicts.values()), list(verdicts), "ok")
+    table["interval_shift"] = pd.Series(shifts, varying).reindex(table.index, fill_value=0.0)
+    return display.Explained.of(table, partial(_explained, study.data.time_unit))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jfbayes import limits
+from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws
 from jfbayes.errors import DataError, ModelError, counted, require_count, subjects
 from jfbayes.interface.continuation import Continuation, Followed
@@ -132,11 +133,13 @@ class Plan:
         yield text + (f", and {self.finished:,} more have reached their planned end." if self.finished else ".")
         if count := len(self.joining):
             span = self.joining[0] + self.joining[-1]
-            when = f"evenly over {span:g}" if span else "at once"
-            closing = "" if self.closing is None else f" All follow-up ends {self.closing:g} after the cut."
+            when = wording.in_unit(f"evenly over {span:g}", data) if span else "at once"
+            left = "" if self.closing is None else wording.in_unit(f"{self.closing:g}", data)
+            closing = left and f" All follow-up ends {left} after the cut."
             yield f"{counted(count, 'recruit')} join {when}, each like one of the cohort at entry.{closing}"
         if self.dropout:
-            yield f"Subjects are lost at random at a rate of {self.dropout:g}, besides any hazard of drop-out."
+            rate = f"{self.dropout:g} per {wording.rate_unit(data)}"
+            yield f"Subjects are lost at random at a rate of {rate}, besides any hazard of drop-out."
         elif not study.dropouts:
             yield "Nobody drops out, since the model has no hazard of drop-out and no rate was given as dropout=."
         if data.weights is not None:

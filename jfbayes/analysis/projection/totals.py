@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws, require_cells, tails
 from jfbayes.analysis.estimands import cautions
 from jfbayes.analysis.projection.plan import Plan
@@ -61,11 +62,12 @@ class Courses(NamedTuple):
         return np.array([np.partition(times, place)[place] if place < len(times) else np.inf for times in merged])
 
 
-def _extrapolation(start: np.ndarray, end: np.ndarray, last: float) -> tuple[str, ...]:
+def _extrapolation(start: np.ndarray, end: np.ndarray, data: Any) -> tuple[str, ...]:
+    last, unit = data.exit.max(), data.time_unit
     share = (end - np.maximum(start, last)).clip(0).sum() / (end - start).sum()
     text = (
-        f"The data end at time {last:g}, and {max(share, 0.01):.0%} of the planned follow-up lies past that, up to "
-        f"{end.max():g}. There the baselines are extrapolated."
+        f"The data end at {wording.when(last, unit)}, and {max(share, 0.01):.0%} of the planned follow-up lies past "
+        f"that, up to {wording.when(end.max(), unit)}. There the baselines are extrapolated."
     )
     if share > _FAR:
         warn(text)
@@ -94,5 +96,5 @@ def courses(draws: Draws, plan: Plan, horizon: float, count: int, rng: np.random
         for caution in cautions.of_states(study):
             warn(caution)
     open_ended = (followed.end - followed.start + followed.joined).max() > horizon * (1 - 1e-9)
-    notes = _extrapolation(followed.start, followed.end, study.data.exit.max())
+    notes = _extrapolation(followed.start, followed.end, study.data)
     return Courses(seen, times, horizon, bool(open_ended or plan.joining.max(initial=0.0) > horizon), notes)

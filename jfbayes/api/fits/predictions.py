@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
+from jfbayes import display
 from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import baselines, by_chain, contrasts, curves, effects, forecasts, tipping
@@ -22,6 +24,7 @@ from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
 from jfbayes.analysis.estimands.quantities.while_alive import while_alive
 from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
 from jfbayes.analysis.estimands.request import Request
+from jfbayes.api.results import legend
 from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.errors import ModelError, suggestion
 
@@ -260,7 +263,8 @@ class Predictions(ABC):
         trial = contrasts.Trial(treatment, control, horizon, alive_at)
         if by_chain.wanted(summary, threshold):
             return contrasts.by_chain(self._draws, trial, newdata, draws, after_dropout)
-        return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
+        table = contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
+        return display.Explained.of(table, partial(legend.of_contrasts, self._draws.study.data.time_unit))
 
     def tipping_point(
         self,

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis import wording
 from jfbayes.analysis.accuracy.landmark import AccuracyResult
 from jfbayes.api.results.printed import Printed
 
@@ -62,5 +63,6 @@ class Accuracy(Printed, AccuracyResult):
             "Subjects": list(self.notes),
             f"Scores ({100 * self.level:g}% intervals)": self.table,
         }
-        title = f"Accuracy of forecasts from time {self.landmark:g} to {self.landmark + self.horizon:g}"
+        start, end = (wording.when(time, self._unit) for time in (self.landmark, self.landmark + self.horizon))
+        title = f"Accuracy of forecasts from {start} to {end}"
         return title, sections | {"Measures": meanings}

@@ -8,6 +8,7 @@ from typing import Any
 from jfbayes import display
 from jfbayes.analysis.checks.predictive import FALSE_ALARMS, LEAST_REPLICATES, PRIOR, CheckResult
 from jfbayes.api.results.printed import Printed
+from jfbayes.errors import listing
 
 
 @dataclass(frozen=True, repr=False)
@@ -15,12 +16,12 @@ class Check(Printed, CheckResult):
     """A predictive check.
 
     Attributes:
-        table: For each statistic and group, its own `p_value`, and as `overall_p_value` the chance that a right model
+        table: For each statistic and group, its own `p_value`, and as `overall_p_value` the chance that the true model
             has any row as extreme. Those at 0.05 or under are `flagged`.
         findings: For each flag of a fit, what was seen and the change to try, with the strongest first.
         examined: What the table covers, in words.
-        curves: The observed curves, with the replicates' median and band. `residual` is observed less expected, and a
-            right model keeps it within `residual_limit` of 0 at every point at once.
+        curves: The observed curves, with the replicates' median and band. `residual` is observed less expected, and the
+            true model keeps it within `residual_limit` of 0 at every point at once.
     """
 
     @property
@@ -29,13 +30,13 @@ class Check(Printed, CheckResult):
         return self.replicates >= LEAST_REPLICATES and not self.table["flagged"].any()
 
     def plot(self, ax: Any = None) -> Any:
-        """One panel for each curve and group, over a strip of observed less expected with its simultaneous band.
+        """A panel for each flag, with the strongest first, that shows what was tested. Then each curve and group.
 
         Args:
-            ax: Axes to draw on. By default, a new figure's.
+            ax: Axes for the curves alone. By default, a new figure's.
 
         Returns:
-            The array of axes.
+            The curves' axes, by group and statistic. The flags' come first in their figure's `axes`.
 
         Example:
             >>> fit.check(replicates=100).plot()
@@ -44,21 +45,42 @@ class Check(Printed, CheckResult):
 
         return fit_checks.check(self, ax)
 
-    def _parts(self) -> tuple[str, display.Sections]:
-        verdict = "No statistic stands out" if self.ok else "The model does not reproduce the flagged statistics"
-        heading = f"{verdict} (a right model has a {FALSE_ALARMS:.0%} chance of any flag)"
-        if self.replicates < LEAST_REPLICATES:
-            heading = f"No verdict: it takes {LEAST_REPLICATES} replicates"
-        sections: display.Sections = {heading: self.table.set_index(["statistic", "group"])}
-        if self.findings:
-            lines = list(self.findings)
-            if len(lines) > 1:
-                lines.append("One fault can raise several flags. Mend the first, and check again.")
-            sections["What was seen, and what to try"] = lines
-        elif self.ok:
-            sections["What a pass means"] = [
+    def _of_priors(self) -> tuple[str, list[str]]:
+        if self.ok:
+            return "The priors allow data like these", [
+                f"This examined {'; '.join(self.examined)}.",
+                "A pass shows only that the priors do not rule these data out. They may also allow absurd ones: see "
+                "how far the bands reach in plot().",
+            ]
+        names = listing(dict.fromkeys(each.probe.name for each in self._evidence), 12)
+        return "The priors make data like these unlikely", [
+            f"Studies drawn from the priors seldom look like the real one in {names}.",
+            "See plot(). Then check the unit of time and the scale of each prior that you gave, or widen it.",
+        ]
+
+    def _of_fit(self) -> tuple[str, list[str]]:
+        if self.ok:
+            return "No statistic stands out", [
                 f"This examined {'; '.join(self.examined)}.",
                 "It cannot see a fault that is small for a study of this size, or a covariate that is not in the "
                 "data. Of the columns that the model leaves out, it examines those that never change in a subject.",
-            ][: 1 if self.kind == PRIOR else 2]
-        return f"{self.kind} predictive check, {self.replicates} replicates", sections
+            ]
+        lines = [f"{number}. {text}" for number, text in enumerate(self.findings, 1)]
+        lines += ["One fault can raise several flags. Mend the first, and check again."] if len(lines) > 1 else []
+        return "The model does not reproduce the data: what was seen, and what to try", lines
+
+    def _parts(self) -> tuple[str, display.Sections]:
+        if self.replicates < LEAST_REPLICATES:
+            verdict, lines = "No verdict", [f"It takes {LEAST_REPLICATES} replicates."]
+        else:
+            verdict, lines = self._of_priors() if self.kind == PRIOR else self._of_fit()
+        source = "the priors" if self.kind == PRIOR else "the fitted model"
+        key = {
+            "p_value": f"The share of the studies simulated from {source} that stray as far as the real one.",
+            "overall_p_value": "The share that stray that far in any row at all, which allows for looking at so many.",
+            "flagged": f"Whether overall_p_value is {FALSE_ALARMS} or under. Data that did come from {source} raise a "
+            f"flag {FALSE_ALARMS:.0%} of the time.",
+        }
+        table = self.table.set_index(["statistic", "group"])[list(key)]
+        title = f"{self.kind} predictive check, {self.replicates} replicates"
+        return title, {verdict: lines, "The statistics": table, display.KEY: key}

@@ -54,4 +54,11 @@ class Power(Printed):
     def _parts(self) -> tuple[str, display.Sections]:
         heading = f"Two-sided tests at {1 - self.level:.3g}"
         heading += "" if self.horizon is None else f", with estimands at time {self.horizon:g}"
-        return f"Power, from {self.studies['replicate'].nunique():,} studies of each size", {heading: self.summary()}
+        key = {
+            "size": "The number of subjects.",
+            "power": "The share of the simulated studies whose interval left out no difference, with its Monte Carlo "
+            "error and 95% interval.",
+            "failed": "How many studies gave no result.",
+        }
+        title = f"Power, from {self.studies['replicate'].nunique():,} studies of each size"
+        return title, {heading: self.summary(), display.KEY: key}

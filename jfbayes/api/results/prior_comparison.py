@@ -10,7 +10,9 @@ import pandas as pd
 
 from jfbayes import display
 from jfbayes.analysis.comparison import priors
+from jfbayes.api.results import legend
 from jfbayes.api.results.printed import Printed
+from jfbayes.errors import listing
 from jfbayes.interface.spec import FrozenMapping
 from jfbayes.tables.cells import label
 
@@ -72,8 +74,27 @@ class PriorComparison(Printed):
             sections["Effects (95% intervals)"] = self.effects
         if (table := self.contrasts) is not None:
             about = table.attrs
-            heading = f"Contrasts against {label(about['control'])!r} at time {about['horizon']:g} (95% intervals)"
+            heading = f"Contrasts against {label(about['control'])!r} {legend.period(about)} (95% intervals)"
             sections[heading] = table.drop(columns=["treated", "control"]).rename(index=label, level="arm")
             sections |= {"Notes": about["notes"]} if about["notes"] else {}
-        parameters = self.table.set_index(["parameter", "prior"]).drop(columns=["ratio", "threshold", "p_below"])
-        return "Refits under other priors", sections | {"Posteriors (95% intervals)": parameters}
+        parameters = self.table.set_index(["parameter", "prior"])
+        shown = parameters[["mean", "sd", "lower", "upper"]].assign(
+            **{"shift (sds)": parameters["shift"].map("{:+.2f}".format)}
+        )
+        sections["Parameters, with ratios as logarithms (95% intervals)"] = shown
+        key = {} if table is None else legend.of_estimands(table.attrs)
+        key["shift (sds)"] = "How far the mean is from the original fit's, in that fit's posterior standard deviations."
+        sections[display.KEY] = key | legend.of_columns(sections)
+        return "Refits under other priors", {"What was found": self._found()} | sections
+
+    def _found(self) -> list[str]:
+        found = []
+        for name, rows in list(self.table.groupby("prior", sort=False))[1:]:
+            if len(shifts := rows.set_index("parameter")["shift"].abs().dropna()):
+                found.append(
+                    f"Under the prior {name!r}, the mean that moves most is that of {shifts.idxmax()}, by "
+                    f"{shifts.max():.2f} posterior standard deviations."
+                )
+        if unsound := [name for name, fit in self.fits.items() if not fit.diagnose().ok]:
+            return [*found, f"Do not trust the fit under {listing(unsound)} yet: fits[name].diagnose() says why."]
+        return [*found, "No computational problem was found in any of the fits."]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display, limits
+from jfbayes.analysis import wording
 from jfbayes.analysis.draws import Draws, require_probability, tails
 from jfbayes.analysis.estimands import contrasts, thresholds
 from jfbayes.analysis.estimands.request import curve_times
@@ -93,9 +94,10 @@ class Projection(Printed):
         found: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
         found["p_never"] = np.isinf(times).mean()
         if np.isinf(ends).any() and courses.open_ended:
+            last = wording.in_unit(f"{courses.horizon:g}", self._draws.study.data)
             warn(
                 f"In {display.percent(found['p_never'])} of the courses, {total:,} is not reached by the last horizon, "
-                f"{courses.horizon:g}, and the time is given as infinite. Project further to see if it comes later."
+                f"{last}, and the time is given as infinite. Project further to see if it comes later."
             )
         if self._calendar is not None:
             found |= dict(zip(("date", "date_lower", "date_upper"), map(self._calendar.date, ends), strict=True))
@@ -182,4 +184,10 @@ class Projection(Printed):
         if self._draws.point is not None:
             notes.append("The parameters are drawn from the normal approximation at the estimate.")
         heading = f"Totals, with those already seen ({100 * self._level:g}% predictive intervals)"
-        return title, {heading: shown.set_index(index)[["seen", "estimate", "lower", "upper"]], "Assumed": notes}
+        key = {
+            "horizon": f"How long the study goes on, in {study.data.time_unit or 'its units of time'}.",
+            "seen": "The number of events so far.",
+            "estimate": "The number expected by the horizon, with those seen.",
+        }
+        table = shown.set_index(index)[["seen", "estimate", "lower", "upper"]]
+        return title, {heading: table, "Assumed": notes, display.KEY: key}

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.api.results import legend
 from jfbayes.api.results.printed import Printed
 from jfbayes.tables.cells import label
 
@@ -43,6 +44,6 @@ class Subgroups(Printed):
             shown = rows.droplevel("estimand").drop(columns=["contrast", "treated", "control"])
             heading = f"{name}: the {rows['contrast'].iloc[0]} ({100 * about['level']:g}% intervals)"
             sections[heading] = shown.rename(index=label, level="arm")
-        sections["What they are"] = about["meanings"]
-        title = f"Subgroups: {about['treatment']!r} against {label(about['control'])!r} at time {about['horizon']:g}"
+        sections[display.KEY] = legend.of_estimands(about) | legend.of_columns(sections)
+        title = f"Subgroups: {about['treatment']!r} against {label(about['control'])!r} {legend.period(about)}"
         return title, sections | ({"Notes": about["notes"]} if about["notes"] else {})

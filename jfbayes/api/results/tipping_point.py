@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis import wording
+from jfbayes.api.results import legend
 from jfbayes.api.results.printed import Printed
 from jfbayes.tables.cells import label
 
@@ -64,8 +66,9 @@ class TippingPoint(Printed):
         shown = self._points.assign(tipping_point=tips).rename(index=label, level="arm")
         sections: display.Sections = {
             f"Contrasts ({100 * about['level']:g}% intervals)": shown,
-            "How to read it": reading,
+            display.KEY: reading,
+            "The estimands": legend.of_estimands(about),
         }
-        title = f"Tipping points of {about['treatment']!r} at time {about['horizon']:g}"
-        title += f", counting from {about['alive_at']:g}" if about["alive_at"] else ""
+        title = f"Tipping points of {about['treatment']!r} {legend.period(about)}"
+        title += f", counting from {wording.when(about['alive_at'], about['time_unit'])}" if about["alive_at"] else ""
         return title, sections | ({"Notes": about["notes"]} if about["notes"] else {})

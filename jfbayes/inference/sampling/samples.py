@@ -70,10 +70,11 @@ def describe(sample: Sample) -> str:
     form, size = "marginal" if sample.latent is None else "latent", f"{counted(chains, 'chain')} of {draws:,}"
     if settings["algorithm"] == "numpyro":
         return f"{settings['source']}, {form} form; {size if settings['chained'] else counted(draws, 'draw')}"
-    text = f"NUTS, {form} form; {size} after {settings['warmup']} of warm-up; seed {settings['seed']}"
-    if steps := settings.get("fixed_steps"):
-        path = "a guided path" if settings.get("guided") else counted(steps, "step")
-        text = f"HMC of {path} in place of {text}"
+    steps = settings.get("fixed_steps")
+    sampler = f"Hamiltonian Monte Carlo along a fixed path of {counted(steps, 'step')}" if steps else "NUTS"
+    if steps and settings.get("guided"):
+        sampler = "Hamiltonian Monte Carlo along a fixed path"
+    text = f"{sampler}, {form} form; {size} after {settings['warmup']} of warm-up; seed {settings['seed']}"
     if settings.get("modes", 1) > 1:
         text += f"; jumps between {settings['modes']} modes"
     if count := settings.get("imputations"):

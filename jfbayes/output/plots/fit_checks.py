@@ -1,77 +1,132 @@
 """Plots that set a fit against its data, for `jf.plot` and `Check.plot`."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jfbayes import display
 from jfbayes.analysis import nonparametric, wording
 from jfbayes.analysis.checks import predictive, risk_sets
+from jfbayes.analysis.checks.evidence import Evidence
+from jfbayes.analysis.checks.tallies import OVERALL
 from jfbayes.analysis.observed.turnbull import CensoringIntervals, Turnbull
 from jfbayes.errors import ModelError
-from jfbayes.output.plots import style
+from jfbayes.output.plots import flags, style
 from jfbayes.tables.columns import find_column
 
 
+def _grid(flagged: int, groups: int, statistics: int) -> tuple[np.ndarray, np.ndarray]:
+    """A new figure's axes for the flags, which come first, and for the curves, by group and statistic."""
+    wrapped = statistics if statistics <= 3 else 2 if statistics == 4 else 3
+    columns = max(statistics if groups > 1 else wrapped, min(flagged, 3))
+    above, below = -(-flagged // columns), groups if groups > 1 else -(-statistics // columns)
+    axes = style.panels(None, above + below, columns, size=(4.2, 4.1))
+    of_flags = axes[:above].ravel()[:flagged]
+    of_curves = axes[above:, :statistics] if groups > 1 else axes[above:].ravel()[None, :statistics]
+    for spare in set(axes.flat) - {*of_flags, *of_curves.flat}:
+        spare.remove()
+    return of_flags, of_curves
+
+
+def _title(statistic: str, group: str) -> str:
+    return statistic if group == OVERALL else f"{statistic}, where {group}"
+
+
 def check(result: Any, ax: Any = None) -> np.ndarray:
-    """A predictive check: one row of panels for each group, and one column for each statistic."""
+    """A predictive check: a panel for each flag, and under those a row for each group with its curves."""
     statistics, groups = list(result.curves["statistic"].unique()), list(result.curves["group"].unique())
-    if ax is None and len(groups) == 1:
-        axes = style.flow(None, len(statistics), (4.0, 3.9))[None]
+    if ax is None:
+        of_flags, axes = _grid(len(result._evidence), len(groups), len(statistics))
     else:
-        axes = style.panels(ax, len(groups), len(statistics), size=(4.0, 3.9))
-    tails, blue = result.table.set_index(["statistic", "group"])[["p_value", "flagged"]], style.COLOURS[0]
-    band = f"replicates: median, {result.level:.0%} band"
-    for (statistic, group), curve in result.curves.groupby(["statistic", "group"], sort=False):
-        panel, x = axes[groups.index(group), statistics.index(statistic)], curve["x"]
-        if (kind := statistic.partition("[")[0]) in ("counts", "marker"):
-            errors = [curve["median"] - curve["lower"], curve["upper"] - curve["median"]]
-            panel.errorbar(
-                x,
-                curve["median"],
-                errors,
-                fmt="_",
-                color=blue,
-                ecolor=(blue, 0.3),
-                elinewidth=7,
-                markersize=7,
-                label=band,
-            )
-            panel.plot(x, curve["observed"], "o", color="black", markersize=4, zorder=3, label="observed")
-        else:
-            panel.fill_between(x, curve["lower"], curve["upper"], color=blue, alpha=0.25, linewidth=0)
-            panel.plot(x, curve["median"], "--", color=blue, label=band)
-            panel.plot(x, curve["observed"], color="black", label="observed")
-        strip = _strip(panel, curve, kind in ("counts", "marker"))
-        if kind == "counts":
-            ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
-            strip.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
-        across, up = result.labels[statistic]
-        p, flagged = tails.loc[(statistic, group), :]
-        style.label(panel, across, up, f"{group}: tail probability {p:.2g}" + (", flagged" if flagged else ""))
-        panel.xaxis.label.set_visible(False)
-        style.label(strip, across, "\n".join(filter(None, ["Obs. \N{MINUS SIGN} exp.", result._units[statistic]])))
-    axes[0, 0].fill([], [], color=style.COLOURS[1], alpha=0.2, label=f"below: {result.level:.0%} simultaneous band")
+        of_flags, axes = np.empty(0), style.panels(ax, len(groups), len(statistics))
+    numbers = {}
+    for number, (panel, evidence) in enumerate(zip(of_flags, result._evidence, strict=False), 1):
+        numbers[key := (evidence.probe.name, evidence.probe.group)] = number
+        _flag(panel, evidence, f"Flag {number}: {_title(*key)}", result.level)
+    tails = display.rounded(result.table.set_index(["statistic", "group"]))
+    flagged = result.table.set_index(["statistic", "group"])["flagged"]
+    for key, curve in result.curves.groupby(["statistic", "group"], sort=False):
+        verdict = f"see flag {numbers[key]}" if key in numbers else "flagged" if flagged[key] else "not flagged"
+        title = f"{wording.sentence(_title(*key))}\np {tails.loc[key, 'p_value']}, {verdict}"
+        _curve(axes[groups.index(key[1]), statistics.index(key[0])], result, curve, title)
+    if result.kind != predictive.PRIOR:
+        words = f"lower panel: {result.level:.0%} of simulated\nstudies stay inside throughout"
+        axes[0, 0].fill([], [], color=style.COLOURS[1], alpha=0.2, label=words)
     style.legend(axes[0, 0])
     return axes
 
 
-def _strip(panel: Any, curve: pd.DataFrame, points: bool) -> Any:
-    """Observed less expected, in room that is taken from the panel, so that a user's own axes still serve."""
+def _flag(panel: Any, evidence: Evidence, title: str, level: float) -> None:
+    title = textwrap.fill(title, 44)
+    if evidence.bins is None:
+        flags.draw_test(panel, evidence)
+        style.label(panel, flags.across(evidence), "", title)
+    else:
+        strip = _split(panel, share=False)
+        flags.draw_bins(panel, evidence)
+        flags.draw_test(strip, evidence)
+        up = textwrap.fill(evidence.up, 30) + f"\n(bars: {level:.0%} of simulated)"
+        style.label(panel, textwrap.fill(evidence.probe.axis, 44), up, title)
+        style.label(strip, flags.across(evidence), "")
+    panel.set_title(style.literal(title), fontsize="medium", fontweight="bold", loc="left")
+
+
+def _curve(panel: Any, result: Any, curve: pd.DataFrame, title: str) -> None:
+    statistic, x, blue = curve["statistic"].iloc[0], curve["x"], style.COLOURS[0]
+    kind, band = statistic.partition("[")[0], f"simulated: median, middle {result.level:.0%}"
+    if points := kind in ("counts", "marker"):
+        errors = [curve["median"] - curve["lower"], curve["upper"] - curve["median"]]
+        look = {"color": blue, "ecolor": (blue, 0.3), "elinewidth": 7, "markersize": 7}
+        panel.errorbar(x, curve["median"], errors, fmt="_", label=band, **look)
+        panel.plot(x, curve["observed"], "o", color="black", markersize=4, zorder=3, label="observed")
+    else:
+        panel.fill_between(x, curve["lower"], curve["upper"], color=blue, alpha=0.25, linewidth=0)
+        panel.plot(x, curve["median"], "--", color=blue, label=band)
+        panel.plot(x, curve["observed"], color="black", label="observed")
+    across, up = result.labels[statistic]
+    if result.kind == predictive.PRIOR:
+        lowest, title = panel, title + _keep_to_data(panel, curve)
+    else:
+        lowest, limit = _split(panel, share=True), curve["residual_limit"]
+        lowest.fill_between(x, -limit, limit, color=style.COLOURS[1], alpha=0.2, linewidth=0)
+        lowest.axhline(0, color=style.GREY, linewidth=0.8)
+        lowest.plot(x, curve["residual"], "o" if points else "-", color="black", markersize=3)
+        style.label(lowest, across, textwrap.fill(f"Observed less expected {result._units[statistic]}", 13))
+        panel.tick_params(labelbottom=False)
+        panel.xaxis.label.set_visible(False)
+    if kind == "counts":
+        ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
+        lowest.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
+    style.label(panel, across, textwrap.fill(up, 32), title)
+
+
+def _keep_to_data(panel: Any, curve: pd.DataFrame) -> str:
+    """Cut a prior's band, so that the data fill a third of the height at least. Returns words for what is cut off."""
+    low, high = curve["observed"].min(), curve["observed"].max()
+    least, most, span = min(curve["lower"].min(), low), max(curve["upper"].max(), high), high - low
+    if not 0 < span < (most - least) / 3:
+        return ""
+    bottom, top = max(least, low - 0.9 * span), min(most, high + 0.9 * span)
+    panel.set_ylim(bottom - 0.05 * span, top + 0.05 * span)
+    return (
+        f"\nThe band is cut: it spans {display.number(curve['lower'].min())} to {display.number(curve['upper'].max())}"
+    )
+
+
+def _split(panel: Any, share: bool) -> Any:
+    """A strip in room that is taken from the foot of the panel, so that a user's own axes still serve."""
+    shared = panel if share else None
     if (place := panel.get_subplotspec()) is None:
         x, y, width, height = panel.get_position().bounds
         panel.set_position((x, y + 0.35 * height, width, 0.65 * height))
-        strip = panel.figure.add_axes((x, y, width, 0.3 * height), sharex=panel)
+        strip = panel.figure.add_axes((x, y, width, 0.3 * height), sharex=shared)
     else:
-        upper, lower = place.subgridspec(2, 1, height_ratios=(7, 3), hspace=0.06)
+        upper, lower = place.subgridspec(2, 1, height_ratios=(7, 3) if share else (4, 1), hspace=0.06)
         panel.set_subplotspec(upper)
-        strip = panel.figure.add_subplot(lower, sharex=panel)
+        strip = panel.figure.add_subplot(lower, sharex=shared)
     strip.spines[["top", "right"]].set_visible(False)
-    panel.tick_params(labelbottom=False)
-    x, limit = curve["x"], curve["residual_limit"]
-    strip.fill_between(x, -limit, limit, color=style.COLOURS[1], alpha=0.2, linewidth=0)
-    strip.axhline(0, color=style.GREY, linewidth=0.8)
-    strip.plot(x, curve["residual"], "o" if points else "-", color="black", markersize=3)
     return strip
 
 

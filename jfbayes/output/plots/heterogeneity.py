@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfbayes.analysis import wording
 from jfbayes.analysis.heterogeneity.shapes import levels_in_words
 from jfbayes.analysis.heterogeneity.subgroups import EVERYONE
 from jfbayes.errors import ModelError, suggestion
@@ -72,7 +73,7 @@ def subgroups(table: pd.DataFrame, estimands: Any, ax: Any) -> np.ndarray:
     ]
     axes = style.panels(ax, 1, len(chosen), size=(4.8, 1.5 + 0.22 * len(sizes) * (len(arms) + 1) / 2))[0]
     for panel, name in zip(axes, chosen, strict=True):
-        ratio = kinds[name] == "ratio"
+        ratio, drawn = kinds[name] == "ratio", []
         for series, arm in enumerate(arms):
             rows = table.xs((name, arm), level=("estimand", "arm"))
             places = sizes.index.get_indexer(rows.index) + 0.6 * ((series + 0.5) / len(arms) - 0.5)
@@ -80,13 +81,12 @@ def subgroups(table: pd.DataFrame, estimands: Any, ax: Any) -> np.ndarray:
             panel.hlines(places, rows["lower"], rows["upper"], color=colour)
             panel.plot(rows["estimate"], places, marker, color=colour, markersize=5, label=style.literal(label(arm)))
             panel.axvline(rows["estimate"].iloc[0], color=colour, linewidth=0.8, linestyle=":")
-        panel.axvline(float(ratio), color=style.GREY, linewidth=0.8)
+            drawn.append(np.column_stack([places, rows[["estimate", "lower", "upper"]]]))
         panel.set_yticks(range(len(names)), map(style.literal, names if panel is axes[0] else [""] * len(names)))
         panel.set_ylim(len(names) - 0.4, -0.6)
-        if ratio:
-            style.ratio_axis(panel, "x")
+        style.forest_axis(panel, np.vstack(drawn)[:, 0], np.vstack(drawn)[:, 1:], ratio)
         across = f"{'Ratio to' if ratio else 'Difference from'} {about['treatment']} = {label(about['control'])}"
-        title = f"{name.replace('_', ' ').capitalize()}, at time {about['horizon']:g}"
+        title = f"{name.replace('_', ' ').capitalize()}, at {wording.when(about['horizon'], about['time_unit'])}"
         style.label(
             panel, f"{across} ({about['level']:.0%} interval)", "Subgroup (subjects)" if panel is axes[0] else "", title
         )

@@ -52,19 +52,14 @@ def forest(fit: Any, ax: Any = None, *, level: float = 0.95) -> Any:
     if not len(table):
         raise ModelError("This model has no constant effects to plot.")
     ax = style.panels(ax, size=(7.0, 1.2 + 0.32 * len(table))).item()
-    shown = table[["estimate", "lower", "upper"]]
-    shown, processes = (
-        shown.clip(np.exp(-20), np.exp(20)) if measure.ratio else shown,
-        [*study.event_types, *study.causes, *study.dropouts],
-    )
+    numbers, processes = table[["estimate", "lower", "upper"]], [*study.event_types, *study.causes, *study.dropouts]
+    shown = numbers.clip(np.exp(-20), np.exp(20)) if measure.ratio else numbers
     names = table["hazard"].to_numpy()
     for name in dict.fromkeys(names):
         chosen = names == name
         _intervals(ax, shown[chosen], np.flatnonzero(chosen), processes.index(name) if name in processes else 0)
-    ax.axvline(float(measure.ratio), color=style.GREY, linewidth=0.8)
     _rows(ax, table.index)
-    if measure.ratio:
-        style.ratio_axis(ax, "x")
+    style.forest_axis(ax, range(len(table)), numbers, measure.ratio)
     name = table["measure"].iloc[0] if table["measure"].nunique() == 1 else "rate or hazard ratio"
     style.label(
         ax, f"{wording.sentence(name)}{', at a given frailty' if study.frail else ''} ({level:.0%} interval)", ""

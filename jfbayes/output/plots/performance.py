@@ -29,6 +29,7 @@ def calibration(result: AccuracyResult, ax: Any) -> np.ndarray:
         panel.set(xlim=(0, top), ylim=(-0.01 * top, top))
         what = "risk" if name.startswith("death") else "count"
         title = f"{wording.sentence(name)}, time {result.landmark:g} to {result.landmark + result.horizon:g}"
+        title += f" {result._unit}" if result._unit else ""
         style.label(panel, f"Predicted {what}{' (optimistic)' if result.optimistic else ''}", f"Observed {what}", title)
     return axes
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis import wording
 from jfbayes.output.plots import style
 from jfbayes.tables.cells import label
 
@@ -22,13 +23,11 @@ def draw(ax: Any, rows: pd.DataFrame, ratio: bool, draws: int, scale: float = 1.
         ax.text(1.03, place, display.probability(rows["p_below"].iloc[place], draws), **margin)
     threshold = scale * rows["threshold"].iloc[0]
     ax.text(1.03, -0.8, f"P(< {threshold:g})", color=style.GREY, **margin)
-    ax.axvline(float(ratio), color=style.GREY, linewidth=0.8)
     ax.axvline(threshold, color=style.GREY, linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(rows)), [style.literal(name) for name in rows.index])
     ax.set_ylim(len(rows) - 0.4, -1.1)
-    if ratio:
-        style.ratio_axis(ax, "x")
-    else:
+    style.forest_axis(ax, range(len(rows)), ends, ratio)
+    if not ratio:
         ax.locator_params(axis="x", nbins=4)
     ax.tick_params(labelsize="small")
 
@@ -40,7 +39,8 @@ def _quantities(effects: pd.DataFrame, contrasts: pd.DataFrame | None) -> Iterat
     if contrasts is not None:
         several = len(contrasts.index.unique("arm")) > 1
         for (name, arm), rows in contrasts.groupby(["estimand", "arm"], sort=False, observed=True):
-            title = f"{name}{f', {label(arm)},' if several else ''} at {contrasts.attrs['horizon']:g}"
+            when = wording.when(contrasts.attrs["horizon"], contrasts.attrs["time_unit"])
+            title = f"{name}{f', {label(arm)},' if several else ''} at {when}"
             yield title, rows["contrast"].iloc[0], rows.droplevel(["estimand", "arm"])
 
 

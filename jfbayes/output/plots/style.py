@@ -16,6 +16,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 GREY = "#666666"
+_VAGUE = 100  # An interval says next to nothing if it spans this ratio, or is this much wider than the next widest.
 
 _detached = ContextVar("detached", default=False)
 
@@ -94,6 +95,46 @@ def ratio_axis(ax: Any, which: str) -> None:
     axis.set_major_locator(narrow if span < 0.8 else ticker.LogLocator(subs=(1, 2, 5) if span < 3 else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _informative(ends: np.ndarray, ratio: bool) -> np.ndarray:
+    """Which intervals say enough to set the axis. Those of ratios are on the log scale."""
+    widths = np.where(np.isfinite(ends).all(axis=1), ends[:, 2] - ends[:, 1], np.inf)
+    if ratio:
+        return widths < np.log(_VAGUE)
+    ordered = np.sort(widths[widths > 0])
+    beyond = ordered[1:][ordered[1:] > _VAGUE * ordered[:-1]]
+    return widths < (beyond[0] if len(beyond) else np.inf)
+
+
+def forest_axis(ax: Any, places: Any, numbers: Any, ratio: bool) -> None:
+    """The axis of intervals that are already drawn, with its line at no difference. `numbers` is (rows, 3).
+
+    One that says next to nothing must not squeeze the rest, so it ends in arrows and has its numbers written over it.
+    """
+    numbers, null = np.asarray(numbers, float), float(ratio)
+    with np.errstate(all="ignore"):
+        ends = np.log(numbers) if ratio else numbers
+        kept = _informative(ends, ratio)
+    low, high = ends[kept].min(initial=0.0), ends[kept].max(initial=0.0)
+    low, high = (low, high) if high > low else (-np.log(_VAGUE), np.log(_VAGUE))
+    ax.axvline(null, color=GREY, linewidth=0.8)
+    if not (np.isfinite(ends).all() and np.ptp(np.append(ends, 0.0)) <= 2 * (high - low)):
+        limits = np.array([low, high]) + 0.25 * (high - low) * np.array([-1, 1])
+        ax.set_xlim(limits := np.exp(limits) if ratio else limits)
+        where = {"transform": ax.get_yaxis_transform()}
+        for place, (estimate, lower, upper) in zip(np.asarray(places)[~kept], numbers[~kept], strict=True):
+            cut = [not lower >= limits[0], not upper <= limits[1]]
+            for side in np.flatnonzero(cut):
+                ax.plot(side, place, "<>"[side], color=GREY, markersize=5, clip_on=False, scalex=False, **where)
+            if any(cut):
+                span = "no interval" if np.isnan([lower, upper]).any() else f"{lower:.2g} to {upper:.2g}"
+                text = f"{estimate:.2g} ({span.replace('inf', 'infinity')})"
+                box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+                x, align = (0.03, "left") if cut[0] else (0.97, "right")
+                ax.text(x, place, text, ha=align, va="center", fontsize="x-small", color=GREY, bbox=box, **where)
+    if ratio:
+        ratio_axis(ax, "x")
 
 
 def flow(ax: Any, count: int, size: tuple[float, float], across: int = 3) -> np.ndarray:

@@ -30,8 +30,9 @@ def plot(table: pd.DataFrame, points: pd.DataFrame, ax: Any) -> np.ndarray:
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         title = wording.sentence(str(name).replace("_", " "))
-        title += f"\nfrom time {start:g} to {table.attrs['horizon']:g}" if (start := table.attrs["alive_at"]) else ""
-        style.label(panel, "Multiplier of the leavers' rates", wording.sentence(kind), title)
+        start, end = (wording.when(table.attrs[key] or 0, table.attrs["time_unit"]) for key in ("alive_at", "horizon"))
+        title += f"\nfrom {start} to {end}" if table.attrs["alive_at"] else f"\nat {end}"
+        style.label(panel, "Multiplier of the rates after drop-out", wording.sentence(kind), title)
     if table.index.get_level_values("arm").nunique() > 1:
         style.legend(axes[0])
     return axes

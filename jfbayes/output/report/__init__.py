@@ -61,7 +61,7 @@ def compose(
         warn(caution)
     with naming(ids):
         body = [] if contrasts is None else trial.section(source, contrasts)
-        body += subjects.section(source, arm) + effects.section(source) + curves.section(source, arm, alive_at)
+        body += subjects.section(source, arm) + effects.section(source, arm) + curves.section(source, arm, alive_at)
         body += [] if comparison is None else priors.section(source, comparison)
         body += checks.section(source, details)
         body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]

@@ -11,20 +11,10 @@ from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, R
 from jfbayes.output.report.source import Source, attempt, capital, interval
 
 _TRACES, _POINTS, _MOST_ROWS = 4, 250, 60
-_METRICS = {
-    "max_r_hat": ("Largest R-hat", "{:.3f}", f"at most {diagnostics.R_HAT}"),
-    "min_ess_bulk": ("Smallest effective sample size, in the bulk", "{:,.0f}", f"at least {diagnostics.ESS}"),
-    "min_ess_tail": ("Smallest effective sample size, in the tails", "{:,.0f}", f"at least {diagnostics.ESS}"),
-    "ess": ("Effective sample size", "{:,.0f}", f"at least {diagnostics.ESS}"),
-    "divergences": ("Divergent transitions", "{:,.0f}", "0"),
-    "min_e_bfmi": ("Smallest E-BFMI", "{:.2f}", f"at least {diagnostics.E_BFMI}"),
-    "pareto_k": ("Pareto k", "{:.2f}", f"at most {diagnostics.PARETO_K}"),
-    "quadrature_error": ("Largest error in a subject's integral", "{:.2g}", f"at most {diagnostics.QUADRATURE}"),
-}
 
 
 def _estimates(source: Source, nuisance: bool) -> list[Block]:
-    """Those that no table of effects has."""
+    """Those that no table of coefficients has."""
     tabled = {regression.parameter for regression in source.methods.regressions}
     labels = [label for label, (p, _) in source.study.rows.items() if p.nuisance == nuisance and p.name not in tabled]
     if len(labels) > _MOST_ROWS and nuisance:
@@ -58,10 +48,7 @@ def _traces(source: Source) -> list[Block]:
 
 
 def _computation(source: Source) -> list[Block]:
-    rows = []
-    for name, value in source.verdict.metrics.items():
-        words, form, wanted = _METRICS.get(name, (capital(name.replace("_", " ")), "{:.3g}", ""))
-        rows.append(Row([words, form.format(value), wanted]))
+    rows = [Row(diagnostics.metric_in_words(name, value)) for name, value in source.verdict.metrics.items()]
     opening = f"{source.verdict.headline} Method: {source.fit._method()['method']}."
     return [Paragraph(opening), Table(["Diagnostic", "Value", "Should be"], rows), *_traces(source)]
 

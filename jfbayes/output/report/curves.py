@@ -205,7 +205,9 @@ class _Arms:
     def standardised(self) -> str:
         text = f"averaged over all {self.source.data.n_subjects:,} subjects, with their covariates as first recorded"
         if self.treatment:
-            text += ", as if all had been in each arm in turn"
+            column = self.source.labels.column(self.treatment)
+            randomised = self.source.randomised
+            text += ", as if all had been in each arm in turn" if randomised else f", for each level of {column}"
         return f"{text}, {self.source.since(self.times[0])}"
 
 
@@ -217,14 +219,18 @@ def _outcomes(arms: _Arms) -> list[Block]:
     caption = f"Thick lines are the model's, with 95% bands, {arms.standardised}."
     if arms.estimators:
         caption += f" Thin steps use no model ({series(arms.estimators)})"
-        caption += ", and are of each arm's own subjects, with no adjustment." if arms.treatment else "."
+        caption += f", and are of each {source.arm}'s own subjects, with no adjustment." if arms.treatment else "."
+    if source.study.causes and any(panel.partner == "mean_events" for panel in panels):
+        caption += " The mean number counts everyone, and the dead have no more events."
     if source.study.excess is not None:
         caption += " Net survival is as if the general population's mortality did not exist."
     model = source.fit.model
     reasons = {"ascertainment": "how subjects were selected", "dropout": "who dropped out"}
     reasons["population_ratio"] = "the fitted ratio to the population's rates"
     if ignored := [text for name, text in reasons.items() if getattr(model, name, None) is not None]:
-        caption += f" The steps take no account of {' or of '.join(ignored)}, so a right model may differ from them."
+        caption += (
+            f" The steps take no account of {' or of '.join(ignored)}, so even the true model may differ from them."
+        )
     return [Figures(pictures, caption)] if pictures else []
 
 

@@ -85,7 +85,7 @@ def _notes(regression: Regression, effects: list[Effect]) -> Iterator[str]:
         yield regression.note
     if any(len(effect.factors) > 1 for effect in effects):
         yield (
-            f"A row with{TIMES}is an interaction: how one variable's effect changes with the other. A variable's own "
+            f"A row with{TIMES}is an interaction: how one variable's row changes with the other. A variable's own "
             "row then holds only where those that it interacts with are at their reference, or 0."
         )
     if any(factor.basis for effect in effects for factor in effect.factors):
@@ -106,7 +106,7 @@ def _probabilities(source: Source, regression: Regression, said: list[tuple[str,
             f"prior{' of its log' if regression.ratio else ''}: {prior})."
         )
     if len(said) > len(sentences):
-        sentences.append(f"The table of effects has {len(said) - len(sentences)} more, whose directions are less sure.")
+        sentences.append(f"The tables have {len(said) - len(sentences)} more, whose directions are less sure.")
     return sentences
 
 
@@ -166,24 +166,27 @@ def _forest(source: Source, found: list[tuple[Regression, list[Effect]]]) -> lis
     if not 0 < (count := len(rows) + len(titles)) <= _MOST_DRAWN:
         return []
     ax, place = figures.panel("", "Ratio (95% interval)", "", height=0.24 * count + 0.1, left=4.2, wide=True), 0
-    margin = {"transform": ax.get_yaxis_transform(), "va": "center"}
+    margin, drawn = {"transform": ax.get_yaxis_transform(), "va": "center"}, list[tuple]()
     for series_, title in enumerate(titles):
         ax.text(-0.86, place, figures.wrapped(capital(title), 48, 1), fontweight="bold", **margin)
         effects, colour = (
             [e for regression, e in rows if regression.title == title],
             style.COLOURS[series_ % len(style.COLOURS)],
         )
-        places, numbers = place + 1 + np.arange(len(effects)), np.clip([e.numbers for e in effects], 1e-3, 1e3)
+        places, numbers = place + 1 + np.arange(len(effects)), np.clip([e.numbers for e in effects], 1e-9, 1e9)
+        drawn += zip(places, (e.numbers for e in effects), strict=True)
         ax.hlines(places, numbers[:, 1], numbers[:, 2], color=colour)
         ax.plot(numbers[:, 0], places, "s", color=colour, markersize=5)
         for at, effect in zip(places, effects, strict=True):
             ax.text(-0.82, at, figures.wrapped(source.term(effect.factors), 52, 1), **margin)
         place = places[-1] + 1
-    ax.axvline(1, color=style.GREY, linewidth=0.8)
     ax.set(yticks=[], ylim=(count - 0.4, -0.6))
     ax.spines["left"].set_visible(False)
-    style.ratio_axis(ax, "x")
-    return [Figures([figures.picture(ax, "Forest plot")], "The ratios in the tables above, on a log scale.")]
+    style.forest_axis(ax, [at for at, _ in drawn], [numbers for _, numbers in drawn], ratio=True)
+    caption = "The ratios in the tables above, on a log scale."
+    if any(line.get_marker() in ("<", ">") for line in ax.lines):
+        caption += " An arrow marks an interval that runs off the axis: the data say little of that ratio."
+    return [Figures([figures.picture(ax, "Forest plot")], caption)]
 
 
 def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> list[Block]:
@@ -199,7 +202,25 @@ def _varying(source: Source, found: list[tuple[Regression, list[Effect]]]) -> li
         ax.axhline(1, color=style.GREY, linewidth=0.8)
         style.ratio_axis(ax, "y")
         pictures.append(figures.picture(ax, title))
-    return [Figures(pictures, "Effects that vary with time, with 95% bands.")] if pictures else []
+    return [Figures(pictures, "Ratios that vary with time, with 95% bands.")] if pictures else []
+
+
+def _heading(source: Source) -> str:
+    return "Effects" if source.randomised else "Associations"
+
+
+def _confounding(source: Source, treatment: str | None) -> str:
+    """What the opening says of whether the findings are causes."""
+    if source.randomised:
+        return (
+            f"Only {source.labels.column(treatment)} was assigned at random. The findings on any other variable are "
+            "associations, which may be confounded."
+        )
+    of_arms = "" if treatment is None else f"{capital(source.labels.column(treatment))} is not taken to be randomised. "
+    return (
+        f"{of_arms}These findings are associations, adjusted only for the variables in the model. Other differences "
+        "between subjects may confound them."
+    )
 
 
 def _shape(source: Source, process: str, column: str) -> list[Block]:
@@ -208,10 +229,8 @@ def _shape(source: Source, process: str, column: str) -> list[Block]:
     ax = figures.panel(title, capital(name), f"Ratio against {about['reference']:.4g}")
     heterogeneity.draw_shape(ax, table, source.fit.data.frame[about["column"]])
     held = series(f"{source.labels.column(other)} of {value:.3g}" for other, value in about["held"].items())
-    caption = (
-        f"The curved effect of {name}{f', at {held}' if held else ''}, with its 95% band. Ticks mark the subjects."
-    )
-    source.findings.append(f"The effect of {name} on the {source.title(process)} is a curve, drawn under Effects.")
+    caption = f"The ratio at each value of {name}{f', at {held}' if held else ''}, with its 95% band. Ticks mark the subjects."
+    source.findings.append(f"The {source.title(process)} follows a curve in {name}, drawn under {_heading(source)}.")
     return [Figures([figures.picture(ax, title)], caption)]
 
 
@@ -220,7 +239,7 @@ def _centres(source: Source, by: str) -> list[Block]:
     column = source.labels.column(table.attrs["column"])
     for about, centres in centre_effects.panels(source.study, table):
         title, count, ratio = capital(source.title(about.process)), len(centres), about.ratio
-        title += f": the effect of {source.labels.expression(about.slope)}" if about.slope else ""
+        title += f": the coefficient of {source.labels.expression(about.slope)}" if about.slope else ""
         up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
         ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
         ax.vlines(
@@ -235,7 +254,7 @@ def _centres(source: Source, by: str) -> list[Block]:
     return [Figures(pictures, f"Differences by {column}, with 95% intervals.")]
 
 
-def section(source: Source) -> list[Block]:
+def section(source: Source, treatment: str | None = None) -> list[Block]:
     study, blocks, found = source.study, list[Block](), []
     for regression in source.methods.regressions:
         if effects := list(_effects(source, regression)):
@@ -243,7 +262,7 @@ def section(source: Source) -> list[Block]:
             blocks += [Heading(capital(regression.title), 2), _table(source, regression, effects)]
             blocks += [note(text)] if (text := " ".join(_notes(regression, effects))) else []
             source.findings += filter(None, [_finding(source, regression, effects) if regression.leads else None])
-    opening = "Each effect is adjusted for the others in its table."
+    opening = "Each estimate is adjusted for the others in its table."
     if any(regression.ratio for regression, _ in found):
         opening += " A ratio above 1 means more, or sooner, and one below 1 less, or later."
     if study.frail:
@@ -256,4 +275,10 @@ def section(source: Source) -> list[Block]:
         blocks += attempt(partial(_shape, source, process, column), source)
     for by in centre_effects.groupings(study):
         blocks += attempt(partial(_centres, source, by), source)
-    return [Heading("Effects"), Paragraph(opening if found or curved else "The model has no covariates."), *blocks]
+    if curved or any(effect.factors for _, effects in found for effect in effects):
+        source.findings.append(_confounding(source, treatment))
+    return [
+        Heading(_heading(source)),
+        Paragraph(opening if found or curved else "The model has no covariates."),
+        *blocks,
+    ]

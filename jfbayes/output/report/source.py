@@ -75,7 +75,8 @@ def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
 
 class Source:
     def __init__(self, fit: Any, methods: MethodsText, randomised: bool = False) -> None:
-        self.randomised = randomised
+        self.randomised = randomised  # Unless the treatment was, nothing is worded as a cause.
+        self.arm = "arm" if randomised else "group"
         self.fit, self.study, self.data = fit, fit._study, fit.data
         self.methods, self.labels = methods, methods.labels
         self.summary = fit.summary().rename(columns={"mean": "estimate"})

@@ -23,14 +23,23 @@ _NAMES = {
     "survival": "Survival",
     "restricted_mean": "Mean time alive",
     "mean_events": "Mean number of events",
-    "mean_events_area": "Area under the mean number",
+    "mean_events_area": "Area under the curve of mean events",
     "while_alive": "Event rate while alive",
-    "while_alive_patient": "Own event rate while alive",
+    "while_alive_patient": "Average of patients' event rates while alive",
     "win_ratio": "Win ratio",
     contrasts.ALIVE_OUT_OF: "Mean time alive and out of",
 }
 SAID = ("survival", "mean_events")
-_PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probability of a gain"}
+_PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probability that it is higher"}
+# Without randomisation these replace the meanings that speak of what an arm does.
+_AS_ASSOCIATIONS = {
+    "survival": "The chance of being alive at the horizon. Higher is better.",
+    "restricted_mean": "The mean time alive up to the horizon. Higher is better.",
+    "mean_events": "The mean number of events by the horizon. The dead have no more, so it is lower where more die.",
+    "win_ratio": "How much more often a patient of the group does better than one of the reference group than worse: "
+    "by living longer, then by fewer events, then by a later last event. Above 1 is better.",
+    contrasts.ALIVE_OUT_OF: "The mean time alive and in any other state, up to the horizon.",
+}
 _ENDS = ["estimate", "lower", "upper"]
 
 
@@ -64,6 +73,8 @@ class TrialSection:
             return "Net survival (%)" if self.source.study.excess else "Survival (%)"
         if unit and estimand.startswith("while_alive"):
             return f"{name} (per {unit.removesuffix('s')})"
+        if unit and estimand == "mean_events_area":
+            return f"{name} (event-{unit})"
         return f"{name} ({unit})" if unit and estimand.startswith(("restricted_mean", contrasts.ALIVE_OUT_OF)) else name
 
     def numbers(self, estimand: str, row: pd.Series) -> list[str]:
@@ -100,7 +111,12 @@ class TrialSection:
             )
             for arms, estimand, row in self.by_arm(table)
         ]
-        header = ["", "Arm", "Control", "Contrast", "95% interval"]
+        header = [
+            "",
+            *(("Arm", "Control") if self.source.randomised else ("Group", "Reference")),
+            "Contrast",
+            "95% interval",
+        ]
         header += [title for key, title in _PROBABILITIES.items() if key in table]
         return [Table(header, grouped(rows)), *self.notes(table)]
 
@@ -115,9 +131,7 @@ class TrialSection:
         for label in effects_of_column(source.study, self.about["treatment"]):
             by_prior.setdefault(source.prior(label), []).append(source.parameter(label))
         each = "; ".join(f"for {series(shortened(names, 3))}, {prior}" for prior, names in by_prior.items())
-        return (
-            f"The priors of the treatment's coefficients were: {each}." if each else "The priors are in the appendix."
-        )
+        return f"The priors of the coefficients were: {each}." if each else "The priors are in the appendix."
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}
@@ -140,14 +154,16 @@ class TrialSection:
                 text += f" (95% interval {ends})"
                 if timed and not np.isnan(row.get("p_gain", np.nan)):
                     gain = display.probability(row["p_gain"], self.about["draws"], in_sentence=True)
-                    text += f", and the probability of a gain is {gain}"
+                    text += f", and the probability that it is higher is {gain}"
                 elif not np.isnan(row.get("p_below", np.nan)):
                     direction, probability = self.source.direction(row["p_below"], self.about["draws"])
                     text += f", and the probability that it is {direction} is {probability}"
                 said.setdefault(arms, []).append(text)
         when = f"{self.when}, {self.since}" if self.about["alive_at"] else self.when
-        priors = f" {self._priors()}" if self.source.sampled else ""
-        yield from (f"{arms}, at {when}: {'; '.join(texts)}.{priors}" for arms, texts in said.items())
+        sentences = [f"{arms}, at {when}: {'; '.join(texts)}." for arms, texts in said.items()]
+        if sentences and self.source.sampled:
+            sentences[-1] += f" {self._priors()}"
+        yield from sentences
 
     def as_controls(self) -> list[Block]:
         with quietly():
@@ -161,13 +177,13 @@ class TrialSection:
         rows = []
         for arms, estimand, row in self.by_arm(points):
             tip = row["tipping_point"]
-            text = never if np.isnan(tip) else "no clear effect to lose" if tip == 1 else f"{tip:.2g}"
+            text = never if np.isnan(tip) else "no clear difference to lose" if tip == 1 else f"{tip:.2g}"
             rows.append((arms, self.name(estimand), [text]))
         opening = (
-            f"Suppose that those who left an arm other than {self.control} then had all their rates of events and of "
-            "death multiplied by some number. The tipping point is the number at which the 95% interval first includes "
-            "no effect. The data cannot say which number is true, since nobody was seen after leaving. A conclusion is "
-            "robust if its tipping point is beyond what a clinician finds plausible."
+            f"Suppose that those who left any {self.source.arm} but {self.control} then had all their rates of "
+            "events and of death multiplied by some number. The tipping point is the number at which the 95% interval "
+            "first includes no difference. The data cannot say which number is true, since nobody was seen after "
+            "leaving. A conclusion is robust if its tipping point is beyond what a clinician finds plausible."
         )
         drawn = [
             name
@@ -188,7 +204,7 @@ class TrialSection:
 
     def _sweep(self, estimand: str, table: pd.DataFrame) -> Any:
         kind, scale = table["contrast"].iloc[0], 100 if estimand == "survival" else 1
-        ax = figures.panel(self.name(estimand), "Multiplier of the leavers' rates", capital(kind))
+        ax = figures.panel(self.name(estimand), "Multiplier of the rates after drop-out", capital(kind))
         for place, (arm, rows) in enumerate(table.groupby("arm", sort=False, observed=True)):
             x, ends = rows.index.get_level_values("multiplier"), (scale * rows[key] for key in _ENDS)
             style.band(ax, x, *ends, series=place, name=self.arm(arm))  # type: ignore[misc]
@@ -199,26 +215,38 @@ class TrialSection:
         return ax
 
 
+def _is_general(estimand: str) -> bool:
+    """The count of one move has a meaning of its own."""
+    return "[" not in estimand or estimand.startswith(contrasts.ALIVE_OUT_OF)
+
+
 def section(source: Source, table: pd.DataFrame) -> list[Block]:
     trial = TrialSection(source, table)
     source.findings += trial.findings()
-    opening = (
-        f"Each arm of {source.labels.column(table.attrs['treatment'])} against the control, {trial.control}, as if all "
-        f"{source.data.n_subjects:,} subjects had been given the one or all the other. The horizon is {trial.when}, "
-        f"{trial.since}."
-    )
+    column, count = source.labels.column(table.attrs["treatment"]), f"{source.data.n_subjects:,}"
+    if source.randomised:
+        heading, meanings = f"The treatment's effect at {trial.when}", table.attrs["meanings"]
+        opening = (
+            f"The arms were assigned at random. Each is compared with the control, {trial.control}, as if all {count} "
+            "subjects had been in that arm, and then all in the control."
+        )
+    else:
+        heading = f"Outcomes by {column} at {trial.when}"
+        meanings = {
+            name: _AS_ASSOCIATIONS.get(name.partition("[")[0], text) if _is_general(name) else text
+            for name, text in table.attrs["meanings"].items()
+        }
+        opening = (
+            f"Each group is compared with the reference, {trial.control}. The figures are the model's for that group, "
+            f"averaged over the other covariates of all {count} subjects. They are associations: whatever else differs "
+            "between the groups, and is not in the model, may confound them."
+        )
+    opening += f" The horizon is {trial.when}, {trial.since}."
     if len(source.study.event_types) > 1 and source.study.terms.graph is None:
         opening += " Events of every type count together."
-    meanings = [
-        f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}" for name, text in table.attrs["meanings"].items()
-    ]
-    blocks = [
-        Heading(f"The treatment's effect at {trial.when}"),
-        Paragraph(opening),
-        *trial.shown(table),
-        *map(note, meanings),
-    ]
+    blocks = [Heading(heading), Paragraph(opening), *trial.shown(table)]
+    blocks += [note(f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}") for name, text in meanings.items()]
     if source.study.dropouts:
-        blocks += [Heading("If those who left fared as controls", 2), *attempt(trial.as_controls, source)]
+        blocks += [Heading(f"If those who left fared as {trial.control}", 2), *attempt(trial.as_controls, source)]
         blocks += [Heading("Tipping points", 2), *attempt(trial.tipping, source)]
     return blocks

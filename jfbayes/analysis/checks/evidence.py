@@ -1,0 +1,70 @@
+"""The numbers behind a flag, for the figure that shows why a check failed. `predictive` collects them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jfbayes.analysis.checks import findings
+from jfbayes.analysis.checks.calibration import Test
+from jfbayes.analysis.checks.omitted import GROUPINGS
+from jfbayes.analysis.checks.residuals import PROPORTIONALITY
+from jfbayes.analysis.checks.tallies import Probe, Tally
+from jfbayes.analysis.draws import tails
+
+_MOST_BINS = 14
+
+
+class Evidence(NamedTuple):
+    """What one row of a check tested.
+
+    Attributes:
+        tested: The test's statistic in the real study, and then in its replicates.
+        signed: Whether that is one score in standard errors, and not a distance from the model.
+        bins: For a row with several: observed less expected as `residual`, the replicates' range `lower upper`,
+            each bin's upper `edge`, and whether it is among the `worst`, of which the finding speaks.
+        up: What the residuals are in.
+    """
+
+    probe: Probe
+    tested: np.ndarray
+    signed: bool
+    bins: pd.DataFrame | None = None
+    up: str = ""
+
+
+def _ranges(residuals: np.ndarray, level: float) -> pd.DataFrame:
+    lower, upper = np.quantile(residuals[1:], tails(level), axis=0)
+    return pd.DataFrame({"residual": residuals[0], "lower": lower, "upper": upper})
+
+
+def _bins(probe: Probe, real: Tally, residuals: np.ndarray, level: float) -> tuple[pd.DataFrame, str]:
+    """A curve's many steps are merged into a few bins, none of which straddles an end of the worst run."""
+    run, count = findings.worst_run(residuals, probe.level), residuals.shape[1]
+    step = -(-count // _MOST_BINS)
+    parts = ((0, run.start), (run.start, run.stop), (run.stop, count))
+    starts = np.concatenate([np.linspace(a, b, -(-(b - a) // step), endpoint=False) for a, b in parts]).astype(int)
+    merged, up = np.add.reduceat(residuals, starts, axis=1), f"Observed less expected {probe.what}"
+    if probe.kind == PROPORTIONALITY:
+        merged, up = merged / (merged[1:].std(axis=0) + 1e-300), "Log ratio less its estimate (standard errors)"
+    elif probe.mean:
+        assert real.exposure is not None
+        exposure = np.add.reduceat(real.exposure, starts)
+        merged, up = merged / np.where(exposure > 0, exposure, np.inf), "Observed less expected mean"
+    edges = np.append(probe.edges[starts[1:] - 1], np.inf)
+    return _ranges(merged, level).assign(edge=edges, worst=(starts >= run.start) & (starts < run.stop)), up
+
+
+def of_flag(probe: Probe, test: Test, real: Tally | None, level: float) -> Evidence:
+    """A prior check has no sums over subjects, and so no `real` and no bins."""
+    assert test.distances is not None
+    if test.score is not None and not probe.where:
+        return Evidence(probe, test.score, signed=True)
+    found = Evidence(probe, np.sqrt(test.distances.clip(0)), signed=False)
+    if probe.kind == GROUPINGS:
+        levels = _ranges(test.residuals, level).sort_values("residual", ignore_index=True)
+        return found._replace(bins=levels.assign(edge=np.nan, worst=False), up="Observed less expected events")
+    if real is None or not probe.where:
+        return found
+    bins, up = _bins(probe, real, test.residuals, level)
+    return found._replace(bins=bins, up=up)
