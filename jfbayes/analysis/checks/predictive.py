@@ -153,5 +153,5 @@ def check(
         findings.examined(probes[i] for i in table.index),
         {each.probe.name: each.probe.what if fitted and not each.probe.mean else "" for each in drawn.values()},
         flags,
-        tuple(evidence.of_flag(probes[i], tests[i], real[i] if fitted else None, level) for i in flagged),
+        tuple(evidence.of_flag(probes[i], tests[i], fitted, level) for i in flagged),
     )

@@ -32,4 +32,5 @@ class FrailtyResiduals(HazardsResiduals):
         gain = curable.pointwise({**values, "cure": np.log([_SMALL])}) - likelihood.pointwise(values)
         scores = np.expm1(np.minimum(gain, np.log1p(_UNLIKELY * _SMALL)))[: self.study.data.n_subjects]
         seen = "subjects stay free of every event {} often than expected"
-        return Addition("cured fraction", "cure", seen, 'Try cure="1", or another frailty=.', scores)
+        other = "another frailty=" if self.study.frail else 'frailty="gamma"'
+        return Addition("cured fraction", "cure", seen, f'Try cure="1", or {other}.', scores)

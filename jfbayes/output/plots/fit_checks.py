@@ -22,7 +22,8 @@ def _grid(flagged: int, groups: int, statistics: int) -> tuple[np.ndarray, np.nd
     wrapped = statistics if statistics <= 3 else 2 if statistics == 4 else 3
     columns = max(statistics if groups > 1 else wrapped, min(flagged, 3))
     above, below = -(-flagged // columns), groups if groups > 1 else -(-statistics // columns)
-    axes = style.panels(None, above + below, columns, size=(4.2, 4.1))
+    axes = style.panels(None, above + below, columns, size=(4.2, 4.2))
+    axes.flat[0].figure.get_layout_engine().set(hspace=0.08)
     of_flags = axes[:above].ravel()[:flagged]
     of_curves = axes[above:, :statistics] if groups > 1 else axes[above:].ravel()[None, :statistics]
     for spare in set(axes.flat) - {*of_flags, *of_curves.flat}:
@@ -49,17 +50,14 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
     flagged = result.table.set_index(["statistic", "group"])["flagged"]
     for key, curve in result.curves.groupby(["statistic", "group"], sort=False):
         verdict = f"see flag {numbers[key]}" if key in numbers else "flagged" if flagged[key] else "not flagged"
-        title = f"{wording.sentence(_title(*key))}\np {tails.loc[key, 'p_value']}, {verdict}"
+        title = f"{textwrap.fill(wording.sentence(_title(*key)), 40)}\noverall p {tails.loc[key, 'overall_p_value']}, {verdict}"
         _curve(axes[groups.index(key[1]), statistics.index(key[0])], result, curve, title)
-    if result.kind != predictive.PRIOR:
-        words = f"lower panel: {result.level:.0%} of simulated\nstudies stay inside throughout"
-        axes[0, 0].fill([], [], color=style.COLOURS[1], alpha=0.2, label=words)
     style.legend(axes[0, 0])
     return axes
 
 
 def _flag(panel: Any, evidence: Evidence, title: str, level: float) -> None:
-    title = textwrap.fill(title, 44)
+    title = textwrap.fill(title, 36)
     if evidence.bins is None:
         flags.draw_test(panel, evidence)
         style.label(panel, flags.across(evidence), "", title)
@@ -93,13 +91,15 @@ def _curve(panel: Any, result: Any, curve: pd.DataFrame, title: str) -> None:
         lowest.fill_between(x, -limit, limit, color=style.COLOURS[1], alpha=0.2, linewidth=0)
         lowest.axhline(0, color=style.GREY, linewidth=0.8)
         lowest.plot(x, curve["residual"], "o" if points else "-", color="black", markersize=3)
-        style.label(lowest, across, textwrap.fill(f"Observed less expected {result._units[statistic]}", 13))
+        words = f"Observed less expected {result._units[statistic]}"
+        style.label(lowest, across, textwrap.fill(words, 13, break_long_words=False))
+        lowest.set_title(f"{result.level:.0%} of simulated studies never leave this band", fontsize="small", pad=2)
         panel.tick_params(labelbottom=False)
         panel.xaxis.label.set_visible(False)
     if kind == "counts":
         ticks = [*x.iloc[: -1 - len(x) // 10 : 1 + len(x) // 10], x.iloc[-1]]
         lowest.set_xticks(ticks, [f"{tick:.0f}" + ("+" if tick == ticks[-1] else "") for tick in ticks])
-    style.label(panel, across, textwrap.fill(up, 32), title)
+    style.label(panel, across, textwrap.fill(up, 26), title)
 
 
 def _keep_to_data(panel: Any, curve: pd.DataFrame) -> str:
@@ -123,7 +123,7 @@ def _split(panel: Any, share: bool) -> Any:
         panel.set_position((x, y + 0.35 * height, width, 0.65 * height))
         strip = panel.figure.add_axes((x, y, width, 0.3 * height), sharex=shared)
     else:
-        upper, lower = place.subgridspec(2, 1, height_ratios=(7, 3) if share else (4, 1), hspace=0.06)
+        upper, lower = place.subgridspec(2, 1, height_ratios=(7, 3) if share else (4, 1), hspace=0.0)
         panel.set_subplotspec(upper)
         strip = panel.figure.add_subplot(lower, sharex=shared)
     strip.spines[["top", "right"]].set_visible(False)

@@ -130,9 +130,9 @@ def forest_axis(ax: Any, places: Any, numbers: Any, ratio: bool) -> None:
             if any(cut):
                 span = "no interval" if np.isnan([lower, upper]).any() else f"{lower:.2g} to {upper:.2g}"
                 text = f"{estimate:.2g} ({span.replace('inf', 'infinity')})"
-                box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
                 x, align = (0.03, "left") if cut[0] else (0.97, "right")
-                ax.text(x, place, text, ha=align, va="center", fontsize="x-small", color=GREY, bbox=box, **where)
+                look = {"ha": align, "fontsize": "x-small", "color": GREY, "textcoords": "offset points"}
+                ax.annotate(text, (x, place), (0, 3), xycoords=where["transform"], **look)
     if ratio:
         ratio_axis(ax, "x")
 

@@ -39,6 +39,12 @@ def _warnings(source: Source, on_curves: list[str]) -> list[Block]:
     return [Paragraph(source.relabelled(text), "warning") for text in texts]
 
 
+def _stratified_by_id(source: Source) -> bool:
+    """Then the ids are in the names of the model's own parameters."""
+    strata = (baseline.stratum or "" for baseline in source.study.terms.baselines())
+    return "id" in source.data.roles and any(f", {source.data.roles['id']}=" in f", {name}" for name in strata)
+
+
 def compose(
     fit: Any,
     methods: MethodsText,
@@ -59,6 +65,8 @@ def compose(
     on_curves = partial(cautions.of_curve, source.study, start_of(source.study, alive_at), end)
     for caution in on_curves():  # The analyst is told whose rows to look at, whatever the reader is.
         warn(caution)
+    if not ids and _stratified_by_id(source):
+        warn("The model has a stratum for each subject, so the report names subjects. Read it before you send it.")
     with naming(ids):
         body = [] if contrasts is None else trial.section(source, contrasts)
         body += subjects.section(source, arm) + effects.section(source, arm) + curves.section(source, arm, alive_at)

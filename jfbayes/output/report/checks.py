@@ -86,8 +86,8 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     source.findings.append(verdict)
     blocks.append(
         Paragraph(
-            f"The check examined {'; '.join(check.examined)}. Even the true model has a {FALSE_ALARMS:.0%} chance of any "
-            "flag. A pass cannot rule out a fault that is small for a study of this size, or a covariate that is "
+            f"The check examined {'; '.join(check.examined)}. Even the true model has a {FALSE_ALARMS:.0%} chance of "
+            "any flag. A pass cannot rule out a fault that is small for a study of this size, or a covariate that is "
             "not in the data."
         )
     )

@@ -115,7 +115,7 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
     entangled = {f.text for effect in effects if len(effect.factors) > 1 for f in effect.factors}
     behind = {name for effect in effects for f in effect.factors if f.text in entangled for name in f.reads}
     said: dict[str, list[tuple[str, ...]]] = {"higher": [], "lower": [], "unclear": []}
-    others: list[str] = []
+    others, unknown = list[str](), list[str]()
     alone: list[tuple[str, str, Effect]] = []
     for described in (effect for effect in effects if effect.factors):
         factors, numbers = described.factors, described.numbers
@@ -126,6 +126,9 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
             others += map(source.variable, factors)
             continue
         null, versus = float(regression.ratio), f"{level} against {reference}" if level else "per unit"
+        if not np.isfinite(numbers).all():
+            unknown.append(f"{name} ({versus})")
+            continue
         if source.sampled:
             alone.append((name, versus, described))
             continue
@@ -148,6 +151,9 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
     subject = "It" if clear else f"The {regression.title}"
     if said["unclear"]:
         sentences.append(f"{subject} showed no clear change with {some(said['unclear'], not clear)}.")
+    if unknown:
+        names = series(shortened(unknown, _MOST_SAID))
+        sentences.append(f"The data cannot show how the {regression.title} changes with {names}.")
     if others:
         names = series(shortened(list(dict.fromkeys(others)), _MOST_SAID))
         sentences.append(f"No single estimate sums up how the {regression.title} changes with {names}.")
@@ -211,12 +217,13 @@ def _heading(source: Source) -> str:
 
 def _confounding(source: Source, treatment: str | None) -> str:
     """What the opening says of whether the findings are causes."""
+    column = source.labels.column(treatment)
     if source.randomised:
         return (
-            f"Only {source.labels.column(treatment)} was assigned at random. The findings on any other variable are "
+            f"Only {column} was assigned at random. The findings on any other variable are "
             "associations, which may be confounded."
         )
-    of_arms = "" if treatment is None else f"{capital(source.labels.column(treatment))} is not taken to be randomised. "
+    of_arms = "" if treatment is None else f"{capital(column)} is not taken to be randomised. "
     return (
         f"{of_arms}These findings are associations, adjusted only for the variables in the model. Other differences "
         "between subjects may confound them."

@@ -54,7 +54,7 @@ def interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
         text = f"{value:,.{decimals}f}" if value == 0 or 0.5 * 10.0**-decimals <= abs(value) < 1e6 else f"{value:.1g}"
         return text.replace("inf", "infinity")
 
-    return shown(estimate), f"{shown(lower)} to {shown(upper)}"
+    return shown(estimate), "not estimable" if np.isnan([lower, upper]).all() else f"{shown(lower)} to {shown(upper)}"
 
 
 def shortened(items: list[str], most: int) -> list[str]:
