@@ -16,7 +16,7 @@ _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 _naming: ContextVar[bool] = ContextVar("naming", default=True)
 # Exactly what `subjects` writes, in every release: each id is a quoted string.
 _ID = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_NAMED = re.compile(rf"\b(?:[Ss]ubject {_ID}|(?P<count>\d subjects) \({_ID}(?:, {_ID})+(?: and [\d,]+ more)?\))")
+_NAMED = re.compile(rf"\b(?:[Ss]ubject {_ID}|(?P<count>[\d,]+ subjects) \({_ID}(?:, {_ID})+(?: and [\d,]+ more)?\))")
 
 KEEP_SUBJECTS = "Leaving those subjects out biases the fit if they differ from the rest in their outcomes."
 

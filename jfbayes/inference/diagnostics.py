@@ -123,13 +123,19 @@ def quadrature_error_at(
     return float(worst)
 
 
-def quadrature_problems(error: float) -> list[str]:
+def quadrature_remedy(frail: bool, refinable: bool) -> str:
+    """Of what this model has: a frailty, or a setting for the rule over its random effects."""
+    remedies = ["Raise refine=, and fit again."] if refinable else []
+    if frail:
+        remedies.append("It happens at extreme theta or gamma: give those tighter priors, or try another frailty=.")
+    return " ".join(remedies) or "Look for extreme estimates, and give those tighter priors."
+
+
+def quadrature_problems(error: float, remedy: str) -> list[str]:
     if error <= QUADRATURE:
         return []
     return [
-        f"The random effects' or frailty integral is off by up to {error:.2g} for a subject. With a frailty, that "
-        'happens at extreme theta or gamma: give those two tighter priors, or try frailty="lognormal". In a '
-        "JointModel, raise refine=."
+        f"A numerical integral is too coarse: a subject's log-likelihood is off by up to {error:.2g}. {remedy}".strip()
     ]
 
 
@@ -160,9 +166,13 @@ def convergence_table(draws: np.ndarray, labels: Sequence[str], settings: dict[s
 
 
 def judge(
-    table: pd.DataFrame, statistics: dict[str, np.ndarray], settings: dict[str, Any], cautions: tuple[str, ...]
+    table: pd.DataFrame,
+    statistics: dict[str, np.ndarray],
+    settings: dict[str, Any],
+    cautions: tuple[str, ...],
+    remedy: str = "",
 ) -> Diagnosis:
-    """The verdict on posterior draws, however they were made."""
+    """The verdict on posterior draws, however they were made. `remedy` is for a coarse integral."""
     if settings["algorithm"] == "laplace":
         metrics = {name: settings[name] for name in ("pareto_k", "ess")}
         problems = judge_weights(*metrics.values())
@@ -180,7 +190,7 @@ def judge(
     if settings["algorithm"] == "numpyro" and "priors" not in settings:
         cautions += (_MADE_ELSEWHERE,) if problems or "diverging" in statistics else (_MADE_ELSEWHERE, _NO_STATISTICS)
     error = settings["quadrature_error"]
-    problems += quadrature_problems(error)
+    problems += quadrature_problems(error, remedy)
     return Diagnosis(tuple(problems), cautions, metrics | {"quadrature_error": error}, _sampler(settings))
 
 

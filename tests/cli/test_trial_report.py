@@ -46,16 +46,17 @@ def test_the_report_opens_with_the_contrasts(tmp_path, late_frame):
         [ratio] * 3
     )
     opening = (tmp_path / "out/report.html").read_text("utf-8").split("<h2>")[2]
-    assert "effect at time 3" in opening and "&lt;new&gt;" in opening and "Above 1 favours the arm" in opening
+    assert "Outcomes by arm at time 3" in opening and "&lt;new&gt;" in opening and "Above 1 favours" in opening
     assert f"{table.loc['win_ratio', 'estimate']:.2f}" in opening
 
 
 def test_a_saved_fit_s_report_takes_a_treatment(tmp_path, late_data):
     saved = support.known(support.joint(), late_data, support.TRUTH).save(tmp_path / "fit.nc")
     flags = ["--treatment", "x", "--horizon", "2", "--control", "1", "--label", "x=Dose", "--label", "x[0]=a=b"]
+    flags.append("--randomised")
     assert CliRunner().invoke(app, ["report", str(saved), *flags]).exit_code == 0
     page = html.unescape((tmp_path / "fit.html").read_text("utf-8"))
-    assert "effect at time 2" in page and "against the control, Dose = 1" in page and "a=b against" in page
+    assert "effect at time 2" in page and "with the control, Dose = 1" in page and "a=b against" in page
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_word_has_the_document_as_real_tables_and_text(posterior, tmp_path):
     row.append(display.probability(ratio["p_below"], 4000))
     assert tables[1][1:] == [[LABELS["x"], "", "", ""], ["=Low", "1", "reference", ""], row]
     headings = [line.text for line in file.paragraphs if line.style.name == "Heading 1"]
-    assert headings[:4] == ["Main findings", "Who was studied", "Effects", "Curves"] and headings[-1] == "Appendix"
+    assert headings[:4] == ["Main findings", "Who was studied", "Associations", "Curves"] and headings[-1] == "Appendix"
     assert len(file.inline_shapes) == sum(len(b.pictures) for b in made.blocks if type(b) is document.Figures)
     page = report.write(made, tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;Dose" in page and not any(raw in page for raw in ("<b>", "recurrent[", "max_r_hat", "Not shown"))

@@ -68,9 +68,7 @@ def contrasts_table(fits: Mapping[str, Any], question: Question) -> pd.DataFrame
                 raise ModelError(f"Under the prior {name!r}: {error}") from None
     for text in dict.fromkeys(notes):
         warn(text)
-    table = _side_by_side(tables)
-    table.attrs["time_unit"] = fit.data.time_unit
-    return table
+    return _side_by_side(tables)
 
 
 def parameters_table(fits: Mapping[str, Any], ratios: pd.DataFrame) -> pd.DataFrame:

@@ -11,10 +11,12 @@ import pandas as pd
 from scipy.special import softmax
 
 from jfbayes import display
+from jfbayes.analysis import wording
 from jfbayes.errors import listing, warn
 from jfbayes.inference.horseshoe import UnderHorseshoe
 from jfbayes.inference.sampling import datatree
 from jfbayes.likelihood.parameters import VARIANCE, Shrunk
+from jfbayes.tables import cells
 
 THRESHOLD, SLIGHT = 0.05, 0.1  # Of a sensitivity.
 NOTICEABLE = 0.3  # The shift of an interval's end, in posterior sds, from which a reader would see a difference.
@@ -79,9 +81,25 @@ def matters(table: pd.DataFrame) -> pd.Series:
     return (table["diagnosis"] != "ok") & ~(slight & (table["diagnosis"] == _CONFLICT))
 
 
-def _explained(unit: str | None, table: pd.DataFrame) -> tuple[str, display.Sections]:
+def prediction_in_words(kind: str, curve: Any, row: int, step: int) -> str:
+    """Such as "survival at 36 months, for sex = F", of one cell of a `RequestedCurve`."""
+    when = partial(wording.when, unit=curve.study.data.time_unit)
+    since = "" if curve.request.alive_at is None else f" from {when(curve.start)}"
+    whom = (
+        "all subjects"
+        if curve.average
+        else ", ".join(f"{k} = {cells.label(v.iloc[row])}" for k, v in curve.frame.items())
+    )
+    return f"{kind} at {when(curve.times[step])}{since}, for {whom}"
+
+
+def _explained(words: dict[str, str], table: pd.DataFrame) -> tuple[str, display.Sections]:
+    table = table.rename(index=words)
     flagged, large = table["diagnosis"] != "ok", matters(table)
     found = [] if flagged.any() else ["No estimate leans on its prior."]
+    if (table["diagnosis"] == "priors not known").all():
+        found, large = ["The priors are not known, so there is no verdict."], large & False
+        flagged = large
     if large.any():
         found.append(f"The priors may matter for {listing(table.index[large], 12)}. Try others with compare_priors.")
     if (slight := flagged & ~large).any():
@@ -95,11 +113,6 @@ def _explained(unit: str | None, table: pd.DataFrame) -> tuple[str, display.Sect
         f"prior, or a prediction's without any, in posterior standard deviations. A conflict is slight if this is "
         f"under {NOTICEABLE} and prior is under {SLIGHT}.",
     }
-    if "alive_at" in table.attrs:
-        key["row, time"] = (
-            "A prediction's row of newdata, counted from 0, or with no newdata the mean over the fit's subjects; and "
-            f"its time{f', in {unit}' if unit else ''}."
-        )
     return "Sensitivity to the priors", {"What was found": found, "By power-scaling": table, display.KEY: key}
 
 
@@ -109,10 +122,12 @@ def power_scale(
     log_likelihood: np.ndarray,
     quantities: dict[str, np.ndarray],
     has_ours: bool = True,
+    words: dict[str, str] | None = None,
 ) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity. Every array leads with (chains, draws).
 
     `has_ours` is false for draws of a user's NumPyro model that has priors of its own in the place of the study's.
+    `words` are printed in the place of some labels.
     """
     varying = [label for label, draws in quantities.items() if np.ptp(draws) != 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
@@ -132,4 +147,4 @@ def power_scale(
     }
     table["diagnosis"] = np.select(list(verdicts.values()), list(verdicts), "ok")
     table["interval_shift"] = pd.Series(shifts, varying).reindex(table.index, fill_value=0.0)
-    return display.Explained.of(table, partial(_explained, study.data.time_unit))
+    return display.Explained.of(table, partial(_explained, words or {}))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis import groups, nonparametric
+from jfbayes.analysis import groups, nonparametric, wording
 from jfbayes.analysis.draws import Draws, tails
 from jfbayes.analysis.estimands import curves, thresholds
 from jfbayes.analysis.estimands.by_chain import ByChain
@@ -62,19 +62,19 @@ LINES = {
         Survival(),
         "difference",
         lambda study: study.causes,
-        "The chance of being alive at the horizon. A difference above 0 favours the arm.",
+        "The chance of being alive at the horizon. Higher is better.",
     ),
     "restricted_mean": Line(
         RestrictedMean(),
         "difference",
         lambda study: study.causes,
-        "The mean time alive up to the horizon. The difference is the time that the arm gains.",
+        "The mean time alive up to the horizon. Higher is better.",
     ),
     "mean_events": Line(
         MeanEvents(),
         "ratio",
         lambda study: study.event_types,
-        "The mean number of events by the horizon. The dead have no more, so a deadly arm can look good on this.",
+        "The mean number of events by the horizon. The dead have no more, so it is also lower where more die.",
     ),
     "mean_events_area": Line(
         MeanEventsArea(),
@@ -98,8 +98,8 @@ LINES = {
         WinRatio(),
         "ratio",
         lambda study: True,
-        "How much more often a patient on the arm does better than a control than worse: by living longer, then by "
-        "fewer events, then by a later last event. Above 1 favours the arm.",
+        "Among pairs of a patient from each group, how often the first does better, divided by how often the second "
+        "does: by living longer, then by fewer events, then by a later last event. Above 1 favours the first group.",
     ),
 }
 
@@ -114,7 +114,7 @@ def lines_of(study: Study) -> dict[str, Line]:
         return lines
     found, living = {name: line for name, line in lines.items() if line.contrast == "difference"}, graph.living
     for place, state in enumerate(graph.states[:living]):
-        meaning = f"The mean time alive and not in {state!r}, up to the horizon. The difference is what the arm gains."
+        meaning = f"The mean time alive and not in {state!r}, up to the horizon."
         others = TimeInState(graph.states[:place] + graph.states[place + 1 : living])
         found[f"{ALIVE_OUT_OF}[{state}]"] = Line(others, "difference", bool, meaning)
     if graph.episode_end is not None:
@@ -239,7 +239,7 @@ def _planned_together(study: Study, names: list[str]) -> list[list[str]]:
 def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]:
     """Sentences on how to read a table, from its `attrs`. `fixed` lists `about["fixed"]` in the caller's words."""
     if about["alive_at"]:
-        yield f"These count from time {about['alive_at']:g}, among those alive then."
+        yield f"These count from {wording.when(about['alive_at'], study.data.time_unit)}, among those alive then."
     if about["fixed"]:
         yield f"The model fixes the contrast of {fixed}, so the data have no say in it."
     if (end := study.data.exit.max()) < about["horizon"]:
@@ -331,6 +331,7 @@ def table(
     about = plain(trial._asdict() | fate) | {
         "draws": min(used),
         "level": level,
+        "time_unit": study.data.time_unit,
         "meanings": meanings,
         "cautions": cautions,
         "left_out": reasons,

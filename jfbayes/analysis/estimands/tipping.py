@@ -47,7 +47,6 @@ def sweep(
     """The contrasts at each multiplier; and at 1, with their tipping points."""
     numbers = _multipliers(multipliers)
     table = contrasts.table(draws, trial, newdata, level, _USUAL_DRAWS if count is None else count, numbers)
-    table.attrs["time_unit"] = draws.study.data.time_unit
     points = table.xs(1.0, level="multiplier")[["contrast", "estimate", "lower", "upper"]]
     tips = [
         crossing(

@@ -82,5 +82,5 @@ def table(
         part.attrs = {}
     result = pd.concat(parts, names=["by", "level"]).reorder_levels(["estimand", "by", "level", "arm"])
     result = result.iloc[np.argsort(pd.factorize(result.index.get_level_values("estimand"))[0], kind="stable")]
-    result.attrs = about | {"notes": notes, "time_unit": draws.study.data.time_unit}
+    result.attrs = about | {"notes": notes}
     return result

@@ -129,7 +129,8 @@ class Estimate(Fit):
             True
         """
         error = self._optimum.quadrature_error
-        problems = (*self._optimum.problems, *diagnostics.quadrature_problems(error))
+        remedy = diagnostics.quadrature_remedy(self._study.frail, hasattr(self.model, "refine"))
+        problems = (*self._optimum.problems, *diagnostics.quadrature_problems(error, remedy))
         return Diagnosis(problems, self._design_cautions + self._fit_cautions, {"quadrature_error": error})
 
     def frailty_test(self) -> pd.Series:

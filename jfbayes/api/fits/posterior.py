@@ -118,7 +118,8 @@ class Posterior(Fit):
             >>> print(fit.diagnose())
         """
         cautions = self._design_cautions + self._fit_cautions
-        return diagnostics.judge(self._convergence, self._sample.statistics, self._sample.settings, cautions)
+        remedy = diagnostics.quadrature_remedy(self._study.frail, hasattr(self.model, "refine"))
+        return diagnostics.judge(self._convergence, self._sample.statistics, self._sample.settings, cautions, remedy)
 
     def extend(self, draws: int, *, progress: bool = True, executor: Executor | None = None) -> Posterior:
         """A longer fit: every chain goes on for `draws` more, with no new warm-up. This fit is left as it is.
@@ -264,7 +265,9 @@ class Posterior(Fit):
             alive_at: The time from which those count, as for `survival`.
 
         Returns:
-            A table with each quantity's sensitivity to the prior and to the likelihood.
+            A table with each quantity's sensitivity to the `prior` and to the `likelihood`, a `diagnosis`, and the
+            `interval_shift` that its own prior makes, in posterior sds. A prediction prints in words, and its label is
+            such as "survival(row 0, time 36)".
 
         Example:
             >>> fit.sensitivity({"treatment": "placebo", "number": 2}, [36])
@@ -278,6 +281,7 @@ class Posterior(Fit):
         if times is None and (newdata is not None or alive_at is not None):
             raise ModelError(f"Give times as well as {'alive_at' if newdata is None else 'newdata'}.")
         cautions, since = list[str](), "" if alive_at is None else f", from {start_of(study, alive_at):g}"
+        words: dict[str, str] = {}
         for kind, fields in curves.summing_up(study).items() if times is not None else ():
             curve = curves.RequestedCurve(
                 self._draws, Request(newdata=newdata, times=times, alive_at=alive_at, **fields)
@@ -285,9 +289,9 @@ class Posterior(Fit):
             cautions += curve.cautions()
             predicted = curve.planned(self._draws, len(self._draws)).evaluate()
             for row, step in np.ndindex(predicted.shape[1:]):
-                quantities[f"{kind}(row {row}, time {curve.times[step]:g}{since})"] = predicted[:, row, step].reshape(
-                    self._shape
-                )
+                name = f"{kind}(row {row}, time {curve.times[step]:g}{since})"
+                quantities[name] = predicted[:, row, step].reshape(self._shape)
+                words[name] = sensitivity.prediction_in_words(kind, curve, row, step)
         if (totals := pointwise.recorded_totals(study, self._sample)) is None:
             sampled = Draws.of(study, datatree.flatten(self._as_sampled))
             totals = pointwise.totals(sampled) if self._pointwise is None else self._pointwise.sum(axis=1)
@@ -295,7 +299,7 @@ class Posterior(Fit):
             totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
         imported = ImportedPriors.of(self._sample.settings)
         result = sensitivity.power_scale(
-            study, self._as_sampled, totals.reshape(self._shape), quantities, not imported or imported.has_ours
+            study, self._as_sampled, totals.reshape(self._shape), quantities, not imported or imported.has_ours, words
         )
         if not (self._knows_priors or imported):
             result["diagnosis"] = "priors not known"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
@@ -264,7 +263,7 @@ class Predictions(ABC):
         if by_chain.wanted(summary, threshold):
             return contrasts.by_chain(self._draws, trial, newdata, draws, after_dropout)
         table = contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
-        return display.Explained.of(table, partial(legend.of_contrasts, self._draws.study.data.time_unit))
+        return display.Explained.of(table, legend.of_contrasts)
 
     def tipping_point(
         self,

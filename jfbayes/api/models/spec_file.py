@@ -74,6 +74,7 @@ class SpecFile:
         kind = JointModel if "markers" in model else MarkerModel if "marker" in model else FrailtyModel
         self.model = codec.decode(kind, model, folder)
         self.options = _keywords(Model.sample, self.table.get("fit", {}), "[fit]", ("method",))
+        self.trial: Trial | None
         self.trial, self.randomised = _trial(self.table["treatment"]) if "treatment" in self.table else (None, False)
         require_choice("method", self.options.setdefault("method", "nuts"), METHODS)
 

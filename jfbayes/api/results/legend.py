@@ -62,10 +62,10 @@ def of_estimands(about: Mapping[Any, Any]) -> dict[str, str]:
     return {name: f"{text} {units.get(name.partition('[')[0], '')}".strip() for name, text in about["meanings"].items()}
 
 
-def of_contrasts(unit: str | None, table: pd.DataFrame) -> tuple[str, display.Sections]:
+def of_contrasts(table: pd.DataFrame) -> tuple[str, display.Sections]:
     """How `fit.contrasts` prints."""
-    about = table.attrs | {"time_unit": unit}
-    heading = f"The estimate is the contrast of treated with control ({100 * about['level']:g}% intervals)"
+    about = table.attrs
+    heading = f"Each group's value, and their difference or ratio as the estimate ({100 * about['level']:g}% intervals)"
     sections: display.Sections = {heading: table.rename(index=label, level="arm")}
     sections[display.KEY] = of_estimands(about) | of_columns(sections)
     title = f"Contrasts of {about['treatment']!r} against {label(about['control'])!r}, {period(about)}"

@@ -50,7 +50,8 @@ def check(result: Any, ax: Any = None) -> np.ndarray:
     flagged = result.table.set_index(["statistic", "group"])["flagged"]
     for key, curve in result.curves.groupby(["statistic", "group"], sort=False):
         verdict = f"see flag {numbers[key]}" if key in numbers else "flagged" if flagged[key] else "not flagged"
-        title = f"{textwrap.fill(wording.sentence(_title(*key)), 40)}\noverall p {tails.loc[key, 'overall_p_value']}, {verdict}"
+        title = textwrap.fill(wording.sentence(_title(*key)), 40)
+        title += f"\noverall p {tails.loc[key, 'overall_p_value']}, {verdict}"
         _curve(axes[groups.index(key[1]), statistics.index(key[0])], result, curve, title)
     style.legend(axes[0, 0])
     return axes

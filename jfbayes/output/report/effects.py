@@ -236,7 +236,8 @@ def _shape(source: Source, process: str, column: str) -> list[Block]:
     ax = figures.panel(title, capital(name), f"Ratio against {about['reference']:.4g}")
     heterogeneity.draw_shape(ax, table, source.fit.data.frame[about["column"]])
     held = series(f"{source.labels.column(other)} of {value:.3g}" for other, value in about["held"].items())
-    caption = f"The ratio at each value of {name}{f', at {held}' if held else ''}, with its 95% band. Ticks mark the subjects."
+    caption = f"The ratio at each value of {name}{f', at {held}' if held else ''}, with its 95% band."
+    caption += " Ticks mark the subjects."
     source.findings.append(f"The {source.title(process)} follows a curve in {name}, drawn under {_heading(source)}.")
     return [Figures([figures.picture(ax, title)], caption)]
 

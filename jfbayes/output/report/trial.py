@@ -31,15 +31,6 @@ _NAMES = {
 }
 SAID = ("survival", "mean_events")
 _PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probability that it is higher"}
-# Without randomisation these replace the meanings that speak of what an arm does.
-_AS_ASSOCIATIONS = {
-    "survival": "The chance of being alive at the horizon. Higher is better.",
-    "restricted_mean": "The mean time alive up to the horizon. Higher is better.",
-    "mean_events": "The mean number of events by the horizon. The dead have no more, so it is lower where more die.",
-    "win_ratio": "How much more often a patient of the group does better than one of the reference group than worse: "
-    "by living longer, then by fewer events, then by a later last event. Above 1 is better.",
-    contrasts.ALIVE_OUT_OF: "The mean time alive and in any other state, up to the horizon.",
-}
 _ENDS = ["estimate", "lower", "upper"]
 
 
@@ -215,27 +206,18 @@ class TrialSection:
         return ax
 
 
-def _is_general(estimand: str) -> bool:
-    """The count of one move has a meaning of its own."""
-    return "[" not in estimand or estimand.startswith(contrasts.ALIVE_OUT_OF)
-
-
 def section(source: Source, table: pd.DataFrame) -> list[Block]:
     trial = TrialSection(source, table)
     source.findings += trial.findings()
     column, count = source.labels.column(table.attrs["treatment"]), f"{source.data.n_subjects:,}"
     if source.randomised:
-        heading, meanings = f"The treatment's effect at {trial.when}", table.attrs["meanings"]
+        heading = f"The treatment's effect at {trial.when}"
         opening = (
             f"The arms were assigned at random. Each is compared with the control, {trial.control}, as if all {count} "
             "subjects had been in that arm, and then all in the control."
         )
     else:
         heading = f"Outcomes by {column} at {trial.when}"
-        meanings = {
-            name: _AS_ASSOCIATIONS.get(name.partition("[")[0], text) if _is_general(name) else text
-            for name, text in table.attrs["meanings"].items()
-        }
         opening = (
             f"Each group is compared with the reference, {trial.control}. The figures are the model's for that group, "
             f"averaged over the other covariates of all {count} subjects. They are associations: whatever else differs "
@@ -245,6 +227,7 @@ def section(source: Source, table: pd.DataFrame) -> list[Block]:
     if len(source.study.event_types) > 1 and source.study.terms.graph is None:
         opening += " Events of every type count together."
     blocks = [Heading(heading), Paragraph(opening), *trial.shown(table)]
+    meanings = table.attrs["meanings"]
     blocks += [note(f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}") for name, text in meanings.items()]
     if source.study.dropouts:
         blocks += [Heading(f"If those who left fared as {trial.control}", 2), *attempt(trial.as_controls, source)]

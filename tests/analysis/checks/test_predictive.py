@@ -53,7 +53,7 @@ def test_a_death_that_ignores_frailty_is_flagged_and_explained(rng):
     data = events(cohort(rng, 560, TRUTH | {"gamma": 1.5}))
     check = joint(fixed={"gamma": 0}).optimize(data).check(replicates=100, seed=SEED)
     (finding,) = (text for text in check.findings if text.startswith("terminal by earlier events"))
-    assert "deaths after" in finding and "Let gamma be estimated" in finding and not check.ok
+    assert "deaths in subjects with" in finding and "Let gamma be estimated" in finding and not check.ok
     assert " ".join(finding.split()) in " ".join(repr(check).split())
 
 
