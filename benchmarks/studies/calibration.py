@@ -57,7 +57,7 @@ def ranks_at(model, data, truth, rng, chains=1, **options):
     draws["log_likelihood"] = pointwise.to_numpy().sum(axis=-1).ravel()
     truth["log_likelihood"] = model.log_likelihood(data, truth).sum()
     shared = {"status": "sampled", "divergences": int(fit.idata["sample_stats"]["diverging"].sum())}
-    shared["fixed_path"] = "HMC of" in repr(fit)
+    shared["fixed_path"] = "HMC" in repr(fit)
     return [
         shared | {"quantity": name, "rank": int((np.asarray(values)[::STEP] < truth[name]).sum())}
         for name, values in draws.items()

@@ -35,7 +35,7 @@ def ranks(rng, formula, priors, truth, people, log_rate):
         truth["wave"] -= 0.5 * truth["recurrent[x]"]
         del truth["recurrent_log_rate"]  # The fit centres the curve over its subjects.
     shared = {"status": "sampled", "divergences": int(fit.idata["sample_stats"]["diverging"].sum())}
-    shared["fixed_path"] = "HMC of" in repr(fit)
+    shared["fixed_path"] = "HMC" in repr(fit)
     return [shared | {"quantity": name, "rank": int((draws[name][::6] < x).sum())} for name, x in truth.items()]
 
 

@@ -125,9 +125,9 @@ def quadrature_error_at(
 
 def quadrature_remedy(frail: bool, refinable: bool) -> str:
     """Of what this model has: a frailty, or a setting for the rule over its random effects."""
-    remedies = ["Raise refine=, and fit again."] if refinable else []
+    remedies = ["Raise the model's refine=, and fit again."] if refinable else []
     if frail:
-        remedies.append("It happens at extreme theta or gamma: give those tighter priors, or try another frailty=.")
+        remedies.append("If theta or gamma is extreme, give it a tighter prior, or try another frailty=.")
     return " ".join(remedies) or "Look for extreme estimates, and give those tighter priors."
 
 

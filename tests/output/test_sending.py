@@ -3,6 +3,7 @@
 import re
 import zipfile
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -20,6 +21,7 @@ SPEC = """
 [data]
 file = "data.csv"
 id = "id"
+entry = "entry"
 start = "start"
 stop = "stop"
 event = "event"
@@ -27,7 +29,6 @@ terminal = "death"
 
 [model]
 recurrent = { formula = "x", baseline = "Exponential", clock = "gap" }
-delayed_entry = "naive"
 """
 
 
@@ -45,19 +46,26 @@ def short_reports(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def frame(late_frame):
-    """One subject has no follow-up, many a history that starts late, and one a mistyped end."""
-    frame = late_frame.assign(id=late_frame["id"].map(f"{MARK}'({{}}),".format)).reset_index(drop=True)
+def frame():
+    """One subject has no follow-up, and one a history that starts late and a mistyped end."""
+    frame = support.cohort(np.random.default_rng(support.SEED), 140).reset_index(drop=True)
+    frame = frame.assign(id=frame["id"].map(f"{MARK}'({{}}),".format), entry=0)
     frame.loc[len(frame)] = frame.iloc[0].to_dict() | {"id": f"{MARK}-none", "start": 0, "stop": 0, "event": 0}
-    frame.loc[len(frame)] = frame.iloc[0].to_dict() | {"id": f"{MARK}-late", "start": 1, "stop": 90, "event": 0}
+    frame.loc[len(frame)] = frame.iloc[0].to_dict() | {
+        "id": f"{MARK}-late",
+        "start": 1,
+        "entry": 2,
+        "stop": 90,
+        "event": 0,
+    }
     return frame
 
 
 @pytest.fixture(scope="module")
 def saved(frame, tmp_path_factory):
-    model = jf.FrailtyModel(jf.Hazard("x", jf.Exponential(), clock="gap"), frailty=None, delayed_entry="naive")
+    model = jf.FrailtyModel(jf.Hazard("x", jf.Exponential(), clock="gap"), frailty=None)
     with quietly():
-        return model.optimize(support.events(frame)).save(tmp_path_factory.mktemp("sending") / "fit.nc")
+        return model.optimize(support.events(frame, entry="entry")).save(tmp_path_factory.mktemp("sending") / "fit.nc")
 
 
 @pytest.mark.parametrize(

@@ -72,11 +72,14 @@ def test_the_check_explains_its_columns_and_its_cumulative_rate(posterior, monke
     assert "as if nobody died" in [block.caption for block in blocks if type(block) is document.Figures][-1]
 
 
-@pytest.mark.parametrize(("name", "frail"), [("linked-map", False), ("frailty-mle", True)])
-def test_a_coarse_integral_s_remedy_suits_the_model(name, frail):
+@pytest.mark.parametrize(
+    ("name", "frail", "linked"),
+    [("linked-map", True, True), ("frailty-mle", True, False), ("marker-mle", False, False)],
+)
+def test_a_coarse_integral_s_remedy_suits_the_model(name, frail, linked):
     fit = jf.load(support.ROOT / f"tests/fixtures/format_2/{name}.nc")
     problem = replace(fit, _optimum=replace(fit._optimum, quadrature_error=0.5)).diagnose().problems[-1]
-    assert "0.5" in problem and ("frailty" in problem) == frail != ("refine=" in problem)
+    assert "0.5" in problem and ("frailty" in problem, "refine=" in problem) == (frail, linked)
 
 
 def test_the_shift_of_an_interval_is_that_of_a_normal_posterior(rng):

@@ -70,10 +70,10 @@ def describe(sample: Sample) -> str:
     form, size = "marginal" if sample.latent is None else "latent", f"{counted(chains, 'chain')} of {draws:,}"
     if settings["algorithm"] == "numpyro":
         return f"{settings['source']}, {form} form; {size if settings['chained'] else counted(draws, 'draw')}"
-    steps = settings.get("fixed_steps")
-    sampler = f"Hamiltonian Monte Carlo along a fixed path of {counted(steps, 'step')}" if steps else "NUTS"
-    if steps and settings.get("guided"):
-        sampler = "Hamiltonian Monte Carlo along a fixed path"
+    sampler = "NUTS"
+    if steps := settings.get("fixed_steps"):
+        path = ", guided by an approximate gradient" if settings.get("guided") else f" of {counted(steps, 'step')}"
+        sampler = f"Hamiltonian Monte Carlo (HMC) along a fixed path{path}"
     text = f"{sampler}, {form} form; {size} after {settings['warmup']} of warm-up; seed {settings['seed']}"
     if settings.get("modes", 1) > 1:
         text += f"; jumps between {settings['modes']} modes"

@@ -96,7 +96,7 @@ def test_the_check_sees_the_wrong_law_of_stays_and_the_report_gives_the_gain(rng
     draws = fit.contrasts("x", 3, summary=False).sel(estimand="alive_out_of[hospital]")
     assert row["p_gain"] == pytest.approx(float((draws > 0).mean()), abs=0.01) and row["p_gain"] > 0.9
     text = fit.report(tmp_path / "report.html", treatment="x", horizon=3).read_text("utf-8")
-    assert "mean time alive and out of hospital was" in text and "the probability of a gain is" in text
+    assert "mean time alive and out of hospital was" in text and "the probability that it is higher is" in text
     power = model.power(fit, 200, test="alive_out_of[hospital]", treatment="x", follow_up=3, replicates=2)
     assert power.table["failed"].item() == 0
 

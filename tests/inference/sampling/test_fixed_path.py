@@ -32,7 +32,7 @@ def assert_shares(draws, exact, shares):
 def test_a_skewed_posterior_is_right_far_into_both_tails():
     data, exact = conjugate(15)
     fit = MODEL.sample(data, draws=8000, **QUIET)
-    assert "HMC of a guided path" in repr(fit)
+    assert "(HMC) along a fixed path, guided" in repr(fit)
     draws = fit.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1)
     error = assert_shares(draws, exact, (0.005, 0.025, 0.5, 0.975, 0.995))
     assert abs(stats.norm.cdf(exact.ppf(0.005), exact.mean(), exact.std()) - 0.005) > Z * error  # A normal would fail.
@@ -85,7 +85,7 @@ def test_a_fixed_path_resumes_and_extends_to_the_same_draws(tmp_path):
     data, model = conjugate(100)[0], MODEL.replace(priors={})
     whole = model.sample(data, draws=700, **QUIET)
     start = model.sample(data, draws=450, checkpoint=tmp_path / "run", **QUIET)
-    assert "HMC of" in repr(start)
+    assert "HMC" in repr(start)
     reopened = jf.load(start.save(tmp_path / "fit.nc"))
     for fit in (
         reopened.extend(250, progress=False),
@@ -115,7 +115,7 @@ def test_the_draws_are_right_with_no_surrogate_and_with_a_wrong_one(monkeypatch,
         monkeypatch.setattr(warmup, "_REJECTED_WITH_SURROGATE", 1.0)
     data, exact = conjugate(40)
     found = MODEL.sample(data, draws=4000, **QUIET)
-    assert "HMC of" in repr(found) and ("guided" in repr(found)) == (surrogate != "none")
+    assert "HMC" in repr(found) and ("guided" in repr(found)) == (surrogate != "none")
     draws = found.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1)
     assert_shares(draws, exact, (0.025, 0.5, 0.975))
 

@@ -82,7 +82,7 @@ def test_the_verdict_sees_low_energy_and_a_poor_rule(posterior, late_data, rng, 
     statistics = posterior._sample.statistics | {"energy": rng.normal(size=(4, 1000)).cumsum(axis=1)}
     assert "E-BFMI" in diagnostics.judge_chains(posterior.summary(), statistics)[0][0]
     monkeypatch.setattr(Rule, "finer", lambda rule: rule._replace(drop=3.0))
-    assert "frailty integral is off" in joint().optimize(late_data).diagnose().problems[0]
+    assert "integral is too coarse" in joint().optimize(late_data).diagnose().problems[0]
 
 
 @pytest.mark.long
