@@ -111,7 +111,7 @@ def test_a_reports_tables_and_figures_count_from_one_time(mistyped, alive_at, st
     assert page.count(f"among those alive at time {start} and counting from then") == 3  # Finding, table and figures.
     assert f"{100 * np.exp(-(80 - float(start)) * DEATH[1]):.1f}% against" in page
     warned = any("subject '7'" in str(warning.message) for warning in recwarn)
-    assert warned == ("Look for a mistyped date or age in subject" in page) == (alive_at is None)
+    assert warned == ("Look for a mistyped date or age in 1 subject" in page) == (alive_at is None)
 
 
 def test_limits_are_checked_before_any_prediction(posterior, monkeypatch):
