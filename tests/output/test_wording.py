@@ -25,12 +25,15 @@ def printed(result):
 
 @pytest.fixture(scope="module")
 def in_years(posterior, late_frame):
-    return replace(posterior, _study=posterior.model._bind(support.events(late_frame, time_unit="years")))
+    return replace(
+        posterior,
+        _study=posterior.model._bind(support.events(late_frame.assign(half=late_frame["id"] % 2), time_unit="years")),
+    )
 
 
 def test_times_have_their_unit(in_years):
-    assert "at 3 years" in printed(contrasts := in_years.contrasts("x", 3, draws=20))
-    assert "In years." in printed(contrasts) and "In events per year." in printed(contrasts)
+    text = printed(in_years.subgroups("x", "half", 3, draws=20))
+    assert "at 3 years" in text and "In years." in text and "In events per year." in text
     table = in_years.sensitivity({"x": [1, 0]}, [2])
     assert "survival at 2 years, for x = 0" in printed(table) and "row 0" not in printed(table)
     assert "survival(row 1, time 2)" in table.index

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
-from jfbayes import display
 from jfbayes.analysis import imputations, individuals
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import baselines, by_chain, contrasts, curves, effects, forecasts, tipping
@@ -23,7 +22,6 @@ from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
 from jfbayes.analysis.estimands.quantities.while_alive import while_alive
 from jfbayes.analysis.estimands.quantities.win_ratio import WinRatio
 from jfbayes.analysis.estimands.request import Request
-from jfbayes.api.results import legend
 from jfbayes.api.results.tipping_point import TippingPoint
 from jfbayes.errors import ModelError, suggestion
 
@@ -262,8 +260,7 @@ class Predictions(ABC):
         trial = contrasts.Trial(treatment, control, horizon, alive_at)
         if by_chain.wanted(summary, threshold):
             return contrasts.by_chain(self._draws, trial, newdata, draws, after_dropout)
-        table = contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
-        return display.Explained.of(table, legend.of_contrasts)
+        return contrasts.table(self._draws, trial, newdata, level, draws, after_dropout, threshold)
 
     def tipping_point(
         self,

@@ -8,7 +8,6 @@ import pandas as pd
 from jfbayes import display
 from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.contrasts import ALIVE_OUT_OF
-from jfbayes.tables.cells import label
 
 _COLUMNS = {
     "p_below": "The probability that the value is under the threshold, which by default is no difference.",
@@ -60,13 +59,3 @@ def of_estimands(about: Mapping[Any, Any]) -> dict[str, str]:
     units |= dict.fromkeys(("restricted_mean", ALIVE_OUT_OF), f"In {time}.")
     units["mean_events_area"] = f"In events times {time}."
     return {name: f"{text} {units.get(name.partition('[')[0], '')}".strip() for name, text in about["meanings"].items()}
-
-
-def of_contrasts(table: pd.DataFrame) -> tuple[str, display.Sections]:
-    """How `fit.contrasts` prints."""
-    about = table.attrs
-    heading = f"Each group's value, and their difference or ratio as the estimate ({100 * about['level']:g}% intervals)"
-    sections: display.Sections = {heading: table.rename(index=label, level="arm")}
-    sections[display.KEY] = of_estimands(about) | of_columns(sections)
-    title = f"Contrasts of {about['treatment']!r} against {label(about['control'])!r}, {period(about)}"
-    return title, sections | ({"Notes": about["notes"]} if about["notes"] else {})
