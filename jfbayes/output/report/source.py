@@ -54,7 +54,7 @@ def interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
         text = f"{value:,.{decimals}f}" if value == 0 or 0.5 * 10.0**-decimals <= abs(value) < 1e6 else f"{value:.1g}"
         return text.replace("inf", "infinity")
 
-    return shown(estimate), f"{shown(lower)} to {shown(upper)}"
+    return shown(estimate), "not estimable" if np.isnan([lower, upper]).all() else f"{shown(lower)} to {shown(upper)}"
 
 
 def shortened(items: list[str], most: int) -> list[str]:
@@ -74,7 +74,9 @@ def attempt(make: Callable[[], list[Block]], source: "Source") -> list[Block]:
 
 
 class Source:
-    def __init__(self, fit: Any, methods: MethodsText) -> None:
+    def __init__(self, fit: Any, methods: MethodsText, randomised: bool = False) -> None:
+        self.randomised = randomised  # Unless the treatment was, nothing is worded as a cause.
+        self.arm = "arm" if randomised else "group"
         self.fit, self.study, self.data = fit, fit._study, fit.data
         self.methods, self.labels = methods, methods.labels
         self.summary = fit.summary().rename(columns={"mean": "estimate"})
