@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfbayes.data.withheld import Withheld, refuse
 from jfbayes.errors import DataError, ModelError, listing, suggestion
 from jfbayes.interface.study import Study
 from jfbayes.tables.cells import code_key
@@ -16,6 +17,7 @@ from jfbayes.tables.cells import label as as_text
 from jfbayes.tables.columns import find_column, fold, numbers
 
 MOST_GROUPS = 12
+SHARED = 5  # A number that so many subjects have is a level, and not one subject's value.
 
 
 def patterns(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
@@ -52,6 +54,30 @@ def label(table: pd.DataFrame, column: str, levels: pd.Series) -> None:
     table["group" if column in table else column] = levels.array.take(table["row"].to_numpy())
 
 
+def plain_values(column: pd.Series) -> list[Any]:
+    """As JSON holds them. Any other kind of level is matched by its label."""
+    return [value if isinstance(value, str | int | float) else as_text(value) for value in column.tolist()]
+
+
+def possible_arms(study: Study) -> dict[str, list[Any]]:
+    """The levels of each covariate that has few, for a fit that is to do without its records."""
+    data, found, used = study.data, {}, set(map(fold, study.terms.columns(markers=True)))
+    for name, column in data.frame.items():
+        if fold(name) in used and column.nunique() <= MOST_GROUPS:
+            sharing = pd.Series(data.subject).groupby(column.to_numpy()).nunique()
+            if column.dtype.kind not in "iuf" or sharing.min() >= SHARED:
+                found[name] = plain_values(split(column.dropna(), "treatment=")[1])
+    return found
+
+
+def _arms(data: Any, column: str) -> pd.Series:
+    if not isinstance(data, Withheld):
+        return split(data.frame[column].dropna(), "treatment=")[1]
+    if column not in data.levels:
+        refuse(f"Finding the arms of {column!r}, which has many values or rare ones,")
+    return pd.Series(data.levels[column], name=column)
+
+
 class Arms(NamedTuple):
     column: str
     levels: pd.Series
@@ -59,7 +85,8 @@ class Arms(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, treatment: str, control: Any = None) -> "Arms":
-        column = find_column(study.data.frame, treatment, "the treatment")
+        table = study.data.empty if isinstance(study.data, Withheld) else study.data
+        column = find_column(table.frame, treatment, "the treatment")
         if fold(column) not in map(fold, study.terms.columns(markers=True)):
             if use := study.terms.columns(net=False).get(column):
                 raise ModelError(
@@ -67,7 +94,7 @@ class Arms(NamedTuple):
                     "what is done to them. To compare arms, add it to the formula of an outcome's hazard."
                 )
             raise ModelError(f"No formula has the treatment {column!r} for an outcome, so arms cannot differ. Add it.")
-        levels = split(study.data.frame[column].dropna(), "treatment=")[1]
+        levels = _arms(study.data, column)
         if len(levels) < 2:
             raise DataError(f"Column {column!r} has only one arm, so there is nothing to compare.")
         arms = list(range(len(levels)))

@@ -11,7 +11,8 @@ from jfbayes.api.models.frailty_model import FrailtyModel
 from jfbayes.api.models.joint_model import JointModel
 from jfbayes.api.models.marker_model import MarkerModel
 from jfbayes.inference.sampling.sampler import Sample
-from jfbayes.storage import codec
+from jfbayes.interface.study import Study
+from jfbayes.storage import codec, without_records
 from jfbayes.storage import fits as storage
 
 _FAMILIES = {kind.family_name: kind for kind in (FrailtyModel, JointModel, MarkerModel)}
@@ -26,7 +27,7 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable[..., Any]] | 
             longer computes what it did is refused. Without them the fit does all that its draws allow.
 
     Returns:
-        The `Posterior` or `Estimate`, with its model and data.
+        The `Posterior` or `Estimate`, with its model, and its data unless it was saved with `records=False`.
 
     Example:
         >>> jf.load(estimate.save("bladder-mle.nc")).method
@@ -35,7 +36,10 @@ def load(path: str | os.PathLike, functions: Mapping[str, Callable[..., Any]] | 
     contents = storage.read(path)
     model = codec.decode(_FAMILIES[contents.manifest["family"]], contents.manifest["model"], Path(path).parent)
     model = codec.with_functions(model, {} if functions is None else functions)
-    study = model._studied(contents.data, contents.design)
+    if remains := contents.manifest.get("without_records"):
+        study: Study = without_records.from_plain(model, contents.data, contents.design, remains)
+    else:
+        study = model._studied(contents.data, contents.design)
     result, cautions = storage.rebuild(study, contents), tuple(contents.manifest["cautions"])
     if isinstance(result, Sample):
         return Posterior(study, cautions, result, _saved_by=contents.saved_by)

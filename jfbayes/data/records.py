@@ -112,6 +112,10 @@ class SubjectData:
         return self.exit if self.last_alive is None else self.last_alive
 
     @property
+    def _last_time(self) -> float:
+        return float(self.exit.max())
+
+    @property
     def first_rows(self) -> np.ndarray:
         """The index of each subject's first row."""
         return run_starts(self.subject)

@@ -65,7 +65,10 @@ class BoundHazards(FamilyStudy):
         self.design = design.opened(self.defaults, self.origin)
         of_markers = self._bind_markers()
         self.records = self.records_type(spec, self.event_table, self.origin)
-        self.most_counts = {column: max(1, self.records.frame[column].max()) for column in spec.previous_counts()}
+        self.most_counts = self.design.learn(
+            "most counts",
+            lambda: {name: max(1, int(self.records.frame[name].max())) for name in spec.previous_counts()},
+        )
         parameters = self._bind_hazards() + self._bind_person_formulas()
         parameters += FAMILIES[spec.frailty].parameters(spec.loadings, self.defaults)
         if twice := [name for name, count in Counter(p.name for p in parameters).items() if count > 1]:
@@ -108,7 +111,7 @@ class BoundHazards(FamilyStudy):
     def _bind_hazards(self) -> list[Parameter]:
         frame = self.records.frame if self.has_events else self._with_pretend_counts()
         hazards: dict[str, BoundHazard] = {}
-        if self.records.moves is not None and self.has_events:
+        if self.records.moves is not None and self.has_events and self.data.n_subjects:
             require_time_at_risk(self.records.moves, self.event_table)
         frames = {name: self.records.frame_of(name, frame, pretend=not self.has_events) for name in self.spec.hazards}
         for name, hazard in self.spec.hazards.items():

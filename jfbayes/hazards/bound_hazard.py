@@ -76,7 +76,7 @@ class BoundHazard:
             else study_design.formula(parsed.ordinary, frame, role=name, intercept=False, ids=ids)
         )
         mean, sd, prior_sd = moments(self.matrix, records.row_weights)
-        self._mean = np.array(study_design.learn(f"{name} means", mean.tolist))
+        self._mean = study_design.numbers(f"{name} means", lambda: mean)
         self._groups = {key: self._columns_of(key) for key in self.spec.varying or {}}
         self.moving = [column for columns in self._groups.values() for column in columns]
         if len(set(self.moving)) < len(self.moving):
@@ -105,10 +105,11 @@ class BoundHazard:
             self.matrix,
         )
         self.terms = [TERMS[kind](argument, setting) for kind, argument in parsed.terms]
-        exposure = self._exposure(records, observed, events, defaults)
-        exposure = exposure._replace(
-            end=study_design.learn(f"{name} end", lambda: exposure.end)
-        )  # A spline's last knot.
+        exposure = self._exposure(records, observed, events, defaults, study_design)
+        shown = observed if self.final else records.at_risk[name]
+        self.span = study_design.numbers(  # Of the time at risk, on its own clock.
+            f"{name} span", lambda: [(shown.lower - shown.zero).min(), (shown.upper - shown.zero).max()]
+        )
         self.end, self.crude_rate = (
             exposure.end,
             np.exp(exposure.log_crude_rate + sum(term.level for term in self.terms)),
@@ -160,18 +161,18 @@ class BoundHazard:
             f"{suggestion(key, dict.fromkeys(map(term_of, labels)))}"
         )
 
-    def _exposure(self, records: Records, observed: Spans, events: Spans, defaults: Defaults) -> Exposure:
-        lower, upper = observed.lower - observed.zero, observed.upper - observed.zero
-        length, middle = upper - lower, (lower + upper) / 2
-        mean_time = np.average(middle, weights=length)
+    def _exposure(
+        self, records: Records, observed: Spans, events: Spans, defaults: Defaults, design: StudyDesign
+    ) -> Exposure:
+        log_rate, mean_time, sd_time = design.learn(f"{self.name} exposure", lambda: _rate_and_times(observed, events))
         return Exposure(
             process=self.name,
             start=0.0 if self.gap else records.origin,
-            end=float(records.at_risk[self.name].clock[1].max()),
+            end=design.learn(f"{self.name} end", lambda: float(records.at_risk[self.name].clock[1].max())),
             event_times=events.clock[1],
-            log_crude_rate=float(np.log(max(len(events.row), 0.5) / length.sum())) - sum(t.level for t in self.terms),
-            mean_time=float(mean_time),
-            sd_time=float(np.sqrt(np.average((middle - mean_time) ** 2 + length**2 / 12, weights=length))),
+            log_crude_rate=log_rate - sum(t.level for t in self.terms),
+            mean_time=mean_time,
+            sd_time=sd_time,
             links={},
             defaults=defaults,
         )
@@ -268,6 +269,15 @@ class BoundHazard:
     def increments(self, values: Values, rows: Covariates, pieces: Spans) -> np.ndarray:
         """The cumulative rate over each piece, for a hazard with no link."""
         return self.process.increments(values, rows, self.process.intervals(rows, *pieces.clock))
+
+
+def _rate_and_times(observed: Spans, events: Spans) -> list[float]:
+    """The log of the crude rate, and the mean and sd of the time at risk."""
+    lower, upper = observed.lower - observed.zero, observed.upper - observed.zero
+    length, middle = upper - lower, (lower + upper) / 2
+    mean = np.average(middle, weights=length)
+    sd = np.sqrt(np.average((middle - mean) ** 2 + length**2 / 12, weights=length))
+    return [float(np.log(max(len(events.row), 0.5) / length.sum())), float(mean), float(sd)]
 
 
 def _rough_likelihood(records: Records, observed: Spans, events: Spans) -> tuple[np.ndarray, np.ndarray]:

@@ -241,7 +241,7 @@ class Records:
         data, counters = self.data, self.spec.previous_counts()
         if not counters:
             return data.frame
-        later = timelines.opens_unit(data) | np.append(True, np.diff(data.stop) > 0)
+        later = timelines.opens_unit(data) | (np.diff(data.stop, prepend=0.0) > 0)
         first_at_instant = np.maximum.accumulate(np.arange(len(later)) * later)
         counts = {
             column: timelines.earlier_in_unit(data, sum(self.tally[name] for name in types))[first_at_instant]  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from jfbayes.hazards.multistate.moves import ModelMoves
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.selection.windows import windows_of
 from jfbayes.hazards.states import CountStates
-from jfbayes.hazards.terms import Groups, shapes
+from jfbayes.hazards.terms import Groups, UserTerm, shapes
 from jfbayes.hazards.unknown_times.completions import Completions, complete
 from jfbayes.hazards.unknown_times.mixture import MixedSubjects, Mixture
 from jfbayes.interface.binding import fingerprint
@@ -83,6 +83,30 @@ class HazardsStudy(BoundHazards):
     @property
     def graph(self) -> StateGraph | None:
         return None if self.moves is None else self.moves.graph
+
+    def first_states(self) -> np.ndarray:
+        """The share of the subjects who began in each living state."""
+
+        def shares() -> np.ndarray:
+            data: Any = self.event_table
+            return np.average(np.eye(data.graph.living)[data.state[data.first_rows]], axis=0, weights=data.weights)
+
+        return self.design.numbers("first states", shares)
+
+    def require_followable(self) -> None:
+        """Refuse a curve that could not take people from state to state."""
+        assert self.moves is not None
+        self.moves.require_followable(self._state_columns())
+
+    def _state_columns(self) -> list[str]:
+        moves = self.moves
+        assert moves is not None
+        return self.design.learn("state columns", lambda: moves.state_columns(self.event_table, self.columns()))
+
+    def complete_design(self) -> None:
+        if self.moves is not None:
+            self.first_states()
+            self._state_columns()
 
     def state_names(self) -> tuple[str, ...]:
         if (moves := self.moves) is None:
@@ -204,8 +228,7 @@ class HazardsStudy(BoundHazards):
 
     def _times(self, hazard: BoundHazard) -> np.ndarray:
         """A grid over the time at risk, with both sides of every step."""
-        spans = self.records.observed(hazard.name) if hazard.final else self.records.at_risk[hazard.name]
-        start, end, breaks = (spans.lower - spans.zero).min(), (spans.upper - spans.zero).max(), hazard.process.breaks()
+        (start, end), breaks = hazard.span, hazard.process.breaks()
         breaks = breaks[(breaks > start) & (breaks < end)]
         return np.unique(np.concatenate([np.linspace(start, end, 121)[1:], breaks, breaks + 1e-9 * (end - start)]))
 
@@ -253,6 +276,10 @@ class HazardsStudy(BoundHazards):
 
     def log_ratio(self, process: str, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:
         return shapes.log_ratio(self.hazards[process], frame, reference)
+
+    def user_terms(self, values: Values) -> list[np.ndarray]:
+        terms = [term for hazard in self.hazards.values() for term in hazard.terms if isinstance(term, UserTerm)]
+        return [term.code.tried({name: values[name] for name in term.code.sites}, term.trials)[0] for term in terms]
 
     def beyond(self, frame: pd.DataFrame) -> list[str]:
         present = set(map(fold, frame.columns))

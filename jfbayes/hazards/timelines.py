@@ -11,11 +11,11 @@ from jfbayes.data.spans import Spans
 
 def opens_unit(data: EventData) -> np.ndarray:
     """Which rows are the first of their subject and unit."""
-    return np.append(True, (np.diff(data.subject) != 0) | (np.diff(data.unit) != 0))
+    return (np.diff(data.subject, prepend=-1) != 0) | (np.diff(data.unit, prepend=0) != 0)
 
 
 def closes_unit(data: EventData) -> np.ndarray:
-    return np.append(opens_unit(data)[1:], True)
+    return np.roll(opens_unit(data), -1)
 
 
 def earlier_in_unit(data: EventData, tally: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def rows(data: EventData, restarts: np.ndarray | None = None) -> Spans:
     index, zero = np.arange(len(data.start)), np.zeros(len(data.start))
     if restarts is not None:
         first = opens_unit(data)
-        latest = np.maximum.accumulate(index * (first | np.append(False, restarts[:-1])))
+        latest = np.maximum.accumulate(index * (first | np.roll(restarts, 1)))
         zero = np.where(first, data.start, np.roll(data.stop, 1))[latest]
     return Spans(data.subject, index, data.start, data.stop, zero)
 
@@ -38,9 +38,9 @@ def lifetime(data: EventData, origin: float) -> Spans:
     """The spans from the origin to exit: a row lasts until the next one starts, and the first reaches back."""
     rows = np.lexsort((data.stop, data.start, data.subject)) if data.unit.any() else np.arange(len(data.start))
     subject, start = data.subject[rows], data.start[rows]
-    changes = np.diff(subject) != 0
-    lower = np.where(np.append(True, changes), origin, start)
-    upper = np.where(np.append(changes, True), data.exit[subject], np.roll(start, -1))
+    first = np.diff(subject, prepend=-1) != 0
+    lower = np.where(first, origin, start)
+    upper = np.where(np.roll(first, -1), data.exit[subject], np.roll(start, -1))
     return Spans(subject, rows, lower, upper, np.zeros(len(rows)))
 
 

@@ -47,6 +47,9 @@ def by_subject(data: Any, matrix: np.ndarray, names: Iterable[str], role: str) -
 
 def moments(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's weighted mean and sd, and the sd that its prior uses: half the range if it has two values."""
+    if not len(matrix):  # A fit without its records, whose design has the priors.
+        unknown = np.full(matrix.shape[1], np.nan)
+        return unknown, unknown, unknown
     weights = weights / weights.sum()
     mean = weights @ matrix
     sd = np.sqrt([weights @ (column - centre) ** 2 for column, centre in zip(matrix.T, mean, strict=True)])

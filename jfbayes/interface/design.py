@@ -1,7 +1,8 @@
 """All that a model learns from its data before it is fitted, in an object that holds no rows.
 
 Binding a model fills one in. `storage` saves it and `load` binds with it, so that no later change to a default, or to
-the way in which levels are read, can alter what a saved fit means.
+the way in which levels are read, can alter what a saved fit means. A fit that was saved without its records is bound to
+a table of no rows, so whatever a prediction needs to know of the rows must be learned here.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -65,6 +66,10 @@ class StudyDesign:
         if key not in self.learned:
             self.learned[key] = compute()
         return self.learned[key]
+
+    def numbers(self, key: str, compute: Callable[[], Any]) -> np.ndarray:
+        """The same for an array."""
+        return np.array(self.learn(key, lambda: np.asarray(compute()).tolist()))
 
     def formula(
         self, text: str, frame: pd.DataFrame, *, role: str, intercept: bool, ids: Ids = None

@@ -136,6 +136,13 @@ class ModelTerms(ABC):
         """Of a hazard's rate at each of some rows like `covariates`, against that at a row of `reference`."""
         raise ModelError("This model has no hazard ratios. See summary().")
 
+    def user_terms(self, values: Values) -> list[np.ndarray]:
+        """What each of the user's terms adds to the log rate, at a few inputs that are no subject's."""
+        return []
+
+    def complete_design(self) -> None:  # noqa: B027
+        """Learn now whatever a prediction would otherwise learn from the rows when it is first made."""
+
     def beyond(self, frame: pd.DataFrame) -> list[str]:
         """Warnings for covariates outside the range over which a smooth was fitted."""
         return []

@@ -43,7 +43,7 @@ class StatePredictor(EnginePredictor):
 
     def _require_supported(self) -> None:
         study, timed = self.study, self.space.timed
-        self.moves.require_followable(study.event_table, study.columns())
+        study.require_followable()
         refuse_gaps_that_jump(study)
         for name in (name for name in study.event_types if study.hazards[name].process.curve.discrete):
             if (jump := _usual_jump(study.records, name)) > _LARGE_JUMP:

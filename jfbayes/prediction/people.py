@@ -83,7 +83,6 @@ class People(NamedTuple):
         """The chance of beginning in each living state, as (1 or people, states)."""
         data = study.event_table
         assert data.graph is not None
-        assert data.state is not None
         each, column = np.eye(data.graph.living), data.graph.column
         if self.past is not None:
             return each[np.asarray(self.past.state)]
@@ -92,7 +91,7 @@ class People(NamedTuple):
         if fold(column) in map(fold, self.frame.columns):
             first = self.steady([column], "the state that a curve begins in")
             return each[data.graph.places(first[find_column(first, column, "the first state")])]
-        return np.average(each[data.state[data.first_rows]], axis=0, weights=data.weights)[None]
+        return study.first_states()[None]
 
     def in_state(self, state: State) -> "People":
         """The same people, with the covariates that they have in that state."""

@@ -18,6 +18,7 @@ from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Values
 from jfbayes.storage import codec, design, functions, migrations, records
 from jfbayes.storage.migrations import FORMAT, Groups
+from jfbayes.storage.without_records import StudyWithoutRecords
 from jfbayes.tables.paths import located
 from jfbayes.tables.writing import write_bytes
 
@@ -76,18 +77,21 @@ def _write(path: str | os.PathLike, study: Study, values: Values, manifest: dict
     """`groups` are ArviZ's labelled datasets, and `plain` ones hold bare arrays."""
     import xarray as xr
 
-    described, columns = records.pack(records.stacked(study.completed) if study.completed else study.data)
+    if isinstance(study, StudyWithoutRecords):
+        table, sets, total = study.data.empty, 0, None
+        manifest["without_records"] = study.to_plain()
+    else:
+        table, sets = records.stacked(study.completed) if study.completed else study.data, len(study.completed)
+        total = None if functions.lacks_term(study) else float(study.pointwise(values).sum())
+    described, columns = records.pack(table)
     manifest |= {
         "family": study.spec.family_name,
         "model": codec.encode(study.spec),
         "choices": design.pack(study.design),
         "data": described,
-        "imputations": len(study.completed),
+        "imputations": sets,
         "labels": list(study.rows),
-        "check": {
-            "values": {name: np.asarray(v).tolist() for name, v in values.items()},
-            "total": None if functions.lacks_term(study) else float(study.pointwise(values).sum()),
-        },
+        "check": {"values": {name: np.asarray(v).tolist() for name, v in values.items()}, "total": total},
     }
     text = json.dumps(manifest)
     _require_readable(json.loads(text), columns, type(study.spec))
@@ -149,7 +153,7 @@ def read(path: str | os.PathLike) -> Contents:
                 name: {str(key): array.to_numpy() for key, array in tree[name].data_vars.items()} for name in wanted
             }
         migrations.upgrade(int(version), manifest, groups)
-        data, count = records.unpack(manifest["data"], groups["jfbayes_data"]), manifest.get("imputations")
+        data, count = records.unpack(manifest["data"], groups.get("jfbayes_data", {})), manifest.get("imputations")
         data = records.unstacked(data, count) if count else data
         return Contents(manifest, data, design.unpack(manifest["choices"]), groups, saved_by)
     except DataError:

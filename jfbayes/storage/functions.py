@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jfbayes.data.withheld import Withheld
 from jfbayes.errors import ModelError
 from jfbayes.inference.prior_draws import RECORDED, log_priors
 from jfbayes.inference.programs.functions import Absent
@@ -17,6 +18,7 @@ from jfbayes.likelihood.arrays import Values
 from jfbayes.storage.migrations import Groups
 
 _POINTS = 3
+_OF_RECORDS = "the log-likelihood"
 _KEY = "functions"  # In the manifest, and in a loaded design, from which a fit without its functions saves it again.
 
 
@@ -30,7 +32,9 @@ def _computed(study: Study, points: Values) -> dict[str, np.ndarray]:
     each = [{name: array[i] for name, array in points.items()} for i in range(_POINTS)]
     if study.spec.term_sources and not lacks_term(study):
         with np.errstate(all="ignore"):
-            found["the log-likelihood"] = np.array([study.pointwise(values).sum() for values in each])
+            if not isinstance(study.data, Withheld):
+                found[_OF_RECORDS] = np.array([study.pointwise(values).sum() for values in each])
+            found["the value of a term"] = np.array([study.terms.user_terms(values) for values in each])
     if (program := study.program) and program.is_whole:
         found |= {f"the log density of {name!r}": terms for name, terms in log_priors(layout, points).items()}
         ran = jax.jit(jax.vmap(lambda values: program.at(values)._replace(priors={})))(points)
@@ -49,6 +53,14 @@ def record(study: Study, draws: Values, cautions: tuple[str, ...]) -> dict[str, 
     plain = jax.tree.map(np.ndarray.tolist, {"points": points, "computed": _computed(study, points)})
     sites = {site.name: list(site.shape) for site in study.layout.sites}
     return {_KEY: plain | {"sites": sites, "cautions": cautions}}
+
+
+def without_records(learned: dict[str, Any], cautions: list[str]) -> dict[str, Any]:
+    """A design's values, with only as much of any record of the functions as can be checked with no data."""
+    if (saved := learned.get(_KEY)) is None:
+        return learned
+    computed = {name: numbers for name, numbers in saved["computed"].items() if name != _OF_RECORDS}
+    return learned | {_KEY: saved | {"computed": computed, "cautions": cautions}}
 
 
 def saved_cautions(study: Study) -> tuple[str, ...]:

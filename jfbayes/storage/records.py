@@ -81,7 +81,7 @@ def unpack(manifest: dict[str, Any], variables: Arrays) -> Any:
     schema = _SCHEMAS[manifest["kind"]]
     fields = {schema.values[key]: tuple(v) if isinstance(v, list) else v for key, v in manifest["values"].items()}
     for key, form in manifest["arrays"].items():
-        stored = variables[key] if all(form["shape"]) else np.empty(0)
+        stored = variables[key] if all(form["shape"]) else np.empty(0, int)
         fields[schema.arrays[key]] = np.array(columns.unpack(form, stored)).reshape(form["shape"])
     if "visits" in manifest:
         of_visits = {name.removeprefix(_VISITS): array for name, array in variables.items() if name.startswith(_VISITS)}

@@ -242,7 +242,7 @@ def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]
         yield f"These count from time {about['alive_at']:g}, among those alive then."
     if about["fixed"]:
         yield f"The model fixes the contrast of {fixed}, so the data have no say in it."
-    if (end := study.data.exit.max()) < about["horizon"]:
+    if (end := study.data._last_time) < about["horizon"]:
         yield f"The data end at time {end:g}, so these extrapolate the model."
     if study.excess is not None:
         yield "These are net quantities: the population's mortality is left out."

@@ -23,6 +23,7 @@ from jfbayes.analysis.estimands.quantities.trajectory import Trajectory
 from jfbayes.analysis.estimands.request import Request, curve_times, start_of, time_vector, warn_past_data
 from jfbayes.analysis.estimands.settings import CONTROL, SAME, Settings
 from jfbayes.data.records import run_starts
+from jfbayes.data.withheld import with_records
 from jfbayes.errors import DataError, ModelError, warn
 from jfbayes.interface.curves import Conditions, Curves
 from jfbayes.interface.study import Study
@@ -77,7 +78,7 @@ class RequestedCurve:
         self.average = request.average or request.newdata is None or request.treatment is not None
         people, self._copies = request.newdata, None
         if people is None:
-            data, owner, shares = study.copies(study.data)
+            data, owner, shares = study.copies(with_records(study.data, "A curve with no newdata"))
             people = data.frame.iloc[data.first_rows]
             if study.imputed:
                 with np.errstate(all="ignore"):
@@ -141,7 +142,7 @@ class RequestedCurve:
         )
 
     def cautions(self) -> list[str]:
-        end = self.times.max() if self.estimand.timed else np.median(self.study.data.exit)
+        end = self.times.max() if self.estimand.timed else cautions.median_exit(self.study)
         beyond = [] if self.request.newdata is None else self.study.terms.beyond(self.settings.frame)
         return [*cautions.of_curve(self.study, self.start, max(end, self.start)), *beyond]
 
@@ -174,7 +175,7 @@ class RequestedCurve:
         return self._group(self.settings.in_cases(arms, cases, control), weights, len(cases))
 
     def _times(self) -> np.ndarray:
-        request, end = self.request, self.study.data.exit.max()
+        request, end = self.request, self.study.data._last_time
         if not self.estimand.timed:
             return np.array([self.start])
         if request.times is None:

@@ -9,6 +9,7 @@ from jfbayes.analysis.draws import Draws, Prediction, chunks, tails
 from jfbayes.analysis.estimands import adaptive_accuracy, cautions
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
+from jfbayes.data.withheld import Withheld, with_records
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.time_grid import FULL
@@ -16,7 +17,8 @@ from jfbayes.interface.time_grid import FULL
 
 def chosen(study: Any, data: Any, ids: Any, *, alive: bool = False) -> Any:
     """The fit's own subjects or new ones, narrowed to `ids`. With `alive`, a table need not say who died."""
-    data = study.data if data is None else read_like(study.data, data, alive=alive)
+    like = study.data.empty if isinstance(study.data, Withheld) else study.data
+    data = with_records(study.data) if data is None else read_like(like, data, alive=alive)
     study.observation.require_usable(data)
     if len(units := {data.time_unit, study.data.time_unit} - {None}) > 1:
         raise DataError(f"These data and the fit's are in different units, {listing(sorted(units))}. Use the fit's.")

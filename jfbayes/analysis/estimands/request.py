@@ -50,7 +50,7 @@ def start_of(study: Study, alive_at: float | None) -> float:
 
 
 def warn_past_data(study: Study, times: np.ndarray) -> None:
-    if times.max() > (end := study.data.exit.max()):
+    if times.max() > (end := study.data._last_time):
         warn(f"The data end at time {end:g}. Predictions up to {times.max():g} extrapolate the model beyond them.")
 
 

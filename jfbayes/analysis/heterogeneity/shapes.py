@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfbayes.analysis import wording
+from jfbayes.analysis import groups, wording
 from jfbayes.analysis.draws import Draws
 from jfbayes.analysis.estimands import effects, thresholds
 from jfbayes.analysis.estimands.by_chain import ByChain
+from jfbayes.data.withheld import Withheld, refuse
 from jfbayes.errors import DataError, ModelError, listing, quietly, suggestion, warn
+from jfbayes.formulas.expressions import derivation
 from jfbayes.interface.study import Shapes, Study
 from jfbayes.likelihood.arrays import Quantity
 from jfbayes.tables.cells import label
@@ -27,6 +29,8 @@ def _is_continuous(column: pd.Series) -> bool:
 def curved(study: Study) -> list[tuple[str, str]]:
     """The hazard and column of each effect that has no one ratio."""
     pairs = [(each.process, name) for each in study.terms.shapes() for name in each.curved]
+    if isinstance(study.data, Withheld):
+        return [(process, name) for process, name in pairs if name in study.data.shapes.get(process, ())]
     frame = study.terms.covariates()
     return [(process, name) for process, name in pairs if _is_continuous(frame[find_column(frame, name, process)])]
 
@@ -57,6 +61,65 @@ def _numbers(given: Any, argument: str) -> np.ndarray:
     return vector
 
 
+class _Layout(NamedTuple):
+    """Where the fitted rows put a column's curves. The names are keys of the saved format."""
+
+    column: str
+    ends: list[float]
+    median: float
+    headline: list[float]
+    held: dict[str, float]  # The continuous columns that it interacts with, at their medians.
+    factors: list[str]
+    people: Any  # A row for each curve.
+
+
+def _layout(study: Study, shapes: Shapes, name: str) -> _Layout:
+    if isinstance(study.data, Withheld):
+        if (saved := study.data.shapes.get(shapes.process, {}).get(name)) is None:
+            refuse(f"The shape of {name!r}, which has no curved term,")
+        return _Layout(**saved | {"people": pd.DataFrame(saved["people"])})
+    frame = study.terms.covariates()
+    seen = frame[column := find_column(frame, name, "the shape")]
+    if seen.dtype.kind not in "iuf":
+        raise DataError(f"Column {column!r} is not numeric, so it has levels and no shape. See effects().")
+    partners = [find_column(frame, other, "the shape") for other in shapes.partners[name]]
+    held = {other: float(frame[other].median()) for other in partners if _is_continuous(frame[other])}
+    factors = [other for other in partners if other not in held]
+    return _Layout(
+        column,
+        [float(seen.min()), float(seen.max())],
+        float(np.quantile(seen, 0.5, method="lower")),
+        np.unique(np.quantile(seen, _HEADLINE, method="nearest")).tolist(),
+        held,
+        factors,
+        frame.drop_duplicates(factors).sort_values(factors) if factors else frame.iloc[:1],
+    )
+
+
+def _nobodys(column: pd.Series) -> Any:
+    """A value that the model can read, and that is not one subject's."""
+    counts = column.value_counts()
+    if column.dtype.kind in "iuf" and counts.iloc[0] < groups.SHARED:
+        return float(column.mean())
+    return groups.plain_values(counts.index.to_series())[0]
+
+
+def layouts(study: Study) -> dict[str, dict[str, dict[str, Any]]]:
+    """Those of the curved columns, for a fit that is to do without its records. Other columns cancel in a ratio."""
+    found: dict[str, dict[str, dict[str, Any]]] = {}
+    first = study.data.frame.iloc[study.data.first_rows]
+    for process, name in curved(study):
+        shapes = _hazard(study, name, process)[0]
+        layout = _layout(study, shapes, name)
+        others = {other: _nobodys(first[find_column(first, other, process)]) for other in shapes.partners}
+        others |= {other: 0 for other in layout.people.columns if derivation(str(other))}
+        people = {other: [value] * len(layout.people) for other, value in others.items()}
+        people = {find_column(layout.people, other, process): values for other, values in people.items()}
+        people |= {factor: groups.plain_values(layout.people[factor]) for factor in layout.factors}
+        found.setdefault(process, {})[name] = layout._replace(people=people)._asdict()
+    return found
+
+
 class Shape(NamedTuple):
     """One curve for each level of the factors that the column interacts with."""
 
@@ -66,18 +129,12 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, column: str, values: Any, reference: float | None, hazard: str | None) -> "Shape":
-        (shapes, name), frame = _hazard(study, column, hazard), study.terms.covariates()
-        seen = frame[column := find_column(frame, name, "the shape")]
-        if seen.dtype.kind not in "iuf":
-            raise DataError(f"Column {column!r} is not numeric, so it has levels and no shape. See effects().")
+        shapes, name = _hazard(study, column, hazard)
+        column, (least, most), median, _, held, factors, people = _layout(study, shapes, name)
         if isinstance(reference, bool) or not isinstance(reference, Real | None):
             raise ModelError(f"reference must be one number on the column's own scale, not {reference!r}.")
-        base = np.quantile(seen, 0.5, method="lower") if reference is None else _numbers(reference, "reference")[0]
-        grid = np.linspace(seen.min(), seen.max(), _POINTS) if values is None else _numbers(values, "values")
-        partners = [find_column(frame, other, "the shape") for other in shapes.partners[name]]
-        held = {other: float(frame[other].median()) for other in partners if _is_continuous(frame[other])}
-        factors = [other for other in partners if other not in held]
-        people = frame.drop_duplicates(factors).sort_values(factors) if factors else frame.iloc[:1]
+        base = median if reference is None else _numbers(reference, "reference")[0]
+        grid = np.linspace(least, most, _POINTS) if values is None else _numbers(values, "values")
         if len(people) > _MOST_CURVES:
             raise ModelError(
                 f"{column!r} has a curve for each of {len(people)} levels of {listing(factors)}, which is too many."
@@ -124,8 +181,7 @@ def headlines(draws: Draws, level: float = 0.95) -> pd.DataFrame:
     """
     study, tables = draws.study, []
     for process, name in curved(study):
-        seen = (frame := study.terms.covariates())[find_column(frame, name, process)]
-        values = np.unique(np.quantile(seen, _HEADLINE, method="nearest"))
+        values = _layout(study, *_hazard(study, name, process)).headline
         try:
             with quietly():
                 table = Shape.of(study, name, values, None, process).table(draws.thinned(1000), level, None)

@@ -168,18 +168,7 @@ class Estimate(Fit):
             p_value = min(1.0, 2.0 ** (df - 2) * chdtrc(df, statistic))
         return pd.Series({"statistic": statistic, "df": df, "p_value": p_value if statistic > 1e-4 else 1.0})
 
-    def save(self, path: str | os.PathLike) -> Path:
-        """Write one netCDF file, which `jf.load` reopens. It holds the data too.
-
-        Args:
-            path: The file to write, such as "estimate.nc".
-
-        Returns:
-            Its path.
-
-        Example:
-            >>> estimate.save("bladder-mle.nc")
-        """
+    def _write(self, path: str | os.PathLike) -> Path:
         cautions = storage.Cautions(self._design_cautions, self._fit_cautions)
         return storage.write_estimate(path, self._study, cautions, self._optimum)
 

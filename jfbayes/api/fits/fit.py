@@ -6,7 +6,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -24,18 +24,21 @@ from jfbayes.analysis.heterogeneity import shapes
 from jfbayes.analysis.projection.plan import Plan
 from jfbayes.api.fits import cross_validation
 from jfbayes.api.fits.heterogeneity import Heterogeneity
-from jfbayes.api.fits.methods import account_of
+from jfbayes.api.fits.methods import account_of, versions, without_versions
 from jfbayes.api.fits.predictions import Predictions
 from jfbayes.api.results import legend
 from jfbayes.api.results.accuracy import Accuracy
 from jfbayes.api.results.check import Check
 from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.api.results.projection import Projection
+from jfbayes.data.withheld import with_records
 from jfbayes.errors import ModelError, naming, quoted, require_choice, warn
 from jfbayes.inference import pooling
 from jfbayes.inference.diagnostics import Diagnosis
 from jfbayes.interface.study import Study
+from jfbayes.storage import without_records
 from jfbayes.storage.functions import saved_cautions
+from jfbayes.storage.without_records import StudyWithoutRecords
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,12 +62,19 @@ class Fit(Predictions, Heterogeneity):
     @property
     def data(self) -> Any:
         """The data as fitted, without any subjects who were dropped, and blank where completed data sets differ."""
-        return self._study.data
+        return with_records(self._study.data)
+
+    @property
+    def _has_records(self) -> bool:
+        return not isinstance(self._study, StudyWithoutRecords)
+
+    def _require_records(self, what: str) -> None:
+        with_records(self._study.data, what)
 
     @property
     def n_subjects(self) -> int:
         """How many subjects were fitted."""
-        return self.data.n_subjects
+        return self._study.data.n_subjects
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame: ...
@@ -81,11 +91,37 @@ class Fit(Predictions, Heterogeneity):
         """The model's method that made this fit, and its options."""
 
     @abstractmethod
-    def save(self, path: str | os.PathLike) -> Path: ...
+    def _write(self, path: str | os.PathLike) -> Path: ...
 
     @abstractmethod
     def _probability_below(self, values: pd.Series) -> np.ndarray:
         """The probability that each parameter is under its value here. The index has their labels."""
+
+    def save(self, path: str | os.PathLike, *, records: bool = True) -> Path:
+        """Write one netCDF file, which `jf.load` reopens and ArviZ reads. By default it holds the data too.
+
+        Args:
+            path: The file to write.
+            records: False leaves out every subject's rows, id, frailty and likelihood. That fit still gives its
+                summaries, curves for `newdata`, forecasts for new subjects and a prior for `jf.borrow`. Knots, levels
+                and counts remain: the manual's page on saved fits lists them.
+
+        Returns:
+            Its path.
+
+        Example:
+            >>> fit.save("bladder.nc")
+            >>> jf.load(fit.save("to-share.nc", records=False)).effects()
+        """
+        require_choice("records", records, (True, False))
+        return (self if records or not self._has_records else self._without_records())._write(path)
+
+    def _without_records(self) -> Self:
+        after, typical = self._fit_cautions, self._draws.typical()  # They are kept, so are worked out with their ids.
+        with naming(ids=False):
+            before, methods = tuple(map(quoted, self._design_cautions)), without_versions(self, None)
+        study = without_records.of(self._study, typical, after, methods.paragraph, methods.references)
+        return replace(self, _study=study, _design_cautions=before)
 
     def effects(
         self, level: float = 0.95, *, threshold: float | Mapping[str, float] | None = None, summary: bool = True
@@ -140,6 +176,8 @@ class Fit(Predictions, Heterogeneity):
     @cached_property
     def _fit_cautions(self) -> tuple[str, ...]:
         draws, program = self._draws, self._study.program
+        if isinstance(self._study, StudyWithoutRecords):
+            return tuple(self._study.remains.cautions)
         if program and not program.is_whole:
             return saved_cautions(self._study)
         with np.errstate(all="ignore"):
@@ -283,6 +321,9 @@ class Fit(Predictions, Heterogeneity):
         Example:
             >>> print(fit.methods(labels={"number": "the number of tumours"}))
         """
+        if isinstance(study := self._study, StudyWithoutRecords) and labels is None:
+            return "\n".join([f"{study.remains.methods} {versions(self)}.", "", *study.remains.references]).strip()
+        self._require_records("methods() with labels")
         methods = account_of(self, labels)
         return "\n".join([methods.paragraph, "", *methods.references]).strip()
 
@@ -326,6 +367,7 @@ class Fit(Predictions, Heterogeneity):
         from jfbayes.output.report.priors import require_of
         from jfbayes.output.report.trial import contrasts_of
 
+        self._require_records("A report")
         require_choice("randomised", randomised, (False, True))
         if treatment is None and (horizon is not None or control is not None or randomised):
             raise ModelError("horizon=, control= and randomised= are for comparing arms. Give treatment= too.")
@@ -367,13 +409,13 @@ class Fit(Predictions, Heterogeneity):
     def _described(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study
         counts = {
-            name: f"{number:,.6g}" if number < 1e6 else f"{number:,.0f}" for name, number in self.data.counts().items()
+            name: f"{number:,.6g}" if number < 1e6 else f"{number:,.0f}" for name, number in study.data.counts().items()
         }
-        if "time at risk" in counts and self.data.time_unit:
-            counts["time at risk"] += f" {self.data.time_unit}"
+        if "time at risk" in counts and study.data.time_unit:
+            counts["time at risk"] += f" {study.data.time_unit}"
         weighted = (
-            {"weights": f"column {self.data.roles['weights']!r}; the intervals have the sandwich's spread"}
-            if "weights" in self.data.roles
+            {"weights": f"column {study.data.roles['weights']!r}; the intervals have the sandwich's spread"}
+            if "weights" in study.data.roles
             else {}
         )
         notes = [*map(quoted, study.notes()), *study.findings(self._draws.typical())]

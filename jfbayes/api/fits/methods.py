@@ -177,19 +177,25 @@ def _fitting(fit: Any, methods: MethodsText) -> None:
         methods.say(f"The fit's diagnostics found {counted(len(verdict.problems), 'problem')}, not yet mended")
 
 
-def _versions(fit: Any, methods: MethodsText) -> None:
+def versions(fit: Any) -> str:
     if fit._saved_by is not None:
-        return methods.say(f"The fit was saved by jfbayes {fit._saved_by}, and reopened in jfbayes {__version__}")
+        return f"The fit was saved by jfbayes {fit._saved_by}, and reopened in jfbayes {__version__}"
     others = series(f"{name} {metadata.version(name)}" for name in ("NumPyro", "JAX"))
-    methods.say(f"We used jfbayes {__version__}, with {others}, in Python {platform.python_version()}")
+    return f"We used jfbayes {__version__}, with {others}, in Python {platform.python_version()}"
 
 
 def account_of(fit: Any, labels: Any) -> MethodsText:
+    methods = without_versions(fit, labels)
+    methods.say(versions(fit))
+    return methods
+
+
+def without_versions(fit: Any, labels: Any) -> MethodsText:
     study = fit._study
     methods = MethodsText(
         Labels(labels, fit.data, (*study.event_types, *study.causes, *study.dropouts, *study.markers))
     )
     _FAMILIES[fit.model.family_name].write(study.complete if isinstance(study, MixedStudy) else study, methods)
-    for part in (_data, _priors, _fitting, _versions):
+    for part in (_data, _priors, _fitting):
         part(fit, methods)
     return methods

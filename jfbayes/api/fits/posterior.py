@@ -133,6 +133,7 @@ class Posterior(Fit):
         Example:
             >>> longer = fit.extend(100)
         """
+        self._require_records("extend()")
         (chains, made), latent = self._shape, self._sample.latent
         require_count("draws", draws, 1, limits.DRAWS - made)
         require_executor(executor)
@@ -143,9 +144,13 @@ class Posterior(Fit):
             sample = extend(self._study, self._sample, int(draws), bar, executor)
         return replace(self, _sample=sample)._announced()
 
+    @property
+    def _has_pointwise(self) -> bool:
+        return self._has_records and self._study.weights is None
+
     @cached_property
     def _pointwise(self) -> np.ndarray | None:
-        if len(self._draws) * self.n_subjects > limits.CELLS_BY_DEFAULT or self._study.weights is not None:
+        if len(self._draws) * self.n_subjects > limits.CELLS_BY_DEFAULT or not self._has_pointwise:
             return None
         if lacks_term(self._study):
             return None if self._sample.pointwise is None else self._sample.pointwise.reshape(len(self._draws), -1)
@@ -154,7 +159,7 @@ class Posterior(Fit):
     @cached_property
     def idata(self) -> xr.DataTree:
         """ArviZ's DataTree. Past 20 million draws times subjects, only `to_idata()` has the `log_likelihood`."""
-        if self._pointwise is None and self._study.weights is None:
+        if self._pointwise is None and self._has_pointwise:
             warn("idata leaves out the pointwise log-likelihood, which is large here. to_idata() includes it.")
         return self.to_idata(log_likelihood=self._pointwise is not None)
 
@@ -169,6 +174,7 @@ class Posterior(Fit):
         """A fresh DataTree, with or without one marginal log-likelihood for each draw and subject.
 
         A weighted fit has none, since ArviZ would take no account of the weights. Use `loo` and `sensitivity`.
+        Nor has a fit that was saved without its records.
 
         Args:
             log_likelihood: Whether to include it.
@@ -187,7 +193,7 @@ class Posterior(Fit):
         import xarray as xr
 
         terms = None
-        if log_likelihood and self._study.weights is None:
+        if log_likelihood and self._has_pointwise:
             terms = self._pointwise if self._pointwise is not None else pointwise.matrix(self._draws, self.data)
             terms = terms.reshape(*self._shape, -1)
         groups = datatree.groups(self._study, self._sample, terms)
@@ -269,6 +275,7 @@ class Posterior(Fit):
         Example:
             >>> fit.sensitivity({"treatment": "placebo", "number": 2}, [36])
         """
+        self._require_records("sensitivity()")
         study = self._study
         table = study.table(self._sample.values)
         given = {part.name for part in study.layout.parts if part.custom is not None}
@@ -361,18 +368,11 @@ class Posterior(Fit):
         chains //= len(self._study.completed) or 1
         return ("sample", options | {"chains": chains}) if algorithm == "nuts" else ("approximate", options)
 
-    def save(self, path: str | os.PathLike) -> Path:
-        """Write one netCDF file, which `jf.load` reopens and ArviZ reads. It holds the data too.
+    def _without_records(self) -> Posterior:
+        sample = self._sample._replace(latent=None, state=None, pointwise=None)
+        return replace(super()._without_records(), _sample=sample)
 
-        Args:
-            path: The file to write.
-
-        Returns:
-            Its path.
-
-        Example:
-            >>> fit.save("bladder.nc")
-        """
+    def _write(self, path: str | os.PathLike) -> Path:
         terms = None if self._pointwise is None else self._pointwise.reshape(*self._shape, -1)
         cautions = storage.Cautions(self._design_cautions, self._fit_cautions)
         return storage.write_posterior(path, self._study, cautions, self._sample, terms)

@@ -39,7 +39,7 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
         events = read_like(replace(data, visits=None), tables[0] if len(tables) == 1 else tuple(tables), alive=alive)
         empty = data.visits.frame.iloc[:0]
         return events.with_markers(empty if visits is None else visits, **data.visits.arguments)
-    reading = data.reading or _from_roles(data)
+    reading = reading_of(data)
     first, *rest = source if isinstance(source, tuple) and len(source) == 2 else [source]
     try:
         frame = _frame(first, reading, reading.get("columns", data.roles))
@@ -64,6 +64,10 @@ def read_like(data: SubjectData, source: Any, *, alive: bool = False) -> Any:
             f"The new data cannot be read as the fitted data were. {error} "
             f"For other columns or options, read them with jf.{reading['reader']} and pass the result."
         ) from None
+
+
+def reading_of(data: SubjectData) -> dict[str, Any]:
+    return data.reading or _from_roles(data)
 
 
 def _has(frame: pd.DataFrame, name: str) -> bool:

@@ -69,7 +69,8 @@ class BoundJoint(PredictingStudy):
 
     def _bind_markers(self) -> list[Parameter]:
         self.markers, self.trajectories, table = tuple(self.spec.markers), dict[str, BoundMarker](), self.event_table
-        paths = measurements.paths_of(self.spec, table)
+        paths, changes = measurements.paths_of(self.spec, table), measurements.changes_of(self.spec, table)
+        self.changing = self.design.learn("changing", lambda: [*map(str, changes.frame.columns)] if changes else [])
         for name, marker in self.spec.marker_specs.items():
             first = len(self.effect_labels())
             self.trajectories[name] = BoundMarker(

@@ -11,7 +11,7 @@ import pandas as pd
 from jfbayes.data.spans import Spans
 from jfbayes.families.linked.likelihood.affine import ABSENT, bounded_exp
 from jfbayes.families.linked.likelihood.rates import LinkTerm, LogRates
-from jfbayes.families.linked.markers.bound import BoundMarker
+from jfbayes.families.linked.markers.bound import BoundMarker, last_time
 from jfbayes.families.linked.markers.reader import Taken
 from jfbayes.families.linked.paths import CovariatePaths
 from jfbayes.formulas.design import FormulaDesign
@@ -51,7 +51,7 @@ class LinkedHazard(BoundHazard):
         markers: Mapping[str, BoundMarker],
     ) -> None:
         super().__init__(name, records, frame, design, twin)
-        links, end = self.spec.parsed.links, float(records.data.exit.max())
+        links, end = self.spec.parsed.links, last_time(records.data, design)
         self.links = {column: (link, markers[link.marker]) for column, link in links.items()}
         self.delays = sorted({delay for link in links.values() for delay in link.delays})
         self.effects = max(marker.effects.stop for marker in markers.values())
@@ -61,7 +61,7 @@ class LinkedHazard(BoundHazard):
         breaks = np.unique([time for link, marker in self.links.values() for time in marker.path.breaks(link)])
         # A trajectory is on the data's clock, so on the gap clock its breaks fall elsewhere in each gap.
         self.marker_breaks, shared = (breaks, []) if self.gap else (np.empty(0), breaks)
-        start, end = (0.0, float(records.at_risk[name].clock[1].max())) if self.gap else (records.origin, end)
+        start, end = (0.0, self.end) if self.gap else (records.origin, end)
         joints = np.concatenate([*(curve.joints() for curve in curves), shared])
         self.joints = np.unique(joints[joints > start])
         edges = np.array([start, *self.joints[self.joints < end], end])

@@ -278,8 +278,7 @@ class LinkedStatePredictor(StatePredictor, LinkedPredictor):
 
 def _paths(study: BoundJoint, people: People, markers: Sequence[BoundMarker]) -> CovariatePaths:
     """A plan may change only those of the markers' covariates whose changes the fit has seen."""
-    seen = measurements.changes_of(study.spec, study.event_table)
-    free, given = set(map(fold, seen.frame.columns if seen else ())), set(map(fold, people.frame.columns))
+    free, given = set(map(fold, study.changing)), set(map(fold, people.frame.columns))
     columns = [column for marker in markers for column in marker.covariates]
     columns += [marker.centre.name for marker in markers if marker.centre and fold(marker.centre.name) in given]
     first = people.steady([column for column in columns if fold(column) not in free], "a marker's formula")

@@ -47,7 +47,7 @@ class BoundMarkerModel(FamilyStudy):
             data = without_missing(data, [(text, measured | (role == "survival")) for role, text in texts.items()])
         self.data = data
         self.y, self.measured = self.response(data)
-        if not len(self.measured):
+        if data.n_subjects and not len(self.measured):
             raise DataError(f"The marker {spec.response!r} is missing in every row. Check the column.")
 
         self.designs: dict[str, formulas.FormulaDesign] = {}
@@ -64,7 +64,7 @@ class BoundMarkerModel(FamilyStudy):
         self.x["survival"] = by_subject(
             data, self.x["survival"], self.designs["survival"].names, "the survival formula"
         )
-        self.pilot = np.linalg.lstsq(self.x["marker"], self.y)[0]
+        self.pilot = self.design.numbers("marker pilot", lambda: np.linalg.lstsq(self.x["marker"], self.y)[0])
         self._declare(self.design.with_priors(self._parameters()))
 
     def over(self, data: MarkerData, y: np.ndarray, measured: np.ndarray, x: dict[str, np.ndarray]) -> Self:
@@ -115,18 +115,22 @@ class BoundMarkerModel(FamilyStudy):
     def _regression(self, name: str, level: float, spread: float) -> Parameter:
         return regression(name, self.designs[name].names, self.x[name], level, spread, self.defaults.marker_sd)
 
-    def _parameters(self) -> list[Parameter]:
-        data, effects, z = self.data, self.latent_labels(), self.x["random"]
-        width = self.defaults.marker_sd
-        scale, y_sd = self.spec.scale, float(np.std(self.y)) or 1.0
+    def _moments(self) -> list[float]:
+        """The mean and sd of the marker, and those of g(T)."""
+        scale, exit = self.spec.scale, self.data.exit
         # Censoring can leave exits all but equal, so the spread of g(T) has a floor: that of doubling the time.
-        doubling = np.diff(scale.forward(np.median(data.exit) * np.array([2**-0.5, 2**0.5])))[0]
-        time_sd = float(max(np.std(scale.forward(data.exit)), doubling))
-        reach = reach_of(z, y_sd)
+        doubling = np.diff(scale.forward(np.median(exit) * np.array([2**-0.5, 2**0.5])))[0]
+        times = scale.forward(exit)
+        return [self.y.mean(), np.std(self.y) or 1.0, times.mean(), max(np.std(times), doubling)]
+
+    def _parameters(self) -> list[Parameter]:
+        effects, width = self.latent_labels(), self.defaults.marker_sd
+        y_mean, y_sd, time_mean, time_sd = self.design.numbers("marker moments", self._moments)
+        reach = self.design.numbers("marker reach", lambda: reach_of(self.x["random"], y_sd))
         sigma_random = part("sigma_random", SD, "HalfNormal", width * reach, scale=0.4 * reach)
         found = [
-            self._regression("marker", self.y.mean(), y_sd),
-            self._regression("survival", scale.forward(data.exit).mean(), time_sd)._replace(measure=_SHIFT),
+            self._regression("marker", y_mean, y_sd),
+            self._regression("survival", time_mean, time_sd)._replace(measure=_SHIFT),
             scalar("sigma_marker", SD, "HalfNormal", width * y_sd, scale=0.5 * y_sd),
             scalar("sigma_survival", SD, "HalfNormal", width * time_sd, scale=time_sd),
             Parameter("sigma_random", effects, (sigma_random,), tuple(f"HalfNormal({width * r:.3g})" for r in reach)),

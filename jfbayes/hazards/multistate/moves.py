@@ -68,22 +68,28 @@ class ModelMoves:
             found.setdefault(" or ".join(states), []).append(name)
         return found
 
-    def require_followable(self, data: EventData, columns: Iterable[str]) -> None:
+    def require_followable(self, state_columns: Iterable[str]) -> None:
         """Refuse a curve or a simulation that could not take people from state to state."""
         if self.missing:
             raise ModelError(
                 f"The model has no hazard for {listing(self.missing)}, so curves and simulations cannot follow people "
                 "from state to state. Give recurrent= a hazard for every move. The fit's rates and ratios are right."
             )
+        for name in state_columns:
+            raise ModelError(
+                f"Column {name!r} only says which state a subject is in, but curves and simulations would hold it "
+                f"fixed. Write the formula with the factor {self.graph.column} in its place, as in "
+                f"I({self.graph.column} == {self.graph.states[self.graph.living - 1]!r})."
+            )
+
+    def state_columns(self, data: EventData, columns: Iterable[str]) -> list[str]:
+        """Those of these covariates that only say which state a subject is in."""
         assert data.state is not None
-        moved = np.flatnonzero((np.diff(data.subject) == 0) & (np.diff(data.state) != 0))
+        moved, found = np.flatnonzero((np.diff(data.subject) == 0) & (np.diff(data.state) != 0)), []
         for name in (find_column(data.frame, column, "a hazard") for column in columns):
             codes = pd.factorize(data.frame[name])[0]
             of_state = np.zeros(self.graph.living, int)
             of_state[data.state] = codes
             if name != self.graph.column and (of_state[data.state] == codes).all() and np.diff(codes)[moved].any():
-                raise ModelError(
-                    f"Column {name!r} only says which state a subject is in, but curves and simulations would hold it "
-                    f"fixed. Write the formula with the factor {self.graph.column} in its place, as in "
-                    f"I({self.graph.column} == {self.graph.states[self.graph.living - 1]!r})."
-                )
+                found.append(name)
+        return found

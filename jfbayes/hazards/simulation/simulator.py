@@ -44,7 +44,8 @@ class Simulator(PlannedFollowUp):
         self.window, self.joining = self.records.window, joining
         self.by_state: dict[str, Lookup] | None = None
         if (moves := self.records.followed if study.has_events else self.records.moves) is not None:
-            moves.require_followable(self.data, (c for hazard in study.hazards.values() for c in hazard.columns()))
+            columns = [column for hazard in study.hazards.values() for column in hazard.columns()]
+            moves.require_followable(moves.state_columns(self.data, columns))
             self.by_state = {name: covariates_in_each_state(study, name) for name in study.hazards}
         elif study.spec.previous_counts():
             states = CountStates(study)

@@ -47,6 +47,8 @@ class Setting(NamedTuple):
         """Roughly what each row says of a shift of its log rate, beyond what the ordinary terms explain."""
         assert self.scores is not None and self.matrix is not None
         scores, information = self._by_row(self.scores), self.row_information
+        if not len(scores):
+            return scores
         x = np.column_stack([np.ones(len(scores)), self.matrix - self.matrix.mean(axis=0)])
         x /= np.abs(x).max(axis=0) + 1e-300
         return scores - information * (x @ np.linalg.lstsq(x.T * information @ x, x.T @ scores)[0])

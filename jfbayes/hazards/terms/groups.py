@@ -68,7 +68,8 @@ class Groups(Term):
                 f"Each {self.name} would have {len(self.effects)} effects, and the limit is {limits.GROUP_EFFECTS} in "
                 "one term. Let fewer vary."
             )
-        self._require_variation()
+        if len(setting.frame):
+            self._require_variation()
         names = [f"{process}_centre"] if plain else [self._parameter(effect) for effect in self.effects]
         self.unseen = (f"{process}_unseen",) if plain else tuple(f"{name}_unseen" for name in names)
         pairs = len(names) * (len(names) - 1) // 2 * argument.correlated
@@ -122,7 +123,7 @@ class Groups(Term):
         return self.unseen if (column[:, 0] == self.levels.new).any() else ()
 
     def centres(self) -> list[Centres]:
-        shared = self._setting.process, self.name, self.levels.labels, np.bincount(self.levels.of_subject)
+        shared = self._setting.process, self.name, self.levels.labels, self.levels.sizes
         return [
             Centres(*shared, name, True) if effect == INTERCEPT else Centres(*shared, name, True, effect, self.columns)
             for name, effect in zip(self._covariance.effects, self.effects, strict=True)
@@ -133,11 +134,11 @@ class Groups(Term):
         setting, groups = self._setting, self.levels.of_subject[self._setting.data.subject]
         columns = [*[np.ones(len(groups))] * (INTERCEPT in self.effects), *self._slopes.T]
         information = np.array(
-            [[np.bincount(groups, setting.row_information * x * y) for x in columns] for y in columns]
+            [[self.levels.totals(groups, setting.row_information * x * y) for x in columns] for y in columns]
         )
         scores = 0 * groups if self._is_plain else setting.row_scores()  # Saved chains go on in their coordinates.
         return information + np.diag(0.01 / units**2)[..., None], np.array(
-            [np.bincount(groups, scores * x) for x in columns]
+            [self.levels.totals(groups, scores * x) for x in columns]
         )
 
     def parameters(self) -> list[Parameter]:

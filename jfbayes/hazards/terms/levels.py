@@ -30,6 +30,10 @@ class Levels:
                 "Make it an ordinary covariate."
             )
         self.new, self.of_subject = new, self.by_subject(setting.data, setting.frame)
+        self.sizes = setting.design.numbers(f"{role} sizes", lambda: np.bincount(self.of_subject, minlength=new))
+
+    def totals(self, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.bincount(groups, values, self.new)
 
     def by_subject(self, data: Any, frame: pd.DataFrame) -> np.ndarray:
         return by_subject(data, self._grouping.codes(frame)[:, None], self.columns[-1:], "a centre effect")[:, 0]

@@ -27,7 +27,9 @@ class Offset(Term):
             f"I({argument})", setting.frame, role=role, intercept=False, ids=ids
         )
         self.shift, self.columns = _Itself(), self._design.columns
-        self.typical = self.level = float(np.average(matrix[:, 0], weights=setting.row_weights))
+        self.typical = self.level = setting.design.learn(
+            f"{role} {argument} mean", lambda: float(np.average(matrix[:, 0], weights=setting.row_weights))
+        )
 
     @classmethod
     def in_words(cls, argument: str, methods: MethodsText) -> str:

@@ -143,7 +143,10 @@ class Smooth(Term):
         labels = tuple(f"{level}{number}" for level in levels for number in range(1, len(self._sds) + 1))
         basis = self.column(setting.frame, None)
         rough = {"scale": (setting.row_information @ basis**2 + 0.01) ** -0.5, "score": setting.row_scores() @ basis}
-        size = 1.0 if self._levels or not self._by else np.sqrt(np.mean(self._multipliers(setting.frame, None) ** 2))
+        size = 1.0
+        if self._by and not self._levels:
+            by = self._multipliers(setting.frame, None)
+            size = setting.design.learn(f"{self._name} size", lambda: float(np.sqrt(np.mean(by**2))))
         sds = np.tile(self._sds, len(levels)) / size
         # It is placed as a variance is, by its root, which suits a posterior that is skewed far from 0.
         roughness = part(name, VARIANCE, "Gamma", 1.0, 1 / _ROUGHNESS, scale=0.3, index=(element,))

@@ -14,6 +14,7 @@ from jfbayes.tables.columns import Ids, where
 
 _PROBES = (0, 24, 48, 64, 80, 96, 112, 128)  # Among the program's: the medians, and points within the priors' bulk.
 _MOST_TRIED = 4096
+_TRIALS = (-1.5, -0.75, -0.25, 0.25, 0.75, 1.5, 3.0)  # Sds from the mean, at which a saved fit records the function.
 
 
 class UserTerm(Term):
@@ -29,7 +30,11 @@ class UserTerm(Term):
         self._designs = [design for design, _ in learned]
         self.shift, self.columns = self.code, tuple(dict.fromkeys(c for each in self._designs for c in each.columns))
         rows = np.column_stack([matrix[:, 0] for _, matrix in learned])
-        self.typical = np.quantile(rows, 0.5, axis=0, weights=setting.row_weights, method="inverted_cdf")
+        design, weights = setting.design, setting.row_weights
+        self.typical = design.numbers(
+            f"{role} medians", lambda: np.quantile(rows, 0.5, axis=0, weights=weights, method="inverted_cdf")
+        )
+        self.trials = design.numbers(f"{role} trials", lambda: rows.mean(axis=0) + np.outer(_TRIALS, rows.std(axis=0)))
 
     @staticmethod
     def name_in(call: str) -> str:

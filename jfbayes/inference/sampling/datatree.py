@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jfbayes._version import __version__
+from jfbayes.data.withheld import Withheld
 from jfbayes.inference.prior_draws import log_priors
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.sampling.sampler import Sample
@@ -85,14 +86,15 @@ def groups(problem: Problem, sample: Sample, pointwise: np.ndarray | None) -> di
         single = sample.latent.shape[-1] == 1 and problem.scalar_latent
         posterior[problem.latent_name] = sample.latent[..., 0] if single else sample.latent
         axes[problem.latent_name] = {"subject": data.ids} | ({} if single else {"effect": problem.latent_labels()})
-    observed = {name: ("subject", np.array(getattr(data, name))) for name in ("entry", "exit", "died")}
     sampler, statistics = _sampler_and_statistics(sample)
     found = {
         "posterior": dataset(posterior, axes).assign_attrs(sample.settings, sampler=sampler),
         "sample_stats": dataset(statistics),
         "log_prior": dataset(log_prior(problem, sample.values)),
-        "observed_data": xr.Dataset(observed, {"subject": np.array(data.ids, dtype=str)}),
     }
+    if not isinstance(data, Withheld):
+        observed = {name: ("subject", np.array(getattr(data, name))) for name in ("entry", "exit", "died")}
+        found["observed_data"] = xr.Dataset(observed, {"subject": np.array(data.ids, dtype=str)})
     if pointwise is not None:
         found["log_likelihood"] = dataset({"outcome": pointwise}, {"outcome": {"subject": data.ids}})
     return found

@@ -40,6 +40,10 @@ class Pilot(NamedTuple):
     sigma: float
 
 
+def last_time(data: EventData, design: StudyDesign) -> float:
+    return design.learn("last time", lambda: float(data.exit.max()))
+
+
 class BoundMarker:
     def __init__(
         self,
@@ -73,19 +77,26 @@ class BoundMarker:
             matrices.append(matrix)
         self.designs, self.bases = (designs[0], designs[1]), Bases(matrices[0], matrices[1])
         self.effects, (y, weight) = slice(first, first + len(designs[1].names)), self._working(self.taken)
-        self.level = float(np.average(y, weights=weight))
-        self.spread = float(np.std(y)) or 1.0 if self.family.noisy else 1.0
-        self.anchor = np.linalg.lstsq(self.bases.fixed * np.sqrt(weight)[:, None], y * np.sqrt(weight))[0]
-        self.reach = reach_of(self.bases.random, self.spread)
-        self.pilot = self._pilot(
-            self.products(self.taken._replace(below=np.zeros(len(y), bool)), self.bases, data.n_subjects)
+        self.level, self.spread = study_design.learn(
+            f"{name} level",
+            lambda: [float(np.average(y, weights=weight)), float(np.std(y)) or 1.0 if self.family.noisy else 1.0],
         )
+        self.anchor = study_design.numbers(
+            f"{name} anchor",
+            lambda: np.linalg.lstsq(self.bases.fixed * np.sqrt(weight)[:, None], y * np.sqrt(weight))[0],
+        )
+        self.reach = study_design.numbers(f"{name} reach", lambda: reach_of(self.bases.random, self.spread))
+        if data.n_subjects:
+            detected = self.taken._replace(below=np.zeros(len(y), bool))
+            self.pilot = self._pilot(self.products(detected, self.bases, data.n_subjects))
+        else:  # A fit without its records, whose design has the scales.
+            self.pilot = Pilot(np.nan * self.anchor, np.empty((0, len(self.reach))), np.nan * self.reach, np.nan)
         self.centre = (
             None
             if spec.parsed.centre is None
             else self._centre(spec.parsed.centre, data, weight, defaults, study_design)
         )
-        span = float(data.exit.max()) - origin
+        span = last_time(data, study_design) - origin
         self.path = TrajectoryDesign(self.designs, self.covariates, self.time, origin, span, self.centre)
         if self.centre is not None:
             self.bases = self.path.value(paths, owner, self.seen.time)
@@ -101,7 +112,8 @@ class BoundMarker:
         self, column: str, data: EventData, weight: np.ndarray, defaults: Defaults, design: StudyDesign
     ) -> MarkerCentre:
         precision = np.bincount(self.seen.subject, weight, data.n_subjects) / self.pilot.sigma**2
-        information = precision / (1 + precision * np.mean((self.bases.random * self.pilot.sd) ** 2) * len(self.reach))
+        between = np.sum((self.bases.random * self.pilot.sd) ** 2) / max(len(weight), 1)
+        information = precision / (1 + precision * between)
         setting = Setting(self.name, data, data.frame, np.ones(len(data.frame)), information, defaults, design)
         centre = MarkerCentre(column, setting, self.spread)
         if centre.levels.new == data.n_subjects:

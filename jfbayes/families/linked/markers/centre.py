@@ -1,6 +1,5 @@
 """The term (1 | centre) in a marker's formula: a normal effect of each centre on the trajectory."""
 
-import numpy as np
 
 from jfbayes.hazards.terms import Setting
 from jfbayes.hazards.terms.levels import Levels
@@ -29,12 +28,12 @@ class MarkerCentre:
 
     def centres(self) -> Centres:
         marker, levels = self._setting.process, self.levels
-        return Centres(marker, self.name, levels.labels, np.bincount(levels.of_subject), f"{marker}_centre", False)
+        return Centres(marker, self.name, levels.labels, levels.sizes, f"{marker}_centre", False)
 
     def parameters(self) -> list[Parameter]:
         setting, centres = self._setting, self.centres()
         width, name = setting.defaults.centre_sd * self._unit, f"{setting.process}_centre_sd"
-        error = (np.bincount(self.levels.of_subject, setting.information) + 0.01 / self._unit**2) ** -0.5
+        error = (self.levels.totals(self.levels.of_subject, setting.information) + 0.01 / self._unit**2) ** -0.5
         effects = part(centres.parameter, REAL, "Normal", 0.0, 0.0, 1.0, kind=Shrunk, sd=(name, 0), scale=error)
         sd = part(name, SD, "HalfNormal", width, scale=0.3 * self._unit)
         return [

@@ -64,7 +64,7 @@ class Reader:
         if spec.family == "ordinal" and spec.grades is None and spec.response_column is not None:
             self.words = tuple(design.learn(f"{name} words", lambda: _ordered_words(columns[0])))
         y = self._values(data)
-        if np.isnan(y).all():
+        if data.n_subjects and np.isnan(y).all():
             raise DataError(f"The marker {spec.response!r} is missing in every row. Check the column.")
         grades = design.learn(f"{name} grades", lambda: self._grades(y[~np.isnan(y)]))
         self.response = RESPONSES[spec.family]({}, name, tuple(grades))
