@@ -19,6 +19,7 @@ from jfbayes.errors import ModelError, counted, listing, naming, quoted
 from jfbayes.formulas.factors import missing_in
 from jfbayes.incomplete.mixed import MixedStudy
 from jfbayes.interface.design import StudyDesign
+from jfbayes.interface.methods_text import MethodsText
 from jfbayes.interface.study import Study
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.parameters import Parameter, part
@@ -34,7 +35,8 @@ class Remains:
 
     notes: list[str]
     cautions: list[str]  # Those after the fit.
-    methods: str  # Up to the sentence on versions.
+    method: dict[str, str]  # As it is printed.
+    paragraph: str  # Of the methods, up to the sentence on versions.
     references: list[str]
     imputed: list[str]
     of_covariates: list[dict[str, Any]]  # The parameters of the imputed columns' models.
@@ -129,7 +131,9 @@ def _emptied(data: Any) -> Any:
     return replace(empty, frame=bare(empty.frame), notes=(), reading=reading_of(data))
 
 
-def of(study: Study, typical: Values, after: Sequence[str], methods: str, references: list[str]) -> StudyWithoutRecords:
+def of(
+    study: Study, typical: Values, after: Sequence[str], methods: MethodsText, method: dict[str, str]
+) -> StudyWithoutRecords:
     """`typical` are the fit's values, and `after` its cautions."""
     _require_safe(study)
     study.terms.complete_design()
@@ -150,6 +154,7 @@ def of(study: Study, typical: Values, after: Sequence[str], methods: str, refere
         of_states,
     )
     added = [_outline(p) for p in study.parameters if p.of_covariate]
-    remains = Remains([*notes, _NOTE], after, methods, references, list(study.imputed), added, len(study.completed))
+    words = method, methods.paragraph, methods.references
+    remains = Remains([*notes, _NOTE], after, *words, list(study.imputed), added, len(study.completed))
     design = replace(study.design, imputation={}, learned=functions.without_records(study.design.learned, after))
     return StudyWithoutRecords(study.spec, cohort, design, remains)

@@ -120,7 +120,7 @@ class Fit(Predictions, Heterogeneity):
         after, typical = self._fit_cautions, self._draws.typical()  # They are kept, so are worked out with their ids.
         with naming(ids=False):
             before, methods = tuple(map(quoted, self._design_cautions)), without_versions(self, None)
-        study = without_records.of(self._study, typical, after, methods.paragraph, methods.references)
+        study = without_records.of(self._study, typical, after, methods, self._method())
         return replace(self, _study=study, _design_cautions=before)
 
     def effects(
@@ -322,7 +322,7 @@ class Fit(Predictions, Heterogeneity):
             >>> print(fit.methods(labels={"number": "the number of tumours"}))
         """
         if isinstance(study := self._study, StudyWithoutRecords) and labels is None:
-            return "\n".join([f"{study.remains.methods} {versions(self)}.", "", *study.remains.references]).strip()
+            return "\n".join([f"{study.remains.paragraph} {versions(self)}.", "", *study.remains.references]).strip()
         self._require_records("methods() with labels")
         methods = account_of(self, labels)
         return "\n".join([methods.paragraph, "", *methods.references]).strip()
@@ -418,11 +418,12 @@ class Fit(Predictions, Heterogeneity):
             if "weights" in study.data.roles
             else {}
         )
+        method = study.remains.method if isinstance(study, StudyWithoutRecords) else self._method()
         notes = [*map(quoted, study.notes()), *study.findings(self._draws.typical())]
         return {
             "Estimates (95% intervals)": summary[[not parameter.nuisance for parameter, _ in study.rows.values()]],
             "Data": [", ".join(f"{name} {number}" for name, number in counts.items()), *notes],
-            "Model": self.model.outline() | study.terms.placements() | weighted | self._method(),
+            "Model": self.model.outline() | study.terms.placements() | weighted | method,
         } | self._prior_sections()
 
     def _prior_sections(self) -> display.Sections:

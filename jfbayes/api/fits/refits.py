@@ -60,6 +60,7 @@ def under_priors(
     fit: Any, priors: Mapping[str, Priors], executor: Executor | None, directory: str | Path | None
 ) -> dict[str, Any]:
     """The fits by name, the original first."""
+    fit._require_records("A refit")
     (method, options), models, data = fit._refit(), _models(fit, priors), fit._study.completed or fit.data
     for model in models.values():
         model._studied(data).target("marginal")  # A misspelt label is refused before any refit starts.

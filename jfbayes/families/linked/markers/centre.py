@@ -1,6 +1,5 @@
 """The term (1 | centre) in a marker's formula: a normal effect of each centre on the trajectory."""
 
-
 from jfbayes.hazards.terms import Setting
 from jfbayes.hazards.terms.levels import Levels
 from jfbayes.interface.study import Centres
