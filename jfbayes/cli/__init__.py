@@ -55,7 +55,7 @@ def _options(
 
 @app.command()
 def demo(out: Folder) -> None:
-    """Fit the bundled bladder cancer trial, and write a summary, figures and a report."""
+    """Analyse the bundled bladder cancer trial, from the question to the report."""
     running.run("demo", out)
 
 
