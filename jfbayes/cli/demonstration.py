@@ -5,16 +5,20 @@ from pathlib import Path
 import numpyro.distributions as dist
 
 from jfbayes import display
-from jfbayes.analysis.estimands.contrasts import settled
+from jfbayes.analysis.checks.predictive import LEAST_REPLICATES
+from jfbayes.api.fits.refits import ORIGINAL
 from jfbayes.api.models.spec_file import SpecFile
+from jfbayes.api.results import legend
+from jfbayes.api.results.prior_comparison import PriorComparison
 from jfbayes.cli import results
 from jfbayes.cli.staging import staged
+from jfbayes.errors import quietly
 from jfbayes.output import report as reports
-from jfbayes.output.report.document import Block, Bullets, Heading, Paragraph
-from jfbayes.output.report.trial import contrasts_of
+from jfbayes.output.report.document import Block, Heading, Paragraph
 
+_TITLE = "Does thiotepa prevent recurrences of bladder cancer?"
 SPEC = {
-    "title": "Does thiotepa prevent recurrences of bladder cancer?",
+    "title": _TITLE,
     "labels": {"treatment": "Treatment", "number": "Tumours at entry", "recurrent": "tumour recurrence"},
     "treatment": {"column": "treatment", "control": "placebo", "horizon": 36, "randomised": True},
     "data": {
@@ -44,35 +48,59 @@ _STORY = {
         "the two are modelled together."
     ],
     "Why this model": [
-        "Recurrences are rare in the month after the last one, and bunch at three, six, nine and twelve months, as "
+        "Few recurrences come within a month of the last one, and they bunch at 3, 6, 9 and 12 months after it, as "
         "they would if they were found at quarterly examinations. The default, a smooth rate in the time since entry, "
         "cannot follow that, and fails its check. Here the rate is a step function of the time since the last "
         "recurrence, with steps chosen after seeing that pattern.",
-        "The original prior leaves the drugs' effects almost wholly to the data. The model is fitted again for a "
-        "sceptic, who is 95% sure beforehand that each drug multiplies the rate of recurrence by between 2/3 and 3/2.",
+        "The original prior says little about the drugs' effects. The model is fitted again for a "
+        "sceptic, who is 95% sure beforehand that each drug multiplies the rate of recurrence by about 2/3 to 3/2.",
     ],
 }
 
 
+def _checks(comparison: PriorComparison) -> list[str]:
+    verdicts = [f"Under the {prior} prior: {fit.diagnose().headline}" for prior, fit in comparison.fits.items()]
+    check = comparison.fits[ORIGINAL].check(replicates=LEAST_REPLICATES)
+    passed = f"None of {len(check.table)} statistics of the real trial stands out among trials simulated from the fit."
+    return [*verdicts, *([passed] if check.ok else check.findings)]
+
+
+def _answer(comparison: PriorComparison) -> list[str]:
+    table = comparison.contrasts
+    assert table is not None
+    alive = table.xs(("survival", "thiotepa"), level=("estimand", "arm")).loc[ORIGINAL]
+    survival = (
+        f"Survival at three years is {alive['treated']:.0%} against {alive['control']:.0%}, with a probability of "
+        f"{alive['p_below']:.2f} that it is lower on thiotepa."
+    )
+    counts = [
+        f"Under the {prior} prior, thiotepa gives {row.treated:.2f} recurrences a patient in three years, against "
+        f"placebo's {row.control:.2f}: a ratio of {row.estimate:.2f} (95% interval {row.lower:.2f} to "
+        f"{row.upper:.2f}). The probability that it gives fewer is {row.p_below:.2f}."
+        for prior, row in table.xs(("mean_events", "thiotepa"), level=("estimand", "arm")).iterrows()
+    ]
+    return [*counts, survival]
+
+
 def run(out: Path) -> None:
     spec = SpecFile(SPEC, Path())
-    assert spec.title is not None
     assert spec.trial is not None
-    print(display.text(spec.title, dict(_STORY)), end="\n\n", flush=True)
+    print(display.text(_TITLE, dict(_STORY)), end="\n\n", flush=True)
     with staged(out) as stage:
         fit = spec.fit(spec.data())
         results.save(fit, stage / "fit.nc")
-        trial = settled(fit._study, spec.trial)
-        contrasts = contrasts_of(fit, trial, ids=False)
-        comparison = fit.compare_priors({"sceptical": _SCEPTICAL}, **trial._asdict())
+        with quietly():  # The estimands that this model cannot give are among the table's notes.
+            comparison = fit.compare_priors({"sceptical": _SCEPTICAL}, **spec.trial._asdict())
+        assert comparison.contrasts is not None
+        contrasts = comparison.contrasts.xs(ORIGINAL, level="prior")
+        print(display.text(*legend.of_contrasts(contrasts)), end="\n\n", flush=True)
+        ending = {"The checks": _checks(comparison), "The answer": _answer(comparison)}
+        print(display.text("What the trial shows", dict(ending)), flush=True)
+
         results.write_tables_and_figure(fit, contrasts, stage, ids=False)
-        document = results.report(fit, spec, contrasts, comparison, ids=False)
-        opening: list[Block] = []
-        for heading, paragraphs in _STORY.items():
+        document, opening = results.report(fit, spec, contrasts, comparison, ids=False), list[Block]()
+        for heading, paragraphs in (_STORY | {"The answer": ending["The answer"]}).items():
             opening += [Heading(heading), *map(Paragraph, paragraphs)]
         reports.write(document._replace(blocks=[*opening, *document.blocks]), stage / "report.html")
         last = results.written(stage, out)
-    findings = next(block for block in document.blocks if isinstance(block, Bullets))
-    print(contrasts, end="\n\n")
-    print(display.text("Main findings", {"": list(findings.items)}))
     print(last)
