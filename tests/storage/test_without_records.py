@@ -18,7 +18,7 @@ from tests import support
 from tests.inference.programs import examples
 
 SAVED = support.ROOT / "tests/fixtures/format_4"
-QUICK = ("frailty-latent", "marker-posterior", "pooled-posterior", "weighted-counts-posterior")
+QUICK = ("frailty-latent", "marker-mle", "pooled-posterior", "weighted-counts-posterior")
 BRESLOW = "frailty-mle"
 REFUSAL = "needs the subjects' records.*records=False.*whole fit"
 FEW = {"draws": 4}
@@ -157,7 +157,7 @@ def test_every_kind_of_fit_answers_as_before_or_refuses(name, tmp_path):
 
 @pytest.fixture(scope="module")
 def clinic():
-    """Rows in which every id, time and measurement is one of a kind. One subject has no follow-up, and two no weight."""
+    """Every id, time and measurement is one of a kind. One subject has no follow-up, and two have no kg."""
     rng = np.random.default_rng(support.SEED)
     frame = support.cohort(rng, 90)
     person = pd.factorize(frame["id"])[0]

@@ -41,6 +41,8 @@ def compare(fits: Mapping[str, Any]) -> pd.DataFrame:
         raise ModelError(
             'Compare posteriors with each other, fits by method="mle" with each other, or accuracies with each other.'
         )
+    for name, fit in fits.items():
+        fit._require_records(f"Comparing {name!r} with other fits")
     loo.require_comparable({name: fit._study for name, fit in fits.items()})
     if doubtful := [name for name, fit in fits.items() if not fit.diagnose().ok]:
         warn(f"The verdict on {listing(doubtful)} has problems, so the ranking may be wrong. See diagnose().")
