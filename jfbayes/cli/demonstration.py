@@ -38,7 +38,7 @@ SPEC = {
         },
         "terminal": "treatment",
     },
-    "fit": {"seed": 1, "draws": 500},
+    "fit": {"seed": 1},
 }
 _SCEPTICAL = {f"recurrent[treatment[T.{arm}]]": dist.Normal(0, 0.2) for arm in ("pyridoxine", "thiotepa")}
 _STORY = {

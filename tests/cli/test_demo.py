@@ -30,7 +30,7 @@ def test_the_demo_answers_its_question_under_both_priors(tmp_path):
 @pytest.mark.long
 def test_the_demos_model_passes_the_check_that_the_default_fails():
     spec = SpecFile(demonstration.SPEC, Path())
-    data, options = spec.data(), {"draws": 500, **support.QUIET}
+    data, options = spec.data(), support.QUIET
     default = jf.FrailtyModel("treatment + number", "treatment").sample(data, **options).check(replicates=100).table
     assert default.set_index("statistic").loc["recurrent by time", "flagged"]
     # The data are fixed and far from a flag, so only Monte Carlo error could raise one.
