@@ -151,7 +151,7 @@ def test_the_last_contact_before_a_death_is_a_visit_in_a_replicate_too(rng, jitt
 @pytest.mark.long
 def test_a_check_passes_the_right_model_and_flags_a_wrong_one():
     def check(seed, death="x + previous()"):
-        data = read(world.cohort(np.random.default_rng(seed), 1000))
+        data = read(world.cohort(np.random.default_rng(seed), 1000).drop(columns="s"))  # No study has the true onset.
         return (
             model(death, frailty=None if death == "x" else "gamma", fixed={} if death == "x" else {"gamma": 1})
             .optimize(data)
