@@ -104,9 +104,12 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
 
 
 def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:
-    """A start can lie high on a steep side, where no path leaves it. That says nothing of the posterior's bulk."""
+    """A start can lie high on a steep side, where a path stays, or is thrown far and stays there.
+
+    That says nothing of the posterior's bulk.
+    """
     trial, run = _stage(adapt, tuning, _TRIAL)
-    at_start = (run.positions == tuning.positions[:, None]).all(axis=-1)
+    at_start = (run.positions == run.positions[:, :1]).all(axis=-1)
     if not (at_start[:, _TRIAL // 4].any() or (at_start & run.statistics["diverging"]).any()):
         return trial, run
     return _stage(adapt, trial._replace(positions=trial.positions / (1 + at_start[:, -1:])), _RETRIAL)

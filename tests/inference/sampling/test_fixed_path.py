@@ -6,7 +6,7 @@ from scipy import stats
 
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
-from jfbayes.inference.sampling import surrogates, warmup
+from jfbayes.inference.sampling import hmc, surrogates, warmup
 from tests.support import QUIET, Z, assert_same_posterior, joint
 
 GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
@@ -71,6 +71,33 @@ def test_a_run_that_sticks_is_made_again_with_nuts(monkeypatch):
     row = fit.summary().iloc[0]
     assert "HMC" not in repr(fit)
     assert abs(row["mean"] - exact.mean()) < Z * exact.std() / np.sqrt(row["ess_bulk"])
+
+
+def test_a_start_that_no_path_can_leave_does_not_cost_the_fixed_path(monkeypatch):
+    """The rate is exp(y), so the density falls far faster than a normal's to the right."""
+    initial = warmup.initial
+
+    def one_far_out(*arguments):
+        tuning = initial(*arguments)
+        return tuning._replace(positions=np.vstack([[14.0], tuning.positions[1:]]))
+
+    monkeypatch.setattr(warmup, "initial", one_far_out)
+    data, exact = conjugate(40)
+    fit = MODEL.sample(data, draws=4000, **QUIET)
+    assert "HMC" in repr(fit)
+    assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1), exact, (0.025, 0.5, 0.975))
+    monkeypatch.setattr(warmup, "_first_trial", lambda adapt, tuning: warmup._stage(adapt, tuning, 50))
+    assert "HMC" not in repr(MODEL.sample(data, draws=10, **QUIET))
+
+
+def test_a_path_without_its_surrogate_is_not_compiled_again(monkeypatch):
+    data = conjugate(40)[0]
+    MODEL.sample(data, draws=10, **QUIET)
+    compiled = hmc._compiled._cache_size()
+    monkeypatch.setattr(warmup, "_REJECTED_WITH_SURROGATE", 0.0)
+    printed = repr(MODEL.sample(data, draws=10, **QUIET))
+    assert "HMC" in printed and "guided" not in printed
+    assert hmc._compiled._cache_size() == compiled
 
 
 @pytest.mark.parametrize(("stay", "failed"), [(5, False), (60, True)])
