@@ -7,7 +7,7 @@ import numpy as np
 
 from jfbayes.data.spans import repeats
 from jfbayes.families.linked.bound import BoundJoint
-from jfbayes.families.linked.continuation import LinkedContinuation
+from jfbayes.families.linked.prediction.continuation import LinkedContinuation
 from jfbayes.families.linked.residuals import LinkedResiduals
 from jfbayes.hazards.simulation.replicator import HazardsReplicator
 from jfbayes.hazards.simulation.simulator import Simulator

@@ -8,9 +8,9 @@ import numpy as np
 from jfbayes.errors import ModelError, counted, listing
 from jfbayes.families.linked.bound import BoundJoint
 from jfbayes.families.linked.markers import measurements
-from jfbayes.families.linked.prediction import LinkedPredictor, LinkedRates, LinkedStatePredictor
+from jfbayes.families.linked.prediction.predictor import LinkedPredictor, LinkedRates, LinkedStatePredictor
+from jfbayes.families.linked.prediction.subjects import LinkedSubjects
 from jfbayes.families.linked.simulation import LinkedReplicator
-from jfbayes.families.linked.subjects import LinkedSubjects
 from jfbayes.formulas import design as formulas
 from jfbayes.hazards import timelines
 from jfbayes.hazards.records import Records
