@@ -117,8 +117,8 @@ def _compressed(
 
     def candidates() -> Iterator[tuple[list[WeightedRows], Prediction]]:
         watched = make(cohorts, _TRIAL, lambda cohort, parts: seen[cohort].append(_sketch(parts)))
-        places, sizes = np.arange(4) / 4, [16, 24]
-        while len(places) <= len(draws) / 8 and 2 * sizes[0] <= most:
+        places, sizes = np.arange(4) / 4, [6, 10, 16, 24]
+        while len(places) <= len(draws) / 8 and 2 * sizes[-2] <= most:
             draws.at(places).evaluate(watched)
             bases = [
                 _components(np.hstack(sketches), weights) for sketches, (_, weights) in zip(seen, cohorts, strict=True)
@@ -126,8 +126,8 @@ def _compressed(
             for size in sizes:
                 few = [_recombined(basis[:, : size - 1], cohort) for basis, cohort in zip(bases, cohorts, strict=True)]
                 yield few, make(few, _TRIAL)
-            pilots = sizes[0] // 4
-            places, sizes = (np.arange(pilots) + 0.5) / pilots, [2 * size for size in sizes]
+            pilots = sizes[-2] // 4
+            places, sizes = (np.arange(pilots) + 0.5) / pilots, [2 * size for size in sizes[-2:]]
 
     return first_accurate(validation, make(cohorts, _TRIAL), candidates(), cohorts)
 
