@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpyro.distributions as dist
+import pandas as pd
 
 from jfbayes import display
 from jfbayes.analysis.checks.predictive import LEAST_REPLICATES
@@ -58,6 +59,13 @@ _STORY = {
 }
 
 
+def _table(contrasts: pd.DataFrame) -> str:
+    about = contrasts.attrs
+    sections: display.Sections = {"Each arm's value, and their difference or ratio (95% intervals)": contrasts}
+    sections[display.KEY] = legend.of_estimands(about) | legend.of_columns(sections)
+    return display.text(f"The drugs against placebo, {legend.period(about)}", sections | {"Notes": about["notes"]})
+
+
 def _checks(comparison: PriorComparison) -> list[str]:
     verdicts = [f"Under the {prior} prior: {fit.diagnose().headline}" for prior, fit in comparison.fits.items()]
     check = comparison.fits[ORIGINAL].check(replicates=LEAST_REPLICATES)
@@ -93,7 +101,7 @@ def run(out: Path) -> None:
             comparison = fit.compare_priors({"sceptical": _SCEPTICAL}, **spec.trial._asdict())
         assert comparison.contrasts is not None
         contrasts = comparison.contrasts.xs(ORIGINAL, level="prior")
-        print(display.text(*legend.of_contrasts(contrasts)), end="\n\n", flush=True)
+        print(_table(contrasts), end="\n\n", flush=True)
         ending = {"The checks": _checks(comparison), "The answer": _answer(comparison)}
         print(display.text("What the trial shows", dict(ending)), flush=True)
 

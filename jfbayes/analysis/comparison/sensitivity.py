@@ -20,6 +20,10 @@ from jfbayes.tables import cells
 
 THRESHOLD, SLIGHT = 0.05, 0.1  # Of a sensitivity.
 NOTICEABLE = 0.3  # The shift of an interval's end, in posterior sds, from which a reader would see a difference.
+UNMOVED = (
+    "No estimate moves enough to matter when the priors of this fit are made slightly stronger or weaker. A quite "
+    "different prior may still move it."
+)
 _CONFLICT = "possible prior-data conflict"
 _POWERS = (0.99, 1.01)
 
@@ -96,7 +100,7 @@ def prediction_in_words(kind: str, curve: Any, row: int, step: int) -> str:
 def _explained(words: dict[str, str], table: pd.DataFrame) -> tuple[str, display.Sections]:
     table = table.rename(index=words)
     flagged, large = table["diagnosis"] != "ok", matters(table)
-    found = [] if flagged.any() else ["No estimate leans on its prior."]
+    found = [] if flagged.any() else [UNMOVED]
     if (table["diagnosis"] == "priors not known").all():
         found, large = ["The priors are not known, so there is no verdict."], large & False
         flagged = large

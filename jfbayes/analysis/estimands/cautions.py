@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfbayes.analysis import nonparametric
+from jfbayes.analysis import nonparametric, wording
 from jfbayes.analysis.estimands import held_states
 from jfbayes.data.withheld import Withheld
 from jfbayes.errors import subjects
@@ -105,11 +105,12 @@ def _stretch(study: Study, sets: _RiskSets, thin: np.ndarray, lengths: np.ndarra
     lower, upper = sets.lower[run][0], sets.upper[run][-1]
     empty = (sets.upper - sets.lower)[run & (sets.at_risk == 0)].sum() / (upper - lower)
     who = [] if isinstance(study.data, Withheld) else _followed_in(study, lower, upper, lower >= last)
-    text = f"From time {lower:.4g} to {upper:.4g}, {'nobody' if empty > 0.995 else 'almost nobody'} is at risk"
+    since, until = (wording.when(float(f"{time:.4g}"), study.data.time_unit) for time in (lower, upper))
+    text = f"From {since} to {until.removeprefix('time ')}, {'nobody' if empty > 0.995 else 'almost nobody'} is at risk"
     text += f", and for {empty:.0%} of it nobody at all" if 0.005 < empty <= 0.995 else ""
     text += ". Whatever is counted over that stretch rests on the model alone. "
     text += f"Look for a mistyped date or age in {subjects(who)}, followed there. " if len(who) else ""
     if lower >= last:
-        return f"{text}To keep to the data, ask for no time past {lower:.4g}."
+        return f"{text}To keep to the data, ask for no time past {since.removeprefix('time ')}."
     digit = 10.0 ** (np.floor(np.log10(upper)) - 2)
     return f"{text}To keep to the data, start later, with alive_at={np.ceil(upper / digit - 1e-9) * digit:g}."

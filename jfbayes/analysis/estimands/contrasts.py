@@ -243,7 +243,7 @@ def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]
     if about["fixed"]:
         yield f"The model fixes the contrast of {fixed}, so the data have no say in it."
     if (end := study.data._last_time) < about["horizon"]:
-        yield f"The data end at time {end:g}, so these extrapolate the model."
+        yield f"The data end at {wording.when(end, study.data.time_unit)}, so these extrapolate the model."
     if study.excess is not None:
         yield "These are net quantities: the population's mortality is left out."
     if study.dropouts and (after := about["after_dropout"]) is not None:
@@ -253,7 +253,14 @@ def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]
 
 
 def _left_out(reasons: Mapping[str, str]) -> list[str]:
-    return [f"{name} is left out. {reason}" for name, reason in reasons.items()]
+    """Estimands that are left out for one reason share a note."""
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        by_reason.setdefault(reason, []).append(name)
+    return [
+        f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} left out. {reason}"
+        for reason, names in by_reason.items()
+    ]
 
 
 def by_chain(draws: Draws, trial: Trial, newdata: Any, count: int | None, after_dropout: Any = SAME) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jfbayes import limits
+from jfbayes.analysis import wording
 from jfbayes.analysis.estimands.quantities.base import Estimand
 from jfbayes.analysis.estimands.settings import CONTROL, SAME
 from jfbayes.errors import ModelError, require_choice, warn
@@ -51,7 +52,8 @@ def start_of(study: Study, alive_at: float | None) -> float:
 
 def warn_past_data(study: Study, times: np.ndarray) -> None:
     if times.max() > (end := study.data._last_time):
-        warn(f"The data end at time {end:g}. Predictions up to {times.max():g} extrapolate the model beyond them.")
+        last, latest = (wording.when(time, study.data.time_unit) for time in (end, times.max()))
+        warn(f"The data end at {last}. Predictions up to {latest} extrapolate the model beyond them.")
 
 
 @dataclass(frozen=True)

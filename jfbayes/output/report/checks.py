@@ -11,7 +11,7 @@ from jfbayes.analysis import wording
 from jfbayes.analysis.checks.curves import CUMULATIVE_RATE
 from jfbayes.analysis.checks.evidence import Evidence
 from jfbayes.analysis.checks.predictive import FALSE_ALARMS, LEAST_REPLICATES
-from jfbayes.analysis.comparison.sensitivity import NOTICEABLE, SLIGHT, THRESHOLD, matters
+from jfbayes.analysis.comparison.sensitivity import NOTICEABLE, SLIGHT, THRESHOLD, UNMOVED, matters
 from jfbayes.errors import counted
 from jfbayes.output.plots import flags, style
 from jfbayes.output.report import figures
@@ -121,7 +121,7 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
 def _leans(source: Source, details: list[Block]) -> list[Block]:
     table: pd.DataFrame = source.fit.sensitivity()
     large, slight = matters(table), (table["diagnosis"] != "ok") & ~matters(table)
-    verdict = "No estimate leans on its prior" + (" enough to matter." if slight.any() else ".")
+    verdict = UNMOVED
     if names := [source.parameter(label) for label in table.index[large]]:
         some = "; ".join(shortened(names, _MOST_SAID))
         verdict = (
@@ -144,10 +144,7 @@ def _leans(source: Source, details: list[Block]) -> list[Block]:
             f"conflict is too slight to matter if the shift is under {NOTICEABLE}, and the sensitivity under {SLIGHT}."
         ),
     ]
-    how = (
-        "The priors were made slightly stronger and weaker (power-scaling), to see how far each estimate moves. The "
-        "appendix has the figures."
-    )
+    how = "The test raises the priors to powers near 1 (power-scaling). The appendix has the figures."
     return [Paragraph(f"{verdict} {how}")]
 
 

@@ -132,4 +132,4 @@ def test_nothing_vouches_for_the_priors_of_draws_made_elsewhere(posterior, tmp_p
         assert set(fit.sensitivity()["diagnosis"]) == {"priors not known"}
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "their priors could not be examined" in page
-    assert not any(claim in page for claim in ("leans on its prior", "weakly informative", "HalfNormal"))
+    assert not any(claim in page for claim in ("slightly stronger or weaker", "weakly informative", "HalfNormal"))
