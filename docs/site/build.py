@@ -17,7 +17,7 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 # The sidebar. A page of docs/ that is not named here goes at the end of the guide.
 CONTENTS = {
-    "Start": "docs/models.md docs/from-r.md",
+    "Start": "docs/first-hour.md docs/models.md docs/from-r.md",
     "Notebooks": "notebooks/*.ipynb",
     "Guide": "docs/data.md docs/frailty-model.md docs/hazards.md docs/hierarchical.md docs/event-types.md "
     "docs/states.md docs/excess-hazard.md docs/selection-and-cure.md docs/*markers.md docs/incomplete-data.md "

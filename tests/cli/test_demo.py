@@ -25,6 +25,7 @@ def test_the_demo_answers_its_question_under_both_priors(tmp_path):
         assert f"The probability that it gives fewer is {row['p_below']:.2f}" in text
         assert "Under the sceptical prior, thiotepa gives" in text
     assert "Under other priors" in report
+    assert " ".join(result.output.split()).count("need the joint law") == 1
 
 
 @pytest.mark.long

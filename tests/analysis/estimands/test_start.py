@@ -52,6 +52,16 @@ def test_a_mistyped_age_is_named_and_the_remedy_works(right, mistyped, call):
     assert call(right).attrs["alive_at"] == 60
 
 
+def test_the_warnings_give_the_unit_of_time():
+    fit = support.known(MODEL, support.events(ageing(), time_unit="years"), TRUTH)
+    with pytest.warns(jf.JfbayesWarning) as caught:
+        notes = fit.contrasts("x", 120).attrs["notes"]
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "The data end at 85.9 years. Predictions up to 120 years" in said
+    assert "From 85.5 years to 120 years" in said and "no time past 85.5 years." in said
+    assert "The data end at 85.9 years, so these extrapolate the model." in notes
+
+
 def test_other_stretches_with_nobody_at_risk(right):
     late = support.known(MODEL, support.events(ageing(50)), TRUTH)
     with pytest.warns(jf.JfbayesWarning, match="in subject '7', .* no time past 85.5"):

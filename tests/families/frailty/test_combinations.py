@@ -1,6 +1,5 @@
 """Every pair of features works, unless the manual's table says why it is refused."""
 
-import re
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +8,8 @@ import pytest
 
 import jfbayes as jf
 from jfbayes.inference.compiling import Objective
-from tests.support import ROOT, assert_recorded, cohort, events, known
+from tests.manual import what_combines
+from tests.support import assert_recorded, cohort, events, known
 
 RULES = {"AtLeastOneEvent": jf.AtLeastOneEvent(0, 1), "NoEventBefore": jf.NoEventBefore(1)}
 TERMS = {"strata": " + strata(arm) + offset(rate)", "centre": " + (1 | site)", "previous": " + I(previous() > 0)"}
@@ -27,11 +27,7 @@ FEATURES = [
     "once",
 ]
 FEATURES += ["types", "causes", *RULES, *TERMS]
-TABLE = (ROOT / "docs/models.md").read_text("utf-8").partition("## What combines")[2]
-CELLS = [
-    [re.findall(r"`(\w+)`", cell) for cell in line.split("|")[1:3]] for line in TABLE.splitlines() if line[:1] == "|"
-]
-REFUSED = {frozenset((*first[:1], other)) for first, others in CELLS[2:] for other in others}
+REFUSED = {frozenset((name, other)) for name, row in what_combines().items() for other in row.not_with}
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) != set(RULES)]  # A model has one rule.
 
 
