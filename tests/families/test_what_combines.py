@@ -130,6 +130,10 @@ def test_a_cell(name, family):
         assert refusal.type is not TypeError or "unexpected keyword argument" in str(refusal.value)
 
 
+def test_a_horseshoe_goes_with_a_users_term():
+    bind("FrailtyModel", "Horseshoe", "terms")
+
+
 # The gap clock's pairs can be fitted, and test_combinations.py has their refused predictions.
 @pytest.mark.parametrize(
     "pair", [(name, other) for name, row in TABLE.items() if name != "gap" for other in row.not_with], ids=" and ".join

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from jfbayes.errors import ModelError
+from jfbayes.inference.horseshoe import Horseshoe
 from jfbayes.inference.programs.functions import Absent, Function, Replacing, name_of, returned_by
 from jfbayes.inference.programs.tracing import blamed_on
 
@@ -33,6 +34,8 @@ class Source(NamedTuple):
         """
         with blamed_on(f"The priors' function, {name_of(self.priors)},"), Replacing(self.fixed):
             given = returned_by(self.priors)
+            if not callable(self.priors):  # A dict's horseshoe is laid out with the model's own parameters.
+                given = {key: item for key, item in given.items() if not isinstance(item, Horseshoe)}
             given = {key: _checked(key, item) for key, item in given.items()}
         with Replacing(given | dict(self.fixed)) as terms:
             for term in self.terms:

@@ -53,12 +53,12 @@ def test_a_mistyped_age_is_named_and_the_remedy_works(right, mistyped, call):
 
 
 def test_the_warnings_give_the_unit_of_time():
-    fit = support.known(MODEL, support.events(ageing(), time_unit="years"), TRUTH)
+    fit = support.known(MODEL, support.events(ageing(-36), time_unit="years"), TRUTH)
     with pytest.warns(jf.JfbayesWarning) as caught:
         notes = fit.contrasts("x", 120).attrs["notes"]
     said = " ".join(str(warning.message) for warning in caught)
     assert "The data end at 85.9 years. Predictions up to 120 years" in said
-    assert "From 85.5 years to 120 years" in said and "no time past 85.5 years." in said
+    assert "From 24.7 years to 60.4 years, almost nobody" in said
     assert "The data end at 85.9 years, so these extrapolate the model." in notes
 
 
