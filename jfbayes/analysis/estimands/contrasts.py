@@ -253,13 +253,11 @@ def remarks(study: Study, about: Mapping[Any, Any], fixed: str) -> Iterator[str]
 
 
 def _left_out(reasons: Mapping[str, str]) -> list[str]:
-    """Estimands that are left out for one reason share a note."""
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
-        by_reason.setdefault(reason, []).append(name)
+    """A note for each estimand. A reason that several share is given once."""
+    first = {reason: name for name, reason in reversed(list(reasons.items()))}
     return [
-        f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} left out. {reason}"
-        for reason, names in by_reason.items()
+        f"{name} is left out. {reason}" if first[reason] == name else f"{name} is left out, as {first[reason]} is."
+        for name, reason in reasons.items()
     ]
 
 
