@@ -100,7 +100,9 @@ def suggestion(wrong: Any, choices: Iterable[Any]) -> str:
     """The nearest match to a misspelt name, if there is one, and the choices."""
     names = [str(choice) for choice in choices]
     folded = {name.casefold(): name for name in names}
-    near = difflib.get_close_matches(str(wrong).casefold(), folded, n=1, cutoff=0.5)
+    typed = str(wrong).casefold()
+    levels = [name for name in folded if name.startswith(typed.removesuffix("]") + "[")]  # A factor's name alone.
+    near = levels or difflib.get_close_matches(typed, folded, n=1, cutoff=0.5)
     guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
     return f"{guess}The choices are: {listing(names, 25) or 'none'}."
 

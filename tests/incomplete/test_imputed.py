@@ -238,7 +238,7 @@ def test_a_value_on_one_row_holds_for_the_subject(rng):
     [
         ({"recurrent": "moving"}, "'moving' cannot be imputed: it changes within"),
         ({"recurrent": "strata(g)"}, "'g' cannot be imputed: it makes strata"),
-        ({"recurrent": "(1 | g)"}, "'g' cannot be imputed: it names the centres"),
+        ({"recurrent": "(1 | g)"}, "'g' cannot be imputed: it names groups"),
         ({"population": "x"}, "'x' cannot be imputed: it is matched to the population"),
         ({"recurrent": "empty"}, "'empty' is empty"),
         ({"missing": {"x": "g", "g": "x"}}, "predicted by each other"),

@@ -8,6 +8,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jfbayes as jf
+from jfbayes.errors import suggestion
 from jfbayes.inference import priors
 from tests.support import TRUTH, Z, joint, marker_model, sites_at
 
@@ -141,3 +142,8 @@ def test_the_latent_numpyro_model_integrates_to_the_marginal_one(late_data, mark
     )(noise)
     ratios = np.exp(factors - marginal + (stats.norm.logpdf(noise) - stats.norm.logpdf(noise, 0, 2)).sum(axis=1))
     assert abs(ratios.mean() - 1) < Z * ratios.std() / np.sqrt(ratios.size)
+
+
+def test_a_factor_named_without_its_level_is_told_the_label():
+    said = suggestion("recurrent[treat]", ["recurrent[age]", "recurrent[treat[T.interferon gamma]]"])
+    assert said.startswith("Did you mean 'recurrent[treat[T.interferon gamma]]'?")
