@@ -104,6 +104,9 @@ def suggestion(wrong: Any, choices: Iterable[Any]) -> str:
     levels = [name for name in folded if name.startswith(typed.removesuffix("]") + "[")]  # A factor's name alone.
     near = levels or difflib.get_close_matches(typed, folded, n=1, cutoff=0.5)
     guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    if near and "[t." in typed and typed.rpartition("[t.")[0] == near[0].rpartition("[t.")[0] and typed != near[0]:
+        # Another level of the same factor could reverse the meaning.
+        guess = 'The reference level has no coefficient: choose another reference, as in C(arm, ref="control"). '
     return f"{guess}The choices are: {listing(names, 25) or 'none'}."
 
 

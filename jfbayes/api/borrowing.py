@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from jfbayes.analysis.comparison.borrowing import borrowed_priors
 from jfbayes.analysis.estimands.effects import measures_of
@@ -11,8 +12,10 @@ from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import DataError, ModelError, listing, suggestion, warn
 from jfbayes.inference.borrowed import UNIT_SD, Borrowed
 from jfbayes.inference.layout import natural_range
-from jfbayes.tables.columns import find_column, floats
+from jfbayes.tables.columns import find_column, floats, fold
 from jfbayes.tables.files import as_frame
+
+_LOPSIDED = 0.3  # The difference between an interval's two arms, as a share of its length. Rounding gives less.
 
 
 def _label_of(fits: list[Fit], label: str | None) -> str:
@@ -56,17 +59,33 @@ def _from_table(earlier: Any, label: str | None) -> np.ndarray:
         raise ModelError(f"The table's rows are parameters, and not studies. Name one of them with label=. {choices}")
     if not len(table):
         raise DataError("The table of earlier studies has no rows.")
-    found = []
-    for role in ("estimate", "se"):
-        name = find_column(table, role, "the earlier studies")
-        found.append(values := floats(table[name], role))
-        if (bad := ~np.isfinite(values) | ((values <= 0) & (role == "se"))).any():
-            wanted = "a standard error above 0" if role == "se" else "an estimate"
-            raise DataError(
-                f"Column {name!r} has {values[bad][0]:g} in row {listing(table.index[bad])}. Give each study {wanted}, "
-                "on the log scale for a ratio."
-            )
-    return np.array(found)
+    present = {fold(str(name)) for name in table.columns}
+    if "ratio" in present and "se" not in present:
+        return _from_ratios(table)
+    if "se" not in present and {"lower", "upper"} <= present:
+        raise DataError("For ratios with 95% intervals, name the columns ratio, lower and upper. Otherwise give se.")
+    estimate = _column(table, "estimate", "an estimate, on the log scale for a ratio", positive=False)
+    return np.array([estimate, _column(table, "se", "a standard error above 0, on the log scale for a ratio")])
+
+
+def _column(table: pd.DataFrame, role: str, wanted: str, *, positive: bool = True) -> np.ndarray:
+    values = floats(table[name := find_column(table, role, "the earlier studies")], role)
+    if (bad := ~np.isfinite(values) | ((values <= 0) & positive)).any():
+        raise DataError(
+            f"Column {name!r} has {values[bad][0]:g} in row {listing(table.index[bad])}. Give each study {wanted}."
+        )
+    return values
+
+
+def _from_ratios(table: pd.DataFrame) -> np.ndarray:
+    wanted = "its ratio and the ends of its 95% interval, which are above 0 and not logs"
+    ratio, lower, upper = (np.log(_column(table, role, wanted)) for role in ("ratio", "lower", "upper"))
+    if (bad := (lower >= ratio) | (ratio >= upper)).any():
+        raise DataError(f"The ratio is not between lower and upper in row {listing(table.index[bad])}. Correct it.")
+    if (lopsided := np.abs(upper + lower - 2 * ratio) > _LOPSIDED * (upper - lower)).any():
+        rows = listing(table.index[lopsided])
+        warn(f"On the log scale, the ratio is far from the middle of its interval in row {rows}. Check for a typo.")
+    return np.array([ratio, (upper - lower) / (2 * norm.ppf(0.975))])
 
 
 def borrow(earlier: Any, label: str | None = None, heterogeneity: Any = 0.125, robust: float = 0.2) -> Borrowed:
@@ -76,7 +95,8 @@ def borrow(earlier: Any, label: str | None = None, heterogeneity: Any = 0.125, r
     conflict with them. `fit.borrowing()` gives the weight that the borrowed part keeps.
 
     Args:
-        earlier: A fit, a list of fits, or a table with each study's `estimate` and `se`. A ratio is given as its log.
+        earlier: A fit, a list of fits, or a table of studies. That has each one's `ratio` and the `lower` and `upper`
+            ends of its 95% interval; or its coefficient, which is a ratio's log, as `estimate` and `se`.
         label: The coefficient in the fits, such as "recurrent[arm]". It may be left out if they have only one effect.
         heterogeneity: The sd of the true coefficient between studies, or a NumPyro distribution as its prior.
         robust: The weight of the vague part.

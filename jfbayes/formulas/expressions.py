@@ -292,7 +292,8 @@ class _Checker:
 def _unknown(name: str) -> ModelError:
     known = {function.casefold(): function for function in (*_FACTORS, *LEARNED, *FUNCTIONS)}
     near = difflib.get_close_matches(name.casefold(), known, n=1, cutoff=0.75)
-    guess = f"Did you mean {known[near[0]]!r}?" if near else "Compute it as a column of the data."
+    otherwise = "Compute it as a column of the data. A column's name with brackets goes in backticks: `Age (years)`."
+    guess = f"Did you mean {known[near[0]]!r}?" if near else otherwise
     return ModelError(f"{name}() is not an allowed transform. {guess} The choices are: {listing(known.values(), 30)}.")
 
 

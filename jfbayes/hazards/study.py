@@ -272,7 +272,7 @@ class HazardsStudy(BoundHazards):
         return [shapes.shapes_of(hazard) for hazard in self.hazards.values()]
 
     def covariates(self) -> pd.DataFrame:
-        return self.records.frame
+        return self.records.frame.set_axis(self.records.data.subject)
 
     def log_ratio(self, process: str, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:
         return shapes.log_ratio(self.hazards[process], frame, reference)

@@ -129,7 +129,7 @@ class ModelTerms(ABC):
         return []
 
     def covariates(self) -> pd.DataFrame:
-        """The rows from which the hazards learned their terms, with no blanks."""
+        """The rows from which the hazards learned their terms, with no blanks, indexed by subject."""
         return pd.DataFrame()
 
     def log_ratio(self, process: str, frame: pd.DataFrame, reference: pd.DataFrame) -> Quantity:

@@ -46,6 +46,13 @@ def test_a_prior_on_the_heterogeneity_is_updated_and_integrated_out(prior, same)
     np.testing.assert_allclose(jf.borrow(EARLIER, heterogeneity=prior, robust=0).cdf(POINTS), exact, atol=1e-3)
 
 
+def test_published_ratios_are_read_on_the_log_scale():
+    prior = jf.borrow({"Ratio": [0.5], "lower": [0.25], "upper": [1]})
+    np.testing.assert_allclose([prior.estimate[0], prior.se[0]], [-0.693147, 0.693147 / 1.959964], rtol=1e-5)
+    with pytest.warns(jf.JfbayesWarning, match="far from the middle"):
+        jf.borrow({"ratio": [0.9], "lower": [0.25], "upper": [1]})
+
+
 def test_fits_are_read_by_label(posterior):
     earlier = jf.load(support.ROOT / "tests/fixtures/format_3/frailty-mle.nc")
     prior = jf.borrow([posterior, earlier], LABEL)
@@ -66,6 +73,9 @@ def test_fits_are_read_by_label(posterior):
         (EARLIER.assign(estimate=[0.2, 0, np.nan]), {}, "'estimate' has nan in row 2"),
         (EARLIER[["estimate"]], {}, "se"),
         ([], {}, "empty"),
+        ({"estimate": [0.7], "lower": [0.5], "upper": [1]}, {}, "name the columns ratio, lower and upper"),
+        ({"ratio": [-0.3], "lower": [-0.7], "upper": [0.1]}, {}, "not logs"),
+        ({"ratio": [7], "lower": [0.5], "upper": [1]}, {}, "not between lower and upper in row 0"),
         (EARLIER, {"robust": 20}, "weight of the vague part"),
         (EARLIER, {"heterogeneity": -1}, "sd between studies"),
         (EARLIER, {"heterogeneity": dist.Normal(0, 1)}, "one positive number"),

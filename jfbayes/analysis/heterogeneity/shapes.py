@@ -26,6 +26,11 @@ def _is_continuous(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" and column.nunique() > 2
 
 
+def by_subject(column: pd.Series, subject: Any) -> pd.Series:
+    """Each subject's values once, since those with more events have more rows."""
+    return column[~pd.DataFrame({"subject": subject, "value": column.to_numpy()}).duplicated().to_numpy()]
+
+
 def curved(study: Study) -> list[tuple[str, str]]:
     """The hazard and column of each effect that has no one ratio."""
     pairs = [(each.process, name) for each in study.terms.shapes() for name in each.curved]
@@ -79,11 +84,12 @@ def _layout(study: Study, shapes: Shapes, name: str) -> _Layout:
             refuse(f"The shape of {name!r}, which has no curved term,")
         return _Layout(**saved | {"people": pd.DataFrame(saved["people"])})
     frame = study.terms.covariates()
-    seen = frame[column := find_column(frame, name, "the shape")]
+    seen = by_subject(frame[column := find_column(frame, name, "the shape")], frame.index)
     if seen.dtype.kind not in "iuf":
         raise DataError(f"Column {column!r} is not numeric, so it has levels and no shape. See effects().")
     partners = [find_column(frame, other, "the shape") for other in shapes.partners[name]]
-    held = {other: float(frame[other].median()) for other in partners if _is_continuous(frame[other])}
+    continuous = (other for other in partners if _is_continuous(frame[other]))
+    held = {other: float(by_subject(frame[other], frame.index).median()) for other in continuous}
     factors = [other for other in partners if other not in held]
     return _Layout(
         column,
@@ -174,6 +180,10 @@ def levels_in_words(table: pd.DataFrame) -> list[str]:
     ]
 
 
+def headline_values(study: Study, process: str, name: str) -> list[float]:
+    return _layout(study, *_hazard(study, name, process)).headline
+
+
 def headlines(draws: Draws, level: float = 0.95) -> pd.DataFrame:
     """Each curved effect at two quantiles against the median, to stand in the place of its coefficients.
 
@@ -181,7 +191,7 @@ def headlines(draws: Draws, level: float = 0.95) -> pd.DataFrame:
     """
     study, tables = draws.study, []
     for process, name in curved(study):
-        values = _layout(study, *_hazard(study, name, process)).headline
+        values = headline_values(study, process, name)
         try:
             with quietly():
                 table = Shape.of(study, name, values, None, process).table(draws.thinned(1000), level, None)

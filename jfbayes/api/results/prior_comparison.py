@@ -41,11 +41,11 @@ class PriorComparison(Printed):
         table = priors.parameters_table(fits, effects)
         return cls(table, effects, contrasts, FrozenMapping(fits), question.of_effects is not None)
 
-    def _leading_effects(self) -> pd.DataFrame:
-        """The treatment's, or all of them if there is none."""
-        if self.contrasts is None:
+    def _leading_effects(self, treatment: str | None = None) -> pd.DataFrame:
+        """Those of the treatment that was compared, or else of this one, or else all."""
+        if (treatment := treatment if self.contrasts is None else self.contrasts.attrs["treatment"]) is None:
             return self.effects
-        labels = priors.effects_of_column(next(iter(self.fits.values()))._study, self.contrasts.attrs["treatment"])
+        labels = priors.effects_of_column(next(iter(self.fits.values()))._study, treatment)
         return self.effects[self.effects.index.get_level_values("effect").isin(labels)]
 
     def plot(self, ax: Any = None) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import wording
-from jfbayes.analysis.heterogeneity.shapes import levels_in_words
+from jfbayes.analysis.heterogeneity.shapes import by_subject, levels_in_words
 from jfbayes.analysis.heterogeneity.subgroups import EVERYONE
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.output.plots import style
@@ -40,14 +40,15 @@ def shape(
     """
     table, ax = fit.shape(column, values, reference, hazard=hazard, level=level), style.panels(ax).item()
     about = table.attrs
-    draw_shape(ax, table, fit.data.frame[about["column"]])
+    draw_shape(ax, table, fit.data)
     held = ", ".join(f"{name} = {value:.3g}" for name, value in about["held"].items())
     up = f"Ratio against {about['reference']:.4g} ({level:.0%} band)"
     style.label(ax, about["column"], up, about["label"] + (f", at {held}" if held else ""))
     return ax
 
 
-def draw_shape(ax: Any, table: pd.DataFrame, seen: pd.Series) -> None:
+def draw_shape(ax: Any, table: pd.DataFrame, data: Any) -> None:
+    seen = by_subject(data.frame[table.attrs["column"]], data.subject)
     for series, (name, rows) in enumerate(table.groupby(np.array(levels_in_words(table)), sort=False)):
         rows = rows.sort_values("value")
         middle, lower, upper = (rows[key].clip(1e-6, 1e6) for key in ("estimate", "lower", "upper"))

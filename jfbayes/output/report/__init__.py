@@ -70,7 +70,8 @@ def compose(
     with naming(ids):
         body = [] if contrasts is None else trial.section(source, contrasts)
         body += subjects.section(source, arm) + effects.section(source, arm) + curves.section(source, arm, alive_at)
-        body += [] if comparison is None else priors.section(source, comparison)
+        source.findings += priors.borrowed(source)
+        body += [] if comparison is None else priors.section(source, comparison, arm)
         body += checks.section(source, details)
         body += [Heading("Methods"), Paragraph(methods.paragraph), *map(note, methods.references)]
         findings = [

@@ -125,8 +125,8 @@ def _leans(source: Source, details: list[Block]) -> list[Block]:
     if names := [source.parameter(label) for label in table.index[large]]:
         some = "; ".join(shortened(names, _MOST_SAID))
         verdict = (
-            f"The priors may matter for {len(names)} of {counted(len(table), 'estimate')} ({some}). Try other priors "
-            "before relying on those."
+            f"The priors may matter for {len(names)} of {counted(len(table), 'estimate')} ({some}). Rely on those only "
+            "as far as they hold under other priors."
         )
     source.findings.append(verdict)
     verdicts = table["diagnosis"].where(~slight, "too slight to matter")

@@ -234,11 +234,17 @@ def _shape(source: Source, process: str, column: str) -> list[Block]:
     table, name = source.fit.shape(column, hazard=process), source.labels.column(column)
     about, title = table.attrs, f"{capital(source.title(process))}, by {name}"
     ax = figures.panel(title, capital(name), f"Ratio against {about['reference']:.4g}")
-    heterogeneity.draw_shape(ax, table, source.fit.data.frame[about["column"]])
+    heterogeneity.draw_shape(ax, table, source.fit.data)
     held = series(f"{source.labels.column(other)} of {value:.3g}" for other, value in about["held"].items())
     caption = f"The ratio at each value of {name}{f', at {held}' if held else ''}, with its 95% band."
     caption += " Ticks mark the subjects."
-    source.findings.append(f"The {source.title(process)} follows a curve in {name}, drawn under {_heading(source)}.")
+    finding = f"The {source.title(process)} follows a curve in {name}, drawn under {_heading(source)}."
+    values = [value for value in shapes.headline_values(source.study, process, column) if value != about["reference"]]
+    if values and not about["factors"]:
+        rows = source.fit.shape(column, values, hazard=process)[["value", "estimate", "lower", "upper"]].to_numpy()
+        each = series("{} at {value:.4g} (95% interval {})".format(*interval(*row[1:]), value=row[0]) for row in rows)
+        finding += f" Against {about['reference']:.4g}{f', at {held}' if held else ''}, the ratio is {each}."
+    source.findings.append(finding)
     return [Figures([figures.picture(ax, title)], caption)]
 
 

@@ -1,20 +1,22 @@
-"""The report's section on the effects and contrasts under other priors, from `fit.compare_priors`."""
+"""What the report says of borrowed priors, and its section on the results of `fit.compare_priors`."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis.comparison import borrowing
 from jfbayes.errors import ModelError
 from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import probabilities
 from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped
-from jfbayes.output.report.source import Source, capital, interval
+from jfbayes.output.report.source import Source, capital, interval, shortened
 from jfbayes.output.report.trial import SAID, TrialSection
 
-_MOST_SAID, _MOST_DRAWN = 4, 8
+_MOST_SAID, _MOST_DRAWN = 6, 8
 
 
 class Quantity(NamedTuple):
@@ -24,6 +26,7 @@ class Quantity(NamedTuple):
     draws: int
     leads: bool  # Whether it is among the main findings.
     scale: float = 1.0
+    drawn: bool = True
 
     def probabilities(self, in_sentence: bool = False) -> dict[str, str]:
         below = self.rows["p_below"].items()
@@ -43,11 +46,31 @@ def require_of(fit: Any, comparison: Any) -> None:
         raise ModelError("priors= compares other fits than this one. Give the result of this fit's compare_priors.")
 
 
-def _quantities(source: Source, comparison: Any) -> Iterator[Quantity]:
-    effects, contrasts = comparison._leading_effects(), comparison.contrasts
+def borrowed(source: Source) -> Iterator[str]:
+    """A finding for each borrowed prior."""
+    for label, prior in borrowing.borrowed_priors(source.fit).items() if source.fit._knows_priors else ():
+        size, before, after = borrowing.table(source.fit).loc[label]
+        measure = source.study.rows[label][0].measure
+        kind, values = ("ratio", np.exp(prior.estimate)) if measure and measure.ratio else ("estimate", prior.estimate)
+        found = series(shortened([f"{value:.2g}" for value in values], _MOST_SAID))
+        studies = f"earlier studies, whose {kind}s were" if len(values) > 1 else f"an earlier study, whose {kind} was"
+        text = f"{capital(source.parameter(label))}. The prior is borrowed from {studies} {found}."
+        text += f" It weighs as much as {size:,.0f} events in a trial."
+        if prior.robust:
+            text += f" The probability that the earlier results apply here was set at {before:g}, and given these data"
+            text += f" is {display.probability(after, in_sentence=True)}."
+        yield text
+
+
+def _quantities(source: Source, comparison: Any, treatment: str | None) -> Iterator[Quantity]:
+    effects, contrasts = comparison._leading_effects(treatment), comparison.contrasts
+    against_none = pd.concat({name: fit.effects() for name, fit in comparison.fits.items()})
     for label, rows in effects.groupby("effect", sort=False):
-        title = capital(source.parameter(label))
-        yield Quantity(title, rows["measure"].iloc[0], rows.droplevel("effect"), effects.attrs["draws"], True)
+        title, draws = capital(source.parameter(label)), effects.attrs["draws"]
+        quantity = Quantity(title, rows["measure"].iloc[0], rows.droplevel("effect"), draws, True)
+        # Whether there is any effect is asked of every prior, whatever the threshold.
+        plain = quantity._replace(rows=against_none.xs(label, level=1), drawn=False)
+        yield from [quantity] if plain.threshold == quantity.threshold else [plain, quantity]
     if contrasts is None:
         return
     trial = TrialSection(source, contrasts)
@@ -78,8 +101,8 @@ def _picture(quantity: Quantity) -> Any:
     return figures.picture(ax, f"{quantity.title}, under each prior")
 
 
-def section(source: Source, comparison: Any) -> list[Block]:
-    quantities, rows = list(_quantities(source, comparison)), []
+def section(source: Source, comparison: Any, treatment: str | None) -> list[Block]:
+    quantities, rows = list(_quantities(source, comparison, treatment)), []
     for quantity in quantities:
         title = f"{quantity.title} ({quantity.measure})"
         for name, probability in quantity.probabilities().items():
@@ -102,7 +125,7 @@ def section(source: Source, comparison: Any) -> list[Block]:
         text = f"The diagnostics found problems in the fits under these priors: {series(unsound)}."
         blocks.append(Paragraph(text, "warning"))
     blocks += [Table(["", "Estimate", "95% interval", "Threshold", "Probability below"], grouped(rows))] if rows else []
-    if leading:
+    if drawn := [quantity for quantity in leading if quantity.drawn]:
         caption = "Each estimate under each prior, with the probability that it is below the threshold."
-        blocks.append(Figures([_picture(quantity) for quantity in leading[:_MOST_DRAWN]], caption))
+        blocks.append(Figures([_picture(quantity) for quantity in drawn[:_MOST_DRAWN]], caption))
     return blocks

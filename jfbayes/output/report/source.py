@@ -95,13 +95,8 @@ class Source:
         """The prior of one parameter, as the appendix states it."""
         if not self.fit._knows_priors:
             return "not known"
-        if (borrowed := borrowing.borrowed_priors(self.fit).get(label)) is not None:
-            size, before, after = borrowing.table(self.fit).loc[label]
-            text = f"one borrowed from earlier studies and worth {display.number(size)} events"
-            weight = display.probability(after, in_sentence=True)
-            return (
-                f"{text}, whose borrowed part went from a weight of {before:g} to {weight}" if borrowed.robust else text
-            )
+        if label in borrowing.borrowed_priors(self.fit):
+            return "one borrowed from earlier studies"
         outline = self._prior_outline
         return outline.get(label) or outline.get(self.study.rows[label][0].name) or "as in the appendix"
 

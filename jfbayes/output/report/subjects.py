@@ -15,7 +15,7 @@ from jfbayes.tables.columns import fold
 def finding(source: Source) -> str:
     data, labels = source.data, source.labels
     outcomes = [
-        counted(count, "recurrence") if words == "recurrence" else f"{counted(count, 'event')} of {words}"
+        counted(count, "recurrence") if words == "recurrence" else f"{counted(count, 'event')} ({words})"
         for kind, words in enumerate(map(labels.process, getattr(data, "types", ())))
         for count in [int(data.tally[:, kind].sum())]
     ]

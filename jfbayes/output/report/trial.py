@@ -139,9 +139,11 @@ class TrialSection:
                 unit = f" {self.source.labels.unit}" if self.source.labels.unit else ""
                 name = self._in_sentence(estimand)
                 text = f"the {name} was {treated}{unit} against {control}, a difference of {estimate}"
+            elif estimand == "while_alive":
+                text = f"since the dead have no more events, the rate while alive is fairer, with a ratio of {estimate}"
             else:
                 text = f"the mean number of events was {treated} against {control}, a ratio of {estimate}"
-            if estimand in SAID or timed:
+            if estimand in SAID or timed or (estimand == "while_alive" and self.source.study.causes):
                 text += f" (95% interval {ends})"
                 if timed and not np.isnan(row.get("p_gain", np.nan)):
                     gain = display.probability(row["p_gain"], self.about["draws"], in_sentence=True)

@@ -158,8 +158,11 @@ def test_refits_under_named_priors(small_fit, small_data, tmp_path):
     assert abs(of_events - exact) < Z * np.sqrt(exact * (1 - exact) / (asked.contrasts.attrs["draws"] / 2))
     assert f"{below:.3f}" in repr(asked) and f"{below:.3f}" in [text.get_text() for text in asked.plot()[0].texts]
     source = Source(small_fit, account_of(small_fit, None))
-    report.priors.section(source, asked)
-    assert f"{display.probability(below, in_sentence=True)} under the sceptical prior" in source.findings[0]
+    report.priors.section(source, asked, None)
+    any_effect = asked.fits["sceptical"].effects().loc["recurrent[x]", "p_below"]
+    for finding, threshold, chance in zip(source.findings, (1, 0.6), (any_effect, below), strict=False):
+        assert f"below {threshold} is" in finding
+        assert f"{display.probability(chance, in_sentence=True)} under the sceptical prior" in finding
     with pytest.raises(jf.ModelError, match="not a row"):
         small_fit.compare_priors(priors, threshold={"mean_events": 0.8})
     with pytest.raises(jf.ModelError, match="compare_priors"):

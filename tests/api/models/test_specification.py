@@ -147,3 +147,8 @@ def test_the_latent_numpyro_model_integrates_to_the_marginal_one(late_data, mark
 def test_a_factor_named_without_its_level_is_told_the_label():
     said = suggestion("recurrent[treat]", ["recurrent[age]", "recurrent[treat[T.interferon gamma]]"])
     assert said.startswith("Did you mean 'recurrent[treat[T.interferon gamma]]'?")
+
+
+def test_the_other_arm_is_never_suggested_for_the_reference():
+    said = suggestion("recurrent[arm[T.A]]", ["recurrent[arm[T.B]]"])
+    assert said.startswith("The reference level has no coefficient") and "Did you mean" not in said

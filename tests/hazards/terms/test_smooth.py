@@ -68,6 +68,14 @@ def test_a_pilots_knots_go_with_its_parameters(data, fit):
     np.testing.assert_allclose(*(each.shape("age", [55, 80], 60)["estimate"] for each in (fit, other)))
 
 
+def test_the_reference_is_the_median_of_subjects_and_not_of_rows():
+    ages = np.array([40, 50, 60, 70, *[80] * 9])
+    rows = pd.DataFrame({"id": ages, "age": ages, "stop": np.arange(1.0, 14), "event": 1})
+    data = jf.read_events(rows, id="id", stop="stop", event="event")
+    fit = known(poisson("poly(age, 2, raw=True)"), data, {"recurrent": [0.02, -1e-4], "recurrent_log_rate": 0})
+    assert fit.shape("age").attrs["reference"] == 60
+
+
 def test_a_basis_has_a_shape_and_a_true_measure(data):
     fit = known(poisson("poly(age, 2, raw=True)"), data, {"recurrent": [0.02, -1e-4], "recurrent_log_rate": 0})
     assert fit.shape("age", [40], 60)["estimate"].item() == pytest.approx(np.exp(-0.4 + 0.2))
