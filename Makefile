@@ -23,7 +23,7 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 test-long: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m long
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m long $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
