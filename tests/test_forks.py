@@ -33,6 +33,7 @@ for name, call in calls.items():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.long
 def test_a_fork_refuses_whatever_needs_compiled_code():
     saved = support.ROOT / "tests/fixtures/format_3/frailty-posterior.nc"
     output = subprocess.run([sys.executable, "-c", PROGRAM, saved], check=True, capture_output=True, text=True).stdout

@@ -96,6 +96,7 @@ def test_a_spec_saved_on_windows(spec, encoding):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.long
 def test_ctrl_c_stops_a_long_fit_and_leaves_nothing(spec, tmp_path):
     spec.write_text(f"{SPEC}\n[fit]\ndraws = 1_000_000\nchains = 32")
     # A test runner in the background ignores SIGINT, and its children would inherit that.

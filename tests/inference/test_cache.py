@@ -14,6 +14,7 @@ jax.jit(lambda x: x + 1)(1.0)
 """
 
 
+@pytest.mark.long
 def test_a_cache_in_the_home_folder_replaces_an_entry_that_was_cut_short(tmp_path):
     def run():
         settings = {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path), "JFBAYES_CACHE": "~/compiled"}

@@ -90,6 +90,7 @@ def test_the_report_draws_every_flag(misfit, monkeypatch):
         assert picture.startswith(f"{number}. {item.partition('. ')[0]}:")
 
 
+@pytest.mark.long
 def test_a_prior_s_band_does_not_flatten_the_data(small_data):
     check = support.joint().prior_check(small_data, replicates=30, seed=SEED)
     for ax, (_, curve) in zip(axes := check.plot()[0], check.curves.groupby("statistic", sort=False), strict=True):

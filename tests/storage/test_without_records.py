@@ -111,6 +111,8 @@ def assert_same(found, expected, name):
         for group in found.children:
             theirs = expected[group].to_dataset().drop_dims(["subject", "effect"], errors="ignore")
             xr.testing.assert_allclose(found[group].to_dataset(), theirs, rtol=1e-9)
+    elif type(expected).__name__ == "InferenceData":  # Of ArviZ before 1.0.
+        assert_same(found.to_datatree(), expected.to_datatree(), name)
     else:
         assert repr(found) == repr(expected), name
 
@@ -249,7 +251,9 @@ def test_the_file_has_no_ids_and_of_subjects_values_only_knots_and_quantiles(cli
     assert not found_in(numbers, frame[["kg", "dose", "size"]].to_numpy().ravel())
     assert found_in(numbers, frame[["start", "stop"]].to_numpy().ravel()) <= {frame["stop"].max()}
     ages = whole.data.frame["age"]
-    documented = {*ages.quantile([0, 0.1, 0.5, 0.9, 1], "nearest"), ages.quantile(0.5, "lower")}
+    each = ages.iloc[whole.data.first_rows]
+    knot = {ages.quantile(0.5, "nearest"), ages.quantile(0.5, "lower")}  # As in R, `ns` counts rows.
+    documented = {*each.quantile([0, 0.1, 0.9, 1], "nearest"), each.quantile(0.5, "lower"), *knot}
     assert {ages.min(), ages.max()} <= found_in(numbers, ages.to_numpy()) <= documented
     assert "2 more notes" in repr(jf.load(tmp_path / "bare.nc"))
 

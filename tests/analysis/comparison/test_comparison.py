@@ -82,6 +82,7 @@ def test_a_large_fit_does_without_the_pointwise_matrix(posterior, monkeypatch):
     np.testing.assert_allclose(large.sensitivity()["likelihood"], expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_compare_prefers_frailty_for_frail_subjects(posterior, plain, late_data):
     table = jf.compare({"none": plain, "gamma": posterior})
     assert list(table.index) == ["gamma", "none"]

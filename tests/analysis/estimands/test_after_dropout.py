@@ -112,6 +112,7 @@ def test_a_leavers_marker_jumps_to_the_controls_trajectory(rng):
     assert_mean((b - 1)[doubled], value(fit.trajectory(times=2, among="survivors", treatment="x", after_dropout=2))[1])
 
 
+@pytest.mark.long
 def test_a_tipping_point_is_where_the_contrasts_interval_reaches_no_effect(data):
     fit = MODEL.optimize(data)
     result = fit.tipping_point("x", END, draws=30)

@@ -102,6 +102,7 @@ def test_the_jacobian_of_the_coordinates(late_data, marker_data, rng, softplus):
         )
 
 
+@pytest.mark.long
 def test_the_numpyro_model_holds_the_likelihood_and_the_priors(late_data):
     model = joint(fixed={"terminal_shape": 1.4})
     function, layout = model.to_numpyro(late_data), model._bind(late_data).layout

@@ -88,6 +88,7 @@ def test_hazards_are_the_slopes_of_the_curves(world, fit):
         assert values(fit.hazard(ONE, 2.5, event=event, **asked)) == pytest.approx(slope / at_risk, rel=1e-3)
 
 
+@pytest.mark.long
 def test_forecasts_are_calibrated_and_follow_the_past(world, fit, lives):
     """Errors have mean zero, and are unrelated to the forecast itself."""
     size = 300 if world.model.previous_counts() and world.cure else 800

@@ -86,6 +86,7 @@ def test_a_survival_covariate_must_not_change(rng):
         marker_model(marker="y ~ t").optimize(markers(frame))
 
 
+@pytest.mark.long
 def test_late_entry_for_everyone_gets_a_caution(rng):
     frame = marker_cohort(rng, 500, late=6.0).query("entry > 3")
     with pytest.warns(jf.JfbayesWarning, match="rests on the model alone"):

@@ -30,6 +30,7 @@ def covariance(sds, correlations):
     return np.outer(sds, sds) * matrix
 
 
+@pytest.mark.long
 def test_the_effects_prior_is_multivariate_normal_and_its_coordinates_keep_it(data, rng):
     study = EVERYTHING._bind(data)
     assert {"recurrent_sd[w | centre]", "recurrent_correlation[Intercept, x | country]"} <= set(study.rows)
@@ -77,6 +78,7 @@ def test_drawn_effects_have_the_covariance_and_a_new_group_is_averaged_over_it(d
         fit.centres()
 
 
+@pytest.mark.long
 def test_the_sparse_hessian_is_the_dense_one_and_laplaces_gradient_is_that_of_its_value(data, rng):
     study = poisson("(1 + x | country/centre) + (1 | surgeon)")._bind(data)
     joint = Objective(study.target("mle"))

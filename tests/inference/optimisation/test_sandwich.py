@@ -47,6 +47,7 @@ def test_a_posterior_has_that_spread_whatever_the_scale(frame, weighted, by_hand
     pd.testing.assert_frame_equal(doubled.summary(), weighted.summary())
 
 
+@pytest.mark.long
 def test_heavy_subjects_who_say_nothing_do_not_drag_the_posterior_from_its_mode():
     """Eighty others have 0 or 2 events in a year, as variable as Poisson counts, so the log rate is 0 ± 0.11."""
     people = pd.DataFrame({"t": [1] * 80 + [1e-9] * 10, "n": [0, 2] * 40 + [0] * 10, "w": [1] * 80 + [40] * 10})

@@ -80,6 +80,7 @@ def test_parameters_may_be_given_as_the_sites_or_as_what_they_make(data):
     assert_mean(simulated.frame.groupby("id")["event"].sum(), np.exp(0.3))
 
 
+@pytest.mark.long
 def test_outside_evidence_counts_with_the_prior(data, rng):
     def priors():
         b = numpyro.sample("b", dist.Normal(0, 1))
@@ -94,6 +95,7 @@ def test_outside_evidence_counts_with_the_prior(data, rng):
     assert_mean(np.column_stack([drawn, (drawn - mean) ** 2]), [mean, sd**2])
 
 
+@pytest.mark.long
 def test_the_coordinates_of_any_site_keep_its_density(data):
     """The potential's Jacobian is checked by differentiation, for plates, simplices, moving bounds and `reparam`."""
 
@@ -164,6 +166,7 @@ def test_a_bad_program_is_refused_by_name(data, priors, message):
         support.shared(recurrent=jf.Hazard("x + w", jf.Exponential()), priors=priors).optimize(data)
 
 
+@pytest.mark.long
 def test_a_fit_keeps_its_function_as_it_was_and_the_next_fit_sees_the_edit(data, tmp_path):
     width = 0.01
 

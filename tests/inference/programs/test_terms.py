@@ -115,6 +115,7 @@ def product(x, w):
     return numpyro.sample("b", dist.Normal()) * x * w
 
 
+@pytest.mark.long
 def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_frame, late_data, tmp_path):
     named = support.events(late_frame, event={"terms": "event"})
 

@@ -130,6 +130,7 @@ def test_a_rerun_after_divergences_resumes(small_data, tmp_path, monkeypatch):
     assert_same_draws(shared().sample(small_data, checkpoint=tmp_path, **run), whole)
 
 
+@pytest.mark.long
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(small_data, finished):
     before, frame = {path: path.stat().st_mtime_ns for path in finished.rglob("*")}, small_data.frame
     later = frame.assign(stop=frame["stop"] + 1e-5 * (np.arange(len(frame)) == len(frame) - 1))
