@@ -3,6 +3,8 @@ import subprocess
 import sys
 import zlib
 
+import pytest
+
 from jfbayes.inference import cache
 
 PROGRAM = """
