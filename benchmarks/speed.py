@@ -80,10 +80,13 @@ class Bench:
         _, path = next(self.shared_data())
         yield "latent frailties: numpyro", self.rate("numpyro", path, cold=True)
         found, cases = {}, [("restated", "jfbayes"), *product(("default", "tied", "emax"), ("jfbayes", "numpyro"))]
-        for seed, (case, sampler) in product((1, 2, 3), cases):  # Interleaved, so that a slow minute hits all alike.
+        for seed, (case, sampler) in product(range(1, 10), cases):  # Interleaved, so that a slow minute hits all alike.
+            if sampler == "numpyro" and seed % 3:  # Its runs are long, and so vary less.
+                continue
             run = json.loads(self.process("-m", "benchmarks.programs", path, case, sampler, seed, cold=True)[1])
             found.setdefault(f"{case}: {sampler}", []).append(run | {"ess_per_second": run["ess"] / run["seconds"]})
-        medians = {name: sorted(runs, key=lambda run: run["ess_per_second"])[1] for name, runs in found.items()}
+        ranked = {name: sorted(runs, key=lambda run: run["ess_per_second"]) for name, runs in found.items()}
+        medians = {name: runs[len(runs) // 2] for name, runs in ranked.items()}
         for name, run in medians.items():
             yield name, {key: run[key] for key in ("seconds", "ess", "ess_per_second")}
         one, other = medians["default: jfbayes"], medians["restated: jfbayes"]

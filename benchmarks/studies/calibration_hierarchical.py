@@ -57,7 +57,7 @@ def smooth(rng):
     return ranks(rng, "s(x, k=8)", {label: dist.HalfNormal(0.5)}, truth, people, log_rate - log_rate.mean())
 
 
-STUDY = Study("calibration_hierarchical", {"slopes": slopes, "smooth": smooth}, calibration.tabulate, replicates=100)
+STUDY = Study("calibration_hierarchical", {"slopes": slopes, "smooth": smooth}, calibration.tabulate, 800, ("slopes",))
 
 if __name__ == "__main__":
     STUDY.main()

@@ -84,7 +84,10 @@ def sample(
     run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
     if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
         run = draw(tuning)
-        if warmup.fixed_path_failed(run) or warmup.mixed_slowly(run, tuning.metric):
+        if tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # A cubic may be at fault in a far tail.
+            tuning = warmup.try_short_steps(adapt, tuning.after(run))
+            run = draw(tuning) if tuning.metric.leapfrog_steps else None
+        if run is not None and (warmup.fixed_path_failed(run) or warmup.mixed_slowly(run, tuning.metric)):
             tuning = tuning.after(run)._replace(metric=tuning.metric.without_path(), warmed=0)
             run = None
     if run is None:

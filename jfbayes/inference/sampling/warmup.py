@@ -28,6 +28,7 @@ STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
 _REJECTED_WITH_GROUPS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
+_REJECTED_IF_CURVED = 0.04
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
 
@@ -80,13 +81,14 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
 
 
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
-    """Short stages along a fixed path, which is kept if the posterior is nearly normal."""
+    """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved."""
     if len(tuning.metric.slots):
         return _try_with_groups(adapt, tuning)
     blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
     trial, run = _first_trial(
         adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank))
     )
+    worth_short_steps = _nearly_normal(run, 2 * _ROUGHLY_NORMAL)  # Scattered starts exaggerate the departure.
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
         metric, positions = _adapted(trial.metric, run)
         metric, seen = metric._replace(surrogate=blank), [_rewhitened(run, trial.metric, metric)]
@@ -98,9 +100,35 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
         trial, run = _stage(adapt, trial._replace(metric=metric._replace(leapfrog_steps=_TRIAL_STEPS)), _TRIAL)
         # Rejections fall with the square of the steps' length.
         steps = max(1, int(np.ceil(_TRIAL_STEPS * np.sqrt(_rejected(run) / _REJECTED))))
-        if _nearly_normal(run) and steps <= _MOST_STEPS and not fixed_path_failed(run):
+        # One short stage can miss a curve that the stages before it saw.
+        positions, gradients = np.concatenate([*seen, _rewhitened(run, metric, metric)], axis=1)
+        straight = _nearly_normal(run) and _small(gradients - positions, _NEARLY_NORMAL)
+        if straight and steps <= _MOST_STEPS and not fixed_path_failed(run):
             return trial._replace(metric=metric._replace(leapfrog_steps=steps))
+    if worth_short_steps and (trial := try_short_steps(adapt, trial)).metric.leapfrog_steps:
+        return trial
     return tuning._replace(streams=trial.streams, stages=trial.stages)
+
+
+def try_short_steps(adapt: Adapt, tuning: Tuning) -> Tuning:
+    """A fixed path with steps as short as those of NUTS, for a posterior that curves, as under `tau * z`.
+
+    A curved direction turns too slowly unless the metric is as wide as the draws. Where draws and gradients share a
+    covariance, that is the identity plus half the covariance of their difference. The result has no path if this fails.
+    """
+    path = {"leapfrog_steps": _MOST_STEPS, "surrogate": surrogates.blank(len(tuning.metric.centre))}
+    trial, run = _stage(adapt, tuning._replace(metric=tuning.metric._replace(**path)), 2 * _TRIAL)
+    if not fixed_path_failed(run):
+        metric, last = _adapted(trial.metric, run)
+        positions, gradients = _rewhitened(run, trial.metric, metric)
+        if _small(gradients - positions, _ROUGHLY_NORMAL):
+            values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((gradients - positions).T)))
+            change = vectors * np.sqrt(1 + values / 2) @ vectors.T
+            wider = metric._replace(root=metric.root @ change, **path)
+            trial, run = _stage(adapt, trial._replace(metric=wider, positions=last @ np.linalg.inv(change)), _TRIAL)
+            if _rejected(run) < _REJECTED_IF_CURVED and not fixed_path_failed(run):
+                return trial
+    return trial._replace(metric=trial.metric.without_path(), warmed=0)
 
 
 def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:
@@ -116,13 +144,17 @@ def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:
 
 
 def _try_surrogate(adapt: Adapt, trial: Tuning, seen: list[np.ndarray]) -> tuple[Tuning, bool]:
-    """Stages that each refit the surrogate, until it serves, or until more gradients would not improve it."""
+    """Stages that each refit the surrogate, until it serves, or until more gradients would not improve it.
+
+    Their positions and gradients are added to `seen`.
+    """
     metric, length = trial.metric, _TRIAL
     while True:
         # A cubic has size**3 / 6 coefficients, and a gradient tells `size` numbers. Three for each will do.
         determined = sum(points.shape[1] for points in seen) >= len(metric.root) ** 2 / 2
         trial, run = _stage(adapt, trial._replace(metric=_with_surrogate(metric, seen)), length)
-        seen, length = [*seen, _rewhitened(run, metric, metric)], 2 * _TRIAL
+        seen.append(_rewhitened(run, metric, metric))
+        length = 2 * _TRIAL
         sound = _nearly_normal(run) and not fixed_path_failed(run)
         if sound and _rejected(run) < _REJECTED_WITH_SURROGATE:
             return trial._replace(metric=_with_surrogate(metric, seen)), True
@@ -231,7 +263,11 @@ def _settled(run: Run) -> tuple[np.ndarray, np.ndarray]:
 
 def _nearly_normal(run: Run, limit: float = _NEARLY_NORMAL) -> bool:
     positions, gradients = _settled(run)
-    mismatch = (gradients - positions).var(axis=0)
+    return _small(gradients - positions, limit)
+
+
+def _small(departures: np.ndarray, limit: float) -> bool:
+    mismatch = departures.var(axis=0)
     return bool(mismatch.mean() < limit and mismatch.max() < 4 * limit)
 
 

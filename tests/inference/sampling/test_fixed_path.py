@@ -1,4 +1,5 @@
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -71,6 +72,37 @@ def test_a_run_that_sticks_is_made_again_with_nuts(monkeypatch):
     row = fit.summary().iloc[0]
     assert "HMC" not in repr(fit)
     assert abs(row["mean"] - exact.mean()) < Z * exact.std() / np.sqrt(row["ess_bulk"])
+
+
+def test_a_guided_run_that_sticks_is_made_again_with_short_steps(monkeypatch):
+    failed = warmup.fixed_path_failed
+
+    def stuck(run):
+        return (run.positions.shape[1] == 1000 and run.statistics["n_steps"].max() == 1) or failed(run)
+
+    monkeypatch.setattr(warmup, "fixed_path_failed", stuck)
+    data, exact = conjugate(40)
+    fit = MODEL.sample(data, **QUIET)
+    assert "fixed path of 5 steps" in repr(fit)
+    assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy(), exact, (0.025, 0.5, 0.975))
+
+
+def test_a_curved_posterior_is_right_along_a_path_of_short_steps(monkeypatch):
+    """The data fix a + b**2 / 12, so the posterior of a and b is a banana. A grid gives that of b."""
+
+    def curved():
+        a, b = numpyro.sample("a", dist.Normal(-1.0, 1.0)), numpyro.sample("b", dist.Normal())
+        return {"recurrent_log_rate": a + b**2 / 12}
+
+    monkeypatch.setattr(warmup, "_REJECTED_WITH_SURROGATE", 0.0)  # Either quicker path might serve by chance.
+    monkeypatch.setattr(warmup, "_NEARLY_NORMAL", 0.0)
+    fit = MODEL.replace(priors=curved).sample(conjugate(10)[0], draws=6000, **QUIET)
+    assert "fixed path of 5 steps" in repr(fit)
+    edges, rate = np.linspace(-7, 7, 1401), np.linspace(-4, 2, 601)[:, None]
+    b = (edges[1:] + edges[:-1]) / 2
+    density = np.exp(10 * rate - 20 * np.exp(rate) - (rate - b**2 / 12 + 1) ** 2 / 2 - b**2 / 2).sum(axis=0)
+    exact = stats.rv_histogram((density, edges), density=False)
+    assert_shares(fit.idata["posterior"]["b"].to_numpy(), exact, (0.005, 0.025, 0.5, 0.975, 0.995))
 
 
 def test_a_start_that_no_path_can_leave_does_not_cost_the_fixed_path(monkeypatch):
