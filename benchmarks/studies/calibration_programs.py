@@ -50,7 +50,8 @@ def programs(rng):
     lives = forward.live(rng, people, forward.frailties(rng, SUBJECTS, "gamma", p["theta"]), processes, END)
     table = forward.table(lives, np.zeros(SUBJECTS), np.full(SUBJECTS, END))
     flags = {"event": ("status", "event"), "terminal": ("status", "death")}
-    return calibration.ranks_at(MODEL, jf.read_events(table, id="subject", start="start", stop="stop", **flags), p, rng)
+    data = jf.read_events(table, id="subject", start="start", stop="stop", **flags)
+    return calibration.ranks_at(MODEL, data, p, rng, chains=3)  # One chain would never take the fixed path.
 
 
 STUDY = Study("calibration_programs", {"programs": programs}, calibration.tabulate)
