@@ -93,10 +93,11 @@ def report(
         bool, typer.Option("--randomised", help="The treatment was assigned at random, so its contrasts are effects.")
     ] = False,
     ids: Ids = False,
+    threshold: Annotated[float | None, typer.Option(help="Give the probability of a ratio below this.")] = None,
 ) -> None:
     """Write the report of a saved fit."""
     out = out or fit.with_name(f"{fit.stem}.html")
-    running.run("report", fit, out, treatment, horizon, control, label, alive_at, randomised, ids)
+    running.run("report", fit, out, treatment, horizon, control, label, alive_at, randomised, ids, threshold)
 
 
 @app.command()

@@ -73,12 +73,13 @@ def report(
     alive_at: float | None,
     randomised: bool,
     ids: bool,
+    threshold: float | None,
 ) -> None:
     labels = dict(map(_label, given or ()))
     _require_other(saved, out)
     with staged(out.parent) as stage:
         arms: dict[str, Any] = {"treatment": treatment, "horizon": horizon, "control": control, "alive_at": alive_at}
-        load(saved).report(stage / out.name, labels=labels, randomised=randomised, ids=ids, **arms)
+        load(saved).report(stage / out.name, labels=labels, randomised=randomised, ids=ids, threshold=threshold, **arms)
     print(f"Wrote {out}")
 
 

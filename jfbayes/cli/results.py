@@ -13,6 +13,7 @@ from jfbayes.api.models.spec_file import SpecFile
 from jfbayes.output import report as reports
 from jfbayes.output.plots import fit_checks, predictions, style
 from jfbayes.output.report.document import Document
+from jfbayes.output.report.trial import Contrasts
 from jfbayes.tables.writing import write_bytes, write_csv
 
 
@@ -37,8 +38,8 @@ def _save_figure(ax: Any, path: Path) -> None:
     write_bytes(path, content.getvalue())
 
 
-def write_tables_and_figure(result: Any, contrasts: pd.DataFrame | None, stage: Path, *, ids: bool) -> None:
-    if contrasts is not None:
+def write_tables_and_figure(result: Any, contrasts: Contrasts | None, stage: Path, *, ids: bool) -> None:
+    if isinstance(contrasts, pd.DataFrame):
         period = {key: contrasts.attrs[key] for key in ("horizon", "alive_at")}
         table = contrasts.reset_index()
         probabilities = {name: table.pop(name) for name in table.columns[table.columns.get_loc("upper") + 1 :]}
@@ -52,9 +53,7 @@ def write_tables_and_figure(result: Any, contrasts: pd.DataFrame | None, stage: 
             _save_figure(fit_checks.kaplan_meier(result), stage / "survival.png")
 
 
-def report(
-    result: Any, spec: SpecFile, contrasts: pd.DataFrame | None, comparison: Any = None, *, ids: bool
-) -> Document:
+def report(result: Any, spec: SpecFile, contrasts: Contrasts | None, comparison: Any = None, *, ids: bool) -> Document:
     methods = account_of(result, spec.labels)
     return reports.compose(
         result, methods, spec.title, contrasts, comparison=comparison, randomised=spec.randomised, ids=ids

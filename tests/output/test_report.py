@@ -7,6 +7,7 @@ import pytest
 
 import jfbayes as jf
 from jfbayes import display
+from jfbayes.analysis.estimands.contrasts import Trial
 from jfbayes.api.fits.methods import account_of
 from jfbayes.output import report
 from jfbayes.output.report import curves, document, effects, figures, trial
@@ -57,6 +58,37 @@ def test_a_posterior_s_findings_are_probabilities_with_their_priors(posterior, d
     assert posterior._study.prior_outline()["recurrent[x]"] in source.findings[0]
     trial.section(source, posterior.contrasts("x", 3, draws=20))
     assert "the probability that it is" in source.findings[-1] and "Normal(0, " in source.findings[-1]
+
+
+def test_a_threshold_s_probability_is_the_share_of_the_draws(posterior):
+    ratios = np.exp(posterior.idata.posterior["recurrent"].to_numpy())
+    cut = round(float(np.quantile(ratios, 0.3)), 2)
+    first, second = effects.below_threshold(source_of(posterior), cut, "x")
+    assert first.endswith(f"rate ratio is below {cut:g} is {(ratios < cut).mean():.2f}.") and "death" in second
+    assert list(effects.below_threshold(source_of(posterior), {"recurrent[x]": cut}, None)) == [first]
+    with pytest.raises(jf.ModelError, match="applies to no coefficient"):
+        list(effects.below_threshold(source_of(posterior), cut, "other"))
+
+
+def bladder(**columns):
+    frame = jf.dataset("bladder1").query("stop > start").assign(**columns)
+    return jf.read_events(frame, id="id", start="start", stop="stop", event=("status", 1))
+
+
+def test_a_model_without_curves_still_has_a_report(tmp_path):
+    fit = jf.FrailtyModel(jf.Hazard("treatment + I(previous() > 0)", jf.Weibull(), clock="gap")).optimize(bladder())
+    with pytest.warns(jf.JfbayesWarning, match="The report has no contrasts"):
+        page = fit.report(tmp_path / "a.html", treatment="treatment").read_text("utf-8")
+    assert "gives ratios, but no survival" in page and "What was left out" in page and "thiotepa" in page
+    with pytest.raises(jf.ModelError, match="placebo"):
+        fit.report(tmp_path / "a.html", treatment="treatment", control="placeb")
+
+
+def test_contrasts_that_hold_an_outcome_fixed_are_no_finding():
+    data = bladder(later=lambda frame: 1 * (frame["enum"] > 1))
+    fit = jf.FrailtyModel(jf.Hazard("treatment + later", jf.Weibull())).optimize(data)
+    trial.section(source := source_of(fit), trial.contrasts_of(fit, Trial("treatment"), False))
+    assert len(source.findings) == 1 and "Do not quote" in source.findings[0]
 
 
 def test_levels_references_interactions_and_fixed_values(late_frame, drawn):
@@ -118,7 +150,8 @@ def test_estimands_that_are_left_out_for_one_reason_share_a_note():
     table.attrs |= {"left_out": {"while_alive": "It is left out. Twice.", "win_ratio": "It is left out. Twice."}}
     table.attrs["fixed"] = ["mean_events"]
     labels = SimpleNamespace(group=lambda column, level: level, when=str)
-    source = SimpleNamespace(labels=labels, since=str, study=fit._study)
+    source = SimpleNamespace(labels=labels, since=str, study=fit._study, omissions=[])
     first, second, *_ = trial.TrialSection(source, table).notes(table)
-    assert first == note("Left out: event rate while alive and win ratio. It is left out. Twice.")
+    assert first == note("Left out, for reasons in the appendix: event rate while alive and win ratio.")
+    assert source.omissions == ["Event rate while alive and win ratio. It is left out. Twice."]
     assert second == note("The model fixes the contrast of mean number of events, so the data have no say in it.")

@@ -173,7 +173,7 @@ class Subgroup:
             return Tally(blocks.within(members).totals((np.minimum(counts(seen), most) - mean) ** 2))
 
         may_cure = not self.study.markers and all(p.name != "cure" for p in self.study.parameters)
-        other = "cure=" if may_cure else "previous()"
+        other = "cure= if too many subjects have none" if may_cure else "previous()"
         remedy = f"Try another frailty=, or {other}." if self.study.frail else 'Add frailty="gamma".'
         axes = (f"{wording.sentence(noun)} per subject", "Share of subjects")
         probe = self.probe(

@@ -21,7 +21,11 @@ from jfbayes.interface.study import Study
 from jfbayes.tables.columns import fold
 
 PROPORTIONALITY = "proportionality"
-_RECENT = "Add a covariate for a recent event, with rows cut where it changes."
+_RECENT = (
+    "The risk differs just after an event. If events start a stay whose end is recorded, make that a state, with "
+    "read_states. A column for a recent event would fit too, but it is an outcome, and spoils a comparison of arms."
+)
+_ONE_CLOCK = 'Try clock="calendar". A hazard has one clock, so if both are flagged, keep the one with the better loo().'
 _FLEXIBLE = "Give it a more flexible baseline: Spline(), or more knots if it has some."
 _FINE, _COARSE = ndtr(np.linspace(-2.4, 2.4, 12)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Of the bins.
 _CONTINUOUS = 5  # The fewest values of a covariate whose shape is examined.
@@ -120,7 +124,7 @@ class _Process:
     def tallies(self) -> Found:
         name, noun, cells = self.name, self.noun, self.cells
         data, flexible = self.study.data, _FLEXIBLE if self.clock else "Try another scale."
-        remedy = 'Try clock="calendar".' if self.clock == "gap" else flexible
+        remedy = _ONE_CLOCK if self.clock == "gap" else flexible
         probe = Probe(f"{name} by time", "baselines", noun, remedy, **_in_time(data, "at times {}"))
         yield self._by(probe, cells.time, self.times)
         if self.gaps is not None and (self.recurs or set(self.study.event_types) - {name}):
@@ -171,6 +175,8 @@ class _Process:
                 remedy = f"Let gamma be estimated, or {change}."
             else:
                 remedy = f"{wording.sentence(change)}, or try another frailty=."
+            if any(self.examined.residuals.clock(each) == "gap" for each in study.event_types):
+                remedy += " With both previous() and the gap clock, a model gives ratios but no curves."
             label, where = (
                 f"{name} by {wording.tagged('earlier events', earlier)}",
                 f"in subjects with {{}} earlier {noun}",

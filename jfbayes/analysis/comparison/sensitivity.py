@@ -3,6 +3,7 @@
 `fit.sensitivity` calls it.
 """
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -127,11 +128,13 @@ def power_scale(
     quantities: dict[str, np.ndarray],
     has_ours: bool = True,
     words: dict[str, str] | None = None,
+    borrowed: Collection[str] = (),
 ) -> pd.DataFrame:
     """ArviZ's power-scaling sensitivity. Every array leads with (chains, draws).
 
     `has_ours` is false for draws of a user's NumPyro model that has priors of its own in the place of the study's.
-    `words` are printed in the place of some labels.
+    `words` are printed in the place of some labels. Power-scaling takes any informative prior for a conflict, so the
+    `borrowed` labels are left to the weight of their borrowed part.
     """
     varying = [label for label, draws in quantities.items() if np.ptp(draws) != 0]
     stacked = np.stack([quantities[label] for label in varying], axis=-1)
@@ -146,6 +149,7 @@ def power_scale(
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     verdicts = {
         "could not be computed": table.isna().any(axis=1),
+        "borrowed, and so meant to matter": leans & table.index.isin(list(borrowed)),
         _CONFLICT: leans & informed,
         "strong prior, weak data": leans,
     }

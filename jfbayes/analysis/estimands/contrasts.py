@@ -34,6 +34,10 @@ _USUAL_DRAWS = (1000, 4000)  # All of a default posterior's, so that no further 
 _UNDEFINED = "It is undefined in some draws, whose parameters are extreme."
 
 
+class NoEstimandError(ModelError):
+    """The request is sound, but the model gives none of the estimands."""
+
+
 class Trial(NamedTuple):
     treatment: str
     control: Any = None
@@ -222,7 +226,7 @@ def _available(study: Study, comparison: Comparison) -> tuple[dict[str, Line], d
         except ModelError as error:
             reasons[name] = str(error)
     if len(reasons) == len(lines):
-        raise ModelError(" ".join(dict.fromkeys(reasons.values())))
+        raise NoEstimandError(" ".join(dict.fromkeys(reasons.values())))
     return {name: line for name, line in lines.items() if name not in reasons}, reasons
 
 

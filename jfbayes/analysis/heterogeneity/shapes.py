@@ -194,7 +194,7 @@ def headlines(draws: Draws, level: float = 0.95) -> pd.DataFrame:
         values = headline_values(study, process, name)
         try:
             with quietly():
-                table = Shape.of(study, name, values, None, process).table(draws.thinned(1000), level, None)
+                table = Shape.of(study, name, values, None, process).table(draws, level, None)
         except ModelError:
             continue
         names = [

@@ -340,6 +340,7 @@ class Fit(Predictions, Heterogeneity):
         priors: PriorComparison | None = None,
         randomised: bool = False,
         ids: bool = False,
+        threshold: float | Mapping[str, float] | None = None,
     ) -> Path:
         """Write a report for a co-author: findings, subjects, effects, curves, checks and methods, and an appendix.
 
@@ -356,6 +357,8 @@ class Fit(Predictions, Heterogeneity):
             randomised: Whether `treatment` was assigned at random. Only then does the report speak of its effect.
                 Otherwise it speaks of associations, and warns of confounding.
             ids: Whether warnings name the subjects that they concern. By default they only count them.
+            threshold: As for `effects`. The findings then give the probability that the treatment's ratios, or the
+                coefficients that a mapping names, are below it.
 
         Returns:
             The file's path.
@@ -377,8 +380,8 @@ class Fit(Predictions, Heterogeneity):
         methods = account_of(self, labels)
         trial = None if treatment is None else Trial(treatment, control, horizon, alive_at)
         contrasts = trial and contrasts_of(self, trial, ids)
-        document = report.compose(self, methods, title, contrasts, alive_at, priors, randomised=randomised, ids=ids)
-        return report.write(document, path)
+        options: dict[str, Any] = {"randomised": randomised, "ids": ids, "threshold": threshold}
+        return report.write(report.compose(self, methods, title, contrasts, alive_at, priors, **options), path)
 
     def _effect_sections(self, summary: pd.DataFrame) -> display.Sections:
         study = self._study

@@ -67,8 +67,9 @@ def _borrowed(fit: Any, methods: MethodsText) -> None:
         count, (size, before, after) = len(prior.se), table.loc[label]
         vague = f", mixed with a Normal(0, {UNIT_SD:g}) of weight {prior.robust:g}" if prior.robust else ""
         cited = methods.cite("Schmidli et al., 2014")
+        each = "; ".join(f"{x:.3g}, standard error {se:.3g}" for x, se in zip(prior.estimate, prior.se, strict=True))
         methods.say(
-            f"For {label} we borrowed from {count} earlier {'study' if count == 1 else 'studies'} through a "
+            f"For {label} we borrowed from {count} earlier {'study' if count == 1 else 'studies'} ({each}) through a "
             f"{'robust ' if prior.robust else ''}meta-analytic predictive prior{cited}, "
             f"with an sd between studies of {prior._heterogeneity_in_words()}{vague}. Its effective sample size was "
             f"{display.number(size)} events"
@@ -86,7 +87,11 @@ def _priors(fit: Any, methods: MethodsText) -> None:
     elif getattr(fit, "method", None) != "mle":
         kind = getattr(model, "default_priors", "plausible")
         text = f"The priors were jfbayes's {_DEFAULTS.get(kind, repr(kind))} defaults, scaled to the data"
-        given = [f"{key} ~ {priors.describe(prior)}" for key, prior in model.prior_table.items()]
+        borrowed = borrowing.borrowed_priors(fit)  # These have sentences of their own.
+        given = [
+            f"that of {key}" if key in borrowed else f"{key} ~ {priors.describe(prior)}"
+            for key, prior in model.prior_table.items()
+        ]
         if program := fit._study.program:
             given += [f"{key} ({words})" for key, words in program.outline.in_words().items() if key not in model.fixed]
         methods.say(f"{text}, except {series(given)}" if given else text)

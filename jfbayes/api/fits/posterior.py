@@ -16,7 +16,7 @@ import pandas as pd
 
 from jfbayes import display, limits
 from jfbayes.analysis.checks import arviz_groups
-from jfbayes.analysis.comparison import loo, pointwise, sensitivity
+from jfbayes.analysis.comparison import borrowing, loo, pointwise, sensitivity
 from jfbayes.analysis.comparison.priors import Question
 from jfbayes.analysis.draws import Draws, probability_below, require_cells, tails
 from jfbayes.analysis.estimands import curves
@@ -305,9 +305,9 @@ class Posterior(Fit):
         if study.completed:  # The sets' weights are equal whatever their likelihoods.
             totals = (runs := totals.reshape(len(study.completed), -1)) - runs.mean(axis=1, keepdims=True)
         imported = ImportedPriors.of(self._sample.settings)
-        result = sensitivity.power_scale(
-            study, self._as_sampled, totals.reshape(self._shape), quantities, not imported or imported.has_ours, words
-        )
+        has_ours, borrowed = not imported or imported.has_ours, borrowing.borrowed_priors(self)
+        totals = totals.reshape(self._shape)
+        result = sensitivity.power_scale(study, self._as_sampled, totals, quantities, has_ours, words, borrowed)
         if not (self._knows_priors or imported):
             result["diagnosis"] = "priors not known"
             cautions.append(

@@ -67,6 +67,7 @@ class Check(Printed, CheckResult):
             ]
         lines = [f"{number}. {text}" for number, text in enumerate(self.findings, 1)]
         lines += ["One fault can raise several flags. Mend the first, and check again."] if len(lines) > 1 else []
+        lines += ["If no model passes, report the misfit, and how far the answer moves among the models tried."]
         return "The model does not reproduce the data: what was seen, and what to try", lines
 
     def _parts(self) -> tuple[str, display.Sections]:
@@ -77,7 +78,8 @@ class Check(Printed, CheckResult):
         source = "the priors" if self.kind == PRIOR else "the fitted model"
         key = {
             "p_value": f"The share of the studies simulated from {source} that stray as far as the real one.",
-            "overall_p_value": "The share that stray that far in any row at all, which allows for looking at so many.",
+            "overall_p_value": "The share that stray that far in any row at all, which allows for looking at so many. "
+            "Rows of which there are many count for less, so its order can differ from that of p_value.",
             "flagged": f"Whether overall_p_value is {FALSE_ALARMS} or under. Data that did come from {source} raise a "
             f"flag {FALSE_ALARMS:.0%} of the time.",
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -93,15 +94,15 @@ class Projection(Printed):
         ends = np.quantile(times, (0.5, *tails(self._level)), method="inverted_cdf")
         found: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
         found["p_never"] = np.isinf(times).mean()
+        last = wording.in_unit(f"{courses.horizon:g}", self._draws.study.data)
         if np.isinf(ends).any() and courses.open_ended:
-            last = wording.in_unit(f"{courses.horizon:g}", self._draws.study.data)
             warn(
                 f"In {display.percent(found['p_never'])} of the courses, {total:,} is not reached by the last horizon, "
                 f"{last}, and the time is given as infinite. Project further to see if it comes later."
             )
         if self._calendar is not None:
             found |= dict(zip(("date", "date_lower", "date_upper"), map(self._calendar.date, ends), strict=True))
-        return pd.Series(found)
+        return pd.Series(found, name=f"the time to a total of {total:,}; p_never is the chance that it is over {last}")
 
     def success(
         self,
@@ -148,7 +149,11 @@ class Projection(Printed):
         trial = None if treatment is None else contrasts.settled(draws.study, contrasts.Trial(treatment, control, time))
         rule, rng = success.Rule(tests, threshold, probability, above, trial), generator(self._seed, "success")
         table = success.table(draws, self._plan, horizon or self._courses.horizon, rule, replicates, rng)
-        result = table.iloc[0] if isinstance(test, str) else table
+        later = wording.when(horizon or self._courses.horizon, draws.study.data.time_unit).removeprefix("time ")
+        cut = "no effect" if threshold is None else threshold if isinstance(threshold, Real) else "its threshold"
+        side = f"{'above' if above else 'below'} {cut}"
+        name = f"the chance that after a further {later}, P({test} is {side}) is over {probability:g}"
+        result = table.iloc[0].rename(name) if isinstance(test, str) else table
         result.attrs = thresholds.approximation(draws.point) | ({} if trial is None else {"time": trial.horizon})
         return result
 

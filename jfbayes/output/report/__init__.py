@@ -5,8 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from jfbayes._version import __version__
 from jfbayes.analysis import nonparametric
 from jfbayes.analysis.estimands import cautions
@@ -49,12 +47,13 @@ def compose(
     fit: Any,
     methods: MethodsText,
     title: str | None,
-    contrasts: pd.DataFrame | None = None,
+    contrasts: trial.Contrasts | None = None,
     alive_at: float | None = None,
     comparison: Any = None,
     *,
     randomised: bool = False,
     ids: bool = False,
+    threshold: Any = None,
 ) -> Document:
     """With `contrasts`, the curves count from the time that those do."""
     source, details = Source(fit, methods, randomised), list[Block]()
@@ -69,6 +68,7 @@ def compose(
         warn("The model has a stratum for each subject, so the report names subjects. Read it before you send it.")
     with naming(ids):
         body = [] if contrasts is None else trial.section(source, contrasts)
+        source.findings += [] if threshold is None else effects.below_threshold(source, threshold, arm)
         body += subjects.section(source, arm) + effects.section(source, arm) + curves.section(source, arm, alive_at)
         source.findings += priors.borrowed(source)
         body += [] if comparison is None else priors.section(source, comparison, arm)

@@ -82,6 +82,8 @@ def section(source: Source, checks: list[Block]) -> list[Block]:
     blocks: list[Block] = [Heading("Appendix", new_page=True)]
     blocks += [Heading("Other parameters", 2), *others] if (others := _estimates(source, False)) else []
     blocks += [Heading("The computation", 2), *_computation(source), *checks]
+    if source.omissions:
+        blocks += [Heading("What was left out", 2), *map(note, dict.fromkeys(source.omissions))]
     if not fit._knows_priors:
         blocks += [Heading("Priors", 2), Paragraph("They are not known, since the draws were made outside jfbayes.")]
     elif getattr(fit, "method", None) != "mle":

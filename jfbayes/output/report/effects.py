@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jfbayes import display
+from jfbayes.analysis.comparison.priors import effects_of_column
+from jfbayes.analysis.estimands.effects import BASIS
 from jfbayes.analysis.heterogeneity import centres as centre_effects
 from jfbayes.analysis.heterogeneity import shapes
+from jfbayes.errors import ModelError
 from jfbayes.formulas import reading
 from jfbayes.formulas.expressions import derivation
 from jfbayes.formulas.reading import Factor
@@ -108,6 +111,26 @@ def _probabilities(source: Source, regression: Regression, said: list[tuple[str,
     if len(said) > len(sentences):
         sentences.append(f"The tables have {len(said) - len(sentences)} more, whose directions are less sure.")
     return sentences
+
+
+def below_threshold(source: Source, threshold: Any, treatment: str | None) -> Iterator[str]:
+    """A finding for each coefficient that a mapping names. One number is for the treatment's, or else for all."""
+    table = source.fit.effects(threshold=threshold)
+    if hasattr(threshold, "items"):
+        table = table.loc[list(threshold.keys())]
+    elif treatment is not None:
+        table = table.loc[effects_of_column(source.study, treatment)]
+    if not hasattr(threshold, "items"):  # Among ratios, it is not for a difference.
+        table = table[(table["measure"] != BASIS) & (table["threshold"] == threshold)]
+    if table.empty:
+        raise ModelError("threshold= applies to no coefficient of this report. Name one: threshold={label: value}.")
+    about = "" if source.sampled else ", by a normal approximation"
+    for label, row in table.iterrows():
+        probability = display.probability(row["p_below"], len(source.fit._draws), in_sentence=True)
+        yield (
+            f"{capital(source.parameter(label))}. The probability that the {row['measure']} is below "
+            f"{row['threshold']:g} is {probability}{about}."
+        )
 
 
 def _finding(source: Source, regression: Regression, effects: list[Effect]) -> str:
@@ -238,7 +261,7 @@ def _shape(source: Source, process: str, column: str) -> list[Block]:
     held = series(f"{source.labels.column(other)} of {value:.3g}" for other, value in about["held"].items())
     caption = f"The ratio at each value of {name}{f', at {held}' if held else ''}, with its 95% band."
     caption += " Ticks mark the subjects."
-    finding = f"The {source.title(process)} follows a curve in {name}, drawn under {_heading(source)}."
+    finding = f"The {source.title(process)} was allowed to bend with {name}, as drawn under {_heading(source)}."
     values = [value for value in shapes.headline_values(source.study, process, column) if value != about["reference"]]
     if values and not about["factors"]:
         rows = source.fit.shape(column, values, hazard=process)[["value", "estimate", "lower", "upper"]].to_numpy()

@@ -10,6 +10,7 @@ import numpy as np
 from jfbayes import display
 from jfbayes.analysis import wording
 from jfbayes.analysis.comparison import borrowing
+from jfbayes.data.records import RECURRENT
 from jfbayes.errors import DataError, ModelError, quietly
 from jfbayes.forks import ForkError
 from jfbayes.formulas import reading
@@ -82,6 +83,7 @@ class Source:
         self.summary = fit.summary().rename(columns={"mean": "estimate"})
         self.verdict, self.sampled = fit.diagnose(), fit._draws.point is None
         self.findings: list[str] = []  # Each section adds what the opening should say.
+        self.omissions: list[str] = []  # Why something could not be computed, for the analyst, in the appendix.
 
     def title(self, name: str) -> str:
         return next(regression.title for regression in self.methods.regressions if regression.parameter == name)
@@ -153,6 +155,8 @@ class Source:
         for process in sorted(self._processes, key=len, reverse=True):
             if name.startswith(f"{process}_") or name == process:
                 rest = _OWN_PARAMETERS.get(kind) if owner == process else None
+                if any(p.of_smooth and p.name == name for p in study.parameters):
+                    rest = f"spline weights for {self.labels.expression(name[len(process) + 3 :])}"
                 rest = rest or name[len(process) + 1 :].replace("_", " ") or "coefficients"
                 return f"{self.labels.process(process)}: {rest}{element}"
         return name.replace("_", " ") + element if name in {p.name for p in study.parameters} else label
@@ -166,6 +170,8 @@ class Source:
         words = {name: self.labels.process(name) for name in self._processes}
         quoted = {str(name): text for name in self.data.frame.columns if (text := self.labels.given(name))} | words
         words |= {repr(name): text for name, text in quoted.items()} | self._coefficients
+        if named := self.labels.given(RECURRENT):
+            words |= {"recurrences": f"events ({named})", "Recurrences": f"Events ({named})"}
         either = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
         return re.compile(rf"(?<![\w=({{\"])(?:{either})(?![\w=])"), words
 

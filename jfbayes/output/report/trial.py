@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ from matplotlib import ticker
 
 from jfbayes import display
 from jfbayes.analysis.comparison.priors import effects_of_column
-from jfbayes.analysis.estimands import contrasts
+from jfbayes.analysis.estimands import contrasts, held_states
 from jfbayes.analysis.estimands.thresholds import NO_EFFECT
-from jfbayes.errors import naming, quietly
+from jfbayes.errors import naming, quietly, warn
 from jfbayes.interface.methods_text import series
 from jfbayes.output.plots import style
 from jfbayes.output.report import figures
@@ -30,13 +30,35 @@ _NAMES = {
     contrasts.ALIVE_OUT_OF: "Mean time alive and out of",
 }
 SAID = ("survival", "mean_events")
-_PROBABILITIES = {"p_below": "Probability that it is lower", "p_gain": "Probability that it is higher"}
+_PROBABILITIES = ["Probability that it is lower", "Probability that it is higher"]  # Either may be the benefit.
+_HELD = (
+    "The model is adjusted for an outcome, so its survival and mean counts are not what would be seen. Do not quote "
+    "them, or their contrasts, and do not read its ratios as a treatment's whole effect."
+)
 _ENDS = ["estimate", "lower", "upper"]
 
 
-def contrasts_of(fit: Any, trial: contrasts.Trial, ids: bool) -> pd.DataFrame:
-    with quietly(), naming(ids):  # What is left out is among its notes.
-        return contrasts.table(fit._draws, trial, None, 0.95, None)
+class NoContrasts(NamedTuple):
+    """A trial whose model gives ratios, but no curves."""
+
+    trial: contrasts.Trial
+    reason: str
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self.trial._asdict()
+
+
+Contrasts = pd.DataFrame | NoContrasts
+
+
+def contrasts_of(fit: Any, trial: contrasts.Trial, ids: bool) -> Contrasts:
+    try:
+        with quietly(), naming(ids):  # What is left out is among its notes.
+            return contrasts.table(fit._draws, trial, None, 0.95, None)
+    except contrasts.NoEstimandError as error:
+        warn(f"The report has no contrasts. {error}")
+        return NoContrasts(contrasts.settled(fit._study, trial), str(error))
 
 
 class TrialSection:
@@ -85,11 +107,13 @@ class TrialSection:
                 yield f"{self.arm(arm)} against {self.control}", estimand, row
 
     def notes(self, table: pd.DataFrame) -> list[Block]:
-        """Estimands that are left out for one reason share a note. The cautions open the report instead."""
+        """The cautions open the report instead. Estimands that are left out for one reason share it."""
         left_out: dict[str, list[str]] = {}
         for estimand, reason in table.attrs["left_out"].items():
             left_out.setdefault(reason, []).append(self._in_sentence(estimand))
-        texts = [f"Left out: {series(names)}. {reason}" for reason, names in left_out.items()]
+        self.source.omissions += [f"{capital(series(names))}. {reason}" for reason, names in left_out.items()]
+        names = series(name for names in left_out.values() for name in names)
+        texts = [f"Left out, for reasons in the appendix: {names}."] if left_out else []
         fixed = ", ".join(map(self._in_sentence, table.attrs["fixed"]))
         return [note(text) for text in (*texts, *contrasts.remarks(self.source.study, table.attrs, fixed))]
 
@@ -108,21 +132,25 @@ class TrialSection:
             "Contrast",
             "95% interval",
         ]
-        header += [title for key, title in _PROBABILITIES.items() if key in table]
+        header += _PROBABILITIES if "p_below" in table else []
         return [Table(header, grouped(rows)), *self.notes(table)]
 
     def _below(self, row: pd.Series, draws: int) -> list[str]:
-        return [display.probability(row[key], draws) for key in _PROBABILITIES if key in row]
+        return [display.probability(p, draws) for p in (row["p_below"], 1 - row["p_below"])] if "p_below" in row else []
 
     def _priors(self) -> str:
         """The priors of the treatment's effects, on which its contrasts rest most."""
         source, by_prior = self.source, dict[str, list[str]]()
         if not source.fit._knows_priors:
             return "The priors are not known."
-        for label in effects_of_column(source.study, self.about["treatment"]):
-            by_prior.setdefault(source.prior(label), []).append(source.parameter(label))
-        each = "; ".join(f"for {series(shortened(names, 3))}, {prior}" for prior, names in by_prior.items())
-        return f"The priors of the coefficients were: {each}." if each else "The priors are in the appendix."
+        labels = effects_of_column(source.study, self.about["treatment"])
+        owners = [source.study.rows[label][0].name for label in labels]
+        titles = {regression.parameter: regression.title for regression in source.methods.regressions}
+        for label, owner in zip(labels, owners, strict=True):
+            alone = owners.count(owner) == 1 and owner in titles
+            by_prior.setdefault(source.prior(label), []).append(titles[owner] if alone else source.parameter(label))
+        each = "; and ".join(f"{prior} for the {series(shortened(names, 3))}" for prior, names in by_prior.items())
+        return f"The prior of the coefficient was {each}." if each else "The priors are in the appendix."
 
     def findings(self) -> Iterator[str]:
         said: dict[str, list[str]] = {}
@@ -208,9 +236,14 @@ class TrialSection:
         return ax
 
 
-def section(source: Source, table: pd.DataFrame) -> list[Block]:
+def section(source: Source, table: Contrasts) -> list[Block]:
+    if isinstance(table, NoContrasts):
+        source.findings.append("This model gives ratios, but no survival or mean counts. The appendix says why.")
+        source.omissions.append(f"The contrasts. {table.reason}")
+        return []
     trial = TrialSection(source, table)
-    source.findings += trial.findings()
+    held = list(held_states.changing_with_events(source.data, source.study.terms.columns()))
+    source.findings += [_HELD] if held else trial.findings()
     column, count = source.labels.column(table.attrs["treatment"]), f"{source.data.n_subjects:,}"
     if source.randomised:
         heading = f"The treatment's effect at {trial.when}"
@@ -228,7 +261,8 @@ def section(source: Source, table: pd.DataFrame) -> list[Block]:
     opening += f" The horizon is {trial.when}, {trial.since}."
     if len(source.study.event_types) > 1 and source.study.terms.graph is None:
         opening += " Events of every type count together."
-    blocks = [Heading(heading), Paragraph(opening), *trial.shown(table)]
+    blocks = [Heading(heading), *(Paragraph(_HELD, "warning") for _ in held[:1]), Paragraph(opening)]
+    blocks += trial.shown(table)
     meanings = table.attrs["meanings"]
     blocks += [note(f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}") for name, text in meanings.items()]
     if source.study.dropouts:
