@@ -52,7 +52,7 @@ def ranks(delayed_entry, rng, **options):
 
 
 SCENARIOS = {name: partial(ranks, name) for name in ("adjust", "naive")}
-SCENARIOS["latent"] = partial(ranks, "adjust", frailties="latent")
+SCENARIOS["latent"] = partial(ranks, "adjust", frailties="latent", chains=3)
 STUDY = Study("calibration_linked", SCENARIOS, calibration.tabulate, replicates=100)
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from jfbayes.incomplete.nodes import GRIDS, ImputationRule
 from jfbayes.incomplete.uses import Uses
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation import modes
+from jfbayes.inference.sampling.hmc import path_objective
 from jfbayes.inference.target import Likelihood, Purpose
 from jfbayes.interface.design import StudyDesign
 from jfbayes.interface.study import Forecaster, Study
@@ -152,7 +153,9 @@ class ImputedStudy(MixedStudy):
             return self, []
         allowed, who = _NEGLIGIBLE if copier.most_axes < len(GRIDS) else _HARMLESS, copier.blank.any(axis=1)
         target = self.target("marginal" if self.layout.random else purpose)
-        centre, root, *_ = modes.normal(Objective(target), target.layout, self.data.n_subjects)
+        # The sampler then finds this compiled, unless it needs more nodes.
+        objective = path_objective(target) if purpose == "marginal" and not self.layout.random else Objective(target)
+        centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects)
         points = centre + np.random.default_rng(0).standard_normal((_TRIALS, len(centre))) @ root.T
         trials: list[Values] = [target.forward(z)[0] for z in points]
         some, weights = self.data.subset(who), np.ones(who.sum()) if self.weights is None else self.weights[who]

@@ -15,6 +15,8 @@ from jfbayes.likelihood.arrays import Array
 
 # LLVM's first level halves the compilation, and the code is as fast. So does JAX 0.10's older code generator.
 _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+# XLA leaves half of an AVX-512 processor's vectors unused by default. The quadrature's exponentials fill them.
+_OPTIONS["xla_cpu_prefer_vector_width"] = 512
 if jax.__version_info__[:2] == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
     # That version drops optimisation barriers before it fuses, and then computes what they guard many times over.

@@ -102,6 +102,17 @@ def padded_size(size: int) -> int:
     return BLOCK * step * -(-blocks // step)
 
 
+def padded_rows(count: int, size: int) -> int:
+    """The standard size for rows that are summed into `size` subjects.
+
+    A small study's cost is its compilation, which few sizes let it share. A larger one's is in its rows.
+    """
+    if size <= 2 * BLOCK:
+        return padded_size(max(count, 2 * size))
+    whole = padded_size(max(count, size))
+    return 3 * whole // 4 if max(count, size) <= 3 * whole // 4 else whole
+
+
 def pad(tree: T, size: int) -> T:
     """Lengthen every array with copies of its last row, which are as safe to compute on as real rows."""
 

@@ -11,7 +11,7 @@ from jfbayes.families.frailty.likelihood import CountedRows, ProcessRows
 from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.likelihood.risk_sets import CountedIntervals, RiskSet
 from jfbayes.hazards.records import Records
-from jfbayes.likelihood.arrays import padded_size
+from jfbayes.likelihood.arrays import padded_rows, padded_size
 from jfbayes.likelihood.process import Rows
 
 
@@ -50,7 +50,7 @@ def _padded(hazard: BoundHazard, records: Records, spans: Spans, size: int, inst
         position, weight = np.zeros(size, int), np.zeros(size)
         position[spans.subject], weight[spans.subject] = np.arange(count), 1.0
     else:
-        length = padded_size(max(count, 2 * size if size < 10_000 else 0))
+        length = padded_rows(count, size)
         position, weight = np.minimum(np.arange(length), count - 1), (np.arange(length) < count).astype(float)
     spans, process = spans.select(position), hazard.process
     rows, (lower, upper) = records.covariates[hazard.name].take(spans.row), spans.clock

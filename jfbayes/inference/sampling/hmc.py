@@ -18,6 +18,7 @@ import numpy as np
 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation.optimizer import SMALL
 from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import STATISTICS, Metric, Noise, inputs
 from jfbayes.inference.target import Target
@@ -94,11 +95,17 @@ class PathObjective(Objective):
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        zero = np.zeros(size := target.layout.size)
+        zero = np.zeros(size := target.layout.size + target.latent_size)
         momenta, keys = inputs(np.random.default_rng(0), size)
-        still = Metric(zero, np.eye(size), np.ones(0), np.ones((), np.int64), surrogates.blank(size))
+        unit = np.eye(target.layout.size), np.ones(target.latent_size)
+        still = Metric(zero, *unit, np.ones((), np.int64), surrogates.blank(size))
         noise = Noise(np.int64(1), 0 * momenta, keys)
         self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), noise))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         return _compiled(self.structure, self.arrays, self._still._replace(centre=z), *self._rest)[2]
+
+
+def path_objective(target: Target) -> Objective:
+    """For a target that is likely to be sampled along a fixed path."""
+    return (PathObjective if target.layout.size <= SMALL else Objective)(target)

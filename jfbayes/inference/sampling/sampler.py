@@ -11,7 +11,7 @@ import numpy as np
 from jfbayes.errors import ModelError, counted
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.horseshoe import UnderHorseshoe
-from jfbayes.inference.optimisation import grouped, modes, optimizer, other_modes
+from jfbayes.inference.optimisation import grouped, modes, other_modes
 from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.problem import Problem
@@ -42,7 +42,7 @@ class Options(NamedTuple):
 
     @property
     def may_fix_path(self) -> bool:
-        return self.sampler == "auto" and self.automatic and self.frailties == "marginal"
+        return self.sampler == "auto" and self.automatic
 
 
 def sample(
@@ -57,11 +57,13 @@ def sample(
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
     may_fix_path &= not any(isinstance(part, UnderHorseshoe) for part in problem.layout.parts)
     pattern = grouped.pattern_of(problem)
-    objective, marginal = _objectives(problem, options.frailties, may_fix_path and pattern is None)
+    objective, marginal = _objectives(problem, options.frailties, as_path := may_fix_path and pattern is None)
     progress.begin("Compiling, and finding the mode")
     anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
     # Any anchor compiles the same code.
-    objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size if anchors else 0))
+    objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size if anchors else 0), as_path)
+    suits_path = objective is marginal or (objective.target.anchored and pattern is None)
+    may_fix_path &= suits_path
     objective.trace()
     with ThreadPoolExecutor(2) as compiler:
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
@@ -72,9 +74,8 @@ def sample(
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
         compiled.result()
         normal = _mode(problem, marginal, pattern, options, checkpoint)
-    objective = _anchored(
-        problem, objective, anchor := np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
-    )
+    anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
+    objective = _anchored(problem, objective, anchor, as_path)
     jumps = Jumps(normal.centres, normal.roots, normal.shares) if len(normal.shares) else None
     stage = partial(_stage, Runner(objective, executor, progress, jumps), checkpoint)
     adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
@@ -108,7 +109,7 @@ def sample(
         "fixed_steps": int(tuning.metric.leapfrog_steps),
         "missed_mode": normal.missed(objective.target.layout, tuning.metric.unwhiten(run.positions)),
         "guided": int(tuning.metric.surrogate.any()),
-        "fell_back": int(options.may_fix_path and not tuning.metric.leapfrog_steps),
+        "fell_back": int(options.may_fix_path and suits_path and not tuning.metric.leapfrog_steps),
         "modes": max(1, len(normal.shares)),
         "funnel": int(normal.has_funnel),
         "elsewhere": 0.0 if problem.weights is None else normal.elsewhere,  # The sandwich knows only one mode.
@@ -128,10 +129,10 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
         )
     metric = Metric(*(state[name] for name in METRIC_KEYS if name in state))
     form: Purpose = "marginal" if earlier.latent is None else "latent"
-    objective, marginal = _objectives(problem, form, bool(metric.leapfrog_steps) and not len(metric.slots))
+    objective, marginal = _objectives(problem, form, as_path := bool(metric.leapfrog_steps) and not len(metric.slots))
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
-    objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)))
+    objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)), as_path)
     if not _same_coordinates(objective, metric, chains):
         raise ModelError(
             "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
@@ -151,16 +152,16 @@ def _same_coordinates(objective: Objective, metric: Metric, chains: list[Chain])
 def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Objective, Objective]:
     """What is sampled, and the marginal form, which gives the mode and the quadrature's error."""
     target = problem.target(form)
-    objective = (hmc.PathObjective if fixed_path and target.layout.size <= optimizer.SMALL else Objective)(target)
+    objective = hmc.path_objective(target) if fixed_path and form == "marginal" else Objective(target)
     return objective, objective if form == "marginal" else Objective(problem.target("marginal"))
 
 
-def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray) -> Objective:
+def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray, fixed_path: bool) -> Objective:
     """The objective with its latent noise placed for these coordinates, if there are any."""
     likelihood = problem.anchored(objective.target.forward(anchor)[0]) if anchor.size else None
     if likelihood is None:
         return objective
-    return Objective(replace(objective.target, likelihood=likelihood, anchored=True))
+    return (hmc.path_objective if fixed_path else Objective)(replace(objective.target, likelihood=likelihood, anchored=True))
 
 
 def _mode(

@@ -1,5 +1,6 @@
 """Posterior draws in the user's units, as a fit holds them, and every sampler's way to them from coordinates."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from jfbayes.errors import counted
 from jfbayes.inference import diagnostics
-from jfbayes.inference.compiling import Objective
+from jfbayes.inference.compiling import Objective, cores
 from jfbayes.inference.optimisation import sandwich
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.target import Target
@@ -59,7 +60,13 @@ def latent_values(problem: Problem, target: Target, z: np.ndarray) -> np.ndarray
     if not target.latent_size:
         return None
     on_device, count = jax.device_put(target), problem.data.n_subjects
-    return np.array([[np.asarray(_latent_at(on_device, point))[:count] for point in chain] for chain in z])
+
+    def along(chain: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(_latent_at(on_device, point))[:count] for point in chain]
+
+    along(z[0, :1])  # Compiled once, before the threads.
+    with ThreadPoolExecutor(cores()) as pool:
+        return np.array(list(pool.map(along, z)))
 
 
 def describe(sample: Sample) -> str:

@@ -27,7 +27,8 @@ _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
-_REJECTED_WITH_GROUPS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
+_MOST_STEPS_IF_LATENT = 10  # NUTS takes 15 or more there.
+_REJECTED_WITH_EFFECTS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
 _REJECTED_IF_CURVED = 0.04
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
@@ -83,8 +84,10 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
 def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved."""
     if len(tuning.metric.slots):
-        return _try_with_groups(adapt, tuning)
+        return _try_with_effects(adapt, tuning, _MOST_STEPS)
     blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
+    if len(tuning.metric.scales):
+        return _try_with_effects(adapt, tuning, _MOST_STEPS_IF_LATENT, 3, surrogate=blank)
     trial, run = _first_trial(
         adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank))
     )
@@ -162,18 +165,19 @@ def _try_surrogate(adapt: Adapt, trial: Tuning, seen: list[np.ndarray]) -> tuple
             return trial, False
 
 
-def _try_with_groups(adapt: Adapt, tuning: Tuning) -> Tuning:
+def _try_with_effects(adapt: Adapt, tuning: Tuning, steps: int, stages: int = 2, **path: np.ndarray) -> Tuning:
     """Each of many effects adds a little to the gradient of their sd, so a path is judged by its rejections alone."""
     trial = tuning
-    for _ in range(2):
-        trial, run = _stage(adapt, trial._replace(metric=trial.metric._replace(leapfrog_steps=_MOST_STEPS)), _TRIAL)
+    for _ in range(stages):
+        trial, run = _stage(adapt, trial._replace(metric=trial.metric._replace(leapfrog_steps=steps, **path)), _TRIAL)
         if fixed_path_failed(run):
             break
         metric, positions = _adapted(trial.metric, run)
         trial = trial._replace(metric=metric, positions=positions)
     else:
-        if _rejected(run) < _REJECTED_WITH_GROUPS:
-            return trial._replace(metric=metric._replace(leapfrog_steps=_MOST_STEPS))
+        if (share := _rejected(run) / _REJECTED_WITH_EFFECTS) < 1:
+            enough = max(_MOST_STEPS, int(np.ceil(steps * np.sqrt(share))))
+            return trial._replace(metric=metric._replace(leapfrog_steps=enough, **path))
     return tuning._replace(streams=trial.streams, stages=trial.stages)
 
 
@@ -199,8 +203,8 @@ def fixed_path_failed(run: Run) -> bool:
 
 
 def mixed_slowly(run: Run, metric: Metric) -> bool:
-    """Whether a fixed path among many groups has left the other parameters short of a clean verdict."""
-    if not len(metric.slots) or run.positions[..., 0].size < 5 * diagnostics.ESS:
+    """Whether a fixed path among many effects has left the other parameters short of a clean verdict."""
+    if not len(metric.scales) or run.positions[..., 0].size < 5 * diagnostics.ESS:
         return False
     found = diagnostics.convergence(run.positions[..., : len(metric.root)] @ metric.root.T)
     least = min(found["ess_bulk"].min(), found["ess_tail"].min())
