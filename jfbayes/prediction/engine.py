@@ -107,6 +107,13 @@ def advance(system: System, multipliers: Arrays, masses: Arrays, series: Arrays)
     the multipliers, and any amplitudes that are carried follow the masses.
     """
     (nodes, batch), cells, clock = masses[0].shape, len(series[0]) - 1, system.clock
+    if clock and nodes > (half := NODES // 2):  # A stay's code is slow to compile, so one size serves.
+
+        def at(part: slice) -> Iterator[Arrays]:
+            return ([a[..., part, :] if a.shape[-2] > 1 else a for a in side] for side in (multipliers, masses, series))
+
+        first, second = (advance(system, *at(part)) for part in (slice(half), slice(half, None)))
+        return np.concatenate([first[0], second[0]], axis=1), first[1] + second[1]
     amplitudes = 2 * clock.size * len(system.timed) if clock else 0
     compiled = nodes * batch * cells * (4 if clock else 1) >= _WORTH_COMPILING
     compiled &= len(system.moves) <= _MOST_COMPILED_STATES

@@ -116,6 +116,7 @@ def test_the_sampler_finds_both_modes_in_their_shares(small_data, tmp_path):
 
     again = jf.load(fit.save(tmp_path / "fit.nc"))
     assert again.borrowing().equals(fit.borrowing()) and "posterior_weight" in repr(again)
+    assert again.sensitivity().loc[LABEL, "diagnosis"] == "borrowed, and so meant to matter"
     assert "borrowed from 1 earlier study" in again.methods() and "Schmidli H" in again.methods()
 
 

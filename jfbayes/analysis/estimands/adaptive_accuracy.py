@@ -84,13 +84,22 @@ def coarsened(draws: Draws, make: Callable[[Resolution], Prediction], full: Pred
         return _coarsened(_validation(draws, full), make) if _worthwhile(draws, full) else full
 
 
-def standardised(draws: Draws, make: CohortPrediction, cohorts: list[WeightedRows], full: Prediction) -> Prediction:
-    """The coarsened prediction, with each cohort compressed to a few weighted rows if such are found."""
+def standardised(
+    draws: Draws,
+    make: CohortPrediction,
+    cohorts: list[WeightedRows],
+    full: Prediction,
+    outline: CohortPrediction | None = None,
+) -> Prediction:
+    """The coarsened prediction, with each cohort compressed to a few weighted rows if such are found.
+
+    The rows are chosen and tried on the `outline`, which is the same prediction at fewer times.
+    """
     if not _worthwhile(draws, full):
         return full
     with quietly():
         validation = _validation(draws, full)
-        return _coarsened(validation, partial(make, _compressed(draws, validation, make, cohorts)))
+        return _coarsened(validation, partial(make, _compressed(draws, validation, outline or make, cohorts)))
 
 
 def _coarsened(validation: Validation, make: Callable[[Resolution], Prediction]) -> Prediction:

@@ -4,6 +4,7 @@ A fit's curve methods, `contrasts` and the report call it.
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from jfbayes.interface.study import Study
 from jfbayes.interface.time_grid import FULL, Resolution
 from jfbayes.tables.columns import find_column, fold, numbers
 
+_OUTLINE = 12
 _NO_SHARE = 1e-6  # Imputed values that are less likely than this can have rates that no grid holds.
 
 
@@ -123,7 +125,8 @@ class RequestedCurve:
         unseen, wanted = self.unseen, draws.thinned(count, usual=usual)
         trials = adaptive_accuracy.trial_draws(draws, wanted, full).with_unseen(unseen)
         if self.average:
-            cheap = adaptive_accuracy.standardised(trials, make, self.cohorts, full)
+            outline = None if build else partial(self._outline().prediction, None)
+            cheap = adaptive_accuracy.standardised(trials, make, self.cohorts, full, outline)
         else:
             cheap = adaptive_accuracy.coarsened(trials, partial(make, self.cohorts), full)
         self.unseen = unseen  # The few rows may all be of known centres.
@@ -132,6 +135,13 @@ class RequestedCurve:
         )
         self._require_room(len(used := draws.thinned(count, cheap.cost, usual)))
         return PlannedPrediction(used.with_unseen(unseen), cheap, full)
+
+    def _outline(self) -> "RequestedCurve":
+        """The same curve at a dozen of its times, which crowd at the start, where it bends most."""
+        outline, times = copy(self), np.unique(self.times)
+        if len(times) > _OUTLINE:
+            outline.times = times[np.unique(np.ceil((len(times) - 1) * np.linspace(0, 1, _OUTLINE) ** 2).astype(int))]
+        return outline
 
     def _require_room(self, draws: int) -> None:
         curves = len(self.groups[0].cohorts) if self.average else len(self.frame)

@@ -161,7 +161,9 @@ def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray, fixed_
     likelihood = problem.anchored(objective.target.forward(anchor)[0]) if anchor.size else None
     if likelihood is None:
         return objective
-    return (hmc.path_objective if fixed_path else Objective)(replace(objective.target, likelihood=likelihood, anchored=True))
+    return (hmc.path_objective if fixed_path else Objective)(
+        replace(objective.target, likelihood=likelihood, anchored=True)
+    )
 
 
 def _mode(
