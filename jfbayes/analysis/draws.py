@@ -148,7 +148,9 @@ class Draws:
         if not isinstance(quantity, Prediction):
             yield from map(quantity, self)
             return
-        size = int(np.clip(_WORK_AT_ONCE / max(quantity.work, 1.0), 1, _DRAWS_AT_ONCE))
+        # Work on many states takes little memory, and a small batch would leave the engine's blocks mostly empty.
+        room = _WORK_AT_ONCE * (8 if self.study.terms.graph and not self.study.markers else 1)
+        size = int(np.clip(room / max(quantity.work, 1.0), 1, _DRAWS_AT_ONCE))
 
         def made(first: int) -> np.ndarray:
             batch = Batch({name: array[first : first + size] for name, array in self.stack.items()})
