@@ -25,10 +25,14 @@ test: $(VENV)/.test
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m long $(TESTS)
 
-lint: $(VENV)/.dev
+# With NumPy 2.6's annotations mypy takes over ten times as long, so it alone is shown an earlier release.
+$(VENV)/for-mypy: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ 'numpy<2.6'
+
+lint: $(VENV)/.dev $(VENV)/for-mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	PYTHONPATH=$(VENV)/for-mypy $(BIN)/mypy
 	$(BIN)/lint-imports
 
 examples: $(VENV)/.dev

@@ -5,7 +5,7 @@ The metric is the one under which draws and gradients have one covariance. See "
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -119,7 +119,7 @@ def try_short_steps(adapt: Adapt, tuning: Tuning) -> Tuning:
     A curved direction turns too slowly unless the metric is as wide as the draws. Where draws and gradients share a
     covariance, that is the identity plus half the covariance of their difference. The result has no path if this fails.
     """
-    path = {"leapfrog_steps": _MOST_STEPS, "surrogate": surrogates.blank(len(tuning.metric.centre))}
+    path: dict[str, Any] = {"leapfrog_steps": _MOST_STEPS, "surrogate": surrogates.blank(len(tuning.metric.centre))}
     trial, run = _stage(adapt, tuning._replace(metric=tuning.metric._replace(**path)), 2 * _TRIAL)
     if not fixed_path_failed(run):
         metric, last = _adapted(trial.metric, run)

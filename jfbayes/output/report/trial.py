@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ class NoContrasts(NamedTuple):
         return self.trial._asdict()
 
 
-Contrasts = pd.DataFrame | NoContrasts
+Contrasts: TypeAlias = pd.DataFrame | NoContrasts
 
 
 def contrasts_of(fit: Any, trial: contrasts.Trial, ids: bool) -> Contrasts:
