@@ -261,7 +261,7 @@ def section(source: Source, table: Contrasts) -> list[Block]:
     opening += f" The horizon is {trial.when}, {trial.since}."
     if len(source.study.event_types) > 1 and source.study.terms.graph is None:
         opening += " Events of every type count together."
-    blocks = [Heading(heading), *(Paragraph(_HELD, "warning") for _ in held[:1]), Paragraph(opening)]
+    blocks: list[Block] = [Heading(heading), *(Paragraph(_HELD, "warning") for _ in held[:1]), Paragraph(opening)]
     blocks += trial.shown(table)
     meanings = table.attrs["meanings"]
     blocks += [note(f"{trial.plain_name(name)}: {text[:1].lower()}{text[1:]}") for name, text in meanings.items()]
