@@ -1,5 +1,6 @@
 """Axes, colours and text that all plots share."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -58,6 +59,8 @@ def literal(text: Any) -> str:
 
 
 def label(ax: Any, x: str, y: str, title: str = "") -> None:
+    # A longer line would run past the height of a panel.
+    y = "\n".join(textwrap.fill(line, 44, break_long_words=False) for line in y.splitlines())
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if title:
         ax.set_title(literal(title), fontsize="medium", loc="left")
