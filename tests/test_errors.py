@@ -38,9 +38,10 @@ def test_the_threads_of_quiet_work_are_quiet_too(small_data):
         warn("from a thread")
         return np.zeros((len(batch), 1, 1))
 
+    study = support.joint()._bind(small_data)
     with quietly() as held, ThreadPoolExecutor(2) as pool:
-        Draws(None, {"a": np.zeros(5)}).evaluate(Prediction(curves, 1e9))
+        Draws(study, {"a": np.zeros(5)}).evaluate(Prediction(curves, 1e9))
         run_tasks({"a": (lambda: warn("from a task") or {},)}, pool, None)
     assert held == ["from a thread"] * 5 + ["from a task"]
-    replicates = Replicates(support.joint()._bind(small_data), None)
+    replicates = Replicates(study, None)
     assert list(replicates._each(lambda index: warn("from a replicate") or index, 4, "")) == [0, 1, 2, 3]
