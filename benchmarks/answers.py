@@ -2,7 +2,7 @@
 
 Each case has a process of its own, with default settings and an empty cache. Pass marks, as shares of `sample`: a half
 for each call in the four analyses, and a twentieth for curves asked again for other covariates; 1 for the correlated
-case's contrasts; 1 for `check` and `report` on 100,000 subjects, under 4 GB.
+case's contrasts; 1 for `check` and `report` on 100,000 subjects, under 4 GB; 2 for the report with eight links.
 """
 
 import argparse
@@ -59,6 +59,13 @@ def three_markers(jf):
     return model, _pbc(jf), "trt", 5, 2
 
 
+def eight_links(jf):
+    markers = {"bili": jf.Marker("log(bili) ~ year", "1 + year"), "albumin": jf.Marker("albumin ~ year", "1 + year")}
+    links = " + ".join(f"{link}({name})" for name in markers for link in ("value", "slope", "area"))
+    links += " + value(bili):sex + value(albumin):sex"
+    return jf.JointModel(markers, f"trt + age + sex + {links}"), _pbc(jf), "trt", 5, 2
+
+
 def colrec(jf):
     data, table = jf.read_events(cohorts.PEERS / "colrec.csv", stop="time", terminal="stat"), "slopop.rda"
     population = jf.LifeTable.read(cohorts.PEERS / table).match(
@@ -83,6 +90,7 @@ USUAL = ("curves", "curves again", "contrasts", "accuracy", "check", "report")
 CASES = {own.__name__: (own, USUAL) for own in (types, colon, pbcseq, colrec)} | {
     "correlated": (correlated, ("contrasts",)),
     "three_markers": (three_markers, ("forecast",)),
+    "eight_links": (eight_links, ("report",)),
     "large": (large, ("check", "report")),
 }
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.likelihood import quadrature
-from jfbayes.likelihood.arrays import BLOCK, Array, constant, namespace, take
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, namespace, take
 from jfbayes.likelihood.integrand import Integrand
 from jfbayes.likelihood.quadrature import STANDARD
 
@@ -39,23 +39,22 @@ def _accurate(table: Array) -> Array:
 
 
 def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Array:
-    """`found`, (4, blocks, BLOCK), with the wanted blocks integrated directly."""
+    """`found`, (values and any scores, blocks, BLOCK), with the wanted blocks integrated directly."""
     blocks = jnp.nonzero(wanted, size=len(wanted))[0]
 
     def integrate(i: jax.Array, found: jax.Array) -> jax.Array:
         block = blocks[i]
         f = Integrand(k + events[block] + power * deaths[block], 0.0, k, (level[block],), (power,)).broadcast(jnp)
         value, by_linear, _, by_rate, by_level, by_power = quadrature.with_scores(f, STANDARD, None)
-        return found.at[:, block].set(
-            jnp.stack([value, by_level, by_linear + by_rate, by_power + deaths[block] * by_linear])
-        )
+        rows = [value, by_linear + by_rate, by_power + deaths[block] * by_linear, by_level]
+        return found.at[:, block].set(jnp.stack(rows[: len(found)]))
 
     return jax.lax.fori_loop(0, wanted.sum(), integrate, found)
 
 
-def _with_scores(k: Array, power: Array, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
-    """The log integral, and its derivatives in the level, k and the power, for arrays of (blocks, BLOCK)."""
-    xp = namespace(level)
+def _integrals(k: Array, power: Array, level: Array, events: Array, deaths: Array, needed: Array, rows: int) -> Array:
+    """The log integral, for arrays of (blocks, BLOCK). With 4 `rows`, its derivatives in k, the power and the level."""
+    xp, read = namespace(level), min(rows, 3)
     listed, cells, classes = needed & (events < _EVENTS) & (deaths < 2), BLOCK - MARGIN + 1, np.arange(2 * _EVENTS)
     member = xp.where(listed, 2 * events + deaths, 0).astype("int32")
     used = xp.zeros(len(classes), bool).at[member.ravel()].set(True, mode="promise_in_bounds")
@@ -63,13 +62,28 @@ def _with_scores(k: Array, power: Array, events: Array, deaths: Array, level: Ar
     bottom = xp.floor(xp.where(listed, level, -1e3).max() / STEP) - cells + 1
     table_events, table_deaths = xp.divmod(classes, 2)
     nodes = xp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
-    tables = _direct(xp.zeros((4, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(4, -1)
+    tables = _direct(xp.zeros((read, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(
+        read, -1
+    )
     position = level / STEP - bottom
     cell = xp.clip(xp.nan_to_num(position), 0, cells - 1).astype("int32")
     cell, t = member * BLOCK + cell, xp.clip(position - cell, 0.0, 1.0)
-    found = xp.stack([*_read(tables[0], cell, t), *(_read(table, cell, t, 3)[0] for table in tables[2:])])
+    value, slope = _read(tables[0], cell, t)
+    found = xp.stack([value, *(_read(table, cell, t, 3)[0] for table in tables[1:]), slope][:rows])
     missed = needed & ~(listed & (position >= 0) & take(_accurate(tables[0]), cell))
     return _direct(found, missed.any(axis=1), k, power, events, deaths, level)
+
+
+@jax.custom_jvp
+def _value(k: Array, power: Array, level: Array, events: Array, deaths: Array, needed: Array) -> Array:
+    return _integrals(k, power, level, events, deaths, needed, 1)[0]
+
+
+@_value.defjvp
+def _value_and_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    k, power, level, events, deaths, needed = constant(primals)
+    value, *scores = _integrals(k, power, level, events, deaths, needed, 4)
+    return value, sum((score * change for score, change in zip(scores, tangents[:3], strict=True)), ZERO)
 
 
 def of_gamma(k: Array, power: Array | float, events: Array, deaths: Array, level: Array, needed: Array) -> Array:
@@ -78,6 +92,5 @@ def of_gamma(k: Array, power: Array | float, events: Array, deaths: Array, level
     The counts are whole numbers, and the arrays hold whole blocks. Only first derivatives are right.
     """
     xp = namespace(level)
-    columns = (xp.broadcast_to(column, needed.shape).reshape(-1, BLOCK) for column in (events, deaths, level, needed))
-    value, *scores = _with_scores(*constant([k, xp.asarray(power), *columns])).reshape(4, *needed.shape)
-    return sum((score * (x - constant(x)) for score, x in zip(scores, (level, k, power), strict=True)), value)
+    columns = (xp.broadcast_to(column, needed.shape).reshape(-1, BLOCK) for column in (level, events, deaths, needed))
+    return _value(k, xp.asarray(power, float), *columns).reshape(needed.shape)

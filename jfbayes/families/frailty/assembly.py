@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import gammaln
 
 from jfbayes.data.spans import Spans
@@ -12,7 +13,7 @@ from jfbayes.hazards.bound_hazard import BoundHazard
 from jfbayes.hazards.likelihood.risk_sets import CountedIntervals, RiskSet
 from jfbayes.hazards.records import Records
 from jfbayes.likelihood.arrays import padded_rows, padded_size
-from jfbayes.likelihood.process import Rows
+from jfbayes.likelihood.process import Covariates, Rows
 
 
 def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size: int) -> ProcessRows:
@@ -24,11 +25,23 @@ def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size:
     return ProcessRows(
         hazard.process,
         exposure(risk_set.at_risk),
-        None if risk_set.counted else _padded(hazard, records, events, size, instants=True),
+        None if risk_set.counted else _events(hazard, records, events, size),
         risk_set.counted and _counted(hazard, records, risk_set.counted, size),
         exposure(risk_set.given),
         exposure(risk_set.window),
     )
+
+
+def _events(hazard: BoundHazard, records: Records, events: Spans, size: int) -> Rows | None:
+    """The rows whose log rates are summed: a subject's mean row, weighted by their events, where that sum is linear."""
+    process, count = hazard.process, len(events.row)
+    rows = records.covariates[hazard.name].take(events.row)
+    if not count or not process.curve.affine or process.varying or rows.shifts:
+        return _padded(hazard, records, events, size, instants=True)
+    weight = np.bincount(events.subject, minlength=size).astype(float)
+    mean = csr_array((1 / weight[events.subject], (events.subject, np.arange(count))), shape=(size, count))
+    times = process.instants(rows, events.clock[1])
+    return Rows(Covariates(mean @ rows.x), times._replace(at=mean @ times.at), weight, None)
 
 
 def _counted(hazard: BoundHazard, records: Records, intervals: CountedIntervals, size: int) -> CountedRows | None:

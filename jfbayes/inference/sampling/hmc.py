@@ -81,10 +81,13 @@ def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, nois
 _compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) for forces in (True, False))
 
 
+def _is_large(objective: Objective) -> bool:
+    return len(objective.target.likelihood.real) > compiling.LARGE
+
+
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A batch of fixed paths. There is no step size to adapt, but warm-up learns from the gradients."""
-    large = len(objective.target.likelihood.real) > compiling.LARGE
-    compiled = _unforced if large and accept is None and metric.surrogate.any() else _compiled
+    compiled = _unforced if _is_large(objective) and accept is None and metric.surrogate.any() else _compiled
     metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
     here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], noise)
     return (*here, state[3]), record
@@ -104,6 +107,11 @@ class PathObjective(Objective):
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         return _compiled(self.structure, self.arrays, self._still._replace(centre=z), *self._rest)[2]
+
+    def precompile_draws(self) -> None:
+        """Compile what a large cohort's draws take, while the search for the mode leaves a core idle."""
+        if _is_large(self) and self._still.surrogate.size:
+            _unforced(self.structure, self.arrays, self._still, *self._rest)
 
 
 def path_objective(target: Target) -> Objective:

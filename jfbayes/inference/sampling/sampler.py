@@ -69,6 +69,8 @@ def sample(
         compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
         if executor is None and not may_fix_path and pattern is None:
             compiler.submit(nuts.precompile, objective)
+        if executor is None and isinstance(objective, hmc.PathObjective):
+            compiler.submit(objective.precompile_draws)
         if objective is not marginal:
             compiler.submit(objective, np.zeros(objective.target.layout.size + objective.target.latent_size))
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
@@ -83,7 +85,7 @@ def sample(
     tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
     tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
     run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
-    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning)).metric.leapfrog_steps:
+    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective)).metric.leapfrog_steps:
         run = draw(tuning)
         if tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # A cubic may be at fault in a far tail.
             tuning = warmup.try_short_steps(adapt, tuning.after(run))

@@ -23,6 +23,7 @@ _WINDOWS_IF_ANCHORED = (150, 100)  # The noise then has its scales from the star
 _SHORTEST_WITH_WINDOWS = 300
 _NEARLY_NORMAL = 0.12  # Mean squared difference between whitened gradient and position; 0 for a normal.
 _ROUGHLY_NORMAL = 0.3
+_NORMAL_AT_STARTS = 0.5  # The same, summed over the coordinates, which is what one step's rejections depend on.
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
@@ -81,15 +82,16 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
     return tuning._replace(positions=positions, jumps=jumps)
 
 
-def try_fixed_path(adapt: Adapt, tuning: Tuning) -> Tuning:
+def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved."""
     if len(tuning.metric.slots):
         return _try_with_effects(adapt, tuning, _MOST_STEPS)
     blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
     if len(tuning.metric.scales):
         return _try_with_effects(adapt, tuning, _MOST_STEPS_IF_LATENT, 3, surrogate=blank)
+    steps = 1 if _normal_at_starts(objective, tuning) else _TRIAL_STEPS + 1
     trial, run = _first_trial(
-        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=_TRIAL_STEPS + 1, surrogate=blank))
+        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=steps, surrogate=blank))
     )
     worth_short_steps = _nearly_normal(run, 2 * _ROUGHLY_NORMAL)  # Scattered starts exaggerate the departure.
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
@@ -132,6 +134,13 @@ def try_short_steps(adapt: Adapt, tuning: Tuning) -> Tuning:
             if _rejected(run) < _REJECTED_IF_CURVED and not fixed_path_failed(run):
                 return trial
     return trial._replace(metric=trial.metric.without_path(), warmed=0)
+
+
+def _normal_at_starts(objective: Objective, tuning: Tuning) -> bool:
+    """Whether the gradients at the scattered starts are so near a normal's that a path needs no step on its way."""
+    metric = tuning.metric
+    gradients = np.stack([metric.whiten_gradient(objective(z)[1]) for z in metric.unwhiten(tuning.positions)])
+    return bool(((gradients - tuning.positions) ** 2).sum(axis=1).max() < _NORMAL_AT_STARTS)
 
 
 def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:

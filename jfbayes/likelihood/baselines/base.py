@@ -35,6 +35,7 @@ class Curve(ABC):
     level: ClassVar[str] = "log_rate"
     discrete: ClassVar[bool] = False
     singular_at_zero: ClassVar[bool] = False
+    affine: ClassVar[bool] = False  # If `log_rate` is so in its `at`, a subject's events can be averaged beforehand.
 
     @abstractmethod
     def parameters(self, exposure: Exposure) -> list[Parameter]: ...

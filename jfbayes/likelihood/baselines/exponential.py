@@ -30,6 +30,8 @@ class Exponential(Baseline):
 
 @pytree
 class _Constant(Curve):
+    affine = True
+
     def parameters(self, exposure: Exposure) -> list[Parameter]:
         return [level(exposure)]
 

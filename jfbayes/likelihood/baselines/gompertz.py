@@ -34,6 +34,7 @@ class Gompertz(Baseline):
 @pytree
 class _Growth(Curve):
     start: Array | float  # Integrating from here, and not from 0, keeps calendar years from overflowing.
+    affine = True
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
         name, pace = f"{exposure.process}_slope", 1 / exposure.sd_time

@@ -84,6 +84,7 @@ class _Polynomials(base.Expansion):
     cells: Array
     taylor: Array  # (power, cell, coefficient)
     smooth: bool = static()
+    affine = True
 
     def parameters(self, exposure: base.Exposure) -> list[Parameter]:
         return _random_walk(exposure, self.labels()) if self.smooth else [base.levels(exposure, self.labels())]

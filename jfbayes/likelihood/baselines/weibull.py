@@ -36,6 +36,7 @@ class Weibull(Baseline):
 @pytree
 class _Power(Curve):
     singular_at_zero = True
+    affine = True
 
     def parameters(self, exposure: Exposure) -> list[Parameter]:
         name, log_time = f"{exposure.process}_shape", np.log(exposure.mean_time)
