@@ -70,11 +70,16 @@ def test_a_run_goes_on_in_the_coordinates_that_it_began_in(data, tmp_path, monke
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("warmup", "sampler"), [(100, "nuts"), (None, "fixed_path_hmc")])
-def test_the_latent_form_samples_the_marginal_posterior(data, warmup, sampler, tmp_path):
-    latent = SMALL.sample(data, frailties="latent", **RUN | {"warmup": warmup}, draws=300)
+@pytest.mark.parametrize(
+    ("family", "subjects", "warmup", "sampler"), [("binary", 60, 100, "nuts"), ("count", 280, None, "fixed_path_hmc")]
+)
+def test_the_latent_form_samples_the_marginal_posterior(family, subjects, warmup, sampler, tmp_path):
+    """A fixed path is kept only for a posterior near normal, which 60 subjects' binary marker does not give."""
+    data = world.read(*world.tables(np.random.default_rng(SEED), subjects, family))
+    model = SMALL.replace(markers={"y": jf.Marker("y ~ t", family=family)})
+    latent = model.sample(data, frailties="latent", **RUN | {"warmup": warmup}, draws=300)
     latent = jf.load(latent.save(tmp_path / "fit.nc")).extend(200, progress=False)
     assert latent.idata.posterior.attrs["sampler"] == sampler
-    fits = [latent.summary(), SMALL.sample(data, frailties="marginal", **RUN | {"warmup": 100}, draws=500).summary()]
+    fits = [latent.summary(), model.sample(data, frailties="marginal", **RUN | {"warmup": 100}, draws=500).summary()]
     errors = np.hypot(*(own["sd"] / np.sqrt(own["ess_bulk"]) for own in fits))
     assert (np.abs(fits[0]["mean"] - fits[1]["mean"]) < Z * errors).all()
