@@ -83,7 +83,8 @@ class Continuous(Covariate):
         self.breaks = np.unique(scale.forward(np.array(breaks)))
         far = max(values.min() - 10 * width, scale.least + 1e-9 * width), values.max() + 10 * width
         for end, value in enumerate(far):
-            if not _defined(uses.alone(name), seen, value):
+            # A user's function is known to be defined only where it was tried, and may have a pole beyond.
+            if name in uses.in_functions or not _defined(uses.alone(name), seen, value):
                 self._range[end] = (values.min(), values.max())[end]
         limits = [f"at least {self._range[0]:.4g}"] if self._range[0] > scale.least else []
         self.held = " and ".join(limits + ([f"at most {self._range[1]:.4g}"] if self._range[1] < far[1] else []))

@@ -54,6 +54,7 @@ class Uses:
         """`formulas` and `barred` are those beside the hazards'. A marker's `time` is no covariate."""
         self._frame, self._time, self.barred = frame, fold(time), dict(barred)
         self.factors: dict[str, dict[str, Node]] = {}  # For each column, by their text.
+        self.in_functions: set[str] = set()  # Those that a user's term reads.
         for hazard in spec.hazards.values():
             ordinary, strata, terms = hazard.parsed
             self.add(ordinary)
@@ -63,7 +64,8 @@ class Uses:
                 if kind == "centre":
                     self.barred |= dict.fromkeys(text.columns, CENTRES)
                 for formula in [text.slopes] if kind == "centre" else TERMS[kind].formulas(text):
-                    self.add(formula)
+                    columns = self.add(formula)
+                    self.in_functions |= set(columns if kind == "user" else ())
         for text in (spec.population_ratio or "1", spec.cure or "1", *formulas):
             self.add(text)
         self.rates = rates = spec.population_rates

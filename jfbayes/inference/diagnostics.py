@@ -219,7 +219,7 @@ def _sampler(settings: dict[str, Any]) -> str:
     if settings.get("fixed_steps"):
         return "Sampled along a fixed path (Hamiltonian Monte Carlo), since the posterior is nearly normal."
     if (modes := settings.get("modes", 1)) > 1:
-        return f"Sampled by NUTS, with jumps between the posterior's {modes} modes."
+        return f"Sampled by NUTS, with jumps between the {modes} modes that were found."
     reason = ", since the posterior is too far from normal for a fixed path" if settings.get("fell_back") else ""
     return f"Sampled by NUTS{reason}."
 

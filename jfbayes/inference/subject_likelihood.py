@@ -9,6 +9,7 @@ import numpy as np
 
 from jfbayes.errors import ModelError, listing, suggestion
 from jfbayes.inference import arrangement, compiling
+from jfbayes.inference.layout import natural_range
 from jfbayes.inference.problem import Problem
 from jfbayes.likelihood.arrays import Array, Values
 from jfbayes.likelihood.parameters import Parameter
@@ -24,7 +25,7 @@ def _shape(parameter: Parameter) -> tuple[int, ...]:
 
 
 class SubjectLikelihood:
-    """Each subject's log-likelihood, from a dict of arrays by parameter.
+    """Each subject's log-likelihood, from a dict of arrays by parameter. It is NaN outside a parameter's range.
 
     Attributes:
         shapes: The shape of each parameter that it needs, by its name in `idata.posterior`.
@@ -52,7 +53,7 @@ class SubjectLikelihood:
             unknown = [name for name in parameters if name not in self._fixed]
             guess = f" It has no {unknown[0]!r}. {suggestion(unknown[0], absent)}" if unknown else ""
             raise ModelError(f"The likelihood needs a value for {listing(absent, 25)}.{guess}")
-        values = {}
+        values, possible = {}, jnp.array(True)
         for parameter in self._parameters:
             name, fixed = parameter.name, self._fixed[parameter.name]
             given = jnp.asarray(parameters[name], float) if name in self.shapes else jnp.full(_shape(parameter), 0.5)
@@ -63,7 +64,10 @@ class SubjectLikelihood:
                 )
             vector = jnp.where(np.isnan(fixed), given.ravel(), np.nan_to_num(fixed))
             values[name] = vector[0] if parameter.labels is None else vector
-        return _pointwise(self._likelihood, values)[: self._count] * self._weights
+            if name in self.shapes and not parameter.site:
+                lower, upper = natural_range(parameter)
+                possible &= ((vector >= lower) & (vector <= upper)).all()
+        return jnp.where(possible, _pointwise(self._likelihood, values)[: self._count] * self._weights, jnp.nan)
 
     def __repr__(self) -> str:
         return f"The log-likelihood of each of {self._count:,} subjects, from parameters of the shapes {self.shapes}"

@@ -61,7 +61,7 @@ def write_posterior(
 
 
 def write_estimate(path: str | os.PathLike, study: Study, cautions: Cautions, optimum: Optimum) -> Path:
-    draws = {name: array[None] for name, array in datatree.free_values(study, optimum.draws).items()}
+    draws = datatree.free_values(study, {name: array[None] for name, array in optimum.draws.items()})
     posterior = datatree.dataset(draws, datatree.parameter_axes(study)).assign_attrs(
         algorithm=f"normal approximation at the {optimum.method}"
     )

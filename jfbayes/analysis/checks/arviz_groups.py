@@ -17,8 +17,9 @@ from jfbayes.randomness import generator
 def prior(draws: Draws, seed: int | None) -> Any:
     """One chain of as many independent draws as the posterior has."""
     study = draws.study
-    drawn = datatree.free_values(study, draw_prior(study.layout, len(draws), generator(seed, "prior")))
-    return datatree.dataset({name: array[None] for name, array in drawn.items()}, datatree.parameter_axes(study))
+    drawn = draw_prior(study.layout, len(draws), generator(seed, "prior"))
+    chain = datatree.free_values(study, {name: array[None] for name, array in drawn.items()})
+    return datatree.dataset(chain, datatree.parameter_axes(study))
 
 
 def _by_subject(study: Study, outcome: Outcome) -> dict[str, np.ndarray]:

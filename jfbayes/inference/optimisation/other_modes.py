@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import numpyro.distributions as dist
+from scipy.special import ndtri
 
 from jfbayes import limits
 from jfbayes.inference import priors
@@ -17,7 +18,7 @@ from jfbayes.inference.optimisation.optimizer import Function, Mode
 from jfbayes.inference.prior_draws import log_priors
 from jfbayes.likelihood.parameters import REAL
 
-_SCATTERED, _MOST_REFINED = 8, 16
+_SCATTERED, _MOST_REFINED = (8, 32, 128), 16
 _SHORT = 0.05  # A descent's first step, in standard errors.
 _STEPS = 2.0 ** np.arange(1, 9)  # Along a scan, in standard errors.
 _GRID = np.linspace(-8, 8, 4096)  # For a prior alone, in its own widths.
@@ -58,17 +59,24 @@ class Search:
 
     def run(self) -> "Search":
         first = self.found[0]
-        for start in self._scattered(first):
-            self._descend(start, first)
+        rng = np.random.default_rng(0)
+        for starts in _SCATTERED:  # Where there was one more mode there may be many, as under a periodic function.
+            known = len(self.found)
+            for start in self._scattered(first, starts, rng):
+                self._descend(start, first)
+            if not known < len(self.found) <= limits.MODES:
+                break
         for mode in self.found:  # Which goes on to those that are found on the way.
             if self._scanned and len(self.found) <= limits.MODES:
                 for start in list(self._along_scans(mode)):
                     self._descend(start, mode)
         return self
 
-    def _scattered(self, mode: Mode) -> Iterator[np.ndarray]:
-        count = self._layout.site_size
-        for point in np.random.default_rng(0).normal(size=(_SCATTERED // 2 if count else 0, count)):
+    def _scattered(self, mode: Mode, starts: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """A Latin hypercube in opposite pairs, so that every site is tried near its prior's middle and in its tails."""
+        count, pairs = self._layout.site_size, starts // 2
+        sizes = rng.permuted(np.tile(ndtri(0.5 + (np.arange(pairs) + 0.5) / starts), (count, 1)), axis=1)
+        for point in (sizes * rng.choice([-1, 1], sizes.shape)).T if count else ():
             for sign in (1, -1):
                 yield np.append(sign * point * np.minimum(self._widths[:count], 3.0), mode.z[count:])
 

@@ -1,5 +1,6 @@
 """Posteriors that are far from normal: the verdict is never clean unless the draws are right."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -37,7 +38,7 @@ def test_two_modes_get_their_shares(rng, as_site):
     priors = (lambda: {"recurrent": numpyro.sample("b", prior)}) if as_site else {"recurrent": prior}
     model = poisson("x", priors=priors, fixed=LEVEL)
     fit = model.sample(data, draws=500, **QUIET).extend(100, progress=False)
-    assert "jumps between the posterior's 2 modes" in repr(fit.diagnose())
+    assert "jumps between the 2 modes" in repr(fit.diagnose())
     assert_share(fit.idata["posterior"]["recurrent"].to_numpy()[..., 0] < peak - 0.45, share)
     for other in (model.optimize(data), model.approximate(data, **QUIET)):
         assert any("more than one mode" in problem for problem in other.diagnose().problems)
@@ -89,3 +90,15 @@ def test_a_clean_verdict_on_a_funnel_has_the_exact_posterior(priors):
         if priors is centred and not spread:
             assert "funnel" in repr(fit.model.optimize(data).diagnose()) or clean[-1]
     assert clean[-1] or priors is horseshoe  # Large effects close the centred funnel.
+
+
+@pytest.mark.long
+def test_a_periodic_prior_has_all_its_modes(rng):
+    """The data fix cos(a) alone, so each of its periods has the prior's share."""
+    data, a = counts(rng, np.zeros(400), x=np.ones(400) + np.linspace(-0.1, 0.1, 400)), np.linspace(-12, 12, 48_001)
+    x, n = data.frame["x"].to_numpy(), data.frame["n"].to_numpy()
+    b = np.linspace(-1, 1, 2001)
+    likelihood = np.interp(np.cos(a), b, (b[:, None] * x * n - np.exp(b[:, None] * x)).sum(axis=1))
+    model = poisson("x", priors=lambda: {"recurrent": jnp.cos(numpyro.sample("a", dist.Normal(0, 2.5)))}, fixed=LEVEL)
+    draws = model.sample(data, **QUIET).idata["posterior"]["a"].to_numpy()
+    assert_share(np.abs(draws) > np.pi, special.softmax(likelihood - (a / 2.5) ** 2 / 2)[np.abs(a) > np.pi].sum())

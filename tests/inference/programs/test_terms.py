@@ -141,3 +141,31 @@ def test_two_hazards_need_their_own_sites_and_one_may_be_named_terms(late_frame,
 def test_checks_and_the_report_work_through_a_term(fit, tmp_path):
     assert len(fit.check(replicates=100).table) and len(fit.model.prior_check(fit.data, replicates=20).table)
     assert "emax" in fit.report(tmp_path / "report.html", treatment="dose").read_text("utf-8")
+
+
+def test_an_estimate_with_a_matrix_of_sites_is_saved_and_has_a_prior_group(data, tmp_path):
+    def curved(dose):
+        weights = numpyro.sample("weights", dist.Normal().expand([2, 3]))
+        return weights[0].sum() * dose + weights[1].sum() * jnp.sqrt(dose + 1)
+
+    model = poisson("curved(dose)", {"curved": curved})
+    fit = model.optimize(data)
+    loaded = jf.load(fit.save(tmp_path / "fit.nc"), functions={"curved": curved})
+    pd.testing.assert_frame_equal(loaded.mean_events({"dose": 1}, 1), fit.mean_events({"dose": 1}, 1))
+    prior = model.approximate(data, draws=200, **QUIET).to_idata(prior=True)["prior"]["weights"]
+    assert prior.shape == (1, 200, 2, 3)
+
+
+def test_a_terms_column_is_imputed_within_the_range_on_which_the_function_was_tried(rng):
+    """A normal dose could be negative, where an Emax curve has a pole."""
+    dose = rng.uniform(0, 4, 140)
+    blanks = counts(rng, 1 - 1.2 * dose / (1 + dose), dose=np.where(np.arange(140) % 5, dose, np.nan))
+    fit = poisson("emax(dose)", EMAX, missing="impute").optimize(blanks)
+    assert fit.imputed()["lower"].min() >= 0
+    assert np.isfinite(fit.summary()["se"]).all()
+
+
+def test_the_likelihood_is_nan_outside_a_parameters_range(small_data):
+    likelihood = jf.FrailtyModel(jf.Hazard("1", jf.Exponential())).likelihood(small_data)
+    assert np.isfinite(likelihood({"recurrent_log_rate": 0.0, "theta": 1.0})).all()
+    assert np.isnan(likelihood({"recurrent_log_rate": 0.0, "theta": -1.0})).all()
