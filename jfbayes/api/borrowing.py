@@ -16,6 +16,7 @@ from jfbayes.tables.columns import find_column, floats, fold
 from jfbayes.tables.files import as_frame
 
 _LOPSIDED = 0.3  # The difference between an interval's two arms, as a share of its length. Rounding gives less.
+_LABEL = r"\w*[^\W\d]\w*\[.*[^\d\]].*\]"  # Such as recurrent[arm], and not a citation such as Smith[12].
 
 
 def _label_of(fits: list[Fit], label: str | None) -> str:
@@ -33,6 +34,12 @@ def _label_of(fits: list[Fit], label: str | None) -> str:
     return label
 
 
+def _levels_beside(fit: Fit, label: str) -> frozenset[str]:
+    """The labels of a factor's coefficients, which are of all its levels but the reference."""
+    factor, marker, _ = label.partition("[T.")
+    return frozenset(other for other in fit._study.rows if marker and other.startswith(factor + marker))
+
+
 def _from_fits(fits: list[Fit], label: str | None, robust: Any) -> np.ndarray:
     label, found = _label_of(fits, label), []
     for number, fit in enumerate(fits, 1):
@@ -43,20 +50,35 @@ def _from_fits(fits: list[Fit], label: str | None, robust: Any) -> np.ndarray:
             warn(f"Earlier fit {number} has problems, which the prior inherits. See its diagnose().")
         if len(fits) > 1 and label in borrowed_priors(fit):
             warn(f"Earlier fit {number} itself borrowed for {label!r}. A study that it drew on must not be listed too.")
+    if len({_levels_beside(fit, label) for fit in fits}) > 1:
+        warn(
+            f"The earlier fits have different levels of the factor in {label!r}, so it may not be against the same "
+            "reference in each. Check that it is, or refit with C(column, ref=...)."
+        )
     measure = fits[0]._study.rows[label][0].measure
     if robust and not (measure and measure.ratio):
         warn(f"{label!r} is not a log ratio. Check that Normal(0, {UNIT_SD:g}) is vague on its scale.")
     return np.transpose(found)
 
 
+def _rows_of(table: pd.DataFrame, label: str | None) -> pd.DataFrame:
+    """Of fits' summaries, whose labels may be in the index or in a column. A table of studies is kept whole."""
+    levels = (table.index.get_level_values(level) for level in range(table.index.nlevels))
+    candidates = [pd.Index(list(map(str, cells))) for cells in (*levels, *(column for _, column in table.items()))]
+    for names in candidates:
+        if label is not None and label in names:
+            return table[names == label]
+    for names in candidates:
+        if names.str.fullmatch(_LABEL).any() and (label is not None or names.nunique() > 1):
+            raise ModelError(
+                "The table's rows are parameters, and not studies. Name one of them with label=. "
+                + suggestion(label or "", names.unique())
+            )
+    return table
+
+
 def _from_table(earlier: Any, label: str | None) -> np.ndarray:
-    table = earlier if isinstance(earlier, pd.DataFrame) else as_frame(earlier)
-    names = table.index.astype(str)
-    if label is not None and label in names:
-        table = table[names == label]
-    elif names.str.contains("[", regex=False).any() and (label is not None or names.nunique() > 1):
-        choices = suggestion(label or "", names.unique())
-        raise ModelError(f"The table's rows are parameters, and not studies. Name one of them with label=. {choices}")
+    table = _rows_of(earlier if isinstance(earlier, pd.DataFrame) else as_frame(earlier), label)
     if not len(table):
         raise DataError("The table of earlier studies has no rows.")
     present = {fold(str(name)) for name in table.columns}

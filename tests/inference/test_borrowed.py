@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import jfbayes as jf
 from jfbayes.inference import priors
 from tests import support
+from tests.inference.programs.examples import counts, poisson
 from tests.support import QUIET, Z
 
 EARLIER = pd.DataFrame({"estimate": [-0.4, -0.1, -0.3], "se": [0.2, 0.15, 0.3]})
@@ -152,3 +153,30 @@ def test_operating_characteristics_follow_the_normal_theory():
     assert table.loc[0.3, "false_positive"] > table.loc[0, "false_positive"]
     with pytest.raises(jf.ModelError, match="has no prior from"):
         model.operating_characteristics({}, 100, test="recurrent[z]", **design)
+
+
+def test_a_summary_is_read_by_label_wherever_its_labels_are(tmp_path):
+    summary = pd.DataFrame({"estimate": [-0.4, 1.0], "se": [0.2, 0.3]}, ["recurrent[arm]", "theta"])
+    summary.to_csv(path := tmp_path / "summary.csv")
+    for table in (summary, summary.reset_index(), path, pd.concat({"first": summary})):
+        assert jf.borrow(table, "recurrent[arm]").estimate.tolist() == [-0.4]
+        with pytest.raises(jf.ModelError, match="rows are parameters"):
+            jf.borrow(table)
+    assert len(jf.borrow(summary.set_axis(["Smith[12]", "Jones [3]"]), "recurrent[arm]").estimate) == 2
+
+
+def test_fits_whose_reference_levels_may_differ_get_a_warning(rng):
+    groups, model = np.resize(list("ABC"), 90), poisson("g")
+    fits = [model.optimize(counts(rng, np.ones(90), g=pd.Categorical(groups, list(order)))) for order in ("ABC", "CAB")]
+    with pytest.warns(jf.JfbayesWarning, match="same reference"):
+        jf.borrow(fits, "recurrent[g[T.B]]")
+
+
+def test_a_prior_that_a_function_returns_has_the_same_weight(rng):
+    data, priors = (
+        counts(rng, np.ones(90), x=np.arange(90) % 2),
+        {"recurrent[x]": jf.borrow({"estimate": [0], "se": [1]})},
+    )
+    plain, returned = (poisson("x", priors=given).optimize(data) for given in (priors, lambda: priors))
+    pd.testing.assert_frame_equal(returned.borrowing(), plain.borrowing(), rtol=1e-4)
+    assert "meta-analytic" in returned.methods()

@@ -16,7 +16,9 @@ def borrowed_priors(fit: Any) -> dict[str, Borrowed]:
     """By the label of each coefficient that was fitted under one."""
     if not fit._knows_priors or getattr(fit, "method", None) == "mle":
         return {}
-    table = {key: priors.unwrapped(prior) for key, prior in fit.model.prior_table.items()}
+    program = fit._study.program
+    returned = {key: program.typical(key) for key in program.outline.keys} if program else {}
+    table = {key: priors.unwrapped(prior) for key, prior in (returned | dict(fit.model.prior_table)).items()}
     found = {label: table.get(label, table.get(parameter.name)) for label, (parameter, _) in fit._study.rows.items()}
     return {label: prior for label, prior in found.items() if isinstance(prior, Borrowed)}
 

@@ -170,7 +170,7 @@ class Fit(Predictions, Heterogeneity):
             >>> model.replace(priors={"recurrent[number]": prior}).optimize(data).borrowing()
         """
         if not len(table := borrowing.table(self)):
-            raise ModelError("This fit used no prior from jf.borrow. Give one in the model's dict of priors=.")
+            raise ModelError("No coefficient of this fit has a prior from jf.borrow. Give it one with priors=.")
         return table
 
     @cached_property
