@@ -56,3 +56,11 @@ def test_the_posterior_is_that_of_a_grid(tmp_path):
     np.testing.assert_array_less(np.abs(table["mean"] - expected), Z * table["sd"] / np.sqrt(table["ess_tail"]))
     assert "Horseshoe(nonzero=1)" in fit.methods() and "recurrent_global_scale" in fit.sensitivity().index
     assert len(fit.check(replicates=20).table) and not any("local" in label for label in fit.summary().index)
+
+
+@pytest.mark.long
+def test_a_shrunk_coefficient_is_not_judged_by_the_prior_of_one_that_is_spared():
+    """The arm's subjects are apart from the rest, so its prior could move no other coefficient at all."""
+    fit = MODEL.sample(cohort(), **QUIET)
+    shifts = fit.sensitivity()["interval_shift"]
+    assert shifts[[f"recurrent[{name}]" for name in COLUMNS[2:]]].mean() > 2 * shifts["recurrent[arm]"]

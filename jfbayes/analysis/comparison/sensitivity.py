@@ -55,6 +55,16 @@ def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) ->
     return terms
 
 
+def _term_of(study: Any, label: str) -> str | None:
+    """The term of the log prior that holds this row's own prior. Other elements of its parameter may be in another."""
+    if label not in study.rows:
+        return None
+    parameter, element = study.rows[label]
+    parts = (part for part in study.layout.parts if part.name == parameter.name)
+    holding = (part.term for part in parts if part.index is None or element in part.index)
+    return next(holding, parameter.name if parameter.site else None)
+
+
 def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     from arviz_stats.base import array_stats
 
@@ -141,10 +151,12 @@ def power_scale(
     stacked = (stacked - stacked.mean(axis=(0, 1))) / stacked.std(axis=(0, 1))
     terms = _chosen_priors(study, values, has_ours)
     totals = {"prior": sum(terms.values(), np.zeros(log_likelihood.shape)), "likelihood": log_likelihood}
-    owners = [study.rows[label][0].name if label in study.rows else "" for label in varying]
+    owners = [_term_of(study, label) for label in varying]
     with np.errstate(all="ignore"):
         columns = {group: _sensitivities(stacked, total) for group, total in totals.items()}
-        shifts = [interval_shift(stacked[..., i], terms.get(name, totals["prior"])) for i, name in enumerate(owners)]
+        shifts = [
+            interval_shift(stacked[..., i], terms.get(name or "", totals["prior"])) for i, name in enumerate(owners)
+        ]
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     verdicts = {
