@@ -16,14 +16,23 @@ from jfbayes.analysis.checks.predictive import Checker
 
 SIZE, CENTRES, FOLLOW = 600, 20, 3.0
 MODEL = jf.FrailtyModel("arm + z", "arm + z")
-# What is added to each log rate, the frailty's variance, the start of the row that should lead, and the true model.
+# What is added to each log rate, the frailty's variance, the start of the row that should lead, the true model's
+# further term, and any that is fitted.
 FAULTS = {
     "right": {},
+    "right-with-centres": {"recurrent": lambda p: 0.45 * p.effect, "fitted": "(1 | centre)"},
     "interaction": {"recurrent": lambda p: 0.47 * p.arm * p.z, "row": "interaction recurrent", "term": "arm:z"},
     "interaction-in-death": {"terminal": lambda p: 0.78 * p.arm * p.z, "row": "interaction terminal", "term": "arm:z"},
     "spread": {"theta": lambda p: np.where(p.arm, 1.15, 0.25), "row": "spread of counts"},
     "column": {"recurrent": lambda p: 0.23 * p.w, "row": "recurrent by w", "term": "w"},
     "centres": {"recurrent": lambda p: 0.45 * p.effect, "row": "recurrent between", "term": "(1 | centre)"},
+    "curved-column": {"recurrent": lambda p: 0.15 * p.w**2, "row": "recurrent by a curve", "term": "I(w ** 2)"},
+    "slopes": {
+        "recurrent": lambda p: 0.9 * (p.arm - 0.5) * p.effect,
+        "row": "recurrent[arm] between",
+        "fitted": "(1 | centre)",
+        "term": "(1 + I(arm - 0.5) || centre)",
+    },
 }
 
 
@@ -58,17 +67,19 @@ def z_of_the_term(data, name):
         return (high - low) / np.hypot(one, other)
     hazard = "terminal" if "terminal" in fault else "recurrent"
     table = MODEL.replace(**{hazard: f"arm + z + {fault['term']}"}).optimize(data).summary()
-    row = table.loc["recurrent_sd[centre]" if name == "centres" else f"{hazard}[{fault['term']}]"]
+    sds = [label for label in table.index if label.startswith("recurrent_sd")]
+    row = table.loc[sds[-1] if sds else f"{hazard}[{fault['term']}]"]
     return row["estimate"] / row["se"]
 
 
 def checked(name, rng):
     data, seed = cohort(rng, FAULTS[name]), int(rng.integers(2**31))
     with warnings.catch_warnings(action="ignore", category=jf.JfbayesWarning):
-        table = Checker(MODEL.optimize(data)._draws, None, None, seed).after_fitting().table()
+        model = MODEL.replace(recurrent=f"arm + z + {FAULTS[name].get('fitted', '1')}")
+        table = Checker(model.optimize(data)._draws, None, None, seed).after_fitting().table()
         worst = table.loc[table["surprise"].idxmax()]
         found = {"flagged": worst["flagged"], "leads": worst["statistic"].startswith(FAULTS[name].get("row", "?"))}
-        return found | ({"z": z_of_the_term(data, name)} if FAULTS[name] and seed % 8 == 0 else {})
+        return found | ({"z": z_of_the_term(data, name)} if "row" in FAULTS[name] and seed % 8 == 0 else {})
 
 
 def tabulate(name, rows):
@@ -77,7 +88,7 @@ def tabulate(name, rows):
     return {name: rows.groupby("scenario", sort=False).agg(**figures, median_z=("z", "median")).reset_index()}
 
 
-STUDY = Study("omitted_terms", {name: partial(checked, name) for name in FAULTS}, tabulate, 400, (*FAULTS,)[1:] * 2)
+STUDY = Study("omitted_terms", {name: partial(checked, name) for name in FAULTS}, tabulate, 400, (*FAULTS,)[2:] * 2)
 
 if __name__ == "__main__":
     STUDY.main()

@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from jfbayes.analysis.checks.omitted import GROUPINGS
+from jfbayes.analysis.checks.omitted import BETWEEN_GROUPS, GROUPINGS, SLOPES
 from jfbayes.analysis.checks.tallies import Probe, Tally
 
 MIXTURES, _FOR_BANDS = 4000, 1000
@@ -25,7 +25,7 @@ _LARGEST = 1.25  # The most that one block adds to a z-score.
 # Each question's part of the false alarms. It is fixed, so that many covariates do not blunt the other tests.
 SHARES = {"baselines": 1.0, "groups": 2.5, "links": 4.0, "shapes": 2.75, "association": 1.25, "gaps": 1.5}
 SHARES |= {"frailty": 1.5, "cure": 1.1, "curves": 0.5, "counts": 0.4, "entry": 0.5}
-SHARES |= {"interactions": 1.0, "columns": 1.0, GROUPINGS: 0.75, "dispersion": 0.5}
+SHARES |= {"interactions": 1.0, "columns": 1.0, GROUPINGS: 0.75, "dispersion": 0.5, SLOPES: 0.5, "curved columns": 0.25}
 _RIGID = 4.0  # What a baseline's part gains, as a multiple, if it can follow no trend at all.
 _ONE_SIDED = ("frailty", "cure")  # A variance or a fraction cannot be under 0.
 
@@ -70,7 +70,7 @@ class Pool:
         raw = _centred(observed)
         left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
         residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
-        if probe.kind == GROUPINGS:  # The score for a variance between groups is the sum of their squared residuals.
+        if probe.kind in BETWEEN_GROUPS:  # The score for their variance is the sum of their squared residuals.
             mixed = np.vstack([left[0].sum(axis=0), self._mixtures @ _flat(left[1:])])
             return Test((mixed**2).sum(axis=1) if left[1:].any() else None, residuals)
         before, after = (self._variance * _flat(array[1:]).T @ _flat(array[1:]) for array in (raw, left))

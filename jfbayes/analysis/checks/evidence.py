@@ -7,7 +7,7 @@ import pandas as pd
 
 from jfbayes.analysis.checks import findings
 from jfbayes.analysis.checks.calibration import Test
-from jfbayes.analysis.checks.omitted import GROUPINGS
+from jfbayes.analysis.checks.omitted import BETWEEN_GROUPS
 from jfbayes.analysis.checks.residuals import PROPORTIONALITY
 from jfbayes.analysis.checks.tallies import Probe
 from jfbayes.analysis.draws import tails
@@ -58,7 +58,7 @@ def of_flag(probe: Probe, test: Test, fitted: bool, level: float) -> Evidence:
     if test.score is not None and not probe.where:
         return Evidence(probe, test.score, signed=True)
     found = Evidence(probe, np.sqrt(test.distances - test.distances.min()), signed=False)
-    if probe.kind == GROUPINGS:
+    if probe.kind in BETWEEN_GROUPS:
         levels = _ranges(test.residuals, level).sort_values("residual", ignore_index=True)
         return found._replace(bins=levels.assign(edge=np.nan, worst=False), up="Observed less expected events")
     if not fitted or not probe.where:

@@ -24,6 +24,7 @@ _QUESTIONS = {
     "interactions": "interactions of the covariates",
     "columns": "the data's other columns",
     "groupings": "groups that the model leaves out",
+    "slopes": "whether ratios differ between its groups",
     "dispersion": "the spread of counts in each level of a factor",
     "frailty": "a frailty",
     "cure": "a cured fraction",

@@ -1,4 +1,4 @@
-"""Score tests for terms that a model leaves out: interactions, the data's other columns, and groupings.
+"""Score tests for terms that a model leaves out: interactions, the data's other columns, groupings and slopes.
 
 `residuals` tallies them for a predictive check.
 """
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.interface.replicator import Outcome
@@ -17,8 +18,8 @@ from jfbayes.interface.study import Study
 from jfbayes.tables.cells import label
 from jfbayes.tables.columns import fold
 
-GROUPINGS = "groupings"
-_MOST_REGRESSORS, _MOST_COLUMNS, _MOST_GROUPS = 10, 50, 300
+GROUPINGS, SLOPES = BETWEEN_GROUPS = "groupings", "slopes"
+_MOST_REGRESSORS, _MOST_SLOPES, _MOST_COLUMNS, _MOST_GROUPS = 10, 5, 50, 300
 _FEW_LEVELS = 5  # A column with more may name groups.
 _IS_AN_OUTCOME = 0.8  # The share of an outcome's variance that a column explains, if it only records that outcome.
 _KNOWN = "If it was known at entry"
@@ -46,6 +47,7 @@ class Column(NamedTuple):
     contrasts: list[Contrast]
     is_factor: bool
     groups: np.ndarray | None  # Each subject's level, if it may name groups.
+    bend: np.ndarray | None  # If it is continuous: the square of each subject's normal score, centred.
 
 
 def _column(name: str, values: pd.Series) -> Column:
@@ -61,7 +63,11 @@ def _column(name: str, values: pd.Series) -> Column:
             contrasts.append(Contrast(words, f"where {words}", (codes == code) - np.mean(codes == code)))
     coded = not numeric or (np.asarray(levels, float) % 1 == 0).all()
     may_group = coded and _FEW_LEVELS < len(levels) <= min(_MOST_GROUPS, len(values) // 3)
-    return Column(name, contrasts, not numeric, codes if may_group else None)
+    bend = None
+    if numeric and len(levels) > _FEW_LEVELS:
+        squares = ndtri((values.rank().to_numpy(float, na_value=np.nan) - 0.5) / values.count()) ** 2
+        bend = np.nan_to_num(squares - np.nanmean(squares))
+    return Column(name, contrasts, not numeric, codes if may_group else None, bend)
 
 
 def _records_an_outcome(values: pd.Series, outcomes: pd.DataFrame) -> bool:
@@ -108,6 +114,11 @@ def of_process(
         for name, where, x in column.contrasts:
             seen = f"{noun} are {{}} common than expected {where}"
             yield Probe(f"{process} by {name}, which is left out", "columns", seen, remedy, level=True), sums(x)
+        if column.bend is not None and study.terms.shapes():
+            seen = f"{noun} are {{}} common than expected at both ends of {column.name}"
+            remedy = f"{_KNOWN}, add s({quoted(column.name)}) to the {process} formula."
+            name = f"{process} by a curve in {column.name}, which is left out"
+            yield Probe(name, "curved columns", seen, remedy, level=True), sums(column.bend)
         if column.groups is not None:
             remedy = f"If it names groups, add (1 | {quoted(column.name)}) to the {process} formula."
             remedy = remedy if study.terms.shapes() else "This model has no such term. A JointModel has."
@@ -125,6 +136,23 @@ def interactions(process: str, noun: str, regressors: list[Regressor]) -> Iterat
             remedy = f"Add the interaction {one.term}:{other.term} to the {process} formula."
             name = f"interaction {process}[{one.label}:{other.label}]"
             yield Probe(name, "interactions", seen, remedy, level=True), one, other
+
+
+def slopes(
+    study: Study, process: str, columns: list[Column], regressors: list[Regressor]
+) -> Iterator[tuple[Probe, np.ndarray, Regressor]]:
+    """Effects that the process takes to be the same in all of its groups, each with the subjects' groups."""
+    terms = [each for each in study.terms.centres() if each.process == process]
+    plain = [each for each in regressors if ":" not in each.term][:_MOST_SLOPES]
+    for column in columns:
+        effects = [each.slope for each in terms if each.column == column.name and not each.named_by]
+        if column.groups is None or not effects:
+            continue
+        for regressor in (each for each in plain if each.label not in effects):
+            seen = f"the ratio of {process}[{regressor.label}] differs between the levels of {column.name}"
+            remedy = f"Give it a slope there, as in (1 + {regressor.term} | {quoted(column.name)})."
+            probe = Probe(f"{process}[{regressor.label}] between levels of {column.name}", SLOPES, seen, remedy)
+            yield probe._replace(axis=f"The levels of {column.name}, in order"), column.groups, regressor
 
 
 def of_spread(study: Study, columns: list[Column], scores: np.ndarray, blocks: Blocks) -> Found:

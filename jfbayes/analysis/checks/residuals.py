@@ -153,8 +153,15 @@ class _Process:
             return self._tally(np.where(of_cells < 0, width, of_cells), width, np.ones(len(of_cells)))
 
         yield from omitted.of_process(self.study, self.name, self.noun, examined.columns, sums, by_group)
-        for probe, one, other in omitted.interactions(self.name, self.noun, examined.residuals.regressors(self.name)):
+        regressors = examined.residuals.regressors(self.name)
+        for probe, one, other in omitted.interactions(self.name, self.noun, regressors):
             yield probe, self._tally(together, 1, (one.x * other.x)[cells.row])
+        for probe, groups, regressor in omitted.slopes(self.study, self.name, examined.columns, regressors):
+            width, of_cells, x = groups.max() + 1, groups[cells.subject % len(groups)], regressor.x[cells.row]
+            means = np.bincount(of_cells, x, width) / np.bincount(of_cells, minlength=width).clip(1)
+            within = x - examined.scales.fixed((probe.name,), means)[of_cells]
+            if examined.scales.fixed((probe.name, "varies"), np.array(within.std() > 1e-6 * x.std())):
+                yield probe, self._tally(of_cells, width, within)
 
     def _after_events(self) -> Found:
         name, study = self.name, self.study
