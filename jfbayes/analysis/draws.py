@@ -192,9 +192,18 @@ class Draws:
             return probability_below(if_slow(self._results(quantity), "Predicting", len(self)), threshold)
 
     def summarise(
-        self, quantity: Quantity | Prediction, level: float, full: Prediction | None = None, threshold: Any = None
+        self,
+        quantity: Quantity | Prediction,
+        level: float,
+        full: Prediction | None = None,
+        threshold: Any = None,
+        ratios: Any = False,
     ) -> dict[str, np.ndarray]:
-        """If the quantity stands in for a `full` one, an estimate comes from that, unless it would take long."""
+        """If the quantity stands in for a `full` one, an estimate comes from that, unless it would take long.
+
+        `ratios` marks the values that are such. Over new groups with slopes they take the median, since a few extreme
+        groups would rule their mean.
+        """
         probabilities, results = tails(level), self.evaluate(quantity)
         quantity = quantity if full is None or full.work > _AFFORDABLE_ONCE else full
         undefined = np.isnan(results).any(axis=0)
@@ -203,6 +212,8 @@ class Draws:
         with np.errstate(all="ignore"):
             finite = np.isfinite(results).all()
             estimate = results.mean(axis=0) if self.point is None else self.mean(quantity)
+            if np.any(ratios) and self.unseen and any(each.slope for each in self.study.terms.centres()):
+                estimate = np.where(ratios, np.exp(np.median(np.log(results), axis=0)), estimate)
             method: Any = "linear" if finite else "nearest"
             below = None if threshold is None else probability_below(results, threshold)
             lower, upper = np.quantile(results, probabilities, axis=0, method=method, overwrite_input=True)

@@ -78,6 +78,11 @@ def _arms(data: Any, column: str) -> pd.Series:
     return pd.Series(data.levels[column], name=column)
 
 
+def nested(study: Study) -> dict[str, tuple[str, ...]]:
+    """For each column whose names may repeat in other groups, all the columns that name one of its groups."""
+    return {each.named_by[-1]: each.named_by for each in study.terms.centres() if each.column in each.named_by}
+
+
 class Arms(NamedTuple):
     column: str
     levels: pd.Series
@@ -92,6 +97,11 @@ class Arms(NamedTuple):
                 raise ModelError(
                     f"The treatment {column!r} is only in {use}, and so stands for who the subjects are, not for "
                     "what is done to them. To compare arms, add it to the formula of an outcome's hazard."
+                )
+            if (graph := study.terms.graph) and fold(column) == fold(graph.column):
+                raise ModelError(
+                    f"{column!r} is an outcome, and cannot be assigned as a treatment. To compare those who begin in "
+                    "each state, give a curve initial=."
                 )
             raise ModelError(f"No formula has the treatment {column!r} for an outcome, so arms cannot differ. Add it.")
         levels = _arms(study.data, column)

@@ -108,6 +108,7 @@ def _partial_history(hazard: BoundHazard, records: Records) -> list[str]:
     partial = timelines.opens_unit(data) & (data.start > records.origin)
     if (moves := records.moves) is not None:
         partial &= (moves.graph.entered & moves.open[hazard.name])[data.state]
+        partial &= data.start < data.entry[data.subject]  # The others are refused.
     if not hazard.gap or not partial.any():
         return []
     if moves is not None:

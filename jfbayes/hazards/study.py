@@ -37,6 +37,8 @@ _DROPOUT = (
     "who leave to go on as they would have. The data cannot test this. Curves are as if nobody left."
 )
 
+_ENOUGH_AT_ORIGIN = 20  # Subjects, for their states to stand for those of the late entrants.
+
 
 class HazardsStudy(BoundHazards):
     @cached_property
@@ -84,12 +86,28 @@ class HazardsStudy(BoundHazards):
     def graph(self) -> StateGraph | None:
         return None if self.moves is None else self.moves.graph
 
+    def _seen_at_origin(self) -> np.ndarray:
+        data: Any = self.event_table
+        return data.start[data.first_rows] <= self.origin
+
+    def first_states_seen(self) -> str:
+        def judged() -> str:
+            data: Any = self.event_table
+            seen, states = self._seen_at_origin(), np.unique(data.state[data.first_rows])
+            if seen.all() or (len(states) == 1 and (seen.any() or not data.graph.entered[states[0]])):
+                return "all"
+            return "enough" if seen.sum() >= _ENOUGH_AT_ORIGIN else "few"
+
+        return "all" if self.moves is None else self.design.learn("first states seen", judged)
+
     def first_states(self) -> np.ndarray:
-        """The share of the subjects who began in each living state."""
+        """The share of the subjects in each living state at the origin, or failing that in their first rows."""
 
         def shares() -> np.ndarray:
             data: Any = self.event_table
-            return np.average(np.eye(data.graph.living)[data.state[data.first_rows]], axis=0, weights=data.weights)
+            weights = np.ones(data.n_subjects) if data.weights is None else data.weights
+            weights = weights * self._seen_at_origin() if self.first_states_seen() == "enough" else weights
+            return np.average(np.eye(data.graph.living)[data.state[data.first_rows]], axis=0, weights=weights)
 
         return self.design.numbers("first states", shares)
 
@@ -105,6 +123,7 @@ class HazardsStudy(BoundHazards):
 
     def complete_design(self) -> None:
         if self.moves is not None:
+            self.first_states_seen()
             self.first_states()
             self._state_columns()
 

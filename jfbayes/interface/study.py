@@ -60,6 +60,7 @@ class Centres(NamedTuple):
     ratio: bool  # Whether they are reported as their exponentials.
     slope: str | None = None  # The design column that they multiply, if they are not intercepts.
     slope_columns: tuple[str, ...] = ()  # The data's columns behind that.
+    named_by: tuple[str, ...] = ()  # If it is nested, the columns that name a group, with the innermost last.
 
 
 class Shapes(NamedTuple):
@@ -106,6 +107,10 @@ class ModelTerms(ABC):
     def graph(self) -> StateGraph | None:
         """The states and their moves, if curves follow people through them."""
         return None
+
+    def first_states_seen(self) -> str:
+        """Of how many subjects the state at the origin is known: "all", "enough" to stand for the rest, or "few"."""
+        return "all"
 
     def state_names(self) -> tuple[str, ...]:
         """The states that someone can be in under the model, with the living ones first."""

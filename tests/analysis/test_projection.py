@@ -215,3 +215,13 @@ def test_a_breslow_baseline_ends_with_the_data(small_data):
         fit.project(1)
     projection = fit.project(9, stop=4, recruits=20, replicates=COUNT, seed=SEED)
     support.assert_mean(new_events(projection, "terminal"), -20 * np.expm1(-np.exp(-3) * small_data.died.sum()))
+
+
+def test_a_rule_that_would_prove_harm_gets_a_warning(small_data):
+    projection = (
+        jf.FrailtyModel(terminal=jf.Hazard("arm", jf.Exponential()), frailty=None)
+        .optimize(support.events(small_data.frame.assign(arm=small_data.frame["x"] > 0)))
+        .project(1, replicates=20)
+    )
+    with pytest.warns(jf.JfbayesWarning, match="higher is usually better"):
+        projection.success("survival", treatment="arm", time=2, replicates=10)

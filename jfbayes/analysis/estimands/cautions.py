@@ -32,6 +32,16 @@ def of_states(study: Study) -> list[str]:
     return [*out_of_risk, *held_states.changing_with_events(study.data, study.terms.columns())]
 
 
+def of_first_states(study: Study) -> list[str]:
+    """For a curve that is not told in which state to begin."""
+    if (graph := study.terms.graph) is None or study.terms.first_states_seen() != "few":
+        return []
+    return [
+        "Few subjects were seen at the origin, so the curve begins there in the states in which they entered later. "
+        f"To say where it begins, give initial=, or newdata with a column {graph.column!r}."
+    ]
+
+
 class _RiskSets(NamedTuple):
     """The pieces of time in which the number at risk stays the same."""
 

@@ -56,6 +56,10 @@ class Line(NamedTuple):
     def scale(self) -> thresholds.Scale:
         return self.estimand.scale.of_contrast(self.contrast)
 
+    @property
+    def higher_is_better(self) -> bool:
+        return self.contrast == "difference" or isinstance(self.estimand, WinRatio)
+
 
 def _both(study: Study) -> bool:
     return bool(study.causes and study.event_types)
@@ -312,8 +316,10 @@ def table(
     used = []
     for names in _planned_together(study, list(lines)):
         plan = comparison.planned([lines[name] for name in names], draws, count)
+        ratios = np.outer([lines[name].contrast == "ratio" for name in names], [False, False, True])[..., None, None]
+        cut = cuts and np.array([cuts[name] for name in names])[:, None, :, None]
         with quietly():  # Of values that are not finite, which are explained below.
-            summary = plan.summarise(level, cuts and np.array([cuts[name] for name in names])[:, None, :, None])
+            summary = plan.summarise(level, cut, ratios)
         summaries |= {name: {key: x[i, ..., 0] for key, x in summary.items()} for i, name in enumerate(names)}
         used.append(len(plan.draws))
     for name, line in lines.items():

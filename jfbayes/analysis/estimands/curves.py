@@ -43,8 +43,8 @@ class PlannedPrediction(NamedTuple):
     def evaluate(self) -> np.ndarray:
         return self.draws.evaluate(self.cheap)
 
-    def summarise(self, level: float, threshold: Any = None) -> dict[str, np.ndarray]:
-        return self.draws.summarise(self.cheap, level, self.full, threshold)
+    def summarise(self, level: float, threshold: Any = None, ratios: Any = False) -> dict[str, np.ndarray]:
+        return self.draws.summarise(self.cheap, level, self.full, threshold, ratios)
 
     def on(self, chosen: ByChain) -> "PlannedPrediction":
         return self._replace(draws=chosen.draws(self.draws.unseen))
@@ -82,6 +82,8 @@ class RequestedCurve:
         if people is None:
             data, owner, shares = study.copies(with_records(study.data, "A curve with no newdata"))
             people = data.frame.iloc[data.first_rows]
+            if (graph := study.terms.graph) and study.terms.first_states_seen() == "enough":
+                people = people.drop(columns=graph.column)  # A late entrant's first state is not that at the origin.
             if study.imputed:
                 with np.errstate(all="ignore"):
                     typical_shares = shares(draws.typical())
@@ -154,7 +156,13 @@ class RequestedCurve:
     def cautions(self) -> list[str]:
         end = self.times.max() if self.estimand.timed else cautions.median_exit(self.study)
         beyond = [] if self.request.newdata is None else self.study.terms.beyond(self.settings.frame)
-        return [*cautions.of_curve(self.study, self.start, max(end, self.start)), *beyond]
+        given = self.request.initial is not None or self._names_first_state()
+        unseen_start = [] if given else cautions.of_first_states(self.study)
+        return [*cautions.of_curve(self.study, self.start, max(end, self.start)), *unseen_start, *beyond]
+
+    def _names_first_state(self) -> bool:
+        graph, columns = self.study.terms.graph, map(fold, self.frame.columns)
+        return graph is not None and self.request.newdata is not None and fold(graph.column) in columns
 
     def _groups(self) -> list[Group]:
         weights, versus = self._weights(self.frame, self._copies), self.request.versus
@@ -281,6 +289,8 @@ class RequestedCurve:
         present = set(map(fold, self.frame.columns))
         new = [name for name in groupings if fold(name.rpartition(":")[2]) not in present] if self.unseen else []
         text = f", in a new {'centre' if len(groupings) == 1 else ' and '.join(new)}" if new else ""
+        if self.unseen and groupings and not new:
+            text = ", with any unknown group taken as a new one"
         fitted = [name for name in groupings if name not in new] if self.request.newdata is None else []
         return text + (f", over each fitted {' and '.join(fitted)}" if fitted else "")
 
@@ -322,7 +332,8 @@ def predict(draws: Draws, request: Request, level: float, count: int | None, thr
     tails(level)
     curve = RequestedCurve(draws, request)
     threshold = None if threshold is None else curve.threshold(threshold)
-    summary = (plan := curve.planned(draws, count)).summarise(level, threshold)
+    is_ratio = request.versus is not None and request.contrast == "ratio"
+    summary = (plan := curve.planned(draws, count)).summarise(level, threshold, is_ratio)
     if threshold is not None and count is None and len(plan.draws) < len(draws):
         plan = plan.on(ByChain(draws))  # A decision may rest on a tail, which a few hundred draws cannot tell.
         summary["p_below"] = plan.draws.probability_below(plan.cheap, threshold)

@@ -60,7 +60,12 @@ def table(
         raise DataError(f"{trial.treatment!r} is the treatment, so it cannot make the subgroups. Give other columns.")
     members = {(EVERYONE, EVERYONE): np.ones(len(people), bool)}
     for column in columns:
-        levels = _levels(people[column].reset_index(drop=True), column in study.terms.optional_columns())
+        values = people[column].reset_index(drop=True)
+        if named_by := groups.nested(study).get(column):
+            values = pd.Series(
+                ["/".join(map(label, row)) for row in people[list(named_by)].to_numpy(object)], name=column
+            )
+        levels = _levels(values, column in study.terms.optional_columns())
         members |= {(column, name): mask for name, mask in levels}
     weights = 1.0 if study.data.weights is None else study.data.weights
 

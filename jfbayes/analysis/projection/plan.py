@@ -142,6 +142,8 @@ class Plan:
             yield f"Subjects are lost at random at a rate of {rate}, besides any hazard of drop-out."
         elif not study.dropouts:
             yield "Nobody drops out, since the model has no hazard of drop-out and no rate was given as dropout=."
+        if study.event_types and (data.start < data.entry[data.subject]).any():
+            yield "The totals include the events in rows before entry."
         if data.weights is not None:
             yield "The totals count each subject once. The weights bear only on the parameters."
         if data.last_alive is not None:

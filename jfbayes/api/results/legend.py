@@ -37,6 +37,8 @@ def of_fit(fit: Any, sections: display.Sections) -> display.Sections:
             "A ratio above 1 means more events, or sooner. It is per unit of a number; x[T.b] is level b against the "
             "reference level. Under Estimates, each is given as its logarithm."
         )
+    for line in sorted(label for each in study.terms.shapes() for label in each.lines if label in study.rows):
+        key[line] = "Only the straight part of a smooth, which says nothing alone of the effect. See shape()."
     names = {parameter.name for parameter, _ in study.rows.values()}
     key |= {name: text for name, text in _PARAMETERS.items() if name in names}
     if any(name.endswith("_log_rate") for name in names):

@@ -20,7 +20,7 @@ from jfbayes.analysis.projection.calendar import Calendar
 from jfbayes.analysis.projection.plan import Plan
 from jfbayes.api.results.printed import Printed
 from jfbayes.data.records import RECURRENT, TERMINAL
-from jfbayes.errors import ModelError, require_count, suggestion, warn
+from jfbayes.errors import ModelError, listing, require_count, suggestion, warn
 from jfbayes.interface.spec import require_time
 from jfbayes.randomness import generator
 
@@ -111,7 +111,7 @@ class Projection(Printed):
         threshold: float | Mapping[str, float] | None = None,
         probability: float = 0.975,
         *,
-        above: bool = False,
+        above: bool | None = None,
         treatment: str | None = None,
         control: Any = None,
         time: float | None = None,
@@ -126,7 +126,8 @@ class Projection(Printed):
             horizon: How long after the last rows the analysis is made. By default, the last horizon.
             threshold: As for `effects` and `contrasts`: a ratio is not given as its log. By default, no effect.
             probability: The rule for success.
-            above: True makes the rule of the probability of a value over the threshold, as suits a win ratio.
+            above: True makes the rule of the probability of a value over the threshold, as suits survival, a time
+                alive or a win ratio. For those, give False to mean the default.
             treatment, control: For an estimand, as for `contrasts`.
             time: For an estimand, the time at which the arms are compared: the `horizon` of `contrasts`.
             replicates: How many courses are analysed. By default 400, or as few as 200 for a large study.
@@ -147,7 +148,13 @@ class Projection(Printed):
         if treatment is None and (control is not None or time is not None):
             raise ModelError("control= and time= are for comparing arms. Give treatment= too.")
         trial = None if treatment is None else contrasts.settled(draws.study, contrasts.Trial(treatment, control, time))
-        rule, rng = success.Rule(tests, threshold, probability, above, trial), generator(self._seed, "success")
+        lines = contrasts.lines_of(draws.study)
+        if above is None and (gains := [name for name in tests if name in lines and lines[name].higher_is_better]):
+            warn(
+                f"For {listing(gains)} higher is usually better, but success here means a value below the threshold. "
+                "Give above=True for a gain, or above=False to keep this rule."
+            )
+        rule, rng = success.Rule(tests, threshold, probability, bool(above), trial), generator(self._seed, "success")
         table = success.table(draws, self._plan, horizon or self._courses.horizon, rule, replicates, rng)
         later = wording.when(horizon or self._courses.horizon, draws.study.data.time_unit).removeprefix("time ")
         cut = "no effect" if threshold is None else threshold if isinstance(threshold, Real) else "its threshold"

@@ -73,13 +73,15 @@ def require_known_past(spec: HazardsSpec, moves: ModelMoves, data: EventData, or
     unknown = (data.start[first] > origin) & moves.graph.entered[data.state[first]]
     if not unknown.any():
         return
+    # A table of episodes keeps none from before entry.
+    reader = " That takes read_states, and not Episodes." if moves.graph.episode_end is not None else ""
     if spec.selects_survivors and not moves.ignored:
         states = [moves.graph.states[place] for place in np.unique(data.state[first][unknown])]
         raise ModelError(
             f"The rows of {subjects(data.ids[unknown])} start after the origin ({origin:g}), in {listing(states)}, "
             f"which can be reached from another state. Their {'frailty' if spec.frailty else 'chance of cure'} "
             "depends on every path that leads there, and that likelihood is not supported. Add their history as rows "
-            f"before entry=, back to the origin, or use {'frailty' if spec.frailty else 'cure'}=None."
+            f"before entry=, back to the origin.{reader} Or use {'frailty' if spec.frailty else 'cure'}=None."
         )
     first_stay = timelines.earlier_in_unit(data, 1 * moves.restarts(data)) == 0
     untimed = first_stay & (unknown & (data.start[first] >= data.entry))[data.subject]
@@ -88,5 +90,5 @@ def require_known_past(spec: HazardsSpec, moves: ModelMoves, data: EventData, or
             raise ModelError(
                 f"The gap clock of {name!r} needs the time at which a stay began, but the rows of "
                 f"{subjects(data.ids[data.subject[rows]])} start after the origin ({origin:g}) with one under way. "
-                'Start their first row when it began, and give entry=; or use clock="calendar".'
+                f'Start their first row when it began, and give entry=.{reader} Or use clock="calendar".'
             )

@@ -124,8 +124,11 @@ class Groups(Term):
 
     def centres(self) -> list[Centres]:
         shared = self._setting.process, self.name, self.levels.labels, self.levels.sizes
+        named_by = self.levels.columns if len(self.levels.columns) > 1 else ()
         return [
-            Centres(*shared, name, True) if effect == INTERCEPT else Centres(*shared, name, True, effect, self.columns)
+            Centres(*shared, name, True, named_by=named_by)
+            if effect == INTERCEPT
+            else Centres(*shared, name, True, effect, self.columns, named_by)
             for name, effect in zip(self._covariance.effects, self.effects, strict=True)
         ]
 

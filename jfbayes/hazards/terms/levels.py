@@ -48,7 +48,5 @@ class Levels:
         given = frame[find_column(frame, inner, "the centres")]
         if len(new := given[(codes == UNKNOWN) & ~missing_in(given)].unique()):
             within = f" in that {self.columns[-2]}" if len(self.columns) > 1 else ""
-            warn(
-                f"{inner!r} has {listing(new)}, which the fit did not see{within}. The prediction is for a new centre."
-            )
+            warn(f"{inner!r} has {listing(new)}, which the fit did not see{within}. The prediction is for a new group.")
         return np.where(codes == UNKNOWN, self.new, codes).astype(np.int32)

@@ -8,6 +8,7 @@ import pandas as pd
 from jfbayes.analysis import wording
 from jfbayes.analysis.heterogeneity.shapes import by_subject, levels_in_words
 from jfbayes.analysis.heterogeneity.subgroups import EVERYONE
+from jfbayes.data.withheld import Withheld
 from jfbayes.errors import ModelError, suggestion
 from jfbayes.output.plots import style
 from jfbayes.tables.cells import label
@@ -40,7 +41,7 @@ def shape(
     """
     table, ax = fit.shape(column, values, reference, hazard=hazard, level=level), style.panels(ax).item()
     about = table.attrs
-    draw_shape(ax, table, fit.data)
+    draw_shape(ax, table, fit._study.data)
     held = ", ".join(f"{name} = {value:.3g}" for name, value in about["held"].items())
     up = f"Ratio against {about['reference']:.4g} ({level:.0%} band)"
     style.label(ax, about["column"], up, about["label"] + (f", at {held}" if held else ""))
@@ -48,14 +49,15 @@ def shape(
 
 
 def draw_shape(ax: Any, table: pd.DataFrame, data: Any) -> None:
-    seen = by_subject(data.frame[table.attrs["column"]], data.subject)
     for series, (name, rows) in enumerate(table.groupby(np.array(levels_in_words(table)), sort=False)):
         rows = rows.sort_values("value")
         middle, lower, upper = (rows[key].clip(1e-6, 1e6) for key in ("estimate", "lower", "upper"))
         style.band(ax, rows["value"], middle, lower, upper, series, name or None)
-    ticks = np.quantile(seen.dropna(), np.linspace(0, 1, _MOST_TICKS), method="nearest")
-    ticks = ticks[(ticks >= table["value"].min()) & (ticks <= table["value"].max())]
-    ax.plot(ticks, 0 * ticks, "|", color=style.GREY, alpha=0.5, transform=ax.get_xaxis_transform())
+    if not isinstance(data, Withheld):
+        seen = by_subject(data.frame[table.attrs["column"]], data.subject)
+        ticks = np.quantile(seen.dropna(), np.linspace(0, 1, _MOST_TICKS), method="nearest")
+        ticks = ticks[(ticks >= table["value"].min()) & (ticks <= table["value"].max())]
+        ax.plot(ticks, 0 * ticks, "|", color=style.GREY, alpha=0.5, transform=ax.get_xaxis_transform())
     ax.axhline(1, color=style.GREY, linewidth=0.8)
     style.ratio_axis(ax, "y")
     if table.attrs["factors"]:

@@ -22,8 +22,8 @@ from jfbayes.output.report import figures
 from jfbayes.output.report.document import Block, Figures, Heading, Paragraph, Table, grouped, note
 from jfbayes.output.report.source import TIMES, Source, attempt, capital, interval, shortened
 
-_MOST_SAID, _MOST_DRAWN = 5, 45
-_VARIES = "varies with time"
+_MOST_SAID, _MOST_NAMED, _MOST_DRAWN = 5, 25, 45
+_VARIES, _FIXED = "varies with time", "fixed"
 
 
 class Effect(NamedTuple):
@@ -54,7 +54,7 @@ def _effects(source: Source, regression: Regression) -> Iterator[Effect]:
         else:
             (parameter,) = (p for p in source.study.parameters if p.name == regression.parameter)
             held = source.fit._draws.typical()[regression.parameter][parameter.labels.index(name)]
-            cells = [f"{np.exp(held) if regression.ratio else held:.3g}", "fixed"]
+            cells = [f"{np.exp(held) if regression.ratio else held:.3g}", _FIXED]
         if tested:
             cells.append("" if numbers is None else display.rounded(summary.loc[[label], ["p_value"]]).iloc[0, 0])
         else:  # An intercept is not compared with anything.
@@ -145,6 +145,8 @@ def _finding(source: Source, regression: Regression, effects: list[Effect]) -> s
         factor, name = factors[0], source.variable(factors[0])
         level, reference = source.levels(factor)
         twins = {f.text for effect in effects for f in effect.factors if set(f.reads) & set(factor.reads)}
+        if described.cells[1] == _FIXED:
+            continue
         if numbers is None or behind.intersection(factor.reads) or len(twins) > 1 or (level and reference is None):
             others += map(source.variable, factors)
             continue
@@ -284,7 +286,8 @@ def _centres(source: Source, by: str) -> list[Block]:
         )
         ax.plot(range(count), centres["estimate"], ".", color="black", markersize=np.clip(200 / count, 1, 6))
         ax.axhline(float(ratio), color=style.GREY, linewidth=0.8)
-        ax.set_xticks([])
+        names = [style.literal(str(name)) for name in centres["centre"]] if count <= _MOST_NAMED else []
+        ax.set_xticks(range(len(names)), names, rotation=90, fontsize="small")
         if ratio:
             style.ratio_axis(ax, "y")
         pictures.append(figures.picture(ax, f"{title}, by {column}"))

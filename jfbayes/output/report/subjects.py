@@ -3,6 +3,7 @@
 import numpy as np
 
 from jfbayes import display
+from jfbayes.analysis.groups import nested
 from jfbayes.data import description
 from jfbayes.errors import counted, quoted
 from jfbayes.formulas import reading
@@ -41,6 +42,7 @@ def section(source: Source, arm: str | None) -> list[Block]:
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}
     names = {fold(name): name for name in data.frame.columns}
     columns = [names[key] for key in map(fold, used) if key in names and key not in clock and names[key] != arm]
+    columns = [name for name in columns if name not in nested(study)]  # Their names may repeat in other groups.
     factors = [
         f
         for regression in regressions

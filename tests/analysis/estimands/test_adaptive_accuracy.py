@@ -26,9 +26,9 @@ CALLS = {
 def test_a_cheaper_version_gives_the_full_intervals(fit, monkeypatch, name, at_once):
     savings, summarise = [], Draws.summarise
 
-    def watch(draws, cheap, level, full, threshold=None):
+    def watch(draws, cheap, level, full, *options):
         savings.append(full.work / cheap.work)
-        return summarise(draws, cheap, level, full, threshold)
+        return summarise(draws, cheap, level, full, *options)
 
     monkeypatch.setattr(Draws, "summarise", watch)
     monkeypatch.setattr(adaptive_accuracy, "_ROWS_AT_ONCE", at_once)

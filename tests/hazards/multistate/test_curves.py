@@ -220,3 +220,22 @@ def test_a_linked_marker(rng):
     found = estimate(support.known(model, data, values).restricted_mean(None, 2, state="hospital"))
     support.assert_mean(world.outcomes(world.lives(rng, np.ones(30_000), 2.0, "home"), 2.0)["time", "hospital"], found)
     support.assert_mean(world.outcomes(data.to_frame(), 2.0)["time", "hospital"], found)
+
+
+@pytest.mark.parametrize("at_origin", [30, 5])
+def test_late_entrants_states_are_not_taken_for_those_at_the_origin(rng, at_origin):
+    """All who are seen at the origin are at home, and half of the others enter in hospital."""
+    late = np.arange(60) >= at_origin
+    first = np.where(late & (np.arange(60) % 4 > 1), "hospital", "home")
+    rows = STEADY.lives(rng, np.arange(60) % 2, 4.0, first)
+    shift = late[rows["id"]] * 0.5
+    data = STEADY.read(rows.assign(start=rows["start"] + shift, stop=rows["stop"] + shift))
+    flat = jf.Hazard("1", FLAT)
+    model = jf.FrailtyModel({"admission": flat, "discharge": flat}, {"death": flat}, frailty=None)
+    fit = support.known(model, data, {f"{name}_log_rate": 0.0 for name in STEADY.moves})
+    if at_origin < 20:
+        with pytest.warns(jf.JfbayesWarning, match="Few subjects were seen at the origin"):
+            fit.occupancy(times=0, state="hospital")
+        return
+    for people in (None, ONE):
+        assert estimate(fit.occupancy(people, 0, state="hospital")) == pytest.approx(0, abs=1e-12)

@@ -62,7 +62,7 @@ def test_other_late_entry_is_exact_or_refused():
     rows = {"id": [1, 2, 2], "start": [0, 1, 2], "stop": [3, 2, 4], "from": ["home", "hospital", "home"]}
     world = hospital(discharge={"clock": "calendar", "scale": 0.5})
     data = world.read(pd.DataFrame(rows | {"to": ["hospital", "home", "dead"], "x": [1, 0, 0]}))
-    with pytest.raises(jf.ModelError, match=r"subject '2' start after the origin .* 'hospital'.* or use frailty=None"):
+    with pytest.raises(jf.ModelError, match=r"subject '2' start after the origin .* 'hospital'.* Or use frailty=None"):
         world.model().log_likelihood(data, world.parameters())
     timed, plain = hospital(theta=0), world._replace(theta=0)
     with pytest.raises(jf.ModelError, match=r"gap clock of 'discharge' needs the time at which a stay began"):

@@ -155,3 +155,19 @@ def test_bad_groups_are_refused(data, formula, error, message):
     frame = data.frame.assign(one=1, size=pd.factorize(data.frame["country"])[0])
     with pytest.raises(error, match=message):
         poisson(formula).optimize(jf.read_events(frame, id="id", start="start", stop="stop", count="n"))
+
+
+def test_a_ratio_in_a_new_group_with_slopes_is_the_median_over_groups(data):
+    """It is log-normal about exp(beta), with a mean three times that."""
+    truth = {"recurrent": -0.5, "recurrent_log_rate": 0.0, "recurrent_sd": [1.5], "recurrent_x_by_surgeon": np.zeros(5)}
+    fit = known(poisson("x + (0 + x | surgeon)"), data, truth)
+    curve = fit.mean_events({"x": 1}, 1, versus={"x": 0}, contrast="ratio")
+    table = fit.contrasts("x", 1, newdata={"x": [0]})
+    assert [curve["estimate"].item(), table.loc["mean_events", "estimate"].item()] == pytest.approx(
+        [np.exp(-0.5)] * 2, rel=0.01
+    )
+
+
+def test_subgroups_keep_apart_nested_groups_of_one_name(data):
+    table = poisson("x + (1 | country/centre)").optimize(data).subgroups("x", by="centre", horizon=1, draws=5).table
+    assert table.loc["mean_events"].loc["centre"]["subjects"].tolist() == [20] * 6
