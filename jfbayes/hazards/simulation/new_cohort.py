@@ -11,7 +11,8 @@ from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.spans import NO_SPANS, Spans, joined, repeats
 from jfbayes.data.transitions import StateGraph, refuse_visits
-from jfbayes.errors import ModelError
+from jfbayes.errors import DataError, ModelError
+from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.multistate.new_cohort import StatePlan
 from jfbayes.hazards.simulation.event_table import (
     Cut,
@@ -27,6 +28,7 @@ from jfbayes.hazards.spec import HazardsSpec
 from jfbayes.interface.cohorts import Time, people, selected
 from jfbayes.interface.replicator import MOST_EVENTS, Outcome
 from jfbayes.likelihood.arrays import Values
+from jfbayes.tables.columns import fold
 
 _ROUNDS = 2000
 
@@ -79,6 +81,11 @@ class CohortPlan(NamedTuple):
             needs_history = spec.ascertainment or gap or any(map(spec.recurs, spec.counted_types))
             start = origin if needs_history else entry
         frame = people(subjects, [*flags, *reserved], self.unit, entry=entry, start=start, stop=self.stop)
+        formulas = (parse_terms(hazard.parsed.ordinary, "hazard") for hazard in spec.hazards.values())
+        if any("state" in terms.names for terms in formulas) and "state" not in map(fold, frame.columns):
+            raise DataError(
+                "A formula has 'state'. Give the subjects that column, or for moves between states, transitions=."
+            )
         return read_events(frame.assign(**dict.fromkeys(flags, 0)), **self.roles(spec))
 
 

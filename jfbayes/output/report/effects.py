@@ -280,13 +280,14 @@ def _centres(source: Source, by: str) -> list[Block]:
         title, count, ratio = capital(source.title(about.process)), len(centres), about.ratio
         title += f": the coefficient of {source.labels.expression(about.slope)}" if about.slope else ""
         up = f"{'Ratio to' if ratio else 'Difference from'} a typical one"
-        ax = figures.panel(title, f"{column}: all {count:,}, in order", up)
+        names = [figures.wrapped(str(name), 24, 1) for name in centres["centre"]] if count <= _MOST_NAMED else []
+        room = 0.075 * max(map(len, names), default=0)
+        ax = figures.panel(title, f"{column}: all {count:,}, in order", up, below=room)
         ax.vlines(
             range(count), centres["lower"], centres["upper"], color=style.COLOURS[0], linewidth=min(1.5, 120 / count)
         )
         ax.plot(range(count), centres["estimate"], ".", color="black", markersize=np.clip(200 / count, 1, 6))
         ax.axhline(float(ratio), color=style.GREY, linewidth=0.8)
-        names = [style.literal(str(name)) for name in centres["centre"]] if count <= _MOST_NAMED else []
         ax.set_xticks(range(len(names)), names, rotation=90, fontsize="small")
         if ratio:
             style.ratio_axis(ax, "y")

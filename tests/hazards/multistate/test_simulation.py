@@ -112,3 +112,8 @@ def test_the_check_sees_the_wrong_occupancy_and_passes_the_right_model():
     slowing = hospital(0.3, 0, discharge={"clock": "calendar", "shape": 0.3, "scale": 0.002})
     table = check(support.SEED, right.model(), slowing).table.set_index("statistic")
     assert table.loc["occupancy[hospital]", "flagged"]
+
+
+def test_a_model_of_states_asks_for_its_transitions():
+    with pytest.raises(jf.DataError, match="transitions="):
+        jf.FrailtyModel(terminal=jf.Hazard("state", jf.Exponential())).simulate(10, {}, stop=1)
