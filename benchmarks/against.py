@@ -21,11 +21,11 @@ ROUNDS = 3
 
 def _studies():
     import jfbayes as jf
+    from benchmarks import cohorts
     from benchmarks.linked import _pbc_data
-    from tests import support
 
-    events, visits = support.events(support.cohort(np.random.default_rng(0), 1000, late=2.0)), _pbc_data()
-    yield "FrailtyModel", support.joint()._bind(events)
+    frame, visits = cohorts.simulated(1000, late=1), _pbc_data()
+    yield "FrailtyModel", cohorts.model(frame)._bind(jf.read_events(frame, **cohorts.COLUMNS))
     yield "JointModel", jf.JointModel({"b": jf.Marker("log(bili) ~ year", "1 + year")}, "value(b) + age")._bind(visits)
     yield "MarkerModel", jf.MarkerModel("log(bili) ~ year", "1 + year")._bind(visits)
 

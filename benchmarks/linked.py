@@ -8,7 +8,7 @@ The pass marks:
 - effects: MAP with five random effects and two causes, and with four spline effects and its accuracy (in 0 or 5
   folds), takes at most a third of the processor seconds of the release d3cb48b. `--against d3cb48b` runs it too.
 - pbc: three markers give at least 5 times the effective draws a second of d3cb48b, compilation included.
-- pbc, colorectal: with default settings, NUTS has no divergence and the verdict finds no problem.
+- pbc, colorectal: with default settings, the sampler has no divergence and the verdict finds no problem.
 """
 
 import argparse
