@@ -123,7 +123,6 @@ class HazardsStudy(BoundHazards):
 
     def complete_design(self) -> None:
         if self.moves is not None:
-            self.first_states_seen()
             self.first_states()
             self._state_columns()
 

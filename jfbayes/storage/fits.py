@@ -61,8 +61,7 @@ def write_posterior(
 
 
 def write_estimate(path: str | os.PathLike, study: Study, cautions: Cautions, optimum: Optimum) -> Path:
-    draws = datatree.free_values(study, {name: array[None] for name, array in optimum.draws.items()})
-    posterior = datatree.dataset(draws, datatree.parameter_axes(study)).assign_attrs(
+    posterior = datatree.one_chain(study, optimum.draws).assign_attrs(
         algorithm=f"normal approximation at the {optimum.method}"
     )
     settings = {key: getattr(optimum, field) for key, field in _OPTIMUM.items()}

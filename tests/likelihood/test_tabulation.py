@@ -36,14 +36,21 @@ def test_a_large_cohort_and_its_gradient(rng, monkeypatch):
 
     monkeypatch.setattr(quadrature, "with_scores", counting)
     compiled = jax.jit(jax.value_and_grad(lambda z: ((terms := log_k(z)).mean(), terms), has_aux=True))
-    alone = jax.jit(log_k)  # Without a gradient, only the table of values is made.
+    with_gradient = []
     for theta, gamma in SETTINGS[:4]:
         z, finer = np.array([theta, gamma, 1, 1]), STANDARD.finer()
         (_, terms), gradient = compiled(z)
         np.testing.assert_allclose(terms, log_k(z, finer), atol=1e-5, rtol=0)
-        np.testing.assert_allclose(alone(z), terms, atol=1e-10, rtol=0)
+        with_gradient.append((z, terms))
         direction = 1e-4 * z * rng.choice([-1, 1], 4)
         assert gradient @ direction == pytest.approx(
             (log_k(z + direction, finer) - log_k(z - direction, finer)).mean() / 2, abs=1e-8
         )
-    assert len(blocks) < 2 * 4 * size / 144 / 2  # The table did the work.
+    most = 4 * size / 144 / 2
+    assert len(blocks) < most  # The table did the work.
+
+    blocks.clear()
+    alone = jax.jit(log_k)  # Without a gradient, only the table of values is made.
+    for z, terms in with_gradient:
+        np.testing.assert_allclose(alone(z), terms, atol=1e-10, rtol=0)
+    assert len(blocks) < most

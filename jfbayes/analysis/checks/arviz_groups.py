@@ -17,9 +17,7 @@ from jfbayes.randomness import generator
 def prior(draws: Draws, seed: int | None) -> Any:
     """One chain of as many independent draws as the posterior has."""
     study = draws.study
-    drawn = draw_prior(study.layout, len(draws), generator(seed, "prior"))
-    chain = datatree.free_values(study, {name: array[None] for name, array in drawn.items()})
-    return datatree.dataset(chain, datatree.parameter_axes(study))
+    return datatree.one_chain(study, draw_prior(study.layout, len(draws), generator(seed, "prior")))
 
 
 def _by_subject(study: Study, outcome: Outcome) -> dict[str, np.ndarray]:

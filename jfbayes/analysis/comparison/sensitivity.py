@@ -55,14 +55,14 @@ def _chosen_priors(study: Any, values: dict[str, np.ndarray], has_ours: bool) ->
     return terms
 
 
-def _term_of(study: Any, label: str) -> str | None:
-    """The term of the log prior that holds this row's own prior. Other elements of its parameter may be in another."""
+def _term_of(study: Any, label: str) -> str:
+    """The term of the log prior that holds this row's own prior, or "". Its parameter may have other terms too."""
     if label not in study.rows:
-        return None
+        return ""
     parameter, element = study.rows[label]
     parts = (part for part in study.layout.parts if part.name == parameter.name)
     holding = (part.term for part in parts if part.index is None or element in part.index)
-    return next(holding, parameter.name if parameter.site else None)
+    return next(holding, parameter.name if parameter.site else "")
 
 
 def _sensitivities(draws: np.ndarray, log_density: np.ndarray) -> np.ndarray:
@@ -154,9 +154,7 @@ def power_scale(
     owners = [_term_of(study, label) for label in varying]
     with np.errstate(all="ignore"):
         columns = {group: _sensitivities(stacked, total) for group, total in totals.items()}
-        shifts = [
-            interval_shift(stacked[..., i], terms.get(name or "", totals["prior"])) for i, name in enumerate(owners)
-        ]
+        shifts = [interval_shift(stacked[..., i], terms.get(name, totals["prior"])) for i, name in enumerate(owners)]
     table = pd.DataFrame(columns, index=varying).reindex(list(quantities), fill_value=0.0)
     leans, informed = table["prior"] > THRESHOLD, table["likelihood"] > THRESHOLD
     verdicts = {

@@ -59,9 +59,10 @@ def table(
     if trial.treatment in columns:
         raise DataError(f"{trial.treatment!r} is the treatment, so it cannot make the subgroups. Give other columns.")
     members = {(EVERYONE, EVERYONE): np.ones(len(people), bool)}
+    nested = groups.nested(study)
     for column in columns:
         values = people[column].reset_index(drop=True)
-        if named_by := groups.nested(study).get(column):
+        if named_by := nested.get(column):
             values = pd.Series(
                 ["/".join(map(label, row)) for row in people[list(named_by)].to_numpy(object)], name=column
             )

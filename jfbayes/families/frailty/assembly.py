@@ -34,10 +34,10 @@ def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size:
 
 def _events(hazard: BoundHazard, records: Records, events: Spans, size: int) -> Rows | None:
     """The rows whose log rates are summed: a subject's mean row, weighted by their events, where that sum is linear."""
-    process, count = hazard.process, len(events.row)
-    rows = records.covariates[hazard.name].take(events.row)
-    if not count or not process.curve.affine or process.varying or rows.shifts:
+    process, covariates, count = hazard.process, records.covariates[hazard.name], len(events.row)
+    if not count or not process.curve.affine or process.varying or covariates.shifts:
         return _padded(hazard, records, events, size, instants=True)
+    rows = covariates.take(events.row)
     weight = np.bincount(events.subject, minlength=size).astype(float)
     mean = csr_array((1 / weight[events.subject], (events.subject, np.arange(count))), shape=(size, count))
     times = process.instants(rows, events.clock[1])

@@ -10,7 +10,7 @@ import pandas as pd
 from jfbayes.data.events import EventData
 from jfbayes.data.readers.events import read_events
 from jfbayes.data.spans import NO_SPANS, Spans, joined, repeats
-from jfbayes.data.transitions import StateGraph, refuse_visits
+from jfbayes.data.transitions import STATE, StateGraph, refuse_visits
 from jfbayes.errors import DataError, ModelError
 from jfbayes.formulas.terms import parse_terms
 from jfbayes.hazards.multistate.new_cohort import StatePlan
@@ -82,7 +82,7 @@ class CohortPlan(NamedTuple):
             start = origin if needs_history else entry
         frame = people(subjects, [*flags, *reserved], self.unit, entry=entry, start=start, stop=self.stop)
         formulas = (parse_terms(hazard.parsed.ordinary, "hazard") for hazard in spec.hazards.values())
-        if any("state" in terms.names for terms in formulas) and "state" not in map(fold, frame.columns):
+        if any(STATE in terms.names for terms in formulas) and STATE not in map(fold, frame.columns):
             raise DataError(
                 "A formula has 'state'. Give the subjects that column, or for moves between states, transitions=."
             )

@@ -53,6 +53,12 @@ def free_values(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str,
     return found | {site.name: found[site.name].reshape(found[site.name].shape[:2] + site.shape) for site in sites}
 
 
+def one_chain(problem: Problem, values: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The free parameters, from independent draws that lead with (draw,)."""
+    chain = {name: array[None] for name, array in values.items()}
+    return dataset(free_values(problem, chain), parameter_axes(problem))
+
+
 def log_prior(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     shape = next(iter(values.values())).shape[:2]
     flat = log_priors(problem.layout, flatten(values))

@@ -42,7 +42,8 @@ def section(source: Source, arm: str | None) -> list[Block]:
     clock = {fold(name) for role, name in data.roles.items() if role == "time"}
     names = {fold(name): name for name in data.frame.columns}
     columns = [names[key] for key in map(fold, used) if key in names and key not in clock and names[key] != arm]
-    columns = [name for name in columns if name not in nested(study)]  # Their names may repeat in other groups.
+    ambiguous = nested(study)  # Their names may repeat in other groups.
+    columns = [name for name in columns if name not in ambiguous]
     factors = [
         f
         for regression in regressions
