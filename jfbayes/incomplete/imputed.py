@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from jfbayes.incomplete.likelihood import Given, Imputed
 from jfbayes.incomplete.mixed import MixedStudy, Mixer
 from jfbayes.incomplete.nodes import GRIDS, ImputationRule
 from jfbayes.incomplete.uses import Uses
-from jfbayes.inference.compiling import Objective
+from jfbayes.inference.compiling import Objective, compiled
 from jfbayes.inference.optimisation import modes
 from jfbayes.inference.sampling.hmc import path_objective
 from jfbayes.inference.target import Likelihood, Purpose
@@ -155,7 +156,9 @@ class ImputedStudy(MixedStudy):
         target = self.target("marginal" if self.layout.random else purpose)
         # The sampler then finds this compiled, unless it needs more nodes.
         objective = path_objective(target) if purpose == "marginal" and not self.layout.random else Objective(target)
-        centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects)
+        objective.trace()
+        with compiled(objective.compile) if target.softplus else nullcontext():
+            centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects)
         points = centre + np.random.default_rng(0).standard_normal((_TRIALS, len(centre))) @ root.T
         trials: list[Values] = [target.forward(z)[0] for z in points]
         some, weights = self.data.subset(who), np.ones(who.sum()) if self.weights is None else self.weights[who]

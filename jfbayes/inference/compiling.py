@@ -1,7 +1,11 @@
 """A target's compiled potential and gradient, for optimisers and samplers. Similar data sets share the code."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -22,6 +26,7 @@ if jax.__version_info__[:2] == (0, 10):
     # That version drops optimisation barriers before it fuses, and then computes what they guard many times over.
     _OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
 
+ALWAYS = np.array(True)
 LARGE = 20_000  # Subjects from which a density without its gradient, being quicker, repays compiling it too.
 
 
@@ -34,12 +39,14 @@ def compile_for(function: Callable[..., Any]) -> Any:
     return jax.jit(function, static_argnums=0, compiler_options=_OPTIONS)
 
 
-def _evaluate(structure: Any, arrays: list[Array], z: Array) -> tuple[tuple[Array, Array], Array]:
-    return jax.value_and_grad(structure.unflatten(arrays).potential, has_aux=True)(z)
+@partial(jax.jit, static_argnums=0)  # The optimiser and the samplers then trace the model only once.
+def traced(structure: Any, arrays: list[Array], z: Array, wanted: Array) -> tuple[tuple[Array, Array], Array]:
+    """The potential and each subject's term; and the gradient if it is `wanted`, or else 0."""
+    potential, backward, terms = jax.vjp(structure.unflatten(arrays).potential, z, has_aux=True)
+    return (potential, terms), jax.lax.cond(wanted, lambda: backward(np.float64(1))[0], lambda: 0 * z)
 
 
-traced = jax.jit(_evaluate, static_argnums=0)  # The optimiser and the sampler then trace the model only once.
-_compiled = compile_for(traced)
+_compiled = compile_for(lambda structure, arrays, z: traced(structure, arrays, z, ALWAYS))
 _value = compile_for(lambda structure, arrays, z: structure.unflatten(arrays).potential(z)[0])
 
 
@@ -54,13 +61,23 @@ def prepare() -> None:
     use_disk_cache()
 
 
+@contextmanager
+def compiled(*jobs: Callable[[], Any]) -> Iterator[None]:
+    """Compile what a sampler needs. The block begins once the first job is done, and ends once all are."""
+    with ThreadPoolExecutor(2) as compiler:
+        first, *_ = map(compiler.submit, jobs)
+        import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait.
+        first.result()
+        yield
+
+
 class Objective:
     """A target's potential and gradient as a function of NumPy coordinates."""
 
     def __init__(self, target: Target) -> None:
         prepare()
         self.target = target
-        arrays, self.structure = jax.tree.flatten(target)
+        arrays, self.structure = jax.tree.flatten(target.compact())
         self.arrays = jax.device_put([np.asarray(array) for array in arrays])
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,5 +97,12 @@ class Objective:
     def pointwise(self, z: np.ndarray) -> np.ndarray:
         return np.asarray(self.evaluate(z)[2])
 
+    @property
+    def origin(self) -> np.ndarray:
+        return np.zeros(self.target.layout.size + self.target.latent_size)
+
     def trace(self) -> None:
-        traced.trace(self.structure, self.arrays, np.zeros(self.target.layout.size + self.target.latent_size))
+        traced.trace(self.structure, self.arrays, self.origin, ALWAYS)
+
+    def compile(self) -> None:
+        self(self.origin)

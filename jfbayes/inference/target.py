@@ -1,6 +1,7 @@
 """The posterior as a function of one vector, for our algorithms, and as a NumPyro model, for `to_numpyro`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, Protocol
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from jfbayes.inference import normal_parts
 from jfbayes.inference.layout import Layout, as_returned
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static
+from jfbayes.inference.normal_parts import NormalParts
+from jfbayes.likelihood.arrays import ZERO, Array, Values, namespace, pytree, static
 from jfbayes.likelihood.parameters import REAL, Part
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
@@ -36,20 +39,32 @@ class Target:
     purpose: Purpose = static()
     weights: Array | None = None  # Of the subjects' terms in the potential.
     anchored: bool = static(default=False)  # Whether the latent noise is placed so well as to be nearly normal.
+    normal_parts: NormalParts | None = None
+
+    def compact(self) -> "Target":
+        """The same potential, in fewer operations to compile."""
+        return replace(self, normal_parts=normal_parts.of(self.layout))
 
     @property
     def latent_size(self) -> int:
         return self.likelihood.latent_dimensions * len(self.likelihood.real) if self.purpose == "latent" else 0
 
+    @property
+    def softplus(self) -> bool:
+        return self.purpose in ("marginal", "latent")
+
     def forward(self, z: Array) -> tuple[dict[str, Array], Array | float]:
-        return self.layout.forward(z[..., : self.layout.size], softplus=self.purpose in ("marginal", "latent"))
+        return self.layout.forward(z[..., : self.layout.size], self.softplus)
 
     def noise(self, z: Array) -> Array:
         return z[self.layout.size :].reshape(self.likelihood.latent_dimensions, -1)
 
     def potential(self, z: Array) -> tuple[Array, Array]:
         """Minus the log density of the coordinates (for "mle", minus the log-likelihood), and the unweighted terms."""
-        values, log_jacobian = self.forward(z)
+        layout, coordinates, log_normal = self.layout, z[: self.layout.size], ZERO
+        if self.normal_parts is not None:
+            layout, coordinates, log_normal = self.normal_parts.split(coordinates)
+        values, log_jacobian = layout.forward(coordinates, self.softplus)
         if self.purpose == "latent":
             noise = self.noise(z)
             pointwise = self.likelihood.latent(values, noise)[0]
@@ -58,8 +73,8 @@ class Target:
             pointwise = self.likelihood.pointwise(values)
         total = pointwise.sum() if self.weights is None else pointwise @ self.weights
         if self.purpose == "mle":
-            return -total - self.layout.log_random(values), pointwise
-        log_prior = sum(self.layout.log_priors(values).values(), self.layout.log_possible(values))
+            return -total - layout.log_random(values), pointwise
+        log_prior = sum(layout.log_priors(values).values(), layout.log_possible(values) + log_normal)
         return -(total + log_prior + log_jacobian), pointwise
 
 

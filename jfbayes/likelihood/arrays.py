@@ -57,6 +57,11 @@ def constant(tree: T) -> T:
     return jax.lax.stop_gradient(tree) if is_jax(tree) else tree
 
 
+def fusion_barrier(tree: T) -> T:
+    """The same arrays, behind a barrier that keeps XLA from computing them anew for each element."""
+    return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
+
+
 def take(table: Array, index: Array) -> Array:
     """Rows of a table at indices that are known to be in range."""
     if (xp := namespace(table, index)) is not np:

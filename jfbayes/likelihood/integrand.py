@@ -18,6 +18,13 @@ TINY = 1e-300
 _LARGEST_EXPONENT = 650.0
 
 
+def exponent_at(excess: Array, sign: Array) -> Array:
+    """A size of x, with this sign, at which exp(x) - 1 - x is at least `excess`."""
+    xp = namespace(excess)
+    root = xp.sqrt(2 * excess)
+    return xp.where(sign > 0, xp.log(1 + excess + root), excess + xp.minimum(root, 1.0))
+
+
 class NoiseTable(NamedTuple):
     """log E[exp(-exp(x + v))] for a normal v, as one quintic in each cell of a regular grid of x."""
 
@@ -55,9 +62,20 @@ class Integrand(NamedTuple):
     def each(self, change: Callable[[Array], Array]) -> "Integrand":
         return jax.tree.map(change, self)
 
-    def broadcast(self, xp: Any) -> "Integrand":
-        shape = np.broadcast_shapes(*map(np.shape, (*self[:3], *self.levels, *self.powers)))
-        return self.each(lambda field: xp.broadcast_to(xp.asarray(field, dtype=float), shape))
+    def each_column(self, change: Callable[[Array], Array]) -> "Integrand":
+        """With a change to every field but the scalars."""
+        return self.each(lambda field: change(field) if np.ndim(field) else field)
+
+    @property
+    def has_common_powers(self) -> bool:
+        return not any(map(np.ndim, (self.precision, *self.powers)))
+
+    def broadcast(self, xp: Any, common: bool = False) -> "Integrand":
+        """Every field in one shape, of at least one axis. If `common`, the precision and the powers stay scalars."""
+        f = self.each(lambda field: xp.asarray(field, dtype=float))
+        shape = np.broadcast_shapes((1,), *map(np.shape, jax.tree.leaves(f)))
+        whole = f.each(lambda field: xp.broadcast_to(field, shape))
+        return whole._replace(precision=f.precision, powers=f.powers) if common else whole
 
     def terms(self, w: Array, table: NoiseTable | None) -> tuple[Array, Array, list[HazardTerm]]:
         """f(w), exp(w), and each cumulative-hazard term with its two derivatives in x."""
@@ -109,9 +127,7 @@ class Integrand(NamedTuple):
         def alone(curvature: Array, speed: Array) -> Array:
             """A distance at which one exponential term has, by itself, cost at least `drop`."""
             pace = xp.maximum(xp.abs(speed), 1e-6)
-            y = drop * pace**2 / (curvature + 1e-100)
-            root = xp.sqrt(2 * y)
-            return xp.where(speed > 0, xp.log(1 + y + root), y + xp.minimum(root, 1.0)) / pace
+            return exponent_at(drop * pace**2 / (curvature + 1e-100), speed) / pace
 
         by_rate, *by_hazards = (alone(bend, side * power) for bend, power in bends)
         bound = xp.minimum(xp.sqrt(2 * drop / (self.precision + TINY)), by_rate)

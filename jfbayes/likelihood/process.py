@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jfbayes.likelihood import varying
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.baselines import Curve
 from jfbayes.likelihood.varying import Varying
 
@@ -110,7 +110,8 @@ class Process:
         if isinstance(times, Quadrature):
             return (xp.exp(self.log_rate(values, rows, times.instants)) * times.widths).sum(axis=-1)
         growth = self.curve.between(self.baseline(values), times.lower, times.upper)
-        return xp.exp(self._relative(values, rows, times.bases, growth)) * xp.maximum(growth, 0.0)
+        growth = growth - xp.minimum(constant(growth), 0.0)  # Only rounding takes it below 0.
+        return xp.exp(self._relative(values, rows, times.bases, growth)) * growth
 
     def total(self, values: Values, rows: Rows | None, size: int) -> Array:
         """For each owner, the sum of the intervals' cumulative rates or of the instants' log rates."""

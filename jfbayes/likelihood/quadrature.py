@@ -1,5 +1,6 @@
 """A frailty's log integral by a trapezoid rule on a sinh-mapped grid. See "The integral" in docs/methods.md."""
 
+import math
 from functools import partial, reduce
 from operator import itemgetter
 from typing import NamedTuple
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 
 from jfbayes.forks import claim_compiler
-from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, iterate, namespace
+from jfbayes.likelihood import common_nodes
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, iterate, namespace, take
 from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
@@ -22,6 +24,7 @@ class Rule(NamedTuple):
 
 STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
+_WORTH_COMPILING = 20_000  # Integrals in one call from NumPy.
 
 
 class SinhGrid(NamedTuple):
@@ -117,16 +120,25 @@ def with_scores(f: Integrand, rule: Rule, table: NoiseTable | None) -> Array:
 
 
 def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
-    """`with_scores` a block at a time, so that memory stays flat and padding costs nothing."""
+    """The log integrals and their scores, a block at a time, so that memory stays flat and padding costs nothing."""
     table = None if spread is None else tabulate(spread, rule)
-    skipped = np.zeros((_outputs(f, table), BLOCK))
+    # Common nodes cost something to place, which wider blocks share.
+    width = (
+        math.gcd(len(needed), 4 * BLOCK if len(needed) > _HOST_SIZE else 2 * BLOCK) if f.has_common_powers else BLOCK
+    )
+    blocks, wanted = f.each_column(lambda field: field.reshape(-1, width)), needed.reshape(-1, width)
+    skipped = np.zeros((_outputs(f, table), width))
 
-    def block(arguments: tuple[Integrand, Array]) -> Array:
-        part, wanted = arguments
-        return jax.lax.cond(wanted, lambda: with_scores(part, rule, table), lambda: skipped)
+    def integrate(i: Array) -> Array:
+        part = blocks.each_column(lambda field: take(field, i))
+        return (
+            common_nodes.with_scores(part, take(wanted, i)) if f.has_common_powers else with_scores(part, rule, table)
+        )
 
-    blocks = f.each(lambda field: field.reshape(-1, BLOCK))
-    results = jax.lax.map(block, (blocks, needed.reshape(-1, BLOCK).any(axis=1)))
+    def block(arguments: tuple[Array, Array]) -> Array:
+        return jax.lax.cond(arguments[1], integrate, lambda _: skipped, arguments[0])
+
+    results = jax.lax.map(block, (np.arange(len(wanted)), wanted.any(axis=1)))
     return results.transpose(1, 0, 2).reshape(len(skipped), -1)
 
 
@@ -148,31 +160,32 @@ _compiled = jax.jit(_traced, static_argnums=3)
 
 def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array | None = None) -> Array:
     """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish."""
-    xp = namespace(f, spread)
-    f = f.broadcast(xp)
-    shape, size, f = np.shape(f.linear), np.size(f.linear), f.each(xp.ravel)
+    xp, shape = namespace(f, spread), np.broadcast_shapes(*map(np.shape, jax.tree.leaves(f)))
+    f = f.broadcast(xp, f.has_common_powers and spread is None and rule == STANDARD).each_column(xp.ravel)
+    size = np.size(f.linear)
     if xp is np and rule != STANDARD:  # A rare call on a few draws is not worth a compilation.
         table = None if spread is None else tabulate(spread, rule)
         pieces = [f.each(itemgetter(slice(i, i + 4096))) for i in range(0, size, 4096)]
         return np.concatenate([with_scores(piece, rule, table)[0] for piece in pieces]).reshape(shape)
     needed = np.ones(size, bool) if needed is None else needed
+    if xp is np and f.has_common_powers and size < _WORTH_COMPILING:
+        parts = (slice(i, i + _HOST_SIZE) for i in range(0, size, _HOST_SIZE))
+        found = [common_nodes.with_scores(f.each_column(itemgetter(part)), np.ravel(needed)[part])[0] for part in parts]
+        return np.concatenate(found).reshape(shape)
     if xp is np:
         return _on_host(f, spread, np.ravel(needed)).reshape(shape)
     extra = (0, -size % BLOCK)
-    f = f.each(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
+    f = f.each_column(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
     return _traced(f, spread, xp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
 
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
     """Serve NumPy arrays of any length with one compiled size."""
     claim_compiler()
-    result, (leaves, structure) = np.empty(len(needed)), jax.tree.flatten(f)
-    spread = None if spread is None else np.asarray(spread, float)
+    result, spread = np.empty(len(needed)), None if spread is None else np.asarray(spread, float)
     for i in range(0, len(needed), _HOST_SIZE):
-        size = len(needed[i : i + _HOST_SIZE])
-        fields, wanted = np.empty((len(leaves), _HOST_SIZE)), np.zeros(_HOST_SIZE, bool)
-        fields[:, :size], wanted[:size] = [field[i : i + size] for field in leaves], needed[i : i + size]
-        fields[:, size:] = fields[:, :1]
-        found = _compiled(jax.tree.unflatten(structure, fields), spread, wanted, STANDARD)
+        rows = np.arange(i, i + _HOST_SIZE)
+        part, size = f.each_column(partial(np.take, indices=rows, mode="clip")), len(needed[i : i + _HOST_SIZE])
+        found = _compiled(part, spread, needed.take(rows, mode="clip") & (rows < len(needed)), STANDARD)
         result[i : i + size] = np.asarray(found)[:size]
     return result

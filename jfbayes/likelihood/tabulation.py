@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfbayes.likelihood import quadrature
+from jfbayes.likelihood import common_nodes
 from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, namespace, take
 from jfbayes.likelihood.integrand import Integrand
-from jfbayes.likelihood.quadrature import STANDARD
 
 STEP, _TOLERANCE = 0.125, 1e-6
 _ERROR = 0.0049  # Of a quintic through six points, in its middle cell, for each unit of the sixth difference.
@@ -44,8 +43,10 @@ def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, 
 
     def integrate(i: jax.Array, found: jax.Array) -> jax.Array:
         block = blocks[i]
-        f = Integrand(k + events[block] + power * deaths[block], 0.0, k, (level[block],), (power,)).broadcast(jnp)
-        value, by_linear, _, by_rate, by_level, by_power = quadrature.with_scores(f, STANDARD, None)
+        f = Integrand(k + events[block] + power * deaths[block], 0.0, k, (level[block],), (power,))
+        value, by_linear, _, by_rate, by_level, by_power = common_nodes.with_scores(
+            f.broadcast(jnp, common=True), np.ones(BLOCK, bool)
+        )
         rows = [value, by_linear + by_rate, by_power + deaths[block] * by_linear, by_level]
         return found.at[:, block].set(jnp.stack(rows[: len(found)]))
 

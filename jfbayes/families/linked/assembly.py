@@ -9,7 +9,7 @@ from jfbayes.errors import ModelError
 from jfbayes.families.linked.bound_hazard import LinkedHazard, LinkedRecords
 from jfbayes.families.linked.likelihood.joint import BLOCK, EventRates, Measured, ProcessRates, Visited
 from jfbayes.families.linked.likelihood.marker_designs import Bases
-from jfbayes.families.linked.likelihood.rates import LogRates
+from jfbayes.families.linked.likelihood.rates import SubjectRates
 from jfbayes.families.linked.likelihood.responses import NonConjugate, Undetected
 from jfbayes.families.linked.likelihood.sums import GROUP
 from jfbayes.families.linked.markers.bound import BoundMarker
@@ -63,10 +63,10 @@ def process_rates(
         position = np.arange(size if count <= size else padded_size(count))
         laid = events.select(np.minimum(position, count - 1))
         rates = hazard.at(records.paths, covariates.take(laid.row), laid.subject, laid.clock[1][:, None], laid.zero)
-        return EventRates(rates, np.where(position < count, laid.subject, size).astype(np.int32))
+        return EventRates(rates, np.where(position < count, laid.subject, size).astype(np.int32), size)
 
-    def at_nodes(pieces: Spans, owner: np.ndarray, owners: int) -> LogRates:
-        """The log rates for `LogRates.by_subject`: as many pieces for every owner, some of them empty."""
+    def at_nodes(pieces: Spans, owner: np.ndarray, owners: int) -> SubjectRates:
+        """The log rates over as many pieces for every owner, some of them empty."""
         slot, by_owner = np.zeros(len(owner), int), np.argsort(owner, kind="stable")
         slot[by_owner] = _places(owner[by_owner])
         if (cells := (slot.max() + 1) * owners * order) > limits.NODES:
@@ -79,9 +79,9 @@ def process_rates(
         source[slot * owners + owner] = np.arange(len(slot))
         laid = pieces.select(source)
         laid = laid._replace(upper=np.where(source < 0, laid.lower, laid.upper))
-        return hazard.at_nodes(records.paths, covariates.take(laid.row), laid, order)
+        return hazard.at_nodes(records.paths, covariates.take(laid.row), laid, order).by_subject(owners)
 
-    def exposure(spans: Spans) -> LogRates | None:
+    def exposure(spans: Spans) -> SubjectRates | None:
         pieces = hazard.smooth_pieces(records, spans.merged(covariates.stacked()))
         return at_nodes(pieces, pieces.subject, size) if len(pieces.row) else None
 

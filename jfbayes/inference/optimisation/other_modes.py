@@ -37,6 +37,12 @@ def has_mixture(layout: Layout) -> bool:
     return any(isinstance(priors.unwrapped(prior), mixtures) for prior in _priors_by_coordinate(layout))
 
 
+def may_have_several(layout: Layout) -> bool:
+    """Whether a power of either sign, a user's function or a prior could give the posterior a second mode."""
+    unusual = any(not (prior is None or priors.is_log_concave(prior)) for prior in _priors_by_coordinate(layout))
+    return bool(unusual or layout.program or layout.signed.intersection(layout.names))
+
+
 def is_settled(mode: Mode) -> bool:
     """Whether a search ended at a peak. In the neck of a funnel, the density rises without end."""
     if not np.isfinite(mode.hessian).all() or np.linalg.eigvalsh(mode.hessian)[0] < -1e-3:

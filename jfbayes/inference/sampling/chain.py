@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.sparse_hessian import times
-from jfbayes.likelihood.arrays import Array
+from jfbayes.likelihood.arrays import Array, namespace
 
 STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
 BATCH = 100
@@ -39,16 +37,15 @@ class Metric(NamedTuple):
 
     def unwhiten(self, y: Array) -> Array:
         size, effects = len(self.root), len(self.slots)
-        join = jnp.concatenate if isinstance(y, jax.Array) else np.concatenate
-        first, rest = y[..., :size], y[..., size:] * self.scales
+        xp, first, rest = namespace(y), y[..., :size], y[..., size:] * self.scales
         if effects:
             mixed = times(self.blocks, self.places, self.slots, rest[..., :effects])
-            rest = join([first @ self.coupling.T + mixed, rest[..., effects:]], axis=-1)
-        return self.centre + join([first @ self.root.T, rest], axis=-1)
+            rest = xp.concatenate([xp.inner(first, self.coupling) + mixed, rest[..., effects:]], axis=-1)
+        return self.centre + xp.concatenate([xp.inner(first, self.root), rest], axis=-1)
 
     def whiten_gradient(self, gradient: Array) -> Array:
         size, effects = len(self.root), len(self.slots)
-        join = jnp.concatenate if isinstance(gradient, jax.Array) else np.concatenate
+        join = namespace(gradient).concatenate
         first, rest = gradient[..., :size] @ self.root, gradient[..., size:]
         if effects:
             first = first + rest[..., :effects] @ self.coupling

@@ -59,14 +59,14 @@ def _read(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray] | None:
     return None
 
 
-def _signature(marginal: Objective) -> np.ndarray:
+def _signature(objective: Objective) -> np.ndarray:
     """The parameters, the density and every subject's term at two arbitrary points.
 
     Unlike a hash, this tells posteriors apart whatever they are made of, and forgives another processor's rounding.
     """
-    points = np.sin(np.arange(1.0, 1 + 2 * marginal.target.layout.size)).reshape(2, -1) / 4
-    values = marginal.target.forward(points)[0]
-    parts = [part for z in points for part in (*marginal(z), marginal.pointwise(z))]
+    points = np.sin(np.arange(1.0, 1 + 2 * len(objective.origin))).reshape(2, -1) / 4
+    values = objective.target.forward(points)[0]
+    parts = [part for z in points for part in (*objective(z), objective.pointwise(z))]
     return np.concatenate([np.ravel(part) for part in (*parts, *(values[name] for name in sorted(values)))])
 
 
@@ -90,29 +90,34 @@ class Checkpoint:
         """Whether the latent noise is placed at the mode. A run that began without that must go on without it."""
         return self._run.get("anchors", not self._run)
 
-    def claim(self, problem: Problem, marginal: Objective, options: dict[str, Any]) -> None:
+    @property
+    def is_older(self) -> bool:
+        """Whether a release up to 0.3.0 began the run. It sampled latent effects by NUTS, and had other quadrature."""
+        return not self._run.get("latent_path", not self._run)
+
+    def claim(self, problem: Problem, objective: Objective, options: dict[str, Any]) -> None:
         """Take the folder for this run, unless it belongs to another. `options` are all that the draws depend on."""
         identity = [list(problem.rows), list(map(str, problem.data.ids))]
         identity += [[problem.program.digest]] if problem.program else []
         names = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        signature = _signature(marginal)
+        signature = _signature(objective)
         if not self._run:
             # The pieces get a folder of their own, so that those of an earlier run can never be taken for them.
             self._run = options | {"format": _FORMAT, "names": names, "pieces": f"run-{uuid.uuid4().hex[:12]}"}
-            self._run["anchors"] = True
+            self._run |= {"anchors": True, "latent_path": True}
             self._keep(run=np.array(json.dumps(self._run)), signature=signature)
         if self._run["format"] != _FORMAT:
-            raise self._refusal("by another version of jfbayes")
-        kept = self._arrays["signature"]
-        alike = kept.shape == signature.shape and np.allclose(kept, signature, rtol=1e-9, atol=1e-9, equal_nan=True)
-        if not alike or self._run["names"] != names:
-            raise self._refusal("for other data or another model")
+            raise self.refusal("by another version of jfbayes")
         made = {"sampler": "auto"} | self._run  # A checkpoint from before that option does not name it.
         for name, value in options.items():
             if made[name] != value:
-                raise self._refusal(f"with {name}={made[name]!r}, not {value!r}")
+                raise self.refusal(f"with {name}={made[name]!r}, not {value!r}")
+        kept, error = self._arrays["signature"], 1e-6 * max(problem.data.n_subjects, 100) if self.is_older else 1e-9
+        alike = kept.shape == signature.shape and np.allclose(kept, signature, rtol=1e-9, atol=error, equal_nan=True)
+        if not alike or self._run["names"] != names:
+            raise self.refusal("for other data or another model")
 
-    def _refusal(self, how: str) -> ModelError:
+    def refusal(self, how: str) -> ModelError:
         return ModelError(
             f"The checkpoint in {str(self.folder)!r} was made {how}. "
             "Repeat the call that made it, or give another folder."
@@ -141,6 +146,7 @@ class Journal:
         self._written = self._began
         self._waiting: dict[int, list[tuple[Chain, np.ndarray]]] = {}
         self.kept: dict[int, int] = {}  # The steps on disk, by chain.
+        self.resumed: list[Chain] = []  # Where the chains that had pieces on disk went on from.
 
     def read(self, number: int, chain: Chain, end: int) -> tuple[Chain, list[np.ndarray]]:
         """The chain as far towards step `end` as the pieces on disk take it, and their rows."""
@@ -155,6 +161,7 @@ class Journal:
             else:
                 (self._folder / name).unlink(missing_ok=True)
         self.kept[number] = int(chain.done)
+        self.resumed += [chain] if rows else []
         return chain, rows
 
     def add(self, number: int, chain: Chain, rows: np.ndarray) -> None:

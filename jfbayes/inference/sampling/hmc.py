@@ -10,7 +10,7 @@ A path is reversible and keeps volume under any force that depends on the positi
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,65 +20,87 @@ from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.optimizer import SMALL
 from jfbayes.inference.sampling import surrogates
-from jfbayes.inference.sampling.chain import STATISTICS, Metric, Noise, inputs
+from jfbayes.inference.sampling.chain import BATCH, Metric, Noise, inputs
 from jfbayes.inference.target import Target
-from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.likelihood.arrays import Array, take
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
 _SURROGATE_STEPS = 5
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
 
 
-def _rotate(y: Array, momentum: Array, angle: Array | float, surrogate: Array) -> tuple[Array, Array]:
-    steps = _SURROGATE_STEPS if surrogate.size else 1
-    xp = namespace(y)
-    cos, sin = xp.cos(angle / steps / 2), xp.sin(angle / steps / 2)
+class _Path(NamedTuple):
+    """What a batch of paths takes. The host works out all that it can, since each operation costs a compilation."""
 
-    def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, momentum = current
-        y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
-        if surrogate.size:
-            momentum = momentum - angle / steps * surrogates.force(surrogate, y)
-        return cos * y + sin * momentum, cos * momentum - sin * y
+    metric: Metric
+    cos: Array  # Of half the rotation between two pushes by the surrogate.
+    sin: Array
+    push: Array  # The weight of the surrogate's force.
+    kick: Array  # The weight of the model's.
+    wants_gradients: Array
+    used: Array
+    momenta: Array
+    allowances: Array  # The kinetic energy at each start, and the rise in energy that is then accepted.
 
-    return jax.lax.fori_loop(0, steps, step, (y, momentum))
+    @classmethod
+    def of(cls, metric: Metric, noise: Noise, warming: bool) -> "_Path":
+        angle, guided = _TURN / metric.leapfrog_steps, metric.surrogate.any()
+        push = angle / (_SURROGATE_STEPS if metric.surrogate.size else 1)
+        weights = np.array([np.cos(push / 2), np.sin(push / 2), push, 0.0 if guided else angle / 2])
+        uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
+        metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
+        allowances = _kinetic(noise.momenta) - np.log(uniform)
+        return cls(metric, *weights, np.array(warming or not guided), noise.used, noise.momenta, allowances)
+
+    def rotate(self, y: Array, momentum: Array) -> tuple[Array, Array]:
+        cos, sin, surrogate = self.cos, self.sin, self.metric.surrogate
+
+        def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+            y, momentum = current
+            y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
+            if surrogate.size:
+                momentum = momentum - self.push * surrogates.force(surrogate, y)
+            return cos * y + sin * momentum, cos * momentum - sin * y
+
+        return jax.lax.fori_loop(0, _SURROGATE_STEPS if surrogate.size else 1, step, (y, momentum))
 
 
-def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, noise: Noise, forces: bool = True) -> Any:
-    """A batch of transitions, and what the model gave at the last end. A surrogate's paths need no `forces`."""
-    steps, (count, momenta, keys) = metric.leapfrog_steps, noise
-    angle, target = _TURN / steps, structure.unflatten(arrays)
-    kick, depth = jnp.where(metric.surrogate.any(), 0.0, angle / 2), 0.0  # A fixed path grows no tree.
+def _kinetic(momenta: Array) -> Array:
+    return (momenta**2).sum(axis=-1) / 2
+
+
+def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backward: bool = True) -> Any:
+    """A row for each transition, and what the model gave at the last end. Without `backward`, no gradient is compiled.
+
+    A row has the energy at the path's end, and then the chain's potential, position and gradient. So has `start`.
+    """
+    metric, target, size = path.metric, structure.unflatten(arrays), path.momenta.shape[1]
 
     def leapfrog(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
-        y, _, force, momentum, _ = current
-        y, momentum = _rotate(y, momentum - kick * (force - y), angle, metric.surrogate)
-        if forces:
-            (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y))
+        _, y, force, momentum, _ = current
+        y, momentum = path.rotate(y, momentum - path.kick * (force - y))
+        if backward:
+            (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y), path.wants_gradients)
             force = metric.whiten_gradient(gradient)
         else:
             potential, terms = target.potential(metric.unwhiten(y))
-        return y, potential, force, momentum - kick * (force - y), terms
+        return potential, y, force, momentum - path.kick * (force - y), terms
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
-        start = (*here, momenta[i], last[2])
-        y, potential, force, momentum, terms = jax.lax.fori_loop(0, steps, leapfrog, start)
-        before, after = here[1] + momenta[i] @ momenta[i] / 2, potential + momentum @ momentum / 2
-        error = jnp.where(jnp.isfinite(after + force.sum()), after - before, jnp.inf)
-        rate = jnp.exp(-jnp.maximum(error, 0.0))
-        moves = (keys[i, 0] + (keys[i, 1] + 0.5) / 2.0**32) / 2.0**32 < rate
-        here = tuple(jnp.where(moves, new, old) for new, old in zip((y, potential, force), here, strict=True))
-        numbers = [-here[1], jnp.where(moves, after, before), error > _DIVERGENT, depth, steps, rate, angle]
-        row = jnp.concatenate([jnp.array(numbers), here[0], here[2]])
-        return here, record.at[i].set(row), (potential, force, terms)
+        first = (here[1], here[2:-size], here[-size:], take(path.momenta, i), last[2])
+        potential, y, force, momentum, terms = jax.lax.fori_loop(0, metric.leapfrog_steps, leapfrog, first)
+        energy = potential + _kinetic(momentum)  # A gradient that is not finite spoils the momentum, and so this.
+        moves = jnp.isfinite(energy) & (energy < here[1] + take(path.allowances, i))
+        end = jnp.concatenate([energy[None], potential[None], y, force])
+        here = jnp.where(moves | (np.arange(len(end)) == 0), end, here)
+        return here, jax.lax.dynamic_update_index_in_dim(record, here, i, 0), (potential, force, terms)
 
-    record = jnp.zeros((len(momenta), len(STATISTICS) + 2 * len(state[0])))
-    nothing = (state[1], state[2], jnp.zeros(len(target.likelihood.real)))
-    return jax.lax.fori_loop(0, count, transition, (state, record, nothing))
+    nothing = (start[1], start[-size:], jnp.zeros(len(target.likelihood.real)))
+    return jax.lax.fori_loop(0, path.used, transition, (start, jnp.zeros((BATCH, len(start))), nothing))[1:]
 
 
-_compiled, _unforced = (compiling.compile_for(partial(_batch, forces=forces)) for forces in (True, False))
+_compiled, _forward = (compiling.compile_for(partial(_batch, backward=backward)) for backward in (True, False))
 
 
 def _is_large(objective: Objective) -> bool:
@@ -87,10 +109,18 @@ def _is_large(objective: Objective) -> bool:
 
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A batch of fixed paths. There is no step size to adapt, but warm-up learns from the gradients."""
-    compiled = _unforced if _is_large(objective) and accept is None and metric.surrogate.any() else _compiled
-    metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
-    here, record, _ = compiled(objective.structure, objective.arrays, metric, state[:3], noise)
-    return (*here, state[3]), record
+    position, potential, gradient, tuning = state
+    path, start = _Path.of(metric, noise, accept is not None), np.hstack([0.0, potential, position, gradient])
+    compiled = _forward if _is_large(objective) and not path.wants_gradients else _compiled
+    record = np.asarray(compiled(objective.structure, objective.arrays, path, start)[0])[: noise.used]
+    after, potentials, points = record[:, 0], record[:, 1], record[:, 2:]
+    earlier = np.vstack([start, record[:-1]])
+    before, moved = earlier[:, 1] + _kinetic(noise.momenta[: noise.used]), (record != earlier)[:, 1:].any(axis=1)
+    error, steps = np.where(np.isfinite(after), after - before, np.inf), metric.leapfrog_steps
+    rate, depth = np.exp(-np.maximum(error, 0.0)), 0  # A fixed path grows no tree.
+    numbers = [-potentials, np.where(moved, after, before), error > _DIVERGENT, depth, steps, rate, _TURN / steps]
+    position, gradient = np.split(points[-1], 2)
+    return (position, potentials[-1], gradient, tuning), np.column_stack([*np.broadcast_arrays(*numbers), points])
 
 
 class PathObjective(Objective):
@@ -100,18 +130,18 @@ class PathObjective(Objective):
         super().__init__(target)
         zero = np.zeros(size := target.layout.size + target.latent_size)
         momenta, keys = inputs(np.random.default_rng(0), size)
-        unit = np.eye(target.layout.size), np.ones(target.latent_size)
-        still = Metric(zero, *unit, np.ones((), np.int64), surrogates.blank(size))
-        noise = Noise(np.int64(1), 0 * momenta, keys)
-        self._still, *self._rest = jax.device_put((still, (zero, np.float64(0), zero), noise))
+        still = Metric(zero, np.eye(target.layout.size), np.ones(target.latent_size), 1, surrogates.blank(size))
+        path = _Path.of(still, Noise(np.int64(1), 0 * momenta, keys), True)
+        self._path, self._start = jax.device_put((path, np.zeros(2 + 2 * size)))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
-        return _compiled(self.structure, self.arrays, self._still._replace(centre=z), *self._rest)[2]
+        path = self._path._replace(metric=self._path.metric._replace(centre=z))
+        return _compiled(self.structure, self.arrays, path, self._start)[1]
 
     def precompile_draws(self) -> None:
         """Compile what a large cohort's draws take, while the search for the mode leaves a core idle."""
-        if _is_large(self) and self._still.surrogate.size:
-            _unforced(self.structure, self.arrays, self._still, *self._rest)
+        if _is_large(self) and self._path.metric.surrogate.size:
+            _forward(self.structure, self.arrays, self._path, self._start)
 
 
 def path_objective(target: Target) -> Objective:

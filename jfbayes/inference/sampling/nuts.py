@@ -32,7 +32,7 @@ def _batch(structure: Any, arrays: list[Array], metric: Metric, state: Any, nois
             position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
         else:
             position = position + step_size * momentum
-        (potential, _), gradient = compiling.traced(structure, arrays, metric.unwhiten(position))
+        (potential, _), gradient = compiling.traced(structure, arrays, metric.unwhiten(position), compiling.ALWAYS)
         gradient = metric.whiten_gradient(gradient)
         return IntegratorState(position, kicked(momentum, position, gradient), potential, gradient)
 

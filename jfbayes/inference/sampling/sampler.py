@@ -1,17 +1,16 @@
 """What `sample` and `extend` compute: the mode, the warm-up and the draws. See "The sampler" in docs/sampling.md."""
 
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jfbayes.errors import ModelError, counted
-from jfbayes.inference.compiling import Objective
+from jfbayes.inference.compiling import Objective, compiled
 from jfbayes.inference.horseshoe import UnderHorseshoe
-from jfbayes.inference.optimisation import grouped, modes, other_modes
+from jfbayes.inference.optimisation import grouped, modes, other_modes, variational
 from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.problem import Problem
@@ -56,26 +55,26 @@ def sample(
     # A fixed path could stay within a mixture's narrow component, and never see that it has a wide one.
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
     may_fix_path &= not any(isinstance(part, UnderHorseshoe) for part in problem.layout.parts)
-    pattern = grouped.pattern_of(problem)
-    objective, marginal = _objectives(problem, options.frailties, as_path := may_fix_path and pattern is None)
+    pattern, latent = grouped.pattern_of(problem), options.frailties == "latent"
+    began_with_nuts = latent and checkpoint is not None and checkpoint.is_older
+    as_path = may_fix_path and pattern is None and not began_with_nuts
+    objective, marginal = _objectives(problem, options.frailties, as_path)
     progress.begin("Compiling, and finding the mode")
-    anchors = options.frailties == "latent" and (checkpoint is None or checkpoint.anchors)
+    anchors = latent and (checkpoint is None or checkpoint.anchors)
     # Any anchor compiles the same code.
     objective = _anchored(problem, objective, np.zeros(marginal.target.layout.size if anchors else 0), as_path)
-    suits_path = objective is marginal or (objective.target.anchored and pattern is None)
+    suits_path = not latent or (objective.target.anchored and pattern is None and not began_with_nuts)
     may_fix_path &= suits_path
+    # The marginal form of such a model takes far longer to compile and to evaluate than the latent one.
+    by_bound = latent and may_fix_path and not other_modes.may_have_several(problem.layout)
+    jobs = [objective.compile] if by_bound or not latent else [marginal.compile, objective.compile]
+    if executor is None and not may_fix_path and pattern is None:
+        jobs.insert(1, partial(nuts.precompile, objective))
+    if executor is None and isinstance(objective, hmc.PathObjective):
+        jobs.append(objective.precompile_draws)
     objective.trace()
-    with ThreadPoolExecutor(2) as compiler:
-        compiled = compiler.submit(marginal, np.zeros(marginal.target.layout.size))
-        if executor is None and not may_fix_path and pattern is None:
-            compiler.submit(nuts.precompile, objective)
-        if executor is None and isinstance(objective, hmc.PathObjective):
-            compiler.submit(objective.precompile_draws)
-        if objective is not marginal:
-            compiler.submit(objective, np.zeros(objective.target.layout.size + objective.target.latent_size))
-        import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait for the compiler.
-        compiled.result()
-        normal = _mode(problem, marginal, pattern, options, checkpoint)
+    with compiled(*jobs):
+        normal = _mode(problem, objective if by_bound else marginal, pattern, options, checkpoint)
     anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
     objective = _anchored(problem, objective, anchor, as_path)
     jumps = Jumps(normal.centres, normal.roots, normal.shares) if len(normal.shares) else None
@@ -145,8 +144,9 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
 
 
 def _same_coordinates(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
-    return len(metric.centre) == objective.target.layout.size + objective.target.latent_size and all(
-        np.isclose(objective(metric.unwhiten(chain.position))[0], chain.potential, rtol=1e-8, atol=1e-4)
+    """Other coordinates change the potential by whole units, and another release's quadrature by far less."""
+    return len(metric.centre) == len(objective.origin) and all(
+        np.isclose(objective(metric.unwhiten(chain.position))[0], chain.potential, rtol=1e-6, atol=1e-3)
         for chain in chains
     )
 
@@ -169,15 +169,18 @@ def _anchored(problem: Problem, objective: Objective, anchor: np.ndarray, fixed_
 
 
 def _mode(
-    problem: Problem, marginal: Objective, pattern: Pattern | None, options: Options, checkpoint: Checkpoint | None
+    problem: Problem, objective: Objective, pattern: Pattern | None, options: Options, checkpoint: Checkpoint | None
 ) -> NormalApproximation:
-    layout, subjects = marginal.target.layout, problem.data.n_subjects
-    find = partial(modes.normal, marginal, layout, subjects)
-    if pattern is not None:
-        find = partial(grouped.normal, marginal, layout, pattern, subjects)
+    layout, subjects = objective.target.layout, problem.data.n_subjects
+    find = partial(modes.normal, objective, layout, subjects)
+    if objective.target.anchored:
+        placed_for = partial(_anchored, problem, objective, fixed_path=True)
+        find = partial(variational.normal, placed_for, layout.size, subjects)
+    elif pattern is not None:
+        find = partial(grouped.normal, objective, layout, pattern, subjects)
     if checkpoint is None:
         return find()
-    checkpoint.claim(problem, marginal, options._asdict())
+    checkpoint.claim(problem, objective, options._asdict())
     return checkpoint.mode(find)
 
 
@@ -192,12 +195,15 @@ def _stage(runner: Runner, checkpoint: Checkpoint | None, tuning: Tuning, steps:
     journal = checkpoint.journal(tuning.stages)
     try:
         with journal:
-            return run(journal)
+            found = run(journal)
     except KeyboardInterrupt as interrupt:
         kept = 0 if adapting else min(journal.kept.values(), default=0)
         so_far = f" Each chain has at least {counted(kept, 'draw')}: ask for draws={kept} to see them." if kept else ""
         interrupt.add_note(f"The run is kept in {str(checkpoint.folder)!r}, and the same call resumes it.{so_far}")
         raise
+    if not _same_coordinates(runner.objective, tuning.metric, journal.resumed):
+        raise checkpoint.refusal("by a version of jfbayes that samples this model in other coordinates")
+    return found
 
 
 def _finish(
@@ -213,7 +219,7 @@ def _finish(
     """The run's draws, after any earlier ones of the same chains."""
     everything = metric.unwhiten(run.positions)
     z, statistics = everything[..., : objective.target.layout.size].copy(), run.statistics
-    latent = samples.latent_values(problem, objective.target, everything)
+    latent = samples.latent_values(problem, objective, everything)
     if earlier is not None and earlier.state is not None:
         z = np.hstack([earlier.state["coordinates"], z])
         before = earlier.statistics

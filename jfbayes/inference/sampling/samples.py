@@ -8,11 +8,12 @@ import numpy as np
 
 from jfbayes.errors import counted
 from jfbayes.inference import diagnostics
-from jfbayes.inference.compiling import Objective, cores
+from jfbayes.inference.compiling import Objective, compile_for, cores
 from jfbayes.inference.optimisation import sandwich
 from jfbayes.inference.problem import Problem
-from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array
+
+_BATCH = 50  # Draws whose latent effects one call gives.
 
 
 class Sample(NamedTuple):
@@ -51,22 +52,25 @@ def draws_to_check(log_density: np.ndarray) -> np.ndarray:
     return np.argsort(log_density.ravel())[[0, min(1, log_density.size - 1), log_density.size // 2, -1]]
 
 
-@jax.jit
-def _latent_at(target: Target, z: Array) -> Array:
-    return target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T
+@compile_for
+def _latent_at(structure: Any, arrays: list[Array], points: Array) -> Array:
+    target = structure.unflatten(arrays)
+    return jax.lax.map(lambda z: target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T, points)
 
 
-def latent_values(problem: Problem, target: Target, z: np.ndarray) -> np.ndarray | None:
-    if not target.latent_size:
+def latent_values(problem: Problem, objective: Objective, z: np.ndarray) -> np.ndarray | None:
+    if not objective.target.latent_size:
         return None
-    on_device, count = jax.device_put(target), problem.data.n_subjects
+    points = z.reshape(-1, z.shape[-1])
 
-    def along(chain: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(_latent_at(on_device, point))[:count] for point in chain]
+    def batch(first: int) -> np.ndarray:
+        chosen = points.take(np.arange(first, first + _BATCH), axis=0, mode="clip")
+        return np.asarray(_latent_at(objective.structure, objective.arrays, chosen))[:, : problem.data.n_subjects]
 
-    along(z[0, :1])  # Compiled once, before the threads.
+    found = [batch(0)]  # Compiled once, before the threads.
     with ThreadPoolExecutor(cores()) as pool:
-        return np.array(list(pool.map(along, z)))
+        found += pool.map(batch, range(_BATCH, len(points), _BATCH))
+    return np.concatenate(found)[: len(points)].reshape(*z.shape[:2], *found[0].shape[1:])
 
 
 def describe(sample: Sample) -> str:

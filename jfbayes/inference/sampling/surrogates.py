@@ -26,15 +26,19 @@ def force(surrogate: Array, y: Array) -> Array:
 
 def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The surrogate whose forces are nearest to what the gradients have beyond a standard normal's."""
-    x = np.insert(positions, 0, 1.0, axis=1)
-    shape = (x.shape[1],) * 3
+    x = np.insert(positions, 0, 1.0, axis=1).astype(np.float32)  # Twice as fast, and precise enough to steer by.
+    size = x.shape[1]
+    rows, columns = np.triu_indices(size)
+    pairs, counts = x[:, rows] * x[:, columns], np.where(rows == columns, 1, 2).astype(np.float32)
+    place = np.zeros((size, size), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
 
     def forces(surrogate: np.ndarray) -> np.ndarray:
-        return np.einsum("inj,nj->in", x @ surrogate.reshape(shape)[1:], x).ravel()
+        return (surrogate.reshape(size, size, size)[1:, rows, columns].astype(np.float32) * counts @ pairs.T).ravel()
 
     def transposed(errors: np.ndarray) -> np.ndarray:
-        surrogate = np.insert((x.T * errors.reshape(-1, 1, len(x))) @ x, 0, 0.0, axis=0)
+        surrogate = np.insert(errors.reshape(-1, len(x)).astype(np.float32) @ pairs, 0, 0.0, axis=0)[:, place]
         return ((surrogate + surrogate.transpose(1, 0, 2) + surrogate.transpose(2, 1, 0)) / 3).ravel()
 
-    operator = LinearOperator((positions.size, np.prod(shape)), forces, transposed, dtype=float)
-    return lsqr(operator, (gradients - positions).T.ravel(), iter_lim=_ITERATIONS)[0].reshape(shape)
+    operator = LinearOperator((positions.size, size**3), forces, transposed, dtype=float)
+    return lsqr(operator, (gradients - positions).T.ravel(), iter_lim=_ITERATIONS)[0].reshape(size, size, size)

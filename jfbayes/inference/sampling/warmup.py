@@ -85,10 +85,10 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
 def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved."""
     if len(tuning.metric.slots):
-        return _try_with_effects(adapt, tuning, _MOST_STEPS)
+        return _try_with_effects(adapt, tuning)
     blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
     if len(tuning.metric.scales):
-        return _try_with_effects(adapt, tuning, _MOST_STEPS_IF_LATENT, 3, surrogate=blank)
+        return _try_latent(adapt, tuning, blank)
     steps = 1 if _normal_at_starts(objective, tuning) else _TRIAL_STEPS + 1
     trial, run = _first_trial(
         adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=steps, surrogate=blank))
@@ -118,8 +118,7 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning
 def try_short_steps(adapt: Adapt, tuning: Tuning) -> Tuning:
     """A fixed path with steps as short as those of NUTS, for a posterior that curves, as under `tau * z`.
 
-    A curved direction turns too slowly unless the metric is as wide as the draws. Where draws and gradients share a
-    covariance, that is the identity plus half the covariance of their difference. The result has no path if this fails.
+    The result has no path if this fails.
     """
     path: dict[str, Any] = {"leapfrog_steps": _MOST_STEPS, "surrogate": surrogates.blank(len(tuning.metric.centre))}
     trial, run = _stage(adapt, tuning._replace(metric=tuning.metric._replace(**path)), 2 * _TRIAL)
@@ -127,13 +126,22 @@ def try_short_steps(adapt: Adapt, tuning: Tuning) -> Tuning:
         metric, last = _adapted(trial.metric, run)
         positions, gradients = _rewhitened(run, trial.metric, metric)
         if _small(gradients - positions, _ROUGHLY_NORMAL):
-            values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((gradients - positions).T)))
-            change = vectors * np.sqrt(1 + values / 2) @ vectors.T
-            wider = metric._replace(root=metric.root @ change, **path)
-            trial, run = _stage(adapt, trial._replace(metric=wider, positions=last @ np.linalg.inv(change)), _TRIAL)
+            wider = _widened(trial._replace(metric=metric._replace(**path), positions=last), gradients - positions)
+            trial, run = _stage(adapt, wider, _TRIAL)
             if _rejected(run) < _REJECTED_IF_CURVED and not fixed_path_failed(run):
                 return trial
     return trial._replace(metric=trial.metric.without_path(), warmed=0)
+
+
+def _widened(tuning: Tuning, departures: np.ndarray) -> Tuning:
+    """A curved direction turns too slowly unless the metric is as wide as the draws.
+
+    Where draws and gradients share a covariance, that is the identity plus half the covariance of their `departures`.
+    """
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(departures.T)))
+    change, positions = vectors * np.sqrt(1 + values / 2) @ vectors.T, tuning.positions.copy()
+    positions[:, : len(change)] = positions[:, : len(change)] @ np.linalg.inv(change)
+    return tuning._replace(metric=tuning.metric._replace(root=tuning.metric.root @ change), positions=positions)
 
 
 def _normal_at_starts(objective: Objective, tuning: Tuning) -> bool:
@@ -174,19 +182,37 @@ def _try_surrogate(adapt: Adapt, trial: Tuning, seen: list[np.ndarray]) -> tuple
             return trial, False
 
 
-def _try_with_effects(adapt: Adapt, tuning: Tuning, steps: int, stages: int = 2, **path: np.ndarray) -> Tuning:
+def _try_with_effects(adapt: Adapt, tuning: Tuning) -> Tuning:
     """Each of many effects adds a little to the gradient of their sd, so a path is judged by its rejections alone."""
     trial = tuning
-    for _ in range(stages):
-        trial, run = _stage(adapt, trial._replace(metric=trial.metric._replace(leapfrog_steps=steps, **path)), _TRIAL)
+    for _ in range(2):
+        trial, run = _stage(adapt, trial._replace(metric=trial.metric._replace(leapfrog_steps=_MOST_STEPS)), _TRIAL)
         if fixed_path_failed(run):
             break
         metric, positions = _adapted(trial.metric, run)
         trial = trial._replace(metric=metric, positions=positions)
     else:
-        if (share := _rejected(run) / _REJECTED_WITH_EFFECTS) < 1:
-            enough = max(_MOST_STEPS, int(np.ceil(steps * np.sqrt(share))))
-            return trial._replace(metric=metric._replace(leapfrog_steps=enough, **path))
+        if _rejected(run) < _REJECTED_WITH_EFFECTS:
+            return trial._replace(metric=metric._replace(leapfrog_steps=_MOST_STEPS))
+    return tuning._replace(streams=trial.streams, stages=trial.stages)
+
+
+def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
+    """Stages that adapt the metric, each with as many steps as the rejections in the last one call for."""
+    trial, steps = tuning, _MOST_STEPS_IF_LATENT
+    for _ in range(3):
+        path = trial.metric._replace(leapfrog_steps=steps, surrogate=blank)
+        trial, run = _stage(adapt, trial._replace(metric=path), _TRIAL)
+        if fixed_path_failed(run):
+            break
+        needed = int(np.ceil(steps * np.sqrt(_rejected(run) / _REJECTED)))
+        metric, positions = _adapted(path, run)
+        trial, steps = trial._replace(metric=metric, positions=positions), min(max(needed, 4), _MOST_STEPS_IF_LATENT)
+    else:
+        if needed <= _MOST_STEPS_IF_LATENT:
+            positions, gradients = _rewhitened(run, path, metric)
+            kept = trial._replace(metric=metric._replace(leapfrog_steps=steps, surrogate=blank))
+            return _widened(kept, gradients - positions)
     return tuning._replace(streams=trial.streams, stages=trial.stages)
 
 
@@ -195,10 +221,11 @@ def _rejected(run: Run) -> float:
 
 
 def _rewhitened(run: Run, old: Metric, new: Metric) -> np.ndarray:
-    """The positions and the gradients of a run under the old metric, as the new one has them."""
-    positions, gradients = (array.reshape(-1, len(old.root)) for array in (run.positions, run.gradients))
-    moved = np.linalg.solve(new.root, (old.unwhiten(positions) - new.centre).T).T
-    return np.stack([moved, gradients @ np.linalg.solve(old.root, new.root)])
+    """The parameters' positions and gradients in a run under the old metric, as the new one has them."""
+    size = len(old.root)
+    positions, gradients = (array.reshape(-1, len(old.centre)) for array in (run.positions, run.gradients))
+    moved = np.linalg.solve(new.root, (old.unwhiten(positions) - new.centre)[:, :size].T).T
+    return np.stack([moved, gradients[:, :size] @ np.linalg.solve(old.root, new.root)])
 
 
 def _with_surrogate(metric: Metric, seen: list[np.ndarray]) -> Metric:

@@ -1,20 +1,23 @@
-"""The B-spline baseline of a `Hazard`, with its Gauss-Legendre integral. See "The integral" in docs/methods.md."""
+"""The B-spline baseline of a `Hazard`, with its integral as a table. See "The integral" in docs/methods.md."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
+import jax
 import numpy as np
 
 from jfbayes.errors import ModelError, require_choice, require_count
-from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, static, take
+from jfbayes.likelihood.arrays import Array, Values, fusion_barrier, is_jax, namespace, pytree, static, take
 from jfbayes.likelihood.baselines import base
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 from jfbayes.likelihood.parameters import SD, Parameter, Shrunk, scalar
 
-_CELLS = 16  # Cells between two knots. Three Gauss-Legendre points integrate the rate over a cell.
-_POINTS, _WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0]), np.array([5.0, 8.0, 5.0]) / 18
+_CELLS = 16  # Cells between two knots. In each, the rate is the polynomial through its values at these points.
+_POINTS = (1 + np.polynomial.legendre.leggauss(6)[0]) / 2
+# From those values to the coefficients of that polynomial's integral, from the first power up.
+_INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, len(_POINTS) + 1)[:, None]
 _WALK_RULE = "a second-order random walk with sd roughness, around a line whose level is {}"
 
 
@@ -62,7 +65,10 @@ class Spline(base.Baseline):
         cells = np.append(np.linspace(edges[:-1], edges[1:], _CELLS, endpoint=False).T, edges[-1])
         taylor = np.stack([basis(cells, order) / math.factorial(order) for order in range(self.degree + 1)])
         taylor[1:, -1] = 0.0
-        return _Polynomials(cells, taylor, self.smooth)
+        widths = np.append(np.diff(cells), cells[-1] - cells[-2])
+        scales = np.tile(widths, (len(_POINTS), 1))
+        scales[1:, -1] = 0.0  # The last cell has no end, so its higher powers must be 0 beyond rounding.
+        return _Polynomials(cells, taylor, np.outer(_POINTS, widths), scales, self.smooth)
 
     def in_words(self) -> str:
         degree = {1: "linear", 2: "quadratic", 3: "cubic"}.get(self.degree, f"degree-{self.degree}")
@@ -83,6 +89,8 @@ class _Polynomials(base.Expansion):
 
     cells: Array
     taylor: Array  # (power, cell, coefficient)
+    points: Array  # Where the rate is interpolated, as offsets: (point, cell).
+    scales: Array  # Each cell's width, for each power of the cumulative rate.
     smooth: bool = static()
     affine = True
 
@@ -103,11 +111,11 @@ class _Polynomials(base.Expansion):
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
-        return cell, times - self.cells[cell]
+        return cell, (times - self.cells[cell]) / self.scales[0, cell]
 
     def locate_rate(self, times: np.ndarray) -> np.ndarray:
-        cell, offset = self.locate(times)
-        basis, offset = self.taylor[-1].take(cell, axis=0), np.repeat(offset[..., None], self.taylor.shape[-1], -1)
+        basis = self.taylor[-1].take(cell := self.locate(times)[0], axis=0)
+        offset = np.repeat((times - self.cells[cell])[..., None], self.taylor.shape[-1], -1)
         for power in self.taylor[-2::-1]:
             basis *= offset
             basis += power.take(cell, axis=0)
@@ -119,36 +127,32 @@ class _Polynomials(base.Expansion):
         return at @ p["log_rate"]
 
     def _table(self, p: Values) -> Array:
-        """A column for each cell: its polynomial, and then the integral up to its start."""
+        """A column for each cell: the cumulative rate as a polynomial in the share of the cell that has passed."""
         xp = namespace(p)
-        polynomials = self.taylor @ p["log_rate"]
-        whole = _integral(polynomials[:, :-1], xp.diff(self.cells))
-        return xp.vstack([polynomials, xp.concatenate([np.zeros(1), xp.cumsum(whole)])])
+        rates = xp.exp(_horner(self.taylor @ p["log_rate"], self.points))
+        rises = _INTEGRATED @ rates * self.scales
+        return xp.vstack([xp.concatenate([np.zeros(1), xp.cumsum(rises[:, :-1].sum(axis=0))]), rises])
 
     def cumulative(self, p: Values, at: tuple[Array, Array]) -> Array:
-        return _up_to(self._table(p), at)
+        return _read(self._table(p), *at)
 
     def between(self, p: Values, lower: tuple[Array, Array], upper: tuple[Array, Array]) -> Array:
         table = self._table(p)
-        return _up_to(table, upper) - _up_to(table, lower)
+        return _read(table, *upper) - _read(table, *lower)
 
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
         table = self._table(p)
-        cell = np.searchsorted(table[-1, 1:], cumulative, side="left")
-        polynomial, wanted = table[:-1].take(cell, axis=1), cumulative - table[-1, cell]
-        width = np.append(np.diff(self.cells), np.inf)[cell]
-        offset = np.clip(wanted * np.exp(-polynomial[0]), 0, width)
-        for _ in range(6):
-            step = (_integral(polynomial, offset) - wanted) * np.exp(-_horner(polynomial, offset))
-            offset = np.clip(offset - step, 0, width)
-            if not (np.abs(step) > 1e-5 * width).any():  # The next would be about its square.
+        cell = np.searchsorted(table[0, 1:], cumulative, side="left")
+        rises, wanted = table[1:].take(cell, axis=1), cumulative - table[0, cell]
+        slopes = (table[1:] * np.arange(1, len(table))[:, None]).take(cell, axis=1)
+        most = np.where(cell < len(self.cells) - 1, 1.0, np.inf)
+        share = np.clip(wanted / rises.sum(axis=0), 0, most)
+        for _ in range(6):  # Newton's method.
+            step = (share * _horner(rises, share) - wanted) / _horner(slopes, share)
+            share = np.clip(share - np.nan_to_num(step), 0, most)
+            if not (np.abs(step) > 1e-5).any():  # The next would be about its square.
                 break
-        return self.cells[cell] + offset
-
-
-def _up_to(table: Array, at: tuple[Array, Array]) -> Array:
-    *polynomial, start = (take(row, at[0]) for row in table)  # A row at a time, which XLA can vectorise.
-    return start + _integral(polynomial, at[1])
+        return self.cells[cell] + share * self.scales[0, cell]
 
 
 def _horner(polynomial: Array | Sequence[Array], x: Array) -> Array:
@@ -158,11 +162,23 @@ def _horner(polynomial: Array | Sequence[Array], x: Array) -> Array:
     return value
 
 
-def _integral(polynomial: Array | Sequence[Array], width: Array) -> Array:
-    xp = namespace(polynomial)
-    if xp is np and np.size(width) < 2000:  # NumPy pays for each operation, until its arrays outgrow the cache.
-        return width * np.einsum("i,i...", _WEIGHTS, np.exp(_horner(polynomial, np.multiply.outer(_POINTS, width))))
-    return width * sum(w * xp.exp(_horner(polynomial, x * width)) for x, w in zip(_POINTS, _WEIGHTS, strict=True))
+def _polynomial_at(table: Array, cell: Array, share: Array) -> Array:
+    return fusion_barrier(_horner([take(row, cell) for row in table], share))  # A row at a time vectorises.
+
+
+def _with_change(at: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The change takes whole columns, so that the gradient is one scatter. Times have no derivative."""
+    (table, cell, share), xp = at, namespace(at)
+    powers = xp.stack([share**power for power in range(len(table))], axis=-1)
+    return _traced(*at), (take(changes[0].T, cell) * powers).sum(axis=-1)
+
+
+_traced = jax.custom_jvp(_polynomial_at)
+_traced.defjvp(_with_change)
+
+
+def _read(table: Array, cell: Array, share: Array) -> Array:
+    return _traced(table, cell, share) if is_jax(table) else _horner(table.take(cell, axis=1), share)
 
 
 def _random_walk(exposure: base.Exposure, labels: tuple[str, ...]) -> list[Parameter]:

@@ -39,6 +39,11 @@ class Affine(NamedTuple):
     level: Array  # (times, subjects)
     slopes: Array  # (effects, times, subjects)
 
+    @classmethod
+    def fixed(cls, level: Array) -> "Affine":
+        """A function of no effects."""
+        return cls(level, np.zeros((0, *level.shape)))
+
     @property
     def real_slopes(self) -> Array:
         """The slopes, with 0 at the times that only pad."""

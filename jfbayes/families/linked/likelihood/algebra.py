@@ -6,7 +6,7 @@ from operator import add, mul
 import jax
 import numpy as np
 
-from jfbayes.likelihood.arrays import ZERO, Array, T, is_jax, namespace
+from jfbayes.likelihood.arrays import ZERO, Array, is_jax, namespace
 from jfbayes.likelihood.matrices import eliminate, scan
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
@@ -55,11 +55,6 @@ def contract(left: Array, right: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """The product, with a quicker derivative than `*`, where a factor is broadcast along a short axis."""
     return contract(left[None], right[None]) if is_jax(left, right) else left * right
-
-
-def fusion_barrier(tree: T) -> T:
-    """The same arrays, behind a barrier that keeps XLA from computing them anew for each element."""
-    return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
 
 
 def matmul(left: Array, right: Array) -> Array:

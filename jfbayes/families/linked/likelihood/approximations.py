@@ -10,8 +10,9 @@ from operator import add
 from typing import NamedTuple
 
 from jfbayes.families.linked.likelihood.affine import Affine
-from jfbayes.families.linked.likelihood.algebra import contract, fusion_barrier, product
-from jfbayes.likelihood.arrays import Array, namespace
+from jfbayes.families.linked.likelihood.algebra import contract, product
+from jfbayes.families.linked.likelihood.rates import Factors
+from jfbayes.likelihood.arrays import Array, fusion_barrier, namespace
 
 
 class Quadratic(NamedTuple):
@@ -58,9 +59,8 @@ class ProcessApproximation(NamedTuple):
     pull: Array  # The measurement times its weight.
     counted: Array  # The chance that the events came from this process.
 
-    def quadratic(self, exposure: Affine, events: Affine | None) -> Quadratic:
-        means = [contract(self.shares, x) for x in (exposure.level, exposure.slopes.swapaxes(0, 1))]
-        level, slopes = fusion_barrier(means)
+    def quadratic(self, exposure: Factors, events: Affine | None) -> Quadratic:
+        level, slopes = fusion_barrier(exposure.mean(self.shares))
         pull = product(self.pull - self.weight * level, slopes)
         pull = pull + (self.counted * events.slopes[:, 0] if events else 0.0)
         return Quadratic(0, 0.0, pull, product(self.weight * slopes[:, None], slopes[None]))

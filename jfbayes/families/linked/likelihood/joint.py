@@ -1,6 +1,7 @@
 """A `JointModel`'s likelihood, by adaptive Gauss-Hermite quadrature. See "Methods" in docs/linked-markers.md."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jfbayes.families.linked.likelihood.approximations import GaussianApproximat
 from jfbayes.families.linked.likelihood.correlations import CORRELATIONS
 from jfbayes.families.linked.likelihood.marker_designs import Bases, Products
 from jfbayes.families.linked.likelihood.placement import Placement, place
-from jfbayes.families.linked.likelihood.rates import LogRates
+from jfbayes.families.linked.likelihood.rates import Factors, LogRates, SubjectRates
 from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, LikelihoodTerms, Readings
 from jfbayes.families.linked.likelihood.responses import NonConjugate, Normal, Response
 from jfbayes.hazards.likelihood.base import EventLikelihood
@@ -83,10 +84,11 @@ class Measured:
 class EventRates:
     rates: LogRates
     owner: Array  # Of each event. Padding has one past the last subject.
+    subjects: int = static()
 
-    def by_subject(self, values: Values, size: int) -> Affine:
+    def affine(self, values: Values) -> Affine:
         """The sum of the log rates at each subject's events."""
-        level, slopes = self.rates.affine(values)
+        (level, slopes), size = self.rates.affine(values), self.subjects
         sums = namespace(values).stack([sum_by(each[:, 0], self.owner, size + 1)[:size] for each in (level, *slopes)])
         return Affine(sums[:1], sums[1:, None])
 
@@ -96,12 +98,12 @@ class ProcessRates:
     """One process's `RiskSet` as arrays. A term that the model lacks is None."""
 
     name: str = static()
-    at_risk: LogRates | None
+    at_risk: SubjectRates | None
     events: EventRates | None
-    counted: tuple[Array, LogRates] | None  # The events in each interval between visits, and the rates over those.
-    given: LogRates | None
+    counted: tuple[Array, SubjectRates] | None  # The events in each interval between visits, and the rates over those.
+    given: SubjectRates | None
     earlier: EventRates | None
-    window: LogRates | None
+    window: SubjectRates | None
 
 
 class Conditional(NamedTuple):
@@ -160,16 +162,18 @@ class LinkedLikelihood(EventLikelihood):
 
     def _by_process(self, values: Values, field: str) -> dict[str, Affine]:
         wanted = {process.name: getattr(process, field) for process in self.processes}
-        return {name: rates.by_subject(values, len(self.real)) for name, rates in wanted.items() if rates}
+        return {name: rates.affine(values) for name, rates in wanted.items() if rates}
 
     def terms(self, values: Values) -> LikelihoodTerms:
-        def interval_counts(events: Array, rates: LogRates) -> IntervalCounts:
-            level, slopes = rates.by_subject(values, events.size)
-            size = len(self.real)
+        return replace(self._terms_but_exposures(values), exposures=self._by_process(values, "at_risk"))
+
+    def _terms_but_exposures(self, values: Values) -> LikelihoodTerms:
+        def interval_counts(events: Array, rates: SubjectRates) -> IntervalCounts:
+            (level, slopes), size = rates.affine(values), len(self.real)
             return IntervalCounts(events, Affine(level.reshape(-1, size), slopes.reshape(len(slopes), -1, size)))
 
         return LikelihoodTerms(
-            self._by_process(values, "at_risk"),
+            {},
             self.counts,
             self._by_process(values, "events"),
             {process.name: interval_counts(*process.counted) for process in self.processes if process.counted},
@@ -229,22 +233,26 @@ class LinkedLikelihood(EventLikelihood):
     def latent_dimensions(self) -> int:
         return self.effects + self.family.dimensions
 
-    def _normal_approximations(self, values: Values, terms: LikelihoodTerms) -> list[Quadratic]:
+    def _normal_approximations(
+        self, values: Values, terms: LikelihoodTerms, at_risk: dict[str, Factors]
+    ) -> list[Quadratic]:
         if (near := self.approximations) is None:
             return [marker.quadratic(values) for marker in self.markers if marker.family is not Normal]
         levels, events = {seen.marker: seen.trajectory.level for seen in terms.readings}, terms.events
         found = [marker.approximation(values, near, levels[marker.name]) for marker in self.markers if marker.visited]
-        return found + [near.processes[n].quadratic(term, events.get(n)) for n, term in terms.exposures.items()]
+        return found + [near.processes[n].quadratic(term, events.get(n)) for n, term in at_risk.items()]
 
     def latent(self, values: Values, noise: Array, like: Array | None = None) -> tuple[Array, Array]:
         """The markers' effects come first. Placed by the record, the noise is nearly independent of the parameters."""
         xp, frailty, standard = namespace(values), self.frailty(values), noise[: self.effects]
-        terms, point = self.terms(values), np.zeros((1, 0))
-        given = self.conditional(values, normals := self._normal_approximations(values, terms))
+        terms, point = self._terms_but_exposures(values), np.zeros((1, 0))
+        at_risk = {process.name: process.at_risk.factors(values) for process in self.processes if process.at_risk}
+        given = self.conditional(values, normals := self._normal_approximations(values, terms, at_risk))
         effects = given.at(standard)
         total = given.log_density - (contract(standard, standard) + self.effects * np.log(2 * np.pi)) / 2
         total = total - sum(normal.of(effects) for normal in normals)
-        terms = terms.each(lambda term: Affine(term.of(effects), term.slopes[:0]))
+        exposures = {name: Affine.fixed(rates.at(effects)) for name, rates in at_risk.items()}
+        terms = replace(terms.each(lambda term: Affine.fixed(term.of(effects))), exposures=exposures)
         components, logs, log_density = terms.components(point), noise[:0], ZERO
         if frailty.dimensions:
             history = components[DISEASE].history.each(xp.ravel)

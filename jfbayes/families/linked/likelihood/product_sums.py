@@ -13,9 +13,9 @@ import numpy as np
 
 from jfbayes.families.linked.likelihood import sums
 from jfbayes.families.linked.likelihood.affine import Affine, bounded_exp
-from jfbayes.families.linked.likelihood.algebra import fusion_barrier, summed
+from jfbayes.families.linked.likelihood.algebra import summed
 from jfbayes.families.linked.likelihood.sums import GROUP
-from jfbayes.likelihood.arrays import Array, is_jax, namespace
+from jfbayes.likelihood.arrays import Array, fusion_barrier, is_jax, namespace
 
 _LARGEST = (60.0, 27.0)  # Of the two exponents, so that a group's product stays finite.
 

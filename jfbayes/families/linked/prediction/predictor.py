@@ -125,8 +125,12 @@ class LinkedRates(Rates):
         edges, person = np.broadcast_to(edges, (count, edges.shape[1])), np.arange(len(row)) % count
         spans = Spans(person, row, edges.T[:-1].ravel(), edges.T[1:].ravel(), self._zero_of(process, person))
         hazard, paths = self.study.hazards[process], self._paths[state.left]
-        rates = cache(lambda: hazard.at_nodes(paths, self.covariates(process, state).take(row), spans, self._order))
-        return self._at_frailty(process, lambda values: rates().by_subject(values, count))
+        rates = cache(
+            lambda: hazard.at_nodes(paths, self.covariates(process, state).take(row), spans, self._order).by_subject(
+                count
+            )
+        )
+        return self._at_frailty(process, lambda values: rates().affine(values))
 
     def at_points(self, linear: Linear) -> Series:
         """A rate at the effects' points, in single precision, which is much faster, and far finer than the rules."""
@@ -174,7 +178,7 @@ class LinkedRates(Rates):
             self._zero_of(process, person := np.arange(len(row)) % count),
         )
         rates = self.study.hazards[process].at(self._paths[state.left], rows, person, column - zero[:, None], zero)
-        exponents = self.at_points(self._at_frailty(process, lambda values: rates.by_subject(values, count)))
+        exponents = self.at_points(self._at_frailty(process, rates.by_subject(count).affine))
         return lambda batch, points: _exp(exponents(batch, points))
 
     def _points(self, batch: Batch) -> _Points:
