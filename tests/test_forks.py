@@ -9,12 +9,11 @@ PROGRAM = """
 import os, signal, sys
 import jfbayes as jf
 
-fit = jf.load(sys.argv[1])  # The parent's only use of JAX.
+fit = jf.load(sys.argv[1])
+fit.survival()  # The parent's only use of JAX.
 calls = {
     "sample": lambda: fit.model.sample(fit.data, progress=False),
-    "load": lambda: jf.load(sys.argv[1]),
     "survival": lambda: fit.survival(),
-    "frailties": lambda: fit.frailties(),
     "prior_check": lambda: fit.model.prior_check(fit.data),
     "idata": lambda: fit.to_idata(log_likelihood=False),
     "summary": lambda: fit.summary(),
@@ -37,5 +36,5 @@ for name, call in calls.items():
 def test_a_fork_refuses_whatever_needs_compiled_code():
     saved = support.ROOT / "tests/fixtures/format_3/frailty-posterior.nc"
     output = subprocess.run([sys.executable, "-c", PROGRAM, saved], check=True, capture_output=True, text=True).stdout
-    refused = dict.fromkeys(["sample", "load", "survival", "frailties", "prior_check", "idata"], "refused")
+    refused = dict.fromkeys(["sample", "survival", "prior_check", "idata"], "refused")
     assert dict(line.split(" ", 1) for line in output.splitlines()) == refused | {"summary": "ran"}

@@ -5,15 +5,17 @@ exponential, however many processes there are, and the derivatives are one matri
 the subjects have the same powers. See "The integral" in docs/methods.md.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from jfbayes.likelihood.arrays import Array, constant, iterate, namespace
-from jfbayes.likelihood.integrand import TINY, Integrand, exponent_at
+from jfbayes.likelihood.integrand import TINY, Integrand, exponents_at
 
 _DROP = 17.0  # The grid ends where every subject's log integrand has fallen by this much.
-_NODES, _MOST_PASSES = 12, 100
-# The longest step in t, where x = scale * sinh(t); and the same times a steep side's power and distance.
-_STEP, _STEP_IF_STEEP = 0.2, 0.8
+_NODES, _MOST_PASSES = 12, 400
+_STEPS = (0.005, 0.2)  # The range of the step in t, where x = scale * sinh(t).
+_STEP_IF_STEEP = 0.8  # The longest step, times a steep side's power and distance.
 # The longest step in x at the mode: in standard deviations of the narrowest integrand, and over the largest power.
 _IN_SDS, _OVER_POWER = 0.9, 0.45
 _LARGEST_EXPONENT = 600.0
@@ -22,14 +24,18 @@ _LARGEST_EXPONENT = 600.0
 def _grid(amounts: Array, powers: Array, precision: Array | float, needed: Array) -> tuple[Array, Array, Array, Array]:
     """The scale, the first t, the step in t, and the number of passes.
 
-    `amounts` has each exponential term at each subject's mode. Their least bound how far any integrand reaches.
+    `amounts` has each exponential term at each subject's mode. An integrand reaches no further than one alone allows.
     """
     xp, sides = namespace(amounts), np.array([[-1.0], [1.0]])
-    least = xp.where(needed, amounts, np.inf).min(axis=1)
-    curvature = precision + xp.where(needed, powers**2 @ amounts, 0.0).max()
-    alone = exponent_at(_DROP / (least + 1e-100), sides * powers) / xp.maximum(xp.abs(powers), 1e-6)
-    reach = xp.minimum(alone.min(axis=1), xp.sqrt(2 * _DROP / (precision + TINY)))
-    step = 1 / xp.maximum(1 / _STEP, (sides * powers * reach[:, None]).max() / _STEP_IF_STEEP)
+    curvatures = sum(power**2 * amount for power, amount in zip(powers, amounts, strict=True))
+    needed = needed & xp.isfinite(curvatures)  # Or one subject would spoil the rest.
+    rising, falling = (
+        exponent / xp.maximum(xp.abs(powers), 1e-6)[:, None] for exponent in exponents_at(_DROP / (amounts + 1e-100))
+    )
+    alone = (xp.where(sides * power > 0, *ends) for power, *ends in zip(powers, rising, falling, strict=True))
+    *reach, curvature = xp.where(needed, xp.vstack([reduce(xp.minimum, alone), curvatures]), 0.0).max(axis=1)
+    reach, curvature = xp.minimum(xp.stack(reach), xp.sqrt(2 * _DROP / (precision + TINY))), precision + curvature
+    step = xp.clip(_STEP_IF_STEEP / (sides * powers * reach[:, None]).max(), *_STEPS)
     scale = 1 / (step * xp.sqrt(curvature / _IN_SDS**2 + (powers**2).max() / _OVER_POWER**2))
     ends = xp.log(reach / scale + xp.sqrt(1 + (reach / scale) ** 2))
     passes = xp.clip(xp.nan_to_num(xp.ceil((ends.sum() / step + 1) / _NODES)), 1, _MOST_PASSES)
@@ -54,7 +60,8 @@ def with_scores(f: Integrand, needed: Array) -> Array:
         for amount, factor in zip(amounts, growth, strict=True):
             log_density = log_density - (factor[:, None] - 1) * amount
         moments = xp.concatenate([xp.stack([xp.ones(_NODES), x, x * x]), growth, growth[1:] * x]) * width
-        return (done + 1, sums + moments @ xp.exp(log_density)), done + 1 < passes
+        density = xp.exp(xp.clip(log_density, -_LARGEST_EXPONENT, 1.0))  # Vast terms leave vast rounding errors.
+        return (done + 1, sums + moments @ density), done + 1 < passes
 
     _, sums = iterate(add_pass, (xp.zeros(()), xp.zeros((2 + 2 * len(powers), len(mode)))), _MOST_PASSES)
     mean, square, growth, *of_hazards = sums[1:] / sums[0]

@@ -18,11 +18,11 @@ TINY = 1e-300
 _LARGEST_EXPONENT = 650.0
 
 
-def exponent_at(excess: Array, sign: Array) -> Array:
-    """A size of x, with this sign, at which exp(x) - 1 - x is at least `excess`."""
+def exponents_at(excess: Array) -> tuple[Array, Array]:
+    """The sizes of a positive and of a negative x at which exp(x) - 1 - x is at least `excess`."""
     xp = namespace(excess)
     root = xp.sqrt(2 * excess)
-    return xp.where(sign > 0, xp.log(1 + excess + root), excess + xp.minimum(root, 1.0))
+    return xp.log(1 + excess + root), excess + xp.minimum(root, 1.0)
 
 
 class NoiseTable(NamedTuple):
@@ -127,7 +127,7 @@ class Integrand(NamedTuple):
         def alone(curvature: Array, speed: Array) -> Array:
             """A distance at which one exponential term has, by itself, cost at least `drop`."""
             pace = xp.maximum(xp.abs(speed), 1e-6)
-            return exponent_at(drop * pace**2 / (curvature + 1e-100), speed) / pace
+            return xp.where(speed > 0, *exponents_at(drop * pace**2 / (curvature + 1e-100))) / pace
 
         by_rate, *by_hazards = (alone(bend, side * power) for bend, power in bends)
         bound = xp.minimum(xp.sqrt(2 * drop / (self.precision + TINY)), by_rate)

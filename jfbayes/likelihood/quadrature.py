@@ -119,6 +119,10 @@ def with_scores(f: Integrand, rule: Rule, table: NoiseTable | None) -> Array:
     return xp.concatenate([placed.peak + xp.log(sums[:1] / placed.passes), sums[1:] / sums[0]])
 
 
+def _by_either_rule(f: Integrand, needed: Array, rule: Rule, table: NoiseTable | None) -> Array:
+    return common_nodes.with_scores(f, needed) if f.has_common_powers else with_scores(f, rule, table)
+
+
 def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
     """The log integrals and their scores, a block at a time, so that memory stays flat and padding costs nothing."""
     table = None if spread is None else tabulate(spread, rule)
@@ -130,10 +134,7 @@ def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) ->
     skipped = np.zeros((_outputs(f, table), width))
 
     def integrate(i: Array) -> Array:
-        part = blocks.each_column(lambda field: take(field, i))
-        return (
-            common_nodes.with_scores(part, take(wanted, i)) if f.has_common_powers else with_scores(part, rule, table)
-        )
+        return _by_either_rule(blocks.each_column(lambda field: take(field, i)), take(wanted, i), rule, table)
 
     def block(arguments: tuple[Array, Array]) -> Array:
         return jax.lax.cond(arguments[1], integrate, lambda _: skipped, arguments[0])
@@ -159,24 +160,28 @@ _compiled = jax.jit(_traced, static_argnums=3)
 
 
 def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array | None = None) -> Array:
-    """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish."""
+    """One log integral for each element of f's fields. Elements that are not `needed` hold rubbish.
+
+    A finer rule always has each subject's own nodes, so that it checks the common ones by another method.
+    """
     xp, shape = namespace(f, spread), np.broadcast_shapes(*map(np.shape, jax.tree.leaves(f)))
     f = f.broadcast(xp, f.has_common_powers and spread is None and rule == STANDARD).each_column(xp.ravel)
     size = np.size(f.linear)
-    if xp is np and rule != STANDARD:  # A rare call on a few draws is not worth a compilation.
-        table = None if spread is None else tabulate(spread, rule)
-        pieces = [f.each(itemgetter(slice(i, i + 4096))) for i in range(0, size, 4096)]
-        return np.concatenate([with_scores(piece, rule, table)[0] for piece in pieces]).reshape(shape)
-    needed = np.ones(size, bool) if needed is None else needed
-    if xp is np and f.has_common_powers and size < _WORTH_COMPILING:
-        parts = (slice(i, i + _HOST_SIZE) for i in range(0, size, _HOST_SIZE))
-        found = [common_nodes.with_scores(f.each_column(itemgetter(part)), np.ravel(needed)[part])[0] for part in parts]
-        return np.concatenate(found).reshape(shape)
+    needed = np.ones(size, bool) if needed is None else needed.ravel()
     if xp is np:
-        return _on_host(f, spread, np.ravel(needed)).reshape(shape)
+        uncompiled = rule != STANDARD or (f.has_common_powers and size < _WORTH_COMPILING)
+        return (_in_numpy(f, spread, needed, rule) if uncompiled else _on_host(f, spread, needed)).reshape(shape)
     extra = (0, -size % BLOCK)
     f = f.each_column(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
-    return _traced(f, spread, xp.pad(needed.ravel(), extra), rule)[:size].reshape(shape)
+    return _traced(f, spread, xp.pad(needed, extra), rule)[:size].reshape(shape)
+
+
+def _in_numpy(f: Integrand, spread: Array | None, needed: np.ndarray, rule: Rule) -> np.ndarray:
+    table, found = None if spread is None else tabulate(spread, rule), np.empty(len(needed))
+    with np.errstate(all="ignore"):  # As in compiled code, for the elements that are not needed.
+        for rows in (slice(i, i + _HOST_SIZE) for i in range(0, len(needed), _HOST_SIZE)):
+            found[rows] = _by_either_rule(f.each_column(itemgetter(rows)), needed[rows], rule, table)[0]
+    return found
 
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
