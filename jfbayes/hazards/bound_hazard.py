@@ -27,7 +27,7 @@ from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.baselines import Curve, Exposure, Piecewise
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import Measure, coefficients, joined
-from jfbayes.likelihood.process import Covariates, Process
+from jfbayes.likelihood.process import Covariates, Process, Quadrature
 from jfbayes.likelihood.strata import Stratified
 from jfbayes.likelihood.varying import Varying
 from jfbayes.tables.columns import Ids
@@ -259,10 +259,15 @@ class BoundHazard:
         process, intervals = self.process, self.process.intervals(rows, *pieces.clock)
 
         def given(values: Values, effects: np.ndarray) -> CumulativeRates:
-            return CumulativeRates(
-                np.nan_to_num(process.increments(values, rows, intervals), nan=1e100, posinf=1e100),
-                lambda chosen, share: process.time_at(values, rows.take(chosen), *pieces.select(chosen).clock, share),
-            )
+            terms = process.at_nodes(values, rows, intervals) if isinstance(intervals, Quadrature) else None
+
+            def inverse(chosen: np.ndarray, share: np.ndarray) -> np.ndarray:
+                if terms is None:
+                    return process.time_at(values, rows.take(chosen), *pieces.select(chosen).clock, share)
+                return process.time_among_nodes(terms[chosen], *pieces.select(chosen).clock, share)
+
+            totals = process.increments(values, rows, intervals) if terms is None else terms.sum(axis=1)
+            return CumulativeRates(np.nan_to_num(totals, nan=1e100, posinf=1e100), inverse)
 
         return given
 

@@ -104,11 +104,15 @@ class Process:
         baseline = self.curve.log_rate(self.baseline(values), times.at)
         return self._relative(values, rows, times.bases, baseline) + baseline
 
+    def at_nodes(self, values: Values, rows: Covariates, times: Quadrature) -> Array:
+        """Each node's part of its interval's cumulative rate."""
+        return namespace(values).exp(self.log_rate(values, rows, times.instants)) * times.widths
+
     def increments(self, values: Values, rows: Covariates, times: Intervals | Quadrature) -> Array:
         """The cumulative rate over each interval."""
         xp = namespace(values)
         if isinstance(times, Quadrature):
-            return (xp.exp(self.log_rate(values, rows, times.instants)) * times.widths).sum(axis=-1)
+            return self.at_nodes(values, rows, times).sum(axis=-1)
         growth = self.curve.between(self.baseline(values), times.lower, times.upper)
         growth = growth - xp.minimum(constant(growth), 0.0)  # Only rounding takes it below 0.
         return xp.exp(self._relative(values, rows, times.bases, growth)) * growth
@@ -171,13 +175,17 @@ class Process:
     def time_at(
         self, values: Values, rows: Covariates, lower: np.ndarray, upper: np.ndarray, share: np.ndarray
     ) -> np.ndarray:
-        """When each interval, which holds none of the `cuts`, has run through this share of its cumulative rate."""
-        if self.integrated:
-            instants, widths = self.intervals(rows, lower, upper)  # type: ignore[misc]
-            terms = np.exp(np.minimum(self.log_rate(values, rows, instants), 300.0)) * widths
-            times = varying.within(lower, upper, self._singular_until, varying.position(terms, share)[:, None])[0][:, 0]
-        else:
-            p = self.baseline(values)
-            first, last = (self.curve.cumulative(p, self._located(rows, end, False)) for end in (lower, upper))
-            times = self.curve.reached(p, first + share * (last - first), rows.stratum)
+        """When each interval has run through this share of its cumulative rate, if that takes no quadrature."""
+        p = self.baseline(values)
+        first, last = (self.curve.cumulative(p, self._located(rows, end, False)) for end in (lower, upper))
+        times = self.curve.reached(p, first + share * (last - first), rows.stratum)
         return np.clip(np.nan_to_num(times), lower, upper)
+
+    def time_among_nodes(
+        self, terms: np.ndarray, lower: np.ndarray, upper: np.ndarray, share: np.ndarray
+    ) -> np.ndarray:
+        """The same, from the intervals' rates `at_nodes`."""
+        position = varying.position(np.minimum(terms, 1e100), share)[:, None]
+        return np.clip(
+            np.nan_to_num(varying.within(lower, upper, self._singular_until, position)[0][:, 0]), lower, upper
+        )

@@ -47,15 +47,17 @@ class Paths:
         """The first times at which the integrated hazard reaches these values; infinite if it never does."""
         targets, shape = self._columns(cumulative)
         times = np.where(np.isnan(targets), np.nan, np.where(targets > 0, np.inf, 0.0))
-        for rows in self._blocks(targets):
-            left = targets[rows].copy()
+        wanted = np.flatnonzero((targets > 0).any(axis=1))
+        for rows in (wanted[block] for block in self._blocks(targets[wanted])):
+            left, found = targets[rows], times[rows]
             for begin, end, rate in self._pieces(rows):
                 with np.errstate(all="ignore"):
                     gained = np.where(rate > 0, rate * (end - begin), 0)
-                    np.copyto(times[rows], begin + left / rate, where=(left > 0) & (left <= gained))
+                    np.copyto(found, begin + left / rate, where=(left > 0) & (left <= gained))
                     left -= gained
                 if not (left > 0).any():
                     break
+            times[rows] = found
         return (times / self.years_per_unit).reshape(shape)
 
     def changes(self, until: np.ndarray) -> Iterator[np.ndarray]:
@@ -97,7 +99,7 @@ class Paths:
             np.searchsorted(self.table.years[1:-1], year + _NUDGE, side="right"),
         )
 
-    def _pieces(self, rows: slice) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _pieces(self, rows: slice | np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The stretches of constant rate, in years since time 0. A path that has no more gets empty ones."""
         group, age, year = self.group[rows, None], self.age[rows, None], self.year[rows, None]
         age_ends, year_ends = np.append(self.table.ages[1:-1], np.inf), np.append(self.table.years[1:-1], np.inf)
