@@ -3,6 +3,7 @@
 Each fit has a fresh process and an empty cache. Run it on an idle machine, once with each Python. Pass marks, against
 9c312a5: 3 times the effective draws a second on the geometric mean of the first five cases, and no case slower; a
 third of the time for 100,000 subjects, under 2 GB. The ESS is the least, bulk or tail, of any row of the summary.
+A row is the run with the median figure among three seeds, and the two commits take turns.
 """
 
 import argparse
@@ -112,7 +113,7 @@ def _gradient(fit):
     return 1000 * min(timed(lambda: objective(z))[0] for _ in range(30))
 
 
-def job(case):
+def job(case, seed):
     began = time.perf_counter()
     import jfbayes as jf
 
@@ -123,7 +124,7 @@ def job(case):
     clock.listen()
     clock.begin("design")
     used = time.process_time()
-    fit = model.sample(data, seed=1, progress=False)
+    fit = model.sample(data, seed=seed, progress=False)
     clock.begin("summary")
     ess, ok = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None), fit.diagnose().ok
     stages, steps = clock.seconds(), fit._sample.statistics["n_steps"].mean()
@@ -132,30 +133,37 @@ def job(case):
     return found | {"peak_gb": peak_gb(), "gradient_ms": _gradient(fit), "jax": sys.modules["jax"].__version__}
 
 
-def _run(case, commit):
+def _run(case, commit, seed):
     with tempfile.TemporaryDirectory() as folder:
         if commit:
             check_out(commit, folder)
         paths = {"JFBAYES_CACHE": f"{folder}/cache", "PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
-        command = [sys.executable, "-P", "-m", "benchmarks.realistic", "--job", case]
+        command = [sys.executable, "-P", "-m", "benchmarks.realistic", "--job", case, str(seed)]
         found = json.loads(subprocess.check_output(command, env=os.environ | paths, text=True).splitlines()[-1])
     row = {"case": case, "jax": found["jax"], "code": commit or "current"} | found
     return row | {"ess_per_second": row["ess"] / row["seconds"]}
+
+
+def _median(rows):
+    """The run whose effective draws a second are the median, with the verdicts of all."""
+    middle = sorted(rows, key=lambda row: row["ess_per_second"])[len(rows) // 2]
+    return middle | {"ok": all(row["ok"] for row in rows)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=RESULTS)
-    parser.add_argument("--job", help=argparse.SUPPRESS)
+    parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
-        return print(json.dumps(job(options.job), default=float))
+        return print(json.dumps(job(options.job[0], int(options.job[1])), default=float))
     for case in options.cases or CASES:
-        rows = [_run(case, None)]
-        if options.against and case not in NEW:
-            rows.append(_run(case, options.against))
+        commits = [None, options.against] if options.against and case not in NEW else [None]
+        runs = [[_run(case, commit, seed) for commit in commits] for seed in range(1, options.seeds + 1)]
+        if len(rows := list(map(_median, zip(*runs, strict=True)))) > 1:
             rows[0]["ratio"] = rows[0]["ess_per_second"] / rows[1]["ess_per_second"]
         print((table := pd.DataFrame(rows).round(2)).to_string(index=False), flush=True)
         earlier = [pd.read_csv(options.out)] if options.out.exists() else []
