@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -54,3 +55,20 @@ def test_tied_quantiles_leave_no_empty_interval():
 def test_bad_knots(make, message):
     with pytest.raises(jf.ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("coefficients", [COEFFICIENTS, [-9, 3, -8, 0, 4, -12]], ids=["usual", "steep"])
+def test_a_splines_table_has_the_right_gradient_far_past_its_end_too(coefficients):
+    curve, times = jf.Spline([0.5, 2]).place(EXPOSURE), np.array([1e-6, 0.3, 1.9, 5.99, 6, 7, 6e4])
+    knots, p = SPLINE.t, np.array(coefficients, float)
+
+    def integral(time, k):
+        basis, log_rate = BSpline(knots, np.eye(6)[k], 3), BSpline(knots, p, 3)
+        inside = quad(lambda t: basis(t) * np.exp(log_rate(t)), 0, min(time, 6), points=[0.5, 2], epsabs=0)[0]
+        return inside + max(time - 6, 0) * basis(6) * np.exp(log_rate(6))
+
+    exact = np.array([[integral(time, k) for k in range(6)] for time in times])
+    found = jax.jit(jax.jacrev(lambda p: curve.cumulative({"log_rate": p}, curve.locate(times))))(p)
+    totals = exact.sum(axis=1, keepdims=True)  # The basis adds up to 1.
+    np.testing.assert_allclose(found / totals, exact / totals, atol=1e-3)
+    np.testing.assert_allclose(found[1:] / totals[1:], exact[1:] / totals[1:], atol=1e-6)

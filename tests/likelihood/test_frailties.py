@@ -62,9 +62,23 @@ def test_accuracy(rng, family, largest, powers, tolerance):
         history = histories(rng, 40)
         exact = dense(family, theta, gamma, history)
         frailty = make(family, {"theta": theta, "gamma": gamma}, None)
-        # Singly, so that no subject borrows extra passes from a harder neighbour.
-        found = [frailty.log_k(pair(*one)) for one in zip(*columns(history), strict=True)]
-        np.testing.assert_allclose(found, exact, rtol=0, atol=tolerance, err_msg=f"{theta=} {gamma=}")
+        # Alone, a subject borrows no nodes from a harder neighbour. With a power each, subjects share none at all.
+        each = make(family, {"theta": theta, "gamma": np.array([gamma])}, None)
+        alone = [
+            [one.log_k(pair(*row)).item() for row in zip(*columns(history), strict=True)] for one in (frailty, each)
+        ]
+        for found in (*alone, frailty.log_k(history)):
+            np.testing.assert_allclose(found, exact, rtol=0, atol=tolerance, err_msg=f"{theta=} {gamma=}")
+
+
+@pytest.mark.parametrize("family", ["gamma", "lognormal"])
+@pytest.mark.parametrize("gamma", [-0.5, 0.02, 1.5])
+@pytest.mark.parametrize("hazard", [1e-300, 1e4, 1e40, np.inf, np.nan])
+def test_an_extreme_subject_does_not_spoil_those_who_share_their_nodes(rng, family, gamma, hazard):
+    history = histories(rng, 20)
+    joined = pair(*(np.append(column, odd) for column, odd in zip(columns(history), (0, 0, 0, hazard), strict=True)))
+    found = make(family, {"theta": 1.5, "gamma": gamma}, None).log_k(joined)
+    np.testing.assert_allclose(found[:-1], dense(family, 1.5, gamma, history), rtol=0, atol=1e-5)
 
 
 def test_against_arbitrary_precision():

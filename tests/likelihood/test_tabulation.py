@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jfbayes.likelihood import quadrature
+from jfbayes.likelihood import common_nodes
 from jfbayes.likelihood.frailties import FAMILIES, History, Loading
 from jfbayes.likelihood.quadrature import STANDARD
 
@@ -27,14 +27,13 @@ def test_a_large_cohort_and_its_gradient(rng, monkeypatch):
         frailty = FAMILIES["gamma"]({"theta": z[0], "gamma": z[1]}, LOADINGS)
         return frailty.log_k(history(events, deaths, z[2] * rate, z[3] * hazard), rule, np.ones(size, bool))
 
-    blocks, direct = [], quadrature.with_scores
+    blocks, direct = [], common_nodes.with_scores
 
-    def counting(f, rule, table):
-        if rule == STANDARD:
-            jax.debug.callback(lambda: blocks.append(1))
-        return direct(f, rule, table)
+    def counting(f, needed):
+        jax.debug.callback(lambda: blocks.append(1))
+        return direct(f, needed)
 
-    monkeypatch.setattr(quadrature, "with_scores", counting)
+    monkeypatch.setattr(common_nodes, "with_scores", counting)
     compiled = jax.jit(jax.value_and_grad(lambda z: ((terms := log_k(z)).mean(), terms), has_aux=True))
     with_gradient = []
     for theta, gamma in SETTINGS[:4]:
@@ -47,10 +46,10 @@ def test_a_large_cohort_and_its_gradient(rng, monkeypatch):
             (log_k(z + direction, finer) - log_k(z - direction, finer)).mean() / 2, abs=1e-8
         )
     most = 4 * size / 144 / 2
-    assert len(blocks) < most  # The table did the work.
+    assert 0 < len(blocks) < most  # The table did the work.
 
     blocks.clear()
     alone = jax.jit(log_k)  # Without a gradient, only the table of values is made.
     for z, terms in with_gradient:
         np.testing.assert_allclose(alone(z), terms, atol=1e-10, rtol=0)
-    assert len(blocks) < most
+    assert 0 < len(blocks) < most

@@ -111,6 +111,14 @@ def begin(objective: Objective, metric: Metric, position: np.ndarray, step_size:
     return Chain(position, np.array(potential), metric.whiten_gradient(gradient), tuning, stream, np.array(0))
 
 
+def same_coordinates(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
+    """Other coordinates change the potential by whole units, and another release's quadrature by far less."""
+    return len(metric.centre) == len(objective.origin) and all(
+        np.isclose(objective(metric.unwhiten(chain.position))[0], chain.potential, rtol=1e-6, atol=1e-3)
+        for chain in chains
+    )
+
+
 def advance(take: Callable[..., Any], warming: bool, chain: Chain, steps: int) -> tuple[Chain, np.ndarray]:
     """The chain after some steps, and a row for each. Where a stage is cut into calls does not change the draws.
 

@@ -29,6 +29,7 @@ from jfbayes.tables.paths import located
 from jfbayes.tables.writing import write_bytes
 
 _FORMAT = 1
+_OLDER_ERROR = 1e-4  # By which an integral of the releases up to 0.3.0 may differ from ours.
 _HEADER = "jfbayes-run.npz"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError)  # By where it strikes.
 _PIECE = re.compile(r"chain-(\d+)-steps-(\d+)-(\d+)\.npz")
@@ -59,15 +60,17 @@ def _read(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray] | None:
     return None
 
 
-def _signature(objective: Objective) -> np.ndarray:
-    """The parameters, the density and every subject's term at two arbitrary points.
+def _signature(objective: Objective, subjects: int) -> tuple[np.ndarray, np.ndarray]:
+    """The density, every subject's term and the parameters at two arbitrary points; and how many integrals each has.
 
     Unlike a hash, this tells posteriors apart whatever they are made of, and forgives another processor's rounding.
     """
     points = np.sin(np.arange(1.0, 1 + 2 * len(objective.origin))).reshape(2, -1) / 4
     values = objective.target.forward(points)[0]
     parts = [part for z in points for part in (*objective(z), objective.pointwise(z))]
-    return np.concatenate([np.ravel(part) for part in (*parts, *(values[name] for name in sorted(values)))])
+    numbers = [np.ravel(part) for part in (*parts, *(values[name] for name in sorted(values)))]
+    integrals = [subjects, subjects, 1] * len(points) + [0] * len(values)
+    return np.concatenate(numbers), np.repeat(integrals, list(map(len, numbers)))
 
 
 class Checkpoint:
@@ -100,24 +103,24 @@ class Checkpoint:
         identity = [list(problem.rows), list(map(str, problem.data.ids))]
         identity += [[problem.program.digest]] if problem.program else []
         names = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        signature = _signature(objective)
+        signature, integrals = _signature(objective, problem.data.n_subjects)
         if not self._run:
             # The pieces get a folder of their own, so that those of an earlier run can never be taken for them.
             self._run = options | {"format": _FORMAT, "names": names, "pieces": f"run-{uuid.uuid4().hex[:12]}"}
             self._run |= {"anchors": True, "latent_path": True}
             self._keep(run=np.array(json.dumps(self._run)), signature=signature)
         if self._run["format"] != _FORMAT:
-            raise self.refusal("by another version of jfbayes")
+            raise self._refusal("by another version of jfbayes")
         made = {"sampler": "auto"} | self._run  # A checkpoint from before that option does not name it.
         for name, value in options.items():
             if made[name] != value:
-                raise self.refusal(f"with {name}={made[name]!r}, not {value!r}")
-        kept, error = self._arrays["signature"], 1e-6 * max(problem.data.n_subjects, 100) if self.is_older else 1e-9
-        alike = kept.shape == signature.shape and np.allclose(kept, signature, rtol=1e-9, atol=error, equal_nan=True)
+                raise self._refusal(f"with {name}={made[name]!r}, not {value!r}")
+        kept, error = self._arrays["signature"], 1e-9 + (_OLDER_ERROR * integrals if self.is_older else 0.0)
+        alike = kept.shape == signature.shape and np.isclose(kept, signature, 1e-9, error, equal_nan=True).all()
         if not alike or self._run["names"] != names:
-            raise self.refusal("for other data or another model")
+            raise self._refusal("for other data or another model")
 
-    def refusal(self, how: str) -> ModelError:
+    def _refusal(self, how: str) -> ModelError:
         return ModelError(
             f"The checkpoint in {str(self.folder)!r} was made {how}. "
             "Repeat the call that made it, or give another folder."
@@ -146,7 +149,6 @@ class Journal:
         self._written = self._began
         self._waiting: dict[int, list[tuple[Chain, np.ndarray]]] = {}
         self.kept: dict[int, int] = {}  # The steps on disk, by chain.
-        self.resumed: list[Chain] = []  # Where the chains that had pieces on disk went on from.
 
     def read(self, number: int, chain: Chain, end: int) -> tuple[Chain, list[np.ndarray]]:
         """The chain as far towards step `end` as the pieces on disk take it, and their rows."""
@@ -161,7 +163,6 @@ class Journal:
             else:
                 (self._folder / name).unlink(missing_ok=True)
         self.kept[number] = int(chain.done)
-        self.resumed += [chain] if rows else []
         return chain, rows
 
     def add(self, number: int, chain: Chain, rows: np.ndarray) -> None:

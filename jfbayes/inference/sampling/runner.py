@@ -16,7 +16,7 @@ from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts
-from jfbayes.inference.sampling.chain import Chain, Metric, Run, advance
+from jfbayes.inference.sampling.chain import Chain, Metric, Run, advance, same_coordinates
 from jfbayes.inference.sampling.checkpoint import Journal
 from jfbayes.inference.sampling.jumps import Jumps
 from jfbayes.inference.target import Target
@@ -49,6 +49,11 @@ class Runner(NamedTuple):
         end = int(starts[0].done) + steps
         found = [journal.read(i, chain, end) if journal else (chain, []) for i, chain in enumerate(starts)]
         chains, rows = [chain for chain, _ in found], [blocks for _, blocks in found]
+        if not same_coordinates(self.objective, metric, [chain for chain, blocks in found if blocks]):
+            raise ModelError(
+                "The checkpoint was made by a version of jfbayes that samples this model in other coordinates. "
+                "Finish the run with that version, or give another folder."
+            )
         self.progress.begin("Sampling" if accept is None else "Warming up", steps * len(chains))
         self.progress.advance(sum(len(block) for blocks in rows for block in blocks))
         with self._workers(metric, accept, len(chains)) as workers, closing(_pieces(*workers, chains, end)) as pieces:

@@ -16,7 +16,7 @@ from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
 from jfbayes.inference.sampling import hmc, nuts, samples, warmup
-from jfbayes.inference.sampling.chain import METRIC_KEYS, Chain, Metric, Run, begin
+from jfbayes.inference.sampling.chain import METRIC_KEYS, Chain, Metric, Run, begin, same_coordinates
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from jfbayes.inference.sampling.jumps import Jumps
 from jfbayes.inference.sampling.runner import Runner
@@ -134,21 +134,13 @@ def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, ex
     chains = [Chain._make(map(np.array, row)) for row in zip(*(state[name] for name in Chain._fields), strict=True)]
     progress.begin("Compiling")
     objective = _anchored(problem, objective, anchor := state.get("anchor", np.zeros(0)), as_path)
-    if not _same_coordinates(objective, metric, chains):
+    if not same_coordinates(objective, metric, chains):
         raise ModelError(
             "This version of jfbayes samples the model in other coordinates than the one that made the fit, so its "
             "chains cannot go on. Use fit.model.sample(fit.data, draws=...)."
         )
     run = Runner(objective, executor, progress, Jumps.from_state(state)).run(metric, None, chains, draws)
     return _finish(problem, objective, marginal, metric, anchor, run, earlier.settings, earlier)
-
-
-def _same_coordinates(objective: Objective, metric: Metric, chains: list[Chain]) -> bool:
-    """Other coordinates change the potential by whole units, and another release's quadrature by far less."""
-    return len(metric.centre) == len(objective.origin) and all(
-        np.isclose(objective(metric.unwhiten(chain.position))[0], chain.potential, rtol=1e-6, atol=1e-3)
-        for chain in chains
-    )
 
 
 def _objectives(problem: Problem, form: Purpose, fixed_path: bool) -> tuple[Objective, Objective]:
@@ -195,15 +187,12 @@ def _stage(runner: Runner, checkpoint: Checkpoint | None, tuning: Tuning, steps:
     journal = checkpoint.journal(tuning.stages)
     try:
         with journal:
-            found = run(journal)
+            return run(journal)
     except KeyboardInterrupt as interrupt:
         kept = 0 if adapting else min(journal.kept.values(), default=0)
         so_far = f" Each chain has at least {counted(kept, 'draw')}: ask for draws={kept} to see them." if kept else ""
         interrupt.add_note(f"The run is kept in {str(checkpoint.folder)!r}, and the same call resumes it.{so_far}")
         raise
-    if not _same_coordinates(runner.objective, tuning.metric, journal.resumed):
-        raise checkpoint.refusal("by a version of jfbayes that samples this model in other coordinates")
-    return found
 
 
 def _finish(

@@ -119,6 +119,19 @@ def test_a_checkpoint_serves_fewer_draws_or_more(small_data, finished, tmp_path,
         assert_same_draws(fit, shared().sample(small_data, **RUN | {"draws": draws}))
 
 
+def test_draws_kept_in_other_coordinates_are_refused(small_data, finished, tmp_path, monkeypatch):
+    """As they would be if a later release made another metric of the same warm-up."""
+    adapted = warmup._adapted
+
+    def wider(*arguments):
+        metric, positions = adapted(*arguments)
+        return metric._replace(root=2 * metric.root), positions
+
+    monkeypatch.setattr(warmup, "_adapted", wider)
+    with pytest.raises(jf.ModelError, match="other coordinates"):
+        shared().sample(small_data, checkpoint=shutil.copytree(finished, tmp_path / "run"), **RUN)
+
+
 def test_a_rerun_after_divergences_resumes(small_data, tmp_path, monkeypatch):
     monkeypatch.setattr(warmup, "smaller_steps_may_mend", lambda run: True)
     run = RUN | {"warmup": None}

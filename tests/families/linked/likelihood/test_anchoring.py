@@ -1,11 +1,16 @@
 """Placing the latent noise at some values changes no posterior, and brings the noise nearer a standard normal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import jfbayes as jf
 from jfbayes.families.linked.bound import BoundJoint
+from jfbayes.inference.compiling import Objective
+from jfbayes.inference.optimisation import modes, variational
+from jfbayes.inference.sampling import runner
 from jfbayes.inference.sampling.checkpoint import Checkpoint
 from tests.families.linked import world
 from tests.support import SEED, Z, assert_mean
@@ -47,6 +52,44 @@ def draws(fit):
     return fit.idata["posterior"]["terminal"].to_numpy()
 
 
+def leave_out(patch, *keys):
+    """Checkpoints are then written without these keys, as earlier releases wrote them."""
+    keep = Checkpoint._keep
+
+    def without(self, **arrays):
+        for key in keys if "run" in arrays else ():
+            arrays["run"] = np.char.replace(arrays["run"], f'"{key}"', f'"no_{key}"')
+        keep(self, **arrays)
+
+    patch.setattr(Checkpoint, "_keep", without)
+
+
+@pytest.mark.long
+def test_a_checkpoint_from_before_the_latent_path_goes_on_by_nuts(data, tmp_path, monkeypatch):
+    default = RUN | {"warmup": None, "checkpoint": tmp_path}
+    with monkeypatch.context() as patch:
+        leave_out(patch, "latent_path")
+        patch.setattr(Checkpoint, "is_older", True)
+        short = SMALL.sample(data, draws=40, **default)
+    monkeypatch.setattr(runner, "_advance", lambda *arguments: pytest.fail("A step was taken again."))
+    np.testing.assert_array_equal(draws(SMALL.sample(data, draws=40, **default)), draws(short))
+    assert short.idata.posterior.attrs["sampler"] == "nuts"
+
+
+@pytest.mark.long
+def test_the_variational_start_is_in_the_bulk_of_the_marginal_posterior():
+    data = world.read(*world.tables(np.random.default_rng(SEED), 280, "count"))
+    study = SMALL.replace(markers={"y": jf.Marker("y ~ t", family="count")})._bind(data)
+    latent, marginal = study.target("latent"), Objective(study.target("marginal"))
+
+    def placed_for(z):
+        return Objective(replace(latent, likelihood=study.anchored(latent.forward(z)[0])))
+
+    found, mode = variational.normal(placed_for, latent.layout.size, 280), modes.normal(marginal, latent.layout, 280)
+    start, end = (np.linalg.norm(np.linalg.solve(mode.root, z - mode.centre)) for z in (0, found.centre))
+    assert end < np.sqrt(latent.layout.size) < start / 3  # A typical draw lies that far from the mode.
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("anchored", [True, False])
 def test_a_run_goes_on_in_the_coordinates_that_it_began_in(data, tmp_path, monkeypatch, anchored):
@@ -54,14 +97,7 @@ def test_a_run_goes_on_in_the_coordinates_that_it_began_in(data, tmp_path, monke
     with monkeypatch.context() as patch:
         if not anchored:
             patch.setattr(BoundJoint, "anchored", lambda self, values: None)
-            keep = Checkpoint._keep
-
-            def without_anchors(self, **arrays):
-                keep(
-                    self, **{k: np.char.replace(v, '"anchors"', '"x"') if k == "run" else v for k, v in arrays.items()}
-                )
-
-            patch.setattr(Checkpoint, "_keep", without_anchors)
+            leave_out(patch, "anchors", "latent_path")
         whole = SMALL.sample(data, draws=30, **RUN)
         short = SMALL.sample(data, draws=10, checkpoint=tmp_path / "run", **RUN).save(tmp_path / "fit.nc")
     extended = jf.load(short).extend(20, progress=False)
