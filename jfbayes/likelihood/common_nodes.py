@@ -14,7 +14,7 @@ from jfbayes.likelihood.integrand import TINY, Integrand, exponents_at
 
 _DROP = 17.0  # The grid ends where every subject's log integrand has fallen by this much.
 _NODES, _MOST_PASSES = 12, 400
-_STEPS = (0.005, 0.2)  # The range of the step in t, where x = scale * sinh(t).
+_STEPS = (0.005, 0.17)  # The range of the step in t, where x = scale * sinh(t).
 _STEP_IF_STEEP = 0.8  # The longest step, times a steep side's power and distance.
 # The longest step in x at the mode: in standard deviations of the narrowest integrand, and over the largest power.
 _IN_SDS, _OVER_POWER = 0.9, 0.45
