@@ -12,7 +12,8 @@ import pandas as pd
 
 import jfbayes as jf
 from benchmarks import cohorts
-from benchmarks.studies import calibration, calibration_intervals
+from benchmarks.studies.calibration import intervals as calibration_intervals
+from benchmarks.studies.calibration import weibull as calibration
 from jfbayes.inference.compiling import Objective
 
 RESULTS = Path(__file__).with_name("results") / "intervals.csv"

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import jfbayes as jf
-from benchmarks.studies import histories, missing
+from benchmarks.studies.recovery import missing
+from benchmarks.studies.simulators import histories
 
 RESULTS = Path(__file__).with_name("results") / "missing.csv"
 

@@ -54,7 +54,7 @@ def groups(jf):
 
 def states(jf):
     from benchmarks.state_speed import cohort
-    from benchmarks.studies.moving_lives import hospital
+    from benchmarks.studies.simulators.moving_lives import hospital
 
     return hospital().model(), hospital().read(cohort(hospital(), 1000))
 

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import Move, World, hospital
+from benchmarks.studies.simulators.moving_lives import Move, World, hospital
 from jfbayes.errors import quietly
 
 RESULTS = Path(__file__).with_name("results")

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy.stats import binom
 
 HERE = Path(__file__).parent
-RESULTS = HERE.parent / "benchmarks" / "results" / "studies"
+RESULTS = HERE.parent / "benchmarks" / "results"
 # Okabe and Ito's colours, with a shape for each so that they also survive greyscale.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 STYLES = [(BLUE, "o"), (VERMILION, "s"), (GREEN, "^")]
 
 
-def read(name):
-    return pd.read_csv(RESULTS / f"{name}.csv", dtype={"scenario": str})
+def read(name, folder="studies"):
+    return pd.read_csv(RESULTS / folder / f"{name}.csv", dtype={"scenario": str})
 
 
 def biases(table, methods, columns, row_label="scenario"):
@@ -56,7 +56,7 @@ def balan():
 
 
 def ranks():
-    table = read("calibration")
+    table = read("calibration", "calibration")
     designs = table.groupby("scenario", sort=False)
     # The many-parameter models take two rows each, so that the labels stay legible.
     columns = 6

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.examples
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(page.read_text("utf-8")) and page.name != "api.md"  # test_docstrings.py runs that one.
 ]
 

@@ -6,19 +6,11 @@ import pytest
 from scipy.integrate import quad
 
 import jfbayes as jf
-from benchmarks.studies import (
-    balan,
-    belot,
-    boehnstedt,
-    calibration,
-    cure,
-    histories,
-    mortality,
-    performance,
-    piccorelli,
-    runner,
-    uniformity,
-)
+from benchmarks.studies import performance, runner
+from benchmarks.studies.calibration import designs, ranking, uniformity, weibull
+from benchmarks.studies.papers import balan, belot, boehnstedt, piccorelli
+from benchmarks.studies.recovery import cure
+from benchmarks.studies.simulators import histories, mortality
 from tests.support import SEED, Z, assert_mean
 
 
@@ -53,16 +45,16 @@ def test_two_replicates_agree_with_the_committed_table(module, scenario, tmp_pat
 
 @pytest.mark.long
 def test_calibration_ranks_every_parameter(tmp_path):
-    found = run(calibration, "ascertained", tmp_path)
-    assert set(found["quantity"]) == {*calibration.designs.SHARED, "log_likelihood"}
+    found = run(weibull, "ascertained", tmp_path)
+    assert set(found["quantity"]) == {*designs.SHARED, "log_likelihood"}
     assert (found.filter(like="bin_").sum(axis=1) == 2).all()
-    assert found["mean_rank"].between(0, calibration.KEPT, inclusive="neither").all()
+    assert found["mean_rank"].between(0, ranking.KEPT, inclusive="neither").all()
 
 
-@pytest.mark.parametrize("design", calibration.designs.DESIGNS)
+@pytest.mark.parametrize("design", designs.DESIGNS)
 def test_calibration_data_have_a_fixed_size(design):
-    (model, priors, simulate), rng = calibration.designs.DESIGNS[design], np.random.default_rng(SEED)
-    assert simulate(rng, calibration.draw_truth(rng, model, priors)).n_subjects == calibration.designs.SUBJECTS
+    (model, priors, simulate), rng = designs.DESIGNS[design], np.random.default_rng(SEED)
+    assert simulate(rng, ranking.draw_truth(rng, model, priors)).n_subjects == designs.SUBJECTS
 
 
 @pytest.mark.parametrize("arguments", [["--replicates", "2"], ["--scenarios", "base"]])

@@ -1,1 +1,1 @@
-"""Validation studies. Each runs as `python -m benchmarks.studies.NAME`; README.md lists them."""
+"""Validation studies. README.md lists them, and says how to run them."""

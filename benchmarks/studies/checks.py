@@ -16,8 +16,8 @@ import pandas as pd
 from scipy import stats
 
 import jfbayes as jf
-from benchmarks.studies import forward
 from benchmarks.studies.runner import Study
+from benchmarks.studies.simulators import forward
 from jfbayes.analysis.checks.predictive import Checker
 
 LATEST_ENTRY, FOLLOW = 3.0, 3.0

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import jfbayes as jf
-from benchmarks.studies import forward
 from benchmarks.studies.runner import Study
+from benchmarks.studies.simulators import forward
 
 HAZARD, END = jf.Hazard("x", jf.Weibull()), 4.0
 RATES = {"admission": 0.6, "stroke": 0.3, "death": 0.15}

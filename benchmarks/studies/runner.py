@@ -30,7 +30,8 @@ class Study:
 
     def main(self, arguments=None):
         options = self._options(arguments)
-        out, store = options.out or RESULTS, (options.out or BENCHMARKS) / "replicates" / self.name
+        out = options.out or (RESULTS.with_name("calibration") if self.name.startswith("calibration") else RESULTS)
+        store = (options.out or BENCHMARKS) / "replicates" / self.name
         # JAX's threads do not survive a fork.
         context = multiprocessing.get_context("spawn")
         found = []
@@ -51,7 +52,7 @@ class Study:
             print(f"Wrote {out / name}.csv")
 
     def _options(self, arguments):
-        parser = argparse.ArgumentParser(prog=f"python -m benchmarks.studies.{self.name}")
+        parser = argparse.ArgumentParser(description=f"Run the study {self.name}.")
         names = list(self.scenarios)
         parser.add_argument("--replicates", type=int, default=self.replicates, help="default: %(default)s a scenario")
         parser.add_argument("--scenarios", nargs="+", choices=names, default=names, metavar="NAME", help="%(choices)s")

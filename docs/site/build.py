@@ -19,11 +19,9 @@ ROOT = HERE.parents[1]
 CONTENTS = {
     "Start": "docs/first-hour.md docs/models.md docs/from-r.md",
     "Notebooks": "notebooks/*.ipynb",
-    "Guide": "docs/data.md docs/frailty-model.md docs/hazards.md docs/hierarchical.md docs/event-types.md "
-    "docs/states.md docs/excess-hazard.md docs/selection-and-cure.md docs/*markers.md docs/incomplete-data.md "
-    "docs/priors.md docs/numpyro.md "
-    "docs/diagnostics.md docs/workflow.md docs/estimands.md docs/probabilities.md docs/borrowing.md docs/projection.md "
-    "docs/accuracy-and-power.md",
+    "Models": "docs/models/frailty-model.md docs/models/hazards.md docs/models/*.md",
+    "Guide": "docs/data.md docs/priors.md docs/borrowing.md docs/numpyro.md docs/sampling.md docs/diagnostics.md",
+    "Results": "docs/results/workflow.md docs/results/estimands.md docs/results/*.md",
     "Reference": "docs/api.md reference/* docs/command-line.md docs/saving.md",
     "Evidence": "docs/methods.md docs/validation.md docs/performance.md docs/architecture.md",
 }
@@ -62,7 +60,7 @@ def list_folder(folder, source):
 
 
 def lay_out(source):
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+    for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
         copy_with_links(path, source)
     (source / "reference").mkdir()
     for number, title in enumerate(reference.PAGES, 1):

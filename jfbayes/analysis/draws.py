@@ -46,6 +46,17 @@ def require_probability(argument: str, value: Any, example: float) -> None:
         raise ModelError(f"{argument} must lie between 0 and 1, such as {example}, not {value!r}.")
 
 
+def finite_numbers(given: Any, wanted: str) -> np.ndarray:
+    """One number or several, as a vector. `wanted` says what they must be, for the refusal."""
+    try:
+        vector = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        vector = np.array([np.nan])
+    if vector.ndim != 1 or not len(vector) or not np.isfinite(vector).all():
+        raise ModelError(f"{wanted}, not {given!r}.")
+    return vector
+
+
 def tails(level: float) -> tuple[float, float]:
     require_probability("level", level, 0.95)
     return (1 - level) / 2, (1 + level) / 2

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.studies import forward, mortality
-from benchmarks.studies.forward import Process
+from benchmarks.studies.simulators import forward, mortality
+from benchmarks.studies.simulators.forward import Process
 
 FOLDER = Path(__file__).parent
 YEAR = 365.25

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jfbayes as jf
-from benchmarks import prior_predictions
+from benchmarks.accuracy import prior_predictions
 from tests.support import ROOT, bladder, cohort, events, weibull
 
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import hospital
+from benchmarks.studies.simulators.moving_lives import hospital
 from jfbayes.prediction import engine
 from tests import support
 from tests.inference.programs import examples

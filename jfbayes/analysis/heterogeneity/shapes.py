@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.analysis import groups, wording
-from jfbayes.analysis.draws import Draws
+from jfbayes.analysis.draws import Draws, finite_numbers
 from jfbayes.analysis.estimands import effects, thresholds
 from jfbayes.analysis.estimands.by_chain import ByChain
 from jfbayes.data.withheld import Withheld, refuse
@@ -57,13 +57,7 @@ def _hazard(study: Study, column: str, hazard: str | None) -> tuple[Shapes, str]
 
 
 def _numbers(given: Any, argument: str) -> np.ndarray:
-    try:
-        vector = np.atleast_1d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        vector = np.array([np.nan])
-    if vector.ndim != 1 or not len(vector) or not np.isfinite(vector).all():
-        raise ModelError(f"{argument} must be numbers on the column's own scale, none missing, not {given!r}.")
-    return vector
+    return finite_numbers(given, f"{argument} must be numbers on the column's own scale, none missing")
 
 
 class _Layout(NamedTuple):

@@ -1,5 +1,6 @@
-"""The posterior after further data, without sampling it again. See "The chance of success" in docs/projection.md.
+"""The posterior after further data, without sampling it again.
 
+See "The chance of success" in docs/results/projection.md.
 A normal with the draws' mean and covariance stands for the posterior so far. The further data's likelihood is exact,
 and Laplace's approximation combines the two.
 """

@@ -8,23 +8,13 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import ndtri
 
-from jfbayes.analysis.draws import require_probability
+from jfbayes.analysis.draws import finite_numbers, require_probability
 from jfbayes.api.fits.fit import Fit
 from jfbayes.errors import ModelError, listing
 from jfbayes.inference.borrowed import Borrowed
 
 _USUAL_DRIFTS = (-0.6, -0.4, -0.2, 0.0, 0.2, 0.4, 0.6)
 _FLAT = 10.0  # The sd of the prior under which each simulated study gives its own estimate.
-
-
-def _drifts(given: Any) -> np.ndarray:
-    try:
-        drifts = np.atleast_1d(np.asarray(given, float))
-    except (TypeError, ValueError):
-        drifts = np.array([np.nan])
-    if drifts.ndim != 1 or not len(drifts) or not np.isfinite(drifts).all():
-        raise ModelError(f"drifts must be numbers on the coefficient's scale, such as [-0.2, 0, 0.2], not {given!r}.")
-    return drifts
 
 
 def _true_effect(parameters: Any, test: str, changes: Mapping[str, float]) -> float:
@@ -55,7 +45,11 @@ def table(
     prior, changes = model.priors[test], dict(options.pop("changes", None) or {})
     effect, part = _true_effect(parameters, test, changes), prior._borrowed_part
     earlier = float(part.weights @ part.means)
-    drifts = np.unique([*_USUAL_DRIFTS, -earlier, effect - earlier]) if drifts is None else _drifts(drifts)
+    drifts = (
+        np.unique([*_USUAL_DRIFTS, -earlier, effect - earlier])
+        if drifts is None
+        else finite_numbers(drifts, "drifts must be numbers on the coefficient's scale, such as [-0.2, 0, 0.2]")
+    )
     alone = model.replace(priors={**model.priors, test: dist.Normal(0.0, _FLAT)})
 
     columns, about = dict[str, Any](), {"earlier": earlier, "effect": effect, "probability": probability}

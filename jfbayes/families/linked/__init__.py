@@ -1,1 +1,1 @@
-"""Markers whose trajectories drive the hazards. docs/linked-markers.md has the methods."""
+"""Markers whose trajectories drive the hazards. docs/models/linked-markers.md has the methods."""

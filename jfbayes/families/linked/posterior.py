@@ -1,6 +1,6 @@
 """The posterior of subjects' random effects under one draw of the parameters, as weighted points; and draws of them.
 
-Residuals, forecasts and the simulator use it. See "Methods" in docs/linked-markers.md.
+Residuals, forecasts and the simulator use it. See "Methods" in docs/models/linked-markers.md.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The sandwich covariance of weighted estimates and draws. See "Weights" in docs/hazards.md."""
+"""The sandwich covariance of weighted estimates and draws. See "Weights" in docs/models/hazards.md."""
 
 import dataclasses
 

@@ -2,7 +2,7 @@
 
 Well placed, the noise is nearly standard normal whatever the parameters are. The potential's mean over such noise is
 then a variational bound on the marginal potential. Its minimum and the placement are found in turn, as in the EM
-algorithm. `sampler` calls it. See "Latent form" under "Methods" in docs/linked-markers.md.
+algorithm. `sampler` calls it. See "Latent form" under "Methods" in docs/models/linked-markers.md.
 """
 
 from collections.abc import Callable

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
-from benchmarks.studies import forward
+from benchmarks.studies.simulators import forward
 from tests import support
 from tests.families.frailty import worlds
 from tests.families.linked import world as linked

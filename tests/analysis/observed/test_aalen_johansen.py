@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import hospital
+from benchmarks.studies.simulators.moving_lives import hospital
 from jfbayes.analysis.observed import aalen_johansen
 from tests import support
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from benchmarks.studies import forward
+from benchmarks.studies.simulators import forward
 from tests import support
 from tests.families.frailty import worlds
 from tests.support import SHARED, Z, needs_shared

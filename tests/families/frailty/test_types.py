@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from benchmarks.studies import forward
+from benchmarks.studies.simulators import forward
 from tests.families.frailty.worlds import END, FOUR, TYPES, WORLDS, four, people
 from tests.support import TRUTH, assert_mean, events, joint, known, read_spec, weibull
 

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.interpolate import BSpline
 
 import jfbayes as jf
-from benchmarks.studies import forward
-from benchmarks.studies.forward import Process
+from benchmarks.studies.simulators import forward
+from benchmarks.studies.simulators.forward import Process
 
 END = 4.0
 CUBIC = np.array([0.8, 0.4, -0.6, 0.1, 0.5])

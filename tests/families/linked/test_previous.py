@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jfbayes as jf
-from benchmarks.studies import forward
+from benchmarks.studies.simulators import forward
 from tests.support import FALSE_ALARM, SEED, assert_mean, assert_seldom_fails, known
 
 END, TIMES, ERROR = 4.0, np.array([2.0, 3.9]), 1e-3

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import Move, World, hospital
+from benchmarks.studies.simulators.moving_lives import Move, World, hospital
 from jfbayes.prediction import engine
 from tests import support
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import Move, World, hospital
+from benchmarks.studies.simulators.moving_lives import Move, World, hospital
 from tests import support
 
 ILLNESS = World(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jfbayes as jf
-from benchmarks.studies.moving_lives import Move, World, hospital
+from benchmarks.studies.simulators.moving_lives import Move, World, hospital
 from jfbayes.api.models.spec_file import SpecFile
 from tests import support
 

@@ -1,7 +1,7 @@
 """Gaussian approximations to the terms that are not normal in the effects. They place the latent form's noise.
 
 Any placement leaves the posterior as it is. A good one makes the noise nearly independent of the parameters.
-`anchoring` fits them. See "Latent form" under "Methods" in docs/linked-markers.md.
+`anchoring` fits them. See "Latent form" under "Methods" in docs/models/linked-markers.md.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A `JointModel`'s likelihood, by adaptive Gauss-Hermite quadrature. See "Methods" in docs/linked-markers.md."""
+"""A `JointModel`'s likelihood, by adaptive Gauss-Hermite quadrature. See "Methods" in docs/models/linked-markers.md."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """Where to lay a rule for each subject: at the mode, scaled by the curvature, and turned to the axes that matter.
 
 The effects are standard normal here. A placement carries no derivative: the rule's value barely depends on it.
-The likelihood and the effects' posterior call `place`. See "Methods" in docs/linked-markers.md.
+The likelihood and the effects' posterior call `place`. See "Methods" in docs/models/linked-markers.md.
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """Sums over times at the points of a product rule, where an exponential is the product of one from each factor.
 
 A subject then needs as many exponentials as the two factors have nodes, and not as many as their pairs.
-The likelihood's terms and the responses call it. See "Methods" in docs/linked-markers.md.
+The likelihood's terms and the responses call it. See "Methods" in docs/models/linked-markers.md.
 """
 
 from functools import reduce

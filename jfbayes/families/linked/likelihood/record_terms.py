@@ -1,7 +1,7 @@
 """The terms of a subject's likelihood as functions of their random effects, but for the normal markers' closed part.
 
 `LinkedLikelihood` integrates them, and `EffectsPosterior` weights its points by them.
-See "Methods" in docs/linked-markers.md.
+See "Methods" in docs/models/linked-markers.md.
 """
 
 import dataclasses

@@ -1,6 +1,7 @@
 """Gauss-Hermite and other rules for the mean over a standard normal vector whose first coordinates matter most.
 
-The likelihood and the effects' posterior lay them at each subject's mode. See "Methods" in docs/linked-markers.md.
+The likelihood and the effects' posterior lay them at each subject's mode.
+See "Methods" in docs/models/linked-markers.md.
 """
 
 from functools import cache, reduce

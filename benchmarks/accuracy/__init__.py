@@ -1,0 +1,1 @@
+"""Fits and curves set against peers, long runs and known answers."""

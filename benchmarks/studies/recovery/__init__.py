@@ -1,0 +1,1 @@
+"""Bias and coverage, in designs of our own."""
