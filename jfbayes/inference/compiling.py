@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
@@ -62,13 +62,13 @@ def prepare() -> None:
 
 
 @contextmanager
-def compiled(*jobs: Callable[[], Any]) -> Iterator[None]:
+def compiled(*jobs: Callable[[], Any]) -> Iterator[Executor]:
     """Compile what a sampler needs. The block begins once the first job is done, and ends once all are."""
     with ThreadPoolExecutor(2) as compiler:
         first, *_ = map(compiler.submit, jobs)
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait.
         first.result()
-        yield
+        yield compiler
 
 
 class Objective:
