@@ -7,8 +7,8 @@ from jfbayes.families.frailty import assembly
 from jfbayes.families.frailty.likelihood import FrailtyLikelihood
 from jfbayes.families.frailty.random_effects import Frailties
 from jfbayes.families.frailty.rates import FrailtyRates
-from jfbayes.families.frailty.residuals import FrailtyResiduals
 from jfbayes.families.frailty.spec import FrailtySpec
+from jfbayes.hazards.effects.residuals import HazardsResiduals
 from jfbayes.hazards.likelihood.risk_sets import RiskSet
 from jfbayes.hazards.records import Records
 from jfbayes.hazards.simulation import new_cohort
@@ -27,8 +27,8 @@ from jfbayes.randomness import generator
 
 
 class FrailtyReplicator(HazardsReplicator):
-    def residuals(self, values: Values) -> FrailtyResiduals:
-        return FrailtyResiduals(self.study, values)
+    def residuals(self, values: Values) -> HazardsResiduals:
+        return HazardsResiduals(self.study, values)
 
 
 class FrailtyStudy(PredictingStudy):

@@ -44,6 +44,9 @@ class LinkedResiduals(HazardsResiduals):
     def log_likelihood(self, values: Values) -> np.ndarray:
         return self.likelihood.pointwise(values)
 
+    def _exact(self) -> LinkedLikelihood:
+        return dataclasses.replace(self.study.exact, refinement=ROUGH)
+
     def covariates(self, name: str) -> pd.DataFrame:
         if (marker := self.study.trajectories.get(name)) is None:
             return super().covariates(name)
@@ -84,6 +87,7 @@ class LinkedResiduals(HazardsResiduals):
 
     def additions(self) -> Iterator[Addition]:
         """Each link that a hazard lacks, and a bend in its link to a marker's value."""
+        yield from super().additions()
         links = [(kind, marker) for marker in self.study.trajectories.values() for kind in _WORDS]
         for process, hazard in self.study.hazards.items():
             events, pieces = self.real.events[process], hazard.smooth_pieces(self.records, self.real.at_risk[process])

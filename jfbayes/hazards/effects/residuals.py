@@ -1,7 +1,10 @@
 """The events that a model expects of its subjects given their records, from which `check` makes martingale residuals.
 
-See "Predictive checks" in docs/methods.md. Each family adds score tests for the terms that it could have had.
+See "Predictive checks" in docs/methods.md. It has score tests for a frailty and a cure fraction too.
 """
+
+import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,13 +13,15 @@ from jfbayes.data.spans import Spans
 from jfbayes.formulas.expressions import derivation
 from jfbayes.hazards.bound import BoundHazards
 from jfbayes.hazards.bound_hazard import term_of
-from jfbayes.hazards.likelihood.mixture import DISEASE
+from jfbayes.hazards.likelihood.base import EventLikelihood
+from jfbayes.hazards.likelihood.mixture import CURED, DISEASE
 from jfbayes.hazards.terms import UserTerm
-from jfbayes.interface.residuals import Regressor, Residuals
+from jfbayes.interface.residuals import Addition, Regressor, Residuals
 from jfbayes.likelihood.arrays import Values
 from jfbayes.tables.columns import find_column
 
 _STEP = 0.01
+_UNLIKELY = 30.0  # Odds against a record past which it is no further evidence of cure, so that no one subject decides.
 
 
 class HazardsResiduals(Residuals):
@@ -51,6 +56,35 @@ class HazardsResiduals(Residuals):
             return None
         moved = {**self.values, "theta": self.values["theta"] + _STEP}
         return (self.log_likelihood(moved) - self.log_likelihood(self.values))[: self.study.data.n_subjects] / _STEP
+
+    def additions(self) -> Iterator[Addition]:
+        if not self.study.frail and self.study.event_types and self.records.window is None:
+            yield self._frailty()
+        if self.study.cure is None:
+            yield self._cure()
+
+    def _frailty(self) -> Addition:
+        names, scores = [name for name in self.study.outcomes if name != self.study.excess], []
+        for block in self.blocks:
+            events, expected = (sum(side[name] for name in names) for side in block.components[DISEASE].history)
+            uncured = block.weights - block.chances.get(CURED, 0.0)
+            scores.append((uncured * ((events - expected) ** 2 - events)).sum(axis=0))
+        seen = "events cluster in some subjects {} than their covariates explain"
+        return Addition("frailty", "frailty", seen, 'Add frailty="gamma".', np.concatenate(scores))
+
+    def _exact(self) -> EventLikelihood:
+        """The likelihood with every time taken as known, as finely as a score needs."""
+        return self.study.exact
+
+    def _cure(self) -> Addition:
+        """The score for a chance of cure is how much likelier a small one makes the record."""
+        likelihood, values = self._exact(), self.values
+        curable = dataclasses.replace(likelihood, cure=np.ones((len(likelihood.real), 1)))
+        gain = curable.pointwise({**values, "cure": np.log([_STEP])}) - likelihood.pointwise(values)
+        scores = np.expm1(np.minimum(gain, np.log1p(_UNLIKELY * _STEP)))[: self.study.data.n_subjects]
+        seen = "subjects stay free of every event {} often than expected"
+        other = "another frailty=" if self.study.frail else 'frailty="gamma"'
+        return Addition("cured fraction", "cure", seen, f'Try cure="1", or {other}.', scores)
 
     def clock(self, process: str) -> str | None:
         return self.study.hazards[process].spec.clock

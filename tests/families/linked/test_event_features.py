@@ -218,3 +218,15 @@ def test_a_given_frailty_multiplies_the_counts_on_the_gap_clock():
     values = {"y[Intercept]": 0, "y_sigma": 0.3, "y_sd[Intercept]": 0.7, "recurrent_log_rate": 0, "theta": 0.5}
     data = model.simulate(30, values, time="t", visits=[0, 1], stop=2, seed=support.SEED)
     assert support.known(model, data, values).mean_events(None, 1, frailty=2)["estimate"].item() == pytest.approx(2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("case", "frailty", "row"), [("cure", None, "cured fraction"), ("plain", "gamma", "frailty")])
+def test_check_finds_a_cure_fraction_or_a_frailty_that_the_model_lacks(case, frailty, row, rng):
+    people, values = pd.DataFrame({"x": rng.integers(2, size=280)}), MARKER | LINKS | truth(case, frailty)
+    data = joint(case, frailty).simulate(people, values, stop=END, time="t", visits=[0, 1, 2], seed=SEED)
+    lacking, whole = (
+        model.optimize(data).check(replicates=100, seed=SEED).table.set_index("statistic")
+        for model in (joint("plain"), joint(case, frailty))
+    )
+    assert lacking.loc[row, "flagged"] and row not in whole.index
