@@ -24,13 +24,14 @@ _LARGEST_EXPONENT = 600.0
 def _grid(amounts: Array, powers: Array, precision: Array | float, needed: Array) -> tuple[Array, Array, Array, Array]:
     """The scale, the first t, the step in t, and the number of passes.
 
-    `amounts` has each exponential term at each subject's mode. An integrand reaches no further than one alone allows.
+    `amounts` has each exponential term at each subject's mode. An integrand reaches no further than one alone allows,
+    and a term of 0 allows any distance.
     """
     xp, sides = namespace(amounts), np.array([[-1.0], [1.0]])
     curvatures = sum(power**2 * amount for power, amount in zip(powers, amounts, strict=True))
     needed = needed & xp.isfinite(curvatures)  # Or one subject would spoil the rest.
     rising, falling = (
-        exponent / xp.maximum(xp.abs(powers), 1e-6)[:, None] for exponent in exponents_at(_DROP / (amounts + 1e-100))
+        exponent / xp.maximum(xp.abs(powers), 1e-6)[:, None] for exponent in exponents_at(_DROP / amounts)
     )
     alone = (xp.where(sides * power > 0, *ends) for power, *ends in zip(powers, rising, falling, strict=True))
     *reach, curvature = xp.where(needed, xp.vstack([reduce(xp.minimum, alone), curvatures]), 0.0).max(axis=1)
@@ -60,10 +61,10 @@ def with_scores(f: Integrand, needed: Array) -> Array:
         for amount, factor in zip(amounts, growth, strict=True):
             log_density = log_density - (factor[:, None] - 1) * amount
         moments = xp.concatenate([xp.stack([xp.ones(_NODES), x, x * x]), growth, growth[1:] * x]) * width
-        density = xp.exp(xp.clip(log_density, -_LARGEST_EXPONENT, 1.0))  # Vast terms leave vast rounding errors.
+        density = xp.exp(xp.minimum(log_density, 1.0))  # Vast terms leave vast rounding errors.
         return (done + 1, sums + moments @ density), done + 1 < passes
 
-    _, sums = iterate(add_pass, (xp.zeros(()), xp.zeros((2 + 2 * len(powers), len(mode)))), _MOST_PASSES)
+    _, sums = iterate(add_pass, (xp.zeros(()), xp.full((2 + 2 * len(powers), len(mode)), TINY)), _MOST_PASSES)
     mean, square, growth, *of_hazards = sums[1:] / sums[0]
     by_level = [-amount * factor for amount, factor in zip(amounts[1:], of_hazards, strict=False)]
     by_power = [

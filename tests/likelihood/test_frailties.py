@@ -81,6 +81,26 @@ def test_an_extreme_subject_does_not_spoil_those_who_share_their_nodes(rng, fami
     np.testing.assert_allclose(found[:-1], dense(family, 1.5, gamma, history), rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize(("theta", "gamma"), [(10, -2), (10, -4), (30, -6), (30, 6)])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_process_with_no_time_at_risk_does_not_cut_off_the_tail(theta, gamma, compiled):
+    def log_k(theta):
+        return make("gamma", {"theta": theta, "gamma": gamma}, None).log_k(pair(0.0, 0.0, 0.7, 0.0))
+
+    found = (jax.jit(log_k) if compiled else log_k)(float(theta))
+    assert found == pytest.approx(-np.log1p(0.7 * theta) / theta, abs=1e-6)
+
+
+def test_nodes_that_a_long_tail_needs_add_nothing_to_a_neighbours_gradient():
+    def second(z):
+        history = pair(np.array([0.0, 2]), np.array([0.0, 0]), np.array([0.7, 1]), z[2] * np.array([0.0, 1]))
+        return make("gamma", {"theta": z[0], "gamma": z[1]}, None).log_k(history)[1]
+
+    z = np.array([20.0, -6.0, 0.3])
+    differences = [(second(z + step) - second(z - step)) / 2e-4 for step in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(second))(z), differences, rtol=1e-4, atol=1e-6)
+
+
 def test_against_arbitrary_precision():
     theta, gamma, k = 7.0, 2.9, 1 / mpmath.mpf(7)
     exact = mpmath.quad(

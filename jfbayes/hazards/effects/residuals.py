@@ -58,9 +58,10 @@ class HazardsResiduals(Residuals):
         return (self.log_likelihood(moved) - self.log_likelihood(self.values))[: self.study.data.n_subjects] / _STEP
 
     def additions(self) -> Iterator[Addition]:
-        if not self.study.frail and self.study.event_types and self.records.window is None:
+        window = self.records.window
+        if not self.study.frail and self.study.event_types and window is None:
             yield self._frailty()
-        if self.study.cure is None:
+        if self.study.cure is None and not (window and window.rule.needs_event):  # Nobody so selected is cured.
             yield self._cure()
 
     def _frailty(self) -> Addition:

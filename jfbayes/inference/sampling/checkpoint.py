@@ -29,7 +29,6 @@ from jfbayes.tables.paths import located
 from jfbayes.tables.writing import write_bytes
 
 _FORMAT = 1
-_OLDER_ERROR = 1e-4  # By which an integral of the releases up to 0.3.0 may differ from ours.
 _HEADER = "jfbayes-run.npz"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError)  # By where it strikes.
 _PIECE = re.compile(r"chain-(\d+)-steps-(\d+)-(\d+)\.npz")
@@ -61,16 +60,17 @@ def _read(path: Path, wanted: Collection[str]) -> dict[str, np.ndarray] | None:
 
 
 def _signature(objective: Objective, subjects: int) -> tuple[np.ndarray, np.ndarray]:
-    """The density, every subject's term and the parameters at two arbitrary points; and how many integrals each has.
+    """The density, every subject's term and the parameters at two arbitrary points.
 
     Unlike a hash, this tells posteriors apart whatever they are made of, and forgives another processor's rounding.
+    With them comes how far each may differ in a checkpoint of the releases up to 0.3.0, which had other quadrature.
     """
     points = np.sin(np.arange(1.0, 1 + 2 * len(objective.origin))).reshape(2, -1) / 4
     values = objective.target.forward(points)[0]
     parts = [part for z in points for part in (*objective(z), objective.pointwise(z))]
     numbers = [np.ravel(part) for part in (*parts, *(values[name] for name in sorted(values)))]
-    integrals = [subjects, subjects, 1] * len(points) + [0] * len(values)
-    return np.concatenate(numbers), np.repeat(integrals, list(map(len, numbers)))
+    errors = [1e-4 + 1e-5 * subjects] * 2 + [1e-4]
+    return np.concatenate(numbers), np.repeat(errors * len(points) + [0.0] * len(values), list(map(len, numbers)))
 
 
 class Checkpoint:
@@ -103,7 +103,7 @@ class Checkpoint:
         identity = [list(problem.rows), list(map(str, problem.data.ids))]
         identity += [[problem.program.digest]] if problem.program else []
         names = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        signature, integrals = _signature(objective, problem.data.n_subjects)
+        signature, older_error = _signature(objective, problem.data.n_subjects)
         if not self._run:
             # The pieces get a folder of their own, so that those of an earlier run can never be taken for them.
             self._run = options | {"format": _FORMAT, "names": names, "pieces": f"run-{uuid.uuid4().hex[:12]}"}
@@ -115,7 +115,7 @@ class Checkpoint:
         for name, value in options.items():
             if made[name] != value:
                 raise self._refusal(f"with {name}={made[name]!r}, not {value!r}")
-        kept, error = self._arrays["signature"], 1e-9 + (_OLDER_ERROR * integrals if self.is_older else 0.0)
+        kept, error = self._arrays["signature"], 1e-9 + (older_error if self.is_older else 0.0)
         alike = kept.shape == signature.shape and np.isclose(kept, signature, 1e-9, error, equal_nan=True).all()
         if not alike or self._run["names"] != names:
             raise self._refusal("for other data or another model")
