@@ -29,6 +29,7 @@ def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size:
         risk_set.counted and _counted(hazard, records, risk_set.counted, size),
         exposure(risk_set.given),
         exposure(risk_set.window),
+        np.bincount(risk_set.at_risk.subject, risk_set.at_risk.upper - risk_set.at_risk.lower, size) > 0,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jfbayes.hazards.likelihood.base import EventLikelihood
 from jfbayes.hazards.likelihood.mixture import Component
-from jfbayes.likelihood.arrays import Array, Values, namespace, pad, pytree, sum_by, take
+from jfbayes.likelihood.arrays import IMPOSSIBLE, Array, Values, namespace, pad, pytree, sum_by, take
 from jfbayes.likelihood.frailties import History
 from jfbayes.likelihood.process import Process, Rows
 from jfbayes.likelihood.quadrature import STANDARD, Rule
@@ -39,6 +39,7 @@ class ProcessRows:
     counted: CountedRows | None
     given: Rows | None
     window: Rows | None
+    exposed: Array  # Whether each subject has any time at risk.
 
     def log_rates(self, values: Values, size: int) -> Array:
         if self.counted is None:
@@ -72,6 +73,12 @@ class FrailtyLikelihood(EventLikelihood):
 
     def components(self, values: Values, history: History) -> dict[str, Component]:
         log_rates = {each.process.name: each.log_rates(values, len(self.real)) for each in self.processes}
+        powered = {each.process for each in self.loadings if self.family.dimensions and each.known not in (0.0, 1.0)}
+        for each in (each for each in self.processes if each.process.name in powered):
+            # Far out, rounding can make a cumulative rate 0. The frailty's power would then reward an event.
+            name = each.process.name
+            lost = each.exposed & (history.counts[name] > 0) & (history.totals[name] <= 0)
+            log_rates[name] = namespace(values).where(lost, IMPOSSIBLE, log_rates[name])
         return self.mixture(values).components(history, log_rates)
 
     def integrals(self, values: Values, components: Mapping[str, Component], rule: Rule) -> dict[str, Array]:

@@ -140,7 +140,8 @@ class Frailty(ABC):
         hazards = self._cumulative_hazard_terms(totals)
         rate, xp = self._sum(totals, 1.0), namespace(self.values, history)
         linear = sum((self.power(name) * count for name, count in counts.items()), f.linear)
-        levels = tuple(log_of(totals[name]) for name in hazards)
+        # With an event, a total of 0 has underflowed, and a far lower level would overstate the integral.
+        levels = tuple(log_of(totals[name] + TINY * counts.get(name, 0.0)) for name in hazards)
         whole_rate, powers = xp.broadcast_to(f.rate + rate, history.shape), tuple(map(self.power, hazards))
         return Integrand(linear, f.precision, whole_rate, levels, powers), constant - rate - self._sum(totals, 0.0)
 

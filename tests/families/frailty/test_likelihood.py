@@ -149,3 +149,13 @@ def test_the_posterior_density_under_default_priors_is_invariant(rng, late_frame
         gaps.append(float(densities[0] - densities[1]))
         assert thetas[0] == pytest.approx(thetas[1])
     assert np.ptp(gaps) < 1e-5
+
+
+@pytest.mark.parametrize("far", [{"terminal_shape": 1e-80}, {"terminal_log_rate": -800.0}])
+def test_a_cumulative_hazard_that_rounds_to_0_does_not_reward_a_death(far):
+    """NumPyro's first long steps can land here, and would stay if the likelihood were vast."""
+    data = jf.read_events({"stop": [1.0], "event": [0], "death": [1]}, stop="stop", event="event", terminal="death")
+    model = jf.FrailtyModel(jf.Hazard("1", jf.Exponential()), jf.Hazard("1", jf.Weibull()))
+    values = {"recurrent_log_rate": 0.0, "terminal_log_rate": 0.0, "terminal_shape": 1.0, "theta": 50.0, "gamma": -20.0}
+    # A death's density at time 1 is the mean of shape * H * exp(-H), where H is the cumulative hazard by then.
+    assert model.log_likelihood(data, values | far).item() < np.log((values | far)["terminal_shape"]) - 1
