@@ -22,7 +22,7 @@ def _bound(objective: Objective, z: np.ndarray) -> tuple[float, np.ndarray]:
     """The mean over one fixed draw of the noise and its mirror image. Among many subjects the errors average out."""
     noise = np.random.default_rng(0).standard_normal(objective.target.latent_size)
     values, gradients = zip(*(objective(np.append(z, sign * noise)) for sign in (1, -1)), strict=True)
-    return sum(values) / 2, sum(gradients)[: len(z)] / 2
+    return sum(values) / 2, np.mean(gradients, axis=0)[: len(z)]
 
 
 def normal(placed_for: Callable[[np.ndarray], Objective], size: int, subjects: int) -> NormalApproximation:

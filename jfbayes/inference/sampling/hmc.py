@@ -40,17 +40,17 @@ class _Path(NamedTuple):
     wants_gradients: Array
     used: Array
     momenta: Array
-    allowances: Array  # The kinetic energy at each start, and the rise in energy that is then accepted.
+    allowances: Array  # The kinetic energy at each start, plus the rise in energy that is then accepted.
 
     @classmethod
     def of(cls, metric: Metric, noise: Noise, warming: bool) -> "_Path":
         angle, guided = _TURN / metric.leapfrog_steps, metric.surrogate.any()
         push = angle / (_SURROGATE_STEPS if metric.surrogate.size else 1)
-        weights = np.array([np.cos(push / 2), np.sin(push / 2), push, 0.0 if guided else angle / 2])
+        cos, sin, push, kick = np.array([np.cos(push / 2), np.sin(push / 2), push, 0.0 if guided else angle / 2])
         uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
         metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
         allowances = _kinetic(noise.momenta) - np.log(uniform)
-        return cls(metric, *weights, np.array(warming or not guided), noise.used, noise.momenta, allowances)
+        return cls(metric, cos, sin, push, kick, np.array(warming or not guided), noise.used, noise.momenta, allowances)
 
     def rotate(self, y: Array, momentum: Array) -> tuple[Array, Array]:
         cos, sin, surrogate = self.cos, self.sin, self.metric.surrogate
