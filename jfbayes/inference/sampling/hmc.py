@@ -38,7 +38,7 @@ class _Path(NamedTuple):
     push: Array  # The weight of the surrogate's force.
     kick: Array  # The weight of the model's.
     wants_gradients: Array
-    used: Array
+    used: np.int64
     momenta: Array
     allowances: Array  # The kinetic energy at each start, plus the rise in energy that is then accepted.
 
