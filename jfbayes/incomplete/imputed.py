@@ -157,7 +157,7 @@ class ImputedStudy(MixedStudy):
         # The sampler then finds this compiled, unless it needs more nodes.
         objective = path_objective(target) if purpose == "marginal" and not self.layout.random else Objective(target)
         objective.trace()
-        with compiled(objective.compile) if target.softplus else nullcontext():
+        with compiled(objective.compile) if purpose == "marginal" else nullcontext():
             centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects)
         points = centre + np.random.default_rng(0).standard_normal((_TRIALS, len(centre))) @ root.T
         trials: list[Values] = [target.forward(z)[0] for z in points]

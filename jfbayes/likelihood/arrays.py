@@ -62,6 +62,12 @@ def fusion_barrier(tree: T) -> T:
     return jax.lax.optimization_barrier(tree) if is_jax(tree) else tree
 
 
+def asinh(x: Array) -> Array:
+    """The inverse hyperbolic sine, for x of 0 or more."""
+    xp = namespace(x)
+    return xp.log(x + xp.sqrt(1 + x * x))
+
+
 def take(table: Array, index: Array) -> Array:
     """Rows of a table at indices that are known to be in range."""
     if (xp := namespace(table, index)) is not np:

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from jfbayes.likelihood.arrays import Array, constant, iterate, namespace
+from jfbayes.likelihood.arrays import Array, asinh, constant, iterate, namespace
 from jfbayes.likelihood.integrand import TINY, Integrand, exponents_at
 
 _DROP = 17.0  # The grid ends where every subject's log integrand has fallen by this much.
@@ -38,7 +38,7 @@ def _grid(amounts: Array, powers: Array, precision: Array | float, needed: Array
     reach, curvature = xp.minimum(xp.stack(reach), xp.sqrt(2 * _DROP / (precision + TINY))), precision + curvature
     step = xp.clip(_STEP_IF_STEEP / (sides * powers * reach[:, None]).max(), *_STEPS)
     scale = 1 / (step * xp.sqrt(curvature / _IN_SDS**2 + (powers**2).max() / _OVER_POWER**2))
-    ends = xp.log(reach / scale + xp.sqrt(1 + (reach / scale) ** 2))
+    ends = asinh(reach / scale)
     passes = xp.clip(xp.nan_to_num(xp.ceil((ends.sum() / step + 1) / _NODES)), 1, _MOST_PASSES)
     return scale, -ends[0], ends.sum() / (passes * _NODES - 1), passes
 

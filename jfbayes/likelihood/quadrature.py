@@ -10,7 +10,7 @@ import numpy as np
 
 from jfbayes.forks import claim_compiler
 from jfbayes.likelihood import common_nodes
-from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, iterate, namespace, take
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, asinh, constant, iterate, namespace, take
 from jfbayes.likelihood.integrand import Integrand, NoiseTable
 
 
@@ -53,18 +53,13 @@ def grid(f: Integrand, rule: Rule, table: NoiseTable | None) -> SinhGrid:
     steep, shallow = xp.minimum(left - far_left, far_right - right), xp.maximum(left - far_left, far_right - right)
     centre = xp.where(left - far_left < far_right - right, left, right)
     scale = 2 * steep + (right - left) * (steep / shallow) ** 2
-    lower, upper = _asinh((centre - far_left) / scale), _asinh((far_right - centre) / scale)
+    lower, upper = asinh((centre - far_left) / scale), asinh((far_right - centre) / scale)
     step = (lower + upper) / (rule.nodes - 1)
     # A power near or below 0 can make a cumulative-hazard term fall steeply far from the mode, between two nodes.
     least = reduce(xp.minimum, f.powers, 1.0)
     spacing = step * xp.maximum(-least * (scale + centre - far_left), scale + far_right - centre)
     passes = xp.clip(xp.nan_to_num(xp.ceil(xp.max(spacing / xp.where(least < 0, 1.3, 2.2)))), 1, 6)
     return SinhGrid(centre, scale, -lower, step, f.terms(mode, table)[0], passes)
-
-
-def _asinh(x: Array) -> Array:
-    xp = namespace(x)
-    return xp.log(x + xp.sqrt(1 + x * x))
 
 
 def tabulate(spread: Array, rule: Rule) -> NoiseTable:

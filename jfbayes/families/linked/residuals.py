@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,7 @@ class LinkedResiduals(HazardsResiduals):
         return self.likelihood.pointwise(values)
 
     def _exact(self) -> LinkedLikelihood:
-        return dataclasses.replace(self.study.exact, refinement=ROUGH)
+        return cast(LinkedLikelihood, _rough(self.study.exact))
 
     def covariates(self, name: str) -> pd.DataFrame:
         if (marker := self.study.trajectories.get(name)) is None:

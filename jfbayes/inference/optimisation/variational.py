@@ -18,9 +18,8 @@ _ROUNDS = 12
 _SETTLED = 1.0  # What a round may still gain, in log density.
 
 
-def _bound(objective: Objective, z: np.ndarray) -> tuple[float, np.ndarray]:
+def _bound(objective: Objective, noise: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray]:
     """The mean over one fixed draw of the noise and its mirror image. Among many subjects the errors average out."""
-    noise = np.random.default_rng(0).standard_normal(objective.target.latent_size)
     values, gradients = zip(*(objective(np.append(z, sign * noise)) for sign in (1, -1)), strict=True)
     return sum(values) / 2, np.mean(gradients, axis=0)[: len(z)]
 
@@ -29,7 +28,8 @@ def normal(placed_for: Callable[[np.ndarray], Objective], size: int, subjects: i
     """It is narrower than the posterior, as such bounds are, which the warm-up mends."""
     z = np.zeros(size)
     for _ in range(_ROUNDS):
-        bound = partial(_bound, placed_for(z))
+        objective = placed_for(z)
+        bound = partial(_bound, objective, np.random.default_rng(0).standard_normal(objective.target.latent_size))
         before, z = bound(z)[0], optimizer.started(optimizer.quasi_newton(bound, z, subjects))
         after, gradient = bound(z)
         if before - after < _SETTLED:

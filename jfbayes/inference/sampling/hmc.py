@@ -128,9 +128,9 @@ class PathObjective(Objective):
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        zero = np.zeros(size := target.layout.size + target.latent_size)
+        size = len(self.origin)
         momenta, keys = inputs(np.random.default_rng(0), size)
-        still = Metric(zero, np.eye(target.layout.size), np.ones(target.latent_size), 1, surrogates.blank(size))
+        still = Metric(self.origin, np.eye(target.layout.size), np.ones(target.latent_size), 1, surrogates.blank(size))
         path = _Path.of(still, Noise(np.int64(1), 0 * momenta, keys), True)
         self._path, self._start = jax.device_put((path, np.zeros(2 + 2 * size)))
 

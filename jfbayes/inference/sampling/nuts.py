@@ -65,6 +65,6 @@ def transitions(accept: float | None, objective: Objective, metric: Metric, stat
 def precompile(objective: Objective) -> None:
     """Compile ahead, so that it can overlap with the search for the mode."""
     dense, latent = objective.target.layout.size, objective.target.latent_size
-    zero = np.zeros(dense + latent)
+    zero = objective.origin
     metric, state = Metric(zero, np.eye(dense), np.ones(latent)), (zero, np.float64(0), zero, np.zeros(5))
     transitions(None, objective, metric, state, Noise(np.int64(0), *inputs(np.random.default_rng(0), len(zero))))

@@ -103,8 +103,7 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning
             if kept:
                 return trial
         trial, run = _stage(adapt, trial._replace(metric=metric._replace(leapfrog_steps=_TRIAL_STEPS)), _TRIAL)
-        # Rejections fall with the square of the steps' length.
-        steps = max(1, int(np.ceil(_TRIAL_STEPS * np.sqrt(_rejected(run) / _REJECTED))))
+        steps = max(1, _steps_needed(run, _TRIAL_STEPS))
         # One short stage can miss a curve that the stages before it saw.
         positions, gradients = np.concatenate([*seen, _rewhitened(run, metric, metric)], axis=1)
         straight = _nearly_normal(run) and _small(gradients - positions, _NEARLY_NORMAL)
@@ -205,7 +204,7 @@ def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
         trial, run = _stage(adapt, trial._replace(metric=path), _TRIAL)
         if fixed_path_failed(run):
             break
-        needed = int(np.ceil(steps * np.sqrt(_rejected(run) / _REJECTED)))
+        needed = _steps_needed(run, steps)
         metric, positions = _adapted(path, run)
         trial, steps = trial._replace(metric=metric, positions=positions), min(max(needed, 4), _MOST_STEPS_IF_LATENT)
     else:
@@ -218,6 +217,11 @@ def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
 
 def _rejected(run: Run) -> float:
     return 1 - run.statistics["acceptance_rate"].mean()
+
+
+def _steps_needed(run: Run, taken: int) -> int:
+    """Rejections fall with the square of the steps' length."""
+    return int(np.ceil(taken * np.sqrt(_rejected(run) / _REJECTED)))
 
 
 def _rewhitened(run: Run, old: Metric, new: Metric) -> np.ndarray:

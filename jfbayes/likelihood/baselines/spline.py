@@ -109,13 +109,17 @@ class _Polynomials(base.Expansion):
     def knots(self) -> np.ndarray:
         return self.cells[_CELLS:-1:_CELLS]
 
-    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _cell_and_offset(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
-        return cell, (times - self.cells[cell]) / self.scales[0, cell]
+        return cell, times - self.cells[cell]
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cell, offset = self._cell_and_offset(times)
+        return cell, offset / self.scales[0, cell]
 
     def locate_rate(self, times: np.ndarray) -> np.ndarray:
-        basis = self.taylor[-1].take(cell := self.locate(times)[0], axis=0)
-        offset = np.repeat((times - self.cells[cell])[..., None], self.taylor.shape[-1], -1)
+        cell, offset = self._cell_and_offset(times)
+        basis, offset = self.taylor[-1].take(cell, axis=0), np.repeat(offset[..., None], self.taylor.shape[-1], -1)
         for power in self.taylor[-2::-1]:
             basis *= offset
             basis += power.take(cell, axis=0)
