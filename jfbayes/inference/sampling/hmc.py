@@ -9,23 +9,26 @@ A path is reversible and keeps volume under any force that depends on the positi
 `runner` calls its transitions. See "The sampler" in docs/sampling.md.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import legendre
 
 from jfbayes.inference import compiling
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.optimizer import SMALL
 from jfbayes.inference.sampling import surrogates
 from jfbayes.inference.sampling.chain import BATCH, Metric, Noise, inputs
+from jfbayes.inference.sampling.surrogates import Surrogate
 from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array, take
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
-_SURROGATE_STEPS = 5
+_PUSHES = 4  # By the surrogate, in one path.
+MOST_STEPS = 10  # NUTS takes 15 or more where so many are needed.
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
 
 
@@ -33,10 +36,10 @@ class _Path(NamedTuple):
     """What a batch of paths takes. The host works out all that it can, since each operation costs a compilation."""
 
     metric: Metric
-    cos: Array  # Of half the rotation between two pushes by the surrogate.
-    sin: Array
-    push: Array  # The weight of the surrogate's force.
-    kick: Array  # The weight of the model's.
+    surrogate: Surrogate | None
+    turns: Array  # Each row has a rotation's cosine and sine, and the weight of the surrogate's force after it.
+    turns_a_step: Array
+    kicks: Array  # The weight of the model's force before and after each step.
     wants_gradients: Array
     used: np.int64
     momenta: Array
@@ -44,25 +47,41 @@ class _Path(NamedTuple):
 
     @classmethod
     def of(cls, metric: Metric, noise: Noise, warming: bool) -> "_Path":
-        angle, guided = _TURN / metric.leapfrog_steps, metric.surrogate.any()
-        push = angle / (_SURROGATE_STEPS if metric.surrogate.size else 1)
-        cos, sin, push, kick = np.array([np.cos(push / 2), np.sin(push / 2), push, 0.0 if guided else angle / 2])
+        steps, guided = int(metric.leapfrog_steps), bool(metric.surrogate.any())
         uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
-        metric = metric._replace(leapfrog_steps=np.asarray(metric.leapfrog_steps, np.int64))
+        surrogate = Surrogate.of(metric.surrogate) if metric.surrogate.size else None
+        metric = metric.without_path()._replace(leapfrog_steps=np.int64(steps))
         allowances = _kinetic(noise.momenta) - np.log(uniform)
-        return cls(metric, cos, sin, push, kick, np.array(warming or not guided), noise.used, noise.momenta, allowances)
+        return cls(metric, surrogate, *_steps(steps, guided), np.array(warming or not guided), *noise[:2], allowances)
 
-    def rotate(self, y: Array, momentum: Array) -> tuple[Array, Array]:
-        cos, sin, surrogate = self.cos, self.sin, self.metric.surrogate
-
-        def step(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-            y, momentum = current
+    def rotate(self, step: Array, y: Array, momentum: Array) -> tuple[Array, Array]:
+        def turn(i: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+            (y, momentum), (cos, sin, push) = current, take(self.turns, step + i)
             y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
-            if surrogate.size:
-                momentum = momentum - self.push * surrogates.force(surrogate, y)
-            return cos * y + sin * momentum, cos * momentum - sin * y
+            return y, momentum - push * self.surrogate.force(y) if self.surrogate else momentum
 
-        return jax.lax.fori_loop(0, _SURROGATE_STEPS if surrogate.size else 1, step, (y, momentum))
+        return jax.lax.fori_loop(0, self.turns_a_step if self.surrogate else 1, turn, (y, momentum))
+
+
+@cache
+def _steps(count: int, guided: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A `_Path`'s turns and kicks.
+
+    A small force acts through its integral along the rotation, so it is taken at the nodes of a Gauss rule (Laskar and
+    Robutel, 2001). The model's force is known at both ends, which makes its rule Lobatto's.
+    """
+    if guided:
+        nodes, weights = legendre.leggauss(_PUSHES)
+        nodes, pushes, kicks = np.r_[-1.0, nodes, 1.0], np.append(weights, 0.0), np.zeros((1, 2))
+    else:
+        polynomial = legendre.Legendre.basis(count)
+        nodes = np.r_[-1.0, np.sort(polynomial.deriv().roots().real), 1.0]
+        weights, pushes = 2 / (count * (count + 1) * polynomial(nodes) ** 2), np.zeros(count)
+        kicks = np.column_stack([np.eye(count)[0] * weights[0], weights[1:]])
+    angles = np.diff(nodes) * _TURN / 2
+    turns = np.column_stack([np.cos(angles), np.sin(angles), pushes * _TURN / 2])
+    turns, kicks = (np.pad(rows, ((0, MOST_STEPS - len(rows)), (0, 0))) for rows in (turns, kicks * _TURN / 2))
+    return turns, np.array(len(angles) if guided else 1), kicks
 
 
 def _kinetic(momenta: Array) -> Array:
@@ -76,15 +95,16 @@ def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backw
     """
     metric, target, size = path.metric, structure.unflatten(arrays), path.momenta.shape[1]
 
-    def leapfrog(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+    def leapfrog(step: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         _, y, force, momentum, _ = current
-        y, momentum = path.rotate(y, momentum - path.kick * (force - y))
+        before, after = take(path.kicks, step)
+        y, momentum = path.rotate(step, y, momentum - before * (force - y))
         if backward:
             (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y), path.wants_gradients)
             force = metric.whiten_gradient(gradient)
         else:
             potential, terms = target.potential(metric.unwhiten(y))
-        return potential, y, force, momentum - path.kick * (force - y), terms
+        return potential, y, force, momentum - after * (force - y), terms
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
@@ -140,7 +160,7 @@ class PathObjective(Objective):
 
     def precompile_draws(self) -> None:
         """Compile what a large cohort's draws take, while the search for the mode leaves a core idle."""
-        if _is_large(self) and self._path.metric.surrogate.size:
+        if _is_large(self) and self._path.surrogate:
             _forward(self.structure, self.arrays, self._path, self._start)
 
 

@@ -1,10 +1,14 @@
 """A surrogate of the gradient: a cubic fitted by least squares to a whitened posterior's departure from normal.
 
-It is a symmetric tensor over (1, y). It only steers a path, so a poor one costs rejections and never accuracy.
+It is a symmetric tensor over (1, y). A sum of exponentials, as a likelihood of rates is, has a quartic term near a
+multiple of the square of the cubic term's force. That multiple is kept where the tensor would have its constant.
+A surrogate only steers a path, so a poor one costs rejections and never accuracy.
 `warmup` fits it, and `hmc` follows it. See "The sampler" in docs/sampling.md.
 """
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -12,6 +16,7 @@ from jfbayes.likelihood.arrays import Array
 
 _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 30  # Stopping early also keeps small what the gradients barely determine.
+_LARGEST_MULTIPLE = 1.0  # One exponential has 2/3.
 
 
 def blank(size: int) -> np.ndarray:
@@ -19,13 +24,46 @@ def blank(size: int) -> np.ndarray:
     return np.zeros((size + 1 if size <= _MOST_COORDINATES else 0,) * 3)
 
 
-def force(surrogate: Array, y: Array) -> Array:
-    x = jnp.append(1.0, y)
-    return (surrogate.reshape(-1, len(x)) @ x).reshape(len(x), -1)[1:] @ x
+class Surrogate(NamedTuple):
+    """The tensor's parts, which the host cuts out once for a batch of paths."""
+
+    constant: Array
+    linear: Array
+    square: Array  # (coordinates, pairs of them)
+    trace: Array  # The mean of the square term.
+    multiple: Array
+
+    @classmethod
+    def of(cls, tensor: np.ndarray) -> "Surrogate":
+        cubic = tensor[1:, 1:, 1:]
+        return cls(tensor[0, 0, 1:], 2 * tensor[0, 1:, 1:], cubic.reshape(len(cubic), -1), cubic.trace(), tensor[0, 0, 0])
+
+    def forces(self, y: Array) -> tuple[Array, Array]:
+        """The cubic's force, and the quartic's before its multiple, at a point or at a stack of them."""
+        slopes = (y @ self.square).reshape(*y.shape, -1)
+        square = (y[..., None, :] @ slopes)[..., 0, :]
+        return self.constant + y @ self.linear + square, ((square - self.trace)[..., None, :] @ slopes)[..., 0, :]
+
+    def force(self, y: Array) -> Array:
+        cubic, quartic = self.forces(y)
+        return cubic + self.multiple * quartic
 
 
 def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The surrogate whose forces are nearest to what the gradients have beyond a standard normal's."""
+    nearest, beyond = _cubics(positions), gradients - positions
+    surrogate = nearest(beyond)
+    cubic, quartic = Surrogate.of(surrogate).forces(positions)
+    absorbed = nearest(quartic)  # What a cubic can mimic of the quartic, at these points.
+    left = (quartic - Surrogate.of(absorbed).forces(positions)[0]).ravel()
+    multiple = np.clip(left @ (beyond - cubic).ravel() / (left @ left + 1e-300), 0.0, _LARGEST_MULTIPLE)
+    surrogate = surrogate - multiple * absorbed
+    surrogate[0, 0, 0] = multiple
+    return surrogate
+
+
+def _cubics(positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From forces at these positions to the cubic that is nearest by least squares."""
     x = np.insert(positions, 0, 1.0, axis=1).astype(np.float32)  # Twice as fast, and precise enough to steer by.
     size = x.shape[1]
     rows, columns = np.triu_indices(size)
@@ -41,4 +79,4 @@ def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         return ((surrogate + surrogate.transpose(1, 0, 2) + surrogate.transpose(2, 1, 0)) / 3).ravel()
 
     operator = LinearOperator((positions.size, size**3), forces, transposed, dtype=float)
-    return lsqr(operator, (gradients - positions).T.ravel(), iter_lim=_ITERATIONS)[0].reshape(size, size, size)
+    return lambda wanted: lsqr(operator, wanted.T.ravel(), iter_lim=_ITERATIONS)[0].reshape(size, size, size)
