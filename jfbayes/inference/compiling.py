@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -71,14 +71,33 @@ def compiled(*jobs: Callable[[], Any]) -> Iterator[Executor]:
         yield compiler
 
 
+class _Structure(NamedTuple):
+    """How a target is put together from its arrays."""
+
+    tree: Any
+    places: tuple[int, ...]
+
+    def unflatten(self, arrays: list[Array]) -> Target:
+        return self.tree.unflatten([arrays[place] for place in self.places])
+
+
+def flattened(target: Target) -> tuple[Any, list[Array]]:
+    """The first two arguments of compiled code. Large arrays that are equal go in once, and so are read once."""
+    (leaves, tree), kept, places = jax.tree.flatten(target.compact()), [], []
+    for leaf in map(np.asarray, leaves):
+        alike = (i for i, other in enumerate(kept) if other.dtype == leaf.dtype and np.array_equal(other, leaf))
+        places.append(next(alike, len(kept)) if leaf.size > LARGE else len(kept))
+        kept += [leaf] * (places[-1] == len(kept))
+    return _Structure(tree, tuple(places)), jax.device_put(kept)
+
+
 class Objective:
     """A target's potential and gradient as a function of NumPy coordinates."""
 
     def __init__(self, target: Target) -> None:
         prepare()
         self.target = target
-        arrays, self.structure = jax.tree.flatten(target.compact())
-        self.arrays = jax.device_put([np.asarray(array) for array in arrays])
+        self.structure, self.arrays = flattened(target)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The potential and its gradient. Where the model cannot be evaluated, the potential is infinite."""
@@ -89,6 +108,11 @@ class Objective:
         """The potential, its gradient, and each subject's term."""
         (value, terms), gradient = _compiled(self.structure, self.arrays, z)
         return value, gradient, terms
+
+    @cached_property
+    def totalled(self) -> tuple[Any, list[Array]]:
+        """The structure and arrays for code that wants only the potential."""
+        return flattened(self.target.totalled())
 
     def value(self, z: np.ndarray) -> float:
         value = float(np.asarray(_value(self.structure, self.arrays, z)))

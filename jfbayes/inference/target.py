@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,12 @@ class Likelihood(Protocol):
     def latent(self, values: Values, noise: Array) -> tuple[Array, Array]: ...
 
 
+@runtime_checkable
+class Totalling(Protocol):
+    def totalled(self) -> Likelihood:
+        """A quicker likelihood whose terms have the same sum, but are no longer each subject's own."""
+
+
 @pytree
 class Target:
     layout: Layout
@@ -44,6 +50,12 @@ class Target:
     def compact(self) -> "Target":
         """The same potential, in fewer operations to compile."""
         return replace(self, normal_parts=normal_parts.of(self.layout))
+
+    def totalled(self) -> "Target":
+        """The same potential, for a caller that has no use for the subjects' terms."""
+        if self.weights is None and isinstance(self.likelihood, Totalling):
+            return replace(self, likelihood=self.likelihood.totalled())
+        return self
 
     @property
     def latent_size(self) -> int:

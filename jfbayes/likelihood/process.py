@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jfbayes.likelihood import varying
-from jfbayes.likelihood.arrays import Array, Values, constant, namespace, pytree, static, sum_by
+from jfbayes.likelihood.arrays import BLOCK, Array, Values, constant, namespace, pad, padded_size, pytree, static, sum_by, take
 from jfbayes.likelihood.baselines import Curve
 from jfbayes.likelihood.varying import Varying
 
@@ -53,7 +53,8 @@ class Quadrature(NamedTuple):
     """Intervals as weighted instants, along a last axis."""
 
     instants: Instants
-    widths: Array
+    log_widths: Array
+    which: Array | None  # Each row's interval, where rows share them, as most do between two knots.
 
 
 class Rows(NamedTuple):
@@ -94,11 +95,13 @@ class Process:
         name = f"{self.name}_varying"
         return total - values[name] @ self.centre[name] if self.varying else total
 
-    def _relative(self, values: Values, rows: Covariates, bases: tuple[Array, ...], like: Array) -> Array:
+    def _relative(
+        self, values: Values, rows: Covariates, bases: tuple[Array, ...], like: Array, which: Array | None = None
+    ) -> Array:
         constant = _leading(self.linear(values, rows), like)
         if not self.varying:
             return constant
-        return constant + varying.log_rate(self.varying, values[f"{self.name}_varying"], rows.varying, bases)
+        return constant + varying.log_rate(self.varying, values[f"{self.name}_varying"], rows.varying, bases, which)
 
     def log_rate(self, values: Values, rows: Covariates, times: Instants) -> Array:
         baseline = self.curve.log_rate(self.baseline(values), times.at)
@@ -106,13 +109,17 @@ class Process:
 
     def at_nodes(self, values: Values, rows: Covariates, times: Quadrature) -> Array:
         """Each node's part of its interval's cumulative rate."""
-        return namespace(values).exp(self.log_rate(values, rows, times.instants)) * times.widths
+        (at, bases), log_widths, which = times
+        baseline = self.curve.log_rate(self.baseline(values), at) + log_widths
+        baseline = baseline if which is None else take(baseline, which)
+        return namespace(values).exp(self._relative(values, rows, bases, baseline, which) + baseline)
 
     def increments(self, values: Values, rows: Covariates, times: Intervals | Quadrature) -> Array:
         """The cumulative rate over each interval."""
         xp = namespace(values)
         if isinstance(times, Quadrature):
-            return self.at_nodes(values, rows, times).sum(axis=-1)
+            terms = self.at_nodes(values, rows, times)
+            return terms @ np.ones(terms.shape[-1])  # Quicker than a sum along so short an axis.
         growth = self.curve.between(self.baseline(values), times.lower, times.upper)
         growth = growth - xp.minimum(constant(growth), 0.0)  # Only rounding takes it below 0.
         return xp.exp(self._relative(values, rows, times.bases, growth)) * growth
@@ -135,6 +142,11 @@ class Process:
         return not self.curve.discrete and not all(term.steps for term in self.varying)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the mean of some rows' log rates is the log rate at their mean."""
+        return self.curve.affine and not (self.varying or self.shifts)
+
+    @property
     def _singular_until(self) -> float:
         return self.cuts[0] if self.cuts is not None and self.curve.singular_at_zero else 0.0
 
@@ -155,8 +167,13 @@ class Process:
         """The times that `increments` takes, for intervals that hold none of the `cuts`."""
         if not self.integrated:
             return Intervals(self._located(rows, lower, False), self._located(rows, upper, False), self._bases(upper))
+        which = None
+        if np.ndim(lower) == 1 and len(lower) > BLOCK and rows.stratum is None:
+            distinct, which = np.unique(lower + 1j * upper, return_inverse=True)
+            (lower, upper), which = pad((distinct.real, distinct.imag), padded_size(len(distinct))), which.astype(np.int32)
         times, widths = varying.nodes(lower, upper, self._singular_until)
-        return Quadrature(self.instants(rows, times), widths)
+        with np.errstate(divide="ignore"):
+            return Quadrature(self.instants(rows, times), np.log(widths), which)
 
     def growth(self, rows: Covariates, start: np.ndarray, times: np.ndarray) -> Callable[[Values], np.ndarray]:
         """The cumulative rate from a column of starts to a matrix of times, as a function of the parameters."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfbayes.likelihood import common_nodes
-from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, namespace, take
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, constant, fusion_barrier, namespace, take
 from jfbayes.likelihood.integrand import Integrand
 
 STEP, _TOLERANCE = 0.125, 1e-6
@@ -32,9 +32,9 @@ def _read(table: Array, cell: Array, t: Array, order: int = 5) -> tuple[Array, A
     return value, slope / STEP
 
 
-def _accurate(table: Array) -> Array:
+def _error(table: Array) -> Array:
     xp = namespace(table)
-    return _ERROR * xp.abs(xp.diff(table, 6)) < _TOLERANCE
+    return fusion_barrier(_ERROR * xp.abs(xp.diff(table, 6)))
 
 
 def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Array:
@@ -56,22 +56,22 @@ def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, 
 def _integrals(k: Array, power: Array, level: Array, events: Array, deaths: Array, needed: Array, rows: int) -> Array:
     """The log integral, for arrays of (blocks, BLOCK). With 4 `rows`, its derivatives in k, the power and the level."""
     xp, read = namespace(level), min(rows, 3)
-    listed, cells, classes = needed & (events < _EVENTS) & (deaths < 2), BLOCK - MARGIN + 1, np.arange(2 * _EVENTS)
-    member = xp.where(listed, 2 * events + deaths, 0).astype("int32")
+    listed, cells, classes = (events < _EVENTS) & (deaths < 2), BLOCK - MARGIN + 1, np.arange(2 * _EVENTS)
+    member = xp.where(listed, 2 * events + deaths, 0).astype("int32")  # Of data alone, so a loop finds it only once.
     used = xp.zeros(len(classes), bool).at[member.ravel()].set(True, mode="promise_in_bounds")
     # The nodes are at multiples of the step, so that the interpolant does not move with the parameters.
-    bottom = xp.floor(xp.where(listed, level, -1e3).max() / STEP) - cells + 1
+    bottom = xp.floor(level.max() / STEP) - cells + 1
     table_events, table_deaths = xp.divmod(classes, 2)
     nodes = xp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
     tables = _direct(xp.zeros((read, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(
         read, -1
     )
     position = level / STEP - bottom
-    cell = xp.clip(xp.nan_to_num(position), 0, cells - 1).astype("int32")
-    cell, t = member * BLOCK + cell, xp.clip(position - cell, 0.0, 1.0)
+    whole = xp.floor(xp.where(position > 0, position, 0.0))
+    cell, t = member * BLOCK + xp.minimum(whole, cells - 1).astype("int32"), xp.maximum(position - whole, 0.0)
     value, slope = _read(tables[0], cell, t)
     found = xp.stack([value, *(_read(table, cell, t, 3)[0] for table in tables[1:]), slope][:rows])
-    missed = needed & ~(listed & (position >= 0) & take(_accurate(tables[0]), cell))
+    missed = needed & ~(listed & (position >= 0) & (take(_error(tables[0]), cell) < _TOLERANCE))
     return _direct(found, missed.any(axis=1), k, power, events, deaths, level)
 
 

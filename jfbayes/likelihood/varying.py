@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import legendre
 
-from jfbayes.likelihood.arrays import ZERO, Array, pytree, static
+from jfbayes.likelihood.arrays import ZERO, Array, pytree, static, take
 from jfbayes.likelihood.baselines.base import Expansion
 from jfbayes.likelihood.defaults import Defaults
 from jfbayes.likelihood.parameters import REAL, SD, Parameter, Shrunk, part
@@ -86,12 +86,15 @@ def mean_weights(terms: Sequence[Varying], centre: np.ndarray) -> np.ndarray:
     return np.concatenate([np.repeat(centre[list(term.columns)] / term.size, term.size) for term in terms])
 
 
-def log_rate(terms: Sequence[Varying], vector: Array, z: Array | None, bases: Sequence[Array]) -> Array:
-    """The sum of z * b(t)'c, for rows of z and bases that lead with those rows, or with 1."""
+def log_rate(
+    terms: Sequence[Varying], vector: Array, z: Array | None, bases: Sequence[Array], which: Array | None = None
+) -> Array:
+    """The sum of z * b(t)'c. The bases lead with the rows of z, or with 1, unless `which` gives each row its own."""
     assert z is not None
     total = ZERO
     for term, basis in zip(terms, bases, strict=True):
         effect = basis @ term.coefficients(vector).T
+        effect = effect if which is None else take(effect, which)
         columns = z[:, np.array(term.columns)]
         total = total + (effect * columns.reshape(len(columns), *[1] * (effect.ndim - 2), -1)).sum(axis=-1)
     return total

@@ -36,7 +36,7 @@ def process_rows(hazard: BoundHazard, records: Records, risk_set: RiskSet, size:
 def _events(hazard: BoundHazard, records: Records, events: Spans, size: int) -> Rows | None:
     """The rows whose log rates are summed: a subject's mean row, weighted by their events, where that sum is linear."""
     process, covariates, count = hazard.process, records.covariates[hazard.name], len(events.row)
-    if not count or not process.curve.affine or process.varying or covariates.shifts:
+    if not count or not process.is_linear:
         return _padded(hazard, records, events, size, instants=True)
     rows = covariates.take(events.row)
     weight = np.bincount(events.subject, minlength=size).astype(float)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jfbayes.hazards.likelihood.base import EventLikelihood
@@ -48,6 +49,14 @@ class ProcessRows:
         xp, means = namespace(values), self.process.total(values, pieces, len(events))
         return sum_by(events * xp.log(xp.where(events > 0, means, 1.0)), subject, size) - log_factorials
 
+    def totalled(self, subjects: int) -> "ProcessRows":
+        """With everyone's events as one mean row that all the subjects share, where the log rate is linear."""
+        if (rows := self.at_events) is None or not self.process.is_linear:
+            return self
+        events = rows.weight.sum(keepdims=True)
+        mean = jax.tree.map(lambda column: rows.weight[None] @ column / events, (rows.covariates, rows.times))
+        return replace(self, at_events=Rows(*mean, events / subjects, None))
+
 
 @pytree
 class FrailtyLikelihood(EventLikelihood):
@@ -58,6 +67,11 @@ class FrailtyLikelihood(EventLikelihood):
         """The same terms, but with each denominator computed once for all the copies of a subject's record."""
         processes = tuple(replace(each, given=None, window=None) for each in self.processes)
         return replace(self, processes=processes, originals=(subjects, pad(whose.astype(np.int32), len(self.real))))
+
+    def totalled(self) -> "FrailtyLikelihood":
+        if self.excess is not None or self.cure is not None:  # A mixture needs each subject's own rates.
+            return self
+        return replace(self, processes=tuple(each.totalled(int(self.real.sum())) for each in self.processes))
 
     def _totals(self, values: Values, field: str) -> dict[str, Array]:
         wanted = (each for each in self.processes if getattr(each, field) is not None or field == "at_risk")

@@ -68,9 +68,12 @@ def _signed(layout: Layout) -> np.ndarray:
     return np.flatnonzero([name in layout.signed for name, _ in layout.elements()])
 
 
-def search(function: Function, layout: Layout, size: int, subjects: int, start: np.ndarray | None = None) -> list[Mode]:
+def search(
+    function: Function, layout: Layout, size: int, subjects: int, start: np.ndarray | None = None, rough: bool = False
+) -> list[Mode]:
     """One mode or two, the higher first, over the layout's first `size` coordinates."""
-    first, signed = optimizer.minimize(function, np.zeros(size) if start is None else start, subjects), _signed(layout)
+    first = optimizer.minimize(function, np.zeros(size) if start is None else start, subjects, rough)
+    signed = _signed(layout)
     costly = subjects > compiling.LARGE or size > optimizer.SMALL
     if not len(signed) or (costly and np.abs(first.z[signed]).max() < _EXTREME):
         return [first]
@@ -93,10 +96,15 @@ def search(function: Function, layout: Layout, size: int, subjects: int, start: 
     return sorted([first, second], key=lambda mode: mode.potential) if distinct(second.z) else [first]
 
 
-def normal(function: Function, layout: Layout, subjects: int, start: np.ndarray | None = None) -> NormalApproximation:
-    """For a function of the coordinates that are sampled: all of them, or as many as `start` has."""
+def normal(
+    function: Function, layout: Layout, subjects: int, start: np.ndarray | None = None, rough: bool = False
+) -> NormalApproximation:
+    """For a function of the coordinates that are sampled: all of them, or as many as `start` has.
+
+    A `rough` curvature is good enough for a warm-up to start from.
+    """
     size = layout.size if start is None else len(start)
-    found = search(function, layout, size, subjects, start)
+    found = search(function, layout, size, subjects, start, rough)
     if stands_in := bool(layout.site_size) and not other_modes.is_settled(found[0]):
         found = [other_modes.with_scales_held(function, layout, size, subjects)]
     more = other_modes.Search(function, layout, True, found).run()

@@ -83,9 +83,9 @@ def quasi_newton(
     return scipy.optimize.minimize(scaled, z, jac=True, method="L-BFGS-B", callback=after_step, options=options).x
 
 
-def minimize(function: Function, start: np.ndarray, scale: float) -> Mode:
+def minimize(function: Function, start: np.ndarray, scale: float, rough: bool = False) -> Mode:
     """`scale` is the rough size of the curvature, such as the number of subjects."""
-    return newton(function, started(quasi_newton(function, start, scale)))
+    return newton(function, started(quasi_newton(function, start, scale)), rough)
 
 
 def started(near: np.ndarray | None) -> np.ndarray:
@@ -97,8 +97,8 @@ def started(near: np.ndarray | None) -> np.ndarray:
     return near
 
 
-def newton(function: Function, z: np.ndarray) -> Mode:
-    """Newton's method, from near a mode."""
+def newton(function: Function, z: np.ndarray, rough: bool = False) -> Mode:
+    """Newton's method, from near a mode. A `rough` curvature is that of the last step, and not of the mode itself."""
     size, (value, gradient) = len(z), function(z)
     distance = np.inf
     for _ in range(60 if size <= SMALL else 5):
@@ -115,7 +115,7 @@ def newton(function: Function, z: np.ndarray) -> Mode:
             z, value, gradient = found
         if z is since or (distance < _CLOSE and np.abs(z - since).max() < 0.02):
             break
-    if not (central and z is since) and (size <= SMALL or np.abs(z - since).max() > 1e-3):
+    if not ((central and z is since) or (rough and distance < _CLOSE)) and (size <= SMALL or np.abs(z - since).max() > 1e-3):
         del root, curvature
         curvature = hessian(function, z, None if size <= SMALL else gradient)
     return Mode(z, value, gradient, curvature)

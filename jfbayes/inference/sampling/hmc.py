@@ -27,6 +27,7 @@ from jfbayes.inference.target import Target
 from jfbayes.likelihood.arrays import Array, take
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
+_TURN_IF_LATENT = 0.68 * np.pi  # The noise holds back the parameters that set its shape.
 _PUSHES = 4  # By the surrogate, in one path.
 MOST_STEPS = 10  # NUTS takes 15 or more where so many are needed.
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
@@ -51,8 +52,8 @@ class _Path(NamedTuple):
         uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
         surrogate = Surrogate.of(metric.surrogate) if metric.surrogate.size else None
         metric = metric.without_path()._replace(leapfrog_steps=np.int64(steps))
-        allowances = _kinetic(noise.momenta) - np.log(uniform)
-        return cls(metric, surrogate, *_steps(steps, guided), np.array(warming or not guided), *noise[:2], allowances)
+        allowances, rule = _kinetic(noise.momenta) - np.log(uniform), _steps(_turn(metric), steps, guided)
+        return cls(metric, surrogate, *rule, np.array(warming or not guided), *noise[:2], allowances)
 
     def rotate(self, step: Array, y: Array, momentum: Array) -> tuple[Array, Array]:
         def turn(i: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,12 +64,16 @@ class _Path(NamedTuple):
         return jax.lax.fori_loop(0, self.turns_a_step if self.surrogate else 1, turn, (y, momentum))
 
 
+def _turn(metric: Metric) -> float:
+    return _TURN_IF_LATENT if len(metric.scales) > len(metric.slots) else _TURN
+
+
 @cache
-def _steps(count: int, guided: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _steps(turn: float, count: int, guided: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A `_Path`'s turns and kicks.
 
-    A small force acts through its integral along the rotation, so it is taken at the nodes of a Gauss rule (Laskar and
-    Robutel, 2001). The model's force is known at both ends, which makes its rule Lobatto's.
+    A weak force acts through its integral along the rotation, so it is best taken at the nodes of a Gauss rule (Laskar
+    and Robutel, 2001). The model's own may be strong, which calls for equal steps: its rule is halfway to Lobatto's.
     """
     if guided:
         nodes, weights = legendre.leggauss(_PUSHES)
@@ -76,11 +81,12 @@ def _steps(count: int, guided: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray
     else:
         polynomial = legendre.Legendre.basis(count)
         nodes = np.r_[-1.0, np.sort(polynomial.deriv().roots().real), 1.0]
-        weights, pushes = 2 / (count * (count + 1) * polynomial(nodes) ** 2), np.zeros(count)
+        weights = (2 / ((count + 1) * polynomial(nodes) ** 2) + np.r_[1, np.full(count - 1, 2), 1]) / (2 * count)
+        nodes, pushes = (nodes + np.linspace(-1, 1, count + 1)) / 2, np.zeros(count)
         kicks = np.column_stack([np.eye(count)[0] * weights[0], weights[1:]])
-    angles = np.diff(nodes) * _TURN / 2
-    turns = np.column_stack([np.cos(angles), np.sin(angles), pushes * _TURN / 2])
-    turns, kicks = (np.pad(rows, ((0, MOST_STEPS - len(rows)), (0, 0))) for rows in (turns, kicks * _TURN / 2))
+    angles = np.diff(nodes) * turn / 2
+    turns = np.column_stack([np.cos(angles), np.sin(angles), pushes * turn / 2])
+    turns, kicks = (np.pad(rows, ((0, MOST_STEPS - len(rows)), (0, 0))) for rows in (turns, kicks * turn / 2))
     return turns, np.array(len(angles) if guided else 1), kicks
 
 
@@ -94,13 +100,14 @@ def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backw
     A row has the energy at the path's end, and then the chain's potential, position and gradient. So has `start`.
     """
     metric, target, size = path.metric, structure.unflatten(arrays), path.momenta.shape[1]
+    wanted = compiling.ALWAYS if _is_large(target) else path.wants_gradients  # Its draws have code of their own.
 
     def leapfrog(step: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         _, y, force, momentum, _ = current
         before, after = take(path.kicks, step)
         y, momentum = path.rotate(step, y, momentum - before * (force - y))
         if backward:
-            (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y), path.wants_gradients)
+            (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y), wanted)
             force = metric.whiten_gradient(gradient)
         else:
             potential, terms = target.potential(metric.unwhiten(y))
@@ -123,22 +130,25 @@ def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backw
 _compiled, _forward = (compiling.compile_for(partial(_batch, backward=backward)) for backward in (True, False))
 
 
-def _is_large(objective: Objective) -> bool:
-    return len(objective.target.likelihood.real) > compiling.LARGE
+def _is_large(target: Target) -> bool:
+    return len(target.likelihood.real) > compiling.LARGE
 
 
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A batch of fixed paths. There is no step size to adapt, but warm-up learns from the gradients."""
     position, potential, gradient, tuning = state
     path, start = _Path.of(metric, noise, accept is not None), np.hstack([0.0, potential, position, gradient])
-    compiled = _forward if _is_large(objective) and not path.wants_gradients else _compiled
-    record = np.asarray(compiled(objective.structure, objective.arrays, path, start)[0])[: noise.used]
+    if _is_large(objective.target) and not path.wants_gradients:
+        record = np.asarray(_forward(*objective.totalled, path, start)[0])[: noise.used]
+    else:
+        record = np.asarray(_compiled(objective.structure, objective.arrays, path, start)[0])[: noise.used]
     after, potentials, points = record[:, 0], record[:, 1], record[:, 2:]
     earlier = np.vstack([start, record[:-1]])
     before, moved = earlier[:, 1] + _kinetic(noise.momenta[: noise.used]), (record != earlier)[:, 1:].any(axis=1)
     error, steps = np.where(np.isfinite(after), after - before, np.inf), metric.leapfrog_steps
     rate, depth = np.exp(-np.maximum(error, 0.0)), 0  # A fixed path grows no tree.
-    numbers = [-potentials, np.where(moved, after, before), error > _DIVERGENT, depth, steps, rate, _TURN / steps]
+    energy = np.where(moved, after, before)
+    numbers = [-potentials, energy, error > _DIVERGENT, depth, steps, rate, _turn(metric) / steps]
     position, gradient = np.split(points[-1], 2)
     return (position, potentials[-1], gradient, tuning), np.column_stack([*np.broadcast_arrays(*numbers), points])
 
@@ -159,9 +169,9 @@ class PathObjective(Objective):
         return _compiled(self.structure, self.arrays, path, self._start)[1]
 
     def precompile_draws(self) -> None:
-        """Compile what a large cohort's draws take, while the search for the mode leaves a core idle."""
-        if _is_large(self) and self._path.surrogate:
-            _forward(self.structure, self.arrays, self._path, self._start)
+        """Compile what a large cohort's draws take."""
+        if _is_large(self.target) and self._path.surrogate:
+            _forward(*self.totalled, self._path, self._start)
 
 
 def path_objective(target: Target) -> Objective:

@@ -56,7 +56,8 @@ def sample(
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
     may_fix_path &= not any(isinstance(part, UnderHorseshoe) for part in problem.layout.parts)
     pattern, latent = grouped.pattern_of(problem), options.frailties == "latent"
-    began_with_nuts = latent and checkpoint is not None and checkpoint.is_older
+    is_older = checkpoint is not None and checkpoint.is_older
+    began_with_nuts = latent and is_older
     as_path = may_fix_path and pattern is None and not began_with_nuts
     objective, marginal = _objectives(problem, options.frailties, as_path)
     progress.begin("Compiling, and finding the mode")
@@ -70,10 +71,10 @@ def sample(
     jobs = [objective.compile] if by_bound or not latent else [marginal.compile, objective.compile]
     if executor is None and not may_fix_path and pattern is None:
         jobs.insert(1, partial(nuts.precompile, objective))
+    if executor is None and isinstance(objective, hmc.PathObjective):
+        jobs.append(objective.precompile_draws)
     objective.trace()
     with compiled(*jobs) as compiler:
-        if executor is None and isinstance(objective, hmc.PathObjective):
-            compiler.submit(objective.precompile_draws)
         normal = _mode(problem, objective if by_bound else marginal, pattern, options, checkpoint)
     anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
     objective = _anchored(problem, objective, anchor, as_path)
@@ -84,7 +85,7 @@ def sample(
     tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
     tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
     run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
-    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective)).metric.leapfrog_steps:
+    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective, not is_older)).metric.leapfrog_steps:
         run = draw(tuning)
         if tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # A cubic may be at fault in a far tail.
             tuning = warmup.try_short_steps(adapt, tuning.after(run))
@@ -164,7 +165,7 @@ def _mode(
     problem: Problem, objective: Objective, pattern: Pattern | None, options: Options, checkpoint: Checkpoint | None
 ) -> NormalApproximation:
     layout, subjects = objective.target.layout, problem.data.n_subjects
-    find = partial(modes.normal, objective, layout, subjects)
+    find = partial(modes.normal, objective, layout, subjects, rough=True)
     if objective.target.anchored:
         placed_for = partial(_anchored, problem, objective, fixed_path=True)
         find = partial(variational.normal, placed_for, layout.size, subjects)

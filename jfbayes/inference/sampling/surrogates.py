@@ -16,7 +16,9 @@ from jfbayes.likelihood.arrays import Array
 
 _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 30  # Stopping early also keeps small what the gradients barely determine.
-_LARGEST_MULTIPLE = 1.0  # One exponential has 2/3.
+_LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
+_EASED_FROM = 12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
+_FAR_OUT = 10.0  # Times the median departure. A chain's start on a steep side would outweigh every other point.
 
 
 def blank(size: int) -> np.ndarray:
@@ -42,7 +44,9 @@ class Surrogate(NamedTuple):
         """The cubic's force, and the quartic's before its multiple, at a point or at a stack of them."""
         slopes = (y @ self.square).reshape(*y.shape, -1)
         square = (y[..., None, :] @ slopes)[..., 0, :]
-        return self.constant + y @ self.linear + square, ((square - self.trace)[..., None, :] @ slopes)[..., 0, :]
+        centred = square - self.trace
+        centred = centred / (1 + (centred**2).sum(axis=-1, keepdims=True) / _EASED_FROM)
+        return self.constant + y @ self.linear + square, (centred[..., None, :] @ slopes)[..., 0, :]
 
     def force(self, y: Array) -> Array:
         cubic, quartic = self.forces(y)
@@ -51,7 +55,9 @@ class Surrogate(NamedTuple):
 
 def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The surrogate whose forces are nearest to what the gradients have beyond a standard normal's."""
-    nearest, beyond = _cubics(positions), gradients - positions
+    sizes = np.linalg.norm(beyond := gradients - positions, axis=1)
+    positions, beyond = (array[sizes <= _FAR_OUT * np.median(sizes)] for array in (positions, beyond))
+    nearest = _cubics(positions)
     surrogate = nearest(beyond)
     cubic, quartic = Surrogate.of(surrogate).forces(positions)
     absorbed = nearest(quartic)  # What a cubic can mimic of the quartic, at these points.

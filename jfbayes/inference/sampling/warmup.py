@@ -13,7 +13,7 @@ from jfbayes.inference import diagnostics
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.modes import NormalApproximation
 from jfbayes.inference.optimisation.sparse_hessian import Pattern
-from jfbayes.inference.sampling import surrogates
+from jfbayes.inference.sampling import hmc, surrogates
 from jfbayes.inference.sampling.chain import Metric, Run, stream_of, unused_stream
 from jfbayes.inference.sampling.jumps import Jumps
 
@@ -28,9 +28,8 @@ _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
-_MOST_STEPS_IF_LATENT = 10  # NUTS takes 15 or more there.
 _REJECTED_WITH_EFFECTS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
-_REJECTED_IF_CURVED = 0.04
+_REJECTED_IF_CURVED, _REJECTED_UNGUIDED = 0.04, 0.08
 _REJECTED, _REJECTED_WITH_SURROGATE, _LONGEST_STAY = 0.12, 0.16, 30
 
 
@@ -82,8 +81,11 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
     return tuning._replace(positions=positions, jumps=jumps)
 
 
-def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning:
-    """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved."""
+def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective, shortcut: bool = True) -> Tuning:
+    """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved.
+
+    With the `shortcut`, one stage will do where a single step already serves without a surrogate.
+    """
     if len(tuning.metric.slots):
         return _try_with_effects(adapt, tuning)
     blank = surrogates.blank(len(tuning.metric.centre))  # Every stage keeps its shape, and so the compiled code.
@@ -98,6 +100,8 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective) -> Tuning
         metric, positions = _adapted(trial.metric, run)
         metric, seen = metric._replace(surrogate=blank), [_rewhitened(run, trial.metric, metric)]
         trial = trial._replace(metric=metric, positions=positions)
+        if blank.size and shortcut and steps == 1 and _rejected(run) < _REJECTED_UNGUIDED:
+            return trial._replace(metric=_with_surrogate(metric, seen))
         if blank.size:
             trial, kept = _try_surrogate(adapt, trial, seen)
             if kept:
@@ -198,7 +202,7 @@ def _try_with_effects(adapt: Adapt, tuning: Tuning) -> Tuning:
 
 def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
     """Stages that adapt the metric, each with as many steps as the rejections in the last one call for."""
-    trial, steps = tuning, _MOST_STEPS_IF_LATENT
+    trial, steps = tuning, hmc.MOST_STEPS
     for _ in range(3):
         path = trial.metric._replace(leapfrog_steps=steps, surrogate=blank)
         trial, run = _stage(adapt, trial._replace(metric=path), _TRIAL)
@@ -206,9 +210,9 @@ def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
             break
         needed = _steps_needed(run, steps)
         metric, positions = _adapted(path, run)
-        trial, steps = trial._replace(metric=metric, positions=positions), min(max(needed, 4), _MOST_STEPS_IF_LATENT)
+        trial, steps = trial._replace(metric=metric, positions=positions), min(max(needed, 4), hmc.MOST_STEPS)
     else:
-        if needed <= _MOST_STEPS_IF_LATENT:
+        if needed <= hmc.MOST_STEPS:
             positions, gradients = _rewhitened(run, path, metric)
             kept = trial._replace(metric=metric._replace(leapfrog_steps=steps, surrogate=blank))
             return _widened(kept, gradients - positions)
