@@ -19,12 +19,14 @@ from jfbayes.inference.progress import if_slow
 from jfbayes.interface.curves import Batch, Curves
 from jfbayes.likelihood.arrays import Quantity, Values
 from jfbayes.randomness import generator, normal_points
+from jfbayes.threads import one_blas_thread
 
 _UNSEEN_POINTS, _BLOCKS = 64, 20
 _WORK_AT_ONCE, _DRAWS_AT_ONCE = 5e6, 250
 _MOST_THREADS = 4  # More would only queue for Python's lock.
 _WORK_AN_INTEGRAL = 50
 _AFFORDABLE_ONCE = 2e8
+_FOR_A_MEAN, _BALANCED, _MOST_BALANCED = 100, (20, 40), 200
 
 
 class Prediction(NamedTuple):
@@ -83,6 +85,23 @@ def probability_below(results: Iterable[np.ndarray], threshold: Any) -> np.ndarr
     return np.where(unknown | fixed, np.nan, np.clip(below / count, 1 / (count + 1), count / (count + 1)))
 
 
+def _whitened(table: np.ndarray) -> np.ndarray:
+    """Uncorrelated columns of variance 1, for all that varies. There are none if a draw is not finite."""
+    centred = (table - table.mean(axis=0))[:, np.isfinite(table).all() & (np.ptp(table, axis=0) > 0)]
+    scores, sizes, _ = np.linalg.svd(centred / centred.std(axis=0), full_matrices=False)
+    return scores[:, sizes > 1e-6] * np.sqrt(len(table))
+
+
+def _balanced(scores: np.ndarray, count: int) -> np.ndarray:
+    """One row from each of so many runs, each exchanged in turn for the one that brings their sum nearest to 0."""
+    runs = np.array_split(np.arange(len(scores)), count)
+    chosen = np.array([run[0] for run in runs])
+    for place, run in [*enumerate(runs)] * 3:
+        others = scores[chosen].sum(axis=0) - scores[chosen[place]]
+        chosen[place] = run[((others + scores[run]) ** 2).sum(axis=1).argmin()]
+    return chosen
+
+
 @dataclass(frozen=True)
 class Draws:
     study: Any
@@ -112,6 +131,21 @@ class Draws:
         require_count("draws", wanted, 2, limits.DRAWS)
         chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
         return replace(self, stack={name: array[chosen] for name, array in self.stack.items()}, chains=1)
+
+    def for_a_mean(self) -> "Draws":
+        """A few draws whose mean is the posterior's, so that a smooth function's mean over them is nearly right too.
+
+        With too many parameters for that, they are evenly spaced, and more.
+        """
+        size = sum(array[0].size for array in self.stack.values())
+        if len(self) > _FOR_A_MEAN and size <= _MOST_BALANCED and (scores := _whitened(self.table())).size:
+            for count in _BALANCED:
+                if np.mean(scores[chosen := _balanced(scores, count)].mean(axis=0) ** 2) < 1 / _FOR_A_MEAN:
+                    return replace(self, stack={name: array[chosen] for name, array in self.stack.items()}, chains=1)
+        return self.thinned(_FOR_A_MEAN)
+
+    def table(self) -> np.ndarray:
+        return np.column_stack([array.reshape(len(self), -1) for array in self.stack.values()])
 
     def at(self, places: np.ndarray) -> "Draws":
         """The draws at these shares of the way through."""
@@ -165,7 +199,7 @@ class Draws:
 
         def made(first: int) -> np.ndarray:
             batch = Batch({name: array[first : first + size] for name, array in self.stack.items()})
-            with np.errstate(all="ignore"):  # Each thread has its own.
+            with np.errstate(all="ignore"), one_blas_thread():  # Each thread has its own error state.
                 return np.moveaxis(quantity.curves(batch), -3, 0)
 
         firsts, workers = range(0, len(self), size), min(cores(), _MOST_THREADS)

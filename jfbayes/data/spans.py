@@ -15,6 +15,7 @@ class Spans(NamedTuple):
     zero: np.ndarray  # When the process's clock last restarted.
 
     def select(self, which: np.ndarray) -> "Spans":
+        which = np.flatnonzero(which) if getattr(which, "dtype", None) == np.bool_ else which  # Searched only once.
         return Spans(*(column[which] for column in self))
 
     def within(self, lower: np.ndarray | None = None, upper: np.ndarray | None = None) -> "Spans":
@@ -46,11 +47,16 @@ class Spans(NamedTuple):
         if cuts is None or not len(cuts):
             return self
         timed = self if on_own_clock else self._replace(zero=0 * self.zero)
-        owner, number = repeats(counts := timed.pieces(cuts))
-        spans, after = timed.select(owner), np.searchsorted(cuts, timed.clock[0], "right")[owner] + number
-        lower = np.where(number == 0, spans.lower, spans.zero + cuts[after - 1])
-        upper = np.where(number == counts[owner] - 1, spans.upper, spans.zero + cuts[np.minimum(after, len(cuts) - 1)])
-        return spans._replace(lower=lower, upper=upper, zero=self.zero[owner])
+        first, last = (
+            np.searchsorted(cuts, end, side) for end, side in zip(timed.clock, ("right", "left"), strict=True)
+        )
+        ends = np.cumsum(counts := 1 + np.maximum(last - first, 0))
+        subject, row, zero = (column.repeat(counts) for column in (self.subject, self.row, self.zero))
+        upper = cuts.take(np.arange(len(row)) + (first + counts - ends).repeat(counts), mode="clip")
+        upper = upper + zero if on_own_clock else upper.astype(float)
+        lower = np.roll(upper, 1)
+        lower[ends - counts], upper[ends - 1] = self.lower, self.upper
+        return Spans(subject, row, lower, upper, zero)
 
     def parted(self, times: np.ndarray) -> "Spans":
         """Split at each subject's own time."""

@@ -8,7 +8,19 @@ import jax
 import numpy as np
 
 from jfbayes.likelihood import varying
-from jfbayes.likelihood.arrays import BLOCK, Array, Values, constant, namespace, pad, padded_size, pytree, static, sum_by, take
+from jfbayes.likelihood.arrays import (
+    BLOCK,
+    Array,
+    Values,
+    constant,
+    namespace,
+    pad,
+    padded_size,
+    pytree,
+    static,
+    sum_by,
+    take,
+)
 from jfbayes.likelihood.baselines import Curve
 from jfbayes.likelihood.varying import Varying
 
@@ -170,7 +182,10 @@ class Process:
         which = None
         if np.ndim(lower) == 1 and len(lower) > BLOCK and rows.stratum is None:
             distinct, which = np.unique(lower + 1j * upper, return_inverse=True)
-            (lower, upper), which = pad((distinct.real, distinct.imag), padded_size(len(distinct))), which.astype(np.int32)
+            (lower, upper), which = (
+                pad((distinct.real, distinct.imag), padded_size(len(distinct))),
+                which.astype(np.int32),
+            )
         times, widths = varying.nodes(lower, upper, self._singular_until)
         with np.errstate(divide="ignore"):
             return Quadrature(self.instants(rows, times), np.log(widths), which)

@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
 STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
-_WORTH_COMPILING = 20_000  # Integrals in one call from NumPy.
+_WORTH_COMPILING = 20_000  # Integrals in one call from NumPy. Each further hazard brings more terms, and more calls.
 
 
 class SinhGrid(NamedTuple):
@@ -164,7 +164,7 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     size = np.size(f.linear)
     needed = np.ones(size, bool) if needed is None else needed.ravel()
     if xp is np:
-        uncompiled = rule != STANDARD or (f.has_common_powers and size < _WORTH_COMPILING)
+        uncompiled = rule != STANDARD or (f.has_common_powers and size * max(len(f.powers), 1) ** 2 < _WORTH_COMPILING)
         return (_in_numpy(f, spread, needed, rule) if uncompiled else _on_host(f, spread, needed)).reshape(shape)
     extra = (0, -size % BLOCK)
     f = f.each_column(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f

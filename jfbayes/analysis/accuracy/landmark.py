@@ -11,7 +11,7 @@ import pandas as pd
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.accuracy.scores import Pairs, Scorer, Window
-from jfbayes.analysis.draws import Draws, chunks, tails
+from jfbayes.analysis.draws import Draws, tails
 from jfbayes.analysis.estimands import forecasts
 from jfbayes.analysis.estimands.request import warn_past_data
 from jfbayes.analysis.observed.follow_up import FollowUp, places
@@ -20,7 +20,6 @@ from jfbayes.interface.spec import require_time
 from jfbayes.interface.study import Study
 from jfbayes.randomness import generator
 
-_USUAL_DRAWS = 100  # Only a forecast's mean is needed.
 _RESAMPLES = 400
 _BIN_SIZE, _MOST_BINS = 40, 10
 _FEW = 10  # Outcomes, or subjects followed to the end.
@@ -94,13 +93,7 @@ class AccuracyResult:
 
 def predict(draws: Draws, data: Any, period: Period, count: int | None) -> Predictions:
     """Each subject's mean forecast. All must be under observation at the landmark."""
-    chosen, parts = draws.thinned(_USUAL_DRAWS if count is None else count), []
-    chosen = chosen if chosen.point is None else chosen.thinned(2)  # An estimate needs no search for shorter rules.
-    for group in chunks(data, 1000):
-        at, ahead = np.full(group.n_subjects, period.landmark), np.array([period.horizon])
-        names, cheap, _ = forecasts.planned(chosen, group, at, ahead, False)
-        parts.append(dict(zip(names, chosen.mean(cheap)[..., 0], strict=True)))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return forecasts.means(draws, count, data, *period)
 
 
 def at_landmark(study: Study, data: Any, period: Period) -> Any:

@@ -3,6 +3,7 @@
 `fit.check` and the model's prior check call it.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,12 +23,21 @@ from jfbayes.analysis.draws import Draws, tails
 from jfbayes.errors import DataError, require_count, warn
 from jfbayes.randomness import generator
 from jfbayes.tables.columns import find_column
+from jfbayes.threads import one_blas_thread
 
 FALSE_ALARMS = 0.05  # The chance that the true model has any flag.
 LEAST_REPLICATES = 100
 PRIOR = "Prior"
 _MOST_GROUPS = 12
 _MOST_LIVES, _ALWAYS = 20_000_000, 200  # More would refine only a large cohort's bands, which are hairlines.
+_MANY_SUBJECTS = 2000
+
+
+class AtMost(int):
+    """A number of replicates that the user did not choose, so that a large cohort's bands may have fewer."""
+
+
+USUAL_REPLICATES = AtMost(500)
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class CheckResult:
     remedies: dict[str, str]  # By statistic, whether or not it is flagged.
     findings: tuple[str, ...]
     examined: tuple[str, ...]
+    _has_verdict: bool  # Whether there were enough replicates to flag anything.
     _units: dict[str, str]  # Of each curve's residuals.
     _flags: tuple[Finding, ...]  # The findings, before they were made text.
     _evidence: tuple[Evidence, ...]  # For each flag, with the strongest first.
@@ -63,8 +74,17 @@ def _groups(data: Any, by: str | None) -> dict[str, np.ndarray]:
     return groups | {f"{name} = {level}": codes == code for code, level in enumerate(levels)}
 
 
+def _for_bands(replicates: int, subjects: int, level: float, fitted: bool) -> int:
+    """A fit's verdict has replicates of its own. The fewest for a band are those whose range has its coverage."""
+    if fitted and isinstance(replicates, AtMost):
+        return min(int(replicates), max(replicates * _MANY_SUBJECTS // subjects, round(2 / (1 - level)) - 1))
+    return min(replicates, max(_MOST_LIVES // subjects, _ALWAYS))
+
+
 def _curve(statistic: Statistic, seen: np.ndarray, replicated: np.ndarray, gaps: np.ndarray, level: float) -> Any:
-    median, lower, upper = pd.DataFrame(replicated).quantile([0.5, *tails(level)]).to_numpy()
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Of points that no replicate has.
+        # These positions give a new replicate the right chance of lying inside, however few there are.
+        median, lower, upper = np.nanquantile(replicated, [0.5, *tails(level)], axis=0, method="weibull")
     columns = {"statistic": statistic.probe.name, "group": statistic.probe.group, "x": statistic.grid, "observed": seen}
     columns |= {"median": median, "lower": lower, "upper": upper}
     columns |= {"residual": gaps[0], "residual_limit": calibration.simultaneous_band(gaps, level)}
@@ -119,11 +139,11 @@ def check(
 ) -> CheckResult:
     tails(level)
     require_count("replicates", replicates, 10, 100_000)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_blas_thread():
         checker, fitted = Checker(draws, by, stop, seed), kind != PRIOR
         statistics = checker.statistics
         observed = [each.compute(checker.again.real) for each in statistics]
-        wanted = min(replicates, max(_MOST_LIVES // draws.study.data.n_subjects, _ALWAYS))
+        wanted = _for_bands(replicates, draws.study.data.n_subjects, level, fitted)
         replicated = checker.again.curves(draws, statistics, wanted, checker.rngs[2], batched=fitted)
         if fitted:
             verdict = checker.after_fitting(min(replicates / LEAST_REPLICATES, 1.0))
@@ -132,7 +152,8 @@ def check(
                 [s.probe for s in statistics], list(map(calibration.plain_test, observed, replicated)), []
             )
     (probes, tests, real), table, bands = verdict, verdict.table(), []
-    if (count := len(replicated[0])) < LEAST_REPLICATES:
+    count = len(replicated[0])
+    if not (has_verdict := count >= LEAST_REPLICATES or count == wanted < LEAST_REPLICATES <= replicates):
         warn(f"{count} replicates are too few to flag anything. Use at least {LEAST_REPLICATES}.")
         table = table.assign(flagged=False)
     drawn = {i: each for i, each in enumerate(statistics) if each.grid is not None}
@@ -151,6 +172,7 @@ def check(
         {probes[i].name: probes[i].remedy for i in table.index[::-1] if fitted},
         tuple(map(str, flags)),
         findings.examined(probes[i] for i in table.index),
+        has_verdict,
         {each.probe.name: each.probe.what if fitted and not each.probe.mean else "" for each in drawn.values()},
         flags,
         tuple(evidence.of_flag(probes[i], tests[i], fitted, level) for i in flagged),

@@ -1,8 +1,10 @@
 """A study simulated again and again under its own design, in batches and on every core. `predictive` calls it."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import ExitStack
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,6 +29,7 @@ _DRAWS = 100  # Replicates in a batch share a draw, but there are at least this 
 _BLOCKS = 4000  # In all the scored replicates together.
 _HELD = 400_000  # Subjects that the threads hold at once.
 _EXTREME = "Most parameter draws are too extreme to simulate from. Use tighter priors."
+_TESTING = "Testing the fit"
 T = TypeVar("T")
 
 
@@ -83,18 +86,18 @@ class Replicates:
         censoring = np.concatenate([self._censoring(rng) for _ in range(copies)])
         return self._repeated(copies).run(values, censoring, rng)
 
-    def _each(self, task: Callable[[int], T], count: int, label: str) -> Iterator[T]:
-        """The first task runs alone, and sets up what the others share."""
+    def _each(self, task: Callable[[int], T], count: int, label: str, alone: int = 1) -> Iterator[T]:
+        """The first task runs `alone`, if it sets up what the others share."""
 
         def unwarned(index: int) -> T:
             with np.errstate(all="ignore"):
                 return task(index)
 
         def results() -> Iterator[T]:
-            yield unwarned(0)
+            yield from map(unwarned, range(alone))
             executor = ThreadPoolExecutor(min(cores(), max(_HELD // self._size, 2)))
             try:
-                yield from executor.map(as_quiet(unwarned), range(1, count))
+                yield from executor.map(as_quiet(unwarned), range(alone, count))
             finally:
                 executor.shutdown(cancel_futures=True)
 
@@ -157,20 +160,31 @@ class Replicates:
         # The sums keep the weights' own scale, and the scores have the one that the fit gave them.
         scale = 1.0 if study.weights is None else study.weights.sum() / weights.sum()
 
+        repeated, bins_are_fixed = self._repeated(copies), threading.Event()
+
         def batch(index: int) -> tuple[dict[tuple[str, str], tuple[Probe, Tally]], np.ndarray, np.ndarray]:
-            copied, replicator = study, self.replicator
-            if index < batches:
-                copied = self._repeated(copies).recorded(self._run(refitting.values, copies, streams[index]))
-                replicator = copied.replicator()
-            blocks, seen = Blocks.of(weights, count, copied.data.n_subjects // size), replicator.real
-            residuals = replicator.residuals(refitting.values)
-            tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
-            tallies += Examined(copied, seen, residuals, blocks, scales, columns).tallies()
-            scores, plain = refitting.scores(residuals, len(seen.exit)), blocks._replace(weight=np.ones(len(seen.exit)))
-            return {(p.name, p.group): (p, t) for p, t in tallies}, scale * blocks.totals(scores), plain.totals(scores)
+            with ExitStack() as first_tallies:  # They fix the bins. Meanwhile the other batches find their scores.
+                if not index:
+                    first_tallies.callback(bins_are_fixed.set)
+                copied = repeated.recorded(outcomes[index]) if index < batches else study
+                replicator = copied.replicator() if index < batches else self.replicator
+                blocks, seen = Blocks.of(weights, count, copied.data.n_subjects // size), replicator.real
+                residuals = replicator.residuals(refitting.values)
+                scores = cache(partial(refitting.scores, residuals, len(seen.exit)))
+                if index:
+                    scores()
+                    bins_are_fixed.wait()
+                tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
+                tallies += Examined(copied, seen, residuals, blocks, scales, columns).tallies()
+            plain, found = (
+                blocks._replace(weight=np.ones(len(seen.exit))),
+                {(p.name, p.group): (p, t) for p, t in tallies},
+            )
+            return found, scale * blocks.totals(scores()), plain.totals(scores())
 
         try:
-            *found, real = self._each(batch, batches + 1, "Testing the fit")
+            outcomes = list(self._each(lambda i: self._run(refitting.values, copies, streams[i]), batches, _TESTING))
+            *found, real = self._each(batch, batches + 1, _TESTING, alone=0)
         except FloatingPointError:
             raise ModelError(_EXTREME) from None
 

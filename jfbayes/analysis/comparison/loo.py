@@ -48,9 +48,9 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
             "cannot be computed. See fit.diagnose(), and tighten the priors of any parameter that runs off."
         )
     group = datatree.dataset({"outcome": weighted.reshape(chains, -1, size)}, {"outcome": {"subject": data.ids}})
-    log_weights, shapes = np.empty_like(weighted), np.empty(size)
-    for i, removed in enumerate(weighted.T):
-        log_weights[:, i], shapes[i] = pareto.smoothed(-removed, efficiency)
+    log_weights, shapes = np.negative(weighted, order="F"), np.empty(size)  # A subject's draws then lie together.
+    for i, raw in enumerate(log_weights.T):
+        log_weights[:, i], shapes[i] = pareto.smoothed(raw, efficiency)
     smoothing: dict[str, Any] = {
         "log_weights": group["outcome"].copy(data=log_weights.reshape(chains, -1, size)),
         "pareto_k": xr.DataArray(shapes, {"subject": group["subject"]}),

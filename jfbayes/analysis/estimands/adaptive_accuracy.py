@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from heapq import merge
 from itertools import repeat
-from operator import attrgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy.optimize import nnls
 
 from jfbayes.analysis.draws import Draws, Prediction
 from jfbayes.errors import quietly
-from jfbayes.interface.time_grid import Resolution
+from jfbayes.interface.time_grid import FULL, Resolution
 
 _STRICT, _LAX = 1e-3, 1e-2  # The error of each of the three steps, in posterior sds.
 _COSTLY = 1e9  # More work in all than this takes the lax bound.
@@ -54,7 +53,7 @@ def _worthwhile(draws: Draws, full: Prediction) -> bool:
 
 def _validation(draws: Draws, full: Prediction) -> Validation:
     """Two ordinary draws, and the two that lie furthest out, since an interval's ends rest on such."""
-    table = np.column_stack([array.reshape(len(draws), -1) for array in draws.stack.values()])
+    table = draws.table()
     distance = (((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     chosen = draws.at(np.append([0.31, 0.71], (np.argsort(distance)[-2:] + 0.5) / len(draws)))
     return Validation(chosen, _LAX if len(draws) * full.work > _COSTLY else _STRICT)
@@ -81,7 +80,15 @@ def first_accurate(
 def coarsened(draws: Draws, make: Callable[[Resolution], Prediction], full: Prediction) -> Prediction:
     """The prediction with as few nodes, and then as few cells, as will do."""
     with quietly():  # The full version has given its warnings.
-        return _coarsened(_validation(draws, full), make) if _worthwhile(draws, full) else full
+        return _coarsened(_validation(draws, full), make)[1] if _worthwhile(draws, full) else full
+
+
+def resolution_for(draws: Draws, make: Callable[[Resolution], Prediction], share: float) -> Resolution:
+    """The nodes and cells that will do for a prediction of this share of the people, to be used for them all."""
+    with quietly():
+        full = make(FULL)
+        full = full._replace(work=full.work / share)
+        return _coarsened(_validation(draws, full), make)[0] if _worthwhile(draws, full) else FULL
 
 
 def standardised(
@@ -99,17 +106,16 @@ def standardised(
         return full
     with quietly():
         validation = _validation(draws, full)
-        return _coarsened(validation, partial(make, _compressed(draws, validation, outline or make, cohorts)))
+        return _coarsened(validation, partial(make, _compressed(draws, validation, outline or make, cohorts)))[1]
 
 
-def _coarsened(validation: Validation, make: Callable[[Resolution], Prediction]) -> Prediction:
+def _coarsened(validation: Validation, make: Callable[[Resolution], Prediction]) -> tuple[Resolution, Prediction]:
     trials = ((nodes, make(_TRIAL._replace(nodes=nodes))) for nodes in _NODES)
     nodes = first_accurate(validation, make(_TRIAL._replace(nodes=None)), trials, None)
-    fine = make(Resolution(None, nodes))
-    ladders = (map(make, map(Resolution, _CELLS, repeat(nodes), repeat(order))) for order in (False, True))
-    return first_accurate(
-        validation, fine, ((candidate, candidate) for candidate in merge(*ladders, key=attrgetter("work"))), fine
-    )
+    fine = (finest := Resolution(None, nodes), make(finest))
+    ladders = (map(Resolution, _CELLS, repeat(nodes), repeat(order)) for order in (False, True))
+    rungs = merge(*(((each, make(each)) for each in ladder) for ladder in ladders), key=lambda rung: rung[1].work)
+    return first_accurate(validation, fine[1], ((rung, rung[1]) for rung in rungs), fine)
 
 
 def _compressed(

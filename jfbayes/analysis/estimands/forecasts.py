@@ -9,10 +9,13 @@ from jfbayes.analysis.draws import Draws, Prediction, chunks, tails
 from jfbayes.analysis.estimands import adaptive_accuracy, cautions
 from jfbayes.analysis.estimands.request import curve_times, warn_past_data
 from jfbayes.data.readers.new_subjects import read_like
+from jfbayes.data.records import evenly_spaced
 from jfbayes.data.withheld import Withheld, with_records
 from jfbayes.errors import DataError, ModelError, counted, listing, subjects, suggestion, warn
 from jfbayes.interface.spec import require_time
 from jfbayes.interface.time_grid import FULL
+
+_PILOT, _TRIAL_DRAWS = 100, 100  # The subjects and draws on which the rules for mean forecasts are chosen.
 
 
 def chosen(study: Any, data: Any, ids: Any, *, alive: bool = False) -> Any:
@@ -59,6 +62,24 @@ def planned(
         adaptive_accuracy.coarsened(draws, lambda resolution: Prediction(*forecaster(resolution)[1:4]), full),
         full,
     )
+
+
+def means(draws: Draws, count: int | None, data: Any, landmark: float, horizon: float) -> dict[str, np.ndarray]:
+    """Each subject's mean forecast, by quantity. All must be under observation at the landmark."""
+
+    def forecaster(group: Any) -> Any:
+        return draws.study.forecasts(group, np.full(group.n_subjects, landmark), np.array([horizon]), False)
+
+    used, resolution, parts = draws.for_a_mean() if count is None else draws.thinned(count), FULL, []
+    if draws.point is None:  # An estimate needs no search for shorter rules.
+        pilot = data.subset(evenly_spaced(data.n_subjects, _PILOT))
+        make, share = forecaster(pilot), pilot.n_subjects / data.n_subjects
+        trials = draws.thinned(count or _TRIAL_DRAWS)
+        resolution = adaptive_accuracy.resolution_for(trials, lambda each: Prediction(*make(each)[1:4]), share)
+    for group in chunks(data, 1000):
+        made = forecaster(group)(resolution)
+        parts.append(dict(zip(made.names, used.mean(Prediction(*made[1:4]))[..., 0], strict=True)))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def forecast(

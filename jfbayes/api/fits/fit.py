@@ -210,7 +210,7 @@ class Fit(Predictions, Heterogeneity):
         *,
         by: str | None = None,
         stop: str | None = None,
-        replicates: int = 500,
+        replicates: int = predictive.USUAL_REPLICATES,
         level: float = 0.95,
         seed: int | None = 0,
     ) -> Check:
@@ -223,7 +223,8 @@ class Fit(Predictions, Heterogeneity):
             by: Also check within each level of this column, at its first value. A numeric one is cut in thirds.
             stop: A column that says when follow-up would have ended for those who died. Left out, that is drawn.
             replicates: How many studies make the curves' bands. From 100 on the table is the same; under that, it
-                gives no verdict. Past 200, they stop at 20 million simulated subjects in all.
+                gives no verdict. Past 200, they stop at 20 million simulated subjects in all. Left out, it is 500, or
+                fewer in proportion past 2,000 subjects, with the same table.
             level: The coverage of the curves' bands at each point, and of the residuals' at all points at once.
             seed: Seeds the replicates.
 
@@ -258,7 +259,8 @@ class Fit(Predictions, Heterogeneity):
                 rest by this fit's method.
             executor: Any `concurrent.futures` executor to run the refits on.
             level: The intervals' coverage.
-            draws: How many draws a posterior's forecasts are averaged over. By default 100.
+            draws: How many draws a posterior's forecasts are averaged over. By default 20 to 100, chosen so that
+                their mean is the posterior's.
             seed: Seeds the folds, and the bootstrap behind the intervals.
 
         Returns:

@@ -27,7 +27,7 @@ class Check(Printed, CheckResult):
     @property
     def ok(self) -> bool:
         """Whether nothing is flagged, among enough replicates that something could have been."""
-        return self.replicates >= LEAST_REPLICATES and not self.table["flagged"].any()
+        return self._has_verdict and not self.table["flagged"].any()
 
     def plot(self, ax: Any = None) -> Any:
         """A panel for each flag, with the strongest first, that shows what was tested. Then each curve and group.
@@ -71,7 +71,7 @@ class Check(Printed, CheckResult):
         return "The model does not reproduce the data: what was seen, and what to try", lines
 
     def _parts(self) -> tuple[str, display.Sections]:
-        if self.replicates < LEAST_REPLICATES:
+        if not self._has_verdict:
             verdict, lines = "No verdict", [f"It takes {LEAST_REPLICATES} replicates."]
         else:
             verdict, lines = self._of_priors() if self.kind == PRIOR else self._of_fit()

@@ -115,7 +115,9 @@ def newton(function: Function, z: np.ndarray, rough: bool = False) -> Mode:
             z, value, gradient = found
         if z is since or (distance < _CLOSE and np.abs(z - since).max() < 0.02):
             break
-    if not ((central and z is since) or (rough and distance < _CLOSE)) and (size <= SMALL or np.abs(z - since).max() > 1e-3):
+    if not ((central and z is since) or (rough and distance < _CLOSE)) and (
+        size <= SMALL or np.abs(z - since).max() > 1e-3
+    ):
         del root, curvature
         curvature = hessian(function, z, None if size <= SMALL else gradient)
     return Mode(z, value, gradient, curvature)

@@ -1,6 +1,7 @@
 """What `sample` and `extend` compute: the mode, the warm-up and the draws. See "The sampler" in docs/sampling.md."""
 
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jfbayes.inference.compiling import Objective, compiled
 from jfbayes.inference.horseshoe import UnderHorseshoe
 from jfbayes.inference.optimisation import grouped, modes, other_modes, variational
 from jfbayes.inference.optimisation.modes import NormalApproximation
+from jfbayes.inference.optimisation.optimizer import SMALL
 from jfbayes.inference.optimisation.sparse_hessian import Pattern
 from jfbayes.inference.problem import Problem
 from jfbayes.inference.progress import Progress
@@ -23,6 +25,7 @@ from jfbayes.inference.sampling.runner import Runner
 from jfbayes.inference.sampling.samples import Sample
 from jfbayes.inference.sampling.warmup import Tuning
 from jfbayes.inference.target import Purpose
+from jfbayes.threads import one_blas_thread
 
 
 class Options(NamedTuple):
@@ -51,6 +54,18 @@ def sample(
     progress: Progress,
     executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
+) -> Sample:
+    with one_blas_thread() if problem.layout.size <= SMALL else nullcontext():
+        return _sample(problem, options, draws, progress, executor, checkpoint)
+
+
+def _sample(
+    problem: Problem,
+    options: Options,
+    draws: int,
+    progress: Progress,
+    executor: Executor | None,
+    checkpoint: Checkpoint | None,
 ) -> Sample:
     # A fixed path could stay within a mixture's narrow component, and never see that it has a wide one.
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)

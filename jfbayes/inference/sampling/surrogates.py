@@ -17,7 +17,9 @@ from jfbayes.likelihood.arrays import Array
 _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 30  # Stopping early also keeps small what the gradients barely determine.
 _LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
-_EASED_FROM = 12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
+_EASED_FROM = (
+    12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
+)
 _FAR_OUT = 10.0  # Times the median departure. A chain's start on a steep side would outweigh every other point.
 
 
@@ -38,7 +40,9 @@ class Surrogate(NamedTuple):
     @classmethod
     def of(cls, tensor: np.ndarray) -> "Surrogate":
         cubic = tensor[1:, 1:, 1:]
-        return cls(tensor[0, 0, 1:], 2 * tensor[0, 1:, 1:], cubic.reshape(len(cubic), -1), cubic.trace(), tensor[0, 0, 0])
+        return cls(
+            tensor[0, 0, 1:], 2 * tensor[0, 1:, 1:], cubic.reshape(len(cubic), -1), cubic.trace(), tensor[0, 0, 0]
+        )
 
     def forces(self, y: Array) -> tuple[Array, Array]:
         """The cubic's force, and the quartic's before its multiple, at a point or at a stack of them."""

@@ -182,7 +182,13 @@ _traced.defjvp(_with_change)
 
 
 def _read(table: Array, cell: Array, share: Array) -> Array:
-    return _traced(table, cell, share) if is_jax(table) else _horner(table.take(cell, axis=1), share)
+    if is_jax(table):
+        return _traced(table, cell, share)
+    value = table[-1].take(cell := cell.astype(np.intp))
+    for row in table[-2::-1]:  # In place, since a check reads millions.
+        value *= share
+        value += row.take(cell)
+    return value
 
 
 def _random_walk(exposure: base.Exposure, labels: tuple[str, ...]) -> list[Parameter]:

@@ -10,7 +10,7 @@ from jfbayes import display
 from jfbayes.analysis import wording
 from jfbayes.analysis.checks.curves import CUMULATIVE_RATE
 from jfbayes.analysis.checks.evidence import Evidence
-from jfbayes.analysis.checks.predictive import FALSE_ALARMS, LEAST_REPLICATES
+from jfbayes.analysis.checks.predictive import FALSE_ALARMS, LEAST_REPLICATES, AtMost
 from jfbayes.analysis.comparison.sensitivity import NOTICEABLE, SLIGHT, THRESHOLD, UNMOVED, matters
 from jfbayes.errors import counted
 from jfbayes.output.plots import flags, style
@@ -70,9 +70,9 @@ def _picture(source: Source, check: Any, name: str) -> Picture:
 
 
 def _reproduces(source: Source, details: list[Block]) -> list[Block]:
-    check = source.fit.check(replicates=LEAST_REPLICATES)
+    check = source.fit.check(replicates=AtMost(LEAST_REPLICATES))
     table, count = check.table, int(check.table["flagged"].sum())
-    if check.replicates < LEAST_REPLICATES:
+    if not check._has_verdict:
         verdict = "Too few studies could be simulated from the model to check it against the data."
     elif count:
         verdict = f"The model does not reproduce the data in {counted(count, 'respect')}, so read it with care."
@@ -93,7 +93,7 @@ def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     )
     drawn = table[table["statistic"].isin(check.labels)]
     names = drawn.loc[drawn.nsmallest(_MOST_PICTURES, "p_value").index.sort_values(), "statistic"]
-    caption = f"The data, in black, against the middle 95% of {check.replicates} simulated studies, in blue."
+    caption = f"The data, in black, against a 95% band from {check.replicates} simulated studies, in blue."
     if len(names) < len(drawn):
         caption += f" These {len(names)} of the {len(drawn)} curves agree least."
     if count:

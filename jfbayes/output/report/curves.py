@@ -190,15 +190,25 @@ class _Arms:
         ax.set_ylim(0, 1.03 if isinstance(panel.estimand, Survival) else None)
         return figures.picture(ax, f"{panel.title}: fitted and observed curves, with the numbers at risk")
 
-    def marker(self, name: str) -> Picture:
+    def among_survivors(self) -> np.ndarray:
+        """Every marker's mean at every other time, as (markers, arms, times), all from the same passes."""
+        draws, times = self.source.fit._draws, self.times[::2]
+        means = [Trajectory("survivors", name) for name in self.source.study.markers]
+        curve = RequestedCurve(draws, Request(means[0], None, times, self.alive_at, treatment=self.treatment))
+
+        def build(sides: list[Side]) -> Curves:
+            each = [mean.of(curve.scope, sides[0], times[None]) for mean in means]
+            return lambda batch: np.stack([curve(batch) for curve in each])
+
+        plan = curve.planned(draws, _DRAWS, build)
+        return draws.for_a_mean().with_unseen(plan.draws.unseen).mean(plan.cheap)
+
+    def marker(self, name: str, among_survivors: np.ndarray) -> Picture:
         source, title = self.source, capital(self.source.labels.process(name))
         ax = self._axes(title, f"Mean {source.labels.expression(source.study.terms.marker_label(name))}")
-        for among in ("population", "survivors"):
-            bands = self._curve(Trajectory(among, name)).planned(source.fit._draws, _DRAWS).summarise(0.95)
-            if among == "population":
-                self._bands(ax, bands)
-            for place, estimate in enumerate(bands["estimate"] if among == "survivors" else ()):
-                ax.plot(self.times[::2], estimate[::2], ".", color=style.COLOURS[place % len(style.COLOURS)])
+        self._bands(ax, self._curve(Trajectory(marker=name)).planned(source.fit._draws, _DRAWS).summarise(0.95))
+        for place, estimate in enumerate(among_survivors):
+            ax.plot(self.times[::2], estimate, ".", color=style.COLOURS[place % len(style.COLOURS)])
         return figures.picture(ax, f"{title}: fitted mean over time")
 
     @property
@@ -239,7 +249,7 @@ def _markers(arms: _Arms) -> list[Block]:
         f"The model's mean of each marker, {arms.standardised}. Lines, with 95% bands, are as if nobody died. Dots are "
         "the mean among those still alive."
     )
-    return [Figures([arms.marker(name) for name in arms.source.study.markers], caption)]
+    return [Figures(list(map(arms.marker, arms.source.study.markers, arms.among_survivors())), caption)]
 
 
 def _moves(arms: _Arms) -> list[Block]:
