@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property, partial
 from importlib import import_module
@@ -62,13 +62,13 @@ def prepare() -> None:
 
 
 @contextmanager
-def compiled(*jobs: Callable[[], Any]) -> Iterator[Executor]:
+def compiled(*jobs: Callable[[], Any]) -> Iterator[None]:
     """Compile what a sampler needs. The block begins once the first job is done, and ends once all are."""
     with ThreadPoolExecutor(2) as compiler:
         first, *_ = map(compiler.submit, jobs)
         import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait.
         first.result()
-        yield compiler
+        yield
 
 
 class _Structure(NamedTuple):

@@ -74,11 +74,14 @@ def _groups(data: Any, by: str | None) -> dict[str, np.ndarray]:
     return groups | {f"{name} = {level}": codes == code for code, level in enumerate(levels)}
 
 
-def _for_bands(replicates: int, subjects: int, level: float, fitted: bool) -> int:
+def _for_bands(replicates: int, again: Replicates, level: float, fitted: bool) -> int:
     """A fit's verdict has replicates of its own. The fewest for a band are those whose range has its coverage."""
-    if fitted and isinstance(replicates, AtMost):
-        return min(int(replicates), max(replicates * _MANY_SUBJECTS // subjects, round(2 / (1 - level)) - 1))
-    return min(replicates, max(_MOST_LIVES // subjects, _ALWAYS))
+    subjects = again.study.data.n_subjects
+    most = min(int(replicates), max(_MOST_LIVES // subjects, _ALWAYS))
+    if not (fitted and isinstance(replicates, AtMost)):
+        return most
+    in_proportion = replicates * _MANY_SUBJECTS // max(subjects, again.records // 2)
+    return min(most, max(in_proportion, round(2 / (1 - max(level, 0.95))) - 1))
 
 
 def _curve(statistic: Statistic, seen: np.ndarray, replicated: np.ndarray, gaps: np.ndarray, level: float) -> Any:
@@ -143,7 +146,7 @@ def check(
         checker, fitted = Checker(draws, by, stop, seed), kind != PRIOR
         statistics = checker.statistics
         observed = [each.compute(checker.again.real) for each in statistics]
-        wanted = _for_bands(replicates, draws.study.data.n_subjects, level, fitted)
+        wanted = _for_bands(replicates, checker.again, level, fitted)
         replicated = checker.again.curves(draws, statistics, wanted, checker.rngs[2], batched=fitted)
         if fitted:
             verdict = checker.after_fitting(min(replicates / LEAST_REPLICATES, 1.0))

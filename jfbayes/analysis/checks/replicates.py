@@ -77,7 +77,7 @@ class Replicates:
         self.study, self.replicator = study, study.replicator()
         self.real, self._censoring = self.replicator.real, _censoring(study.data, self.replicator.cut_short, stop)
         self._repeated = cache(lambda copies: self.replicator.repeated(copies) if copies > 1 else self.replicator)
-        records = sum(
+        self.records = records = sum(
             len(table.subject) for side in (self.real.events, self.real.measurements) for table in side.values()
         )
         self._size = max(int(study.data.n_subjects * self.replicator.burden), records // 8)  # In usual subjects.

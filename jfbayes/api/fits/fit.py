@@ -224,7 +224,7 @@ class Fit(Predictions, Heterogeneity):
             stop: A column that says when follow-up would have ended for those who died. Left out, that is drawn.
             replicates: How many studies make the curves' bands. From 100 on the table is the same; under that, it
                 gives no verdict. Past 200, they stop at 20 million simulated subjects in all. Left out, it is 500, or
-                fewer in proportion past 2,000 subjects, with the same table.
+                fewer in proportion past 2,000 subjects or 4,000 events and measurements, with the same table.
             level: The coverage of the curves' bands at each point, and of the residuals' at all points at once.
             seed: Seeds the replicates.
 

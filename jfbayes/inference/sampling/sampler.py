@@ -27,6 +27,8 @@ from jfbayes.inference.sampling.warmup import Tuning
 from jfbayes.inference.target import Purpose
 from jfbayes.threads import one_blas_thread
 
+_SHORT_WARM_UP = 20_000  # Subjects from which a stage is dear, and a posterior is likely to be all but normal.
+
 
 class Options(NamedTuple):
     """The arguments of `model.sample` that decide every step of the chains."""
@@ -89,7 +91,7 @@ def _sample(
     if executor is None and isinstance(objective, hmc.PathObjective):
         jobs.append(objective.precompile_draws)
     objective.trace()
-    with compiled(*jobs) as compiler:
+    with compiled(*jobs):
         normal = _mode(problem, objective if by_bound else marginal, pattern, options, checkpoint)
     anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
     objective = _anchored(problem, objective, anchor, as_path)
@@ -100,7 +102,8 @@ def _sample(
     tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
     tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
     run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
-    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective, not is_older)).metric.leapfrog_steps:
+    shortcut = problem.data.n_subjects > _SHORT_WARM_UP and not is_older
+    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective, shortcut)).metric.leapfrog_steps:
         run = draw(tuning)
         if tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # A cubic may be at fault in a far tail.
             tuning = warmup.try_short_steps(adapt, tuning.after(run))

@@ -81,7 +81,7 @@ def with_jumps(tuning: Tuning, jumps: Jumps) -> Tuning:
     return tuning._replace(positions=positions, jumps=jumps)
 
 
-def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective, shortcut: bool = True) -> Tuning:
+def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective, shortcut: bool) -> Tuning:
     """Short stages along a fixed path, which is kept if the posterior is nearly normal, or gently curved.
 
     With the `shortcut`, one stage will do where a single step already serves without a surrogate.

@@ -85,7 +85,7 @@ def test_an_unidentified_parameter_is_named(late_data):
 
 
 def test_stopping_early_is_not_called_convergence(late_data, monkeypatch):
-    def stop(function, z, scale):
+    def stop(function, z, scale, rough):
         return optimizer.Mode(z, *function(z), optimizer.hessian(function, z))
 
     monkeypatch.setattr(estimation.optimizer, "minimize", stop)

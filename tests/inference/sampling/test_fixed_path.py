@@ -161,7 +161,7 @@ def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
     a, b, c = y.T
     beyond = np.column_stack([0.3 * a**2 + 0.2 * b * c, 0.2 * a * c + 0.1, 0.2 * a * b - 0.05 * c])
     surrogate = surrogates.fit(y[1:], (y + beyond)[1:])
-    np.testing.assert_allclose(surrogates.force(surrogate, y[0]), beyond[0], atol=1e-4)
+    np.testing.assert_allclose(surrogates.Surrogate.of(surrogate).force(y[0]), beyond[0], atol=1e-4)
 
 
 @pytest.mark.parametrize("surrogate", ["none", "misleading"])
