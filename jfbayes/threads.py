@@ -10,7 +10,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_libraries = cache(ThreadpoolController)
+libraries = cache(ThreadpoolController)
 _lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
 
 
@@ -19,7 +19,7 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so it is lifted only when the last of any overlapping blocks ends."""
     with _lock:
         if not _holders[0]:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            _limit.enter_context(libraries().limit(limits=1, user_api="blas"))
         _holders[0] += 1
     try:
         yield

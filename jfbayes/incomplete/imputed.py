@@ -158,7 +158,7 @@ class ImputedStudy(MixedStudy):
         objective = path_objective(target) if purpose == "marginal" and not self.layout.random else Objective(target)
         objective.trace()
         with compiled(objective.compile) if purpose == "marginal" else nullcontext():
-            centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects)
+            centre, root, *_ = modes.normal(objective, target.layout, self.data.n_subjects, rough=True)
         points = centre + np.random.default_rng(0).standard_normal((_TRIALS, len(centre))) @ root.T
         trials: list[Values] = [target.forward(z)[0] for z in points]
         some, weights = self.data.subset(who), np.ones(who.sum()) if self.weights is None else self.weights[who]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property, partial
 from importlib import import_module
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jfbayes import threads
 from jfbayes.errors import ModelError
 from jfbayes.forks import claim_compiler
 from jfbayes.inference.cache import use_disk_cache
@@ -62,13 +63,14 @@ def prepare() -> None:
 
 
 @contextmanager
-def compiled(*jobs: Callable[[], Any]) -> Iterator[None]:
+def compiled(*jobs: Callable[[], Any]) -> Iterator[Executor]:
     """Compile what a sampler needs. The block begins once the first job is done, and ends once all are."""
     with ThreadPoolExecutor(2) as compiler:
         first, *_ = map(compiler.submit, jobs)
-        import_module("arviz_stats.base")  # The diagnostics' slow import fits into the wait.
+        import_module("arviz_stats.base")  # These slow starts fit into the wait.
+        threads.libraries()
         first.result()
-        yield
+        yield compiler
 
 
 class _Structure(NamedTuple):

@@ -12,7 +12,7 @@ from jfbayes.errors import ModelError
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _STEP = 1e-4
-_CLOSE = 1e-8  # The squared distance to the mode, in standard errors.
+_CLOSE, _NEAR = 1e-8, 1.0  # Squared distances to the mode, in standard errors.
 SMALL = 300  # Beyond this many coordinates, a Hessian is too dear to recompute or to diagonalise.
 
 
@@ -98,7 +98,7 @@ def started(near: np.ndarray | None) -> np.ndarray:
 
 
 def newton(function: Function, z: np.ndarray, rough: bool = False) -> Mode:
-    """Newton's method, from near a mode. A `rough` curvature is that of the last step, and not of the mode itself."""
+    """Newton's method, from near a mode. A `rough` curvature may be that of a point nearby."""
     size, (value, gradient) = len(z), function(z)
     distance = np.inf
     for _ in range(60 if size <= SMALL else 5):
@@ -113,11 +113,11 @@ def newton(function: Function, z: np.ndarray, rough: bool = False) -> Mode:
             if (found := _line_search(function, z, value, gradient, step)) is None:
                 break
             z, value, gradient = found
+        if rough and distance < _CLOSE and (z - since) @ curvature @ (z - since) < _NEAR:
+            return Mode(z, value, gradient, curvature)
         if z is since or (distance < _CLOSE and np.abs(z - since).max() < 0.02):
             break
-    if not ((central and z is since) or (rough and distance < _CLOSE)) and (
-        size <= SMALL or np.abs(z - since).max() > 1e-3
-    ):
+    if not (central and z is since) and (size <= SMALL or np.abs(z - since).max() > 1e-3):
         del root, curvature
         curvature = hessian(function, z, None if size <= SMALL else gradient)
     return Mode(z, value, gradient, curvature)

@@ -35,6 +35,10 @@ class Metric(NamedTuple):
     def without_path(self) -> "Metric":
         return self._replace(leapfrog_steps=0, surrogate=np.zeros((0, 0, 0)))
 
+    def parameters(self, y: Array) -> Array:
+        """The first coordinates of `unwhiten`."""
+        return self.centre[: len(self.root)] + np.inner(y[..., : len(self.root)], self.root)
+
     def unwhiten(self, y: Array) -> Array:
         size, effects = len(self.root), len(self.slots)
         xp, first, rest = namespace(y), y[..., :size], y[..., size:] * self.scales

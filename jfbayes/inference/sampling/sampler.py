@@ -1,5 +1,6 @@
 """What `sample` and `extend` compute: the mode, the warm-up and the draws. See "The sampler" in docs/sampling.md."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -57,18 +58,6 @@ def sample(
     executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Sample:
-    with one_blas_thread() if problem.layout.size <= SMALL else nullcontext():
-        return _sample(problem, options, draws, progress, executor, checkpoint)
-
-
-def _sample(
-    problem: Problem,
-    options: Options,
-    draws: int,
-    progress: Progress,
-    executor: Executor | None,
-    checkpoint: Checkpoint | None,
-) -> Sample:
     # A fixed path could stay within a mixture's narrow component, and never see that it has a wide one.
     may_fix_path = options.may_fix_path and not other_modes.has_mixture(problem.layout)
     may_fix_path &= not any(isinstance(part, UnderHorseshoe) for part in problem.layout.parts)
@@ -91,35 +80,27 @@ def _sample(
     if executor is None and isinstance(objective, hmc.PathObjective):
         jobs.append(objective.precompile_draws)
     objective.trace()
-    with compiled(*jobs):
+    beside_ours = one_blas_thread if problem.layout.size <= SMALL else nullcontext
+    with compiled(*jobs) as compiler, beside_ours():
+        if latent:
+            compiler.submit(samples.precompile_latent, objective)
         normal = _mode(problem, objective if by_bound else marginal, pattern, options, checkpoint)
     anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
     objective = _anchored(problem, objective, anchor, as_path)
     jumps = Jumps(normal.centres, normal.roots, normal.shares) if len(normal.shares) else None
     stage = partial(_stage, Runner(objective, executor, progress, jumps), checkpoint)
     adapt, draw = partial(stage, adapting=True), partial(stage, steps=draws, adapting=False)
-
-    tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
-    tuning = warmup.with_jumps(tuning, jumps) if jumps else tuning
-    run, discarded, may_fix_path = None, 0, may_fix_path and not (jumps or normal.has_funnel)
-    shortcut = problem.data.n_subjects > _SHORT_WARM_UP and not is_older
-    if may_fix_path and (tuning := warmup.try_fixed_path(adapt, tuning, objective, shortcut)).metric.leapfrog_steps:
-        run = draw(tuning)
-        if tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # A cubic may be at fault in a far tail.
-            tuning = warmup.try_short_steps(adapt, tuning.after(run))
-            run = draw(tuning) if tuning.metric.leapfrog_steps else None
-        if run is not None and (warmup.fixed_path_failed(run) or warmup.mixed_slowly(run, tuning.metric)):
-            tuning = tuning.after(run)._replace(metric=tuning.metric.without_path(), warmed=0)
-            run = None
-    if run is None:
-        tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept, objective.target.anchored)
-        run = draw(tuning)
-    for stricter in warmup.STRICTER_ACCEPTS if options.automatic else ():
-        if not warmup.smaller_steps_may_mend(run):
-            break
-        discarded += int(run.statistics["diverging"].sum())
-        tuning = warmup.tighten(adapt, tuning.after(run), stricter)
-        run = draw(tuning)
+    with beside_ours():
+        tuning = warmup.initial(objective, normal, pattern, options.chains, options.seed)
+        tuning, run = warmup.with_jumps(tuning, jumps) if jumps else tuning, None
+        if may_fix_path and not (jumps or normal.has_funnel):
+            shortcut = problem.data.n_subjects > _SHORT_WARM_UP and not is_older
+            tuning, run = _along_a_path(adapt, draw, warmup.try_fixed_path(adapt, tuning, objective, shortcut))
+        if run is None:
+            tuning = warmup.warm_up(adapt, tuning, options.warmup, options.target_accept, objective.target.anchored)
+            run = draw(tuning)
+        tuning, run, discarded = _mended(adapt, draw, tuning, run) if options.automatic else (tuning, run, 0)
+    parameters = tuning.metric.parameters(run.positions)
     settings = {
         "algorithm": "nuts",
         "seed": options.seed,
@@ -127,7 +108,7 @@ def _sample(
         "target_accept": tuning.accept,
         "discarded_divergences": discarded,
         "fixed_steps": int(tuning.metric.leapfrog_steps),
-        "missed_mode": normal.missed(objective.target.layout, tuning.metric.unwhiten(run.positions)),
+        "missed_mode": normal.missed(objective.target.layout, parameters),
         "guided": int(tuning.metric.surrogate.any()),
         "fell_back": int(options.may_fix_path and suits_path and not tuning.metric.leapfrog_steps),
         "modes": max(1, len(normal.shares)),
@@ -136,6 +117,28 @@ def _sample(
     }
     sampled = _finish(problem, objective, marginal, tuning.metric, anchor, run, settings)
     return sampled._replace(state=(sampled.state or {}) | jumps.to_state()) if jumps else sampled
+
+
+def _along_a_path(adapt: warmup.Adapt, draw: Callable[[Tuning], Run], tuning: Tuning) -> tuple[Tuning, Run | None]:
+    """The draws along the tuning's fixed path, unless it has none, or they fail."""
+    run = draw(tuning) if tuning.metric.leapfrog_steps else None
+    if run and tuning.metric.surrogate.any() and warmup.fixed_path_failed(run):  # It may be at fault in a far tail.
+        tuning = warmup.try_short_steps(adapt, tuning.after(run))
+        run = draw(tuning) if tuning.metric.leapfrog_steps else None
+    if run and (warmup.fixed_path_failed(run) or warmup.mixed_slowly(run, tuning.metric)):
+        return tuning.after(run)._replace(metric=tuning.metric.without_path(), warmed=0), None
+    return tuning, run
+
+
+def _mended(adapt: warmup.Adapt, draw: Callable[[Tuning], Run], tuning: Tuning, run: Run) -> tuple[Tuning, Run, int]:
+    """Draws made again with smaller steps while a few diverge, and the number of divergences that were discarded."""
+    discarded = 0
+    for stricter in warmup.STRICTER_ACCEPTS:
+        if warmup.smaller_steps_may_mend(run):
+            discarded += int(run.statistics["diverging"].sum())
+            tuning = warmup.tighten(adapt, tuning.after(run), stricter)
+            run = draw(tuning)
+    return tuning, run, discarded
 
 
 def extend(problem: Problem, earlier: Sample, draws: int, progress: Progress, executor: Executor | None) -> Sample:
@@ -225,9 +228,10 @@ def _finish(
     earlier: Sample | None = None,
 ) -> Sample:
     """The run's draws, after any earlier ones of the same chains."""
-    everything = metric.unwhiten(run.positions)
-    z, statistics = everything[..., : objective.target.layout.size].copy(), run.statistics
-    latent = samples.latent_values(problem, objective, everything)
+    z, statistics = metric.parameters(run.positions), run.statistics
+    if len(metric.slots):  # The effects of groups are parameters too.
+        z = metric.unwhiten(run.positions)[..., : objective.target.layout.size].copy()
+    latent = samples.latent_values(problem, objective, metric, run.positions)
     if earlier is not None and earlier.state is not None:
         z = np.hstack([earlier.state["coordinates"], z])
         before = earlier.statistics

@@ -11,6 +11,7 @@ from jfbayes.inference import diagnostics
 from jfbayes.inference.compiling import Objective, compile_for, cores
 from jfbayes.inference.optimisation import sandwich
 from jfbayes.inference.problem import Problem
+from jfbayes.inference.sampling.chain import Metric
 from jfbayes.likelihood.arrays import Array
 
 _BATCH = 50  # Draws whose latent effects one call gives.
@@ -58,19 +59,25 @@ def _latent_at(structure: Any, arrays: list[Array], points: Array) -> Array:
     return jax.lax.map(lambda z: target.likelihood.latent(target.forward(z)[0], target.noise(z))[1].T, points)
 
 
-def latent_values(problem: Problem, objective: Objective, z: np.ndarray) -> np.ndarray | None:
+def precompile_latent(objective: Objective) -> None:
+    """While the search for the mode leaves a core idle."""
+    _latent_at(objective.structure, objective.arrays, np.tile(objective.origin, (_BATCH, 1)))
+
+
+def latent_values(problem: Problem, objective: Objective, metric: Metric, y: np.ndarray) -> np.ndarray | None:
+    """The latent effects at whitened positions."""
     if not objective.target.latent_size:
         return None
-    points = z.reshape(-1, z.shape[-1])
+    points = y.reshape(-1, y.shape[-1])
 
     def batch(first: int) -> np.ndarray:
-        chosen = points.take(np.arange(first, first + _BATCH), axis=0, mode="clip")
+        chosen = metric.unwhiten(points.take(np.arange(first, first + _BATCH), axis=0, mode="clip"))
         return np.asarray(_latent_at(objective.structure, objective.arrays, chosen))[:, : problem.data.n_subjects]
 
     found = [batch(0)]  # Compiled once, before the threads.
     with ThreadPoolExecutor(cores()) as pool:
         found += pool.map(batch, range(_BATCH, len(points), _BATCH))
-    return np.concatenate(found)[: len(points)].reshape(*z.shape[:2], *found[0].shape[1:])
+    return np.concatenate(found)[: len(points)].reshape(*y.shape[:2], *found[0].shape[1:])
 
 
 def describe(sample: Sample) -> str:

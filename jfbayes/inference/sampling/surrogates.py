@@ -15,7 +15,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from jfbayes.likelihood.arrays import Array
 
 _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
-_ITERATIONS = 30  # Stopping early also keeps small what the gradients barely determine.
+_ITERATIONS = 26  # Stopping early also keeps small what the gradients barely determine.
+_LEVEL = 2.0  # Stands for the 1 while fitting, so that where gradients are few the lower terms are fitted first.
 _LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
 _EASED_FROM = (
     12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
@@ -62,9 +63,9 @@ def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(beyond := gradients - positions, axis=1)
     positions, beyond = (array[sizes <= _FAR_OUT * np.median(sizes)] for array in (positions, beyond))
     nearest = _cubics(positions)
-    surrogate = nearest(beyond)
+    surrogate = nearest(beyond, _ITERATIONS)
     cubic, quartic = Surrogate.of(surrogate).forces(positions)
-    absorbed = nearest(quartic)  # What a cubic can mimic of the quartic, at these points.
+    absorbed = nearest(quartic, _ITERATIONS // 2)  # What a cubic can mimic of the quartic, at these points.
     left = (quartic - Surrogate.of(absorbed).forces(positions)[0]).ravel()
     multiple = np.clip(left @ (beyond - cubic).ravel() / (left @ left + 1e-300), 0.0, _LARGEST_MULTIPLE)
     surrogate = surrogate - multiple * absorbed
@@ -72,12 +73,13 @@ def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return surrogate
 
 
-def _cubics(positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From forces at these positions to the cubic that is nearest by least squares."""
-    x = np.insert(positions, 0, 1.0, axis=1).astype(np.float32)  # Twice as fast, and precise enough to steer by.
+def _cubics(positions: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
+    """From forces at these positions to the cubic that is nearest by least squares, in so many iterations."""
+    x = np.insert(positions, 0, _LEVEL, axis=1).astype(np.float32)  # Twice as fast, and precise enough to steer by.
     size = x.shape[1]
     rows, columns = np.triu_indices(size)
     pairs, counts = x[:, rows] * x[:, columns], np.where(rows == columns, 1, 2).astype(np.float32)
+    pairs -= (rows == columns) & (rows > 0)  # Centred, they are nearly orthogonal, and few iterations will do.
     place = np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
 
@@ -89,4 +91,12 @@ def _cubics(positions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return ((surrogate + surrogate.transpose(1, 0, 2) + surrogate.transpose(2, 1, 0)) / 3).ravel()
 
     operator = LinearOperator((positions.size, size**3), forces, transposed, dtype=float)
-    return lambda wanted: lsqr(operator, wanted.T.ravel(), iter_lim=_ITERATIONS)[0].reshape(size, size, size)
+
+    def nearest(wanted: np.ndarray, iterations: int) -> np.ndarray:
+        tensor = lsqr(operator, wanted.T.ravel(), iter_lim=iterations)[0].reshape(size, size, size)
+        for axis in range(3):
+            tensor.swapaxes(0, axis)[0] *= _LEVEL
+        tensor[0, 0, 1:] = tensor[0, 1:, 0] = tensor[1:, 0, 0] = tensor[0, 0, 1:] - tensor[1:, 1:, 1:].trace()
+        return tensor
+
+    return nearest

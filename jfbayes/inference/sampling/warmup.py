@@ -27,6 +27,7 @@ _NORMAL_AT_STARTS = 0.5  # The same, summed over the coordinates, which is what 
 _USUAL_ACCEPT, _CAREFUL_ACCEPT = 0.8, 0.9
 STRICTER_ACCEPTS = (0.97, 0.995)
 _TRIAL, _RETRIAL, _TRIAL_STEPS, _MOST_STEPS, _MOST_REFITS = 50, 60, 2, 5, 3
+_SHORT_TRIAL = 32
 _WORTH_A_CHAIN = 0.005  # A mode's share of the posterior.
 _REJECTED_WITH_EFFECTS = 0.06  # Rejections gather in the tails of an sd, so few can be afforded.
 _REJECTED_IF_CURVED, _REJECTED_UNGUIDED = 0.04, 0.08
@@ -92,15 +93,15 @@ def try_fixed_path(adapt: Adapt, tuning: Tuning, objective: Objective, shortcut:
     if len(tuning.metric.scales):
         return _try_latent(adapt, tuning, blank)
     steps = 1 if _normal_at_starts(objective, tuning) else _TRIAL_STEPS + 1
-    trial, run = _first_trial(
-        adapt, tuning._replace(metric=tuning.metric._replace(leapfrog_steps=steps, surrogate=blank))
-    )
+    shortcut = shortcut and steps == 1 and bool(blank.size)
+    path = tuning.metric._replace(leapfrog_steps=steps, surrogate=blank)
+    trial, run = _first_trial(adapt, tuning._replace(metric=path), _SHORT_TRIAL if shortcut else _TRIAL)
     worth_short_steps = _nearly_normal(run, 2 * _ROUGHLY_NORMAL)  # Scattered starts exaggerate the departure.
     if _nearly_normal(run, _ROUGHLY_NORMAL) and not fixed_path_failed(run):
         metric, positions = _adapted(trial.metric, run)
         metric, seen = metric._replace(surrogate=blank), [_rewhitened(run, trial.metric, metric)]
         trial = trial._replace(metric=metric, positions=positions)
-        if blank.size and shortcut and steps == 1 and _rejected(run) < _REJECTED_UNGUIDED:
+        if shortcut and _rejected(run) < _REJECTED_UNGUIDED:
             return trial._replace(metric=_with_surrogate(metric, seen))
         if blank.size:
             trial, kept = _try_surrogate(adapt, trial, seen)
@@ -154,12 +155,12 @@ def _normal_at_starts(objective: Objective, tuning: Tuning) -> bool:
     return bool(((gradients - tuning.positions) ** 2).sum(axis=1).max() < _NORMAL_AT_STARTS)
 
 
-def _first_trial(adapt: Adapt, tuning: Tuning) -> tuple[Tuning, Run]:
+def _first_trial(adapt: Adapt, tuning: Tuning, length: int) -> tuple[Tuning, Run]:
     """A start can lie high on a steep side, where a path stays, or is thrown far and stays there.
 
     That says nothing of the posterior's bulk.
     """
-    trial, run = _stage(adapt, tuning, _TRIAL)
+    trial, run = _stage(adapt, tuning, length)
     at_start = (run.positions == run.positions[:, :1]).all(axis=-1)
     if not (at_start[:, _TRIAL // 4].any() or (at_start & run.statistics["diverging"]).any()):
         return trial, run
@@ -250,7 +251,7 @@ def mixed_slowly(run: Run, metric: Metric) -> bool:
     """Whether a fixed path among many effects has left the other parameters short of a clean verdict."""
     if not len(metric.scales) or run.positions[..., 0].size < 5 * diagnostics.ESS:
         return False
-    found = diagnostics.convergence(run.positions[..., : len(metric.root)] @ metric.root.T)
+    found = diagnostics.convergence(metric.parameters(run.positions))
     least = min(found["ess_bulk"].min(), found["ess_tail"].min())
     return bool(least < diagnostics.ESS or found["r_hat"].max() > diagnostics.R_HAT)
 

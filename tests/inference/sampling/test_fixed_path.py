@@ -118,7 +118,7 @@ def test_a_start_that_no_path_can_leave_does_not_cost_the_fixed_path(monkeypatch
     fit = MODEL.sample(data, draws=4000, **QUIET)
     assert "HMC" in repr(fit)
     assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1), exact, (0.025, 0.5, 0.975))
-    monkeypatch.setattr(warmup, "_first_trial", lambda adapt, tuning: warmup._stage(adapt, tuning, 50))
+    monkeypatch.setattr(warmup, "_first_trial", warmup._stage)
     assert "HMC" not in repr(MODEL.sample(data, draws=10, **QUIET))
 
 

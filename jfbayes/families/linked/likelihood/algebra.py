@@ -6,7 +6,7 @@ from operator import add, mul
 import jax
 import numpy as np
 
-from jfbayes.likelihood.arrays import ZERO, Array, is_jax, namespace
+from jfbayes.likelihood.arrays import ZERO, Array, fusion_barrier, is_jax, namespace
 from jfbayes.likelihood.matrices import eliminate, scan
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
@@ -73,7 +73,7 @@ def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]
 
 def _congruent_backward(kept: tuple[Array, Array], change: Array) -> tuple[Array, jax.Array]:
     """A column at a time, since XLA is ten times slower at one product of two such wide matrices."""
-    (half, root), change = kept, (change + change.swapaxes(0, 1)) / 2
+    (half, root), change = kept, fusion_barrier((change + change.swapaxes(0, 1)) / 2)
     columns = [half.reshape(len(root), -1) @ row.ravel() for row in change]
     return _congruent(change, root.T)[0], 2 * jax.numpy.stack(columns, axis=1)
 
