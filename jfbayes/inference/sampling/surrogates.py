@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from jfbayes.likelihood.arrays import Array
+from jfbayes.likelihood.arrays import Array, namespace
 
 _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 26  # Stopping early also keeps small what the gradients barely determine.
@@ -21,7 +21,8 @@ _LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
 _EASED_FROM = (
     12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
 )
-_FAR_OUT = 10.0  # Times the median departure. A chain's start on a steep side would outweigh every other point.
+_FAR_OUT = 1.5  # Times the median departure. Points beyond count for less, or a steep side would outweigh the bulk.
+_STRONGEST = 6.0  # A cubic falls without end on one side, and would throw a path far along it.
 
 
 def blank(size: int) -> np.ndarray:
@@ -55,31 +56,33 @@ class Surrogate(NamedTuple):
 
     def force(self, y: Array) -> Array:
         cubic, quartic = self.forces(y)
-        return cubic + self.multiple * quartic
+        force = cubic + self.multiple * quartic
+        return force / namespace(y).maximum((force**2).sum() ** 0.5 / _STRONGEST, 1.0)
 
 
 def fit(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The surrogate whose forces are nearest to what the gradients have beyond a standard normal's."""
-    sizes = np.linalg.norm(beyond := gradients - positions, axis=1)
-    positions, beyond = (array[sizes <= _FAR_OUT * np.median(sizes)] for array in (positions, beyond))
-    nearest = _cubics(positions)
+    sizes = np.linalg.norm(beyond := gradients - positions, axis=1, keepdims=True)
+    weights = 1 / (1 + (sizes / (_FAR_OUT * np.median(sizes) + 1e-300)) ** 2)
+    nearest = _cubics(positions, weights)
     surrogate = nearest(beyond, _ITERATIONS)
     cubic, quartic = Surrogate.of(surrogate).forces(positions)
     absorbed = nearest(quartic, _ITERATIONS // 2)  # What a cubic can mimic of the quartic, at these points.
-    left = (quartic - Surrogate.of(absorbed).forces(positions)[0]).ravel()
-    multiple = np.clip(left @ (beyond - cubic).ravel() / (left @ left + 1e-300), 0.0, _LARGEST_MULTIPLE)
+    left = weights * (quartic - Surrogate.of(absorbed).forces(positions)[0])
+    multiple = np.clip(np.vdot(left, weights * (beyond - cubic)) / (np.vdot(left, left) + 1e-300), 0, _LARGEST_MULTIPLE)
     surrogate = surrogate - multiple * absorbed
     surrogate[0, 0, 0] = multiple
     return surrogate
 
 
-def _cubics(positions: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
+def _cubics(positions: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
     """From forces at these positions to the cubic that is nearest by least squares, in so many iterations."""
     x = np.insert(positions, 0, _LEVEL, axis=1).astype(np.float32)  # Twice as fast, and precise enough to steer by.
     size = x.shape[1]
     rows, columns = np.triu_indices(size)
     pairs, counts = x[:, rows] * x[:, columns], np.where(rows == columns, 1, 2).astype(np.float32)
     pairs -= (rows == columns) & (rows > 0)  # Centred, they are nearly orthogonal, and few iterations will do.
+    pairs *= weights
     place = np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
 
@@ -93,7 +96,7 @@ def _cubics(positions: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
     operator = LinearOperator((positions.size, size**3), forces, transposed, dtype=float)
 
     def nearest(wanted: np.ndarray, iterations: int) -> np.ndarray:
-        tensor = lsqr(operator, wanted.T.ravel(), iter_lim=iterations)[0].reshape(size, size, size)
+        tensor = lsqr(operator, (weights * wanted).T.ravel(), iter_lim=iterations)[0].reshape(size, size, size)
         for axis in range(3):
             tensor.swapaxes(0, axis)[0] *= _LEVEL
         tensor[0, 0, 1:] = tensor[0, 1:, 0] = tensor[1:, 0, 0] = tensor[0, 0, 1:] - tensor[1:, 1:, 1:].trace()
