@@ -5,6 +5,8 @@ integrals, and any off the table, are made directly.
 `GammaFrailty` calls it. See "The integral" in docs/methods.md.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,8 @@ _ERROR = 0.0049  # Of a quintic through six points, in its middle cell, for each
 _POLYNOMIALS = {order: np.linalg.inv(np.vander(np.arange(order + 1.0) - order // 2)) for order in (3, 5)}
 _EVENTS = 40  # A table of gamma integrals has room for counts below this.
 MARGIN = 7  # The nodes that a table needs beyond its cells: two before, and five after.
+
+Rows = list[Array]  # The values and any scores, each (blocks, BLOCK). A stack of them would take longer to make.
 
 
 def _read(table: Array, cell: Array, t: Array, order: int = 5) -> tuple[Array, Array | float]:
@@ -37,23 +41,23 @@ def _error(table: Array) -> Array:
     return fusion_barrier(_ERROR * xp.abs(xp.diff(table, 6)))
 
 
-def _direct(found: Array, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Array:
-    """`found`, (values and any scores, blocks, BLOCK), with the wanted blocks integrated directly."""
+def _direct(found: Rows, wanted: Array, k: Array, power: Array, events: Array, deaths: Array, level: Array) -> Rows:
+    """`found`, with the wanted blocks integrated directly."""
     blocks = jnp.nonzero(wanted, size=len(wanted))[0]
 
-    def integrate(i: jax.Array, found: jax.Array) -> jax.Array:
+    def integrate(i: jax.Array, found: list[jax.Array]) -> list[jax.Array]:
         block = blocks[i]
         f = Integrand(k + events[block] + power * deaths[block], 0.0, k, (level[block],), (power,))
         value, by_linear, _, by_rate, by_level, by_power = common_nodes.with_scores(
             f.broadcast(jnp, common=True), np.ones(BLOCK, bool)
         )
         rows = [value, by_linear + by_rate, by_power + deaths[block] * by_linear, by_level]
-        return found.at[:, block].set(jnp.stack(rows[: len(found)]))
+        return [whole.at[block].set(row) for whole, row in zip(found, rows, strict=False)]
 
     return jax.lax.fori_loop(0, wanted.sum(), integrate, found)
 
 
-def _integrals(k: Array, power: Array, level: Array, events: Array, deaths: Array, needed: Array, rows: int) -> Array:
+def _integrals(k: Array, power: Array, level: Array, events: Array, deaths: Array, needed: Array, rows: int) -> Rows:
     """The log integral, for arrays of (blocks, BLOCK). With 4 `rows`, its derivatives in k, the power and the level."""
     xp, read = namespace(level), min(rows, 3)
     listed, cells, classes = (events < _EVENTS) & (deaths < 2), BLOCK - MARGIN + 1, np.arange(2 * _EVENTS)
@@ -63,14 +67,13 @@ def _integrals(k: Array, power: Array, level: Array, events: Array, deaths: Arra
     bottom = xp.floor(level.max() / STEP) - cells + 1
     table_events, table_deaths = xp.divmod(classes, 2)
     nodes = xp.tile(STEP * (bottom - 2 + np.arange(BLOCK)), (len(classes), 1))
-    tables = _direct(xp.zeros((read, *nodes.shape)), used, k, power, table_events, table_deaths, nodes).reshape(
-        read, -1
-    )
+    tables = _direct([xp.zeros(nodes.shape)] * read, used, k, power, table_events, table_deaths, nodes)
+    tables = [table.ravel() for table in tables]
     position = level / STEP - bottom
     whole = xp.floor(xp.where(position > 0, position, 0.0))
     cell, t = member * BLOCK + xp.minimum(whole, cells - 1).astype("int32"), xp.maximum(position - whole, 0.0)
     value, slope = _read(tables[0], cell, t)
-    found = xp.stack([value, *(_read(table, cell, t, 3)[0] for table in tables[1:]), slope][:rows])
+    found: Any = [value, *(_read(table, cell, t, 3)[0] for table in tables[1:]), slope][:rows]
     missed = needed & ~(listed & (position >= 0) & (take(_error(tables[0]), cell) < _TOLERANCE))
     return _direct(found, missed.any(axis=1), k, power, events, deaths, level)
 

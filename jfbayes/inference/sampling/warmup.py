@@ -68,7 +68,8 @@ def initial(
     if pattern is not None and len(normal.effects):
         of_effects = {"blocks": normal.blocks, "places": pattern.places, "slots": pattern.slots}
         metric = metric._replace(coupling=normal.coupling @ normal.root, **of_effects)
-    positions = np.stack([_start(objective, metric, rng) for rng in generators])
+    limit = objective(centre)[0] + 20 + 3 * len(centre)
+    positions = np.stack([_start(objective, metric, limit, rng) for rng in generators])
     return Tuning(metric, positions, list(map(stream_of, generators)), 1.4 * len(metric.centre) ** -0.25)
 
 
@@ -293,11 +294,10 @@ def _windows(total: int) -> list[int]:
     return [*lengths, total - sum(lengths)]
 
 
-def _start(objective: Objective, metric: Metric, rng: np.random.Generator) -> np.ndarray:
+def _start(objective: Objective, metric: Metric, limit: float, rng: np.random.Generator) -> np.ndarray:
     """Half as wide again as the normal approximation, so that R-hat has a chance to see a second mode."""
     y = rng.standard_normal(len(metric.centre))
     y[: len(metric.root)] *= 1.5
-    limit = objective(metric.centre)[0] + 20 + 3 * len(y)
     for _ in range(20):
         if objective(metric.unwhiten(y))[0] < limit:
             break
