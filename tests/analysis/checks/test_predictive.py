@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jfbayes as jf
+from jfbayes.analysis.checks import predictive
 from tests import support
 from tests.support import SEED, TRUTH, assert_seldom_fails, cohort, events, joint, known, weibull
 
@@ -127,6 +130,30 @@ def test_a_large_cohort_gets_fewer_replicates_and_the_same_table(late_data, monk
     fit = known(jf.FrailtyModel(terminal=weibull(), frailty=None), late_data, DEATHS)
     check = fit.check()
     assert check.replicates == 200 and check.table.equals(fit.check(replicates=100).table)
+
+
+def test_a_default_check_cuts_only_the_bands_of_a_large_cohort_and_a_chosen_number_stands(late_data, monkeypatch):
+    monkeypatch.setattr("jfbayes.analysis.checks.predictive._MANY_SUBJECTS", 1)
+    fit = known(jf.FrailtyModel(terminal=weibull(), frailty=None), late_data, DEATHS | {"terminal_log_rate": 0.0})
+    check, chosen = fit.check(), fit.check(replicates=500)
+    assert (check.replicates, chosen.replicates, fit.check(level=0.99).replicates) == (39, 500, 199)
+    assert check.table.equals(chosen.table) and flagged(check) and "No verdict" not in repr(check)
+
+
+def test_a_band_from_few_replicates_has_its_coverage(rng):
+    replicated, new = rng.normal(size=(39, 4000)), rng.normal(size=4000)
+    statistic = SimpleNamespace(probe=SimpleNamespace(name="", group=""), grid=np.arange(4000))
+    band = predictive._curve(statistic, new, replicated, replicated, 0.95)
+    support.assert_mean(band["observed"].between(band["lower"], band["upper"]).to_numpy(float), 0.95)
+
+
+def test_a_fault_in_the_first_batch_does_not_leave_the_others_waiting(posterior, monkeypatch):
+    def fail(*_):
+        raise FloatingPointError
+
+    monkeypatch.setattr("jfbayes.analysis.checks.residuals.Examined.tallies", fail)
+    with pytest.raises(jf.ModelError, match="too extreme"):
+        posterior.check(replicates=100)
 
 
 def test_no_frailty_is_flagged_on_frail_subjects(late_data):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
-from jfbayes.inference.sampling import hmc, surrogates, warmup
+from jfbayes.inference.sampling import hmc, sampler, surrogates, warmup
 from tests.support import QUIET, Z, assert_same_posterior, joint
 
 GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
@@ -156,12 +156,24 @@ def test_a_fixed_path_resumes_and_extends_to_the_same_draws(tmp_path):
         assert "tree_depth" not in fit.idata["sample_stats"]
 
 
-def test_a_guide_recovers_a_cubic_from_its_gradients(rng):
-    y = rng.normal(size=(200, 3))
-    a, b, c = y.T
-    beyond = np.column_stack([0.3 * a**2 + 0.2 * b * c, 0.2 * a * c + 0.1, 0.2 * a * b - 0.05 * c])
-    surrogate = surrogates.fit(y[1:], (y + beyond)[1:])
-    np.testing.assert_allclose(surrogates.Surrogate.of(surrogate).force(y[0]), beyond[0], atol=1e-4)
+@pytest.mark.parametrize(("count", "guided"), [(1, True), *((count, False) for count in range(1, hmc.MOST_STEPS + 1))])
+def test_a_path_reads_the_same_backwards_and_weights_its_whole_turn(count, guided):
+    """Otherwise it would not be reversible, and the draws would be wrong."""
+    turns, each, kicks = hmc._steps(2.0, count, guided)
+    cos, sin, pushes = turns[: count * each].T
+    weights = pushes[:-1] if guided else np.append(kicks[0, 0], kicks[:count, 1])
+    for series in (np.arctan2(sin, cos), weights):
+        np.testing.assert_allclose(series, series[::-1], atol=1e-12)
+        assert series.sum() == pytest.approx(2.0) and (series > 0).all()
+    assert not pushes[-1] and not kicks[1:, 0].any() and kicks.any() != guided
+
+
+def test_a_large_cohort_is_right_after_one_short_stage_of_warm_up(monkeypatch):
+    monkeypatch.setattr(sampler, "_SHORT_WARM_UP", 100)
+    data, exact = conjugate(2000)
+    fit = MODEL.sample(data, draws=4000, **QUIET)
+    assert fit._sample.settings["warmup"] == 32 and "guided" in repr(fit)
+    assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy(), exact, (0.005, 0.025, 0.5, 0.975, 0.995))
 
 
 @pytest.mark.parametrize("surrogate", ["none", "misleading"])
