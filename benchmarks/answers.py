@@ -1,8 +1,8 @@
 """What follows a fit, against the sampling: python -m benchmarks.answers [CASE ...]. Run it on an idle machine.
 
 Each case has a process of its own, with default settings and an empty cache. Pass marks, as shares of `sample`: a half
-for each call in the four analyses, and a twentieth for curves asked again for other covariates; 1 for the correlated
-case's contrasts; 1 for `check` and `report` on 100,000 subjects, under 4 GB; 2 for the report with eight links.
+for each call, or 2 seconds if that is more; a twentieth for curves asked again for other covariates; 1 for the
+correlated case's contrasts; 2 for the report with eight links. 100,000 subjects must take under 4 GB.
 """
 
 import argparse
@@ -83,15 +83,15 @@ def correlated(jf):
 
 def large(jf):
     frame = cohorts.simulated(100_000, late=1)
-    return cohorts.model(frame), jf.read_events(frame, **cohorts.COLUMNS), "x0", 3, 1
+    return cohorts.model(frame, "Spline"), jf.read_events(frame, **cohorts.COLUMNS), "x0", 3, 1
 
 
-USUAL = ("curves", "curves again", "contrasts", "accuracy", "check", "report")
+USUAL = ("curves", "curves again", "contrasts", "accuracy", "check", "report", "loo")
 CASES = {own.__name__: (own, USUAL) for own in (types, colon, pbcseq, colrec)} | {
     "correlated": (correlated, ("contrasts",)),
-    "three_markers": (three_markers, ("forecast",)),
+    "three_markers": (three_markers, ("forecast", "curves", "contrasts", "accuracy", "check", "report")),
     "eight_links": (eight_links, ("report",)),
-    "large": (large, ("check", "report")),
+    "large": (large, ("curves", "contrasts", "accuracy", "check", "report", "loo")),
 }
 
 
@@ -104,6 +104,7 @@ def calls(fit, arm, landmark, horizon, folder):
         "accuracy": lambda: fit.accuracy(landmark=landmark, horizon=horizon),
         "forecast": lambda: fit.forecast(landmark=landmark, horizon=horizon),
         "check": fit.check,
+        "loo": fit.loo,
         "report": lambda: fit.report(Path(folder) / "report.html"),
     }
 

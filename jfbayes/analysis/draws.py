@@ -132,13 +132,14 @@ class Draws:
         chosen = np.linspace(0, len(self) - 1, min(wanted, len(self))).astype(int)
         return replace(self, stack={name: array[chosen] for name, array in self.stack.items()}, chains=1)
 
-    def for_a_mean(self) -> "Draws":
+    def for_a_mean(self, work: float) -> "Draws":
         """A few draws whose mean is the posterior's, so that a smooth function's mean over them is nearly right too.
 
-        With too many parameters for that, they are evenly spaced, and more.
+        If the `work` on each is light, or the parameters are too many for that, they are evenly spaced, and more.
         """
         size = sum(array[0].size for array in self.stack.values())
-        if len(self) > _FOR_A_MEAN and size <= _MOST_BALANCED and (scores := _whitened(self.table())).size:
+        costly = len(self) > _FOR_A_MEAN and work * _FOR_A_MEAN > _AFFORDABLE_ONCE / 2
+        if costly and size <= _MOST_BALANCED and (scores := _whitened(self.table())).size:
             for count in _BALANCED:
                 if np.mean(scores[chosen := _balanced(scores, count)].mean(axis=0) ** 2) < 1 / _FOR_A_MEAN:
                     return replace(self, stack={name: array[chosen] for name, array in self.stack.items()}, chains=1)

@@ -47,9 +47,8 @@ class Spans(NamedTuple):
         if cuts is None or not len(cuts):
             return self
         timed = self if on_own_clock else self._replace(zero=0 * self.zero)
-        first, last = (
-            np.searchsorted(cuts, end, side) for end, side in zip(timed.clock, ("right", "left"), strict=True)
-        )
+        start, stop = timed.clock
+        first, last = np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, stop, "left")
         ends = np.cumsum(counts := 1 + np.maximum(last - first, 0))
         subject, row, zero = (column.repeat(counts) for column in (self.subject, self.row, self.zero))
         upper = cuts.take(np.arange(len(row)) + (first + counts - ends).repeat(counts), mode="clip")

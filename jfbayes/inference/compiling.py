@@ -85,7 +85,7 @@ class _Structure(NamedTuple):
 
 def flattened(target: Target) -> tuple[Any, list[Array]]:
     """The first two arguments of compiled code. Large arrays that are equal go in once, and so are read once."""
-    (leaves, tree), kept, places = jax.tree.flatten(target.compact()), [], []
+    (leaves, tree), kept, places = jax.tree.flatten(target.compact()), list[np.ndarray](), []
     for leaf in map(np.asarray, leaves):
         alike = (i for i, other in enumerate(kept) if other.dtype == leaf.dtype and np.array_equal(other, leaf))
         places.append(next(alike, len(kept)) if leaf.size > LARGE else len(kept))

@@ -19,7 +19,7 @@ def test_summing_the_events_beforehand_keeps_the_potential(late_data, rng, model
     target = model._studied(late_data).target("marginal")
     z = rng.normal(0, 0.3, target.layout.size)
     (whole, terms), (totalled, other_terms) = target.potential(z), target.totalled().potential(z)
-    assert totalled == pytest.approx(whole, abs=1e-8)
+    assert abs(totalled - whole) < 1e-8
     assert np.allclose(terms, other_terms) is not shared
 
 

@@ -155,3 +155,12 @@ def test_estimands_that_are_left_out_for_one_reason_share_a_note():
     assert first == note("Left out, for reasons in the appendix: event rate while alive and win ratio.")
     assert source.omissions == ["Event rate while alive and win ratio. It is left out. Twice."]
     assert second == note("The model fixes the contrast of mean number of events, so the data have no say in it.")
+
+
+def test_the_dots_of_a_marker_are_its_public_mean_among_survivors(marker_posterior, drawn):
+    curves.section(source_of(marker_posterior), None)
+    (dots,) = (line for line in drawn[-1].lines if line.get_marker() == ".")
+    times = dots.get_xdata()
+    expected = marker_posterior.trajectory(times=times, among="survivors", alive_at=times[0])
+    sd = (expected["upper"] - expected["lower"]).to_numpy() / 3.92
+    assert (np.abs(dots.get_ydata() - expected["estimate"]) < support.Z * sd * np.sqrt(1 / 100 + 1 / 200)).all()

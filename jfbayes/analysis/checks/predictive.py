@@ -156,7 +156,7 @@ def check(
             )
     (probes, tests, real), table, bands = verdict, verdict.table(), []
     count = len(replicated[0])
-    if not (has_verdict := count >= LEAST_REPLICATES or count == wanted < LEAST_REPLICATES <= replicates):
+    if not (has_verdict := (replicates if fitted else count) >= LEAST_REPLICATES):
         warn(f"{count} replicates are too few to flag anything. Use at least {LEAST_REPLICATES}.")
         table = table.assign(flagged=False)
     drawn = {i: each for i, each in enumerate(statistics) if each.grid is not None}

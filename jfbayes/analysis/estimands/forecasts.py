@@ -70,12 +70,12 @@ def means(draws: Draws, count: int | None, data: Any, landmark: float, horizon: 
     def forecaster(group: Any) -> Any:
         return draws.study.forecasts(group, np.full(group.n_subjects, landmark), np.array([horizon]), False)
 
-    used, resolution, parts = draws.for_a_mean() if count is None else draws.thinned(count), FULL, []
+    used, resolution, parts = draws.thinned(_TRIAL_DRAWS if count is None else count), FULL, []
     if draws.point is None:  # An estimate needs no search for shorter rules.
         pilot = data.subset(evenly_spaced(data.n_subjects, _PILOT))
         make, share = forecaster(pilot), pilot.n_subjects / data.n_subjects
-        trials = draws.thinned(count or _TRIAL_DRAWS)
-        resolution = adaptive_accuracy.resolution_for(trials, lambda each: Prediction(*make(each)[1:4]), share)
+        resolution = adaptive_accuracy.resolution_for(used, lambda each: Prediction(*make(each)[1:4]), share)
+        used = used if count else draws.for_a_mean(Prediction(*make(resolution)[1:4]).work / share)
     for group in chunks(data, 1000):
         made = forecaster(group)(resolution)
         parts.append(dict(zip(made.names, used.mean(Prediction(*made[1:4]))[..., 0], strict=True)))

@@ -259,8 +259,8 @@ class Fit(Predictions, Heterogeneity):
                 rest by this fit's method.
             executor: Any `concurrent.futures` executor to run the refits on.
             level: The intervals' coverage.
-            draws: How many draws a posterior's forecasts are averaged over. By default 20 to 100, chosen so that
-                their mean is the posterior's.
+            draws: How many draws a posterior's forecasts are averaged over. By default 100; or if that would be
+                slow, 20 or 40 that are chosen to have the posterior's mean.
             seed: Seeds the folds, and the bootstrap behind the intervals.
 
         Returns:

@@ -54,8 +54,8 @@ class ProcessRows:
         if (rows := self.at_events) is None or not self.process.is_linear:
             return self
         events = rows.weight.sum(keepdims=True)
-        mean = jax.tree.map(lambda column: rows.weight[None] @ column / events, (rows.covariates, rows.times))
-        return replace(self, at_events=Rows(*mean, events / subjects, None))
+        covariates, times = jax.tree.map(lambda column: rows.weight[None] @ column / events, rows[:2])
+        return replace(self, at_events=Rows(covariates, times, events / subjects, None))
 
 
 @pytree

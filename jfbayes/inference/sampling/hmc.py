@@ -51,7 +51,7 @@ class _Path(NamedTuple):
         steps, guided = int(metric.leapfrog_steps), bool(metric.surrogate.any())
         uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
         surrogate = Surrogate.of(metric.surrogate) if metric.surrogate.size else None
-        metric = metric.without_path()._replace(leapfrog_steps=np.int64(steps))
+        metric = metric.without_path()._replace(leapfrog_steps=np.array(steps, np.int64))
         allowances, rule = _kinetic(noise.momenta) - np.log(uniform), _steps(_turn(metric), steps, guided)
         return cls(metric, surrogate, *rule, np.array(warming or not guided), *noise[:2], allowances)
 

@@ -201,7 +201,7 @@ class _Arms:
             return lambda batch: np.stack([curve(batch) for curve in each])
 
         plan = curve.planned(draws, _DRAWS, build)
-        return draws.for_a_mean().with_unseen(plan.draws.unseen).mean(plan.cheap)
+        return draws.for_a_mean(plan.cheap.work + plan.cheap.overhead).with_unseen(plan.draws.unseen).mean(plan.cheap)
 
     def marker(self, name: str, among_survivors: np.ndarray) -> Picture:
         source, title = self.source, capital(self.source.labels.process(name))

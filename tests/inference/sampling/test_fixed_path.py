@@ -118,8 +118,22 @@ def test_a_start_that_no_path_can_leave_does_not_cost_the_fixed_path(monkeypatch
     fit = MODEL.sample(data, draws=4000, **QUIET)
     assert "HMC" in repr(fit)
     assert_shares(fit.idata["posterior"]["recurrent_log_rate"].to_numpy().reshape(4, -1), exact, (0.025, 0.5, 0.975))
-    monkeypatch.setattr(warmup, "_first_trial", warmup._stage)
-    assert "HMC" not in repr(MODEL.sample(data, draws=10, **QUIET))
+
+
+@pytest.mark.parametrize("stuck", [False, True])
+def test_only_a_chain_that_stays_at_its_start_is_moved_in_and_tried_again(rng, monkeypatch, stuck):
+    starts = []
+
+    def stage(adapt, tuning, steps):
+        starts.append(tuning.positions)
+        positions = rng.normal(size=(2, steps, 1))
+        positions[0, : steps * stuck] = 14.0
+        run = warmup.Run(positions, None, {"diverging": np.zeros((2, steps), bool)}, [])
+        return tuning._replace(positions=positions[:, -1]), run
+
+    monkeypatch.setattr(warmup, "_stage", stage)
+    warmup._first_trial(None, warmup.Tuning(None, np.zeros((2, 1)), [], 1.0), 50)
+    assert [start[0, 0] for start in starts] == [0.0, 7.0][: 1 + stuck]
 
 
 def test_a_path_without_its_surrogate_is_not_compiled_again(monkeypatch):
