@@ -216,6 +216,7 @@ def _try_latent(adapt: Adapt, tuning: Tuning, blank: np.ndarray) -> Tuning:
     else:
         if needed <= hmc.MOST_STEPS:
             positions, gradients = _rewhitened(run, path, metric)
+            steps = max(steps, int(path.leapfrog_steps))  # Fewer than were tried can diverge in a long run.
             kept = trial._replace(metric=metric._replace(leapfrog_steps=steps, surrogate=blank))
             return _widened(kept, gradients - positions)
     return tuning._replace(streams=trial.streams, stages=trial.stages)
