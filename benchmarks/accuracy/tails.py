@@ -48,5 +48,5 @@ def compare(case):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jf.JfbayesWarning)
     print(table := pd.DataFrame(map(compare, sys.argv[1:] or CASES)).round(2))
-    if not sys.argv[1:]:
-        table.to_csv(RESULTS, index=False)
+    earlier = [pd.read_csv(RESULTS)] if RESULTS.exists() else []
+    pd.concat([*earlier, table]).drop_duplicates("case", keep="last").to_csv(RESULTS, index=False)
