@@ -3,7 +3,6 @@
 `fit.check` and the model's prior check call it.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -85,9 +84,10 @@ def _for_bands(replicates: int, again: Replicates, level: float, fitted: bool) -
 
 
 def _curve(statistic: Statistic, seen: np.ndarray, replicated: np.ndarray, gaps: np.ndarray, level: float) -> Any:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Of points that no replicate has.
-        # These positions give a new replicate the right chance of lying inside, however few there are.
-        median, lower, upper = np.nanquantile(replicated, [0.5, *tails(level)], axis=0, method="weibull")
+    some = ~np.isnan(replicated).all(axis=0)
+    # These positions give a new replicate the right chance of lying inside, however few there are.
+    quantiles = np.nanquantile(np.where(some, replicated, 0.0), [0.5, *tails(level)], axis=0, method="weibull")
+    median, lower, upper = np.where(some, quantiles, np.nan)
     columns = {"statistic": statistic.probe.name, "group": statistic.probe.group, "x": statistic.grid, "observed": seen}
     columns |= {"median": median, "lower": lower, "upper": upper}
     columns |= {"residual": gaps[0], "residual_limit": calibration.simultaneous_band(gaps, level)}

@@ -176,10 +176,8 @@ class Replicates:
                     bins_are_fixed.wait()
                 tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
                 tallies += Examined(copied, seen, residuals, blocks, scales, columns).tallies()
-            plain, found = (
-                blocks._replace(weight=np.ones(len(seen.exit))),
-                {(p.name, p.group): (p, t) for p, t in tallies},
-            )
+            found = {(probe.name, probe.group): (probe, tally) for probe, tally in tallies}
+            plain = blocks._replace(weight=np.ones(len(seen.exit)))
             return found, scale * blocks.totals(scores()), plain.totals(scores())
 
         try:

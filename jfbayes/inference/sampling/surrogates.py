@@ -18,9 +18,7 @@ _MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 26  # Stopping early also keeps small what the gradients barely determine.
 _LEVEL = 2.0  # Stands for the 1 while fitting, so that where gradients are few the lower terms are fitted first.
 _LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
-_EASED_FROM = (
-    12.0  # A squared force. Further out a quartic is steeper than an exponential's long tail, and chains stick.
-)
+_EASED_FROM = 12.0  # A squared force. Further out a quartic is steeper than an exponential's tail, and chains stick.
 _FAR_OUT = 1.5  # Times the median departure. Points beyond count for less, or a steep side would outweigh the bulk.
 _STRONGEST = 6.0  # A cubic falls without end on one side, and would throw a path far along it.
 
@@ -41,10 +39,8 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, tensor: np.ndarray) -> "Surrogate":
-        cubic = tensor[1:, 1:, 1:]
-        return cls(
-            tensor[0, 0, 1:], 2 * tensor[0, 1:, 1:], cubic.reshape(len(cubic), -1), cubic.trace(), tensor[0, 0, 0]
-        )
+        lower, cubic = tensor[0], tensor[1:, 1:, 1:]
+        return cls(lower[0, 1:], 2 * lower[1:, 1:], cubic.reshape(len(cubic), -1), cubic.trace(), lower[0, 0])
 
     def forces(self, y: Array) -> tuple[Array, Array]:
         """The cubic's force, and the quartic's before its multiple, at a point or at a stack of them."""
