@@ -38,18 +38,22 @@ class Spans(NamedTuple):
         """Both ends on the process's own clock."""
         return on_clock(self.lower, self.zero), on_clock(self.upper, self.zero)
 
-    def pieces(self, cuts: np.ndarray) -> np.ndarray:
+    def _crossing(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first cut after each one's start, and the number of its pieces."""
         lower, upper = self.clock
-        return 1 + np.maximum(np.searchsorted(cuts, upper, "left") - np.searchsorted(cuts, lower, "right"), 0)
+        first = np.searchsorted(cuts, lower, "right")
+        return first, 1 + np.maximum(np.searchsorted(cuts, upper, "left") - first, 0)
+
+    def pieces(self, cuts: np.ndarray) -> np.ndarray:
+        return self._crossing(cuts)[1]
 
     def cut(self, cuts: np.ndarray | None, *, on_own_clock: bool = True) -> "Spans":
         """Split at these increasing times, on the process's clock or else on the data's."""
         if cuts is None or not len(cuts):
             return self
         timed = self if on_own_clock else self._replace(zero=0 * self.zero)
-        start, stop = timed.clock
-        first, last = np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, stop, "left")
-        ends = np.cumsum(counts := 1 + np.maximum(last - first, 0))
+        first, counts = timed._crossing(cuts)
+        ends = np.cumsum(counts)
         subject, row, zero = (column.repeat(counts) for column in (self.subject, self.row, self.zero))
         upper = cuts.take(np.arange(len(row)) + (first + counts - ends).repeat(counts), mode="clip")
         upper = upper + zero if on_own_clock else upper.astype(float)

@@ -89,7 +89,8 @@ def flattened(target: Target) -> tuple[Any, list[Array]]:
     for leaf in map(np.asarray, leaves):
         alike = (i for i, other in enumerate(kept) if other.dtype == leaf.dtype and np.array_equal(other, leaf))
         places.append(next(alike, len(kept)) if leaf.size > LARGE else len(kept))
-        kept += [leaf] * (places[-1] == len(kept))
+        if places[-1] == len(kept):
+            kept.append(leaf)
     return _Structure(tree, tuple(places)), jax.device_put(kept)
 
 

@@ -182,10 +182,8 @@ class Process:
         which = None
         if np.ndim(lower) == 1 and len(lower) > BLOCK and rows.stratum is None:
             distinct, which = np.unique(lower + 1j * upper, return_inverse=True)
-            (lower, upper), which = (
-                pad((distinct.real, distinct.imag), padded_size(len(distinct))),
-                which.astype(np.int32),
-            )
+            lower, upper = pad((distinct.real, distinct.imag), padded_size(len(distinct)))
+            which = which.astype(np.int32)
         times, widths = varying.nodes(lower, upper, self._singular_until)
         with np.errstate(divide="ignore"):
             return Quadrature(self.instants(rows, times), np.log(widths), which)

@@ -72,9 +72,7 @@ def _picture(source: Source, check: Any, name: str) -> Picture:
 def _reproduces(source: Source, details: list[Block]) -> list[Block]:
     check = source.fit.check(replicates=AtMost(LEAST_REPLICATES))
     table, count = check.table, int(check.table["flagged"].sum())
-    if not check._has_verdict:
-        verdict = "Too few studies could be simulated from the model to check it against the data."
-    elif count:
+    if count:
         verdict = f"The model does not reproduce the data in {counted(count, 'respect')}, so read it with care."
     else:
         verdict = "No check found the data at odds with the model."

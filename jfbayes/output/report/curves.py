@@ -86,6 +86,10 @@ def _steady_from(data: Any) -> float:
     return entries[nonparametric.at_risk(data.entry, data.exit, entries) < few][-1]
 
 
+def _stacked(each: list[Curves]) -> Curves:
+    return lambda batch: np.stack([curve(batch) for curve in each])
+
+
 class _Arms:
     def __init__(self, source: Source, treatment: str | None, alive_at: float | None) -> None:
         """With no `alive_at`, the curves start once enough are at risk."""
@@ -121,7 +125,7 @@ class _Arms:
         def build(sides: list[Side]) -> Curves:
             scopes = [Scope(study, panel.event, panel.cause, panel.net, len(panels) > 1) for panel in panels]
             each = [panel.estimand.of(s, sides[0], self.times[None]) for panel, s in zip(panels, scopes, strict=True)]
-            return lambda batch: np.stack([curve(batch) for curve in each])
+            return _stacked(each)
 
         summary = curve.planned(self.source.fit._draws, _DRAWS, build).summarise(0.95)
         return [{key: bands[place] for key, bands in summary.items()} for place in range(len(panels))]
@@ -197,8 +201,7 @@ class _Arms:
         curve = RequestedCurve(draws, Request(means[0], None, times, self.alive_at, treatment=self.treatment))
 
         def build(sides: list[Side]) -> Curves:
-            each = [mean.of(curve.scope, sides[0], times[None]) for mean in means]
-            return lambda batch: np.stack([curve(batch) for curve in each])
+            return _stacked([mean.of(curve.scope, sides[0], times[None]) for mean in means])
 
         plan = curve.planned(draws, _DRAWS, build)
         return draws.for_a_mean(plan.cheap.work + plan.cheap.overhead).with_unseen(plan.draws.unseen).mean(plan.cheap)
