@@ -10,13 +10,19 @@ import numpy as np
 
 from jfbayes.forks import claim_compiler
 from jfbayes.likelihood import common_nodes
-from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, asinh, constant, iterate, namespace, take
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, asinh, constant, iterate, namespace, pad, take
 from jfbayes.likelihood.integrand import Integrand, NoiseTable
+from jfbayes.likelihood.nearby import Nearby
 
 
 class Rule(NamedTuple):
     nodes: int
     drop: float  # The grid ends where the log integrand has fallen by this much.
+    nearby: Nearby | None = None
+
+    @property
+    def is_standard(self) -> bool:
+        return self[:2] == STANDARD[:2]
 
     def finer(self) -> "Rule":
         return Rule(3 * self.nodes, self.drop + 10.0)
@@ -24,7 +30,7 @@ class Rule(NamedTuple):
 
 STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
-_WORTH_COMPILING = 20_000  # Integrals in one call from NumPy. Each further hazard brings more terms, and more calls.
+_WORTH_COMPILING = 100_000  # Integrals in one call from NumPy.
 
 
 class SinhGrid(NamedTuple):
@@ -151,7 +157,7 @@ def _traced_jvp(rule: Rule, primals: tuple, tangents: tuple) -> tuple[Array, Arr
     return value, sum((score * change for score, change in zip(scores, changes, strict=True)), ZERO)
 
 
-_compiled = jax.jit(_traced, static_argnums=3)
+_compiled = jax.jit(_in_blocks, static_argnums=3)
 
 
 def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array | None = None) -> Array:
@@ -160,32 +166,35 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
     A finer rule always has each subject's own nodes, so that it checks the common ones by another method.
     """
     xp, shape = namespace(f, spread), np.broadcast_shapes(*map(np.shape, jax.tree.leaves(f)))
-    f = f.broadcast(xp, f.has_common_powers and spread is None and rule == STANDARD).each_column(xp.ravel)
+    f = f.broadcast(xp, f.has_common_powers and spread is None and rule.is_standard).each_column(xp.ravel)
     size = np.size(f.linear)
     needed = np.ones(size, bool) if needed is None else needed.ravel()
     if xp is np:
-        uncompiled = rule != STANDARD or (f.has_common_powers and size * max(len(f.powers), 1) ** 2 < _WORTH_COMPILING)
-        return (_in_numpy(f, spread, needed, rule) if uncompiled else _on_host(f, spread, needed)).reshape(shape)
+        if rule.nearby is None:
+            return _on_host(f, spread, needed, rule, 1).reshape(shape)
+        fields = jax.tree.leaves((f, spread))
+        integrate = partial(_on_host, f, spread, needed, rule, 1 + len(fields))
+        return rule.nearby.integral(fields, needed, integrate).reshape(shape)
     extra = (0, -size % BLOCK)
     f = f.each_column(lambda field: xp.pad(field, extra, mode="edge")) if extra[1] else f
     return _traced(f, spread, xp.pad(needed, extra), rule)[:size].reshape(shape)
 
 
-def _in_numpy(f: Integrand, spread: Array | None, needed: np.ndarray, rule: Rule) -> np.ndarray:
-    table, found = None if spread is None else tabulate(spread, rule), np.empty(len(needed))
-    with np.errstate(all="ignore"):  # As in compiled code, for the elements that are not needed.
-        for rows in (slice(i, i + _HOST_SIZE) for i in range(0, len(needed), _HOST_SIZE)):
-            found[rows] = _by_either_rule(f.each_column(itemgetter(rows)), needed[rows], rule, table)[0]
-    return found
-
-
-def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray) -> np.ndarray:
-    """Serve NumPy arrays of any length with one compiled size."""
-    claim_compiler()
-    result, spread = np.empty(len(needed)), None if spread is None else np.asarray(spread, float)
-    for i in range(0, len(needed), _HOST_SIZE):
-        rows = np.arange(i, i + _HOST_SIZE)
-        part, size = f.each_column(partial(np.take, indices=rows, mode="clip")), len(needed[i : i + _HOST_SIZE])
-        found = _compiled(part, spread, needed.take(rows, mode="clip") & (rows < len(needed)), STANDARD)
-        result[i : i + size] = np.asarray(found)[:size]
+def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray, rule: Rule, outputs: int) -> np.ndarray:
+    """The first outputs of `with_scores`, for NumPy arrays of any length. If that is worth it, one size is compiled."""
+    compiled = rule.is_standard and (len(needed) >= _WORTH_COMPILING or not f.has_common_powers)
+    if compiled:
+        claim_compiler()
+    table, result = None if spread is None or compiled else tabulate(spread, rule), np.empty((outputs, len(needed)))
+    for first in range(0, len(needed), _HOST_SIZE):
+        rows = slice(first, first + _HOST_SIZE)
+        part, wanted = f.each_column(itemgetter(rows)), needed[rows]
+        if compiled:
+            whole = part if len(wanted) == _HOST_SIZE else part.each_column(partial(pad, size=_HOST_SIZE))
+            real = np.append(wanted, np.zeros(_HOST_SIZE - len(wanted), bool))
+            found = _compiled(whole, None if spread is None else np.asarray(spread, float), real, STANDARD)
+        else:
+            with np.errstate(all="ignore"):  # As in compiled code, for the elements that are not needed.
+                found = _by_either_rule(part, wanted, rule, table)
+        result[:, rows] = np.asarray(found)[:outputs, : len(wanted)]
     return result

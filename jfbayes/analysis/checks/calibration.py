@@ -5,7 +5,8 @@ more replicate.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Test(NamedTuple):
     """The real study comes first in `distances` and in `residuals`, and its replicates follow."""
 
     distances: np.ndarray | None  # None if the fit leaves nothing to examine.
-    residuals: np.ndarray  # Observed less expected, in each bin.
+    residuals: Callable[[], np.ndarray]  # Observed less expected, in each bin. Few tests are asked for theirs.
     suspicion: float = 1.0  # A factor on its part of the false alarms.
     score: np.ndarray | None = None  # If one number was tested: that, in standard errors and with its sign.
 
@@ -69,7 +70,7 @@ class Pool:
             observed = observed - exposure * observed[1:].sum(axis=(0, 1)) / (exposure[1:].sum(axis=(0, 1)) + 1e-300)
         raw = _centred(observed)
         left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
-        residuals = np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])])
+        residuals = cache(lambda: np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])]))
         if probe.kind in BETWEEN_GROUPS:  # The score for their variance is the sum of their squared residuals.
             mixed = np.vstack([left[0].sum(axis=0), self._mixtures @ _flat(left[1:])])
             return Test((mixed**2).sum(axis=1) if left[1:].any() else None, residuals)
@@ -90,11 +91,15 @@ class Pool:
             return Test((z * np.abs(z) * np.sign(patterns))[:, 0], residuals, score=score)
         log_odds = np.log(0.1 * (sizes / sizes.max()) ** 2)  # Of a misfit of each shape, before the data.
         suspicion = 1 + _RIGID * min(sizes.max(), 1.0) * (probe.kind == "baselines")
-        return Test(np.logaddexp(0.0, z**2 / 2 + log_odds).sum(axis=1), residuals, suspicion, score)
+        return Test(_softplus(z**2 / 2 + log_odds) @ np.ones(len(sizes)), residuals, suspicion, score)
 
 
 def _centred(sums: np.ndarray) -> np.ndarray:
     return sums - sums[1:].mean(axis=0)
+
+
+def _softplus(x: np.ndarray) -> np.ndarray:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))  # Unlike logaddexp, these are vectorised.
 
 
 def _flat(sums: np.ndarray) -> np.ndarray:
@@ -104,7 +109,7 @@ def _flat(sums: np.ndarray) -> np.ndarray:
 def _unskewed(z: np.ndarray) -> np.ndarray:
     """By Wilson and Hilferty's cube root, or nearly all the false alarms would be spent on the longer tail."""
     z = z / np.maximum(z[1:].std(axis=0), 1e-9)
-    skew = np.clip((z[1:] ** 3).mean(axis=0), -_SKEW, _SKEW) + 1e-6
+    skew = np.clip((z[1:] ** 2 * z[1:]).mean(axis=0), -_SKEW, _SKEW) + 1e-6
     return 6 / skew * (np.cbrt(1 + skew * z / 2) - 1) + skew / 6
 
 
@@ -141,7 +146,7 @@ def plain_test(observed: np.ndarray, replicated: np.ndarray) -> Test:
     gap = np.where(known, everything - np.where(known, everything, 0.0).sum(axis=0) / weight, 0.0)
     variance = (gap**2).sum(axis=0) / weight + 1e-24
     score = gap[:, 0] / np.sqrt(variance[0]) if gap.shape[1] == 1 else None
-    return Test((gap**2 / variance).mean(axis=1), gap, score=score)
+    return Test((gap**2 / variance).mean(axis=1), lambda: gap, score=score)
 
 
 def tail_probabilities(probes: Sequence[Probe], tests: Sequence[Test]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -59,9 +59,9 @@ def of_flag(probe: Probe, test: Test, fitted: bool, level: float) -> Evidence:
         return Evidence(probe, test.score, signed=True)
     found = Evidence(probe, np.sqrt(test.distances - test.distances.min()), signed=False)
     if probe.kind in BETWEEN_GROUPS:
-        levels = _ranges(test.residuals, level).sort_values("residual", ignore_index=True)
+        levels = _ranges(test.residuals(), level).sort_values("residual", ignore_index=True)
         return found._replace(bins=levels.assign(edge=np.nan, worst=False), up="Observed less expected events")
     if not fitted or not probe.where:
         return found
-    bins, up = _bins(probe, test.residuals, level)
+    bins, up = _bins(probe, test.residuals(), level)
     return found._replace(bins=bins, up=up)

@@ -134,7 +134,7 @@ class Checker:
         probes, tallies, scores, unweighted = self.again.scored(self.draws, self.statistics, effort, self.rngs[0])
         pool = calibration.Pool(scores, unweighted, self.rngs[1])
         real = [Tally._make(sums if sums is None else sums[0].sum(axis=0) for sums in tally) for tally in tallies]
-        return Verdict(probes, list(map(pool.test, probes, tallies)), real)
+        return Verdict(probes, self.again.shared_out(pool.test, probes, tallies), real)
 
 
 def check(
@@ -161,10 +161,10 @@ def check(
         table = table.assign(flagged=False)
     drawn = {i: each for i, each in enumerate(statistics) if each.grid is not None}
     for i, each in drawn.items():
-        gaps = _along(each, real[i], tests[i].residuals) if fitted else tests[i].residuals
+        gaps = _along(each, real[i], tests[i].residuals()) if fitted else tests[i].residuals()
         bands.append(_curve(each, observed[i], replicated[i], gaps, level))
     flagged = table[table["flagged"]].sort_values("surprise", ascending=False).index
-    flags = tuple(findings.finding(probes[i], real[i], tests[i].residuals) for i in flagged if fitted)
+    flags = tuple(findings.finding(probes[i], real[i], tests[i].residuals()) for i in flagged if fitted)
     return CheckResult(
         pd.concat(bands, ignore_index=True),
         table.drop(columns="surprise").reset_index(drop=True),

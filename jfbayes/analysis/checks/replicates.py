@@ -104,6 +104,10 @@ class Replicates:
         with quietly():  # The real study has given its warnings.
             yield from if_slow(results(), label, count)
 
+    def shared_out(self, function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """As `map`, on every core."""
+        return list(self._each(lambda i: function(*(each[i] for each in arguments)), len(arguments[0]), _TESTING))
+
     def outcomes(self, draws: Draws, summarise: Callable[[Outcome], T], rng: np.random.Generator) -> list[T]:
         """A summary of one replicate for each draw."""
         pool, streams = list(draws), rng.spawn(len(draws))

@@ -1,5 +1,6 @@
 """For multi-state data, the statistics of a check that look at where people are and for how long they stay."""
 
+import threading
 from collections.abc import Iterator
 from functools import partial
 
@@ -38,11 +39,31 @@ def _stays(group: Subgroup, seen: Outcome) -> Stays:
     return Stays(subject, np.where(first, begin, np.roll(upper, 1)), upper, state, np.where(after < 0, state, after))
 
 
+class _Seen:
+    """What the statistics of all the states share, in one outcome."""
+
+    def __init__(self, statistics: "StayStatistics", outcome: Outcome) -> None:
+        self.statistics, self.outcome, self.stays = statistics, outcome, _stays(statistics.group, outcome)
+        self.entry = np.resize(statistics.data.entry, len(outcome.exit))
+        subject, lower, upper, state, _ = self.stays
+        # The stays on the clock of their own lengths, as far as that is recorded.
+        self.lengths = Spans(subject, state, np.maximum(self.entry[subject] - lower, 0.0), upper - lower, 0 * lower)
+        self._occupancy: np.ndarray | None = None
+
+    def occupancy(self) -> np.ndarray:
+        if self._occupancy is None:  # On Python 3.11, a cached_property would let only one thread in at a time.
+            grid, states = self.statistics.grid, self.statistics.graph.living + 1
+            estimator = AalenJohansen(self.stays, self.entry, grid[0], states, self.statistics.weights)
+            self._occupancy = estimator.estimate(grid, np.eye(states), errors=False)[0]
+        return self._occupancy
+
+
 class StayStatistics:
     def __init__(self, group: Subgroup) -> None:
         self.group, self.data, self.graph = group, group.study.data, group.study.data.graph
         self.weights = group.members * (1.0 if group.weights is None else group.weights)
         self.grid = nonparametric.observed_range(group.entry, group.real.exit[group.members])
+        self._latest = threading.local()
 
     def __iter__(self) -> Iterator[Statistic]:
         for place, name in enumerate(self.graph.states[: self.graph.living]):
@@ -66,13 +87,16 @@ class StayStatistics:
             )
             yield Statistic(probe, partial(self._staying, place, grid), partial(self._ends, place, grid), grid, axes)
 
+    def _of(self, seen: Outcome) -> _Seen:
+        if (latest := getattr(self._latest, "seen", None)) is None or latest.outcome is not seen:
+            latest = self._latest.seen = _Seen(self, seen)
+        return latest
+
     def _occupancy(self, place: int, seen: Outcome) -> np.ndarray:
-        states = self.graph.living + 1
-        estimator = AalenJohansen(_stays(self.group, seen), self.data.entry, self.grid[0], states, self.weights)
-        return estimator.estimate(self.grid, np.eye(states)[:, [place]], errors=False)[0][0]
+        return self._of(seen).occupancy()[place]
 
     def _time_in(self, place: int, seen: Outcome, blocks: Blocks) -> Tally:
-        stays = _stays(self.group, seen).since(np.resize(self.data.entry, len(seen.exit)))
+        stays = (shared := self._of(seen)).stays.since(shared.entry)
         spans, blocks = (
             Spans(stays.subject, stays.state, stays.lower, stays.upper, 0 * stays.lower),
             blocks.within(self.group.members),
@@ -82,12 +106,10 @@ class StayStatistics:
         )
 
     def _lengths(self, place: int, seen: Outcome) -> tuple[Spans, np.ndarray]:
-        """The stays in a state, on the clock of their own lengths as far as that is recorded, and which ended."""
-        stays = _stays(self.group, seen)
-        since = np.maximum(np.resize(self.data.entry, len(seen.exit))[stays.subject], stays.lower)
-        spans = Spans(stays.subject, stays.state, since - stays.lower, stays.upper - stays.lower, 0 * since)
-        kept = (stays.state == place) & (stays.upper > since)
-        return spans.select(kept), (stays.after != stays.state)[kept]
+        """The stays in a state, and which ended."""
+        stays, spans = (shared := self._of(seen)).stays, shared.lengths
+        kept = np.flatnonzero((stays.state == place) & (spans.upper > spans.lower))
+        return spans.select(kept), stays.after[kept] != place
 
     def _staying(self, place: int, grid: np.ndarray, seen: Outcome) -> np.ndarray:
         spans, ended = self._lengths(place, seen)

@@ -47,12 +47,13 @@ def loo(draws: Draws, chains: int, whole: np.ndarray | None, subsample: int | No
             f"The likelihood of {subjects(data.ids[undefined])} is 0 or undefined in some draws, so leave-one-out "
             "cannot be computed. See fit.diagnose(), and tighten the priors of any parameter that runs off."
         )
-    group = datatree.dataset({"outcome": weighted.reshape(chains, -1, size)}, {"outcome": {"subject": data.ids}})
-    log_weights, shapes = np.negative(weighted, order="F"), np.empty(size)  # A subject's draws then lie together.
-    for i, raw in enumerate(log_weights.T):
-        log_weights[:, i], shapes[i] = pareto.smoothed(raw, efficiency)
+    axes = {"outcome": {"subject": data.ids}}
+    group = datatree.dataset({"outcome": weighted.reshape(chains, -1, size)}, axes, copy=False)
+    log_weights, shapes = np.empty(weighted.shape, order="F"), np.empty(size)
+    for i, own in enumerate(weighted.T):
+        log_weights[:, i], shapes[i] = pareto.smoothed(-own, efficiency)
     smoothing: dict[str, Any] = {
-        "log_weights": group["outcome"].copy(data=log_weights.reshape(chains, -1, size)),
+        "log_weights": group["outcome"].copy(deep=False, data=log_weights.reshape(chains, -1, size)),
         "pareto_k": xr.DataArray(shapes, {"subject": group["subject"]}),
     }
     with np.errstate(all="ignore"), warnings.catch_warnings():

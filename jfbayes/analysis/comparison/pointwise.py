@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
 from typing import Any
 
 import jax
@@ -38,17 +37,19 @@ def _each(draws: Draws, data: Any, keep: Callable[[np.ndarray], Array], likeliho
     arrays, structure = jax.tree.flatten(likelihood)
     arrays = jax.device_put(arrays)
 
-    def some(first: int) -> list[Array]:
+    def some(first: int) -> Array:
         stack, count = {name: a[first : first + _BATCH] for name, a in draws.stack.items()}, len(draws) - first
         rows = np.asarray(_compiled(structure, arrays, pad(stack, _BATCH), np.int64(min(count, _BATCH))))
-        return [keep(row) for row in rows[:count, : data.n_subjects]]
+        return keep(rows[:count, : data.n_subjects])
 
-    first = some(0)
-    results = np.empty((len(draws), *np.shape(first[0])))
+    def fill(first: int) -> None:
+        results[first : first + _BATCH] = some(first)
+
+    opening, firsts = some(0), range(_BATCH, len(draws), _BATCH)
+    results = np.empty((len(draws), *opening.shape[1:]), order="F")  # A subject's draws lie together.
+    results[:_BATCH] = opening
     with ThreadPoolExecutor(compiling.cores()) as pool:
-        rows = chain(first, chain.from_iterable(pool.map(some, range(_BATCH, len(draws), _BATCH))))
-        for i, row in enumerate(if_slow(rows, "Scoring the draws", len(draws))):
-            results[i] = row
+        list(if_slow(pool.map(fill, firsts), "Scoring the draws", len(firsts)))
     return results
 
 
@@ -68,7 +69,7 @@ def of_covariates(draws: Draws, data: Any) -> np.ndarray | None:
 def totals(draws: Draws) -> np.ndarray:
     """The log-likelihood of each draw, as it stands in the posterior."""
     weights = draws.study.weights
-    return _each(draws, draws.study.data, np.sum if weights is None else weights.dot)
+    return _each(draws, draws.study.data, lambda rows: (rows if weights is None else rows * weights).sum(axis=1))
 
 
 def recorded_totals(study: Any, sample: Sample) -> np.ndarray | None:

@@ -253,10 +253,12 @@ class RequestedCurve:
             request.initial,
         )
 
+        places = {number: _as_slice(np.searchsorted(kept, rows)) for number, (rows, _) in cohorts.items()}
+
         def pooled(parts: np.ndarray) -> np.ndarray:
             found = []
-            for number, (rows, shares) in cohorts.items():
-                kept_parts = parts[..., np.searchsorted(kept, rows), :]
+            for number, (_, shares) in cohorts.items():
+                kept_parts = parts[..., places[number], :]
                 if watcher is not None:
                     watcher(number, self.estimand.additive(kept_parts))
                 found.append(self.estimand.pooled(kept_parts, shares))
@@ -307,6 +309,11 @@ class RequestedCurve:
             ", ".join(f"{c} = {self.frame[c].iloc[i]}" for c in varied) or "all"
             for i in range(min(len(self.frame), 50))
         ]
+
+
+def _as_slice(places: np.ndarray) -> np.ndarray | slice:
+    """A run of places as a slice, which spares a copy."""
+    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
 
 
 def by_chain(draws: Draws, request: Request, count: int | None) -> Any:

@@ -106,7 +106,7 @@ class AalenJohansen:
         when, origin, target = upper[moved] - 1, stays.state[moved], stays.after[moved]
         rates = np.bincount((when * size + origin) * size + target, weights[moved], count * size * size)
         rates = rates.reshape(count, size, size) * each[..., None]
-        rates -= rates.sum(axis=2)[..., None] * identity
+        rates.reshape(count, -1)[:, :: size + 1] -= (rates.reshape(-1, size) @ np.ones(size)).reshape(count, size)
         steps = identity + rates
         steps[..., -1] += growth
         whole = _products(steps)

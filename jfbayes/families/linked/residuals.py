@@ -42,9 +42,6 @@ class LinkedResiduals(HazardsResiduals):
         effects = np.concatenate([block.effects for block in self.blocks], axis=-1)
         self.effects = np.ascontiguousarray(effects.transpose(2, 0, 1))  # (subjects, effects, points)
 
-    def log_likelihood(self, values: Values) -> np.ndarray:
-        return self.likelihood.pointwise(values)
-
     def _exact(self) -> LinkedLikelihood:
         return cast(LinkedLikelihood, _rough(self.study.exact))
 

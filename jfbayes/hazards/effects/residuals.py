@@ -18,6 +18,8 @@ from jfbayes.hazards.likelihood.mixture import CURED, DISEASE
 from jfbayes.hazards.terms import UserTerm
 from jfbayes.interface.residuals import Addition, Regressor, Residuals
 from jfbayes.likelihood.arrays import Values
+from jfbayes.likelihood.nearby import Nearby
+from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.tables.columns import find_column
 
 _STEP = 0.01
@@ -32,9 +34,10 @@ class HazardsResiduals(Residuals):
         self.by_disease = np.hstack([block.chances[DISEASE] for block in self.blocks])
         multipliers = np.concatenate([block.weighted_multipliers(names) for block in self.blocks], axis=-1)
         self.multipliers = dict(zip(names, multipliers, strict=True))
+        self.likelihood, self._rule = study.likelihood, STANDARD._replace(nearby=Nearby())
 
     def log_likelihood(self, values: Values) -> np.ndarray:
-        return self.study.likelihood.pointwise(values)
+        return self.likelihood.pointwise(values, self._rule)
 
     def expected(self, process: str, pieces: Spans) -> np.ndarray:
         hazard, count = self.study.hazards[process], len(pieces.row)
@@ -55,7 +58,8 @@ class HazardsResiduals(Residuals):
         if not (self.study.frail and self.study.event_types):
             return None
         moved = {**self.values, "theta": self.values["theta"] + _STEP}
-        return (self.log_likelihood(moved) - self.log_likelihood(self.values))[: self.study.data.n_subjects] / _STEP
+        before = self.log_likelihood(self.values)
+        return (self.log_likelihood(moved) - before)[: self.study.data.n_subjects] / _STEP
 
     def additions(self) -> Iterator[Addition]:
         window = self.records.window
@@ -81,7 +85,9 @@ class HazardsResiduals(Residuals):
         """The score for a chance of cure is how much likelier a small one makes the record."""
         likelihood, values = self._exact(), self.values
         curable = dataclasses.replace(likelihood, cure=np.ones((len(likelihood.real), 1)))
-        gain = curable.pointwise({**values, "cure": np.log([_STEP])}) - likelihood.pointwise(values)
+        rule = self._rule if self.study.likelihood is self.study.exact else STANDARD._replace(nearby=Nearby())
+        before = likelihood.pointwise(values, rule)
+        gain = curable.pointwise({**values, "cure": np.log([_STEP])}, rule) - before
         scores = np.expm1(np.minimum(gain, np.log1p(_UNLIKELY * _STEP)))[: self.study.data.n_subjects]
         seen = "subjects stay free of every event {} often than expected"
         other = "another frailty=" if self.study.frail else 'frailty="gamma"'

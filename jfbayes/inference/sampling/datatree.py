@@ -22,7 +22,9 @@ def flatten(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: array.reshape(-1, *array.shape[2:]) for name, array in values.items()}
 
 
-def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | None = None) -> xr.Dataset:
+def dataset(
+    arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | None = None, copy: bool = True
+) -> xr.Dataset:
     """Arrays that lead with (chain, draw). `axes` gives the names and labels of any further dimensions."""
     import xarray as xr
 
@@ -30,7 +32,7 @@ def dataset(arrays: Mapping[str, Any], axes: Mapping[str, Mapping[str, Any]] | N
     variables, coordinates = {}, {"chain": np.arange(chains), "draw": np.arange(draws)}
     for name, array in arrays.items():
         further = (axes or {}).get(name, {})
-        variables[name] = (("chain", "draw", *further), np.array(array))
+        variables[name] = (("chain", "draw", *further), np.array(array) if copy else array)
         coordinates |= {dimension: np.array(list(labels), dtype=str) for dimension, labels in further.items()}
     made_by = {"inference_library": "jfbayes", "inference_library_version": __version__}
     return xr.Dataset(variables, coordinates, made_by)

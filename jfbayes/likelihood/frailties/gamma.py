@@ -21,7 +21,7 @@ class GammaFrailty(Frailty):
     def log_k(self, history: History, rule: Rule = STANDARD, needed: Array | None = None) -> Array:
         if hazards := self._cumulative_hazard_terms(*history):
             first, *others = hazards
-            suits_table = is_jax(self.values) and rule == STANDARD and not others and first in history.totals
+            suits_table = is_jax(self.values) and rule.is_standard and not others and first in history.totals
             if suits_table and needed is not None and needed.size >= _TABLE_PAYS and not needed.size % BLOCK:
                 return self._from_table(history, first, needed)
             return super().log_k(history, rule, needed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from jfbayes.families.linked.likelihood.rates import Factors, LogRates, SubjectR
 from jfbayes.families.linked.likelihood.record_terms import IntervalCounts, LikelihoodTerms, Readings
 from jfbayes.families.linked.likelihood.responses import NonConjugate, Normal, Response
 from jfbayes.hazards.likelihood.base import EventLikelihood
-from jfbayes.hazards.likelihood.mixture import DISEASE
+from jfbayes.hazards.likelihood.mixture import CURED, DISEASE
 from jfbayes.likelihood.arrays import ZERO, Array, T, Values, constant, namespace, pytree, static, sum_by
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
@@ -185,10 +185,12 @@ class LinkedLikelihood(EventLikelihood):
         given, earlier, window = (self._by_process(values, field) for field in ("given", "earlier", "window"))
         return LikelihoodTerms(given, self.earlier, earlier, window=window)
 
-    def _log_mean(self, values: Values, terms: LikelihoodTerms, kind: str, rank: int, rule: Rule) -> Array:
+    def _log_mean(self, values: Values, name: str, terms: LikelihoodTerms, kind: str, rule: Rule) -> Array:
         """The log of the terms' mean over standard normal effects."""
-        points = rules.fixed(kind, rank, self.refinement * (1.0 if rule == STANDARD else FINER))
-        placed = place(terms, self.frailty(values), (self.effects, len(self.real)), rank)
+        rank = self.ranks[kind == "entry"]
+        points = rules.fixed(kind, rank, self.refinement * (1.0 if rule.is_standard else FINER))
+        placing = partial(place, terms, self.frailty(values), (self.effects, len(self.real)), rank)
+        placed = rule.nearby.kept(name, placing) if rule.nearby else placing()
 
         def block(part: tuple[LikelihoodTerms, Placement]) -> Array:
             xp, (local, where) = namespace(values), part
@@ -208,7 +210,7 @@ class LinkedLikelihood(EventLikelihood):
         selection = self.selection(values)
         if not (selection.exposures or selection.window):
             return np.zeros(len(self.real))
-        return self._log_mean(values, selection.along(self.prior(values, len(self.real))), "entry", self.ranks[1], rule)
+        return self._log_mean(values, "selected", selection.along(self.prior(values, len(self.real))), "entry", rule)
 
     def log_selected(self, values: Values, rule: Rule = STANDARD) -> Array:
         return self.mixture(values).log_selected(self.log_selected_if_uncured(values, rule), self.earlier)
@@ -217,11 +219,11 @@ class LinkedLikelihood(EventLikelihood):
         given, kind = self.conditional(values), "normal" if self.closed else "other"
         kind = "limited" if any(marker.visited for marker in self.normal) else kind
         terms = self.terms(values).along(given.axes)
-        record = self._log_mean(values, terms.if_uncured(), kind, self.ranks[0], rule)
+        record = self._log_mean(values, DISEASE, terms.if_uncured(), kind, rule)
         if self.cure is not None:  # The effects of the cured lie elsewhere, so their integral has its own placement.
             cured, rest = terms.mixture.log_cured(self.counts), terms.if_cured()
             if rest.exposures or rest.readings:
-                cured = cured + self._log_mean(values, rest, kind, self.ranks[0], rule)
+                cured = cured + self._log_mean(values, CURED, rest, kind, rule)
             record = namespace(values).logaddexp(record, cured)
         return self.log_ratio(values, given.log_density + record, self.log_selected(values, rule))
 
