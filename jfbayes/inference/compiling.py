@@ -22,12 +22,15 @@ from jfbayes.likelihood.arrays import Array
 _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # XLA leaves half of an AVX-512 processor's vectors unused by default. The quadrature's exponentials fill them.
 _OPTIONS["xla_cpu_prefer_vector_width"] = 512
+# A sum in stages is more kernels to compile, and cannot be fused with its terms.
+_OPTIONS["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
 if jax.__version_info__[:2] == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
     # That version drops optimisation barriers before it fuses, and then computes what they guard many times over.
-    _OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
+    _OPTIONS["xla_disable_hlo_passes"] += ",cse_barrier_expander"
 
 ALWAYS = np.array(True)
+_LIGHT = 40_000  # Numbers in a target, under which its gradient costs less than compiling a way round it.
 LARGE = 20_000  # Subjects from which a density without its gradient, being quicker, repays compiling it too.
 
 
@@ -44,6 +47,8 @@ def compile_for(function: Callable[..., Any]) -> Any:
 def traced(structure: Any, arrays: list[Array], z: Array, wanted: Array) -> tuple[tuple[Array, Array], Array]:
     """The potential and each subject's term; and the gradient if it is `wanted`, or else 0."""
     potential, backward, terms = jax.vjp(structure.unflatten(arrays).potential, z, has_aux=True)
+    if sum(array.size for array in arrays) < _LIGHT:
+        return (potential, terms), backward(np.float64(1))[0]
     return (potential, terms), jax.lax.cond(wanted, lambda: backward(np.float64(1))[0], lambda: 0 * z)
 
 

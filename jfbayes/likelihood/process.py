@@ -56,7 +56,7 @@ class Instants(NamedTuple):
 class Intervals(NamedTuple):
     """Intervals over which only the baseline changes, so that its own integral serves."""
 
-    lower: Any
+    lower: Any  # None if they all start at 0.
     upper: Any
     bases: tuple[Array, ...]
 
@@ -132,8 +132,11 @@ class Process:
         if isinstance(times, Quadrature):
             terms = self.at_nodes(values, rows, times)
             return terms @ np.ones(terms.shape[-1])  # Quicker than a sum along so short an axis.
-        growth = self.curve.between(self.baseline(values), times.lower, times.upper)
-        growth = growth - xp.minimum(constant(growth), 0.0)  # Only rounding takes it below 0.
+        if times.lower is None:
+            growth = self.curve.cumulative(self.baseline(values), times.upper)
+        else:
+            growth = self.curve.between(self.baseline(values), times.lower, times.upper)
+            growth = growth - xp.minimum(constant(growth), 0.0)  # Only rounding takes it below 0.
         return xp.exp(self._relative(values, rows, times.bases, growth)) * growth
 
     def total(self, values: Values, rows: Rows | None, size: int) -> Array:

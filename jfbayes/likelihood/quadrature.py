@@ -127,6 +127,8 @@ def _by_either_rule(f: Integrand, needed: Array, rule: Rule, table: NoiseTable |
 def _in_blocks(f: Integrand, spread: Array | None, needed: Array, rule: Rule) -> Array:
     """The log integrals and their scores, a block at a time, so that memory stays flat and padding costs nothing."""
     table = None if spread is None else tabulate(spread, rule)
+    if f.has_common_powers and len(needed) <= 4 * BLOCK:  # A loop would take longer to compile than it could save.
+        return common_nodes.with_scores(f, needed)
     # Common nodes cost something to place, which wider blocks share.
     width = (
         math.gcd(len(needed), 4 * BLOCK if len(needed) > _HOST_SIZE else 2 * BLOCK) if f.has_common_powers else BLOCK

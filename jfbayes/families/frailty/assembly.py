@@ -70,5 +70,6 @@ def _padded(hazard: BoundHazard, records: Records, spans: Spans, size: int, inst
     rows, (lower, upper) = records.covariates[hazard.name].take(spans.row), spans.clock
     times: Any = process.instants(rows, upper) if instants else process.intervals(rows, lower, upper)
     if not (instants or process.integrated or hazard.strata) and np.ptp(lower) == 0:
-        times = times._replace(lower=jax.tree.map(lambda array: array[:1], times.lower))  # Needed only once.
+        once = jax.tree.map(lambda array: array[:1], times.lower)
+        times = times._replace(lower=once if lower[0] or process.curve.discrete else None)
     return Rows(rows._replace(stratum=None), times, weight, None if single else spans.subject.astype(np.int32))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jfbayes.inference.compiling import Objective
 from jfbayes.inference.optimisation.sparse_hessian import times
+from jfbayes.inference.sampling.surrogates import MOST_COORDINATES
 from jfbayes.likelihood.arrays import Array, namespace
 
 STATISTICS = ("lp", "energy", "diverging", "tree_depth", "n_steps", "acceptance_rate", "step_size")
@@ -75,10 +76,14 @@ class Noise(NamedTuple):
     used: np.int64  # The number of transitions, which take the first rows.
     momenta: Array
     keys: Array
+    spares: Array  # Second momenta, for a path that may have a surrogate.
 
 
-def inputs(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-    return rng.standard_normal((BATCH, size)), rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+def inputs(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    momenta, keys = rng.standard_normal((BATCH, size)), rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+    # The spares take nothing from the chain's stream, so that a saved run of NUTS goes on as it would have.
+    spares = np.random.default_rng(keys[:2].ravel()).standard_normal((BATCH, size * (size <= MOST_COORDINATES)))
+    return momenta, keys, spares
 
 
 def stream_of(rng: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,7 @@ square as well as its value, which is what the ends of an interval need. NUTS go
 
 A path is reversible and keeps volume under any force that depends on the position alone. So it may follow a cheap
 `surrogate`, and leave the model only its end to judge (Zhang et al., 2017).
+There is then time for two quarter turns, with new momentum between, so that a wide tail is left as soon as any place.
 `runner` calls its transitions. See "The sampler" in docs/sampling.md.
 """
 
@@ -28,7 +29,8 @@ from jfbayes.likelihood.arrays import Array, take
 
 _TURN = 0.6 * np.pi  # Over a quarter, which makes up for rejections and for a metric that is too narrow.
 _TURN_IF_LATENT = 0.68 * np.pi  # The noise holds back the parameters that set its shape.
-_PUSHES = 4  # By the surrogate, in one path.
+_LEG, _PUSHES = 0.56 * np.pi, 4  # Each of a guided path's two turns, and the surrogate's pushes in it.
+_KEPT = 0.3  # Of the momentum between them, which leaves the draws a little antithetic.
 MOST_STEPS = 10  # NUTS takes 15 or more where so many are needed.
 _DIVERGENT = 1000.0  # The error in the energy at which NumPyro and Stan call a path divergent.
 
@@ -38,12 +40,15 @@ class _Path(NamedTuple):
 
     metric: Metric
     surrogate: Surrogate | None
-    turns: Array  # Each row has a rotation's cosine and sine, and the weight of the surrogate's force after it.
+    # Each row has a rotation's cosine and sine, the weight of the surrogate's force after it, and then the cosine and
+    # sine by which the momentum is mixed with the spare one.
+    turns: Array
     turns_a_step: Array
     kicks: Array  # The weight of the model's force before and after each step.
     wants_gradients: Array
     used: np.int64
     momenta: Array
+    spares: Array
     allowances: Array  # The kinetic energy at each start, plus the rise in energy that is then accepted.
 
     @classmethod
@@ -52,42 +57,60 @@ class _Path(NamedTuple):
         uniform = (noise.keys[:, 0] + (noise.keys[:, 1] + 0.5) / 2.0**32) / 2.0**32
         surrogate = Surrogate.of(metric.surrogate) if metric.surrogate.size else None
         metric = metric.without_path()._replace(leapfrog_steps=np.array(steps, np.int64))
-        allowances, rule = _kinetic(noise.momenta) - np.log(uniform), _steps(_turn(metric), steps, guided)
-        return cls(metric, surrogate, *rule, np.array(warming or not guided), *noise[:2], allowances)
+        spares = noise.spares * guided if surrogate else noise.spares[:, :0]
+        rule = _guided_steps() if guided else _steps(_turn(metric), steps)
+        allowances = _kinetic(noise.momenta) + _kinetic(spares) - np.log(uniform)
+        return cls(metric, surrogate, *rule, np.array(warming or not guided), *noise[:2], spares, allowances)
 
-    def rotate(self, step: Array, y: Array, momentum: Array) -> tuple[Array, Array]:
-        def turn(i: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-            (y, momentum), (cos, sin, push) = current, take(self.turns, step + i)
+    def rotate(self, step: Array, y: Array, momentum: Array, spare: Array) -> tuple[Array, Array, Array]:
+        def turn(i: Array, current: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (y, momentum, spare), (cos, sin, push, kept, taken) = current, take(self.turns, step + i)
             y, momentum = cos * y + sin * momentum, cos * momentum - sin * y
-            return y, momentum - push * self.surrogate.force(y) if self.surrogate else momentum
+            if not self.surrogate:
+                return y, momentum, spare
+            momentum = momentum - push * self.surrogate.force(y)
+            return y, kept * momentum + taken * spare, taken * momentum - kept * spare
 
-        return jax.lax.fori_loop(0, self.turns_a_step if self.surrogate else 1, turn, (y, momentum))
+        return jax.lax.fori_loop(0, self.turns_a_step if self.surrogate else 1, turn, (y, momentum, spare))
 
 
 def _turn(metric: Metric) -> float:
+    if metric.surrogate.any():
+        return 2 * _LEG
     return _TURN_IF_LATENT if len(metric.scales) > len(metric.slots) else _TURN
 
 
-@cache
-def _steps(turn: float, count: int, guided: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A `_Path`'s turns and kicks.
+def _table(turn: float, nodes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+    """A `_Path`'s turns from node to node of a rule on (-1, 1), with the momentum kept."""
+    angles, ones = np.diff(nodes) * turn / 2, np.ones(len(pushes))
+    return np.column_stack([np.cos(angles), np.sin(angles), pushes * turn / 2, ones, 0 * ones])
 
-    A weak force acts through its integral along the rotation, so it is best taken at the nodes of a Gauss rule (Laskar
-    and Robutel, 2001). The model's own may be strong, which calls for equal steps: its rule is halfway to Lobatto's.
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    return np.pad(rows, ((0, MOST_STEPS - len(rows)), (0, 0)))
+
+
+@cache
+def _guided_steps() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A weak force acts through its integral along the rotation, so it is best taken at the nodes of a Gauss rule.
+
+    See Laskar and Robutel (2001).
     """
-    if guided:
-        nodes, weights = legendre.leggauss(_PUSHES)
-        nodes, pushes, kicks = np.r_[-1.0, nodes, 1.0], np.append(weights, 0.0), np.zeros((1, 2))
-    else:
-        polynomial = legendre.Legendre.basis(count)
-        nodes = np.r_[-1.0, np.sort(polynomial.deriv().roots().real), 1.0]
-        weights = (2 / ((count + 1) * polynomial(nodes) ** 2) + np.r_[1, np.full(count - 1, 2), 1]) / (2 * count)
-        nodes, pushes = (nodes + np.linspace(-1, 1, count + 1)) / 2, np.zeros(count)
-        kicks = np.column_stack([np.eye(count)[0] * weights[0], weights[1:]])
-    angles = np.diff(nodes) * turn / 2
-    turns = np.column_stack([np.cos(angles), np.sin(angles), pushes * turn / 2])
-    turns, kicks = (np.pad(rows, ((0, MOST_STEPS - len(rows)), (0, 0))) for rows in (turns, kicks * turn / 2))
-    return turns, np.array(len(angles) if guided else 1), kicks
+    nodes, weights = legendre.leggauss(_PUSHES)
+    turns = np.tile(_table(_LEG, np.r_[-1.0, nodes, 1.0], np.append(weights, 0.0)), (2, 1))
+    turns[_PUSHES, 3:] = _KEPT, np.sqrt(1 - _KEPT**2)
+    return _padded(turns), np.array(len(turns)), np.zeros((MOST_STEPS, 2))
+
+
+@cache
+def _steps(turn: float, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The model's own force may be strong, which calls for equal steps. So its rule is only halfway to Lobatto's."""
+    polynomial = legendre.Legendre.basis(count)
+    nodes = np.r_[-1.0, np.sort(polynomial.deriv().roots().real), 1.0]
+    weights = (2 / ((count + 1) * polynomial(nodes) ** 2) + np.r_[1, np.full(count - 1, 2), 1]) / (2 * count)
+    turns = _table(turn, (nodes + np.linspace(-1, 1, count + 1)) / 2, np.zeros(count))
+    kicks = np.column_stack([np.eye(count)[0] * weights[0], weights[1:]])
+    return _padded(turns), np.array(1), _padded(kicks * turn / 2)
 
 
 def _kinetic(momenta: Array) -> Array:
@@ -103,21 +126,22 @@ def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backw
     wanted = compiling.ALWAYS if _is_large(target) else path.wants_gradients  # Its draws have code of their own.
 
     def leapfrog(step: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, y, force, momentum, _ = current
+        _, y, force, momentum, spare, _ = current
         before, after = take(path.kicks, step)
-        y, momentum = path.rotate(step, y, momentum - before * (force - y))
+        y, momentum, spare = path.rotate(step, y, momentum - before * (force - y), spare)
         if backward:
             (potential, terms), gradient = compiling.traced(structure, arrays, metric.unwhiten(y), wanted)
             force = metric.whiten_gradient(gradient)
         else:
             potential, terms = target.potential(metric.unwhiten(y))
-        return potential, y, force, momentum - after * (force - y), terms
+        return potential, y, force, momentum - after * (force - y), spare, terms
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
-        first = (here[1], here[2:-size], here[-size:], take(path.momenta, i), last[2])
-        potential, y, force, momentum, terms = jax.lax.fori_loop(0, metric.leapfrog_steps, leapfrog, first)
-        energy = potential + _kinetic(momentum)  # A gradient that is not finite spoils the momentum, and so this.
+        first = (here[1], here[2:-size], here[-size:], take(path.momenta, i), take(path.spares, i), last[2])
+        potential, y, force, momentum, spare, terms = jax.lax.fori_loop(0, metric.leapfrog_steps, leapfrog, first)
+        # A gradient that is not finite spoils the momentum, and so this.
+        energy = potential + (_kinetic(momentum) if not path.surrogate else (momentum**2 + spare**2).sum() / 2)
         moves = jnp.isfinite(energy) & (energy < here[1] + take(path.allowances, i))
         end = jnp.concatenate([energy[None], potential[None], y, force])
         here = jnp.where(moves | (np.arange(len(end)) == 0), end, here)
@@ -142,7 +166,7 @@ def transitions(accept: float | None, objective: Objective, metric: Metric, stat
         record = np.asarray(_forward(*objective.totalled, path, start)[0])[: noise.used]
     else:
         record = np.asarray(_compiled(objective.structure, objective.arrays, path, start)[0])[: noise.used]
-    after, potentials, points = record[:, 0], record[:, 1], record[:, 2:]
+    after, potentials, points = record[:, 0] - _kinetic(path.spares[: noise.used]), record[:, 1], record[:, 2:]
     earlier = np.vstack([start, record[:-1]])
     before, moved = earlier[:, 1] + _kinetic(noise.momenta[: noise.used]), (record != earlier)[:, 1:].any(axis=1)
     error, steps = np.where(np.isfinite(after), after - before, np.inf), metric.leapfrog_steps
@@ -159,9 +183,9 @@ class PathObjective(Objective):
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         size = len(self.origin)
-        momenta, keys = inputs(np.random.default_rng(0), size)
+        momenta, *rest = inputs(np.random.default_rng(0), size)
         still = Metric(self.origin, np.eye(target.layout.size), np.ones(target.latent_size), 1, surrogates.blank(size))
-        path = _Path.of(still, Noise(np.int64(1), 0 * momenta, keys), True)
+        path = _Path.of(still, Noise(np.int64(1), 0 * momenta, *rest), True)
         self._path, self._start = jax.device_put((path, np.zeros(2 + 2 * size)))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:

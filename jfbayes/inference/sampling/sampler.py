@@ -77,13 +77,13 @@ def sample(
     jobs = [objective.compile] if by_bound or not latent else [marginal.compile, objective.compile]
     if executor is None and not may_fix_path and pattern is None:
         jobs.insert(1, partial(nuts.precompile, objective))
-    if executor is None and isinstance(objective, hmc.PathObjective):
-        jobs.append(objective.precompile_draws)
     objective.trace()
     beside_ours = one_blas_thread if problem.layout.size <= SMALL else nullcontext
     with compiled(*jobs) as compiler, beside_ours():
         if latent:
             compiler.submit(samples.precompile_latent, objective)
+        if executor is None and isinstance(objective, hmc.PathObjective):
+            compiler.submit(objective.precompile_draws)  # On the core that the search for the mode leaves idle.
         normal = _mode(problem, objective if by_bound else marginal, pattern, options, checkpoint)
     anchor = np.append(normal.centre, normal.effects) if anchors else np.zeros(0)
     objective = _anchored(problem, objective, anchor, as_path)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from jfbayes.likelihood.arrays import Array, namespace
 
-_MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
+MOST_COORDINATES = 40  # Past this, a warm-up has too few gradients to fit one.
 _ITERATIONS = 26  # Stopping early also keeps small what the gradients barely determine.
 _LEVEL = 2.0  # Stands for the 1 while fitting, so that where gradients are few the lower terms are fitted first.
 _LARGEST_MULTIPLE = 2 / 3  # That of one exponential.
@@ -25,7 +25,7 @@ _STRONGEST = 6.0  # A cubic falls without end on one side, and would throw a pat
 
 def blank(size: int) -> np.ndarray:
     """No surrogate, in the shape of one, so that fitting one needs no new compilation."""
-    return np.zeros((size + 1 if size <= _MOST_COORDINATES else 0,) * 3)
+    return np.zeros((size + 1 if size <= MOST_COORDINATES else 0,) * 3)
 
 
 class Surrogate(NamedTuple):

@@ -15,6 +15,7 @@ from jfbayes.likelihood.defaults import DEFAULTS, Defaults
 from jfbayes.likelihood.parameters import SD, Parameter, Shrunk, scalar
 
 _CELLS = 16  # Cells between two knots. In each, the rate is the polynomial through its values at these points.
+_FEW_CELLS = 100  # Whose running sum is taken as a matrix product, which compiles quicker.
 _POINTS = (1 + np.polynomial.legendre.leggauss(6)[0]) / 2
 # From those values to the coefficients of that polynomial's integral, from the first power up.
 _INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, len(_POINTS) + 1)[:, None]
@@ -135,6 +136,8 @@ class _Polynomials(base.Expansion):
         xp = namespace(p)
         rates = xp.exp(_horner(self.taylor @ p["log_rate"], self.points))
         rises = _INTEGRATED @ rates * self.scales
+        if xp is not np and (cells := len(self.cells)) <= _FEW_CELLS:
+            return xp.vstack([rises.sum(axis=0) @ np.tri(cells, k=-1).T, rises])
         return xp.vstack([xp.concatenate([np.zeros(1), xp.cumsum(rises[:, :-1].sum(axis=0))]), rises])
 
     def cumulative(self, p: Values, at: tuple[Array, Array]) -> Array:

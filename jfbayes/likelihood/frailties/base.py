@@ -107,7 +107,7 @@ class Frailty(ABC):
 
     @property
     def theta(self) -> Array:
-        return namespace(self.values).sqrt(self.values["theta"] ** 2 + SMALLEST_VARIANCE**2)
+        return namespace(self.values).maximum(abs(self.values["theta"]), SMALLEST_VARIANCE)
 
     @property
     def spread(self) -> Array | None:

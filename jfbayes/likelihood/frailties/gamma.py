@@ -1,14 +1,17 @@
 """The gamma distribution, for frailty="gamma", with its closed forms. See "The integral" in docs/methods.md."""
 
+import math
+
 import numpy as np
 
 from jfbayes.likelihood import tabulation
-from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, is_jax, namespace, special
+from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, is_jax, namespace
 from jfbayes.likelihood.frailties.base import ByProcess, Frailty, History, log_of
 from jfbayes.likelihood.integrand import TINY, Integrand
 from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 _TABLE_PAYS = 15_000  # Integrals. A table takes 144 for each count of events that occurs, with a death or without.
+_SHIFT = 10
 
 
 class GammaFrailty(Frailty):
@@ -48,9 +51,11 @@ class GammaFrailty(Frailty):
 
 
 def _stirling(x: Array) -> Array:
-    """log Gamma(x) less Stirling's formula. Differences of log Gamma lose every digit as theta tends to 0."""
-    xp = namespace(x)
-    small, inverse = xp.where(x < 30, x, 30.0), 1 / xp.where(x < 30, 30.0, x)
-    direct = special(x).gammaln(small) - (small - 0.5) * xp.log(small) + small - np.log(2 * np.pi) / 2
-    series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
-    return xp.where(x < 30, direct, series)
+    """log Gamma(x) less Stirling's formula. Differences of log Gamma lose every digit as theta tends to 0.
+
+    The series is taken further out, and brought back by the recurrence. That compiles far quicker than log Gamma.
+    """
+    xp, near, far = namespace(x), 1 / x, 1 / (x + _SHIFT)
+    series = far * (1 / 12 - far**2 * (1 / 360 - far**2 * (1 / 1260 - far**2 / 1680)))
+    rising = xp.log1p(_SHIFT * near) * (x + _SHIFT - 0.5) - _SHIFT
+    return series + rising - xp.log(math.prod(1 + step * near for step in range(1, _SHIFT)))
