@@ -24,6 +24,8 @@ _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 _OPTIONS["xla_cpu_prefer_vector_width"] = 512
 # A sum in stages is more kernels to compile, and cannot be fused with its terms.
 _OPTIONS["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+# Much of a large gradient's time goes in fresh pages of memory, so it should need few.
+_OPTIONS["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
 if jax.__version_info__[:2] == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
     # That version drops optimisation barriers before it fuses, and then computes what they guard many times over.

@@ -16,6 +16,7 @@ from jfbayes.likelihood.parameters import SD, Parameter, Shrunk, scalar
 
 _CELLS = 16  # Cells between two knots. In each, the rate is the polynomial through its values at these points.
 _FEW_CELLS = 100  # Whose running sum is taken as a matrix product, which compiles quicker.
+_MANY_TIMES = 20_000
 _POINTS = (1 + np.polynomial.legendre.leggauss(6)[0]) / 2
 # From those values to the coefficients of that polynomial's integral, from the first power up.
 _INTEGRATED = np.linalg.inv(np.vander(_POINTS, increasing=True)) / np.arange(1, len(_POINTS) + 1)[:, None]
@@ -176,6 +177,8 @@ def _polynomial_at(table: Array, cell: Array, share: Array) -> Array:
 def _with_change(at: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     """The change takes whole columns, so that the gradient is one scatter. Times have no derivative."""
     (table, cell, share), xp = at, namespace(at)
+    if share.size > _MANY_TIMES:  # Tied to the parameters, the powers are not kept from one gradient to the next.
+        share = share + 0 * table[0, 0]
     powers = xp.stack([share**power for power in range(len(table))], axis=-1)
     return _traced(*at), (take(changes[0].T, cell) * powers).sum(axis=-1)
 

@@ -46,7 +46,7 @@ def test_a_table_has_one_chance_of_a_false_alarm_however_many_its_rows(rng):
     alarms = []
     for _ in range(1000):
         distances = (rng.normal(size=(30, 200)) + rng.normal(size=200)) ** 2
-        tests = [calibration.Test(own, own, 1 + i % 3) for i, own in enumerate(distances)]
+        tests = [calibration.Test(own, own.copy, 1 + i % 3) for i, own in enumerate(distances)]
         alarms.append(calibration.tail_probabilities(probes, tests)[1].min() <= 0.05)
     assert_mean(alarms, 0.05)
 

@@ -170,16 +170,30 @@ def test_a_fixed_path_resumes_and_extends_to_the_same_draws(tmp_path):
         assert "tree_depth" not in fit.idata["sample_stats"]
 
 
-@pytest.mark.parametrize(("count", "guided"), [(1, True), *((count, False) for count in range(1, hmc.MOST_STEPS + 1))])
-def test_a_path_reads_the_same_backwards_and_weights_its_whole_turn(count, guided):
+def assert_symmetric(series, total):
+    np.testing.assert_allclose(series, series[::-1], atol=1e-12)
+    assert series.sum() == pytest.approx(total)
+
+
+@pytest.mark.parametrize("count", range(1, hmc.MOST_STEPS + 1))
+def test_a_path_reads_the_same_backwards_and_weights_its_whole_turn(count):
     """Otherwise it would not be reversible, and the draws would be wrong."""
-    turns, each, kicks = hmc._steps(2.0, count, guided)
-    cos, sin, pushes = turns[: count * each].T
-    weights = pushes[:-1] if guided else np.append(kicks[0, 0], kicks[:count, 1])
-    for series in (np.arctan2(sin, cos), weights):
-        np.testing.assert_allclose(series, series[::-1], atol=1e-12)
-        assert series.sum() == pytest.approx(2.0) and (series > 0).all()
-    assert not pushes[-1] and not kicks[1:, 0].any() and kicks.any() != guided
+    turns, each, kicks = hmc._steps(2.0, count)
+    cos, sin, pushes, _, taken = turns[:count].T
+    for series in (np.arctan2(sin, cos), np.append(kicks[0, 0], kicks[:count, 1])):
+        assert_symmetric(series, 2.0)
+        assert (series > 0).all()
+    assert each == 1 and not pushes.any() and not taken.any() and not kicks[1:, 0].any()
+
+
+def test_a_guided_path_reads_the_same_backwards_and_mixes_its_momenta_without_loss():
+    turns, each, kicks = hmc._guided_steps()
+    cos, sin, pushes, kept, taken = turns[:each].T
+    for series in (np.arctan2(sin, cos), pushes[:-1]):
+        assert_symmetric(series, 2 * hmc._LEG)
+    assert_symmetric(1.0 * (taken[:-1] > 0), 1)
+    np.testing.assert_allclose(kept**2 + taken**2, 1)
+    assert not pushes[-1] and not taken[-1] and not kicks.any()
 
 
 def test_a_large_cohort_is_right_after_one_short_stage_of_warm_up(monkeypatch):
@@ -194,7 +208,7 @@ def test_a_large_cohort_is_right_after_one_short_stage_of_warm_up(monkeypatch):
 def test_the_draws_are_right_with_no_surrogate_and_with_a_wrong_one(monkeypatch, surrogate):
     fit = surrogates.fit
     if surrogate == "none":
-        monkeypatch.setattr(surrogates, "_MOST_COORDINATES", 0)
+        monkeypatch.setattr(surrogates, "MOST_COORDINATES", 0)
     else:
         monkeypatch.setattr(surrogates, "fit", lambda *seen: 0.03 - fit(*seen))
         monkeypatch.setattr(warmup, "_REJECTED_WITH_SURROGATE", 1.0)
