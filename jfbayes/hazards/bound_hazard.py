@@ -256,17 +256,20 @@ class BoundHazard:
 
     def over(self, records: Records, rows: Covariates, pieces: Spans) -> ConditionalRate:
         """The rate over the records' pieces of time, whose covariates are in the same row of `rows`."""
-        process, intervals = self.process, self.process.intervals(rows, *pieces.clock)
+        process, (lower, upper) = self.process, pieces.clock
+        intervals = process.intervals(rows, lower, upper)
 
         def given(values: Values, effects: np.ndarray) -> CumulativeRates:
-            terms = process.at_nodes(values, rows, intervals) if isinstance(intervals, Quadrature) else None
+            if isinstance(intervals, Quadrature):
+                totals = (terms := process.at_nodes(values, rows, intervals)).sum(axis=1)
+            else:
+                totals, reached = process.with_inverse(values, rows, intervals)
 
             def inverse(chosen: np.ndarray, share: np.ndarray) -> np.ndarray:
-                if terms is None:
-                    return process.time_at(values, rows.take(chosen), *pieces.select(chosen).clock, share)
-                return process.time_among_nodes(terms[chosen], *pieces.select(chosen).clock, share)
+                if isinstance(intervals, Quadrature):
+                    return process.time_among_nodes(terms[chosen], lower[chosen], upper[chosen], share)
+                return np.clip(np.nan_to_num(reached(chosen, share)), lower[chosen], upper[chosen])
 
-            totals = process.increments(values, rows, intervals) if terms is None else terms.sum(axis=1)
             return CumulativeRates(np.nan_to_num(totals, nan=1e100, posinf=1e100), inverse)
 
         return given

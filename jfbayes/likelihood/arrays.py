@@ -24,7 +24,7 @@ Values: TypeAlias = Mapping[str, Array]
 Quantity: TypeAlias = Callable[[Values], np.ndarray]  # Any function of one draw.
 T = TypeVar("T")
 
-_PLAIN = {np.ndarray, np.float64, float, int}
+_PLAIN = {np.ndarray, np.float64, float, int, bool, str, type(None)}
 BLOCK = 144  # Subjects integrated together: few enough for the processor's cache, and a multiple of its vectors.
 
 
@@ -41,7 +41,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_jax(*trees: Any) -> bool:
     # Predictions ask this thousands of times a second, and a set of types is far quicker than isinstance(jax.Array).
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees) if type(leaf) not in _PLAIN)
+    leaves = trees if _PLAIN.issuperset(map(type, trees)) else jax.tree.leaves(trees)
+    return not _PLAIN.issuperset(map(type, leaves)) and any(isinstance(leaf, jax.Array) for leaf in leaves)
 
 
 def namespace(*trees: Any) -> Any:

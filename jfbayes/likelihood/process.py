@@ -205,19 +205,24 @@ class Process:
         pieces = self.intervals(rows, edges[:, :-1], edges[:, 1:])
         return lambda values: np.take_along_axis(self.increments(values, rows, pieces).cumsum(axis=1), wanted - 1, 1)
 
-    def time_at(
-        self, values: Values, rows: Covariates, lower: np.ndarray, upper: np.ndarray, share: np.ndarray
-    ) -> np.ndarray:
-        """When each interval has run through this share of its cumulative rate, if that takes no quadrature."""
+    def with_inverse(
+        self, values: Values, rows: Covariates, times: Intervals
+    ) -> tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
+        """The `increments`; and for some of the intervals, when each has run through a share of its own."""
         p = self.baseline(values)
-        first, last = (self.curve.cumulative(p, self._located(rows, end, False)) for end in (lower, upper))
-        times = self.curve.reached(p, first + share * (last - first), rows.stratum)
-        return np.clip(np.nan_to_num(times), lower, upper)
+        first, last = (self.curve.cumulative(p, end) for end in (times.lower, times.upper))
+        growth = np.maximum(last - first, 0.0)
+
+        def inverse(chosen: np.ndarray, share: np.ndarray) -> np.ndarray:
+            strata = None if rows.stratum is None else rows.stratum[chosen]
+            return self.curve.reached(p, first[chosen] + share * growth[chosen], strata)
+
+        return np.exp(self._relative(values, rows, times.bases, growth)) * growth, inverse
 
     def time_among_nodes(
         self, terms: np.ndarray, lower: np.ndarray, upper: np.ndarray, share: np.ndarray
     ) -> np.ndarray:
-        """The same, from the intervals' rates `at_nodes`."""
+        """When each interval has run through this share of its cumulative rate, from its rates `at_nodes`."""
         position = varying.position(np.minimum(terms, 1e100), share)[:, None]
         return np.clip(
             np.nan_to_num(varying.within(lower, upper, self._singular_until, position)[0][:, 0]), lower, upper

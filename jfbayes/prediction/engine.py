@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfbayes.inference.compiling import compile_for, prepare
+from jfbayes.inference.compiling import WIDE_VECTORS, compile_for, prepare
 from jfbayes.likelihood.arrays import Array
 from jfbayes.prediction import cell
 from jfbayes.prediction.cell import Arrays, Occupants, System
@@ -42,8 +42,9 @@ def _cells(
     return jax.lax.fori_loop(0, cells, step, (occupants, jnp.zeros((_CELLS, len(system.readings), _width(system)))))
 
 
-# The options of a fit's compiler make the gap clock nearly twice as fast on JAX 0.10.
-_block, _timed_block, _laws = jax.jit(_cells, static_argnums=0), compile_for(_cells), compile_for(cell.laws_of)
+# On JAX 0.10, the other options of a fit's compiler slow the calendar clock, and double the gap clock's speed.
+_block = jax.jit(_cells, static_argnums=0, compiler_options=WIDE_VECTORS)
+_timed_block, _laws = compile_for(_cells), compile_for(cell.laws_of)
 
 
 def _width(system: System) -> int:

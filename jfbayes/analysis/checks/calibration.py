@@ -18,6 +18,7 @@ from jfbayes.analysis.checks.omitted import BETWEEN_GROUPS, GROUPINGS, SLOPES
 from jfbayes.analysis.checks.tallies import Probe, Tally
 
 MIXTURES, _FOR_BANDS = 4000, 1000
+_MOST_WAYS = 400
 _INFORMED = 0.1  # The data's least share of the precision, in a direction that a refit would follow.
 _DEGREE = 7
 _ABSORBED = 1e-3  # A pattern of which the fit leaves less variance than this is not examined.
@@ -40,6 +41,31 @@ class Test(NamedTuple):
     score: np.ndarray | None = None  # If one number was tested: that, in standard errors and with its sign.
 
 
+class _Mixtures:
+    """Sums over the blocks, each taken at random from one of the copies.
+
+    Where copies are few, every way of taking a run of blocks is summed beforehand, and a mixture picks one for each run.
+    """
+
+    def __init__(self, copies: int, blocks: int, factor: float, rng: np.random.Generator) -> None:
+        self._run = max(int(np.log(_MOST_WAYS) / np.log(copies)), 1)
+        runs, ways = -(-blocks // self._run), copies**self._run
+        chosen = rng.integers(ways, size=(MIXTURES, runs), dtype=np.int32) + ways * np.arange(runs, dtype=np.int32)
+        starts = runs * np.arange(MIXTURES + 1, dtype=np.int32)
+        self._all = scipy.sparse.csr_array(
+            (np.full(chosen.size, factor), chosen.ravel(), starts), (MIXTURES, runs * ways)
+        )
+        self._for_bands = self._all[:_FOR_BANDS]
+
+    def of(self, sums: np.ndarray, *, for_bands: bool = False) -> np.ndarray:
+        """From (copies, blocks, bins) to (mixtures, bins)."""
+        padded = np.pad(sums, ((0, 0), (0, -sums.shape[1] % self._run), (0, 0)))
+        ways, *others = np.split(padded.swapaxes(0, 1), self._run)
+        for other in others:
+            ways = (ways[:, :, None] + other[:, None]).reshape(len(ways), ways.shape[1] * len(sums), sums.shape[2])
+        return (self._for_bands if for_bands else self._all) @ _flat(ways)
+
+
 class Pool:
     """Arrays lead with the real study and then its replicates, and have a row for each block of subjects."""
 
@@ -57,12 +83,7 @@ class Pool:
         self._slopes = directions @ np.linalg.solve(directions.T @ information @ directions, (plain @ directions).T)
         # The real study is set against the replicates' mean, whose own error counts too.
         self._variance = (copies + 1) / copies * blocks / (freedom - directions.shape[1])
-        chosen = rng.integers(copies, size=(MIXTURES, blocks)) * blocks + np.arange(blocks)
-        amounts = np.full(chosen.size, np.sqrt(self._variance * copies))
-        self._mixtures = scipy.sparse.csr_array(
-            (amounts, chosen.ravel(), blocks * np.arange(MIXTURES + 1)), (MIXTURES, copies * blocks)
-        )
-        self._for_bands = self._mixtures[:_FOR_BANDS]
+        self._mixtures = _Mixtures(copies, blocks, np.sqrt(self._variance * copies), rng)
 
     def test(self, probe: Probe, tally: Tally) -> Test:
         observed, exposure = tally
@@ -70,9 +91,9 @@ class Pool:
             observed = observed - exposure * observed[1:].sum(axis=(0, 1)) / (exposure[1:].sum(axis=(0, 1)) + 1e-300)
         raw = _centred(observed)
         left = raw - self._scores @ (self._slopes @ _flat(raw[1:]))
-        residuals = cache(lambda: np.vstack([left[0].sum(axis=0), self._for_bands @ _flat(left[1:])]))
+        residuals = cache(lambda: np.vstack([left[0].sum(axis=0), self._mixtures.of(left[1:], for_bands=True)]))
         if probe.kind in BETWEEN_GROUPS:  # The score for their variance is the sum of their squared residuals.
-            mixed = np.vstack([left[0].sum(axis=0), self._mixtures @ _flat(left[1:])])
+            mixed = np.vstack([left[0].sum(axis=0), self._mixtures.of(left[1:])])
             return Test((mixed**2).sum(axis=1) if left[1:].any() else None, residuals)
         before, after = (self._variance * _flat(array[1:]).T @ _flat(array[1:]) for array in (raw, left))
         patterns, sizes = _patterns(before, after, probe)
@@ -84,7 +105,7 @@ class Pool:
         real = parts[0].sum(axis=0)
         if self._weighted:  # Weights may follow the outcomes, and a replicate's then do not.
             real /= np.maximum(parts[0].std(axis=0) * np.sqrt(len(parts[0])), 1.0)
-        z = np.vstack([real, self._mixtures @ _flat(parts[1:])])
+        z = np.vstack([real, self._mixtures.of(parts[1:])])
         z = _unskewed(z)
         score = z[:, 0] * np.sign(patterns.item()) if patterns.size == 1 else None
         if probe.kind in _ONE_SIDED:

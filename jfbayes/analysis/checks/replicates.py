@@ -1,10 +1,9 @@
 """A study simulated again and again under its own design, in batches and on every core. `predictive` calls it."""
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import cache, partial
+from contextlib import nullcontext
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +12,8 @@ from jfbayes.analysis import nonparametric
 from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.curves import Statistic
 from jfbayes.analysis.checks.refitting import Refitting
-from jfbayes.analysis.checks.residuals import Examined, Scales
+from jfbayes.analysis.checks.residuals import Examined
+from jfbayes.analysis.checks.scales import Scales
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.analysis.draws import Draws
 from jfbayes.errors import DataError, ModelError, as_quiet, quietly, subjects, warn
@@ -164,25 +164,20 @@ class Replicates:
         # The sums keep the weights' own scale, and the scores have the one that the fit gave them.
         scale = 1.0 if study.weights is None else study.weights.sum() / weights.sum()
 
-        repeated, bins_are_fixed = self._repeated(copies), threading.Event()
+        repeated = self._repeated(copies)
 
         def batch(index: int) -> tuple[dict[tuple[str, str], tuple[Probe, Tally]], np.ndarray, np.ndarray]:
-            with ExitStack() as first_tallies:  # They fix the bins. Meanwhile the other batches find their scores.
-                if not index:
-                    first_tallies.callback(bins_are_fixed.set)
+            with nullcontext(scales) if index else scales.leading() as bins:
                 copied = repeated.recorded(outcomes[index]) if index < batches else study
                 replicator = copied.replicator() if index < batches else self.replicator
                 blocks, seen = Blocks.of(weights, count, copied.data.n_subjects // size), replicator.real
                 residuals = replicator.residuals(refitting.values)
-                scores = cache(partial(refitting.scores, residuals, len(seen.exit)))
-                if index:
-                    scores()
-                    bins_are_fixed.wait()
+                scores = refitting.scores(residuals, len(seen.exit))
                 tallies = [(each.probe, each.tally(seen, blocks)) for each in statistics]
-                tallies += Examined(copied, seen, residuals, blocks, scales, columns).tallies()
+                tallies += Examined(copied, seen, residuals, blocks, bins, columns).tallies()
             found = {(probe.name, probe.group): (probe, tally) for probe, tally in tallies}
             plain = blocks._replace(weight=np.ones(len(seen.exit)))
-            return found, scale * blocks.totals(scores()), plain.totals(scores())
+            return found, scale * blocks.totals(scores), plain.totals(scores)
 
         try:
             outcomes = list(self._each(lambda i: self._run(refitting.values, copies, streams[i]), batches, _TESTING))

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from jfbayes.analysis import wording
 from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.histories import Cells, EventHistories
+from jfbayes.analysis.checks.scales import Scales
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.residuals import Residuals
@@ -27,37 +27,9 @@ _RECENT = (
 )
 _ONE_CLOCK = 'Try clock="calendar". A hazard has one clock, so if both are flagged, keep the one with the better loo().'
 _FLEXIBLE = "Give it a more flexible baseline: Spline(), or more knots if it has some."
-_FINE, _COARSE = ndtr(np.linspace(-2.4, 2.4, 12)), np.array([0.015, 0.06, 0.17, 0.35, 0.6, 0.85])  # Of the bins.
 _CONTINUOUS = 5  # The fewest values of a covariate whose shape is examined.
 
 Found = Iterator[tuple[Probe, Tally]]
-
-
-class Scales:
-    """Bins and centres, which the first replicates fix. The real study's own would be full by construction."""
-
-    def __init__(self, real: Outcome) -> None:
-        self._fixed: dict[tuple, np.ndarray] = {}
-        times = np.concatenate([[], *(events.upper for events in real.events.values())])
-        steps = np.diff(np.unique(times.round(9)))
-        self._first, self._step = times.min(initial=np.inf), steps.min() if 0 < len(steps) < 0.8 * len(times) else 0.0
-
-    def fixed(self, key: tuple, value: np.ndarray) -> np.ndarray:
-        return self._fixed.setdefault(key, value)
-
-    def edges(self, key: tuple, values: np.ndarray, shares: np.ndarray = _FINE) -> np.ndarray:
-        if key not in self._fixed:
-            values = values[np.isfinite(values)].astype(float)
-            edges = np.unique(np.quantile(values, shares, method="lower")) if len(values) else values
-            self._fixed[key] = edges[edges < values.max(initial=-np.inf)]
-        return self._fixed[key]
-
-    def times(self, key: tuple, values: np.ndarray, gaps: bool) -> np.ndarray:
-        """If the real times were rounded, no bin is narrower than their unit."""
-        edges, start = self.edges(key, values, _COARSE if gaps else _FINE), 0.0 if gaps else self._first
-        if not self._step:
-            return edges
-        return start + self._step * (np.unique(np.ceil((edges - start) / self._step).clip(1.0 * gaps)) + 1e-6)
 
 
 class Examined(NamedTuple):

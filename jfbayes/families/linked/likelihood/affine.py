@@ -10,11 +10,11 @@ from jfbayes.likelihood.arrays import Array, is_jax, namespace
 
 ABSENT = -1e4  # The log of a width of 0, kept finite so that derivatives are.
 LARGEST = 100.0  # No exponent is allowed past this.
+_LEAST = -650.0
 
 
 def _combined(points: np.ndarray, arrays: Array) -> Array:
-    """The points times the arrays. On NumPy, einsum avoids BLAS, whose threads cost more than so thin a product."""
-    return namespace(arrays).einsum("pe,e...->p...", points, arrays)
+    return namespace(arrays).tensordot(points, arrays, 1)
 
 
 class Axes(NamedTuple):
@@ -58,7 +58,9 @@ class Affine(NamedTuple):
 
     def at(self, points: Array) -> Array:
         """The value at points that all subjects share, as (points, times, subjects)."""
-        return self.level + _combined(points, self.slopes)
+        if is_jax(self):
+            return self.level + _combined(points, self.slopes)
+        return _combined(np.insert(points, 0, 1.0, axis=1), np.concatenate([self.level[None], self.slopes]))
 
 
 @jax.custom_jvp
@@ -72,4 +74,7 @@ _traced_exp.defjvp(lambda at, change: ((value := _traced_exp(*at)), value * chan
 
 
 def bounded_exp(exponent: Array) -> Array:
-    return _traced_exp(exponent) if is_jax(exponent) else np.exp(np.minimum(exponent, LARGEST))
+    if is_jax(exponent):
+        return _traced_exp(exponent)
+    found = np.asarray(np.clip(exponent, _LEAST, LARGEST))  # NumPy's exponential is slow where it underflows.
+    return np.subtract(np.exp(found, out=found), np.exp(_LEAST), out=found)

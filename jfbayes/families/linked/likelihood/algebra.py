@@ -6,7 +6,7 @@ from operator import add, mul
 import jax
 import numpy as np
 
-from jfbayes.likelihood.arrays import ZERO, Array, fusion_barrier, is_jax, namespace
+from jfbayes.likelihood.arrays import Array, fusion_barrier, is_jax, namespace
 from jfbayes.likelihood.matrices import eliminate, scan
 
 _SHORT = 40  # An axis up to this long is summed term by term, which XLA fuses. It is slow to reduce an axis.
@@ -47,7 +47,7 @@ _traced_contraction.defvjp(lambda *factors: (_traced_contraction(*factors), fact
 def contract(left: Array, right: Array) -> Array:
     """The sum of products over a short first axis."""
     if not is_jax(left, right):
-        return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)
+        return np.einsum("i...,i...->...", left, right)
     rank = max(left.ndim, right.ndim)
     return _traced_contraction(*(x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in (left, right)))
 
@@ -63,7 +63,8 @@ def matmul(left: Array, right: Array) -> Array:
 
 def gram(slopes: Array, weights: Array | float = 1.0) -> Array:
     """The weighted cross-products over times, of slopes that are (effects, times, subjects)."""
-    return ((slopes * weights)[:, None] * slopes).sum(axis=2)
+    weighted = fusion_barrier(slopes * weights).swapaxes(0, 1)
+    return contract(weighted[:, :, None], slopes.swapaxes(0, 1)[:, None])
 
 
 def _congruent(matrices: Array, root: Array) -> tuple[Array, tuple[Array, Array]]:

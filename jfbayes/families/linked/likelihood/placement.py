@@ -15,7 +15,7 @@ from jfbayes.families.linked.likelihood.affine import Affine, Axes, bounded_exp
 from jfbayes.families.linked.likelihood.algebra import contract, gram, inverse_root, log_determinant, matmul
 from jfbayes.families.linked.likelihood.record_terms import LikelihoodTerms
 from jfbayes.families.linked.likelihood.rules import Points
-from jfbayes.likelihood.arrays import ZERO, Array, constant, iterate, namespace, special
+from jfbayes.likelihood.arrays import ZERO, Array, constant, fusion_barrier, iterate, namespace, special
 from jfbayes.likelihood.frailties import Frailty
 
 _STRIDE = 2.0  # The most that a Newton step moves a log rate.
@@ -69,8 +69,9 @@ def _slope_and_curvature(terms: LikelihoodTerms, frailty: Frailty, x: Array) -> 
         rise, bend = seen.response(frailty.values).shape(seen.y, seen.trajectory.of(x))
         parts.append((seen.trajectory.slopes, rise * seen.real, bend * seen.real))
     for slopes, rise, bend in parts:
-        slope, curvature = slope + (slopes * rise).sum(axis=1), curvature + gram(slopes, bend)
-    return slope, curvature
+        rise, bend = fusion_barrier((rise, bend))
+        slope, curvature = slope + contract(slopes.swapaxes(0, 1), rise[:, None]), curvature + gram(slopes, bend)
+    return fusion_barrier((slope, curvature))
 
 
 def _mode(terms: LikelihoodTerms, frailty: Frailty, start: Array) -> tuple[Array, Array]:
@@ -82,7 +83,7 @@ def _mode(terms: LikelihoodTerms, frailty: Frailty, start: Array) -> tuple[Array
     def step(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         slope, curvature = _slope_and_curvature(terms, frailty, state[0])
         root = inverse_root(curvature)
-        move = contract(root, contract(root.swapaxes(0, 1), slope))
+        move = fusion_barrier(contract(root, fusion_barrier(contract(root.swapaxes(0, 1), slope))))
         excess = xp.maximum(xp.abs(move[0]) / _STRIDE * frailty.dimensions, 1.0)
         for slopes in limited:
             excess = xp.maximum(excess, xp.abs(contract(move[:, None], slopes)).max(axis=0))

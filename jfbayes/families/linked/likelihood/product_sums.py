@@ -46,9 +46,11 @@ def exp(exponent: Affine, points: np.ndarray) -> Array:
 
 def _logs(*exponents: Array) -> tuple[Array, list[Array]]:
     xp = namespace(exponents)
-    left, right = (xp.exp(xp.minimum(x, most)) for x, most in zip(exponents, _LARGEST, strict=True))
-    groups = (x.reshape(len(x), GROUP, -1, x.shape[-1]).swapaxes(0, 1) for x in (left, right))
-    factors = (1 + a[:, None] * b for a, b in zip(*groups, strict=True))
+    left, right = fusion_barrier(
+        [xp.exp(xp.clip(x, -300.0, most)) for x, most in zip(exponents, _LARGEST, strict=True)]
+    )
+    a, b = (x.reshape(len(x), GROUP, -1, x.shape[-1]) for x in (left, right))
+    factors = (1 + a[:, None, member] * b[:, member] for member in range(GROUP))
     return summed(xp.log(reduce(mul, factors)), 2), [left, right]
 
 
@@ -72,6 +74,6 @@ def log1p_exp(exponent: Affine, points: np.ndarray) -> Array:
     if (factors := _factors(points)) is None:
         return sums.total(sums.log1p_exp, exponent, points)
     first, rest = factors
-    left = exponent.level + first[:, None, None] * exponent.slopes[0]
-    right = namespace(exponent).tensordot(rest, exponent.slopes[1:], 1)
+    level, leading, others = fusion_barrier([exponent.level, exponent.slopes[0], exponent.slopes[1:]])
+    left, right = level + first[:, None, None] * leading, namespace(exponent).tensordot(rest, others, 1)
     return (_traced(left, right) if is_jax(exponent) else _logs(left, right)[0]).reshape(len(points), -1)

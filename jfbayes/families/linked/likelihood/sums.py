@@ -28,7 +28,7 @@ def exp(x: Array) -> tuple[Array, Array]:
 
 
 def log1p_exp(x: Array) -> tuple[Array, Array]:
-    factors = 1 + namespace(x).exp(namespace(x).minimum(x, 700 / GROUP))
+    factors = 1 + namespace(x).exp(namespace(x).clip(x, -700 / GROUP, 700 / GROUP))
     return _log_product(factors), 1 - 1 / factors
 
 

@@ -157,11 +157,10 @@ class LinkedRates(Rates):
 
         def series(batch: Batch, points: range) -> np.ndarray:
             rates = _exp(exponents(batch, points))
-            totals = np.zeros((len(rates) // self._order + 1, *rates.shape[1:]))
-            for cell in range(len(totals) - 1):  # cumsum is several times slower along a first axis.
-                np.add(
-                    totals[cell], rates[self._order * cell : self._order * (cell + 1)].sum(axis=0), out=totals[cell + 1]
-                )
+            totals = np.empty((len(rates) // self._order + 1, *rates.shape[1:]))
+            totals[0], totals[1:] = 0.0, rates if self._order == 1 else rates[::2] + rates[1::2]
+            for cell in range(2, len(totals)):  # cumsum is several times slower along a first axis.
+                totals[cell] += totals[cell - 1]
             if places is None:
                 return totals
             return (
