@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfbayes.binning import bins_of
+
 
 class Spans(NamedTuple):
     """Intervals (lower, upper] in the data's time, in order within a subject. `row` is the table row behind each."""
@@ -14,8 +16,9 @@ class Spans(NamedTuple):
     upper: np.ndarray
     zero: np.ndarray  # When the process's clock last restarted.
 
-    def select(self, which: np.ndarray) -> "Spans":
-        which = np.flatnonzero(which) if getattr(which, "dtype", None) == np.bool_ else which  # Searched only once.
+    def select(self, which: np.ndarray | slice) -> "Spans":
+        if isinstance(which, np.ndarray) and which.dtype == np.bool_:
+            which = np.flatnonzero(which)  # Searched only once.
         return Spans(*(column[which] for column in self))
 
     def within(self, lower: np.ndarray | None = None, upper: np.ndarray | None = None) -> "Spans":
@@ -41,8 +44,8 @@ class Spans(NamedTuple):
     def _crossing(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first cut after each one's start, and the number of its pieces."""
         lower, upper = self.clock
-        first = np.searchsorted(cuts, lower, "right")
-        return first, 1 + np.maximum(np.searchsorted(cuts, upper, "left") - first, 0)
+        first = bins_of(cuts, lower, "right")
+        return first, 1 + np.maximum(bins_of(cuts, upper, "left") - first, 0)
 
     def pieces(self, cuts: np.ndarray) -> np.ndarray:
         return self._crossing(cuts)[1]

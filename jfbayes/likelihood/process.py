@@ -41,6 +41,8 @@ class Covariates(NamedTuple):
     links: tuple["Covariates", ...] = ()  # What one unit of each link to a marker adds to the rest.
 
     def take(self, rows: Any) -> "Covariates":
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":  # For a matrix, far quicker than indexing.
+            return jax.tree.map(lambda column: column.take(rows, axis=0), self)
         return jax.tree.map(itemgetter(rows), self)
 
     def stacked(self) -> np.ndarray:

@@ -44,7 +44,7 @@ class Test(NamedTuple):
 class _Mixtures:
     """Sums over the blocks, each taken at random from one of the copies.
 
-    Where copies are few, every way of taking a run of blocks is summed beforehand, and a mixture picks one for each run.
+    Where copies are few, every way of taking a run of blocks is summed first, and a mixture picks one a run.
     """
 
     def __init__(self, copies: int, blocks: int, factor: float, rng: np.random.Generator) -> None:

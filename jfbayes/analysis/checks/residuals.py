@@ -15,6 +15,7 @@ from jfbayes.analysis.checks import omitted
 from jfbayes.analysis.checks.histories import Cells, EventHistories
 from jfbayes.analysis.checks.scales import Scales
 from jfbayes.analysis.checks.tallies import Blocks, Probe, Tally
+from jfbayes.binning import bins_of
 from jfbayes.interface.replicator import Outcome
 from jfbayes.interface.residuals import Residuals
 from jfbayes.interface.study import Study
@@ -75,23 +76,31 @@ class _Process:
         self.gaps = scales.times((name, "gap"), events.upper - since(events, True), gaps=True) if self.timed else None
         self.cells: Cells = history.cells(risk, events, self.times, self.gaps, since)
         self.expected = examined.residuals.expected(name, self.cells.pieces)
-        explained = examined.residuals.explained(name)
-        self.observed = 1.0 if explained is None else explained[events.subject]
-        self._split = len(self.expected)
+        explained, blocks, split = examined.residuals.explained(name), examined.blocks, len(self.expected)
+        self._split, self._places = split, blocks.place[self.cells.subject]
+        self._amounts = blocks.weight[self.cells.subject]  # Expected in each piece, and then observed at each event.
+        self._amounts[:split] *= self.expected
+        self._amounts[split:] *= 1.0 if explained is None else explained[events.subject]
 
-    def _tally(self, bins: np.ndarray, width: int, x: np.ndarray | None = None) -> Tally:
+    def _tally(self, bins: np.ndarray | int, width: int, x: np.ndarray | None = None) -> Tally:
         """A bin past the last holds what is left out."""
-        subject, split, sums = self.cells.subject, self._split, self.examined.blocks.sums
-        first, second = (1.0, 1.0) if x is None else (x[:split], x[split:])
-        expected = sums(subject[:split], bins[:split], width + 1, self.expected * first)[:, :-1]
-        observed = sums(subject[split:], bins[split:], width + 1, self.observed * second)[:, :-1]
+        cells, amounts = self._places * (width + 1), self._amounts if x is None else self._amounts * x
+        cells += bins
+        expected, observed = (
+            self.examined.blocks.in_cells(cells[part], amounts[part], width + 1)[:, :-1]
+            for part in (slice(self._split), slice(self._split, None))
+        )
         return Tally(observed, expected) if x is None else Tally(observed - expected)
 
-    def _by(self, probe: Probe, values: np.ndarray, edges: np.ndarray | None = None) -> tuple[Probe, Tally]:
+    def _by(
+        self, probe: Probe, values: np.ndarray, edges: np.ndarray | None = None, of: np.ndarray | None = None
+    ) -> tuple[Probe, Tally]:
+        """There is a value for each cell, unless `of` says which of them each has. Any that is infinite is left out."""
         if edges is None:
-            edges = self.examined.scales.edges((probe.name,), values[self._split :])
-        bins = np.where(np.isfinite(values), np.searchsorted(edges, values), len(edges) + 1)
-        return probe._replace(edges=edges), self._tally(bins, len(edges) + 1)
+            at_events = values[self._split :] if of is None else values[of[self._split :]]
+            edges = self.examined.scales.edges((probe.name,), at_events)
+        bins = bins_of(np.append(edges, np.finfo(float).max), values)
+        return probe._replace(edges=edges), self._tally(bins if of is None else bins[of], len(edges) + 1)
 
     def tallies(self) -> Found:
         name, noun, cells = self.name, self.noun, self.cells
@@ -107,18 +116,18 @@ class _Process:
             yield self._by(probe, cells.gap, self.gaps)
         yield from self._after_events()
         for column, values in self.examined.continuous(name).items():
-            yield self._by(_shape(self.study, name, column, noun, bool(self.clock)), values[cells.row])
+            yield self._by(_shape(self.study, name, column, noun, bool(self.clock)), values, of=cells.row)
         remedy = "Add the time of entry as a covariate. If the flag stays, entry may depend on the outcome."
         probe = Probe(f"{name} by entry", "entry", noun, remedy, **_by_entry(data))
-        yield self._by(probe, self.study.data.entry[cells.subject])
+        yield self._by(probe, self.study.data.entry, of=cells.subject)
         yield from self._drifts()
         yield from self._omitted()
 
     def _omitted(self) -> Found:
-        examined, cells, together = self.examined, self.cells, np.zeros(len(self.cells.subject), int)
+        examined, cells = self.examined, self.cells
 
         def sums(x: np.ndarray) -> Tally:
-            return self._tally(together, 1, x[cells.subject % len(x)])
+            return self._tally(0, 1, x[cells.subject % len(x)])
 
         def by_group(groups: np.ndarray) -> Tally:
             width, of_cells = groups.max() + 1, groups[cells.subject % len(groups)]
@@ -127,7 +136,7 @@ class _Process:
         yield from omitted.of_process(self.study, self.name, self.noun, examined.columns, sums, by_group)
         regressors = examined.residuals.regressors(self.name)
         for probe, one, other in omitted.interactions(self.name, self.noun, regressors):
-            yield probe, self._tally(together, 1, (one.x * other.x)[cells.row])
+            yield probe, self._tally(0, 1, (one.x * other.x)[cells.row])
         for probe, groups, regressor in omitted.slopes(self.study, self.name, examined.columns, regressors):
             width, of_cells, x = groups.max() + 1, groups[cells.subject % len(groups)], regressor.x[cells.row]
             means = np.bincount(of_cells, x, width) / np.bincount(of_cells, minlength=width).clip(1)
@@ -170,7 +179,7 @@ class _Process:
         on_gaps = self.clock == "gap" and self.gaps is not None
         edges, times = (self.gaps, self.cells.gap) if on_gaps else (self.times, self.cells.time)
         assert edges is not None
-        bins, width = np.searchsorted(edges, times), len(edges) + 1
+        bins, width = bins_of(edges, times), len(edges) + 1
         totals = np.bincount(bins[:split], self.expected, width) + 1e-300
         for label, term, column in self.examined.residuals.regressors(name):
             x = column[self.cells.row]
@@ -210,7 +219,7 @@ def _marker(examined: Examined, name: str) -> Found:
 
     def by(probe: Probe, values: np.ndarray, amounts: np.ndarray, rows: np.ndarray = everyone) -> tuple[Probe, Tally]:
         edges = examined.scales.edges((probe.name,), values[rows])
-        sums = partial(examined.blocks.sums, subject[rows], np.searchsorted(edges, values[rows]), len(edges) + 1)
+        sums = partial(examined.blocks.sums, subject[rows], bins_of(edges, values[rows]), len(edges) + 1)
         return probe._replace(edges=edges, mean=True), Tally(sums(amounts[rows]), sums())
 
     measure, in_time = examined.study.terms.marker_label(name), _in_time(data, "at times {}")
@@ -244,5 +253,5 @@ def _marker(examined: Examined, name: str) -> Found:
     where, axis = f"where measured less fitted {measure} is {{}}", f"Measured less fitted {measure}"
     probe = Probe(f"residuals of {name}", "spread", "measurements", remedy, where, axis=axis)
     edges = examined.scales.edges((probe.name,), residual)
-    counts = examined.blocks.sums(subject, np.searchsorted(edges, residual), len(edges) + 1)
+    counts = examined.blocks.sums(subject, bins_of(edges, residual), len(edges) + 1)
     yield probe._replace(edges=edges), Tally(counts, counts.sum(axis=1, keepdims=True) + 0 * counts)

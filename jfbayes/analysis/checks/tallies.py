@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfbayes.binning import bins_of
 from jfbayes.data.spans import Spans
 
 OVERALL = "all"
@@ -52,7 +53,11 @@ class Blocks(NamedTuple):
 
     def sums(self, subject: np.ndarray, bins: np.ndarray, width: int, amounts: np.ndarray | float = 1.0) -> np.ndarray:
         cells, weights = self.place[subject] * width + bins, self.weight[subject] * amounts
-        return np.bincount(cells.ravel(), weights.ravel(), self.size * width).reshape(self.size, width).astype(float)
+        return self.in_cells(cells.ravel(), weights.ravel(), width)
+
+    def in_cells(self, cells: np.ndarray, amounts: np.ndarray, width: int) -> np.ndarray:
+        """Of amounts that are weighted already. A cell is its block's place times the width, plus its bin."""
+        return np.bincount(cells, amounts, self.size * width).reshape(self.size, width).astype(float)
 
     def totals(self, columns: np.ndarray) -> np.ndarray:
         """Of an array with a row for each subject."""
@@ -62,11 +67,11 @@ class Blocks(NamedTuple):
     def time_at_risk(self, spans: Spans, grid: np.ndarray) -> np.ndarray:
         """In each step of the grid, without cutting the spans."""
         subject, ends = np.tile(spans.subject, 2), np.append(spans.lower, spans.upper) - grid[0]
-        signs, bins = np.repeat([1.0, -1.0], len(spans.row)), np.searchsorted(grid - grid[0], ends)
+        signs, bins = np.repeat([1.0, -1.0], len(spans.row)), bins_of(grid - grid[0], ends)
         present, since = (
             self.sums(subject, bins, len(grid) + 1, amounts).cumsum(axis=1) for amounts in (signs, signs * ends)
         )
         return np.diff(present[:, :-1] * (grid - grid[0]) - since[:, :-1]).clip(0.0)
 
     def events(self, subject: np.ndarray, times: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        return self.sums(subject, np.searchsorted(grid, times), len(grid) + 1)[:, 1:-1]
+        return self.sums(subject, bins_of(grid, times), len(grid) + 1)[:, 1:-1]

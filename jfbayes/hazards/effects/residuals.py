@@ -23,6 +23,7 @@ from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.tables.columns import find_column
 
 _STEP = 0.01
+_AT_ONCE = 30_000  # Pieces, so that they stay in the processor's cache.
 _UNLIKELY = 30.0  # Odds against a record past which it is no further evidence of cure, so that no one subject decides.
 
 
@@ -40,10 +41,13 @@ class HazardsResiduals(Residuals):
         return self.likelihood.pointwise(values, self._rule)
 
     def expected(self, process: str, pieces: Spans) -> np.ndarray:
-        hazard, count = self.study.hazards[process], len(pieces.row)
-        parts = hazard.pieces(self.records, pieces._replace(subject=np.arange(count)))
-        rates = hazard.increments(self.values, self.records.covariates[process].take(parts.row), parts)
-        return np.bincount(parts.subject, rates, count) * self.multipliers[process].sum(axis=0)[pieces.subject]
+        hazard, found = self.study.hazards[process], self.multipliers[process].sum(axis=0)[pieces.subject]
+        for first in range(0, len(found), _AT_ONCE):
+            count = len(found[some := np.s_[first : first + _AT_ONCE]])
+            parts = hazard.pieces(self.records, pieces.select(some)._replace(subject=np.arange(count)))
+            rates = hazard.increments(self.values, self.records.covariates[process].take(parts.row), parts)
+            found[some] *= np.bincount(parts.subject, rates, count)
+        return found
 
     def explained(self, process: str) -> np.ndarray | None:
         return self.by_disease.sum(axis=0) if process == self.study.excess else None

@@ -95,7 +95,10 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
 
     planned_ends = unit[rows.row] + 1j * rows.upper
     row, times = cut(rows, joined(*(outcome.events[name] for name in spec.event_types)))
-    ends = np.unique(np.append(planned_ends, unit[row] + 1j * times))
+    ends = np.sort(
+        np.append(planned_ends, unit[row] + 1j * times), kind="stable"
+    )  # Quick, as they are nearly in order.
+    ends = ends[np.append(True, ends[1:] != ends[:-1])]
     source = np.searchsorted(planned_ends, ends)
     subject, row, stop = rows.subject[source], rows.row[source], ends.imag
     tally = np.zeros((len(ends), len(data.types)), data.tally.dtype)

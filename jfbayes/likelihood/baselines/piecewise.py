@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from jfbayes.binning import bins_of
 from jfbayes.likelihood.arrays import Array, Values, namespace, pytree, take
 from jfbayes.likelihood.baselines import base
 from jfbayes.likelihood.defaults import DEFAULTS, Defaults
@@ -54,7 +55,7 @@ class _Steps(base.Expansion):
         return np.eye(len(self.edges) - 1)[self.locate(times)[0]]
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        interval = np.searchsorted(self.breaks(), times, side="left").astype(np.int32)
+        interval = bins_of(self.breaks(), times, side="left").astype(np.int32)
         return interval, times - self.edges[interval]
 
     def log_rate(self, p: Values, at: tuple[Array, Array]) -> Array:
@@ -71,7 +72,7 @@ class _Steps(base.Expansion):
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
         rate = np.exp(p["log_rate"])
         before = self._before(rate)
-        interval = np.searchsorted(before[1:], cumulative, side="left")
+        interval = bins_of(before[1:], cumulative, side="left")
         return self.edges[interval] + (cumulative - before[interval]) / rate[interval]
 
     def breaks(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from numbers import Real
 import jax
 import numpy as np
 
+from jfbayes.binning import bins_of
 from jfbayes.errors import ModelError, require_choice, require_count
 from jfbayes.likelihood.arrays import Array, Values, fusion_barrier, is_jax, namespace, pytree, static, take
 from jfbayes.likelihood.baselines import base
@@ -112,12 +113,12 @@ class _Polynomials(base.Expansion):
         return self.cells[_CELLS:-1:_CELLS]
 
     def _cell_and_offset(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cell = np.searchsorted(self.cells[1:], times, side="right").astype(np.int32)
-        return cell, times - self.cells[cell]
+        cell = bins_of(self.cells[1:], times, side="right")
+        return cell, times - self.cells.take(cell)
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, offset = self._cell_and_offset(times)
-        return cell, offset / self.scales[0, cell]
+        return cell.astype(np.int32), offset / self.scales[0].take(cell)
 
     def locate_rate(self, times: np.ndarray) -> np.ndarray:
         cell, offset = self._cell_and_offset(times)
@@ -150,7 +151,7 @@ class _Polynomials(base.Expansion):
 
     def inverse(self, p: Values, cumulative: np.ndarray) -> np.ndarray:
         table = self._table(p)
-        cell = np.searchsorted(table[0, 1:], cumulative, side="left")
+        cell = bins_of(table[0, 1:], cumulative, side="left")
         rises, wanted = table[1:].take(cell, axis=1), cumulative - table[0, cell]
         slopes = (table[1:] * np.arange(1, len(table))[:, None]).take(cell, axis=1)
         most = np.where(cell < len(self.cells) - 1, 1.0, np.inf)
