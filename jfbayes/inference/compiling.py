@@ -21,7 +21,7 @@ from jfbayes.likelihood.arrays import Array
 # XLA leaves half of an AVX-512 processor's vectors unused by default. Our exponentials fill them.
 WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # LLVM's first level halves the compilation, and the code is as fast. So does JAX 0.10's older code generator.
-_OPTIONS = WIDE_VECTORS | {"xla_backend_optimization_level": 1}
+_OPTIONS: dict[str, Any] = WIDE_VECTORS | {"xla_backend_optimization_level": 1}
 # A sum in stages is more kernels to compile, and cannot be fused with its terms.
 _OPTIONS["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
 # Much of a large gradient's time goes in fresh pages of memory, so it should need few.

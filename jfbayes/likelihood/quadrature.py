@@ -24,13 +24,18 @@ class Rule(NamedTuple):
     def is_standard(self) -> bool:
         return self[:2] == STANDARD[:2]
 
+    def remembering(self) -> "Rule":
+        """The same rule, for integrals that are made once, and then followed through small changes."""
+        return self._replace(nearby=Nearby())
+
     def finer(self) -> "Rule":
         return Rule(3 * self.nodes, self.drop + 10.0)
 
 
 STANDARD = Rule(24, 17.0)
 _HOST_SIZE = 16 * BLOCK
-_WORTH_COMPILING = 100_000  # Integrals in one call from NumPy.
+# Integrals in one call from NumPy. Each further hazard brings more terms, and more calls.
+_WORTH_COMPILING, _WORTH_COMPILING_ONCE = 20_000, 100_000
 
 
 class SinhGrid(NamedTuple):
@@ -184,7 +189,8 @@ def log_integral(f: Integrand, spread: Array | None, rule: Rule, needed: Array |
 
 def _on_host(f: Integrand, spread: Array | None, needed: np.ndarray, rule: Rule, outputs: int) -> np.ndarray:
     """The first outputs of `with_scores`, for NumPy arrays of any length. If that is worth it, one size is compiled."""
-    compiled = rule.is_standard and (len(needed) >= _WORTH_COMPILING or not f.has_common_powers)
+    worth = _WORTH_COMPILING_ONCE if rule.nearby else _WORTH_COMPILING / max(len(f.powers), 1) ** 2
+    compiled = rule.is_standard and (len(needed) >= worth or not f.has_common_powers)
     if compiled:
         claim_compiler()
     table, result = None if spread is None or compiled else tabulate(spread, rule), np.empty((outputs, len(needed)))

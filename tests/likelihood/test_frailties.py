@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from jfbayes.likelihood.frailties import FAMILIES, History, Loading
+from jfbayes.likelihood.frailties import gamma as gamma_frailty
 from tests.support import assert_mean
 
 CORRELATED = {"theta": 0.9, "theta_terminal": 1.6, "rho": 0.5}
@@ -155,9 +156,20 @@ def test_small_theta_tends_to_no_frailty(family, power):
         np.testing.assert_allclose(found, -sum(history.totals.values()), rtol=0, atol=5 * theta + 3e-6)
 
 
+def test_stirlings_remainder_against_arbitrary_precision():
+    x = 10.0 ** np.arange(-6, 10.1, 0.5)
+    with mpmath.workdps(60):
+        exact = [
+            mpmath.loggamma(v) - (v - 0.5) * mpmath.log(v) + v - mpmath.log(2 * mpmath.pi) / 2
+            for v in map(mpmath.mpf, x)
+        ]
+    np.testing.assert_allclose(gamma_frailty._stirling(x), np.array(exact, float), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("hazard", [0.4, 6.0])  # Under the second, a plain gamma variate is seldom accepted.
 @pytest.mark.parametrize("family", ["gamma", "lognormal", "correlated"])
-def test_draws_have_the_moments_of_the_integral(rng, family):
-    frailty, one = make(family, CORRELATED | {"gamma": -0.6}, None), pair(1.0, 1.0, 0.7, 0.4)
+def test_draws_have_the_moments_of_the_integral(rng, family, hazard):
+    frailty, one = make(family, CORRELATED | {"gamma": -0.6}, None), pair(1.0, 1.0, 0.7, hazard)
     effects = frailty.draw(rng, one.plus({"recurrent": np.zeros(100_000)}))
     log_u, log_v = (frailty.log_multiplier(name, effects) for name in one.counts)
     assert_mean(np.exp(log_u), np.exp(frailty.log_k(one.plus({"recurrent": 1})) - frailty.log_k(one)))

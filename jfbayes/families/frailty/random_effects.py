@@ -37,6 +37,7 @@ class Frailties(RandomEffects):
             dict(zip(components, chances[:, None, : self.count], strict=True)),
             self._no_markers[:, None],
             conditioned,
+            STANDARD.remembering() if rough else STANDARD,
         )
 
     def draw_posterior(self, values: Values, rng: np.random.Generator) -> EffectsDraw:

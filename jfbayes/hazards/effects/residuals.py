@@ -18,7 +18,6 @@ from jfbayes.hazards.likelihood.mixture import CURED, DISEASE
 from jfbayes.hazards.terms import UserTerm
 from jfbayes.interface.residuals import Addition, Regressor, Residuals
 from jfbayes.likelihood.arrays import Values
-from jfbayes.likelihood.nearby import Nearby
 from jfbayes.likelihood.quadrature import STANDARD
 from jfbayes.tables.columns import find_column
 
@@ -35,7 +34,7 @@ class HazardsResiduals(Residuals):
         self.by_disease = np.hstack([block.chances[DISEASE] for block in self.blocks])
         multipliers = np.concatenate([block.weighted_multipliers(names) for block in self.blocks], axis=-1)
         self.multipliers = dict(zip(names, multipliers, strict=True))
-        self.likelihood, self._rule = study.likelihood, STANDARD._replace(nearby=Nearby())
+        self.likelihood, self._rule = study.likelihood, STANDARD.remembering()
 
     def log_likelihood(self, values: Values) -> np.ndarray:
         return self.likelihood.pointwise(values, self._rule)
@@ -89,7 +88,7 @@ class HazardsResiduals(Residuals):
         """The score for a chance of cure is how much likelier a small one makes the record."""
         likelihood, values = self._exact(), self.values
         curable = dataclasses.replace(likelihood, cure=np.ones((len(likelihood.real), 1)))
-        rule = self._rule if self.study.likelihood is self.study.exact else STANDARD._replace(nearby=Nearby())
+        rule = self._rule if self.study.likelihood is self.study.exact else STANDARD.remembering()
         before = likelihood.pointwise(values, rule)
         gain = curable.pointwise({**values, "cure": np.log([_STEP])}, rule) - before
         scores = np.expm1(np.minimum(gain, np.log1p(_UNLIKELY * _STEP)))[: self.study.data.n_subjects]

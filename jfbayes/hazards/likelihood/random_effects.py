@@ -12,6 +12,7 @@ import numpy as np
 from jfbayes.hazards.likelihood.mixture import CURED, DISEASE, Component
 from jfbayes.likelihood.arrays import Values
 from jfbayes.likelihood.frailties import Frailty
+from jfbayes.likelihood.quadrature import STANDARD, Rule
 
 
 class EffectsDraw(NamedTuple):
@@ -35,6 +36,7 @@ class PointPosterior(NamedTuple):
     chances: Mapping[str, np.ndarray]  # Of each component at each point.
     effects: np.ndarray  # (effects, points, subjects)
     conditioned: Callable[[], Mapping[str, np.ndarray]] = dict  # The part of each cumulative rate that selected them.
+    rule: Rule = STANDARD
 
     @property
     def weights(self) -> np.ndarray:
@@ -44,7 +46,8 @@ class PointPosterior(NamedTuple):
         if not self.frailty.dimensions:
             return np.ones((len(names), 1, 1))
         steps = power * np.eye(len(names) + 1)[1:, :, None, None]
-        log_k = self.frailty.log_k(self.components[component].history.plus(dict(zip(names, steps, strict=True))))
+        history = self.components[component].history.plus(dict(zip(names, steps, strict=True)))
+        log_k = self.frailty.log_k(history, self.rule)
         return np.exp(log_k[1:] - log_k[0])
 
     def multipliers_if_uncured(self, names: Sequence[str], power: float = 1.0) -> np.ndarray:

@@ -51,6 +51,17 @@ def test_a_table_has_one_chance_of_a_false_alarm_however_many_its_rows(rng):
     assert_mean(alarms, 0.05)
 
 
+@pytest.mark.parametrize(("copies", "blocks"), [(3, 1), (3, 23), (18, 7), (500, 4)])
+def test_a_mixture_takes_each_block_from_one_copy_independently(rng, copies, blocks):
+    number = np.arange(copies)[:, None, None] + 1.0
+    taken = calibration._Mixtures(copies, blocks, 2.0, rng).of(number * np.eye(blocks)) / 2  # A column for each block.
+    assert set(taken.ravel()) <= set(number.ravel())
+    centred = taken - number.mean()
+    for column in centred.T:
+        assert_mean(column, 0)
+    assert_mean(centred.sum(axis=1) ** 2, blocks * number.var())
+
+
 def test_a_skewed_sum_is_as_likely_to_be_flagged_in_either_tail(rng):
     """A sum of 25 exponentials is two standard deviations over its mean three times as often as under it."""
     z = calibration._unskewed((rng.gamma(25, size=(200_000, 1)) - 25) / 5)[:, 0]

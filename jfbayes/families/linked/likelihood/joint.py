@@ -191,6 +191,7 @@ class LinkedLikelihood(EventLikelihood):
         points = rules.fixed(kind, rank, self.refinement * (1.0 if rule.is_standard else FINER))
         placing = partial(place, terms, self.frailty(values), (self.effects, len(self.real)), rank)
         placed = rule.nearby.kept(name, placing) if rule.nearby else placing()
+        rule = rule._replace(nearby=None)  # A frailty's integrals at every point would be too many to keep.
 
         def block(part: tuple[LikelihoodTerms, Placement]) -> Array:
             xp, (local, where) = namespace(values), part
