@@ -18,7 +18,7 @@ from jfbayes.analysis.checks.omitted import BETWEEN_GROUPS, GROUPINGS, SLOPES
 from jfbayes.analysis.checks.tallies import Probe, Tally
 
 MIXTURES, _FOR_BANDS = 4000, 1000
-_MOST_WAYS = 400
+_MOST_WAYS, _BINS_AT_ONCE = 400, 16
 _INFORMED = 0.1  # The data's least share of the precision, in a direction that a refit would follow.
 _DEGREE = 7
 _ABSORBED = 1e-3  # A pattern of which the fit leaves less variance than this is not examined.
@@ -59,6 +59,9 @@ class _Mixtures:
 
     def of(self, sums: np.ndarray, *, for_bands: bool = False) -> np.ndarray:
         """From (copies, blocks, bins) to (mixtures, bins)."""
+        if (bins := sums.shape[2]) > _BINS_AT_ONCE:
+            parts = np.array_split(sums, -(-bins // _BINS_AT_ONCE), axis=2)
+            return np.hstack([self.of(part, for_bands=for_bands) for part in parts])
         padded = np.pad(sums, ((0, 0), (0, -sums.shape[1] % self._run), (0, 0)))
         ways, *others = np.split(padded.swapaxes(0, 1), self._run)
         for other in others:

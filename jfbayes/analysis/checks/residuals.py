@@ -95,7 +95,7 @@ class _Process:
     def _by(
         self, probe: Probe, values: np.ndarray, edges: np.ndarray | None = None, of: np.ndarray | None = None
     ) -> tuple[Probe, Tally]:
-        """There is a value for each cell, unless `of` says which of them each has. Any that is infinite is left out."""
+        """There is a value for each cell, unless `of` says which of them each has. NaN and +inf are left out."""
         if edges is None:
             at_events = values[self._split :] if of is None else values[of[self._split :]]
             edges = self.examined.scales.edges((probe.name,), at_events)

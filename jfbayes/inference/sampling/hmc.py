@@ -120,7 +120,8 @@ def _kinetic(momenta: Array) -> Array:
 def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backward: bool = True) -> Any:
     """A row for each transition, and what the model gave at the last end. Without `backward`, no gradient is compiled.
 
-    A row has the energy at the path's end, and then the chain's potential, position and gradient. So has `start`.
+    A row has the energy at the path's end and the spare momentum's, and then the chain's potential, position and
+    gradient. So has `start`.
     """
     metric, target, size = path.metric, structure.unflatten(arrays), path.momenta.shape[1]
     wanted = compiling.ALWAYS if _is_large(target) else path.wants_gradients  # Its draws have code of their own.
@@ -138,16 +139,15 @@ def _batch(structure: Any, arrays: list[Array], path: _Path, start: Array, backw
 
     def transition(i: Array, carried: Any) -> Any:
         here, record, last = carried
-        first = (here[1], here[2:-size], here[-size:], take(path.momenta, i), take(path.spares, i), last[2])
+        first = (here[2], here[3:-size], here[-size:], take(path.momenta, i), take(path.spares, i), last[2])
         potential, y, force, momentum, spare, terms = jax.lax.fori_loop(0, metric.leapfrog_steps, leapfrog, first)
-        # A gradient that is not finite spoils the momentum, and so this.
-        energy = potential + (_kinetic(momentum) if not path.surrogate else (momentum**2 + spare**2).sum() / 2)
-        moves = jnp.isfinite(energy) & (energy < here[1] + take(path.allowances, i))
-        end = jnp.concatenate([energy[None], potential[None], y, force])
-        here = jnp.where(moves | (np.arange(len(end)) == 0), end, here)
+        energy = potential + _kinetic(momentum)  # A gradient that is not finite spoils the momentum, and so this.
+        moves = jnp.isfinite(energy) & (energy + (spared := _kinetic(spare)) < here[2] + take(path.allowances, i))
+        end = jnp.concatenate([energy[None], spared[None], potential[None], y, force])
+        here = jnp.where(moves | (np.arange(len(end)) < 2), end, here)
         return here, jax.lax.dynamic_update_index_in_dim(record, here, i, 0), (potential, force, terms)
 
-    nothing = (start[1], start[-size:], jnp.zeros(len(target.likelihood.real)))
+    nothing = (start[2], start[-size:], jnp.zeros(len(target.likelihood.real)))
     return jax.lax.fori_loop(0, path.used, transition, (start, jnp.zeros((BATCH, len(start))), nothing))[1:]
 
 
@@ -161,15 +161,16 @@ def _is_large(target: Target) -> bool:
 def transitions(accept: float | None, objective: Objective, metric: Metric, state: Any, noise: Noise) -> Any:
     """A batch of fixed paths. There is no step size to adapt, but warm-up learns from the gradients."""
     position, potential, gradient, tuning = state
-    path, start = _Path.of(metric, noise, accept is not None), np.hstack([0.0, potential, position, gradient])
+    path, start = _Path.of(metric, noise, accept is not None), np.hstack([0.0, 0.0, potential, position, gradient])
     if _is_large(objective.target) and not path.wants_gradients:
         record = np.asarray(_forward(*objective.totalled, path, start)[0])[: noise.used]
     else:
         record = np.asarray(_compiled(objective.structure, objective.arrays, path, start)[0])[: noise.used]
-    after, potentials, points = record[:, 0] - _kinetic(path.spares[: noise.used]), record[:, 1], record[:, 2:]
+    (after, spared, potentials), points = record[:, :3].T, record[:, 3:]
     earlier = np.vstack([start, record[:-1]])
-    before, moved = earlier[:, 1] + _kinetic(noise.momenta[: noise.used]), (record != earlier)[:, 1:].any(axis=1)
-    error, steps = np.where(np.isfinite(after), after - before, np.inf), metric.leapfrog_steps
+    before, moved = earlier[:, 2] + _kinetic(noise.momenta[: noise.used]), (record != earlier)[:, 2:].any(axis=1)
+    error = after - before + spared - _kinetic(path.spares[: noise.used])
+    error, steps = np.where(np.isfinite(error), error, np.inf), metric.leapfrog_steps
     rate, depth = np.exp(-np.maximum(error, 0.0)), 0  # A fixed path grows no tree.
     energy = np.where(moved, after, before)
     numbers = [-potentials, energy, error > _DIVERGENT, depth, steps, rate, _turn(metric) / steps]
@@ -186,7 +187,7 @@ class PathObjective(Objective):
         momenta, *rest = inputs(np.random.default_rng(0), size)
         still = Metric(self.origin, np.eye(target.layout.size), np.ones(target.latent_size), 1, surrogates.blank(size))
         path = _Path.of(still, Noise(np.int64(1), 0 * momenta, *rest), True)
-        self._path, self._start = jax.device_put((path, np.zeros(2 + 2 * size)))
+        self._path, self._start = jax.device_put((path, np.zeros(3 + 2 * size)))
 
     def evaluate(self, z: np.ndarray) -> tuple[Array, Array, Array]:
         path = self._path._replace(metric=self._path.metric._replace(centre=z))

@@ -51,7 +51,7 @@ def test_a_table_has_one_chance_of_a_false_alarm_however_many_its_rows(rng):
     assert_mean(alarms, 0.05)
 
 
-@pytest.mark.parametrize(("copies", "blocks"), [(3, 1), (3, 23), (18, 7), (500, 4)])
+@pytest.mark.parametrize(("copies", "blocks"), [(3, 1), (3, 37), (18, 7), (500, 4)])
 def test_a_mixture_takes_each_block_from_one_copy_independently(rng, copies, blocks):
     number = np.arange(copies)[:, None, None] + 1.0
     taken = calibration._Mixtures(copies, blocks, 2.0, rng).of(number * np.eye(blocks)) / 2  # A column for each block.

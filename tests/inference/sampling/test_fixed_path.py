@@ -8,7 +8,7 @@ from scipy import stats
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
 from jfbayes.inference.sampling import hmc, sampler, surrogates, warmup
-from tests.support import QUIET, Z, assert_same_posterior, joint
+from tests.support import QUIET, Z, assert_mean, assert_same_posterior, joint
 
 GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
 MODEL = jf.FrailtyModel(
@@ -194,6 +194,14 @@ def test_a_guided_path_reads_the_same_backwards_and_mixes_its_momenta_without_lo
     assert_symmetric(1.0 * (taken[:-1] > 0), 1)
     np.testing.assert_allclose(kept**2 + taken**2, 1)
     assert not pushes[-1] and not taken[-1] and not kicks.any()
+
+
+def test_a_guided_paths_energy_is_that_of_the_draw_and_one_momentum():
+    fit = MODEL.sample(conjugate(2000)[0], **QUIET)
+    statistics, size = fit._sample.statistics, len(fit._sample.state["centre"])
+    kinetic = (statistics["energy"] + statistics["lp"]).ravel()
+    assert "guided" in repr(fit) and kinetic.min() >= 0
+    assert_mean(kinetic, size / 2)
 
 
 def test_a_large_cohort_is_right_after_one_short_stage_of_warm_up(monkeypatch):
