@@ -163,7 +163,10 @@ def test_stirlings_remainder_against_arbitrary_precision():
             mpmath.loggamma(v) - (v - 0.5) * mpmath.log(v) + v - mpmath.log(2 * mpmath.pi) / 2
             for v in map(mpmath.mpf, x)
         ]
+        slopes = [v * (mpmath.digamma(v) - mpmath.log(v)) + 0.5 for v in map(mpmath.mpf, x)]
     np.testing.assert_allclose(gamma_frailty._stirling(x), np.array(exact, float), rtol=0, atol=1e-12)
+    scaled = x * jax.vmap(jax.grad(gamma_frailty._stirling))(x)
+    np.testing.assert_allclose(scaled, np.array(slopes, float), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("hazard", [0.4, 6.0])  # Under the second, a plain gamma variate is seldom accepted.

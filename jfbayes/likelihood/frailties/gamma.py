@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 
 from jfbayes.likelihood import tabulation
@@ -55,7 +56,23 @@ def _stirling(x: Array) -> Array:
 
     The series is taken further out, and brought back by the recurrence. That compiles far quicker than log Gamma.
     """
+    return _traced(x) if is_jax(x) else _remainder(x)
+
+
+def _remainder(x: Array) -> Array:
     xp, near, far = namespace(x), 1 / x, 1 / (x + _SHIFT)
     series = far * (1 / 12 - far**2 * (1 / 360 - far**2 * (1 / 1260 - far**2 / 1680)))
     rising = xp.log1p(_SHIFT * near) * (x + _SHIFT - 0.5) - _SHIFT
     return series + rising - xp.log(math.prod(1 + step * near for step in range(1, _SHIFT)))
+
+
+def _slope(x: Array) -> Array:
+    """In one piece, or each of the recurrence's factors would be compiled and kept on its own."""
+    near, far = 1 / x, 1 / (x + _SHIFT)
+    series = -(far**2) * (1 / 12 - far**2 * (1 / 120 - far**2 * (1 / 252 - far**2 / 240)))
+    rising = namespace(x).log1p(_SHIFT * near) - _SHIFT * near * (1 - far / 2)
+    return series + rising + near * sum(step / (x + step) for step in range(1, _SHIFT))
+
+
+_traced = jax.custom_jvp(_remainder)
+_traced.defjvp(lambda at, change: (_remainder(*at), _slope(*at) * change[0]))
