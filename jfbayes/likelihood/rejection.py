@@ -10,26 +10,8 @@ _LEAST_SHAPE, _TRIES = 0.1, 3  # A gamma variate of a smaller shape could underf
 
 
 def draw(rng: np.random.Generator, f: Integrand, table: NoiseTable | None) -> np.ndarray:
-    f = f.broadcast(np)
-    if table is not None or not f.levels or np.any(f.precision) or not np.all(f.linear > _LEAST_SHAPE):
-        return _under_tangents(rng, f, table)
-    # But for the chance of surviving its hazards, this is a gamma density. Most subjects need nothing dearer.
-    result, waiting = np.empty(np.shape(f.linear)), np.arange(np.size(f.linear))
-    for _ in range(_TRIES):
-        result[waiting] = w = np.log(rng.standard_gamma(f.linear) / f.rate)
-        hazard = sum(
-            np.exp(np.minimum(level + power * w, 300.0)) for level, power in zip(f.levels, f.powers, strict=True)
-        )
-        refused = np.flatnonzero(~(np.isfinite(w) & (hazard < rng.exponential(size=len(w)))))
-        f, waiting = f.each(itemgetter(refused)), waiting[refused]
-        if not len(waiting):
-            return result
-    result[waiting] = _under_tangents(rng, f, None)
-    return result
-
-
-def _under_tangents(rng: np.random.Generator, f: Integrand, table: NoiseTable | None) -> np.ndarray:
     """Rejection under a flat top and two tangents, which accepts about four draws in five."""
+    f = f.broadcast(np)
     mode = f.mode(table)
     peak = f.terms(mode, table)[0] + 1e-3  # The mode is approximate.
     touch = f.below_peak(mode, np.array([-1.0, 1.0]), table)
@@ -49,4 +31,21 @@ def _under_tangents(rng: np.random.Generator, f: Integrand, table: NoiseTable | 
         waiting = waiting[~accepted]
     if np.isnan(result).any():
         raise FloatingPointError("Frailties cannot be drawn at these parameter values, which are too extreme.")
+    return result
+
+
+def draw_from_gamma(rng: np.random.Generator, f: Integrand) -> np.ndarray:
+    """For a gamma density times a chance of survival, which is often so high that a plain variate will do."""
+    f = f.broadcast(np)
+    if not np.all(f.linear > _LEAST_SHAPE):
+        return draw(rng, f, None)
+    result, waiting = np.empty(np.shape(f.linear)), np.arange(np.size(f.linear))
+    for _ in range(_TRIES):
+        result[waiting] = w = np.log(rng.standard_gamma(f.linear) / f.rate)
+        hazard = -sum(term[0] for term in f.terms(w, None)[2])
+        refused = np.flatnonzero(~(np.isfinite(w) & (hazard < rng.exponential(size=len(w)))))
+        f, waiting = f.each(itemgetter(refused)), waiting[refused]
+        if not len(waiting):
+            return result
+    result[waiting] = draw(rng, f, None)
     return result

@@ -170,10 +170,12 @@ def test_stirlings_remainder_against_arbitrary_precision():
 
 
 @pytest.mark.parametrize("hazard", [0.4, 6.0])  # Under the second, a plain gamma variate is seldom accepted.
-@pytest.mark.parametrize("family", ["gamma", "lognormal", "correlated"])
-def test_draws_have_the_moments_of_the_integral(rng, family, hazard):
+@pytest.mark.parametrize(
+    ("family", "way"), [("gamma", "draw"), ("gamma", "draw_quickly"), ("lognormal", "draw"), ("correlated", "draw")]
+)
+def test_draws_have_the_moments_of_the_integral(rng, family, way, hazard):
     frailty, one = make(family, CORRELATED | {"gamma": -0.6}, None), pair(1.0, 1.0, 0.7, hazard)
-    effects = frailty.draw(rng, one.plus({"recurrent": np.zeros(100_000)}))
+    effects = getattr(frailty, way)(rng, one.plus({"recurrent": np.zeros(100_000)}))
     log_u, log_v = (frailty.log_multiplier(name, effects) for name in one.counts)
     assert_mean(np.exp(log_u), np.exp(frailty.log_k(one.plus({"recurrent": 1})) - frailty.log_k(one)))
     assert_mean(np.exp(-np.exp(log_v)), np.exp(frailty.log_k(one.plus(totals={"terminal": 1})) - frailty.log_k(one)))

@@ -4,8 +4,10 @@ import json
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import jfbayes as jf
 from tests.release import record
 
 RELEASES = sorted(path.parent for path in record.HERE.glob("*/interface.json"))
@@ -117,3 +119,12 @@ def test_saved_fits_give_the_same_numbers(folder, name, old):
 @pytest.mark.parametrize(("folder", "name", "old"), promised("specs"))
 def test_specs_give_the_same_labels_and_likelihood(folder, name, old):
     assert_kept(old, record.spec(folder / "specs" / name, old["parameters"]))
+
+
+def test_a_seed_gives_the_cohort_of_late_entrants_that_it_gave_in_9c312a5():
+    people = pd.DataFrame({"x": np.arange(200) % 2, "entry": np.linspace(0, 3, 200)})
+    truth = {"recurrent": [0.5], "terminal": [0.5], "theta": 0.8, "gamma": 0.7, "recurrent_log_rate": -0.8}
+    truth |= {"recurrent_shape": 0.9, "terminal_log_rate": -2.0, "terminal_shape": 1.3}
+    hazard = jf.Hazard("x", jf.Weibull())
+    data = jf.FrailtyModel(hazard, hazard, origin=0).simulate(people, truth, entry="entry", stop=6.0, seed=1)
+    assert len(data.to_frame()) == 348 and data.exit.sum() == pytest.approx(878.2841786003894)

@@ -58,12 +58,11 @@ class Frailties(RandomEffects):
         frailty, (window, given) = self.likelihood.frailty(values), self._selection(values)
         return frailty.log_at_least_one(window, given) if window else frailty.log_k(given)
 
-    def draw_selected(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
+    def draw_selected(self, values: Values, rng: np.random.Generator, *, quick: bool = False) -> EffectsDraw:
         frailty, (window, given) = self.likelihood.frailty(values), self._selection(values)
-        logs = (
-            _given_an_event(rng, frailty, window, given) if window and frailty.dimensions else frailty.draw(rng, given)
-        )
-        return EffectsDraw(self._no_markers, logs)
+        if window and frailty.dimensions:
+            return EffectsDraw(self._no_markers, _given_an_event(rng, frailty, window, given))
+        return EffectsDraw(self._no_markers, (frailty.draw_quickly if quick else frailty.draw)(rng, given))
 
     def draw_prior(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
         frailty = self.likelihood.frailty(values)

@@ -157,7 +157,7 @@ class LinkedEffects(RandomEffects):
             raise FloatingPointError("The correlations are not those of any distribution.")
         return EffectsDraw(root @ rng.standard_normal((len(root), count)), frailty.draw(rng, frailty.no_history(count)))
 
-    def draw_selected(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
+    def draw_selected(self, values: Values, rng: np.random.Generator, *, quick: bool = False) -> EffectsDraw:
         """Exact draws by rejection from the prior, unless a history of events is given too."""
         likelihood, waiting = self.likelihood, np.arange(self.count)
         frailty, selection = likelihood.frailty(values), likelihood.selection(values)

@@ -82,8 +82,8 @@ class RandomEffects(ABC):
         """The log chance that someone who is not cured is alive at entry, and meets any rule of selection."""
 
     @abstractmethod
-    def draw_selected(self, values: Values, rng: np.random.Generator) -> EffectsDraw:
-        """Draw the effects given only that the subject was selected."""
+    def draw_selected(self, values: Values, rng: np.random.Generator, *, quick: bool = False) -> EffectsDraw:
+        """Draw the effects given only that the subject was selected. A `quick` way may take other random numbers."""
 
     @abstractmethod
     def draw_prior(self, values: Values, rng: np.random.Generator) -> EffectsDraw: ...

@@ -77,7 +77,10 @@ class Simulator(PlannedFollowUp):
     def _draw_rates(self, values: Values, rng: np.random.Generator) -> RatesGivenEffects:
         study, likelihood, count = self.study, self.study.exact, self.data.n_subjects
         effects = study.random_effects(likelihood)
-        drawn, log_chance = effects.draw_selected(values, rng), effects.log_selected(values) if study.cure else 0.0
+        drawn = effects.draw_selected(
+            values, rng, quick=study.has_events
+        )  # A seed must go on giving `simulate`'s cohort.
+        log_chance = effects.log_selected(values) if study.cure else 0.0
         cured = rng.random(count) < expit(self._cure_odds(values) - log_chance)
         ill = ~(
             cured & likelihood.mixture(values).never_ill({n: each[:count] for n, each in likelihood.earlier.items()})

@@ -250,8 +250,9 @@ def fixed_path_failed(run: Run) -> bool:
 
 
 def mixed_slowly(run: Run, metric: Metric) -> bool:
-    """Whether a fixed path among many effects has left the other parameters short of a clean verdict."""
-    if not len(metric.scales) or run.positions[..., 0].size < 5 * diagnostics.ESS:
+    """Whether a fixed path, among many effects or often rejected, has left the parameters short of a clean verdict."""
+    suspect = len(metric.scales) or _rejected(run) > _REJECTED_UNGUIDED
+    if not suspect or run.positions[..., 0].size < 5 * diagnostics.ESS:
         return False
     found = diagnostics.convergence(metric.parameters(run.positions))
     least = min(found["ess_bulk"].min(), found["ess_tail"].min())

@@ -195,6 +195,10 @@ class Frailty(ABC):
         """Exact draws of the log frailties, (dimensions, subjects), given each subject's history."""
         return rejection.draw(rng, self.integrand(history)[0], self._table())[None]
 
+    def draw_quickly(self, rng: np.random.Generator, history: History) -> np.ndarray:
+        """As `draw`, for a caller whose seeded results may differ between releases."""
+        return self.draw(rng, history)
+
     def latent(self, noise: Array, history: History) -> tuple[Array, Array]:
         """The log frailties, and the log density of the `noise` that stands for them.
 

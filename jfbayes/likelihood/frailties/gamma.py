@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from jfbayes.likelihood import tabulation
+from jfbayes.likelihood import rejection, tabulation
 from jfbayes.likelihood.arrays import BLOCK, ZERO, Array, is_jax, namespace
 from jfbayes.likelihood.frailties.base import ByProcess, Frailty, History, log_of
 from jfbayes.likelihood.integrand import TINY, Integrand
@@ -42,6 +42,9 @@ class GammaFrailty(Frailty):
         level = log_of(history.totals[process]) - power * scale
         integral = tabulation.of_gamma(k, power, events, deaths, level, needed)
         return self.density()[1] + integral - (k + events + power * deaths) * scale - self._sum(history.totals, 0.0)
+
+    def draw_quickly(self, rng: np.random.Generator, history: History) -> np.ndarray:
+        return rejection.draw_from_gamma(rng, self.integrand(history)[0])[None]
 
     def log_at_least_one(self, window: ByProcess, history: History, rule: Rule = STANDARD) -> Array:
         if self._cumulative_hazard_terms(window, *history):
