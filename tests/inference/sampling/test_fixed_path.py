@@ -8,6 +8,7 @@ from scipy import stats
 import jfbayes as jf
 from jfbayes.inference import compiling, diagnostics
 from jfbayes.inference.sampling import hmc, sampler, surrogates, warmup
+from jfbayes.inference.sampling.chain import Metric, Run
 from tests.support import QUIET, Z, assert_mean, assert_same_posterior, joint
 
 GAMMA_ON_THE_RATE = dist.TransformedDistribution(dist.Gamma(1.0, 1.0), dist.transforms.ExpTransform().inv)
@@ -202,6 +203,13 @@ def test_a_guided_paths_energy_is_that_of_the_draw_and_one_momentum():
     kinetic = (statistics["energy"] + statistics["lp"]).ravel()
     assert "guided" in repr(fit) and kinetic.min() >= 0
     assert_mean(kinetic, size / 2)
+
+
+@pytest.mark.parametrize(("stay", "accepted", "slow"), [(25, 0.85, True), (1, 0.85, False), (25, 0.99, False)])
+def test_a_path_that_is_often_rejected_must_have_mixed(rng, stay, accepted, slow):
+    positions = rng.normal(size=(4, 2000 // stay, 2)).repeat(stay, axis=1)
+    run = Run(positions, positions, {"acceptance_rate": np.full((4, 2000), accepted)}, [])
+    assert warmup.mixed_slowly(run, Metric(np.zeros(2), np.eye(2), np.ones(0))) == slow
 
 
 def test_a_large_cohort_is_right_after_one_short_stage_of_warm_up(monkeypatch):
