@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jfbayes.data.events import EventData
-from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL
+from jfbayes.data.records import DROPOUT, RECURRENT, TERMINAL, run_starts
 from jfbayes.data.spans import Spans, joined
 from jfbayes.hazards import timelines
 from jfbayes.hazards.bound import BoundHazards
@@ -95,10 +95,9 @@ def replicate_table(records: Records, planned: Spans, outcome: Outcome, cut: Cut
 
     planned_ends = unit[rows.row] + 1j * rows.upper
     row, times = cut(rows, joined(*(outcome.events[name] for name in spec.event_types)))
-    ends = np.sort(
-        np.append(planned_ends, unit[row] + 1j * times), kind="stable"
-    )  # Quick, as they are nearly in order.
-    ends = ends[np.append(True, ends[1:] != ends[:-1])]
+    # They are nearly in order, so a stable sort is quicker than that of np.unique.
+    ends = np.sort(np.append(planned_ends, unit[row] + 1j * times), kind="stable")
+    ends = ends[run_starts(ends)]
     source = np.searchsorted(planned_ends, ends)
     subject, row, stop = rows.subject[source], rows.row[source], ends.imag
     tally = np.zeros((len(ends), len(data.types)), data.tally.dtype)

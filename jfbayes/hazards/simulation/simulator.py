@@ -77,9 +77,8 @@ class Simulator(PlannedFollowUp):
     def _draw_rates(self, values: Values, rng: np.random.Generator) -> RatesGivenEffects:
         study, likelihood, count = self.study, self.study.exact, self.data.n_subjects
         effects = study.random_effects(likelihood)
-        drawn = effects.draw_selected(
-            values, rng, quick=study.has_events
-        )  # A seed must go on giving `simulate`'s cohort.
+        # A new cohort has no events yet, and its seed must go on giving what it gave in earlier releases.
+        drawn = effects.draw_selected(values, rng, quick=study.has_events)
         log_chance = effects.log_selected(values) if study.cure else 0.0
         cured = rng.random(count) < expit(self._cure_odds(values) - log_chance)
         ill = ~(

@@ -13,10 +13,6 @@ LARGEST = 100.0  # No exponent is allowed past this.
 _LEAST = -650.0
 
 
-def _combined(points: np.ndarray, arrays: Array) -> Array:
-    return namespace(arrays).tensordot(points, arrays, 1)
-
-
 class Axes(NamedTuple):
     """For each subject, the point `centre + x @ steps`."""
 
@@ -30,7 +26,7 @@ class Axes(NamedTuple):
 
     def at(self, points: Array) -> Array:
         """The effects at points that all subjects share, as (points, effects, subjects)."""
-        return self.centre + _combined(points, self.steps)
+        return self.centre + namespace(self.steps).tensordot(points, self.steps, 1)
 
 
 class Affine(NamedTuple):
@@ -59,8 +55,8 @@ class Affine(NamedTuple):
     def at(self, points: Array) -> Array:
         """The value at points that all subjects share, as (points, times, subjects)."""
         if is_jax(self):
-            return self.level + _combined(points, self.slopes)
-        return _combined(np.insert(points, 0, 1.0, axis=1), np.concatenate([self.level[None], self.slopes]))
+            return self.level + namespace(self.slopes).tensordot(points, self.slopes, 1)
+        return np.tensordot(np.insert(points, 0, 1.0, axis=1), np.concatenate([self.level[None], self.slopes]), 1)
 
 
 @jax.custom_jvp
